@@ -1,0 +1,3 @@
+"""Image restoration by convex feasibility."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,1 @@
+"""Configs, commands, progress and plots."""

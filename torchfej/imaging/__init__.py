@@ -1,0 +1,1 @@
+"""Deblurring and the layers, built on the sets and the engine."""

@@ -1,0 +1,1 @@
+"""Closed convex sets: each is one thing known about an image."""
