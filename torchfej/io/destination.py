@@ -1,0 +1,73 @@
+"""Where results go: folders proved writable, and files that appear whole or not at all."""
+
+import os
+import secrets
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+# Enough to recognise a leftover, and within the 255 bytes of a name in any script.
+_NAME_CHARACTERS = 48
+
+
+@contextmanager
+def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Give a temporary name to write to, and rename it to `path` if the block succeeds.
+
+    The temporary file is hidden, sits in the same folder and ends in `.part`, so a writer must
+    be told the format. It is removed on any failure, and an existing `path` is then untouched.
+
+    Args:
+        path: The final name. Its folder must exist.
+
+    Yields:
+        The path of a new empty file.
+
+    Raises:
+        OSError: If the file cannot be written. The message names `path`.
+    """
+    path = Path(path)
+    temporary = path.parent / f".{path.name[:_NAME_CHARACTERS]}.{secrets.token_hex(4)}.part"
+    try:
+        temporary.touch(exist_ok=False)  # unlike mkstemp, gives the umask's usual permissions
+        yield temporary
+        temporary.replace(path)
+    except OSError as error:
+        if error.errno is None:  # already worded for the user
+            raise
+        raise type(error)(
+            f"{path}: cannot be written ({error.strerror}). "
+            "Choose a file name in an existing, writable folder with free space."
+        ) from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def prepare_directory(path: str | os.PathLike[str]) -> Path:
+    """Create a folder, with its parents, and prove that files can be written in it.
+
+    Args:
+        path: The folder. It may exist already.
+
+    Returns:
+        The folder.
+
+    Raises:
+        OSError: If it cannot be created or written to.
+    """
+    path = Path(path)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=path, buffering=0) as probe:
+            probe.write(b"\0")
+    except FileExistsError as error:
+        raise NotADirectoryError(
+            f"{path}: is a file, not a folder. Choose another output folder."
+        ) from error
+    except OSError as error:
+        raise type(error)(
+            f"{path}: cannot write in this folder ({error.strerror}). Choose another output folder."
+        ) from error
+    return path
