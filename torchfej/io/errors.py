@@ -31,3 +31,33 @@ def opened(path: Path) -> Iterator[BinaryIO]:
         ) from error
     with file:
         yield file
+
+
+@contextmanager
+def decoding(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a decoder raises on a damaged file into one message."""
+    try:
+        yield
+    except FileContentError:
+        raise
+    except MemoryError as error:
+        raise FileContentError(path, "does not fit in memory. Crop it or split it.") from error
+    except Exception as error:  # decoders raise anything from SyntaxError to struct.error
+        cause = " ".join(str(error).split())[:120] or type(error).__name__
+        raise FileContentError(
+            path,
+            f"is a truncated, damaged or unsupported {kind} file ({cause}). "
+            "Copy or export it again.",
+        ) from error
+
+
+def check_pixel_count(path: Path, pixels: int, max_pixels: int) -> None:
+    """Refuse a file whose header announces no pixels, or too many over all its pages."""
+    if pixels == 0:
+        raise FileContentError(path, "holds no pixels. Export it again.")
+    if pixels > max_pixels:
+        raise FileContentError(
+            path,
+            f"has {pixels:,} pixels, over the limit of {max_pixels:,}. "
+            "Raise max_pixels if there is enough memory, or crop the image.",
+        )

@@ -1,0 +1,91 @@
+"""The file formats: how each is recognised, and what it can hold."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from torchfej.io.errors import opened
+from torchfej.io.picture import Format, Page, Picture
+
+_SIGNATURES: dict[Format, bytes] = {
+    "PNG": rb"\x89PNG",
+    "JPEG": rb"\xff\xd8\xff",
+    "TIFF": rb"II[*+]\x00|MM\x00[*+]",
+    "WebP": rb"RIFF....WEBP",
+    "BMP": rb"BM.{13}\x00\x00\x00",
+    "GIF": rb"GIF8[79]a",
+    "NPY": rb"\x93NUMPY",
+}
+
+# The formats that can be written, each with its usual suffix first.
+SUFFIXES: dict[Format, tuple[str, ...]] = {
+    "PNG": (".png", ".apng"),
+    "JPEG": (".jpg", ".jpeg", ".jpe", ".jfif"),
+    "TIFF": (".tif", ".tiff"),
+    "WebP": (".webp",),
+    "BMP": (".bmp",),
+    "NPY": (".npy",),
+}
+READABLE_SUFFIXES = frozenset({".gif", ".mpo"}.union(*SUFFIXES.values()))
+
+
+@dataclass(frozen=True)
+class _Capacity:
+    sample_types: tuple[str, ...] = ("bool", "uint8")
+    longest_side: int = 2**31 - 1
+    alpha: bool = False
+    animation: bool = False
+    icc: bool = True
+
+
+_CAPACITIES: dict[Format, _Capacity] = {
+    "PNG": _Capacity(("bool", "uint8", "uint16"), 1_000_000, alpha=True, animation=True),
+    "JPEG": _Capacity(longest_side=65_500),
+    "WebP": _Capacity(longest_side=16_383, alpha=True, animation=True),
+    "BMP": _Capacity(icc=False),
+}
+
+
+def format_of_content(path: Path) -> Format | None:
+    """Recognise a format by the file's first bytes."""
+    with opened(path) as file:
+        start = file.read(18)
+    matches = (name for name, mark in _SIGNATURES.items() if re.match(mark, start, re.DOTALL))
+    return next(matches, None)
+
+
+def format_of_suffix(path: Path) -> Format | None:
+    """Name the writable format that a path's suffix stands for, in any letter case."""
+    return next((name for name, known in SUFFIXES.items() if path.suffix.lower() in known), None)
+
+
+def what_is_lost(picture: Picture, target: Format) -> str | None:
+    """Name something in the picture that the format cannot hold, if there is anything."""
+    if target == "TIFF":
+        return None
+    pages = picture.pages
+    if not picture.is_uniform or len({page.sample_type for page in pages}) > 1:
+        return "pages of different sizes or types"
+    if target == "NPY":
+        return "an alpha channel" if any(page.alpha is not None for page in pages) else None
+    capacity = _CAPACITIES[target]
+    if len(pages) > 1 and not (capacity.animation and pages[0].metadata.duration is not None):
+        return f"{len(pages)} pages"
+    return next(filter(None, (_lost_from_page(page, capacity) for page in pages)), None)
+
+
+def _lost_from_page(page: Page, capacity: _Capacity) -> str | None:
+    channels, height, width = page.pixels.shape
+    if page.sample_type.name not in capacity.sample_types:
+        return f"{page.sample_type.name} samples"
+    if channels not in (1, 3):
+        return f"{channels} colour channels"
+    if page.alpha is not None and not capacity.alpha:
+        return "an alpha channel"
+    if page.tiff.premultiplied:
+        return "premultiplied alpha"
+    if page.metadata.icc and not capacity.icc:
+        return "a colour profile"
+    if max(height, width) > capacity.longest_side:
+        return f"a side of over {capacity.longest_side:,} pixels"
+    return None

@@ -1,0 +1,104 @@
+"""Tables of numbers as people, spreadsheets and numerical programs write them."""
+
+import csv
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from torchfej.io.errors import FileContentError
+from torchfej.io.text import read_text
+
+_COMMENT = re.compile(r"#.*|//.*|^\s*%.*|^\s*\"?sep=.*")
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
+_COMMA_DECIMAL = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.IGNORECASE)
+
+
+def read_table(path: Path) -> np.ndarray:
+    """Read rows of numbers as an `(h, w)` array, skipping comments and empty rows."""
+    text = read_text(path).replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
+    stripped = (_COMMENT.sub("", line) for line in text.split("\n"))
+    lines = {
+        number: line for number, line in enumerate(stripped, 1) if re.search(r'[^\s,;"]', line)
+    }
+    if not lines:
+        raise FileContentError(path, "holds no numbers. Write one row of the kernel a line.")
+    separator = _separator(path, list(lines.values()))
+    rows = {number: _cells(line, separator) for number, line in lines.items()}
+
+    # A table that starts further right in a spreadsheet has empty cells before every row.
+    while not any(cells[0] for cells in rows.values() if cells):
+        rows = {number: cells[1:] for number, cells in rows.items()}
+    has_points = any("." in cell for cells in rows.values() for cell in cells)
+    values = {
+        number: [_number(path, number, cell, has_points) for cell in cells]
+        for number, cells in rows.items()
+    }
+    first = min(values)
+    for number, row in values.items():
+        if len(row) != len(values[first]):
+            raise FileContentError(
+                path,
+                f"rows are ragged: line {number} has {len(row)} values and line {first} has "
+                f"{len(values[first])}. Give every row the same number.",
+            )
+    return np.array(list(values.values()))
+
+
+def _separator(path: Path, lines: list[str]) -> str | None:
+    """Find what parts the values; `None` stands for any white space."""
+    text = "\n".join(lines)
+    if ";" in text:
+        return ";" if re.search(r";[^\S\n]*[^\s;]", text) else _separator(path, _unended(lines))
+    if "," not in text:
+        return None
+    words = [line.replace('"', " ").split() for line in lines]
+    if '","' in text or not all(_COMMA_DECIMAL.fullmatch(word) for row in words for word in row):
+        return "\t" if "\t" in text and not re.search(r",\s|\s,", text) else ","
+    if any(len(row) > 1 for row in words):
+        return "," if re.search(r'",|,"', text) else None
+    return None if '"' in text or _is_decimal_column(path, [row[0] for row in words]) else ","
+
+
+def _unended(lines: list[str]) -> list[str]:
+    return [line.replace(";", "") for line in lines]
+
+
+def _is_decimal_column(path: Path, words: list[str]) -> bool:
+    """Tell one column with decimal commas from two columns of whole numbers."""
+    if any(re.search(r",(0\d|\d+[eE])", word) for word in words):
+        return True
+    if any(not re.match(r"[+-]?0(,|$)", word) for word in words):
+        return False
+    if math.isclose(sum(float(word.replace(",", ".")) for word in words), 1, abs_tol=0.02):
+        return True
+    example = next(word for word in words if "," in word)
+    raise FileContentError(
+        path,
+        f"{example!r} could be one number or two. "
+        "Use decimal points, or separate the values with spaces.",
+    )
+
+
+def _cells(line: str, separator: str | None) -> list[str]:
+    line = re.sub(r"[\s;]+$", "", line)
+    if separator is None:
+        return line.replace('"', " ").split()
+    cells = [cell.strip() for cell in next(csv.reader([line], delimiter=separator))]
+    while cells and not cells[-1]:
+        cells.pop()
+    return [cell.strip('"') for cell in cells]
+
+
+def _number(path: Path, line: int, cell: str, has_points: bool) -> float:
+    # Beside decimal points, a comma would be a thousands separator or a slip.
+    spelled = cell if has_points else cell.replace(",", ".")
+    if not _NUMBER.fullmatch(spelled):
+        found = repr(cell[:30]) if cell else "an empty cell"
+        raise FileContentError(
+            path,
+            f"line {line} has {found} where a number should be. Keep only numbers, with one "
+            "kind of separator and of decimal mark, and start titles with #.",
+        )
+    return float(spelled)

@@ -1,0 +1,122 @@
+"""A file's pixels, together with everything needed to write them back as they came."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from torch import Tensor
+
+Format = Literal["PNG", "JPEG", "TIFF", "WebP", "BMP", "GIF", "NPY"]
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """What accompanies a page's pixels.
+
+    Attributes:
+        icc: The colour profile.
+        dpi: Horizontal and vertical dots per inch.
+        exif: The EXIF block, whose orientation has been applied and reset.
+        duration: Milliseconds on screen, for a frame of an animation.
+    """
+
+    icc: bytes | None = None
+    dpi: tuple[float, float] | None = None
+    exif: bytes | None = None
+    duration: float | None = None
+
+
+@dataclass(frozen=True)
+class TiffLayout:
+    """How a TIFF stored a page. Other formats ignore it.
+
+    Attributes:
+        photometric: The colour model. `None` means RGB for three channels and grey otherwise.
+        planar: Whether channels are stored one after the other.
+        compressed: Whether to compress, which is always done without loss.
+        contiguous: Whether the pages' data follow each other without gaps, as ImageJ expects.
+        alpha_index: The position of alpha among the channels. `None` means last.
+        premultiplied: Whether the colours have been multiplied by alpha.
+        description: Free text, in which ImageJ and OME keep axes and calibration.
+        relative_resolution: Pixels per unit, where the unit is only named in `description`.
+        lookup_table: ImageJ's display colours for a grey page.
+        tags: Further tags as tifffile's `extratags`.
+    """
+
+    photometric: Literal["minisblack", "miniswhite", "rgb"] | None = None
+    planar: bool = False
+    compressed: bool = False
+    contiguous: bool = False
+    alpha_index: int | None = None
+    premultiplied: bool = False
+    description: str | None = None
+    relative_resolution: tuple[float, float] | None = None
+    lookup_table: np.ndarray | None = None
+    tags: tuple[tuple, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Page:
+    """One image of a file: a photo, a slice of a stack or a frame of an animation.
+
+    Attributes:
+        pixels: The colour channels, `(C, H, W)` float32. Integers are divided by their largest
+            possible value; floats are as stored.
+        sample_type: The type that the file stores.
+        alpha: The alpha channel as stored, `(H, W)` of `sample_type`.
+        bits: How many bits of an integer type count, if not all: 12 in a packed 12-bit TIFF.
+        metadata: Profile, resolution, EXIF and timing.
+        tiff: The arrangement to use in a TIFF.
+    """
+
+    pixels: Tensor
+    sample_type: np.dtype
+    alpha: np.ndarray | None = None
+    bits: int | None = None
+    metadata: Metadata = Metadata()
+    tiff: TiffLayout = TiffLayout()
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """The content of an image file.
+
+    Attributes:
+        pages: At least one page. They may differ in size and type.
+        format: The format found in the file, whatever its name. `None` if made from a tensor.
+        notes: What reading changed or left out, in words for the user.
+        array_axes: The axes of a `.npy` array, out of P (pages), C, H and W.
+        plays: How often an animation is played; 0 is for ever.
+    """
+
+    pages: tuple[Page, ...]
+    format: Format | None = None
+    notes: tuple[str, ...] = ()
+    array_axes: str | None = None
+    plays: int = 0
+
+    def with_pixels(self, pixels: Iterable[Tensor]) -> "Picture":
+        """Return the same picture with new pixels.
+
+        Args:
+            pixels: One floating-point tensor for each page, shaped like the one it replaces.
+
+        Raises:
+            ValueError: If the number of tensors or a shape differs.
+        """
+        tensors = list(pixels)
+        expected = [tuple(page.pixels.shape) for page in self.pages]
+        given = [tuple(tensor.shape) for tensor in tensors]
+        if given != expected:
+            raise ValueError(f"pixels: expected one tensor a page, shaped {expected}, got {given}.")
+        pages = (
+            replace(page, pixels=tensor.detach().cpu().float())
+            for page, tensor in zip(self.pages, tensors, strict=True)
+        )
+        return replace(self, pages=tuple(pages))
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether all pages have the same shape, so that they can be stacked."""
+        return len({page.pixels.shape for page in self.pages}) == 1

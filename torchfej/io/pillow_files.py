@@ -1,0 +1,106 @@
+"""The 8-bit formats that Pillow handles well: JPEG, WebP, BMP and GIF."""
+
+import struct
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from PIL import (
+    BmpImagePlugin,
+    GifImagePlugin,
+    Image,
+    ImageFile,
+    ImageSequence,
+    JpegImagePlugin,
+    WebPImagePlugin,
+)
+
+from torchfej.io.colour import rgb_from_cmyk
+from torchfej.io.errors import check_pixel_count, opened
+from torchfej.io.orientation import orientation_and_metadata, upright
+from torchfej.io.picture import Format, Page, Picture
+from torchfej.io.samples import alpha_index_of, page_from_samples, samples_from_page
+
+# Image.open would apply Pillow's pixel limit, which can only be lifted for the whole process.
+_OPENERS: dict[Format, type[ImageFile.ImageFile]] = {
+    "JPEG": JpegImagePlugin.JpegImageFile,
+    "WebP": WebPImagePlugin.WebPImageFile,
+    "BMP": BmpImagePlugin.BmpImageFile,
+    "GIF": GifImagePlugin.GifImageFile,
+}
+_SAVE_OPTIONS: dict[Format, dict[str, Any]] = {
+    "JPEG": {"quality": 98, "subsampling": "4:4:4"},
+    "WebP": {"lossless": True, "exact": True},  # exact: keep the colours under transparent areas
+    "BMP": {},
+}
+
+
+def read_with_pillow(path: Path, source: Format, max_pixels: int) -> Picture:
+    """Read a JPEG, WebP, BMP or GIF file, with all frames if it is animated."""
+    notes: list[str] = []
+    with opened(path) as file, _OPENERS[source](file) as image:
+        frame_count = getattr(image, "n_frames", 1)
+        check_pixel_count(path, image.width * image.height * frame_count, max_pixels)
+        if source == "JPEG" and "mp" in image.info:
+            notes.append("main picture read; embedded previews, maps or other views left out")
+        if source == "BMP":
+            image.info["icc_profile"] = _bmp_profile(file)
+        plays = image.info.get("loop", 1)
+        pages = pages_from_frames(image, notes)
+    return Picture(pages, source, tuple(notes), plays=plays)
+
+
+def pages_from_frames(image: Image.Image, notes: list[str]) -> tuple[Page, ...]:
+    """Decode every frame of an open image, each as it appears on screen."""
+    orientation, shared = orientation_and_metadata(image)
+    animated = getattr(image, "is_animated", False)
+    mode = _plain_mode(image)
+    pages = []
+    for frame in ImageSequence.Iterator(image):
+        samples = np.atleast_3d(np.asarray(frame if frame.mode == mode else frame.convert(mode)))
+        metadata = replace(shared, duration=frame.info.get("duration", 0) if animated else None)
+        if mode == "CMYK":
+            samples, metadata = rgb_from_cmyk(samples, metadata, notes)
+        samples, metadata = upright(samples, metadata, orientation, notes)
+        pages.append(
+            page_from_samples(samples, metadata, notes, alpha_index=alpha_index_of(samples))
+        )
+    return tuple(pages)
+
+
+def write_with_pillow(path: Path, picture: Picture, target: Format) -> None:
+    """Write an 8-bit picture as JPEG, WebP or BMP."""
+    first, *others = map(_pillow_image, picture.pages)
+    metadata = picture.pages[0].metadata
+    known = {"icc_profile": metadata.icc, "dpi": metadata.dpi, "exif": metadata.exif}
+    options = _SAVE_OPTIONS[target] | {name: value for name, value in known.items() if value}
+    if target == "BMP":
+        options.setdefault("dpi", (0, 0))  # "unknown", where Pillow would make up 96
+    if others:
+        durations = [round(page.metadata.duration or 0) for page in picture.pages]
+        options.update(save_all=True, append_images=others, duration=durations, loop=picture.plays)
+    first.save(path, target, **options)
+
+
+def _plain_mode(image: Image.Image) -> str:
+    if image.mode == "CMYK":
+        return "CMYK"
+    colours = "L" if image.mode in ("1", "L", "LA") else "RGB"
+    return colours + "A" if image.has_transparency_data else colours
+
+
+def _pillow_image(page: Page) -> Image.Image:
+    samples = samples_from_page(page)
+    return Image.fromarray(samples[..., 0] if samples.shape[-1] == 1 else samples)
+
+
+def _bmp_profile(file: BinaryIO) -> bytes | None:
+    """Fetch the profile that a version 5 header may point to, which Pillow skips."""
+    file.seek(14)
+    header = file.read(124)
+    if header[:4] != struct.pack("<I", 124) or header[56:60] != b"DEBM":
+        return None
+    offset, size = struct.unpack_from("<II", header, 112)
+    file.seek(14 + offset)
+    return file.read(size)

@@ -1,0 +1,87 @@
+"""Reading image files of any supported format."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchfej.io.errors import FileContentError, decoding
+from torchfej.io.formats import format_of_content
+from torchfej.io.npy import read_npy
+from torchfej.io.picture import Picture
+from torchfej.io.pillow_files import read_with_pillow
+from torchfej.io.png import read_png
+from torchfej.io.tiff_reading import read_tiff
+
+MAX_PIXELS = 250_000_000
+
+
+def read_picture(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Picture:
+    """Read an image file with everything needed to write it back. Safe to call from any thread.
+
+    Args:
+        path: A PNG, JPEG, TIFF, WebP, BMP, GIF or `.npy` file, recognised by its content.
+        max_pixels: The most pixels to accept over all pages, checked before decoding.
+
+    Returns:
+        The upright pages with their alpha and metadata.
+
+    Raises:
+        OSError: If the file cannot be opened.
+        ValueError: If it is empty, damaged, not an image or over the limit.
+    """
+    path = Path(path)
+    source = format_of_content(path)
+    if source is None:
+        if path.stat().st_size == 0:
+            raise FileContentError(path, "is empty. Copy or export it again.")
+        raise FileContentError(
+            path, "is not a PNG, JPEG, TIFF, WebP, BMP, GIF or .npy image. Convert it to one."
+        )
+    with decoding(path, source):
+        match source:
+            case "PNG":
+                picture = read_png(path, max_pixels)
+            case "TIFF":
+                picture = read_tiff(path, max_pixels)
+            case "NPY":
+                picture = read_npy(path, max_pixels)
+            case _:
+                picture = read_with_pillow(path, source, max_pixels)
+    return replace(picture, notes=tuple(dict.fromkeys(picture.notes)))
+
+
+def read_image(
+    path: str | os.PathLike[str], *, page: int | None = None, max_pixels: int = MAX_PIXELS
+) -> Tensor:
+    """Read the colour channels of an image file, upright and without alpha.
+
+    Integers are divided by the largest value of their type, so unsigned ones lie in [0, 1].
+    Floats are returned as stored, including NaN and infinities.
+
+    Args:
+        path: A PNG, JPEG, TIFF, WebP, BMP, GIF or `.npy` file, recognised by its content.
+        page: Return only this page, slice or frame, counted from 0.
+        max_pixels: The most pixels to accept over all pages, checked before decoding.
+
+    Returns:
+        A float32 tensor `(C, H, W)`, or `(pages, C, H, W)` if the file has several pages and
+        `page` is not given.
+
+    Raises:
+        OSError: If the file cannot be opened.
+        ValueError: If it is empty, damaged, not an image or over the limit, if it has no such
+            page, or if its pages differ in shape and `page` is not given.
+    """
+    picture = read_picture(path, max_pixels=max_pixels)
+    count = len(picture.pages)
+    choice = f"Pass page= with a number from 0 to {count - 1}."
+    if page is not None and not -count <= page < count:
+        raise FileContentError(Path(path), f"has no page {page}. {choice}")
+    if page is not None or count == 1:
+        return picture.pages[page or 0].pixels
+    if not picture.is_uniform:
+        raise FileContentError(Path(path), f"has {count} pages of different shapes. {choice}")
+    return torch.stack([each.pixels for each in picture.pages])

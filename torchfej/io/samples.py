@@ -1,0 +1,93 @@
+"""Conversion between the numbers that files store and the float32 pixels that torch works on."""
+
+import numpy as np
+import torch
+
+from torchfej.io.picture import Metadata, Page, TiffLayout
+
+_ROWS_AT_A_TIME = 64  # bounds the float64 temporaries of a large photo
+
+
+def full_scale(sample_type: np.dtype, bits: int | None = None) -> int:
+    """Return the stored value that stands for 1. Zero always stands for 0, also if signed."""
+    if sample_type.kind in "bf":
+        return 1
+    return 2**bits - 1 if bits else int(np.iinfo(sample_type).max)
+
+
+def page_from_samples(
+    samples: np.ndarray,
+    metadata: Metadata,
+    notes: list[str],
+    *,
+    alpha_index: int | None = None,
+    bits: int | None = None,
+    tiff: TiffLayout | None = None,
+) -> Page:
+    """Make a page of upright `(H, W, S)` samples, adding to `notes` if precision is lost."""
+    sample_type = samples.dtype.newbyteorder("=")
+    if bits and sample_type.itemsize == 8:
+        notes.append(f"64-bit integers scaled as {bits}-bit data")
+    if sample_type.itemsize > (4 if sample_type.kind == "f" else 2):
+        notes.append(f"{sample_type.name} samples are processed as float32, with 7 digits")
+
+    planes = list(np.moveaxis(samples, -1, 0))
+    alpha = None if alpha_index is None else planes.pop(alpha_index).astype(sample_type)
+    pixels = np.empty((len(planes), *samples.shape[:2]), np.float32)
+    with np.errstate(over="raise", invalid="ignore"):
+        for plane, channel in zip(planes, pixels, strict=True):
+            channel[...] = plane
+        pixels /= np.float32(full_scale(sample_type, bits))
+    return Page(torch.from_numpy(pixels), sample_type, alpha, bits, metadata, tiff or TiffLayout())
+
+
+def samples_from_page(page: Page, alpha_index: int | None = None) -> np.ndarray:
+    """Return `(H, W, S)` samples of the page's stored type, with alpha last by default."""
+    pixels = page.pixels.numpy(force=True)
+    channels, height, width = pixels.shape
+    slots = list(range(channels + (page.alpha is not None)))
+    samples = np.empty((height, width, len(slots)), page.sample_type)
+    if page.alpha is not None:
+        samples[..., slots.pop(-1 if alpha_index is None else alpha_index)] = page.alpha
+    for top in range(0, height, _ROWS_AT_A_TIME):
+        rows = slice(top, top + _ROWS_AT_A_TIME)
+        for slot, channel in zip(slots, pixels, strict=True):
+            samples[rows, :, slot] = _representable(channel[rows], page.sample_type, page.bits)
+    return samples
+
+
+def inverted(samples: np.ndarray, bits: int | None) -> np.ndarray:
+    """Exchange black and white in the first sample, in place. Only unsigned types have a white."""
+    if samples.dtype.kind in "bu":
+        samples[..., 0] ^= samples.dtype.type(full_scale(samples.dtype, bits))
+    return samples
+
+
+def alpha_index_of(samples: np.ndarray) -> int | None:
+    """Find alpha in the samples of a format that holds only grey or RGB, with or without it."""
+    return -1 if samples.shape[-1] in (2, 4) else None
+
+
+def bits_in_use(samples: np.ndarray) -> int | None:
+    """Find the usual depth that holds 64-bit integers; `None` for any other type.
+
+    numpy's default integer says nothing about range, and dividing by 2**63 would leave only black.
+    """
+    if samples.dtype.kind == "f" or samples.dtype.itemsize < 8:
+        return None
+    largest = max(int(samples.max()), -int(samples.min()) - 1)
+    widest = 63 if samples.dtype.kind == "i" else 64
+    return next(bits for bits in (8, 16, 32, widest) if largest < 2**bits)
+
+
+def _representable(values: np.ndarray, sample_type: np.dtype, bits: int | None) -> np.ndarray:
+    if sample_type == np.float16:
+        largest = float(np.finfo(np.float16).max)
+        return np.where(np.isfinite(values), values.clip(-largest, largest), values)
+    if sample_type.kind == "f":
+        return values
+    scale = full_scale(sample_type, bits)
+    lowest = -scale - 1 if sample_type.kind == "i" else 0
+    # As a float, the largest 64-bit integer rounds up and would wrap around.
+    highest = float(scale) if float(scale) == scale else np.nextafter(float(scale), 0)
+    return np.rint(values.astype(np.float64) * float(scale)).clip(float(lowest), highest)

@@ -1,0 +1,160 @@
+"""Reading TIFF: every full-resolution page, in whatever way it is stored."""
+
+import logging
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG
+
+from torchfej.io.colour import rgb_from_cmyk, rgb_from_palette, rgb_from_ycbcr
+from torchfej.io.errors import FileContentError, check_pixel_count
+from torchfej.io.npy import MOST_CHANNELS
+from torchfej.io.orientation import swaps_sides, upright
+from torchfej.io.picture import Metadata, Page, Picture
+from torchfej.io.samples import bits_in_use, inverted, page_from_samples
+from torchfej.io.tiff_exif import read_exif
+from torchfej.io.tiff_layout import dpi_of, layout_of
+
+_JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
+
+# Damage is reported by an exception here; without a handler tifffile would print it as well.
+logging.getLogger("tifffile").addHandler(logging.NullHandler())
+
+
+def read_tiff(path: Path, max_pixels: int) -> Picture:
+    """Read all pages in the order they are stored, without thumbnails and pyramid levels."""
+    notes: list[str] = []
+    with tifffile.TiffFile(path) as tiff:
+        directories = [page.aspage() for page in tiff.pages]
+        _check_complete(tiff, directories)
+        images = [page for page in directories if not (page.is_reduced or page.is_mask)]
+        if not images and directories[0].subifds:
+            raise FileContentError(path, "is a camera raw file. Develop it to a 16-bit TIFF first.")
+        images = images or directories[:1]
+        if len(images) < len(directories) or images[0].subifds:
+            notes.append("thumbnails, masks and pyramid levels left out")
+
+        hidden_stack = _stack_behind_one_directory(tiff)
+        repeats = hidden_stack.size // images[0].size if hidden_stack else 1
+        check_pixel_count(path, repeats * sum(map(_pixel_count, images)), max_pixels)
+        stacks = [_slices(image, (hidden_stack or image).asarray()) for image in images]
+        wide = max(bits_in_use(stack) or 0 for stack in stacks)  # one scale for all pages
+        pages = []
+        for image in images:
+            pages += _pages(path, image, stacks.pop(0), wide, notes)
+
+        # OME-XML counts directories, so it no longer fits if one before the last page is gone.
+        if tiff.is_ome and images != directories[: len(images)]:
+            pages = [replace(page, tiff=replace(page.tiff, description=None)) for page in pages]
+    return Picture(tuple(pages), "TIFF", tuple(notes))
+
+
+def _check_complete(tiff: tifffile.TiffFile, directories: list[tifffile.TiffPage]) -> None:
+    """Catch a cut-off file, of which tifffile would return the pages that are left."""
+    file = tiff.filehandle
+    if not directories:
+        raise EOFError("no page found")
+    file.seek(tiff.pages.next_page_offset)
+    if int.from_bytes(
+        file.read(tiff.tiff.offsetsize), "little" if tiff.byteorder == "<" else "big"
+    ):
+        raise EOFError(f"it ends after page {len(directories)}")
+    for page in directories:
+        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
+        # Uncompressed data with overstated counts is common, and a short read of it is noticed.
+        if page.compression != COMPRESSION.NONE and max(ends, default=0) > file.size:
+            raise EOFError("pixel data is missing")
+    announced = (tiff.imagej_metadata or {}).get("images", 1)
+    if len(directories) == 1 and directories[0].nbytes * announced > file.size and announced > 1:
+        raise EOFError("slices are missing")
+
+
+def _stack_behind_one_directory(tiff: tifffile.TiffFile) -> tifffile.TiffPageSeries | None:
+    """Find a stack that has tags for its first slice only, as ImageJ writes beyond 4 GB."""
+    if len(tiff.pages) == 1 and (tiff.is_imagej or tiff.is_stk or tiff.is_shaped):
+        series = tiff.series[0]
+        if series.size > tiff.pages.first.size:
+            return series
+    return None
+
+
+def _pixel_count(page: tifffile.TiffPage) -> int:
+    count = math.prod((page.imagedepth, page.imagelength, page.imagewidth))
+    return count * page.samplesperpixel if page.samplesperpixel > MOST_CHANNELS + 1 else count
+
+
+def _slices(page: tifffile.TiffPage, array: np.ndarray) -> np.ndarray:
+    """View decoded data as `(slices, H, W, S)`."""
+    planes, _, height, width, interleaved = page.shaped
+    stack = np.moveaxis(array.reshape(-1, *page.shaped), 1, -1)
+    return stack.reshape(-1, height, width, planes * interleaved)
+
+
+def _pages(
+    path: Path, page: tifffile.TiffPage, stack: np.ndarray, wide_bits: int, notes: list[str]
+) -> list[Page]:
+    if stack.dtype.kind not in "buif":
+        raise FileContentError(path, f"holds {stack.dtype.name} values. Save real numbers.")
+    orientation = int(page.tags.valueof("Orientation", 1))
+    stored = Metadata(page.iccprofile, dpi_of(page), read_exif(path, page, notes))
+    pages: list[Page] = []
+    for samples in stack:
+        bits = wide_bits if bits_in_use(samples) else _packed_bits(page)
+        samples, metadata, colours = _as_grey_or_rgb(path, page, samples, stored, bits, notes)
+        samples, metadata = upright(samples, metadata, orientation, notes)
+        layout = layout_of(page, colours, notes)
+        if page.photometric == PHOTOMETRIC.PALETTE and colours == 3:
+            bits = None
+        reshaped = swaps_sides(orientation) or samples.shape[-1] != page.samplesperpixel
+        if pages or (reshaped and (page.is_ome or page.is_shaped)):
+            layout = replace(layout, description=None, tags=())
+        if swaps_sides(orientation) and layout.relative_resolution:
+            layout = replace(layout, relative_resolution=layout.relative_resolution[::-1])
+        pages.append(
+            page_from_samples(
+                samples, metadata, notes, alpha_index=layout.alpha_index, bits=bits, tiff=layout
+            )
+        )
+    return pages
+
+
+def _packed_bits(page: tifffile.TiffPage) -> int | None:
+    bits, dtype = page.bitspersample, page.dtype
+    if dtype is not None and dtype.kind == "u" and isinstance(bits, int):
+        return bits if bits < 8 * dtype.itemsize else None
+    return None
+
+
+def _as_grey_or_rgb(
+    path: Path,
+    page: tifffile.TiffPage,
+    samples: np.ndarray,
+    metadata: Metadata,
+    bits: int | None,
+    notes: list[str],
+) -> tuple[np.ndarray, Metadata, int]:
+    """Convert to a model in which larger is brighter, and count its colours."""
+    count = samples.shape[-1]
+    match page.photometric:
+        case PHOTOMETRIC.MINISBLACK:
+            return samples, metadata, 1
+        case PHOTOMETRIC.MINISWHITE:
+            return inverted(samples, bits), metadata, 1
+        case PHOTOMETRIC.RGB:
+            return samples, metadata, 3 if count >= 3 else 1
+        case PHOTOMETRIC.PALETTE if page.parent.is_imagej or page.colormap is None:
+            return samples, metadata, 1  # ImageJ's indices are the measurements
+        case PHOTOMETRIC.PALETTE if page.colormap is not None:
+            return rgb_from_palette(samples, page.colormap), metadata, 3
+        case PHOTOMETRIC.SEPARATED if count - len(page.extrasamples) == 4:
+            return *rgb_from_cmyk(samples, metadata, notes), 3
+        case PHOTOMETRIC.YCBCR if count == 3:
+            if page.compression in _JPEG and page.planarconfig == PLANARCONFIG.CONTIG:
+                return samples, metadata, 3  # converted by the JPEG decoder
+            if samples.dtype == np.uint8:
+                return rgb_from_ycbcr(samples), metadata, 3
+    model = getattr(page.photometric, "name", page.photometric)
+    raise FileContentError(path, f"uses the {model} colour model. Export it as RGB or grey.")

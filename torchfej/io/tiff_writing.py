@@ -1,0 +1,75 @@
+"""Writing TIFF: each page in the type and arrangement that it was read with."""
+
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from tifffile import EXTRASAMPLE, RESUNIT
+
+from torchfej.io.picture import Page, Picture
+from torchfej.io.samples import inverted, samples_from_page
+from torchfej.io.tiff_exif import attach_directories, exif_tags
+
+_CLASSIC_TIFF_BYTES = 2**32 - 2**26  # 32-bit offsets, less room for the tags
+
+
+def write_tiff(path: Path, picture: Picture) -> None:
+    """Write all pages, as BigTIFF if they would not fit otherwise."""
+    size = sum(
+        (page.pixels.numel() + (0 if page.alpha is None else page.alpha.size))
+        * page.sample_type.itemsize
+        for page in picture.pages
+    )
+    big = size > _CLASSIC_TIFF_BYTES
+    with tifffile.TiffWriter(path, byteorder="<", bigtiff=big, ome=False) as writer:
+        for page in picture.pages:
+            _write_page(writer, page)
+    blocks = [page.metadata.exif for page in picture.pages]
+    if any(blocks):
+        attach_directories(path, blocks)
+
+
+def _write_page(writer: tifffile.TiffWriter, page: Page) -> None:
+    layout, metadata = page.tiff, page.metadata
+    samples = samples_from_page(page, layout.alpha_index)
+    count = samples.shape[-1]
+    photometric: str = layout.photometric or ("rgb" if len(page.pixels) == 3 else "minisblack")
+    if photometric == "miniswhite":
+        samples = inverted(samples, page.bits)
+    if layout.lookup_table is not None and page.sample_type == np.uint8:
+        photometric = "palette"
+    packed_bits = page.bits if page.sample_type.itemsize < 8 else None
+
+    planar_config = None
+    if count == 1:
+        samples = samples[..., 0]
+    elif layout.planar:
+        samples, planar_config = np.moveaxis(samples, -1, 0), "separate"
+    else:
+        planar_config = "contig"
+
+    writer.write(
+        samples,
+        photometric=photometric,
+        planarconfig=planar_config,
+        extrasamples=_extra_samples(page, count, colours=3 if photometric == "rgb" else 1),
+        bitspersample=packed_bits,
+        compression="zlib" if layout.compressed and not packed_bits else None,
+        contiguous=layout.contiguous,
+        colormap=layout.lookup_table,
+        iccprofile=metadata.icc,
+        resolution=metadata.dpi or layout.relative_resolution,
+        resolutionunit=RESUNIT.INCH if metadata.dpi else RESUNIT.NONE,
+        description=layout.description.encode() if layout.description else None,
+        extratags=[*layout.tags, *exif_tags(metadata.exif)],
+        software=False,
+        metadata=None,
+    )
+
+
+def _extra_samples(page: Page, count: int, colours: int) -> list[EXTRASAMPLE] | None:
+    kinds = [EXTRASAMPLE.UNSPECIFIED] * count
+    if page.alpha is not None:
+        kind = EXTRASAMPLE.ASSOCALPHA if page.tiff.premultiplied else EXTRASAMPLE.UNASSALPHA
+        kinds[page.tiff.alpha_index or -1] = kind
+    return kinds[colours:] or None

@@ -1,0 +1,169 @@
+"""Writing image files, whole or not at all, and never with less than the picture holds."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfej.io.destination import atomic_path
+from torchfej.io.errors import FileContentError
+from torchfej.io.formats import SUFFIXES, format_of_suffix, what_is_lost
+from torchfej.io.npy import MOST_CHANNELS, write_npy
+from torchfej.io.picture import Format, Page, Picture
+from torchfej.io.pillow_files import write_with_pillow
+from torchfej.io.png import write_png
+from torchfej.io.samples import full_scale
+from torchfej.io.tiff_writing import write_tiff
+
+_SAMPLE_TYPES: dict[int | str, type] = {8: np.uint8, 16: np.uint16, "float": np.float32}
+_TENSOR_AXES = {2: "HW", 3: "CHW", 4: "PCHW"}
+
+
+def write_picture(path: str | os.PathLike[str], picture: Picture) -> None:
+    """Write a picture with the depth, alpha and metadata that it was read with.
+
+    Integers are rounded and clipped; floats are neither scaled nor clipped to [0, 1].
+
+    Args:
+        path: The file to create or replace. Its suffix chooses the format.
+        picture: What to write.
+
+    Raises:
+        OSError: If the file cannot be written.
+        ValueError: If the suffix is unknown, or the format cannot hold the picture.
+    """
+    path = Path(path)
+    target = check_writable(path, picture)
+    if any(page.sample_type.kind != "f" and _has_nan(page.pixels) for page in picture.pages):
+        raise FileContentError(
+            path, "integers cannot hold NaN pixels. Replace them, or write a float .tif or .npy."
+        )
+    if target not in ("TIFF", "NPY"):
+        picture = replace(picture, pages=tuple(map(_in_whole_bytes, picture.pages)))
+    with atomic_path(path) as temporary:
+        match target:
+            case "PNG":
+                write_png(temporary, picture)
+            case "TIFF":
+                write_tiff(temporary, picture)
+            case "NPY":
+                write_npy(temporary, picture)
+            case _:
+                write_with_pillow(temporary, picture, target)
+
+
+def check_writable(path: str | os.PathLike[str], picture: Picture) -> Format:
+    """Find out, before any work is done, whether the format of `path` can hold a picture.
+
+    Args:
+        path: The file that is to be written. It is not touched.
+        picture: The picture, or the one whose pixels are to be replaced.
+
+    Returns:
+        The format that the suffix stands for.
+
+    Raises:
+        ValueError: If the suffix is unknown, or the format cannot hold the picture.
+    """
+    path = Path(path)
+    target = format_of_suffix(path)
+    if target is None:
+        usual = ", ".join(suffixes[0] for suffixes in SUFFIXES.values())
+        raise FileContentError(path, f"names no format that can be written. End it in {usual}.")
+    if lost := what_is_lost(picture, target):
+        better = SUFFIXES[_best_format(picture)][0]
+        raise FileContentError(path, f"{target} cannot hold {lost}. Write a {better} file instead.")
+    return target
+
+
+def output_suffix(path: str | os.PathLike[str], picture: Picture) -> str:
+    """Choose the suffix for the restored version of a file.
+
+    Args:
+        path: The file that `picture` was read from.
+        picture: Its content.
+
+    Returns:
+        The file's own suffix if that is true to its format and can hold the picture; else the
+        usual suffix of its real format; else `.png` or `.tif`.
+    """
+    path = Path(path)
+    best = _best_format(picture)
+    return path.suffix if format_of_suffix(path) == best else SUFFIXES[best][0]
+
+
+def write_image(
+    path: str | os.PathLike[str], image: Tensor, *, depth: Literal[8, 16, "float"] | None = None
+) -> None:
+    """Write a tensor as an image file.
+
+    Args:
+        path: The file to create or replace. Its suffix chooses the format.
+        image: `(H, W)`, `(C, H, W)` or `(pages, C, H, W)`, on any device. In floats 1 is white;
+            uint8 and uint16 use their whole range. Every channel is a colour, none is alpha.
+        depth: 8 or 16 bits, rounded and clipped, or `"float"` for float32 values as they are.
+            The default is `"float"` for `.tif` and `.npy`, and 8 otherwise.
+
+    Raises:
+        OSError: If the file cannot be written.
+        ValueError: If the shape, type or depth is invalid, the format cannot hold the image, or
+            a float image is plainly not on the scale of [0, 1] and would come out white.
+    """
+    path = Path(path)
+    if depth is None:
+        depth = "float" if format_of_suffix(path) in ("TIFF", "NPY") else 8
+    if depth not in _SAMPLE_TYPES:
+        raise FileContentError(path, f"depth is {depth!r}. Pass 8, 16 or 'float'.")
+    pixels = _as_pages(path, image)
+    if depth != "float" and (pixels > 2).count_nonzero() > pixels.numel() / 2:
+        raise FileContentError(
+            path,
+            "most values are far above 1 and would be clipped to white. "
+            "Scale the image to [0, 1], or write a float .tif or .npy.",
+        )
+    pages = tuple(Page(page, np.dtype(_SAMPLE_TYPES[depth])) for page in pixels)
+    write_picture(path, Picture(pages, array_axes=_TENSOR_AXES[image.ndim]))
+
+
+def _as_pages(path: Path, image: Tensor) -> Tensor:
+    """Return an image as float32 `(pages, C, H, W)` on the CPU."""
+    shape = tuple(image.shape)
+    if image.ndim not in _TENSOR_AXES or image.numel() == 0:
+        raise FileContentError(
+            path, f"the image has shape {shape}. Pass (H, W), (C, H, W) or (pages, C, H, W)."
+        )
+    if image.ndim > 2 and shape[-1] <= MOST_CHANNELS < shape[-3]:
+        raise FileContentError(
+            path, f"shape {shape} seems to have its channels last. Pass image.movedim(-1, -3)."
+        )
+    pixels = image.detach().cpu()[(None,) * (4 - image.ndim)]
+    if image.is_floating_point() or image.dtype == torch.bool:
+        return pixels.float()
+    if image.dtype in (torch.uint8, torch.uint16):
+        return pixels.float() / full_scale(pixels.numpy().dtype)
+    raise FileContentError(path, f"the image is {image.dtype}. Pass floats, uint8 or uint16.")
+
+
+def _best_format(picture: Picture) -> Format:
+    for candidate in (picture.format, "PNG"):
+        if candidate and candidate in SUFFIXES and not what_is_lost(picture, candidate):
+            return candidate
+    return "TIFF"
+
+
+def _has_nan(pixels: Tensor) -> bool:
+    return bool(pixels.max().isnan())  # the maximum passes NaN on, and needs no full-size mask
+
+
+def _in_whole_bytes(page: Page) -> Page:
+    """Spread 1-bit and packed samples over the 8 or 16 bits that ordinary formats store."""
+    if page.sample_type.kind != "b" and page.bits is None:
+        return page
+    sample_type = np.promote_types(page.sample_type, np.uint8)
+    gain = full_scale(sample_type) / full_scale(page.sample_type, page.bits)
+    alpha = None if page.alpha is None else np.rint(page.alpha * gain).astype(sample_type)
+    return replace(page, sample_type=sample_type, alpha=alpha, bits=None)
