@@ -56,8 +56,13 @@ def check_pixel_count(path: Path, pixels: int, max_pixels: int) -> None:
     if pixels == 0:
         raise FileContentError(path, "holds no pixels. Export it again.")
     if pixels > max_pixels:
-        raise FileContentError(
-            path,
-            f"has {pixels:,} pixels, over the limit of {max_pixels:,}. "
-            "Raise max_pixels if there is enough memory, or crop the image.",
-        )
+        raise too_many_pixels(path, f"{pixels:,}", max_pixels)
+
+
+def too_many_pixels(path: Path, count: str, max_pixels: int) -> FileContentError:
+    """Word the refusal of a file that is over the limit."""
+    return FileContentError(
+        path,
+        f"has {count} pixels, over the limit of {max_pixels:,}. "
+        "Raise max_pixels if there is enough memory, or crop the image.",
+    )

@@ -36,11 +36,12 @@ class _Capacity:
     alpha: bool = False
     animation: bool = False
     icc: bool = True
+    exif_bytes: int = 2**31 - 1
 
 
 _CAPACITIES: dict[Format, _Capacity] = {
     "PNG": _Capacity(("bool", "uint8", "uint16"), 1_000_000, alpha=True, animation=True),
-    "JPEG": _Capacity(longest_side=65_500),
+    "JPEG": _Capacity(longest_side=65_500, exif_bytes=65_533),
     "WebP": _Capacity(longest_side=16_383, alpha=True, animation=True),
     "BMP": _Capacity(icc=False),
 }
@@ -86,6 +87,8 @@ def _lost_from_page(page: Page, capacity: _Capacity) -> str | None:
         return "premultiplied alpha"
     if page.metadata.icc and not capacity.icc:
         return "a colour profile"
+    if len(page.metadata.exif or b"") > capacity.exif_bytes:
+        return "so much EXIF data"
     if max(height, width) > capacity.longest_side:
         return f"a side of over {capacity.longest_side:,} pixels"
     return None

@@ -10,7 +10,8 @@ import numpy as np
 from torchfej.io.errors import FileContentError
 from torchfej.io.text import read_text
 
-_COMMENT = re.compile(r"#.*|//.*|^\s*%.*|^\s*\"?sep=.*")
+# A spreadsheet's errors, such as #N/A and #DIV/0!, are not comments: the row would vanish.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*|//.*|^\s*%.*|^\s*\"?sep=.*")
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 _COMMA_DECIMAL = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.IGNORECASE)
 
@@ -51,11 +52,13 @@ def _separator(path: Path, lines: list[str]) -> str | None:
     text = "\n".join(lines)
     if ";" in text:
         return ";" if re.search(r";[^\S\n]*[^\s;]", text) else _separator(path, _unended(lines))
+    if "\t" in text and not re.search(r",\s|\S +\S", text):
+        return "\t"
     if "," not in text:
         return None
     words = [line.replace('"', " ").split() for line in lines]
     if '","' in text or not all(_COMMA_DECIMAL.fullmatch(word) for row in words for word in row):
-        return "\t" if "\t" in text and not re.search(r",\s|\s,", text) else ","
+        return ","
     if any(len(row) > 1 for row in words):
         return "," if re.search(r'",|,"', text) else None
     return None if '"' in text or _is_decimal_column(path, [row[0] for row in words]) else ","

@@ -1,6 +1,7 @@
 """The 8-bit formats that Pillow handles well: JPEG, WebP, BMP and GIF."""
 
 import struct
+import threading
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -17,12 +18,12 @@ from PIL import (
 )
 
 from torchfej.io.colour import rgb_from_cmyk
-from torchfej.io.errors import check_pixel_count, opened
+from torchfej.io.errors import check_pixel_count, opened, too_many_pixels
 from torchfej.io.orientation import orientation_and_metadata, upright
 from torchfej.io.picture import Format, Page, Picture
 from torchfej.io.samples import alpha_index_of, page_from_samples, samples_from_page
 
-# Image.open would apply Pillow's pixel limit, which can only be lifted for the whole process.
+# Image.open would apply Pillow's own pixel limit, and try formats that are not wanted.
 _OPENERS: dict[Format, type[ImageFile.ImageFile]] = {
     "JPEG": JpegImagePlugin.JpegImageFile,
     "WebP": WebPImagePlugin.WebPImageFile,
@@ -34,12 +35,13 @@ _SAVE_OPTIONS: dict[Format, dict[str, Any]] = {
     "WebP": {"lossless": True, "exact": True},  # exact: keep the colours under transparent areas
     "BMP": {},
 }
+_PILLOW_LIMIT_LOCK = threading.Lock()
 
 
 def read_with_pillow(path: Path, source: Format, max_pixels: int) -> Picture:
     """Read a JPEG, WebP, BMP or GIF file, with all frames if it is animated."""
     notes: list[str] = []
-    with opened(path) as file, _OPENERS[source](file) as image:
+    with opened(path) as file, _open(path, file, source, max_pixels) as image:
         frame_count = getattr(image, "n_frames", 1)
         check_pixel_count(path, image.width * image.height * frame_count, max_pixels)
         if source == "JPEG" and "mp" in image.info:
@@ -81,6 +83,23 @@ def write_with_pillow(path: Path, picture: Picture, target: Format) -> None:
         durations = [round(page.metadata.duration or 0) for page in picture.pages]
         options.update(save_all=True, append_images=others, duration=durations, loop=picture.plays)
     first.save(path, target, **options)
+
+
+def _open(path: Path, file: BinaryIO, source: Format, max_pixels: int) -> Image.Image:
+    try:
+        return _OPENERS[source](file)
+    except Image.DecompressionBombError:
+        file.seek(0)
+    # Some headers are checked against Pillow's process-wide limit all the same. Raise it only
+    # for such a file, and only while its header is read.
+    with _PILLOW_LIMIT_LOCK:
+        usual, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, max_pixels
+        try:
+            return _OPENERS[source](file)
+        except Image.DecompressionBombError as error:
+            raise too_many_pixels(path, f"over {2 * max_pixels:,}", max_pixels) from error
+        finally:
+            Image.MAX_IMAGE_PIXELS = usual
 
 
 def _plain_mode(image: Image.Image) -> str:

@@ -41,10 +41,10 @@ def read_png(path: Path, max_pixels: int) -> Picture:
     depth = data[_BIT_DEPTH_OFFSET]
     if depth < 8 and image.mode != "P":
         notes.append(f"{depth}-bit samples widened to 8 bits")
-    # EXIF may follow the pixels, where Pillow has not looked yet.
-    exif = {"exif": bytes(body) for name, body in _chunks(data) if name == b"eXIf"}
     with PngImagePlugin.PngImageFile(io.BytesIO(data)) as image:
-        image.info.update(exif.items())
+        for name, body in _chunks(data):
+            if name == b"eXIf":  # it may follow the pixels, where Pillow has not looked yet
+                image.info["exif"] = bytes(body)
         plays = image.info.get("loop", 0)
         if image.is_animated and depth < 16:
             pages = pages_from_frames(image, notes)
@@ -72,7 +72,7 @@ def _pages_from_libpng(
         durations = [0] * (len(frames) - len(delays))  # a poster image has no timing
         durations += [1000 * ticks / (rate or 100) for ticks, rate in delays]
     else:
-        frames = [imagecodecs.png_decode(data)]
+        frames = imagecodecs.png_decode(data)[np.newaxis]
     pages = []
     for frame, duration in zip(frames, durations, strict=True):
         metadata = replace(shared, duration=duration)
@@ -83,7 +83,7 @@ def _pages_from_libpng(
     return tuple(pages)
 
 
-def _chunks(data: bytes) -> Iterator[Chunk]:
+def _chunks(data: bytes | bytearray) -> Iterator[Chunk]:
     position, name = len(_SIGNATURE), b""
     while name != b"IEND" and position + 8 <= len(data):
         length, name = struct.unpack_from(">I4s", data, position)

@@ -55,9 +55,10 @@ def read_tiff(path: Path, max_pixels: int) -> Picture:
 def _check_complete(tiff: tifffile.TiffFile, directories: list[tifffile.TiffPage]) -> None:
     """Catch a cut-off file, of which tifffile would return the pages that are left."""
     file = tiff.filehandle
-    if not directories:
+    last_link = tiff.pages.next_page_offset
+    if not directories or last_link is None:
         raise EOFError("no page found")
-    file.seek(tiff.pages.next_page_offset)
+    file.seek(last_link)
     if int.from_bytes(
         file.read(tiff.tiff.offsetsize), "little" if tiff.byteorder == "<" else "big"
     ):
@@ -142,6 +143,7 @@ def _as_grey_or_rgb(
         case PHOTOMETRIC.MINISBLACK:
             return samples, metadata, 1
         case PHOTOMETRIC.MINISWHITE:
+            notes.append("stored with zero as white")
             return inverted(samples, bits), metadata, 1
         case PHOTOMETRIC.RGB:
             return samples, metadata, 3 if count >= 3 else 1
