@@ -1,0 +1,129 @@
+"""The stochastic Euler method, and stochastic gradient descent as its special case."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchfej.engine.dice import Dice
+from torchfej.engine.fixed_point import relative_move
+from torchfej.engine.loop import empty_result, run, starting_point
+from torchfej.engine.method import OnRows, State, relaxed_move
+from torchfej.engine.result import Callback, Result
+from torchfej.engine.stopping import Settings
+from torchfej.operators.base import Map
+from torchfej.operators.tensors import require, without_autocast
+from torchfej.sets.rows import Rows
+
+Estimator = Callable[[Tensor, torch.Generator], Tensor]
+_CHECK_DRAWS = 32
+
+
+def stochastic_euler(
+    estimate: Estimator,
+    x0: Tensor,
+    *,
+    cocoercivity: float,
+    decay: float = 0.75,
+    exact: Map | None = None,
+    tol: float = 1e-3,
+    max_iter: int = 10_000,
+    check_every: int = 500,
+    seed: int = 0,
+    callback: Callback | None = None,
+) -> Result:
+    """Find a zero of a cocoercive operator ``B`` from noisy evaluations of it.
+
+    Step ``n`` is ``x <- x - 2 cocoercivity / (n + 1)^decay * estimate(x)``. The violation is the
+    length of ``cocoercivity * B x``, scaled as in `krasnoselskii_mann`. Arguments not listed here
+    are those of `solve`.
+
+    Args:
+        estimate: ``estimate(x, generator)``: unbiased for ``B x``, with bounded variance. Draw
+            from the generator to keep the run seeded.
+        x0: Where to start. The first dimension is the batch.
+        cocoercivity: The ``beta`` with ``<B x - B y, x - y> >= beta |B x - B y|^2``.
+        decay: In ``]2/3, 1]``.
+        exact: ``B`` itself, for the checks only. Without it they average 32 estimates, so the
+            violation cannot fall below the noise of that mean.
+    """
+    require(cocoercivity > 0, f"cocoercivity must lie in ]0, inf[, got {cocoercivity}.")
+    require(2 / 3 < decay <= 1, f"decay must lie in ]2/3, 1], got {decay}.")
+    x, settings = starting_point(x0), Settings(tol, max_iter, check_every, callback)
+    if len(x) == 0:
+        return empty_result(x0)
+    method = _Euler(estimate, exact, cocoercivity, decay, Rows(x), Dice([seed]))
+    with without_autocast(x.device):
+        return run(method, State.at(x), x0, settings)
+
+
+def stochastic_gradient_descent(
+    loss: Estimator,
+    x0: Tensor,
+    *,
+    lipschitz: float,
+    decay: float = 0.75,
+    exact: Map | None = None,
+    tol: float = 1e-3,
+    max_iter: int = 10_000,
+    check_every: int = 500,
+    seed: int = 0,
+    callback: Callback | None = None,
+) -> Result:
+    """Minimise a smooth convex function by `stochastic_euler` on its gradient, from autograd.
+
+    Args:
+        loss: ``loss(x, generator)``: a random loss for each image, whose mean is the function.
+        x0: Where to start. The first dimension is the batch.
+        lipschitz: A Lipschitz constant of the function's gradient.
+        exact: The function itself, for the checks only.
+    """
+    require(lipschitz > 0, f"lipschitz must lie in ]0, inf[, got {lipschitz}.")
+    return stochastic_euler(
+        lambda x, generator: _gradient(lambda at: loss(at, generator), x),
+        x0,
+        cocoercivity=1 / lipschitz,
+        decay=decay,
+        exact=None if exact is None else lambda x: _gradient(exact, x),
+        tol=tol,
+        max_iter=max_iter,
+        check_every=check_every,
+        seed=seed,
+        callback=callback,
+    )
+
+
+def _gradient(function: Map, x: Tensor) -> Tensor:
+    with torch.inference_mode(False), torch.enable_grad():
+        probe = x.detach().clone().requires_grad_()
+        return torch.autograd.grad(function(probe).sum(), probe)[0]
+
+
+class _Euler(OnRows):
+    def __init__(
+        self,
+        estimate: Estimator,
+        exact: Map | None,
+        cocoercivity: float,
+        decay: float,
+        rows: Rows,
+        dice: Dice,
+    ) -> None:
+        self.estimate, self.exact, self.rows, self.dice = estimate, exact, rows, dice
+        self.cocoercivity, self.decay = cocoercivity, decay
+
+    def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
+        generator = self.dice.generator(-2 - iteration)  # independent of the steps' draws
+
+        def mean_estimate(x: Tensor) -> Tensor:
+            return torch.stack([self.estimate(x, generator) for _ in range(_CHECK_DRAWS)]).mean(0)
+
+        value = self.rows.apply(self.exact or mean_estimate, state.x)
+        return relative_move(state, self.cocoercivity * value)
+
+    def step(self, state: State, iteration: int) -> State:
+        generator = self.dice.generator(iteration)
+        value = self.rows.apply(lambda x: self.estimate(x, generator), state.x)
+        return relaxed_move(
+            state, -2 * self.cocoercivity * value, ((iteration + 1) ** -self.decay,)
+        )

@@ -1,0 +1,104 @@
+"""Randomly relaxed Krasnosel'skii-Mann iterations: fixed points of an averaged operator."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from torchfej.engine.blocks import Errors
+from torchfej.engine.dice import Dice, Seed
+from torchfej.engine.loop import empty_result, run, starting_point
+from torchfej.engine.method import OnRows, State, relaxed_move
+from torchfej.engine.relaxation import Relaxation, Relaxer
+from torchfej.engine.result import Callback, Result
+from torchfej.engine.stopping import Settings
+from torchfej.operators.base import Map
+from torchfej.operators.tensors import norm, ratio, require, without_autocast
+from torchfej.sets.rows import Rows
+
+
+def krasnoselskii_mann(
+    operator: Map,
+    x0: Tensor,
+    *,
+    alpha: float = 1.0,
+    relaxation: Relaxation | None = None,
+    errors: Errors | None = None,
+    tol: float = 1e-6,
+    max_iter: int = 1000,
+    check_every: int = 1,
+    seed: Seed = 0,
+    callback: Callback | None = None,
+) -> Result:
+    """Find a fixed point of ``T`` by ``x <- x + relaxation * (T x + error - x)``.
+
+    The violation is ``|T x - x|`` over the largest of ``|x|``, ``|x0|`` and the first such move.
+    Arguments not listed here are those of `solve`.
+
+    Args:
+        operator: ``T``, on a batch.
+        x0: Where to start. The first dimension is the batch.
+        alpha: ``T`` is ``alpha``-averaged: 1 if it is only nonexpansive, 1/2 if firmly so.
+        relaxation: In ``]0, 1 / alpha[``, random or not; the middle of that range unless given.
+        errors: ``errors(iteration, x)``, with summable norms.
+
+    Example:
+        >>> import torch
+        >>> krasnoselskii_mann(lambda x: 2 - x, torch.tensor([[5.0]])).x
+        tensor([[1.]])
+    """
+    settings = Settings(tol, max_iter, check_every, callback)
+    return iterate(lambda x: operator(x) - x, x0, alpha, relaxation, settings, seed, errors)
+
+
+def iterate(
+    displacement: Map,
+    x0: Tensor,
+    alpha: float,
+    relaxation: Relaxation | None,
+    settings: Settings,
+    seed: Seed,
+    errors: Errors | None = None,
+) -> Result:
+    """`krasnoselskii_mann` for ``displacement(x) = T x - x``, which splitting gives directly."""
+    require(0 < alpha <= 1, f"alpha must lie in ]0, 1], got {alpha}.")
+    x = starting_point(x0)
+    relaxer = Relaxer(0.5 / alpha if relaxation is None else relaxation, 1 / alpha)
+    if len(x) == 0:
+        return empty_result(x0)
+    method = _Mann(displacement, errors, Rows(x), relaxer, Dice.for_batch(seed, len(x)))
+    with without_autocast(x.device):
+        return run(method, State.at(x), x0, settings)
+
+
+def relative_move(state: State, move: Tensor) -> tuple[State, Tensor]:
+    """The length of a move on the problem's scale, which is remembered from the first check.
+
+    ``|x|`` alone would not do: it vanishes together with the move if the solution is zero.
+    """
+    length, size = norm(move.detach()), norm(state.x.detach())
+    (scale,) = state.memory or (size.maximum(length),)
+    return state._replace(memory=(scale,)), ratio(length, scale.maximum(size))
+
+
+class _Mann(OnRows):
+    def __init__(
+        self,
+        displacement: Callable[[Tensor], Tensor],
+        errors: Errors | None,
+        rows: Rows,
+        relaxer: Relaxer,
+        dice: Dice,
+    ) -> None:
+        self.displacement, self.errors, self.rows = displacement, errors, rows
+        self.relaxer, self.dice = relaxer, dice
+
+    def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
+        move = self.rows.apply(self.displacement, state.x)
+        return relative_move(state._replace(findings=(move,)), move)
+
+    def step(self, state: State, iteration: int) -> State:
+        (move,) = state.findings or (self.rows.apply(self.displacement, state.x),)
+        if self.errors is not None:
+            move = move + self.rows.narrow(self.errors(iteration, self.rows.widen(state.x)))
+        relaxation = self.relaxer.draw(self.dice.roll(iteration), iteration, lambda: state.x)
+        return relaxed_move(state, move, relaxation)

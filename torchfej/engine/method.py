@@ -1,0 +1,115 @@
+"""What a method gives the loop: a running state, a step and a measure of violation."""
+
+import copy
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchfej.engine.dice import Dice
+from torchfej.operators.tensors import spread, to_device
+from torchfej.sets.rows import Rows
+
+
+class State(NamedTuple):
+    """Everything that changes during a run. The first dimension of each tensor is the batch.
+
+    Attributes:
+        x: The iterate, in whatever coordinates the method likes.
+        room: A bound on the squared distance from ``x`` to the solutions, if there are any.
+            Each step lowers it by what Fejér monotonicity guarantees, so a negative value
+            proves that there are none. Infinite when no bound is known.
+        extrapolation: That of the last step.
+        relaxation: That of the last step: one for the batch, or one for each image.
+        memory: What the method keeps from step to step.
+        findings: What ``examine`` computed at ``x`` and ``step`` can use again.
+    """
+
+    x: Tensor
+    room: Tensor
+    extrapolation: Tensor
+    relaxation: tuple[float, ...] = (1.0,)
+    memory: tuple[Tensor, ...] = ()
+    findings: tuple[Tensor, ...] = ()
+
+    @classmethod
+    def at(cls, x: Tensor, room: Tensor | None = None) -> "State":
+        room = x.new_full((len(x),), torch.inf) if room is None else room.detach()
+        return cls(x, room, x.new_ones(len(x)))
+
+    def take(self, keep: Tensor, positions: list[int]) -> "State":
+        x, room, extrapolation = (t.index_select(0, keep) for t in self[:3])
+        memory, findings = (tuple(t.index_select(0, keep) for t in part) for part in self[4:])
+        shared = len(self.relaxation) == 1
+        relaxation = self.relaxation if shared else tuple(self.relaxation[i] for i in positions)
+        return State(x, room, extrapolation, relaxation, memory, findings)
+
+
+class Method:
+    """A rule for one step. It must depend only on the state and the iteration's number, so that
+    the loop can replay it for a gradient.
+
+    Attributes:
+        patience: Steps without progress after which an image has stalled. None never gives up.
+        prefers_best: Whether an unfinished run returns its least-violating iterate, not its last.
+    """
+
+    dice: Dice
+    patience: int | None = None
+    prefers_best = False
+
+    def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
+        """The state with its findings, and each image's violation."""
+        raise NotImplementedError
+
+    def step(self, state: State, iteration: int) -> State:
+        raise NotImplementedError
+
+    def image(self, x: Tensor) -> Tensor:
+        """The iterate as the user knows it."""
+        return x
+
+    def take(self, keep: Tensor, positions: list[int]) -> Self:
+        """The same for a part of the batch; ``keep`` holds ``positions`` on the device."""
+        narrowed = copy.copy(self)
+        narrowed.dice = self.dice.take(positions)
+        return narrowed
+
+
+class OnRows(Method):
+    """A method that calls a user's functions, which expect the whole batch."""
+
+    rows: Rows
+
+    def take(self, keep: Tensor, positions: list[int]) -> Self:
+        narrowed = super().take(keep, positions)
+        narrowed.rows = self.rows.take(keep)
+        return narrowed
+
+
+def relaxed_move(
+    state: State,
+    direction: Tensor,
+    relaxation: tuple[float, ...],
+    scale: Tensor | None = None,
+    depth_squared: Tensor | None = None,
+) -> State:
+    """``x + relaxation * scale * direction``: the step that every method ends with.
+
+    ``depth_squared`` is the squared length of the unrelaxed step, if that projects onto a cut.
+    """
+    x, room = state.x, state.room
+    if len(relaxation) == 1:
+        (factor,) = relaxation
+        if scale is None:
+            x = x.add(direction, alpha=factor)
+        else:
+            x = x.addcmul(direction, spread(scale, x), value=factor)
+        if depth_squared is not None:
+            room = room.sub(depth_squared.detach(), alpha=factor * (2 - factor))
+    else:
+        factors = to_device(relaxation, x.device, x.dtype)
+        x = x.addcmul(direction, spread(factors if scale is None else factors * scale, x))
+        if depth_squared is not None:
+            room = room - factors * (2 - factors) * depth_squared.detach()
+    return State(x, room, state.extrapolation, relaxation, state.memory)

@@ -1,0 +1,45 @@
+"""A list of sets, prepared for one batch."""
+
+import copy
+import functools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchfej.sets.base import ConvexSet
+from torchfej.sets.cutter import Cutter
+
+
+class Problem:
+    """The sets' cutters, with those that can be evaluated together stacked into one.
+
+    Attributes:
+        places: For each set, its cutter and its position in that cutter.
+    """
+
+    def __init__(self, sets: Sequence[ConvexSet], x0: Tensor) -> None:
+        groups: list[list[Cutter]] = []
+        self.places: list[tuple[int, int]] = []
+        for constraint in sets:
+            cutter = constraint._bind(x0)
+            index = next((i for i, group in enumerate(groups) if group[0].joins(cutter)), None)
+            if index is None:
+                index = len(groups)
+                groups.append([])
+            self.places.append((index, len(groups[index])))
+            groups[index].append(cutter)
+        self.cutters = [group[0].stack(group) if group[1:] else group[0] for group in groups]
+
+    def take(self, keep: Tensor) -> "Problem":
+        narrowed = copy.copy(self)
+        narrowed.cutters = [cutter.take(keep) for cutter in self.cutters]
+        return narrowed
+
+
+@torch.no_grad()
+def distance_bound(sets: Sequence[ConvexSet], x0: Tensor) -> Tensor | None:
+    """A bound on the squared distance from ``x0`` to any common point of the sets."""
+    bounds = [bound for constraint in sets if (bound := constraint._farthest(x0)) is not None]
+    # The slack keeps rounding from passing for a proof when the only solution is that far away.
+    return 1.01 * functools.reduce(torch.minimum, bounds) if bounds else None

@@ -1,0 +1,128 @@
+"""Find an image that lies in all the sets."""
+
+from collections.abc import Iterable, Sequence
+from typing import Literal, get_args
+
+from torch import Tensor
+
+from torchfej.engine import deep_cuts
+from torchfej.engine.blocks import Blocks, Errors, Sampler, Weights
+from torchfej.engine.dice import Dice, Seed
+from torchfej.engine.loop import empty_result, run, starting_point
+from torchfej.engine.problem import Problem, distance_bound
+from torchfej.engine.relaxation import Relaxation, Relaxer
+from torchfej.engine.result import Callback, Result
+from torchfej.engine.stopping import Settings
+from torchfej.operators.tensors import require, without_autocast
+from torchfej.sets.base import ConvexSet
+
+MethodName = Literal["fast", "extrapolated", "error_tolerant"]
+TOLERANCE = 5e-6
+_FAST_ITERATIONS, _BLOCK_ITERATIONS, _BLOCK_CHECK_EVERY = 1000, 10_000, 50
+
+
+def solve(
+    sets: Iterable[ConvexSet],
+    x0: Tensor,
+    *,
+    method: MethodName = "fast",
+    tol: float = TOLERANCE,
+    max_iter: int | None = None,
+    seed: Seed = 0,
+    relaxation: Relaxation | None = None,
+    block_size: int | None = None,
+    probabilities: Sequence[float] | None = None,
+    weights: Weights | None = None,
+    errors: Errors | None = None,
+    check_every: int | None = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Move each image of a batch into the intersection of the sets.
+
+    No step with a relaxation up to 2 moves an image further from any point that lies in all the
+    sets. Each image stops on its own, and one that is feasible already is returned unchanged.
+
+    Args:
+        sets: What is known about the images.
+        x0: Where to start. The first dimension is the batch.
+        method: ``"fast"`` needs no setting. ``"extrapolated"`` is the paper's random block
+            method, and ``"error_tolerant"`` its variant without extrapolation.
+        tol: An image is feasible when no set's relative violation exceeds this.
+        max_iter: 1,000 for the fast method and 10,000 for the others, unless given.
+        seed: Fixes the draws, which the batch shares. Give a seed for each image to make their
+            draws independent. torch's global generator is left alone.
+        relaxation: A number in ]0, 2[; a `RandomRelaxation`; or a function of the iteration's
+            number and the running images, with values in ]0, 2[.
+        block_size: How many sets a step draws, with replacement; 1 unless given. Like the next
+            three, it is not for the fast method.
+        probabilities: The odds of drawing each set. By default each member of a finite family
+            is as likely as any single set.
+        weights: A positive number for each place in the block, or a function from the lengths
+            of the moves, ``(B, block_size)``, to nonnegative weights. They are normalised, and
+            a function's get a 1% admixture of equal weights. Equal by default.
+        errors: ``errors(iteration, x)`` is added to each drawn set's result. The norms must be
+            summable. For ``"error_tolerant"`` only.
+        check_every: Steps between checks of all the sets: 1 for the fast method and 50 for the
+            others, unless given. A check adds a row to the history and waits for the device.
+        callback: Called with a `Progress` before the first step and after each one.
+
+    Raises:
+        ValueError: Before the first step, if shapes or devices differ or a setting is outside
+            the range in which the method converges.
+
+    Example:
+        >>> import torch
+        >>> from torchfej import Box, TotalFlux
+        >>> result = solve([Box(0, 1), TotalFlux(1.5)], torch.tensor([[4.0, 0.0]]))
+        >>> result.x.round(decimals=3), result.converged
+        (tensor([[1.0000, 0.5000]]), tensor([True]))
+    """
+    sets, x = checked_sets(sets), starting_point(x0)
+    names = get_args(MethodName)
+    require(method in names, f"method must be one of {names}, got {method!r}.")
+    require(errors is None or method == "error_tolerant", 'errors needs method="error_tolerant".')
+    is_fast = method == "fast"
+    require(
+        not is_fast or (block_size is None and probabilities is None and weights is None),
+        "The fast method uses every set at each step. For block_size, probabilities or weights, "
+        'pass method="extrapolated".',
+    )
+    block_size = 1 if block_size is None else block_size
+    require(block_size >= 1, f"block_size must be at least 1, got {block_size}.")
+    if relaxation is None:
+        relaxation = deep_cuts.RELAXATION if is_fast else 1.0
+    if max_iter is None:
+        max_iter = _FAST_ITERATIONS if is_fast else _BLOCK_ITERATIONS
+    if check_every is None:
+        check_every = 1 if is_fast else _BLOCK_CHECK_EVERY
+    relaxer = Relaxer(relaxation, allow_super=method != "error_tolerant")
+    settings = Settings(tol, max_iter, check_every, callback)
+    if len(x) == 0:
+        return empty_result(x0)
+
+    with without_autocast(x.device):
+        problem = Problem(sets, x)
+        rule: deep_cuts.DeepCuts | Blocks
+        if is_fast:
+            rule = deep_cuts.DeepCuts(problem, relaxer, Dice.for_batch(seed, len(x)))
+        else:
+            sampler, dice = (
+                Sampler(problem, probabilities),
+                Dice.for_batch(seed, len(x), block_size + 1),
+            )
+            rule = Blocks(
+                problem, sampler, relaxer, dice, weights, method == "extrapolated", errors
+            )
+        return run(rule, rule.start(x, distance_bound(sets, x)), x0, settings)
+
+
+def checked_sets(sets: Iterable[ConvexSet]) -> list[ConvexSet]:
+    listed = [sets] if isinstance(sets, ConvexSet) else list(sets)
+    require(len(listed) > 0, "There are no sets. Give at least one, such as Box(0, 1).")
+    for position, constraint in enumerate(listed):
+        if not isinstance(constraint, ConvexSet):
+            raise TypeError(
+                f"Set {position} is a {type(constraint).__name__}. Each must be a ConvexSet: "
+                "subclass it and define forward."
+            )
+    return listed

@@ -1,0 +1,89 @@
+"""The paper's general scheme: the user supplies the cuts, and the engine relaxes and steps."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchfej.engine.dice import Dice
+from torchfej.engine.loop import empty_result, run, starting_point
+from torchfej.engine.method import OnRows, State, relaxed_move
+from torchfej.engine.relaxation import Relaxation, Relaxer
+from torchfej.engine.result import Callback, Result
+from torchfej.engine.stopping import Settings
+from torchfej.operators.tensors import dot, fit, norm, per_image, ratio, without_autocast
+from torchfej.sets.rows import Rows
+
+CutOracle = Callable[[Tensor, torch.Generator], tuple[Tensor, Tensor | float]]
+
+
+def solve_with_cuts(
+    cut: CutOracle,
+    x0: Tensor,
+    *,
+    violation: Callable[[Tensor], Tensor] | None = None,
+    relaxation: Relaxation = 1.0,
+    tol: float = 1e-6,
+    max_iter: int = 10_000,
+    check_every: int = 20,
+    seed: int = 0,
+    callback: Callback | None = None,
+) -> Result:
+    """Step towards a half-space ``{z : <z, t> <= eta}`` of your choice, again and again.
+
+    ``x <- x - relaxation * max(0, <x, t> - eta) t / |t|^2``. Each half-space must contain all
+    the solutions. Arguments not listed here are those of `solve`.
+
+    Args:
+        cut: ``cut(x, generator)`` returns ``t``, which broadcasts against ``x``, and ``eta``, one
+            number or one for each image. Draw from the generator to keep the run seeded.
+        x0: Where to start. The first dimension is the batch.
+        violation: How far each image is from a solution. By default it is the longest step since
+            the last check, relative to ``|x|``; with random cuts that is evidence, not proof.
+
+    Example:
+        >>> def tangent(x, generator):  # of the unit ball
+        ...     return x, x.norm(dim=1)
+        >>> solve_with_cuts(tangent, torch.tensor([[3.0, 4.0]])).x
+        tensor([[0.6000, 0.8000]])
+    """
+    x, relaxer = starting_point(x0), Relaxer(relaxation, allow_super=True)
+    settings = Settings(tol, max_iter, check_every, callback)
+    if len(x) == 0:
+        return empty_result(x0)
+    method = _UserCuts(cut, violation, Rows(x), relaxer, Dice([seed]))
+    # No step has been seen yet, so the first check must not pass.
+    state = State.at(x)._replace(memory=(x.new_ones(len(x)),))
+    with without_autocast(x.device):
+        return run(method, state, x0, settings)
+
+
+class _UserCuts(OnRows):
+    def __init__(
+        self,
+        cut: CutOracle,
+        violation: Callable[[Tensor], Tensor] | None,
+        rows: Rows,
+        relaxer: Relaxer,
+        dice: Dice,
+    ) -> None:
+        self.cut, self.violation, self.rows = cut, violation, rows
+        self.relaxer, self.dice = relaxer, dice
+
+    def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
+        (longest,) = state.memory
+        measured = longest if self.violation is None else self.rows.apply(self.violation, state.x)
+        return state._replace(memory=(torch.zeros_like(longest),)), measured.to(longest.dtype)
+
+    def step(self, state: State, iteration: int) -> State:
+        x = self.rows.widen(state.x)
+        normal, offset = self.cut(x, self.dice.generator(iteration))
+        normal = self.rows.narrow(fit(normal, x, "cut's normal").expand_as(x))
+        if not isinstance(offset, Tensor):
+            offset = x.new_full((), offset)
+        excess = dot(state.x, normal) - self.rows.narrow(per_image(offset, x, "cut's offset"))
+        size = ratio(excess.relu(), dot(normal, normal))
+        relaxation = self.relaxer.draw(self.dice.roll(iteration), iteration, lambda: state.x)
+        length = (size * norm(normal)).detach()
+        longest = state.memory[0].maximum(ratio(length, norm(state.x.detach()).maximum(length)))
+        return relaxed_move(state, normal, relaxation, -size)._replace(memory=(longest,))

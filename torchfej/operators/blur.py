@@ -1,0 +1,140 @@
+"""Convolution by FFT, with four kinds of border."""
+
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor
+
+from torchfej.operators.base import LinearOperator
+from torchfej.operators.fourier import fast_size, filter_with, last, pad, transfer_function
+from torchfej.operators.tensors import cast, in_full_precision, require, store
+
+Boundary = Literal["periodic", "zero", "reflect", "valid"]
+
+
+def blurred_dims(kernel: Tensor, dims: int | None) -> int:
+    """How many trailing dimensions a kernel blurs, after checking that it is usable."""
+    if not isinstance(kernel, Tensor):
+        raise TypeError(f"The kernel must be a tensor, got {type(kernel).__name__}.")
+    if dims is None:
+        dims = kernel.ndim if kernel.ndim <= 3 else kernel.ndim - 2
+    require(
+        1 <= dims <= min(3, kernel.ndim) and kernel.numel() > 0 and not kernel.is_complex(),
+        f"A kernel of shape {tuple(kernel.shape)} and type {kernel.dtype} cannot blur {dims} "
+        "dimensions. Give a real, non-empty kernel over 1, 2 or 3.",
+    )
+    require(kernel.isfinite(), "The kernel holds NaN or infinite values. Replace them by zero.")
+    return dims
+
+
+class Blur(LinearOperator):
+    """Convolution with a kernel centred at ``size // 2``. The kernel is taken as given.
+
+    Args:
+        kernel: ``(w,)`` for signals, ``(h, w)`` for images or ``(d, h, w)`` for stacks. Leading
+            dimensions broadcast against the input: ``(B, C, h, w)`` is a kernel for each image
+            and channel, and either of ``B`` and ``C`` may be 1.
+        boundary: What lies beyond the border. ``"periodic"`` wraps around, ``"zero"`` is black,
+            ``"reflect"`` mirrors about the edge pixel. ``"valid"`` assumes nothing: the output
+            is smaller than the input by the kernel's size less one.
+        dims: How many trailing dimensions are blurred, where the kernel's shape does not tell:
+            ``(C, h, w)`` with ``dims=2`` is a kernel for each channel.
+
+    Raises:
+        ValueError: If the kernel is not finite or does not fit the input.
+
+    Example:
+        >>> blur = Blur(torch.tensor([1.0, 2.0, 3.0]))
+        >>> blur(torch.tensor([[0.0, 0.0, 1.0, 0.0]])).round().abs()
+        tensor([[0., 1., 2., 3.]])
+    """
+
+    kernel: Tensor
+
+    def __init__(
+        self, kernel: Tensor, boundary: Boundary = "periodic", *, dims: int | None = None
+    ) -> None:
+        super().__init__()
+        choices = get_args(Boundary)
+        require(boundary in choices, f"boundary must be one of {choices}, got {boundary!r}.")
+        self.boundary, self.dims = boundary, blurred_dims(kernel, dims)
+        store(self, "kernel", kernel)
+
+    def extra_repr(self) -> str:
+        return f"kernel={tuple(self.kernel.shape)}, boundary={self.boundary!r}"
+
+    @in_full_precision
+    def forward(self, x: Tensor) -> Tensor:
+        self._check(x, must_hold_kernel=self.boundary in ("valid", "reflect"))
+        if self.boundary == "periodic":
+            return self._convolve(x)
+        if self.boundary == "zero":
+            x = pad(x, self._reach)
+        elif self.boundary == "reflect":
+            for axis, reach in zip(last(self.dims), self._reach, strict=True):
+                x = x.index_select(axis, _mirrored(x.shape[axis], reach, x.device))
+        return self._trim(self._convolve_padded(x))
+
+    @in_full_precision
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Correlation with the kernel, followed by the adjoint of the border's extension."""
+        self._check(y, must_hold_kernel=self.boundary == "reflect")
+        if self.boundary == "periodic":
+            return self._convolve(y, adjoint=True)
+        x = self._convolve_padded(pad(y, self._reach), adjoint=True)
+        if self.boundary == "zero":
+            return self._trim(x)
+        if self.boundary == "reflect":
+            for axis, reach in zip(last(self.dims), self._reach, strict=True):
+                size = y.shape[axis]
+                folded = torch.zeros_like(x.narrow(axis, 0, size))
+                x = folded.index_add(axis, _mirrored(size, reach, x.device), x)
+        return x
+
+    def _transfer(self, x: Tensor) -> tuple[Tensor, int] | None:
+        if self.boundary != "periodic":
+            return None
+        self._check(x, must_hold_kernel=False)
+        return transfer_function(cast(self.kernel, x), x.shape[-self.dims :]), self.dims
+
+    @property
+    def _reach(self) -> list[tuple[int, int]]:
+        return kernel_reach(self.kernel, self.dims)
+
+    def _convolve(self, x: Tensor, adjoint: bool = False) -> Tensor:
+        transfer = transfer_function(cast(self.kernel, x), x.shape[-self.dims :])
+        return filter_with(x, transfer.conj() if adjoint else transfer, self.dims)
+
+    def _convolve_padded(self, x: Tensor, adjoint: bool = False) -> Tensor:
+        slack = [fast_size(size, 2) - size for size in x.shape[-self.dims :]]
+        x = self._convolve(pad(x, [(0, width) for width in slack]), adjoint)
+        return pad(x, [(0, -width) for width in slack])
+
+    def _trim(self, x: Tensor) -> Tensor:
+        return pad(x, [(-before, -after) for before, after in self._reach])
+
+    def _check(self, x: Tensor, must_hold_kernel: bool) -> None:
+        check_kernel_fits(self.kernel, x, self.dims, must_hold_kernel)
+
+
+def kernel_reach(kernel: Tensor, dims: int) -> list[tuple[int, int]]:
+    """How far before and after a pixel the blur reads, along each dimension."""
+    return [((taps - 1) // 2, taps // 2) for taps in kernel.shape[-dims:]]
+
+
+def check_kernel_fits(kernel: Tensor, x: Tensor, dims: int, must_hold_kernel: bool) -> None:
+    shapes = f"The kernel of shape {tuple(kernel.shape)}", f"the image of shape {tuple(x.shape)}"
+    leading = zip(kernel.shape[:-dims][::-1], x.shape[:-dims][::-1], strict=False)
+    if kernel.ndim > x.ndim or any(size not in (1, wanted) for size, wanted in leading):
+        raise ValueError(
+            "{} does not fit {}. Give one kernel, or one for each image or channel.".format(*shapes)
+        )
+    if must_hold_kernel and any(kernel.shape[axis] > x.shape[axis] for axis in last(dims)):
+        raise ValueError(
+            "{} is larger than {}. Crop the kernel, or check the order of the two.".format(*shapes)
+        )
+
+
+def _mirrored(size: int, reach: tuple[int, int], device: torch.device) -> Tensor:
+    places = torch.arange(-reach[0], size + reach[1], device=device).abs()
+    return size - 1 - (size - 1 - places).abs()

@@ -1,0 +1,37 @@
+"""Forward differences, the gradient of a discrete image."""
+
+import torch
+from torch import Tensor
+
+from torchfej.operators.base import LinearOperator
+from torchfej.operators.fourier import last
+
+
+class Differences(LinearOperator):
+    """Each pixel's next neighbour minus itself: ``(B, ...)`` to ``(B, dims, ...)``.
+
+    Args:
+        dims: How many trailing dimensions are differenced.
+        periodic: Whether the last pixel's neighbour is the first. Otherwise its difference is 0.
+    """
+
+    def __init__(self, *, dims: int = 2, periodic: bool = False) -> None:
+        super().__init__()
+        self.dims, self.periodic = dims, periodic
+
+    def forward(self, x: Tensor) -> Tensor:
+        slopes = [self._cut(x.roll(-1, axis).sub_(x), axis) for axis in last(self.dims)]
+        return torch.stack(slopes, 1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        parts = []
+        for axis, slope in zip(last(self.dims), y.unbind(1), strict=True):
+            slope = self._cut(slope, axis)
+            parts.append(slope.roll(1, axis).sub_(slope))
+        return sum(parts[1:], parts[0])
+
+    def _cut(self, slope: Tensor, axis: int) -> Tensor:
+        if self.periodic:
+            return slope
+        edge = torch.full((1,), slope.shape[axis] - 1, device=slope.device)
+        return slope.index_fill(axis, edge, 0)

@@ -1,0 +1,51 @@
+"""Real FFTs over the last dimensions, and the sizes at which they are fast."""
+
+import functools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+
+def last(dims: int) -> tuple[int, ...]:
+    return tuple(range(-dims, 0))
+
+
+@functools.cache
+def fast_size(size: int, multiple: int = 1) -> int:
+    """The least multiple of ``multiple`` from ``size`` up with no prime factor above 7."""
+    candidate = -(-size // multiple) * multiple
+    while pow(2 * 3 * 5 * 7, candidate.bit_length(), candidate) != 0:
+        candidate += multiple
+    return candidate
+
+
+def pad(x: Tensor, margins: Sequence[tuple[int, int]], value: float = 0.0) -> Tensor:
+    """Pad the last dimensions by (before, after), given in their own order. Negative crops."""
+    return F.pad(x, [width for margin in reversed(margins) for width in margin], value=value)
+
+
+def transfer_function(kernel: Tensor, shape: Sequence[int]) -> Tensor:
+    """The real FFT of ``kernel`` wrapped onto a grid of ``shape``, its centre at the origin."""
+    axes = last(len(shape))
+    for axis, size in zip(axes, shape, strict=True):
+        taps = kernel.shape[axis]
+        places = (torch.arange(taps, device=kernel.device) - taps // 2) % size
+        grid = list(kernel.shape)
+        grid[axis] = size
+        kernel = kernel.new_zeros(grid).index_add(axis, places, kernel)
+    return torch.fft.rfftn(kernel, dim=axes)
+
+
+def filter_with(x: Tensor, transfer: Tensor, dims: int) -> Tensor:
+    """Periodic convolution over the last ``dims`` dimensions."""
+    if x.numel() == 0:  # the FFT refuses an empty batch
+        return x.clone()
+    spectrum = torch.fft.rfftn(x, dim=last(dims)) * transfer
+    return torch.fft.irfftn(spectrum, x.shape[-dims:], dim=last(dims))
+
+
+def power(spectrum: Tensor) -> Tensor:
+    """The squared modulus, without the square root that ``abs`` takes."""
+    return (spectrum * spectrum.conj()).real.contiguous()

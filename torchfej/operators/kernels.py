@@ -1,0 +1,89 @@
+"""Common blur kernels. Each has odd sides and sums to one."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchfej.operators.tensors import require
+
+_SUBPIXELS = 16
+
+
+def gaussian_kernel(
+    sigma: float | Sequence[float], *, dims: int = 2, dtype: torch.dtype = torch.float32
+) -> Tensor:
+    """A Gaussian, cut off at four standard deviations.
+
+    Args:
+        sigma: The standard deviation in pixels, or one for each axis.
+        dims: 1 for signals, 2 for images, 3 for stacks. Ignored if ``sigma`` is a sequence.
+        dtype: The type of the result.
+
+    Example:
+        >>> gaussian_kernel(2.0).shape, gaussian_kernel((2.0, 1.0, 1.0)).shape
+        (torch.Size([17, 17]), torch.Size([17, 9, 9]))
+    """
+    sigmas = list(sigma) if isinstance(sigma, Sequence) else [sigma] * dims
+    require(1 <= len(sigmas) <= 3, f"A kernel has 1, 2 or 3 dimensions, got {len(sigmas)}.")
+    kernel = torch.ones((), dtype=torch.float64)
+    for width in sigmas:
+        _require_size("sigma", width)
+        kernel = kernel[..., None] * torch.exp(-0.5 * (_offsets(math.ceil(4 * width)) / width) ** 2)
+    return (kernel / kernel.sum()).to(dtype)
+
+
+def motion_kernel(
+    length: float, angle: float = 0.0, *, dtype: torch.dtype = torch.float32
+) -> Tensor:
+    """A straight streak at constant speed.
+
+    Args:
+        length: The distance travelled, in pixels.
+        angle: Degrees anticlockwise from the horizontal, as the image is displayed.
+        dtype: The type of the result.
+
+    Example:
+        >>> motion_kernel(2.0)
+        tensor([[0.2500, 0.5000, 0.2500]])
+    """
+    _require_size("length", length)
+    require(math.isfinite(angle), f"angle must be a finite number of degrees, got {angle}.")
+    count = 2 * _SUBPIXELS * math.ceil(length)
+    path = ((torch.arange(count, dtype=torch.float64) + 0.5) / count - 0.5) * length
+    shares = []
+    for slope in (-math.sin(math.radians(angle)), math.cos(math.radians(angle))):
+        radius = math.ceil(round(abs(slope) * length / 2, 9))
+        shares.append((1 - (_offsets(radius)[:, None] - slope * path).abs()).clamp_min(0))
+    kernel = shares[0] @ shares[1].T
+    return (kernel / kernel.sum()).to(dtype)
+
+
+def disk_kernel(radius: float, *, dtype: torch.dtype = torch.float32) -> Tensor:
+    """A uniform disk, the blur of a lens out of focus. Edge pixels count by covered area.
+
+    Args:
+        radius: In pixels.
+        dtype: The type of the result.
+
+    Example:
+        >>> disk_kernel(3.0).shape
+        torch.Size([7, 7])
+    """
+    _require_size("radius", radius)
+    offsets = _offsets(math.ceil(radius - 0.5))
+    strips = offsets[:, None] + _offsets(_SUBPIXELS) / (2 * _SUBPIXELS + 1)
+    half_chords = (radius**2 - strips**2).clamp_min(0).sqrt()[..., None]
+    covered = half_chords.minimum(offsets + 0.5) - (-half_chords).maximum(offsets - 0.5)
+    kernel = covered.clamp_min(0).sum(1)
+    kernel = kernel + kernel.T
+    return (kernel / kernel.sum()).to(dtype)
+
+
+def _offsets(radius: int) -> Tensor:
+    return torch.arange(-radius, radius + 1, dtype=torch.float64)
+
+
+def _require_size(name: str, value: float) -> None:
+    require(0 < value < math.inf, f"{name} must be a positive number of pixels, got {value}.")

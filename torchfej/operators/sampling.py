@@ -1,0 +1,61 @@
+"""Operators that lose pixels: masks and downsampling."""
+
+from torch import Tensor
+
+from torchfej.operators.base import LinearOperator
+from torchfej.operators.fourier import last
+from torchfej.operators.tensors import fit, require, store
+
+
+class Mask(LinearOperator):
+    """Multiplication by a mask, for inpainting. It is its own adjoint.
+
+    Args:
+        mask: True or 1 where a pixel is observed; other weights are allowed. It broadcasts
+            against the input.
+    """
+
+    mask: Tensor
+
+    def __init__(self, mask: Tensor) -> None:
+        super().__init__()
+        store(self, "mask", mask)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * fit(self.mask, x, "mask")
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self(y)
+
+
+class Downsample(LinearOperator):
+    """The mean of each block of pixels, as a coarser sensor would record it.
+
+    Args:
+        factor: The side of a block. It must divide the sides of the input.
+        dims: How many trailing dimensions are reduced.
+    """
+
+    def __init__(self, factor: int, *, dims: int = 2) -> None:
+        super().__init__()
+        require(
+            isinstance(factor, int) and factor >= 1,
+            f"factor must be a positive whole number, got {factor}.",
+        )
+        self.factor, self.dims = factor, dims
+
+    def forward(self, x: Tensor) -> Tensor:
+        sides = tuple(x.shape[-self.dims :])
+        require(
+            all(side % self.factor == 0 for side in sides),
+            f"The sides {sides} are not multiples of the factor {self.factor}. Crop the image.",
+        )
+        for axis in last(self.dims):
+            x = x.unflatten(axis, (x.shape[axis] // self.factor, self.factor)).mean(axis)
+        return x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        y = y / self.factor**self.dims
+        for axis in last(self.dims):
+            y = y.repeat_interleave(self.factor, axis)
+        return y

@@ -1,0 +1,128 @@
+"""Conventions that every module shares: precision, storage and per-image arithmetic."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+Self = TypeVar("Self")
+Rest = ParamSpec("Rest")
+
+
+def working_dtype(x: Tensor) -> torch.dtype:
+    """float64 for float64, and float32 for the other floating types."""
+    if not isinstance(x, Tensor) or not x.is_floating_point():
+        kind = x.dtype if isinstance(x, Tensor) else type(x).__name__
+        raise TypeError(f"Expected a floating-point tensor, got {kind}. Convert it first.")
+    return torch.float64 if x.dtype == torch.float64 else torch.float32
+
+
+def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
+
+
+def in_full_precision(
+    method: Callable[Concatenate[Self, Tensor, Rest], Tensor],
+) -> Callable[Concatenate[Self, Tensor, Rest], Tensor]:
+    """Run a method in float32 at least, and cast its result back."""
+
+    @functools.wraps(method)
+    def wrapper(self: Self, x: Tensor, /, *args: Rest.args, **kwargs: Rest.kwargs) -> Tensor:
+        dtype = working_dtype(x)
+        with without_autocast(x.device):
+            return method(self, x.to(dtype), *args, **kwargs).to(x.dtype)
+
+    return wrapper
+
+
+def store(module: nn.Module, name: str, value: Tensor | float | Sequence[float]) -> None:
+    """Keep data where ``to`` and ``state_dict`` find it, without cutting off its gradient."""
+    if isinstance(value, nn.Parameter):
+        module.register_parameter(name, value)
+    elif isinstance(value, Tensor):
+        # A copy, or `load_state_dict` would write into the caller's tensor.
+        module.register_buffer(name, value if value.requires_grad else value.clone())
+    else:
+        module.register_buffer(name, torch.tensor(value, dtype=torch.float64))
+
+
+def cast(data: Tensor, x: Tensor) -> Tensor:
+    """``data`` in the dtype of ``x``. Only a plain number follows ``x`` to another device."""
+    if data.device != x.device:
+        if data.ndim > 0 or data.device.type != "cpu":
+            raise ValueError(
+                f"The image is on {x.device} but a set or operator holds data on {data.device}. "
+                "Move both to one device with .to()."
+            )
+        return data.to(x.device, x.dtype, non_blocking=True)
+    return data.to(x.dtype)
+
+
+def fit(data: Tensor, x: Tensor, name: str) -> Tensor:
+    """``data`` cast like ``x`` and given as many dimensions; it must broadcast to ``x``."""
+    pairs = zip(reversed(data.shape), reversed(x.shape), strict=False)
+    if data.ndim > x.ndim or any(size not in (1, wanted) for size, wanted in pairs):
+        raise ValueError(
+            f"The {name} has shape {tuple(data.shape)}, which does not fit {tuple(x.shape)}. "
+            "The first dimension of an image tensor is the batch."
+        )
+    return cast(data, x)[(None,) * (x.ndim - data.ndim)]
+
+
+def per_image(value: Tensor, x: Tensor, name: str) -> Tensor:
+    """One number, or one for each image, as a (B,) tensor."""
+    if value.numel() not in (1, len(x)):
+        raise ValueError(
+            f"The {name} has {value.numel()} values for a batch of {len(x)}. "
+            "Give one number, or one for each image."
+        )
+    return cast(value, x).reshape(-1).expand(len(x))
+
+
+def spread(values: Tensor, x: Tensor) -> Tensor:
+    """Shape (B,) values so that they broadcast against the batch ``x``."""
+    return values.reshape(-1, *[1] * (x.ndim - 1))
+
+
+def flat(x: Tensor) -> Tensor:
+    """One row for each image."""
+    return x.reshape(len(x), x.shape[1:].numel())
+
+
+def dot(x: Tensor, y: Tensor) -> Tensor:
+    return flat(x * y).sum(1)
+
+
+def norm(x: Tensor) -> Tensor:
+    return root(dot(x, x))
+
+
+def root(square: Tensor) -> Tensor:
+    """The square root, with a finite gradient at zero."""
+    if not square.requires_grad:
+        return square.sqrt()
+    is_zero = square == 0
+    return square.masked_fill(is_zero, 1).sqrt().masked_fill(is_zero, 0)
+
+
+def ratio(top: Tensor, bottom: Tensor) -> Tensor:
+    """``top / bottom``, and zero where ``bottom`` is zero."""
+    return top / bottom.masked_fill(bottom == 0, torch.inf)
+
+
+def require(condition: Tensor | bool, message: str) -> None:
+    """Refuse a bad argument. Meta tensors hold no values, so they pass."""
+    if isinstance(condition, Tensor):
+        condition = condition.is_meta or bool(condition.all())
+    if not condition:
+        raise ValueError(message)
+
+
+def to_device(values: Sequence[Any], device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Python numbers as a tensor, without waiting for the device."""
+    return torch.tensor(values, dtype=dtype).to(device, non_blocking=True)

@@ -1,0 +1,109 @@
+"""The base class of all sets, and how the engine runs one that defines only ``forward``."""
+
+import copy
+from collections.abc import Callable
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from torchfej.operators.tensors import dot, in_full_precision, norm, ratio, spread
+from torchfej.sets.cutter import Cuts, Cutter, Members
+from torchfej.sets.rows import Rows
+from torchfej.sets.space import Point, Space
+
+
+class ConvexSet(nn.Module):
+    """One thing known about an image: a closed convex set. The first dimension is the batch.
+
+    To add a set, define ``forward``: the projector onto it, or any firmly quasinonexpansive
+    operator whose fixed points are the set. Keep data in buffers.
+
+    Example:
+        >>> class Symmetric(ConvexSet):
+        ...     def forward(self, x):
+        ...         return (x + x.flip(-1)) / 2
+        >>> Symmetric()(torch.tensor([[0.0, 2.0]]))
+        tensor([[1., 1.]])
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Move ``x`` towards the set. A point of the set stays where it is."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(x), its projector.")
+
+    @in_full_precision
+    def violation(self, x: Tensor) -> Tensor:
+        """How far each image is outside, relative to the set's own scale: ``(B,)``, 0 inside.
+
+        By default it is the length of the move, over the larger of ``|x|`` and ``|forward(x)|``.
+        """
+        return self._cut(x).violation
+
+    def _cut(self, x: Tensor) -> Cuts:
+        """A half-space that contains the set, with a normal shaped like ``x``."""
+        moved = self(x)
+        normal = x - moved
+        length, scale = norm(normal), norm(x).maximum(norm(moved))
+        # A move of rounding size points anywhere, and would cut off points of the set.
+        is_real = length > 2 * torch.finfo(x.dtype).eps * scale
+        return Cuts(normal * spread(is_real, x), length.square() * is_real, ratio(length, scale))
+
+    def _farthest(self, x: Tensor) -> Tensor | None:
+        """If the set is bounded, a bound on the squared distance from ``x`` to all its points."""
+        return None
+
+    def _bind(self, x: Tensor) -> Cutter:
+        """Prepare for a run on batches like ``x``."""
+        return PlainCutter(self, x)
+
+
+class CutSet(ConvexSet):
+    """A set that defines ``_cut``, and whose operator is the projector onto that cut."""
+
+    @in_full_precision
+    def forward(self, x: Tensor) -> Tensor:
+        normal, excess, _ = self._cut(x)
+        return project_onto_cut(x, normal, excess)
+
+
+def project_onto_cut(x: Tensor, normal: Tensor, excess: Tensor) -> Tensor:
+    return x - spread(ratio(excess.relu(), dot(normal, normal)), x) * normal
+
+
+def relative(excess: Tensor, scale: Tensor, fallback: Callable[[], Tensor]) -> Tensor:
+    """A violation. A set of size zero has no scale of its own, and takes the fallback's."""
+    scale = torch.where(scale > 0, scale, fallback())
+    return excess.relu() / scale.masked_fill(scale == 0, 1)
+
+
+class PlainCutter(Cutter):
+    """Calls a set on pixels, one whole batch at a time."""
+
+    def __init__(self, constraint: ConvexSet, x: Tensor) -> None:
+        self.constraint, self.space, self.rows = constraint, Space(x), Rows(x)
+
+    def cuts(self, point: Point, seed: int) -> Cuts:
+        x = self.batch(point)
+        cut = self.constraint._cut(x)
+        if type(self.constraint).violation is not ConvexSet.violation:
+            cut = cut._replace(violation=self.constraint.violation(x))
+        return self.running_part(cut)
+
+    def moves(self, point: Point, members: Members) -> Tensor:
+        x = self.batch(point)
+        return self.vectors(self.constraint(x) - x).expand(-1, len(members[0]), -1)
+
+    def take(self, keep: Tensor) -> Self:
+        narrowed = copy.copy(self)
+        narrowed.rows = self.rows.take(keep)
+        return narrowed
+
+    def batch(self, point: Point) -> Tensor:
+        return self.rows.widen(self.space.decode(point.seen_in(self.space))[:, 0])
+
+    def vectors(self, images: Tensor) -> Tensor:
+        return self.space.encode(self.rows.narrow(images)[:, None])
+
+    def running_part(self, cut: Cuts) -> Cuts:
+        excess, violation = (self.rows.narrow(values)[:, None] for values in cut[1:])
+        return Cuts(self.vectors(cut.normals), excess, violation)

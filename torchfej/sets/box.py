@@ -1,0 +1,87 @@
+"""Bounds on each pixel."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfej.operators.tensors import dot, fit, flat, in_full_precision, require, store
+from torchfej.sets.base import ConvexSet, relative
+from torchfej.sets.cutter import Cuts, Cutter, Members
+from torchfej.sets.space import Point, Space
+
+
+class Box(ConvexSet):
+    """The images with ``low <= x <= high``.
+
+    The violation is the worst pixel's excess over the widest ``high - low``, or over the largest
+    pixel if that width is infinite.
+
+    Args:
+        low: A number, or a tensor that broadcasts against the batch. It may be ``-inf``.
+        high: Likewise; it may be ``inf``.
+
+    Raises:
+        ValueError: If the box is empty.
+
+    Example:
+        >>> Box(0, 1)(torch.tensor([[-1.0, 0.5, 3.0]]))
+        tensor([[0.0000, 0.5000, 1.0000]])
+    """
+
+    low: Tensor
+    high: Tensor
+
+    def __init__(self, low: Tensor | float = -math.inf, high: Tensor | float = math.inf) -> None:
+        super().__init__()
+        store(self, "low", low)
+        store(self, "high", high)
+        require(
+            (self.low <= self.high) & (self.low < math.inf) & (self.high > -math.inf),
+            "The box is empty: low must not exceed high, and neither may be NaN.",
+        )
+
+    @in_full_precision
+    def forward(self, x: Tensor) -> Tensor:
+        return x.clamp(*self._bounds(x))
+
+    def _cut(self, x: Tensor) -> Cuts:
+        cuts = self._bind(x).cuts(Point(flat(x)[:, None], Space(x)), 0)
+        return Cuts(cuts.normals.view(x.shape), cuts.excess[:, 0], cuts.violation[:, 0])
+
+    def _bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return fit(self.low, x, "box's low"), fit(self.high, x, "box's high")
+
+    def _farthest(self, x: Tensor) -> Tensor:
+        low, high = self._bounds(x)
+        reach = (x - low).maximum(high - x)
+        return dot(reach, reach)
+
+    def _bind(self, x: Tensor) -> Cutter:
+        return _BoxCutter(*self._bounds(x), x)
+
+
+class _BoxCutter(Cutter):
+    per_image = ("low", "high", "width")
+
+    def __init__(self, low: Tensor, high: Tensor, x: Tensor) -> None:
+        self.space = Space(x)
+        self.low, self.high = (
+            flat(bound if bound.shape[1:].numel() == 1 else bound.expand(-1, *x.shape[1:]))[:, None]
+            for bound in (low, high)
+        )
+        self.width = (self.high - self.low).detach().amax(2).nan_to_num(posinf=0.0)
+
+    def cuts(self, point: Point, seed: int) -> Cuts:
+        x = point.seen_in(self.space)
+        normal = x - self._clamp(x)
+        worst = normal.detach().abs().amax(2)
+        violation = relative(worst, self.width, lambda: x.detach().abs().amax(2))
+        return Cuts(normal, torch.linalg.vecdot(normal, normal), violation)
+
+    def moves(self, point: Point, members: Members) -> Tensor:
+        x = point.seen_in(self.space)
+        return (self._clamp(x) - x).expand(-1, len(members[0]), -1)
+
+    def _clamp(self, x: Tensor) -> Tensor:
+        return x.maximum(self.low).minimum(self.high)  # `clamp` is slow with tensor bounds

@@ -1,0 +1,75 @@
+"""What the engine sees of a set during one run."""
+
+import copy
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchfej.sets.rows import take
+from torchfej.sets.space import Point, Space
+
+Members = list[list[int]]
+"""Which members to apply: a row for each image, or one row for the whole batch."""
+
+
+class Cuts(NamedTuple):
+    """Half-spaces ``{z : <x - z, normal> >= excess}`` that contain the sets, seen from ``x``."""
+
+    normals: Tensor
+    excess: Tensor
+    violation: Tensor
+
+
+class Cutter:
+    """One or more sets with their data prepared for a given batch. It lives for one run.
+
+    Attributes:
+        space: The coordinates of the vectors that it returns.
+        member_space: Those of its ``moves``, if they differ.
+        count: How many sets it stands for.
+        members: How many members each of them has: 1, unless it is a family.
+        is_endless: Whether it is an infinite family, which is drawn as often as a single set.
+        is_affine: Whether it has a ``tangent``, so that a run can stay inside it.
+        per_image: The names of its tensors whose first dimension is the batch, or 1.
+    """
+
+    space: Space
+    member_space: Space | None = None
+    count = 1
+    members = 1
+    is_endless = False
+    is_affine = False
+    per_image: tuple[str, ...] = ()
+
+    def cuts(self, point: Point, seed: int) -> Cuts:
+        """A cut for each set: normals ``(B, count, D)``, excess and violation ``(B, count)``."""
+        raise NotImplementedError
+
+    def moves(self, point: Point, members: Members) -> Tensor:
+        """``T x - x`` for each member, counted through all its sets: ``(B, len(row), D)``."""
+        raise NotImplementedError
+
+    def tangent(self, vectors: Tensor) -> Tensor:
+        """The part of each vector that is parallel to the affine set."""
+        raise NotImplementedError
+
+    def joins(self, other: "Cutter") -> bool:
+        """Whether ``stack`` can evaluate the two at once."""
+        return False
+
+    def stack(self, group: list[Self]) -> Self:
+        """One cutter for a group that begins with this one. Dimension 1 runs over the sets."""
+        stacked = copy.copy(self)
+        stacked.count = len(group)
+        for name in self.per_image:
+            parts = torch.broadcast_tensors(*(getattr(cutter, name) for cutter in group))
+            setattr(stacked, name, torch.cat(parts, 1))
+        return stacked
+
+    def take(self, keep: Tensor) -> Self:
+        """The same for a part of the batch."""
+        narrowed = copy.copy(self)
+        for name in self.per_image:
+            setattr(narrowed, name, take(getattr(self, name), keep))
+        return narrowed

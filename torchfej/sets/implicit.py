@@ -1,0 +1,99 @@
+"""Sets given by a function: level sets, minimisers and zeros."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchfej.operators.tensors import cast, flat, in_full_precision, norm, ratio, require, store
+from torchfej.sets.base import ConvexSet, CutSet
+from torchfej.sets.cutter import Cuts
+
+Prox = Callable[[Tensor, float], Tensor]
+"""``prox(x, step)``: the proximity operator of ``step * f``, or the resolvent of ``step * A``."""
+
+
+class LevelSet(CutSet):
+    """The images with ``function(x) <= 0``, by the subgradient projector and autograd.
+
+    The violation is the length of the move, relative to the larger of itself and ``|x|``.
+
+    Args:
+        function: A convex torch function from a batch to one value for each image.
+
+    Example:
+        >>> LevelSet(lambda x: x.amax(1) - 1)(torch.tensor([[3.0, 0.0]]))
+        tensor([[1., 0.]])
+    """
+
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.function = function
+
+    def _cut(self, x: Tensor) -> Cuts:
+        keep_graph = torch.is_grad_enabled() and x.requires_grad
+        with torch.inference_mode(False), torch.enable_grad():
+            probe = x if keep_graph else x.detach().clone().requires_grad_()
+            value = self.function(probe)
+            require(
+                value.numel() == len(x),
+                f"The function of a LevelSet returned shape {tuple(value.shape)} for a batch of "
+                f"{len(x)}. It must give one value for each image.",
+            )
+            (slope,) = torch.autograd.grad(value.sum(), probe, create_graph=keep_graph)
+        excess = (value if keep_graph else value.detach()).reshape(-1)
+        # A positive value with no slope is a minimum above zero: as far outside as can be.
+        violation = ratio(excess.relu(), (norm(slope) * norm(x)).maximum(excess))
+        return Cuts(slope, excess, violation)
+
+
+class ProximityOperator(ConvexSet):
+    """The minimisers of a convex function, given by its proximity operator.
+
+    Args:
+        prox: ``prox(x, step)`` minimises ``step * f(z) + |z - x|^2 / 2`` over ``z``.
+        step: A positive number. It changes the moves but not the set.
+    """
+
+    def __init__(self, prox: Prox, step: float = 1.0) -> None:
+        super().__init__()
+        require(step > 0, f"step must be positive, got {step}.")
+        self.prox, self.step = prox, step
+
+    @in_full_precision
+    def forward(self, x: Tensor) -> Tensor:
+        return self.prox(x, self.step)
+
+
+class Resolvent(ConvexSet):
+    """The zeros of a maximally monotone operator ``A``, by its resolvent ``(I + step A)^-1``.
+
+    Args:
+        operator: A function ``resolvent(x, step)``, or a square matrix with a positive
+            semidefinite symmetric part, which acts on each flattened image.
+        step: A positive number. It changes the moves but not the set.
+
+    Example:
+        >>> Resolvent(torch.tensor([[1.0, 0.0], [0.0, 0.0]]))(torch.tensor([[4.0, 4.0]]))
+        tensor([[2., 4.]])
+    """
+
+    inverse: Tensor
+
+    def __init__(self, operator: Prox | Tensor, step: float = 1.0) -> None:
+        super().__init__()
+        require(step > 0, f"step must be positive, got {step}.")
+        self.step, self.resolvent = step, None if isinstance(operator, Tensor) else operator
+        if isinstance(operator, Tensor):
+            require(
+                torch.linalg.eigvalsh(operator + operator.mT) >= -1e-6 * operator.norm(),
+                "The matrix is not monotone: its symmetric part has a negative eigenvalue.",
+            )
+            identity = torch.eye(len(operator), dtype=operator.dtype, device=operator.device)
+            store(self, "inverse", torch.linalg.inv(identity + step * operator))
+
+    @in_full_precision
+    def forward(self, x: Tensor) -> Tensor:
+        if self.resolvent is not None:
+            return self.resolvent(x, self.step)
+        return (flat(x) @ cast(self.inverse, x).mT).view(x.shape)

@@ -1,0 +1,135 @@
+"""Affine sets that fix some coordinates: known frequencies and known pixels."""
+
+import torch
+from torch import Tensor
+
+from torchfej.operators.fourier import last
+from torchfej.operators.tensors import fit, in_full_precision, require, root, store
+from torchfej.sets.base import ConvexSet, relative
+from torchfej.sets.cutter import Cuts, Cutter, Members
+from torchfej.sets.space import Point, Space
+
+
+class _KnownCoordinates(ConvexSet):
+    @in_full_precision
+    def forward(self, x: Tensor) -> Tensor:
+        return x - self._cut(x).normals
+
+    def _cut(self, x: Tensor) -> Cuts:
+        if len(x) == 0:
+            return Cuts(x, x.new_zeros(0), x.new_zeros(0))
+        cutter = self._bind(x)
+        point = Point(cutter.space.encode(x[:, None]), cutter.space)
+        normals, excess, violation = cutter.cuts(point, 0)
+        return Cuts(cutter.space.decode(normals)[:, 0], excess[:, 0], violation[:, 0])
+
+
+class KnownFrequencies(_KnownCoordinates):
+    """The real images whose DFT equals ``spectrum`` where ``mask`` is true.
+
+    A real image's frequency also fixes its mirror image, so the mask need not be symmetric. The
+    violation is the norm of the mismatch over the norm of the known values.
+
+    Args:
+        spectrum: Laid out as ``torch.fft.fft2`` returns it. It is ignored outside the mask.
+        mask: In the same layout. Both broadcast against the batch.
+        dims: How many trailing dimensions are transformed: 2, or 1 for a 1-D mask, unless given.
+
+    Example:
+        >>> mean_of_three = KnownFrequencies(torch.tensor([6.0, 0.0]), torch.tensor([True, False]))
+        >>> mean_of_three(torch.tensor([[0.0, 2.0]]))
+        tensor([[2., 4.]])
+    """
+
+    spectrum: Tensor
+    mask: Tensor
+
+    def __init__(self, spectrum: Tensor, mask: Tensor, *, dims: int | None = None) -> None:
+        super().__init__()
+        self.dims = min(2, mask.ndim) if dims is None else dims
+        require(
+            1 <= self.dims <= mask.ndim
+            and spectrum.shape[-self.dims :] == mask.shape[-self.dims :],
+            f"The spectrum {tuple(spectrum.shape)} and the mask {tuple(mask.shape)} must end in "
+            "the same sides, those of the image.",
+        )
+        # Real and imaginary parts, since `to(torch.float64)` would drop the latter.
+        imaginary = spectrum.imag if spectrum.is_complex() else torch.zeros_like(spectrum)
+        store(self, "spectrum", torch.stack([spectrum.real, imaginary], -1))
+        store(self, "mask", mask.bool())
+
+    def _bind(self, x: Tensor) -> Cutter:
+        sides, axes = x.shape[-self.dims :], last(self.dims)
+        require(
+            x.ndim > self.dims and self.mask.shape[-self.dims :] == sides,
+            f"The known frequencies have shape {tuple(self.mask.shape)} but the batch has "
+            f"{tuple(x.shape)}. Use torch.fft.fft2, not rfft2, and put the batch first.",
+        )
+
+        def halves(values: Tensor) -> tuple[Tensor, Tensor]:
+            """The half spectrum, and the mirror image of each of its entries."""
+            mirrored = values.flip(axes).roll([1] * self.dims, axes)
+            return values[..., : sides[-1] // 2 + 1], mirrored[..., : sides[-1] // 2 + 1]
+
+        mask = fit(self.mask, x, "mask")
+        real, imaginary = (
+            halves(fit(part, x, "spectrum").where(mask > 0, 0)) for part in self.spectrum.unbind(-1)
+        )
+        votes = torch.add(*halves(mask))
+        share = 1 / votes.clamp_min(1)
+        spectrum = torch.complex(torch.add(*real) * share, torch.sub(*imaginary) * share)
+        shape = (-1, *x.shape[1:-1], -1)
+        space = Space(x, self.dims)
+        known = votes.clamp_max(1).expand(shape).repeat_interleave(2, -1).flatten(1)[:, None]
+        return _KnownCutter(space, known, space.from_fft(spectrum.expand(shape)[:, None]))
+
+
+class KnownPixels(_KnownCoordinates):
+    """The images that equal ``values`` where ``mask`` is true, for inpainting.
+
+    The violation is the norm of the mismatch over the norm of the known values.
+
+    Args:
+        values: Ignored outside the mask, where it may be NaN.
+        mask: True at the known pixels. Both broadcast against the batch.
+    """
+
+    values: Tensor
+    mask: Tensor
+
+    def __init__(self, values: Tensor, mask: Tensor) -> None:
+        super().__init__()
+        store(self, "values", values)
+        store(self, "mask", mask.bool())
+
+    @in_full_precision
+    def forward(self, x: Tensor) -> Tensor:
+        return fit(self.values, x, "values").where(fit(self.mask, x, "mask") > 0, x)
+
+    def _bind(self, x: Tensor) -> Cutter:
+        space, mask = Space(x), fit(self.mask, x, "mask")
+        values = fit(self.values, x, "values").where(mask > 0, 0)
+        known, target = (space.encode(t.expand(-1, *x.shape[1:])[:, None]) for t in (mask, values))
+        return _KnownCutter(space, known, target)
+
+
+class _KnownCutter(Cutter):
+    is_affine = True
+    per_image = ("known", "free", "target", "scale")
+
+    def __init__(self, space: Space, known: Tensor, target: Tensor) -> None:
+        self.space, self.known, self.free, self.target = space, known, 1 - known, target
+        self.scale = root(torch.linalg.vecdot(target, target))
+
+    def cuts(self, point: Point, seed: int) -> Cuts:
+        x = point.seen_in(self.space)
+        normal = x * self.known - self.target
+        excess = torch.linalg.vecdot(normal, normal)
+        return Cuts(normal, excess, relative(root(excess), self.scale, lambda: x.norm(dim=2)))
+
+    def moves(self, point: Point, members: Members) -> Tensor:
+        move = self.target.addcmul(point.seen_in(self.space), self.known, value=-1)
+        return move.expand(-1, len(members[0]), -1)
+
+    def tangent(self, vectors: Tensor) -> Tensor:
+        return vectors * self.free

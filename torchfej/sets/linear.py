@@ -1,0 +1,63 @@
+"""Sets given by one linear function of the image."""
+
+import torch
+from torch import Tensor
+
+from torchfej.operators.tensors import dot, fit, flat, norm, per_image, require, spread, store
+from torchfej.sets.base import CutSet, relative
+from torchfej.sets.cutter import Cuts
+
+
+class HalfSpace(CutSet):
+    """The images with ``<normal, x> <= offset``.
+
+    The violation is the excess over the sum of ``|normal * x|``, or over ``|offset|`` if larger.
+
+    Args:
+        normal: It broadcasts against the batch, and must not be zero.
+        offset: One number, or one for each image.
+    """
+
+    normal: Tensor
+    offset: Tensor
+
+    def __init__(self, normal: Tensor, offset: Tensor | float) -> None:
+        super().__init__()
+        store(self, "normal", normal)
+        store(self, "offset", offset)
+        require((self.normal != 0).any(), "The normal is zero, so it defines no plane.")
+
+    def _signed_cut(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        normal = fit(self.normal, x, "normal").expand_as(x)
+        offset = per_image(self.offset, x, "offset")
+        scale = flat(normal * x).abs().sum(1).maximum(offset.abs())
+        return normal, dot(normal, x) - offset, scale
+
+    def _cut(self, x: Tensor) -> Cuts:
+        normal, excess, scale = self._signed_cut(x)
+        return Cuts(normal, excess, relative(excess, scale, lambda: norm(x)))
+
+
+class Hyperplane(HalfSpace):
+    """The images with ``<normal, x> = offset``. The arguments are those of `HalfSpace`."""
+
+    def _cut(self, x: Tensor) -> Cuts:
+        normal, excess, scale = self._signed_cut(x)
+        side = torch.ones_like(excess).where(excess >= 0, -1)
+        distance = excess * side
+        return Cuts(normal * spread(side, x), distance, relative(distance, scale, lambda: norm(x)))
+
+
+class TotalFlux(Hyperplane):
+    """The images whose pixels, over all channels, sum to ``total``.
+
+    Args:
+        total: One number, or one for each image.
+
+    Example:
+        >>> TotalFlux(4.0)(torch.tensor([[0.0, 2.0]]))
+        tensor([[1., 3.]])
+    """
+
+    def __init__(self, total: Tensor | float) -> None:
+        super().__init__(torch.ones(()), total)

@@ -1,0 +1,60 @@
+"""What the sets around a measurement ``operator(x) ~ observation`` have in common."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfej.operators.base import Map, as_operator
+from torchfej.operators.tensors import fit, require, store
+from torchfej.sets.base import ConvexSet
+from torchfej.sets.cutter import Cutter
+from torchfej.sets.space import Space
+
+
+class MeasurementSet(ConvexSet):
+    observation: Tensor
+
+    def __init__(self, operator: Any, observation: Tensor) -> None:
+        super().__init__()
+        self.operator = as_operator(operator)
+        # Complex data is kept as pairs, since `to(torch.float64)` would drop the imaginary part.
+        store(self, "observation", _as_real(observation))
+
+    def _residual(self, x: Tensor) -> tuple[Tensor, Map]:
+        """``operator(x) - observation``, and the operator's adjoint."""
+        predicted, adjoint = self.operator._with_adjoint(x)
+        residual = _as_real(predicted) - self._observation_for(_as_real(predicted))
+        if predicted.is_complex():
+            return residual, lambda pairs: adjoint(torch.view_as_complex(pairs.contiguous())).real
+        return residual, adjoint
+
+    def _observation_for(self, predicted: Tensor) -> Tensor:
+        observation = fit(self.observation, predicted, "observation")
+        require(
+            self.observation.ndim == 0 or observation.shape[1:] == predicted.shape[1:],
+            f"The observation has shape {tuple(self.observation.shape)}, but the operator gives "
+            f"{tuple(predicted.shape)}. They must agree in all but the batch.",
+        )
+        return observation.expand(-1, *predicted.shape[1:])
+
+
+class PeriodicCutter(Cutter):
+    """Measurements through periodic blurs. Those over the same dimensions run as one."""
+
+    def __init__(self, transfer: Tensor, dims: int, x: Tensor) -> None:
+        require(
+            x.ndim > dims,
+            f"A {dims}-D blur needs a batch dimension in front, but the image has shape "
+            f"{tuple(x.shape)}. Pass x[None].",
+        )
+        self.space = Space(x, dims)
+        self.transfer = transfer[(None,) * (x.ndim - transfer.ndim)][:, None]
+        self.conjugate = self.transfer.conj_physical()
+
+    def joins(self, other: Cutter) -> bool:
+        return type(other) is type(self) and other.space.dims == self.space.dims
+
+
+def _as_real(values: Tensor) -> Tensor:
+    return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values

@@ -1,0 +1,73 @@
+"""Exact projection onto a residual ball whose operator is diagonal.
+
+With residual ``r`` and transfer function ``h``, the projection subtracts
+``m conj(h) r / (1 + m |h|^2)``, where the multiplier ``m`` makes the new residual
+``r / (1 + m |h|^2)`` as long as the radius.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfej.operators.fourier import power
+from torchfej.operators.tensors import ratio, root
+
+# Multipliers that are searched, for a largest gain of 1. Beyond them lies only rounding error.
+_SMALLEST, _LARGEST = 1e-2, {torch.float32: 1e8, torch.float64: 1e16}
+_BISECTIONS = 6
+_NEWTON_STEPS = {torch.float32: 3, torch.float64: 6}
+_EMPTY_BALL_MARGIN = 1.05
+
+
+def projection_step(residual: Tensor, transfer: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
+    """What to subtract, for ``(B, K, ...)`` spectra, and whether each ball could be reached.
+
+    A ball that is empty is replaced by one a little wider than the least possible residual.
+    The gradient is implicit: only a last Newton step, at the solution, is differentiated.
+    """
+    gain = power(transfer)
+    energies, gains = (
+        power(residual).flatten(2),
+        gain.expand(-1, -1, *residual.shape[2:]).flatten(2),
+    )
+    radius = radius[..., None]
+    with torch.no_grad():
+        unit = ratio(torch.ones_like(radius), gains.amax(2, keepdim=True))
+        least = _length(unit * _LARGEST[radius.dtype], energies, gains)
+        reached = least <= radius
+    radius = radius.where(reached, _EMPTY_BALL_MARGIN * least)
+    with torch.no_grad():
+        multiplier = _bracket(unit, energies, gains, radius)
+        for _ in range(_NEWTON_STEPS[radius.dtype]):
+            multiplier = _newton(multiplier, energies, gains, radius)
+    multiplier = _newton(multiplier, energies, gains, radius)
+    multiplier = multiplier.view(*residual.shape[:2], *[1] * (residual.ndim - 2))
+    return residual * transfer.conj() * (multiplier / (1 + multiplier * gain)), reached[..., 0]
+
+
+def _length(multiplier: Tensor, energies: Tensor, gains: Tensor) -> Tensor:
+    damping = (multiplier * gains).add_(1).square_()
+    return torch.div(energies, damping, out=damping).sum(2, keepdim=True).sqrt()
+
+
+def _bracket(unit: Tensor, energies: Tensor, gains: Tensor, radius: Tensor) -> Tensor:
+    """A multiplier just below the solution, or zero, by bisection of its logarithm."""
+    low, span = unit * _SMALLEST, math.log(_LARGEST[radius.dtype] / _SMALLEST)
+    below = torch.zeros_like(low)
+    for _ in range(_BISECTIONS):
+        span /= 2
+        middle = low * math.exp(span)
+        too_small = _length(middle, energies, gains) > radius
+        low, below = middle.where(too_small, low), middle.where(too_small, below)
+    return below
+
+
+def _newton(multiplier: Tensor, energies: Tensor, gains: Tensor, radius: Tensor) -> Tensor:
+    """A step on ``1 / length - 1 / radius``. That is concave, so the step never overshoots."""
+    shrink = (multiplier * gains + 1).reciprocal()
+    remaining = energies * shrink.square()
+    square = remaining.sum(2, keepdim=True)
+    with torch.no_grad():
+        rate = ratio(square, (shrink * gains).mul_(remaining).sum(2, keepdim=True))
+    return (multiplier + rate * ratio(root(square) - radius, radius)).relu()

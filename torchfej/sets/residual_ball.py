@@ -1,0 +1,142 @@
+"""The images that explain an observation up to its noise."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfej.operators.tensors import (
+    in_full_precision,
+    norm,
+    per_image,
+    ratio,
+    require,
+    root,
+    store,
+    to_device,
+)
+from torchfej.sets.base import project_onto_cut, relative
+from torchfej.sets.cutter import Cuts, Cutter, Members
+from torchfej.sets.measurement import MeasurementSet, PeriodicCutter
+from torchfej.sets.multiplier import projection_step
+from torchfej.sets.space import Point
+
+
+class ResidualBall(MeasurementSet):
+    """The images with ``|operator(x) - observation| <= radius``, in the Euclidean norm.
+
+    Calling it applies the subgradient projector of ``|operator(x) - observation|^2 - radius^2``.
+    The violation is the residual's excess over the radius, relative to the radius.
+
+    Args:
+        operator: A `LinearOperator` such as `Blur`; a linear function; a ``(forward, adjoint)``
+            pair of functions; or an object with ``A`` and ``A_adjoint`` methods.
+        observation: Shaped like the operator's output, with or without the batch.
+        radius: One number, or one for each image. `noise_radius` gives it for a noise model.
+        exact: Apply the exact projector instead, which needs a periodic `Blur`.
+
+    Example:
+        >>> from torchfej import Blur
+        >>> ball = ResidualBall(Blur(torch.ones(1)), torch.zeros(2), 1.0, exact=True)
+        >>> ball(torch.tensor([[3.0, 4.0]]))
+        tensor([[0.6000, 0.8000]])
+    """
+
+    radius: Tensor
+
+    def __init__(
+        self, operator: Any, observation: Tensor, radius: Tensor | float, *, exact: bool = False
+    ) -> None:
+        super().__init__(operator, observation)
+        self.exact = exact
+        store(self, "radius", radius)
+        require((self.radius >= 0) & self.radius.isfinite(), "radius must be finite and >= 0.")
+
+    @in_full_precision
+    def forward(self, x: Tensor) -> Tensor:
+        if self.exact:
+            return self._project(x)[0]
+        residual, adjoint = self._residual(x)
+        length, radius = norm(residual), per_image(self.radius, x, "radius")
+        return project_onto_cut(x, adjoint(residual), (length - radius) * (length + radius) / 2)
+
+    def _project(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The exact projection, and whether each image's ball could be reached."""
+        cutter = self._periodic_cutter(x)
+        if cutter is None:
+            raise ValueError("exact=True needs a periodic Blur. Leave it out for other operators.")
+        residual = cutter.residual(cutter.space.encode(x[:, None]))
+        step, reached = cutter.exact_step(residual)
+        return x - cutter.space.decode(step)[:, 0], reached[:, 0]
+
+    def _cut(self, x: Tensor) -> Cuts:
+        # The cut of |residual| - radius: parallel to that of the squares, and deeper.
+        residual, adjoint = self._residual(x)
+        length, radius = norm(residual), per_image(self.radius, x, "radius")
+        violation = relative(length - radius, radius, lambda: norm(self._observation_for(residual)))
+        return Cuts(adjoint(residual), (length - radius) * length, violation)
+
+    def _bind(self, x: Tensor) -> Cutter:
+        return self._periodic_cutter(x) or super()._bind(x)
+
+    def _periodic_cutter(self, x: Tensor) -> "_BallCutter | None":
+        periodic = self.operator._transfer(x)
+        if periodic is None:
+            return None
+        kind = _ExactBallCutter if self.exact else _BallCutter
+        return kind(*periodic, x, self._observation_for(x), per_image(self.radius, x, "radius"))
+
+
+class _BallCutter(PeriodicCutter):
+    per_image = ("transfer", "conjugate", "target", "radius", "scale")
+
+    def __init__(
+        self, transfer: Tensor, dims: int, x: Tensor, observation: Tensor, radius: Tensor
+    ) -> None:
+        super().__init__(transfer, dims, x)
+        self.target = self.space.as_complex(-self.space.encode(observation[:, None]))
+        self.radius = radius[:, None]
+        self.scale = radius.where(radius > 0, norm(observation))[:, None].detach()
+        self.scale = self.scale.masked_fill(self.scale == 0, 1)
+
+    def residual(self, x: Tensor) -> Tensor:
+        return self.target.addcmul(self.transfer, self.space.as_complex(x))
+
+    def exact_step(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        step, reached = projection_step(residual, self.transfer, self.radius)
+        return self.space.as_real(step), reached
+
+    def cuts(self, point: Point, seed: int) -> Cuts:
+        normals, length = self._gradient(self.residual(point.seen_in(self.space)))
+        excess = length - self.radius
+        return Cuts(normals, excess * length, excess.relu() / self.scale)
+
+    def moves(self, point: Point, members: Members) -> Tensor:
+        x = point.seen_in(self.space)
+        if len(members) == 1:
+            moves = [self._only(member)._move(x) for member in members[0]]
+            return moves[0] if len(moves) == 1 else torch.cat(moves, 1)
+        chosen = to_device(members, x.device, torch.long)
+        return self._move(x).take_along_dim(chosen[..., None], 1)
+
+    def _move(self, x: Tensor) -> Tensor:
+        normals, length = self._gradient(self.residual(x))
+        excess = ((self.radius - length) * (self.radius + length)).clamp_max(0)
+        return normals * ratio(excess, 2 * torch.linalg.vecdot(normals, normals))[..., None]
+
+    def _gradient(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        vectors = self.space.as_real(residual)
+        length = root(torch.linalg.vecdot(vectors, vectors))
+        return self.space.as_real(residual * self.conjugate), length
+
+    def _only(self, index: int) -> "_BallCutter":
+        single = object.__new__(type(self))
+        single.space = self.space
+        for name in self.per_image:
+            setattr(single, name, getattr(self, name).narrow(1, index, 1))
+        return single
+
+
+class _ExactBallCutter(_BallCutter):
+    def _move(self, x: Tensor) -> Tensor:
+        return -self.exact_step(self.residual(x))[0]

@@ -1,0 +1,34 @@
+"""Helpers for a batch that shrinks as its images finish."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+def take(data: Tensor, keep: Tensor) -> Tensor:
+    """The kept rows of per-image data. Data that the whole batch shares has one row."""
+    return data if len(data) == 1 else data.index_select(0, keep)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The images of ``batch`` that are still running; all of them if ``index`` is None.
+
+    A user's function may hold data for each image, so it is always called on a whole batch.
+    """
+
+    batch: Tensor
+    index: Tensor | None = None
+
+    def take(self, keep: Tensor) -> "Rows":
+        return Rows(self.batch, keep if self.index is None else self.index.index_select(0, keep))
+
+    def widen(self, x: Tensor) -> Tensor:
+        return x if self.index is None else self.batch.detach().index_copy(0, self.index, x)
+
+    def narrow(self, y: Tensor) -> Tensor:
+        return y if self.index is None else y.index_select(0, self.index)
+
+    def apply(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        return self.narrow(function(self.widen(x)))

@@ -1,0 +1,77 @@
+"""Infinite families of sets, known through a sampler."""
+
+import random
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchfej.operators.tensors import dot, ratio, require, spread
+from torchfej.sets.base import ConvexSet, CutSet, PlainCutter
+from torchfej.sets.cutter import Cuts, Cutter, Members
+from torchfej.sets.space import Point
+
+# A member is named by the seed that draws it; torch's CPU generator uses 32 bits of one.
+_SEEDS = 2**32
+
+
+class SampledFamily(CutSet):
+    """The images that lie in almost every set that a sampler can return.
+
+    Not every member can be checked. A run stops when ``draws`` fresh members all hold, which
+    makes it unlikely that more than about ``3 / draws`` of the family is violated by more than
+    ``tol``. The violation is the worst among those drawn.
+
+    Args:
+        sampler: Returns one random member, using the CPU generator that it is given.
+        draws: How many members a check, or a step of the default method, looks at.
+
+    Example:
+        >>> from torchfej import HalfSpace, solve
+        >>> def tangent_to_circle(generator):
+        ...     direction = torch.randn(2, generator=generator)
+        ...     return HalfSpace(direction, direction.norm())
+        >>> solve([SampledFamily(tangent_to_circle)], torch.tensor([[3.0, 4.0]])).x.norm() < 1.01
+        tensor(True)
+    """
+
+    def __init__(self, sampler: Callable[[torch.Generator], ConvexSet], draws: int = 200) -> None:
+        super().__init__()
+        require(draws >= 1, f"draws must be at least 1, got {draws}.")
+        self.sampler, self.draws = sampler, draws
+
+    def _member(self, name: int) -> ConvexSet:
+        return self.sampler(torch.Generator().manual_seed(name))
+
+    def _cut(self, x: Tensor, seed: int = 0) -> Cuts:
+        rng = random.Random(seed)
+        total = Cuts(torch.zeros_like(x), x.new_zeros(len(x)), x.new_zeros(len(x)))
+        for _ in range(self.draws):
+            normal, excess, violation = self._member(rng.randrange(_SEEDS))._cut(x)
+            weight = ratio(excess.relu(), dot(normal, normal))
+            total = Cuts(
+                total.normals + spread(weight, x) * normal,
+                total.excess + weight * excess,
+                total.violation.maximum(violation),
+            )
+        return total
+
+    def _bind(self, x: Tensor) -> Cutter:
+        return _SampledCutter(self, x)
+
+
+class _SampledCutter(PlainCutter):
+    constraint: SampledFamily
+    members = _SEEDS
+    is_endless = True
+
+    def cuts(self, point: Point, seed: int) -> Cuts:
+        return self.running_part(self.constraint._cut(self.batch(point), seed))
+
+    def moves(self, point: Point, members: Members) -> Tensor:
+        x = self.batch(point)
+        by_row = [
+            torch.cat([self.vectors(self.constraint._member(name)(x) - x) for name in row], 1)
+            for row in members
+        ]
+        return by_row[0] if len(by_row) == 1 else torch.stack([m[i] for i, m in enumerate(by_row)])

@@ -1,0 +1,151 @@
+"""Bounded noise: one slab for each observed sample."""
+
+import functools
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchfej.operators.tensors import (
+    dot,
+    fit,
+    flat,
+    ratio,
+    require,
+    spread,
+    store,
+    to_device,
+)
+from torchfej.sets.base import CutSet, PlainCutter, project_onto_cut
+from torchfej.sets.cutter import Cuts, Cutter, Members
+from torchfej.sets.measurement import MeasurementSet, PeriodicCutter
+from torchfej.sets.space import Point, Space
+
+
+class Slabs(MeasurementSet, CutSet):
+    """The images with ``|operator(x) - observation| <= half_width`` at every sample.
+
+    It is a family, for bounded noise and quantisation. The paper's method draws single slabs
+    and projects onto them exactly. The default method, like a call, takes one cut from all the
+    violated slabs. The violation is the worst sample's excess, relative to its half-width.
+
+    Args:
+        operator: As for `ResidualBall`.
+        observation: Shaped like the operator's output, with or without the batch.
+        half_width: A positive number, or a tensor that broadcasts against the observation.
+
+    Example:
+        >>> slabs = Slabs(lambda x: x, torch.zeros(2), 1.0)
+        >>> slabs.violation(torch.tensor([[0.5, -3.0]]))
+        tensor([2.])
+    """
+
+    half_width: Tensor
+
+    def __init__(self, operator: Any, observation: Tensor, half_width: Tensor | float) -> None:
+        super().__init__(operator, observation)
+        store(self, "half_width", half_width)
+        require(self.half_width > 0, "half_width must be positive. For equality use a ball.")
+
+    def _cut(self, x: Tensor) -> Cuts:
+        residual, adjoint = self._residual(x)
+        half_width = fit(self.half_width, residual, "half_width")
+        excess = _beyond(residual, half_width)
+        violation = flat(excess.abs() / half_width).amax(1)
+        return Cuts(adjoint(excess), dot(excess, excess), violation)
+
+    def _onto_slab(self, x: Tensor, sample: Tensor) -> Tensor:
+        """The projection of each image onto the slab of its own ``sample``, a flat index."""
+        residual, adjoint = self._residual(x)
+        chosen = torch.zeros_like(flat(residual)).scatter(1, sample[:, None], 1).view_as(residual)
+        excess = dot(_beyond(residual, fit(self.half_width, residual, "half_width")), chosen)
+        return project_onto_cut(x, adjoint(chosen) * spread(excess.sign(), x), excess.abs())
+
+    def _bind(self, x: Tensor) -> Cutter:
+        periodic = self.operator._transfer(x)
+        if periodic is None or x.shape[1 : -periodic[1]].numel() > 1:
+            return _AnySlabsCutter(self, x)
+        half_width = fit(self.half_width, x, "half_width")
+        return _PeriodicSlabsCutter(*periodic, x, self._observation_for(x), half_width)
+
+
+def _beyond(residual: Tensor, half_width: Tensor) -> Tensor:
+    return residual - residual.minimum(half_width).maximum(-half_width)
+
+
+class _AnySlabsCutter(PlainCutter):
+    """Finds a slab's normal by the adjoint, which works for every operator."""
+
+    constraint: Slabs
+
+    def __init__(self, slabs: Slabs, x: Tensor) -> None:
+        super().__init__(slabs, x)
+        self.members = slabs._residual(x)[0].shape[1:].numel()
+
+    def moves(self, point: Point, members: Members) -> Tensor:
+        x = self.batch(point)
+        samples = to_device(members, x.device, torch.long)
+        if self.rows.index is not None and len(samples) > 1:
+            samples = samples.new_zeros(len(x), samples.shape[1]).index_copy(
+                0, self.rows.index, samples
+            )
+        projections = (self.constraint._onto_slab(x, s) for s in samples.expand(len(x), -1).T)
+        return torch.cat([self.vectors(projection - x) for projection in projections], 1)
+
+
+class _PeriodicSlabsCutter(PeriodicCutter):
+    """One FFT gives every residual, and a slab's normal is a shifted copy of the kernel."""
+
+    per_image = ("transfer", "conjugate", "observation", "half_width")
+
+    def __init__(
+        self, transfer: Tensor, dims: int, x: Tensor, observation: Tensor, half_width: Tensor
+    ) -> None:
+        super().__init__(transfer, dims, x)
+        self.member_space, self.members = Space(x), x.shape[1:].numel()
+        self.observation = observation[:, None].flatten(2)
+        self.half_width = half_width.expand(-1, *x.shape[1:])[:, None].flatten(2)
+
+    def cuts(self, point: Point, seed: int) -> Cuts:
+        space = self.space
+        blurred = space.as_real(space.as_complex(point.seen_in(space)) * self.transfer)
+        excess = _beyond(space.decode(blurred).flatten(2) - self.observation, self.half_width)
+        spectra = space.as_complex(space.encode(excess.unflatten(2, space.shape)))
+        violation = (excess.detach().abs() / self.half_width).amax(2)
+        normals = space.as_real(spectra * self.conjugate)
+        return Cuts(normals, torch.linalg.vecdot(excess, excess), violation)
+
+    def moves(self, point: Point, members: Members) -> Tensor:
+        x = point.seen_in(self.member_space)
+        chosen = to_device(members, x.device, torch.long).expand(len(x), -1)
+        windows, starts, table = self._lookup
+        normals = windows[starts.expand(len(x), -1).gather(1, chosen)]
+        if self.space.dims > 1:
+            normals = normals.flatten(2)
+        facts = table.expand(len(x), -1, -1).gather(1, chosen[..., None].expand(-1, -1, 3))
+        observation, half_width, gain = facts.split(1, 2)
+        return _beyond(observation - normals @ x.mT, half_width) * gain * normals
+
+    def take(self, keep: Tensor) -> Self:
+        narrowed = super().take(keep)
+        vars(narrowed).pop("_lookup", None)
+        return narrowed
+
+    @functools.cached_property
+    def _lookup(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Windows on the tiled kernels, each slab's window, and its data. Nothing is dense."""
+        dims = self.space.dims
+        sides = self.space.shape[-dims:]
+        first_rows = torch.fft.irfftn(self.conjugate, sides, tuple(range(-dims, 0)))
+        first_rows = first_rows.reshape(*first_rows.shape[:2], *sides)
+        tiled = first_rows.repeat(1, 1, *[2] * dims)
+        starts = torch.arange(tiled.numel(), device=tiled.device).view_as(tiled)
+        for axis, side in enumerate(sides, 2):
+            starts = starts.narrow(axis, 1, side).flip(axis)
+        strides = tiled.stride()[2:]
+        extent = sum((side - 1) * stride for side, stride in zip(sides, strides, strict=True))
+        windows = tiled.as_strided((tiled.numel() - extent, *sides), (1, *strides))
+        energy = first_rows.flatten(2).square().sum(2, keepdim=True)
+        gain = ratio(torch.ones_like(energy), energy)
+        table = torch.stack(torch.broadcast_tensors(self.observation, self.half_width, gain), -1)
+        return windows, starts.flatten(1), table.flatten(1, 2)
