@@ -1,0 +1,1 @@
+"""Config files: how they are read, and what they may say."""

@@ -1,0 +1,171 @@
+"""Reading a YAML file into checked settings.
+
+The schema decides what each scalar is, not YAML's guesses: `1e-6` is a number where a number is
+wanted, and `2024` or `no` is a name where a path is. No YAML constructor ever runs.
+"""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, get_args, get_origin, overload
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, ValidationInfo
+from yaml import MappingNode, Node, ScalarNode, SequenceNode
+
+from torchfej.app.config.annotations import alternatives, named_values, tag_of
+from torchfej.app.config.nodes import Mistake, entries, is_empty, nearest, number_in, parse
+from torchfej.io.errors import FileContentError
+from torchfej.io.text import read_text
+
+VERSION = 1
+
+
+class Section(BaseModel):
+    """A mapping in a config. It cannot be changed, and refuses unknown keys, NaN and infinity."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+def _beside_config(path: Path, info: ValidationInfo) -> Path:
+    if info.context is None:
+        return path
+    path = info.context["folder"] / os.path.expanduser(path)  # noqa: PTH111, which never raises
+    # A link keeps its own name, from which an output may be named.
+    return path.resolve() if path.name == ".." else path.parent.resolve() / path.name
+
+
+ConfigPath = Annotated[Path, AfterValidator(_beside_config)]
+"""A path relative to the config file. In a section built in Python it is left as it is."""
+
+Loaded = TypeVar("Loaded", bound=Section)
+
+
+@overload
+def load_config(path: str | os.PathLike[str], schema: type[Loaded]) -> Loaded: ...
+@overload
+def load_config(path: str | os.PathLike[str], schema: object) -> Any: ...
+def load_config(path: str | os.PathLike[str], schema: object) -> Any:
+    """Read and check a config. Keys and named values may be in any letter case.
+
+    Args:
+        path: A YAML file in UTF-8 or UTF-16 that says `version: 1`.
+        schema: A `Section` with a `version` field, or a union of them. Here and at any depth, the
+            sections of a union are told apart by a `Literal` field that they share.
+
+    Raises:
+        OSError: If the file cannot be opened.
+        ValueError: At the first mistake, naming its line, its key and the remedy.
+    """
+    path = Path(path)
+    try:
+        root = parse(read_text(path))
+        _check_version(root)
+        return _Reader(path.absolute().parent).value(root, alternatives(schema), "the config")
+    except Mistake as mistake:
+        raise FileContentError(path, str(mistake)) from None
+
+
+def _check_version(root: MappingNode) -> None:
+    """This comes first, since the keys of a later version would be reported as typos."""
+    if "version" not in (found := entries(root)):
+        raise Mistake(root, f"the key 'version' is missing. Add the line 'version: {VERSION}'.")
+    node = found["version"].value
+    version = number_in(node)
+    if version is not None and version > VERSION:
+        raise Mistake(
+            node, f"version {version} is newer than this release reads. Upgrade torchfej."
+        )
+    if version != VERSION:
+        raise Mistake(node, f"version must be {VERSION}.")
+
+
+class _Reader:
+    """Walks the YAML nodes and the schema together, so that every mistake has a line."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def value(self, node: Node, options: list[Any], name: str) -> Any:
+        sections = [o for o in options if isinstance(o, type) and issubclass(o, Section)]
+        lists = [o for o in options if get_origin(o) in (list, tuple)]
+        scalars = [o for o in options if o not in (*sections, *lists, type(None))]
+        if is_empty(node):
+            if type(None) not in options:
+                raise Mistake(node, f"{name} has no value. Give one, or remove the line.")
+            return None
+        if isinstance(node, MappingNode) and sections:
+            return self.section(node, _choose(node, sections, name), name)
+        if isinstance(node, ScalarNode) and scalars:
+            return _scalar(node, scalars, name)
+        if lists:  # a list of one needs no brackets
+            kinds = [kind for option in lists for kind in get_args(option) if kind is not ...]
+            items = node.value if isinstance(node, SequenceNode) else [node]
+            return [self.value(item, alternatives(*kinds), name) for item in items]
+        if sections:
+            keys = ", ".join(sections[0].model_fields) if len(sections) == 1 else tag_of(sections)
+            raise Mistake(node, f"{name} needs 'key: value' pairs under it, such as {keys}.")
+        raise Mistake(node, f"{name} takes a single value, not a list or further keys.")
+
+    def section(self, node: MappingNode, schema: type[Section], name: str) -> Section:
+        found, fields = entries(node), schema.model_fields
+        values = {}
+        for key, entry in found.items():
+            if key not in fields:
+                hint = nearest(key, fields)
+                raise Mistake(entry.key, f"unknown key {entry.key.value!r} in {name}. {hint}")
+            values[key] = self.value(entry.value, alternatives(fields[key].annotation), key)
+        try:
+            return schema.model_validate(values, context={"folder": self.folder})
+        except ValidationError as refusal:
+            error = refusal.errors()[0]
+        reason = error["msg"].removeprefix("Value error, ").rstrip(".")
+        if not error["loc"]:
+            raise Mistake(node, f"in {name}, {reason}.")
+        key = str(error["loc"][0])
+        if key not in found:
+            raise Mistake(node, f"the key {key!r} is missing from {name}. Add it.")
+        if error["type"] == "missing":
+            reason = "the list is too short"
+        given = found[key].value
+        subject = f"{key} is {given.value[:40]!r}" if isinstance(given, ScalarNode) else key
+        reason = reason.replace("Input should", "it should").replace(" after validation", "")
+        raise Mistake(given, f"{subject}: {reason.replace('Tuple', 'the list')}.")
+
+
+def _choose(node: MappingNode, sections: list[type[Section]], name: str) -> type[Section]:
+    """The section of a union that a mapping names by its tag."""
+    if len(sections) == 1:
+        return sections[0]
+    tag, found = tag_of(sections), entries(node)
+    by_tag = {
+        value: section
+        for section in sections
+        for value in named_values(alternatives(section.model_fields[tag].annotation))
+    }
+    if tag in found:
+        annotations = (section.model_fields[tag].annotation for section in sections)
+        return by_tag[_scalar(found[tag].value, alternatives(*annotations), tag)]
+    if not sections[0].model_fields[tag].is_required():
+        return sections[0]
+    for key, entry in found.items():
+        if not any(key in section.model_fields for section in sections):
+            hint = nearest(key, [tag])
+            raise Mistake(entry.key, f"unknown key {entry.key.value!r} in {name}. {hint}")
+    raise Mistake(node, f"the key {tag!r} is missing from {name}. Give one of {', '.join(by_tag)}.")
+
+
+def _scalar(node: Node, options: list[Any], name: str) -> Any:
+    if not isinstance(node, ScalarNode):
+        raise Mistake(node, f"{name} takes a single value, not a list or further keys.")
+    text, number, names = node.value.strip(), number_in(node), named_values(options)
+    for value in names:
+        if str(value).casefold() == text.casefold() or (number is not None and value == number):
+            return value
+    takes_number = int in options or float in options
+    if takes_number and number is not None:
+        return number
+    if any(not named_values([option]) and option not in (int, float) for option in options):
+        return text
+    if takes_number:
+        others = "".join(f" or {value}" for value in names)
+        raise Mistake(node, f"{name} is {text[:40]!r}. Give a number such as 3 or 0.5{others}.")
+    raise Mistake(node, f"{name} cannot be {text[:40]!r}. {nearest(text, map(str, names))}")

@@ -1,0 +1,115 @@
+"""Figures: images or signals side by side, and curves. Every title and label stays plain text."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchfej.io.destination import atomic_path
+from torchfej.io.text import plain
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+_DPI = 100
+_PANEL_INCHES = 3.4
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Curves that share their axes.
+
+    Attributes:
+        title: What stands above.
+        x_label: What the horizontal axis shows.
+        y_label: What the vertical axis shows.
+        curves: The horizontal and the vertical values, by label. NaN leaves a gap.
+        log_y: Whether the vertical axis is logarithmic.
+        x_limit: Where the horizontal axis ends, if not with the curves.
+        y_floor: The lowest value to show, should the curves go below it.
+    """
+
+    title: str
+    x_label: str
+    y_label: str
+    curves: Mapping[str, tuple[Sequence[float], Sequence[float]]]
+    log_y: bool = False
+    x_limit: float | None = None
+    y_floor: float | None = None
+
+
+def save_comparison(
+    path: Path, panels: Mapping[str, "Tensor"], value_range: tuple[float, float]
+) -> None:
+    """Write a PNG of images side by side, or of signals one above the other.
+
+    Args:
+        path: The file to write.
+        panels: By title, images `(H, W)` or `(C, H, W)`, or signals `(N,)`.
+        value_range: The values shown as black and as white, or the span of a signal's axis.
+    """
+    first, (low, high) = next(iter(panels.values())), value_range
+    if first.ndim == 1:
+        figure = Figure((9, 2 * len(panels)), layout="constrained")
+        grid = figure.subplots(len(panels), squeeze=False)
+    else:
+        aspect = min(max(first.shape[-2] / first.shape[-1], 0.25), 2)
+        size = (_PANEL_INCHES * len(panels), _PANEL_INCHES * aspect + 0.3)
+        figure = Figure(size, layout="constrained")
+        grid = figure.subplots(1, len(panels), squeeze=False)
+    for axes, (title, values) in zip(grid.flat, panels.items(), strict=True):
+        axes.set_title(plain(title), parse_math=False)
+        values = values.detach().cpu().float()
+        if values.ndim == 1:
+            axes.plot(values.numpy(), linewidth=1)
+            axes.update_datalim([(0, low), (0, high)])
+            axes.margins(x=0)
+        else:
+            _draw_image(axes, (values - low) / (high - low or 1))
+    _save(figure, path)
+
+
+def save_charts(path: Path, rows: Sequence[Sequence[Chart]]) -> None:
+    """Write a PNG with a grid of charts. The last chart of each row carries the legend."""
+    figure = Figure((5 * len(rows[0]), 3.6 * len(rows)), layout="constrained")
+    grid = figure.subplots(len(rows), len(rows[0]), squeeze=False)
+    for row_axes, charts in zip(grid, rows, strict=True):
+        for axes, chart in zip(row_axes, charts, strict=True):
+            _draw_chart(axes, chart, with_legend=chart is charts[-1])
+    _save(figure, path)
+
+
+def _draw_image(axes: Axes, image: "Tensor") -> None:
+    image = image.nan_to_num(0).clamp(0, 1).reshape(-1, *image.shape[-2:])
+    pixels = image.movedim(0, -1) if len(image) == 3 else image.mean(0)
+    axes.imshow(pixels.numpy(), cmap="gray", vmin=0, vmax=1)
+    axes.set_axis_off()
+
+
+def _draw_chart(axes: Axes, chart: Chart, with_legend: bool) -> None:
+    lines = [axes.plot(x, y, linewidth=1.3)[0] for x, y in chart.curves.values()]
+    axes.set_title(plain(chart.title), parse_math=False)
+    axes.set_xlabel(plain(chart.x_label), parse_math=False)
+    axes.set_ylabel(plain(chart.y_label), parse_math=False)
+    axes.grid(alpha=0.3)
+    axes.locator_params(axis="x", nbins=6)
+    if chart.log_y and any(value > 0 for _, y in chart.curves.values() for value in y):
+        axes.set_yscale("log")
+    if chart.x_limit:
+        axes.set_xlim(-0.02 * chart.x_limit, chart.x_limit)
+    if chart.y_floor is not None and axes.dataLim.ymin < chart.y_floor < axes.dataLim.ymax:
+        axes.set_ylim(chart.y_floor, axes.dataLim.ymax + 0.04 * (axes.dataLim.ymax - chart.y_floor))
+    if with_legend and len(lines) > 1:
+        legend = axes.legend(lines, map(plain, chart.curves), fontsize="small")
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+
+
+def _save(figure: Figure, path: Path) -> None:
+    with atomic_path(path) as temporary, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script the font lacks
+        figure.savefig(temporary, format="png", dpi=_DPI)

@@ -1,0 +1,106 @@
+"""What commands show in a terminal: plain lines, a progress bar, and errors without a traceback."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TextIO
+
+from rich.console import Console
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    TextColumn,
+    TimeElapsedColumn,
+)
+
+from torchfej.io.text import plain
+
+_FAILED, _INTERRUPTED = 1, 130
+
+
+def say(text: str) -> None:
+    """Print to standard output as plain text, with control characters spelled out."""
+    _write(text, sys.stdout)
+
+
+def complain(text: str) -> None:
+    """Print to standard error, as `say` does."""
+    _write(text, sys.stderr)
+
+
+class Bar:
+    """A progress bar that is on show."""
+
+    def __init__(self, progress: Progress, total: float | None, description: str) -> None:
+        self._progress = progress
+        self._task = progress.add_task(plain(description), total=total, note="")
+
+    def advance(self, n: float = 1) -> None:
+        """Count `n` more units as done."""
+        self._progress.advance(self._task, n)
+
+    def update(
+        self, *, completed: float | None = None, note: str | None = None, total: float | None = None
+    ) -> None:
+        """Set how much is done, the text beside the bar, or how much there is to do."""
+        self._progress.update(self._task, completed=completed, total=total)
+        if note is not None:
+            self._progress.update(self._task, note=plain(note))
+
+
+@contextmanager
+def progress_bar(total: float | None, description: str, *, enabled: bool = True) -> Iterator[Bar]:
+    """Show a bar on standard error. If that is no terminal, only its last state is written.
+
+    Args:
+        total: How many units there are to do, if known.
+        description: The text in front of the bar.
+        enabled: If false, nothing is shown.
+    """
+    progress = Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(bar_width=24),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.fields[note]}", markup=False),
+        console=Console(stderr=True),
+        refresh_per_second=4,
+        redirect_stdout=sys.stdout.isatty(),  # else piped output would move to standard error
+        disable=not enabled,
+    )
+    with progress:
+        try:
+            yield Bar(progress, total, description)
+        except BaseException:
+            progress.live.transient = True  # leave only the error's message behind
+            raise
+
+
+@contextmanager
+def errors_as_messages() -> Iterator[None]:
+    """End the program with a short message if the user's input is refused or they press Ctrl-C.
+
+    Raises:
+        SystemExit: With code 1 after an error, and 130 after Ctrl-C.
+    """
+    try:
+        yield
+    except KeyboardInterrupt:
+        complain("Interrupted. The files written so far are whole.")
+        raise SystemExit(_INTERRUPTED) from None
+    except (ValueError, OSError, TypeError) as error:
+        complain(f"error: {plain(str(error))}")
+        raise SystemExit(_FAILED) from None
+    except (MemoryError, RuntimeError) as error:
+        # torch reports a failed allocation as a RuntimeError.
+        if isinstance(error, RuntimeError) and "allocate" not in str(error):
+            raise
+        complain("error: out of memory. Use a smaller image or kernel.")
+        raise SystemExit(_FAILED) from None
+
+
+def _write(text: str, stream: TextIO) -> None:
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    lines = "\n".join(map(plain, text.split("\n")))
+    print(lines.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
