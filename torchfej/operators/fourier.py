@@ -49,3 +49,13 @@ def filter_with(x: Tensor, transfer: Tensor, dims: int) -> Tensor:
 def power(spectrum: Tensor) -> Tensor:
     """The squared modulus, without the square root that ``abs`` takes."""
     return (spectrum * spectrum.conj()).real.contiguous()
+
+
+def roughness(like: Tensor, dims: int) -> Tensor:
+    """The transfer function of minus the periodic Laplacian, on the half spectrum of ``like``."""
+    total = like.new_zeros(())
+    for axis in last(dims):
+        frequencies = torch.fft.rfftfreq if axis == -1 else torch.fft.fftfreq
+        cycles = frequencies(like.shape[axis], dtype=like.dtype, device=like.device)
+        total = total[..., None] + 4 * (torch.pi * cycles).sin().square()
+    return total

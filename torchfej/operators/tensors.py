@@ -115,11 +115,16 @@ def ratio(top: Tensor, bottom: Tensor) -> Tensor:
     return top / bottom.masked_fill(bottom == 0, torch.inf)
 
 
-def require(condition: Tensor | bool, message: str) -> None:
-    """Refuse a bad argument. Meta tensors hold no values, so they pass."""
+def is_true(condition: Tensor | bool) -> bool:
+    """Whether it holds everywhere, which waits for the device. Meta tensors pass: they are blank."""
     if isinstance(condition, Tensor):
-        condition = condition.is_meta or bool(condition.all())
-    if not condition:
+        return condition.is_meta or bool(condition.all())
+    return condition
+
+
+def require(condition: Tensor | bool, message: str) -> None:
+    """Refuse a bad argument."""
+    if not is_true(condition):
         raise ValueError(message)
 
 
