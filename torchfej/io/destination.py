@@ -1,14 +1,16 @@
 """Where results go: folders proved writable, and files that appear whole or not at all."""
 
 import os
+import re
 import secrets
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 # Enough to recognise a leftover, and within the 255 bytes of a name in any script.
 _NAME_CHARACTERS = 48
+_TEMPORARY_NAME = re.compile(r"\.(.+)\.[0-9a-f]{8}\.part", re.DOTALL)
 
 
 @contextmanager
@@ -43,6 +45,17 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def remove_leftovers(paths: Iterable[Path]) -> None:
+    """Delete the temporary files that a killed process left while it was writing any of `paths`."""
+    wanted = {(path.parent, path.name[:_NAME_CHARACTERS]) for path in paths}
+    for folder in {folder for folder, _ in wanted}:
+        for candidate in folder.glob(".*.part"):
+            match = _TEMPORARY_NAME.fullmatch(candidate.name)
+            if match and (folder, match[1]) in wanted:
+                with suppress(OSError):
+                    candidate.unlink()
 
 
 def prepare_directory(path: str | os.PathLike[str]) -> Path:

@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+MAX_PIXELS = 250_000_000
+
 
 class FileContentError(ValueError):
     """A file holds, or would have to hold, something that cannot be used."""
@@ -64,5 +66,5 @@ def too_many_pixels(path: Path, count: str, max_pixels: int) -> FileContentError
     return FileContentError(
         path,
         f"has {count} pixels, over the limit of {max_pixels:,}. "
-        "Raise max_pixels if there is enough memory, or crop the image.",
+        "Raise max_pixels (--max-pixels) if there is enough memory, or crop the image.",
     )

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfej.io.errors import FileContentError, check_pixel_count, decoding
+from torchfej.io.errors import MAX_PIXELS, FileContentError, check_pixel_count, decoding
 from torchfej.io.formats import format_of_content
 from torchfej.io.kernel_text import read_table
 from torchfej.io.npy import MOST_CHANNELS, map_array
 from torchfej.io.picture import Page
-from torchfej.io.reading import MAX_PIXELS, read_picture
+from torchfej.io.reading import read_picture
 from torchfej.io.samples import full_scale
 
 # A sum this small beside the values is float32 rounding, as in 0.1 + 0.2 - 0.3.

@@ -88,6 +88,8 @@ class Picture:
         notes: What reading changed or left out, in words for the user.
         array_axes: The axes of a `.npy` array, out of P (pages), C, H and W.
         plays: How often an animation is played; 0 is for ever.
+        stacks: The page numbers of each volume in depth order, if the file says that its pages
+            are several channels, times or positions. Otherwise empty.
     """
 
     pages: tuple[Page, ...]
@@ -95,6 +97,7 @@ class Picture:
     notes: tuple[str, ...] = ()
     array_axes: str | None = None
     plays: int = 0
+    stacks: tuple[tuple[int, ...], ...] = ()
 
     def with_pixels(self, pixels: Iterable[Tensor]) -> "Picture":
         """Return the same picture with new pixels.

@@ -7,15 +7,13 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchfej.io.errors import FileContentError, decoding
+from torchfej.io.errors import MAX_PIXELS, FileContentError, decoding
 from torchfej.io.formats import format_of_content
 from torchfej.io.npy import read_npy
 from torchfej.io.picture import Picture
 from torchfej.io.pillow_files import read_with_pillow
 from torchfej.io.png import read_png
 from torchfej.io.tiff_reading import read_tiff
-
-MAX_PIXELS = 250_000_000
 
 
 def read_picture(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Picture:

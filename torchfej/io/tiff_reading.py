@@ -17,6 +17,7 @@ from torchfej.io.picture import Metadata, Page, Picture
 from torchfej.io.samples import bits_in_use, inverted, page_from_samples
 from torchfej.io.tiff_exif import read_exif
 from torchfej.io.tiff_layout import dpi_of, layout_of
+from torchfej.io.tiff_stacks import stacks_of
 
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
 
@@ -49,7 +50,8 @@ def read_tiff(path: Path, max_pixels: int) -> Picture:
         # OME-XML counts directories, so it no longer fits if one before the last page is gone.
         if tiff.is_ome and images != directories[: len(images)]:
             pages = [replace(page, tiff=replace(page.tiff, description=None)) for page in pages]
-    return Picture(tuple(pages), "TIFF", tuple(notes))
+        volumes = stacks_of(tiff, len(pages))
+    return Picture(tuple(pages), "TIFF", tuple(notes), stacks=volumes)
 
 
 def _check_complete(tiff: tifffile.TiffFile, directories: list[tifffile.TiffPage]) -> None:

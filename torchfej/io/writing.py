@@ -70,13 +70,19 @@ def check_writable(path: str | os.PathLike[str], picture: Picture) -> Format:
         ValueError: If the suffix is unknown, or the format cannot hold the picture.
     """
     path = Path(path)
+    target = writable_format(path)
+    if lost := what_is_lost(picture, target):
+        better = SUFFIXES[_best_format(picture)][0]
+        raise FileContentError(path, f"{target} cannot hold {lost}. Write a {better} file instead.")
+    return target
+
+
+def writable_format(path: Path) -> Format:
+    """Name the format that a path's suffix stands for, or raise a `ValueError` if there is none."""
     target = format_of_suffix(path)
     if target is None:
         usual = ", ".join(suffixes[0] for suffixes in SUFFIXES.values())
         raise FileContentError(path, f"names no format that can be written. End it in {usual}.")
-    if lost := what_is_lost(picture, target):
-        better = SUFFIXES[_best_format(picture)][0]
-        raise FileContentError(path, f"{target} cannot hold {lost}. Write a {better} file instead.")
     return target
 
 

@@ -1,0 +1,180 @@
+"""The `torchfej` command. Each command imports its own work, so that `--help` needs no torch."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from torchfej import __version__
+from torchfej.app.terminal import errors_as_messages, say
+from torchfej.io.errors import MAX_PIXELS
+
+if TYPE_CHECKING:
+    from torchfej.app.folder.settings import DeblurJob
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,  # file names in usage errors stay plain text
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command line.
+
+    Args:
+        arguments: What follows the program's name. The default is `sys.argv`.
+
+    Raises:
+        SystemExit: Always, with the exit code.
+    """
+    app(arguments, prog_name="torchfej")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        say(f"torchfej {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Image restoration: say what you know, get an image that satisfies it."""
+
+
+@app.command()
+def deblur(
+    inputs: Annotated[
+        list[Path],
+        Argument(metavar="INPUT...", readable=False, help="Files, folders or glob patterns."),
+    ],
+    out: Annotated[
+        Path,
+        Option("--out", "-o", metavar="OUT", help="A folder, or a file name for a single input."),
+    ],
+    kernel: Annotated[
+        Path | None, Option(metavar="FILE", help="The blur, as an image, .npy or text file.")
+    ] = None,
+    gaussian: Annotated[
+        str | None,
+        Option(metavar="SIGMA", help="A Gaussian blur, in pixels. Z,Y,X for a stack."),
+    ] = None,
+    motion: Annotated[
+        str | None,
+        Option(metavar="LENGTH,ANGLE", help="A straight streak: pixels, degrees anticlockwise."),
+    ] = None,
+    disk: Annotated[
+        float | None, Option(metavar="RADIUS", help="A lens out of focus, in pixels.")
+    ] = None,
+    noise: Annotated[
+        float | None,
+        Option(
+            metavar="LEVEL",
+            help="The noise's standard deviation, as a fraction of white, or in a float file's "
+            "units. Estimated by default.",
+        ),
+    ] = None,
+    prior: Annotated[
+        str | None, Option(metavar="tv|learned", help="Chosen for each image by default.")
+    ] = None,
+    smoothness: Annotated[
+        float, Option(metavar="FACTOR", help="2 is smoother, 0.5 is sharper.")
+    ] = 1.0,
+    device: Annotated[
+        str | None, Option(metavar="NAME", help="cpu, cuda, cuda:1. CUDA by default, if present.")
+    ] = None,
+    batch_size: Annotated[
+        int | None, Option(metavar="N", help="Images solved at once. Chosen by size by default.")
+    ] = None,
+    tile: Annotated[
+        int | None, Option(metavar="PIXELS", help="The longest side solved in one piece.")
+    ] = None,
+    max_pixels: Annotated[
+        int, Option(metavar="N", help="Refuse files with more pixels.")
+    ] = MAX_PIXELS,
+    compare: Annotated[
+        bool, Option("--compare", help="Also write before-and-after pictures.")
+    ] = False,
+    resume: Annotated[
+        bool, Option("--resume", help="Skip files already done with the same settings.")
+    ] = False,
+) -> None:
+    """Deblur image files. Give one of --kernel, --gaussian, --motion and --disk."""
+    with errors_as_messages():
+        job = _job_from_flags(
+            {
+                "inputs": inputs,
+                "out": out,
+                "kernel": kernel,
+                "gaussian": None if gaussian is None else gaussian.split(","),
+                "motion": None if motion is None else motion.split(","),
+                "disk": disk,
+                "noise": noise,
+                "prior": prior and prior.lower(),
+                "smoothness": smoothness,
+                "device": device,
+                "batch_size": batch_size,
+                "tile": tile,
+                "max_pixels": max_pixels,
+                "compare": compare,
+                "resume": resume,
+            }
+        )
+        from torchfej.app.folder.run import run_job
+
+        exit_code = run_job(job)
+    raise typer.Exit(exit_code)
+
+
+@app.command()
+def restore(
+    config: Annotated[Path, Option(metavar="FILE", help="A YAML file that describes the job.")],
+    out: Annotated[
+        Path | None, Option("--out", "-o", metavar="DIR", help="Replaces the config's folder.")
+    ] = None,
+) -> None:
+    """Run the job that a config describes."""
+    with errors_as_messages():
+        from torchfej.app.restore.command import run_config
+
+        exit_code = run_config(config, out)
+    raise typer.Exit(exit_code)
+
+
+@app.command()
+def demo(
+    out: Annotated[
+        Path | None, Option("--out", "-o", metavar="DIR", help="The folder for the results.")
+    ] = None,
+) -> None:
+    """Blur a built-in photograph and restore it."""
+    with errors_as_messages():
+        from torchfej.app.restore.command import run_demo
+
+        exit_code = run_demo(out)
+    raise typer.Exit(exit_code)
+
+
+def _job_from_flags(flags: dict[str, Any]) -> "DeblurJob":
+    """Check flags by the rules of a config, and word a refusal in terms of flags."""
+    from pydantic import ValidationError
+
+    from torchfej.app.folder.settings import BLURS, DeblurJob
+
+    try:
+        return DeblurJob.model_validate(flags)
+    except ValidationError as refusal:
+        error = refusal.errors()[0]
+    reason = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if error["loc"]:
+        raise ValueError(f"--{str(error['loc'][0]).replace('_', '-')}: {reason}.")
+    for name in BLURS:
+        reason = reason.replace(name, f"--{name}")
+    raise ValueError(f"{reason}.")

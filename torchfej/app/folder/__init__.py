@@ -1,0 +1,1 @@
+"""Deblurring files and folders, in one process or in many."""

@@ -1,0 +1,107 @@
+"""From the files, folders and patterns that were named to a list of image files."""
+
+import glob
+import os
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+from torchfej.io.formats import READABLE_SUFFIXES, format_of_content
+
+_NAMES_SHOWN = 3
+
+
+class Inputs(NamedTuple):
+    """The files to restore, and what the user should know about those passed over."""
+
+    files: list[Path]
+    notes: list[str]
+
+
+def find_inputs(
+    named: Iterable[Path], *, is_kernel: Callable[[Path], bool], is_result: Callable[[Path], bool]
+) -> Inputs:
+    """Expand folders and patterns, keeping each file once.
+
+    A file that is named outright is always taken, also if it is missing: reading it will say so.
+
+    Args:
+        named: Files, folders and glob patterns.
+        is_kernel: Tells the kernel, which no search picks up.
+        is_result: Tells the destination and its results, which no search picks up by the way.
+
+    Raises:
+        OSError: If a folder cannot be listed, or nothing that was named holds an image.
+    """
+    named = list(named)
+    files: list[Path] = []
+    notes: list[str] = []
+    for path in named:
+        found = _search(path)
+        if found is None:
+            files.append(path)
+            continue
+        found = [each for each in found if not is_kernel(each)]
+        found = [each for each in found if _is_directly_in(path, each) or not is_result(each)]
+        images = [each for each in found if _is_image(each)]
+        files += images
+        if others := sorted(set(found) - set(images)):
+            notes.append(f"{path}: left out, as folders or not readable images: {_some_of(others)}")
+        elif not images:
+            notes.append(f"{path}: holds no image")
+    if not any(map(os.path.lexists, files)):
+        problem = "holds no image" if named[0].is_dir() else "no such image file"
+        raise FileNotFoundError(
+            f"{named[0]}: {problem}. Check the path; to search subfolders, write 'FOLDER/**/*'."
+        )
+    return Inputs(_once_each(files), notes)
+
+
+def _search(path: Path) -> list[Path] | None:
+    """List a folder or the matches of a pattern. `None` means that it is to be taken as a file."""
+    if path.is_dir():
+        try:
+            return sorted(each for each in path.iterdir() if not each.name.startswith("."))
+        except OSError as error:
+            raise type(error)(
+                f"{path}: cannot be listed ({error.strerror}). Check its permissions."
+            ) from error
+    return None if os.path.lexists(path) else _matches(path) or None
+
+
+def _matches(pattern: Path) -> list[Path]:
+    # Whatever exists is no pattern, so that folders such as "scans [2020]" need no escaping.
+    root = next(folder for folder in pattern.parents if folder.is_dir())
+    rest = str(pattern.relative_to(root))
+    for spelling in (rest.replace("[", "[[]"), rest):
+        names = glob.glob(spelling, root_dir=root, recursive=True)  # noqa: PTH207 (skips hidden)
+        if files := [root / name for name in names if not (root / name).is_dir()]:
+            return sorted(files)
+    return []
+
+
+def _is_directly_in(searched: Path, found: Path) -> bool:
+    """Whether a file lies in the very folder that was named, alone or in front of a pattern."""
+    return found.parent in (searched, searched.parent) and found.is_file()
+
+
+def _is_image(path: Path) -> bool:
+    if path.is_dir():
+        return False
+    if path.suffix.lower() in READABLE_SUFFIXES:
+        return True
+    try:
+        return path.is_file() and format_of_content(path) is not None
+    except OSError:
+        return False
+
+
+def _once_each(files: list[Path]) -> list[Path]:
+    # Links stay apart: each has a name of its own, under which its result is expected.
+    return list({(os.path.realpath(path.parent), path.name): path for path in files}.values())
+
+
+def _some_of(paths: list[Path]) -> str:
+    shown = ", ".join(path.name for path in paths[:_NAMES_SHOWN])
+    more = len(paths) - _NAMES_SHOWN
+    return f"{shown} and {more} more" if more > 0 else shown

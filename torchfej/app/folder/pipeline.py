@@ -1,0 +1,116 @@
+"""One worker's files, from disk to disk. Reading runs a batch ahead, and writing a batch behind."""
+
+import statistics
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import torch
+
+from torchfej.app.folder import records
+from torchfej.app.folder.comparison import write_comparison
+from torchfej.app.folder.pieces import OpenFile, Piece, Restored, read_pieces
+from torchfej.app.folder.settings import DeblurJob
+from torchfej.app.folder.solver import Solver
+from torchfej.app.folder.task import Outcome, Task
+from torchfej.engine.result import Status
+from torchfej.io.kernels import KernelFile
+from torchfej.io.writing import write_picture
+
+# How many batches' worth of unlike pieces may wait for others of their size.
+_WAITING_BATCHES = 4
+
+
+def process(
+    tasks: Iterable[Task],
+    job: DeblurJob,
+    kernel: KernelFile,
+    device: torch.device,
+    report: Callable[[Outcome], None],
+) -> None:
+    """Restore and write every file. `report` is called once for each, from other threads."""
+    solver = Solver(job, kernel, device)
+
+    def read_all() -> Iterator[Piece]:
+        for task in tasks:
+            try:
+                yield from read_pieces(task, job, kernel)
+            except (OSError, ValueError) as error:
+                report(Outcome.of_failure(task.source, error))
+
+    def write_all(files: list[OpenFile]) -> None:
+        while files:
+            report(_finish(files.pop(0)))
+
+    batches = in_batches(read_all(), solver.batch_size)
+    with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
+        reading = reader.submit(next, batches, [])
+        writing = writer.submit(write_all, [])
+        while batch := reading.result():
+            reading = reader.submit(next, batches, [])
+            complete = _solve(batch, solver)
+            writing.result()
+            writing = writer.submit(write_all, complete)
+        writing.result()
+
+
+def in_batches(pieces: Iterable[Piece], size_for: Callable[[Piece], int]) -> Iterator[list[Piece]]:
+    """Group pieces of one shape and range, while holding only a bounded number of pixels."""
+    waiting: dict[object, list[Piece]] = defaultdict(list)
+
+    def fullness(kind: object) -> float:
+        return len(waiting[kind]) / size_for(waiting[kind][0])
+
+    for piece in pieces:
+        kind = piece.image.shape, piece.value_range
+        waiting[kind].append(piece)
+        if fullness(kind) >= 1:
+            yield waiting.pop(kind)
+        while sum(map(fullness, waiting)) > _WAITING_BATCHES:
+            yield waiting.pop(next(iter(waiting)))
+    while waiting:
+        yield waiting.pop(next(iter(waiting)))
+
+
+def _solve(batch: list[Piece], solver: Solver) -> list[OpenFile]:
+    """Hand each piece's answer to its file, and list the files that this completes."""
+    complete = []
+    for piece, answer in zip(batch, solver.solve(batch), strict=True):
+        piece.file.answers[piece.group] = answer
+        if piece.file.is_complete:
+            complete.append(piece.file)
+    return complete
+
+
+def _finish(file: OpenFile) -> Outcome:
+    task = file.task
+    results = [answer for answer in file.answers.values() if isinstance(answer, Restored)]
+    if reasons := [answer for answer in file.answers.values() if isinstance(answer, str)]:
+        return Outcome.of_failure(task.source, reasons[0])
+    outcome = _outcome(file, results)
+    try:
+        restored = file.restored_picture()
+        if task.fingerprint:
+            for path in filter(None, (file.output, task.comparison)):
+                records.mark_started(path)
+        write_picture(file.output, restored)
+        if task.comparison:
+            write_comparison(task.comparison, file.picture, restored)
+        if task.fingerprint:
+            records.mark_finished(task, file.output, outcome)
+    except (OSError, ValueError) as error:
+        return Outcome.of_failure(task.source, error)
+    return outcome
+
+
+def _outcome(file: OpenFile, results: list[Restored]) -> Outcome:
+    troubles = [result.status for result in results if result.status is not Status.FEASIBLE]
+    notes = [*file.notes, *(note for result in results for note in result.notes)]
+    return Outcome(
+        file.task.source,
+        status=(troubles[0] if troubles else Status.FEASIBLE).value,
+        output=file.output,
+        noise=statistics.fmean(result.noise for result in results),
+        seconds=sum(result.seconds for result in results),
+        notes=tuple(dict.fromkeys([*notes, *map(str, troubles)])),
+    )

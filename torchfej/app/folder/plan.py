@@ -1,0 +1,143 @@
+"""Everything that is decided before the first image is read: what to do, and where it goes."""
+
+import hashlib
+import mimetypes
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from torchfej import __version__
+from torchfej.app.folder import records
+from torchfej.app.folder.inputs import find_inputs
+from torchfej.app.folder.naming import output_names
+from torchfej.app.folder.settings import DeblurJob
+from torchfej.app.folder.task import Outcome, Task
+from torchfej.io.destination import prepare_directory, remove_leftovers
+from torchfej.io.formats import READABLE_SUFFIXES
+from torchfej.io.kernels import KernelFile
+from torchfej.io.writing import writable_format
+
+_REPORT = "report.csv"
+_COMPARISONS = "comparisons"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The work of a run.
+
+    Attributes:
+        sources: Every input, in the order of the report.
+        pending: The tasks to do.
+        finished: What an earlier run did, if this one resumes it.
+        report: The CSV file to write. A single, named output has none.
+        notes: Remarks on files that were passed over.
+    """
+
+    sources: list[Path]
+    pending: list[Task]
+    finished: list[Outcome]
+    report: Path | None
+    notes: list[str]
+
+
+def make_plan(job: DeblurJob, kernel: KernelFile) -> Plan:
+    """Find the inputs, name their results, and prove that writing them is possible and safe.
+
+    Raises:
+        OSError: If there is no input, or the destination cannot be written.
+        ValueError: If a result would replace an input, or several would share one file.
+    """
+    sources, notes = find_inputs(
+        job.inputs,
+        is_kernel=lambda path: job.kernel is not None and _same(path, job.kernel),
+        is_result=lambda path: _is_earlier_result(path, job.out),
+    )
+    settings = _settings_fingerprint(job, kernel)
+    if _names_a_file(job.out):
+        tasks, report = [_task_for_file(job, sources, settings)], None
+    else:
+        tasks, report = _tasks_for_folder(job, sources, settings), job.out / _REPORT
+
+    targets = [path for task in tasks for path in (*task.possible_outputs, task.comparison) if path]
+    targets += [report] if report else []
+    _refuse_to_overwrite([*sources, job.kernel] if job.kernel else sources, targets)
+    for folder in sorted({target.parent for target in targets}):
+        prepare_directory(folder)
+        if tasks[0].fingerprint:
+            prepare_directory(folder / records.FOLDER)
+    remove_leftovers(targets)
+
+    earlier = [records.earlier_outcome(task) if job.resume else None for task in tasks]
+    pending = [task for task, outcome in zip(tasks, earlier, strict=True) if outcome is None]
+    return Plan(sources, pending, [outcome for outcome in earlier if outcome], report, notes)
+
+
+def _names_a_file(out: Path) -> bool:
+    media_type = mimetypes.types_map.get(out.suffix.lower(), "")
+    is_image = out.suffix.lower() in READABLE_SUFFIXES or media_type.startswith("image/")
+    return is_image and not out.is_dir()
+
+
+def _task_for_file(job: DeblurJob, sources: list[Path], settings: str) -> Task:
+    if len(sources) > 1:
+        raise ValueError(
+            f"{job.out}: is one file, but there are {len(sources)} inputs. Name a folder instead."
+        )
+    writable_format(job.out)
+    comparison = job.out.with_name(f"{job.out.stem}-comparison.png") if job.compare else None
+    # Nobody expects a hidden folder beside a single file, unless they ask to resume.
+    fingerprint = records.input_fingerprint(sources[0], settings) if job.resume else None
+    return Task(sources[0], job.out, None, comparison, fingerprint)
+
+
+def _tasks_for_folder(job: DeblurJob, sources: list[Path], settings: str) -> list[Task]:
+    return [
+        Task(
+            source,
+            output=job.out / names.usual,
+            spare_stem=names.stem,
+            comparison=job.out / _COMPARISONS / f"{names.stem}.png" if job.compare else None,
+            fingerprint=records.input_fingerprint(source, settings),
+        )
+        for source, names in zip(sources, output_names(sources), strict=True)
+    ]
+
+
+def _is_earlier_result(path: Path, out: Path) -> bool:
+    """Whether this is the destination, or something that a run has written to it."""
+    if _same(path, out):
+        return path.is_dir()
+    in_out = _same(path.parent, out) or _same(path.parent, out / _COMPARISONS)
+    return in_out and (path.name == _REPORT or records.is_result(path))
+
+
+def _refuse_to_overwrite(inputs: list[Path], targets: list[Path]) -> None:
+    # Names can differ for one file, through links, mounts and letter case. Its identity cannot.
+    by_identity = {_identity(path): path for path in inputs}
+    for target in targets:
+        if (identity := _identity(target)) and identity in by_identity:
+            raise ValueError(
+                f"{by_identity[identity]}: is an input, and writing {target} would replace it. "
+                "Choose another destination."
+            )
+
+
+def _same(first: Path, second: Path) -> bool:
+    identity = _identity(first)
+    return identity is not None and identity == _identity(second)
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    try:
+        # Resolved first, since "new/../photos" is "photos" as soon as "new" has been made.
+        status = Path(os.path.realpath(path)).stat()
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino
+
+
+def _settings_fingerprint(job: DeblurJob, kernel: KernelFile) -> str:
+    """Condense all that a result depends on, other than through rounding."""
+    weights = hashlib.sha256(kernel.values.numpy().tobytes()).hexdigest()
+    blur = weights, kernel.values.shape, kernel.volumetric
+    return records.digest(__version__, blur, job.noise, job.prior, job.smoothness, job.tile)

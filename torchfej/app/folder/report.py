@@ -1,0 +1,76 @@
+"""What the user is told: a line for each file, the same as a table, and a summary."""
+
+import threading
+import time
+from collections import Counter
+
+from torchfej.app.folder.plan import Plan
+from torchfej.app.folder.task import FAILED, Outcome
+from torchfej.app.terminal import Bar, complain, say
+from torchfej.engine.result import Status
+from torchfej.io.text import plain, write_csv
+
+_COLUMNS = ("input", "output", "status", "noise", "seconds", "skipped", "notes")
+_NOT_DONE = "its worker stopped. Run again with --resume."
+
+
+class Report:
+    """Collects the outcomes of a run, from any thread."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._outcomes = {outcome.source: outcome for outcome in plan.finished}
+        self._started = time.perf_counter()
+        self._lock = threading.Lock()
+
+    def add(self, outcome: Outcome, bar: Bar) -> None:
+        """Take in an outcome, and show it."""
+        with self._lock:
+            self._outcomes[outcome.source] = outcome
+            _show(outcome)
+            bar.advance()
+
+    def close(self) -> int:
+        """Write the table, print the summary, and return the exit code."""
+        seconds = time.perf_counter() - self._started
+        for source in self._plan.sources:
+            if source not in self._outcomes:
+                self._outcomes[source] = Outcome.of_failure(source, _NOT_DONE)
+                _show(self._outcomes[source])
+        outcomes = [self._outcomes[source] for source in self._plan.sources]
+        summary = f"{_tally(outcomes)} in {seconds:.1f} s."
+        if self._plan.report:
+            write_csv(self._plan.report, _COLUMNS, map(_row, outcomes))
+            summary += f" Report: {plain(str(self._plan.report))}"
+        say(summary)
+        return int(any(outcome.status == FAILED for outcome in outcomes))
+
+
+def _show(outcome: Outcome) -> None:
+    notes = "; ".join(outcome.notes)
+    if outcome.status == FAILED:
+        complain(plain(f"{outcome.source}: failed: {notes}"))
+    else:
+        facts = f"{outcome.status}, noise {outcome.noise:.3g}, {outcome.seconds:.2f} s"
+        remarks = f" ({notes})" if notes else ""
+        say(plain(f"{outcome.source} -> {outcome.output}: {facts}{remarks}"))
+
+
+def _row(outcome: Outcome) -> tuple[object, ...]:
+    noise = None if outcome.noise is None else float(f"{outcome.noise:.4g}")
+    seconds = None if outcome.seconds is None else round(outcome.seconds, 3)
+    skipped = "yes" if outcome.skipped else "no"
+    notes = "; ".join(outcome.notes)
+    return outcome.source, outcome.output, outcome.status, noise, seconds, skipped, notes
+
+
+def _tally(outcomes: list[Outcome]) -> str:
+    fresh = Counter(outcome.status for outcome in outcomes if not outcome.skipped)
+    failed = fresh.pop(FAILED, 0)
+    doubts = [f"{count} {name}" for name, count in fresh.items() if name != Status.FEASIBLE.value]
+    parts = [f"{fresh.total()} restored" + (f" ({', '.join(doubts)})" if doubts else "")]
+    if skipped := sum(outcome.skipped for outcome in outcomes):
+        parts.append(f"{skipped} already done")
+    if failed:
+        parts.append(f"{failed} failed")
+    return ", ".join(parts)

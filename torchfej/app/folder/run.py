@@ -1,0 +1,41 @@
+"""A deblurring job from start to end."""
+
+from torchfej.app.folder.kernel import kernel_of
+from torchfej.app.folder.pipeline import process
+from torchfej.app.folder.plan import make_plan
+from torchfej.app.folder.report import Report
+from torchfej.app.folder.settings import DeblurJob
+from torchfej.app.folder.workers import choose_device, joined
+from torchfej.app.terminal import progress_bar, say
+from torchfej.io.text import plain
+
+
+def run_job(job: DeblurJob) -> int:
+    """Deblur the job's files, sharing them with any other processes that torchrun started.
+
+    Args:
+        job: What to do.
+
+    Returns:
+        The exit code: 1 if any file failed, else 0.
+
+    Raises:
+        OSError: If there is no input, the destination cannot be written, or the leader is lost.
+        ValueError: If the kernel or the device is unusable, or an input would be overwritten.
+    """
+    device = choose_device(job.device)
+    with joined(device) as team:
+        kernel = team.from_leader(lambda: kernel_of(job))
+        plan = team.from_leader(lambda: make_plan(job, kernel))
+        if team.leads:
+            for note in plan.notes:
+                say(plain(note))
+
+        report = Report(plan)
+        with (
+            progress_bar(len(plan.sources), "deblurring", enabled=team.leads) as bar,
+            team.reporting(lambda outcome: report.add(outcome, bar)) as announce,
+        ):
+            bar.advance(len(plan.finished))
+            process(team.share(plan.pending), job, kernel, device, announce)
+        return team.verdict(report.close() if team.leads else 0)

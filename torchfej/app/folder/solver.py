@@ -1,0 +1,98 @@
+"""Deblurring batches on one device, within the memory that it turns out to have."""
+
+import math
+import time
+
+import torch
+
+from torchfej.app.folder.kernel import sides_of, weights_of
+from torchfej.app.folder.pieces import Piece, Restored
+from torchfej.app.folder.settings import DeblurJob
+from torchfej.imaging.deblur import deblur
+from torchfej.imaging.tiles import DEFAULT_TILE
+from torchfej.io.kernels import KernelFile
+
+# A CPU is fastest on batches that stay in its cache; a GPU needs large ones to be kept busy.
+_CPU_BATCH_PIXELS = 300_000
+_GPU_BATCH_PIXELS = 8_000_000
+_SMALLEST_TILE = 32
+# Only torch's own GPU allocator raises a type of its own.
+_MEMORY_PHRASES = ("out of memory", "allocate memory", "alloc_failed", "not enough memory")
+
+
+class Solver:
+    """Restores batches, and makes do with smaller ones after running out of memory."""
+
+    def __init__(self, job: DeblurJob, kernel: KernelFile, device: torch.device) -> None:
+        self._job = job
+        self._device = device
+        self._weights = weights_of(kernel).to(device)
+        self._sides = sides_of(kernel)
+        self._tile = job.tile
+        self._pixels_that_fit = math.inf
+
+    def batch_size(self, piece: Piece) -> int:
+        """Say how many pieces like this one to solve at once."""
+        budget = _CPU_BATCH_PIXELS if self._device.type == "cpu" else _GPU_BATCH_PIXELS
+        wanted = self._job.batch_size or budget // piece.pixel_count
+        return max(1, int(min(wanted, self._pixels_that_fit / piece.pixel_count)))
+
+    def solve(self, batch: list[Piece]) -> list[Restored | str]:
+        """Give for each piece, all of one shape and range, its result or why there is none."""
+        size = self.batch_size(batch[0])
+        if len(batch) > size:
+            parts = (batch[start : start + size] for start in range(0, len(batch), size))
+            return [answer for part in parts for answer in self.solve(part)]
+        try:
+            return list(self._deblur(batch))
+        except (ValueError, RuntimeError, MemoryError) as error:
+            # Retried only below: until this block ends, the traceback keeps the tensors alive.
+            out_of_memory, reason = _is_out_of_memory(error), " ".join(str(error).split())
+        if out_of_memory:
+            return self._solve_with_less_memory(batch)
+        if len(batch) == 1:
+            return [reason]
+        return [answer for piece in batch for answer in self.solve([piece])]
+
+    def _solve_with_less_memory(self, batch: list[Piece]) -> list[Restored | str]:
+        if len(batch) > 1:
+            self._pixels_that_fit = len(batch) // 2 * batch[0].pixel_count
+            return self.solve(batch)
+        before = self._tile
+        self._tile = min(before or DEFAULT_TILE, max(batch[0].image.shape[1:])) // 2
+        answers: list[Restored | str] = [
+            f"does not fit in the memory of {self._device}, even in small tiles. "
+            "Crop it, free some memory or choose another device."
+        ]
+        if self._tile >= max(_SMALLEST_TILE, *self._sides):
+            answers = self.solve(batch)
+        if isinstance(answers[0], str):
+            self._tile = before  # smaller tiles did not help, so spare the next file them
+        return answers
+
+    def _deblur(self, batch: list[Piece]) -> list[Restored]:
+        started = time.perf_counter()
+        alone = len(batch) == 1  # a view spares a large photo its copy
+        images = batch[0].image[None] if alone else torch.stack([piece.image for piece in batch])
+        with torch.no_grad():
+            result = deblur(
+                images.to(self._device),
+                self._weights,
+                noise=self._job.noise,
+                prior=self._job.prior,
+                smoothness=self._job.smoothness,
+                value_range=batch[0].value_range,
+                dims=len(self._sides),
+                tile=self._tile,
+            )
+        answers = zip(result.x.cpu(), result.status, result.noise.tolist(), strict=True)
+        seconds = (time.perf_counter() - started) / len(batch)
+        notes = () if self._tile == self._job.tile else (f"tiles of {self._tile} to save memory",)
+        return [Restored(image, status, noise, seconds, notes) for image, status, noise in answers]
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    message = str(error).lower()
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(
+        phrase in message for phrase in _MEMORY_PHRASES
+    )

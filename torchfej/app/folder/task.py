@@ -1,0 +1,74 @@
+"""One input file: where its results go, and how it fared."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from torchfej.io.formats import SUFFIXES, format_of_suffix
+from torchfej.io.picture import Picture
+from torchfej.io.writing import check_writable, output_suffix
+
+FAILED = "failed"
+
+
+@dataclass(frozen=True)
+class Task:
+    """An input and the names reserved for it.
+
+    Attributes:
+        source: The input file.
+        output: The result's path, if its format can hold the picture.
+        spare_stem: The stem to use with another suffix. `None` if the user chose the name.
+        comparison: Where the before-and-after picture goes, if one is wanted.
+        fingerprint: Stands for the input and the settings. `None` if no record is to be kept.
+    """
+
+    source: Path
+    output: Path
+    spare_stem: str | None
+    comparison: Path | None
+    fingerprint: str | None
+
+    @property
+    def possible_outputs(self) -> list[Path]:
+        """Every path that `output_for` can give."""
+        if self.spare_stem is None:
+            return [self.output]
+        spare = [self.output.with_name(self.spare_stem + known[0]) for known in SUFFIXES.values()]
+        return [self.output, *spare] if format_of_suffix(self.output) else spare
+
+    def output_for(self, picture: Picture) -> Path:
+        """Choose the result's path, or raise a `ValueError` if the user's cannot hold it."""
+        if self.spare_stem is None:
+            check_writable(self.output, picture)
+            return self.output
+        suffix = output_suffix(self.source, picture)
+        same = suffix == self.output.suffix
+        return self.output if same else self.output.with_name(self.spare_stem + suffix)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One line of the report.
+
+    Attributes:
+        source: The input file.
+        status: The value of a `Status`, or `FAILED` if nothing was written.
+        output: The file written.
+        noise: The noise level used, as the mean over the pages.
+        seconds: The time spent solving; a batch's time is divided among its images.
+        notes: Remarks, or the reason for a failure.
+        skipped: Whether an earlier run did the work.
+    """
+
+    source: Path
+    status: str
+    output: Path | None = None
+    noise: float | None = None
+    seconds: float | None = None
+    notes: tuple[str, ...] = ()
+    skipped: bool = False
+
+    @classmethod
+    def of_failure(cls, source: Path, reason: object) -> "Outcome":
+        """Report a file as failed."""
+        return cls(source, FAILED, notes=(str(reason).removeprefix(f"{source}: "),))
