@@ -53,7 +53,7 @@ def _options(
 def deblur(
     inputs: Annotated[
         list[Path],
-        Argument(metavar="INPUT...", readable=False, help="Files, folders or glob patterns."),
+        Argument(metavar="INPUT", readable=False, help="Files, folders or glob patterns."),
     ],
     out: Annotated[
         Path,
@@ -151,8 +151,8 @@ def restore(
 @app.command()
 def demo(
     out: Annotated[
-        Path | None, Option("--out", "-o", metavar="DIR", help="The folder for the results.")
-    ] = None,
+        Path, Option("--out", "-o", metavar="DIR", help="The folder for the results.")
+    ] = Path("torchfej-demo"),
 ) -> None:
     """Blur a built-in photograph and restore it."""
     with errors_as_messages():
@@ -173,6 +173,8 @@ def _job_from_flags(flags: dict[str, Any]) -> "DeblurJob":
     except ValidationError as refusal:
         error = refusal.errors()[0]
     reason = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if error["type"] == "float_parsing":
+        reason = f"{error['input']!r} is not a number. Separate numbers by commas"
     if error["loc"]:
         raise ValueError(f"--{str(error['loc'][0]).replace('_', '-')}: {reason}.")
     for name in BLURS:

@@ -56,7 +56,7 @@ def output_names(sources: list[Path]) -> list[Names]:
 def _told_apart(namesakes: list[Path]) -> Iterable[tuple[Path, str]]:
     """Put the folders in which files of one name differ in front of that name."""
     folders = [Path(os.path.realpath(source.parent)).parts for source in namesakes]
-    shared = len(os.path.commonprefix(folders))
+    shared = len(os.path.commonprefix(folders))  # noqa: RUF071 (given parts, it compares parts)
     for source, parts in zip(namesakes, folders, strict=True):
         prefix = "".join(f"{part}-" for part in parts[max(shared, 1) :])
         yield source, prefix[-_LONGEST_PREFIX:] + source.name
