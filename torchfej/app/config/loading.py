@@ -124,7 +124,7 @@ class _Reader:
         if key not in found:
             raise Mistake(node, f"the key {key!r} is missing from {name}. Add it.")
         if error["type"] == "missing":
-            reason = "the list is too short"
+            reason = "it needs more values, as in [1, 2]"
         given = found[key].value
         subject = f"{key} is {given.value[:40]!r}" if isinstance(given, ScalarNode) else key
         reason = reason.replace("Input should", "it should").replace(" after validation", "")

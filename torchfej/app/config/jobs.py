@@ -1,0 +1,124 @@
+"""The top level of a config: one restoration, or a study of relaxations."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
+
+from torchfej.app.config.loading import ConfigPath, Section
+from torchfej.app.config.observations import Interval, ObservationSpec, require_one_of
+from torchfej.app.config.sets import SetSpec
+
+
+class DrawnRelaxation(Section):
+    """A relaxation drawn at each step, from an interval or from a list."""
+
+    uniform: Interval | None = None
+    choice: tuple[PositiveFloat, ...] | None = None
+    probabilities: tuple[PositiveFloat, ...] | None = None
+
+    @model_validator(mode="after")
+    def _has_one_law(self) -> Self:
+        require_one_of(self, "uniform", "choice")
+        if self.probabilities is not None and len(self.probabilities) != len(self.choice or ()):
+            raise ValueError("probabilities needs one number for each value of choice")
+        return self
+
+
+RelaxationSpec = Annotated[float, Field(gt=0, lt=2)] | DrawnRelaxation
+
+
+class Solver(Section):
+    """The arguments of `torchfej.solve`. Those left out take its defaults."""
+
+    method: Literal["fast", "extrapolated", "error_tolerant"] = "fast"
+    tol: NonNegativeFloat | None = None
+    max_iter: NonNegativeInt | None = None
+    relaxation: RelaxationSpec | None = None
+    block_size: PositiveInt | None = None
+    probabilities: tuple[PositiveFloat, ...] | None = None
+    weights: tuple[PositiveFloat, ...] | None = None
+    check_every: PositiveInt | None = None
+
+    @model_validator(mode="after")
+    def _suits_the_method(self) -> Self:
+        for key in ("block_size", "probabilities", "weights"):
+            if self.method == "fast" and getattr(self, key) is not None:
+                raise ValueError(f"the fast method has no {key}. Add 'method: extrapolated'")
+        return self
+
+
+class ProblemJob(Section):
+    """What both jobs say: the data, what is known about it, and where to start."""
+
+    version: Literal[1]
+    job: str
+    out: ConfigPath = Path("out")
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    truth: ConfigPath | None = None
+    white: PositiveFloat = 1.0
+    observations: Annotated[tuple[ObservationSpec, ...], Field(min_length=1)]
+    sets: Annotated[tuple[SetSpec, ...], Field(min_length=1)]
+    start: Literal["observed", "zeros"] | ConfigPath = "observed"
+    precision: Literal["float32", "float64"] = "float32"
+    device: str = "cpu"
+    overrun: PositiveInt = 4
+
+    @model_validator(mode="after")
+    def _names_only_what_exists(self) -> Self:
+        if self.truth is None and not all(entry.files for entry in self.observations):
+            raise ValueError("an observation has no files. Add them, or truth to simulate it from")
+        for spec in self.sets:
+            if self.truth is None and any(value == "truth" for _, value in spec):
+                raise ValueError(f"{spec.kind} asks for the truth. Give a value, or add truth")
+            last = max(getattr(spec, "observations", None) or [0])
+            if last > len(self.observations):
+                raise ValueError(
+                    f"{spec.kind} names observation {last}. "
+                    f"Count the entries of observations, from 1 to {len(self.observations)}"
+                )
+        return self
+
+
+class RestoreJob(ProblemJob):
+    """One run of one method."""
+
+    job: Literal["restore"] = "restore"
+    solver: Solver = Solver()
+
+    @model_validator(mode="after")
+    def _has_odds_for_each_set(self) -> Self:
+        odds = self.solver.probabilities
+        if odds is not None and len(odds) != len(self.sets):
+            raise ValueError(f"probabilities needs {len(self.sets)} numbers, one for each set")
+        return self
+
+
+class Block(Section):
+    """A block size to study, and how many of its iterations to plot."""
+
+    block_size: PositiveInt
+    iterations: PositiveInt
+
+
+class StudyJob(ProblemJob):
+    """Repeated runs of the paper's method for each block and relaxation, and the fast method."""
+
+    job: Literal["study"]
+    runs: PositiveInt = 10
+    relaxations: Annotated[tuple[RelaxationSpec, ...], Field(min_length=1)]
+    blocks: Annotated[tuple[Block, ...], Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _has_no_repeats(self) -> Self:
+        sizes = [block.block_size for block in self.blocks]
+        if len(set(sizes)) < len(sizes) or len(set(self.relaxations)) < len(self.relaxations):
+            raise ValueError("a block size or a relaxation is listed twice. Keep one")
+        return self

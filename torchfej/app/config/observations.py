@@ -1,0 +1,129 @@
+"""What a config may say about observations: their operators and their noise."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
+
+from torchfej.app.config.loading import ConfigPath, Section
+
+
+def require_one_of(section: Section, *keys: str) -> None:
+    """Refuse a section that gives none of some keys, or several."""
+    if sum(getattr(section, key) is not None for key in keys) != 1:
+        raise ValueError(f"give exactly one of the keys {', '.join(keys)}")
+
+
+def _rising(ends: tuple[float, float]) -> tuple[float, float]:
+    if ends[0] >= ends[1]:
+        raise ValueError("give [low, high] with low below high")
+    return ends
+
+
+Interval = Annotated[tuple[float, float], AfterValidator(_rising)]
+
+
+class DrawnWidth(Section):
+    """A width drawn anew for each simulated observation."""
+
+    uniform: Annotated[tuple[PositiveFloat, PositiveFloat], AfterValidator(_rising)]
+
+
+class BlurSpec(Section):
+    """Convolution with a kernel, which is normalised to sum to one."""
+
+    kind: Literal["blur"]
+    gaussian: PositiveFloat | DrawnWidth | None = None
+    motion: tuple[PositiveFloat, float] | None = None  # length and angle
+    disk: PositiveFloat | None = None
+    kernel: ConfigPath | None = None
+    boundary: Literal["periodic", "zero", "reflect", "valid"] = "periodic"
+
+    @model_validator(mode="after")
+    def _has_one_kernel(self) -> Self:
+        require_one_of(self, "gaussian", "motion", "disk", "kernel")
+        return self
+
+
+class MaskSpec(Section):
+    """Loss of the pixels that are dark in `file`, or of all but a random share `keep`."""
+
+    kind: Literal["mask"]
+    file: ConfigPath | None = None
+    keep: Annotated[float, Field(gt=0, le=1)] | None = None
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        require_one_of(self, "file", "keep")
+        return self
+
+
+class DownsampleSpec(Section):
+    """The mean of each block of pixels."""
+
+    kind: Literal["downsample"]
+    factor: Annotated[int, Field(ge=1, le=64)]
+
+
+class DifferencesSpec(Section):
+    """Each pixel's next neighbour minus itself."""
+
+    kind: Literal["differences"]
+    periodic: bool = False
+
+
+OperatorSpec = BlurSpec | MaskSpec | DownsampleSpec | DifferencesSpec
+
+
+def _differences_last(steps: tuple[OperatorSpec, ...]) -> tuple[OperatorSpec, ...]:
+    if any(isinstance(step, DifferencesSpec) for step in steps[:-1]):
+        raise ValueError("differences must be the last step")
+    return steps
+
+
+Steps = Annotated[tuple[OperatorSpec, ...], AfterValidator(_differences_last)]
+"""Operators in the order in which they are applied."""
+
+
+class Noise(Section):
+    """Independent noise on each value: centred Gaussian, or uniform on an interval."""
+
+    sigma: NonNegativeFloat | None = None
+    uniform: Interval | None = None
+
+    @model_validator(mode="after")
+    def _has_one_model(self) -> Self:
+        require_one_of(self, "sigma", "uniform")
+        return self
+
+
+class ObservationSpec(Section):
+    """Observations made in one way: the user's `files`, or `count` simulated ones."""
+
+    files: Annotated[tuple[ConfigPath, ...], Field(min_length=1)] | None = None
+    count: PositiveInt | None = None
+    operator: Steps = ()
+    noise: Noise | None = None
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the operator is drawn, which only a simulation can do."""
+        return any(
+            (isinstance(step, BlurSpec) and isinstance(step.gaussian, DrawnWidth))
+            or (isinstance(step, MaskSpec) and step.keep is not None)
+            for step in self.operator
+        )
+
+    @model_validator(mode="after")
+    def _files_are_not_simulated(self) -> Self:
+        if self.files and self.count is not None:
+            raise ValueError("count is for simulated observations. Remove it, or remove files")
+        if self.files and self.is_random:
+            raise ValueError("files cannot have a random blur or mask. Give the one they had")
+        return self

@@ -1,0 +1,1 @@
+"""Running a config: one restoration, or a study."""

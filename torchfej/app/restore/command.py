@@ -1,0 +1,64 @@
+"""Running a config file. torch is loaded only once the config has been found in order."""
+
+from pathlib import Path
+
+from torchfej.app.config.jobs import RestoreJob, StudyJob
+from torchfej.app.config.loading import load_config
+from torchfej.app.folder.settings import DeblurJob
+from torchfej.app.terminal import complain
+from torchfej.io.errors import FileContentError
+
+Job = RestoreJob | StudyJob | DeblurJob
+
+_PACKAGE = Path(__file__).parents[2]
+
+
+def run_config(path: Path, out: Path | None = None) -> int:
+    """Do the job that a config describes.
+
+    Args:
+        path: The config file.
+        out: The output folder, in place of the config's own.
+
+    Returns:
+        The exit code. A restoration gives 0 once its files are written, whatever its status.
+
+    Raises:
+        OSError: If an input cannot be read or an output cannot be written.
+        ValueError: If the config, or a file that it names, is unusable.
+    """
+    job: Job = load_config(path, Job)
+    if out is not None:
+        job = job.model_copy(update={"out": out})
+    if isinstance(job, DeblurJob):
+        from torchfej.app.folder.run import run_job
+
+        return run_job(job)
+    try:
+        _run(job)
+    except FileContentError:
+        raise
+    except ValueError as error:
+        raise FileContentError(path, str(error)) from error
+    return 0
+
+
+def run_demo(out: Path) -> int:
+    """Run the paper's image experiment, which an installed package carries with it."""
+    packaged = _PACKAGE / "app" / "demo"
+    root = packaged if packaged.is_dir() else _PACKAGE.parent
+    return run_config(root / "configs" / "image.yaml", out)
+
+
+def _run(job: RestoreJob | StudyJob) -> None:
+    from torchfej.app.restore.problem import build_problem
+    from torchfej.app.restore.restoration import run_restoration
+    from torchfej.app.restore.study import run_study
+
+    problem = build_problem(job)
+    for note in problem.notes:
+        complain(f"note: {note}")
+    if isinstance(job, StudyJob):
+        run_study(job, problem)
+    else:
+        run_restoration(job, problem)

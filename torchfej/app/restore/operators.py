@@ -1,0 +1,169 @@
+"""From a config's steps to linear operators, and roughly back from data to an image."""
+
+import functools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchfej.app.config.observations import (
+    BlurSpec,
+    DifferencesSpec,
+    DownsampleSpec,
+    DrawnWidth,
+    MaskSpec,
+    OperatorSpec,
+)
+from torchfej.app.restore.files import read_mask
+from torchfej.io.errors import FileContentError
+from torchfej.io.kernels import read_kernel
+from torchfej.operators.base import LinearOperator
+from torchfej.operators.blur import Blur, check_kernel_fits, kernel_reach
+from torchfej.operators.differences import Differences
+from torchfej.operators.kernels import disk_kernel, gaussian_kernel, motion_kernel
+from torchfej.operators.sampling import Downsample, Mask
+from torchfej.operators.tensors import require
+
+
+def spatial_dims(x: Tensor) -> int:
+    """1 for a batch of signals and 2 for one of images."""
+    return 1 if x.ndim == 2 else 2
+
+
+def build_steps(
+    specs: Sequence[OperatorSpec], x: Tensor, generator: torch.Generator
+) -> list[LinearOperator]:
+    """The operators that `specs` describe, for images like `x`, in the order of application."""
+    steps = []
+    for spec in specs:
+        steps.append(_build_step(spec, x, generator))
+        x = steps[-1](x)
+    return steps
+
+
+def build_steps_to(specs: Sequence[OperatorSpec], data: Tensor) -> list[LinearOperator]:
+    """As `build_steps`, where only the output is at hand. No step may be random."""
+    steps: list[LinearOperator] = []
+    for spec in reversed(specs):
+        like = data[:, 0] if isinstance(spec, DifferencesSpec) else data
+        steps.insert(0, _build_step(spec, like, torch.Generator()))
+        data = steps[0].adjoint(data)
+    return steps
+
+
+def compose(steps: Sequence[LinearOperator], x: Tensor) -> LinearOperator:
+    """One operator that takes all the steps. With none, it is a blur by a single pixel."""
+    if not steps:
+        return Blur(torch.ones([1] * spatial_dims(x)))
+    return functools.reduce(lambda first, second: second @ first, steps)
+
+
+def first_guess(steps: Sequence[LinearOperator], data: Tensor) -> Tensor:
+    """An image that resembles what was observed: gaps filled, enlarged, but not deblurred."""
+    for step in reversed(steps):
+        if isinstance(step, Mask):
+            data = _filled(data, step.mask.to(data).expand_as(data))
+        elif isinstance(step, Differences):
+            data = torch.zeros_like(data[:, 0])
+        else:
+            data = enlarged([step], data)
+    return data
+
+
+def enlarged(steps: Sequence[LinearOperator], data: Tensor) -> Tensor:
+    """`data` at the size that it had before the steps."""
+    is_signal = data.ndim == 2
+    data = data[:, None] if is_signal else data
+    for step in reversed(steps):
+        if isinstance(step, Downsample):
+            mode = "linear" if is_signal else "bicubic"
+            data = functional.interpolate(data, scale_factor=step.factor, mode=mode)
+        elif isinstance(step, Blur) and step.boundary == "valid":
+            widths = [w for pair in reversed(kernel_reach(step.kernel, step.dims)) for w in pair]
+            data = functional.pad(data, widths, mode="replicate")
+    return data[:, 0] if is_signal else data
+
+
+def _filled(data: Tensor, known: Tensor) -> Tensor:
+    """Give each gap the local mean of the known values, at the finest scale that has some."""
+    dims, sigma = spatial_dims(data), 0.7
+    filled, is_open = data * known, known == 0
+    while is_open.any() and sigma < max(data.shape[-dims:]):
+        weight, total = known, data * known
+        for axis in range(dims):
+            kernel = gaussian_kernel(sigma, dims=1).to(data)
+            blur = Blur(kernel.view([-1 if a == axis else 1 for a in range(dims)]), "zero")
+            weight, total = blur(weight), blur(total)
+        is_reached = is_open & (weight > 0.02)
+        filled, is_open = (total / weight).where(is_reached, filled), is_open & ~is_reached
+        sigma *= 2
+    return filled
+
+
+def _build_step(spec: OperatorSpec, x: Tensor, generator: torch.Generator) -> LinearOperator:
+    dims = spatial_dims(x)
+    match spec:
+        case BlurSpec():
+            kernel = _kernel(spec, x, generator)
+            check_kernel_fits(kernel, x, dims, must_hold_kernel=True)
+            return Blur(kernel, spec.boundary, dims=dims)
+        case MaskSpec(file=Path() as file):
+            return Mask(_mask_from(file, x))
+        case MaskSpec(keep=keep):
+            return Mask(torch.rand(x.shape[-dims:], generator=generator) < (keep or 0))
+        case DownsampleSpec(factor=factor):
+            return Downsample(factor, dims=dims)
+        case DifferencesSpec(periodic=periodic):
+            return Differences(dims=dims, periodic=periodic)
+
+
+def _mask_from(file: Path, x: Tensor) -> Tensor:
+    mask, dims = read_mask(file), spatial_dims(x)
+    if mask.ndim != x.ndim or mask.shape[-dims:] != x.shape[-dims:]:
+        raise FileContentError(
+            file,
+            f"the mask has shape {tuple(mask.shape)}, but what it masks has {tuple(x.shape)}. "
+            "Give a mask of the same size.",
+        )
+    return mask
+
+
+def _kernel(spec: BlurSpec, x: Tensor, generator: torch.Generator) -> Tensor:
+    dims = spatial_dims(x)
+    if spec.kernel is not None:
+        return _kernel_from(spec.kernel, dims).to(x.dtype)
+    sigma = spec.gaussian
+    if isinstance(sigma, DrawnWidth):
+        low, high = sigma.uniform
+        sigma = low + (high - low) * float(torch.rand((), generator=generator))
+    # Checked before the kernel is built, since a slip of the finger can ask for gigabytes.
+    length, angle = spec.motion or (0, 0)
+    extent = max(8 * (sigma or 0), 2 * (spec.disk or 0), length)
+    require(
+        extent <= math.hypot(*x.shape[-dims:]),
+        f"The kernel, {extent:g} pixels across, is larger than the image. Give a smaller blur.",
+    )
+    if sigma:
+        return gaussian_kernel(sigma, dims=dims, dtype=x.dtype)
+    if dims == 1:
+        require(
+            not spec.disk and not angle, "A signal has no disk or angle. Use motion: [length, 0]."
+        )
+        return motion_kernel(length, dtype=x.dtype)[0]
+    if spec.disk:
+        return disk_kernel(spec.disk, dtype=x.dtype)
+    return motion_kernel(length, angle, dtype=x.dtype)
+
+
+def _kernel_from(file: Path, dims: int) -> Tensor:
+    values, volumetric = read_kernel(file)
+    if volumetric:
+        raise FileContentError(file, "is a 3-D kernel. Give a flat one, or use 'job: deblur'.")
+    if dims == 1:
+        if values.squeeze().ndim > 1:
+            raise FileContentError(file, "is a 2-D kernel. For a signal give one row or column.")
+        values = values.flatten()
+    return values.double() / values.double().sum(tuple(range(-dims, 0)), keepdim=True)

@@ -1,0 +1,120 @@
+"""A config's problem, with every file read and every set built."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchfej.app.config.jobs import ProblemJob
+from torchfej.app.restore.files import Source, read_like, read_source
+from torchfej.app.restore.observations import Observation, from_file, simulate
+from torchfej.app.restore.operators import first_guess
+from torchfej.app.restore.sets import SetBuilder
+from torchfej.io.errors import FileContentError
+from torchfej.operators.tensors import require
+from torchfej.sets.base import ConvexSet
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What a job solves, on its device.
+
+    Attributes:
+        groups: The sets of each entry of the config's list.
+        x0: Where a run starts.
+        truth: The clean image, if there is one.
+        observation: The first observation, on the CPU.
+        source: The file that the result is written like: the truth, or the first one observed.
+        notes: What reading the files changed or left out.
+    """
+
+    groups: list[list[ConvexSet]]
+    x0: Tensor
+    truth: Tensor | None
+    observation: Observation
+    source: Source
+    notes: list[str]
+
+    @property
+    def sets(self) -> list[ConvexSet]:
+        return [each for group in self.groups for each in group]
+
+
+def build_problem(job: ProblemJob) -> Problem:
+    """Read or simulate the observations of a job, and build its sets.
+
+    Raises:
+        OSError: If a file cannot be read.
+        ValueError: If a file is unusable, or the parts do not fit together.
+    """
+    dtype, device = getattr(torch, job.precision), _usable(job.device.lower())
+    files = [job.truth, *(file for spec in job.observations for file in spec.files or ())]
+    sources = {file: read_source(file, job.white) for file in files if file is not None}
+    truth = None if job.truth is None else sources[job.truth].values.to(dtype)
+    if job.truth is not None and not sources[job.truth].values.isfinite().all():
+        raise FileContentError(job.truth, "holds NaN or infinite values. Give a clean image.")
+
+    generator = torch.Generator().manual_seed(job.seed)
+    observations = []
+    for number, spec in enumerate(job.observations, 1):
+        with _blamed_on(f"observation {number}"):
+            if truth is not None and not spec.files:
+                made = [simulate(spec, truth, generator) for _ in range(spec.count or 1)]
+            else:
+                made = [from_file(spec, file, sources[file], dtype) for file in spec.files or ()]
+        observations.append(made)
+
+    x0 = _start(job, [each for made in observations for each in made], truth)
+    builder, groups = SetBuilder(x0, truth, observations, job.white, generator), []
+    for number, entry in enumerate(job.sets, 1):
+        with _blamed_on(f"set {number} ({entry.kind})"):
+            groups.append([each.to(device) for each in builder.build(entry)])
+    return Problem(
+        groups,
+        x0.to(device),
+        None if truth is None else truth.to(device),
+        observations[0][0],
+        next(iter(sources.values())),
+        [f"{file}: {note}" for file, source in sources.items() for note in _notes_on(source)],
+    )
+
+
+def _start(job: ProblemJob, observations: list[Observation], truth: Tensor | None) -> Tensor:
+    guesses = [first_guess(each.steps, each.data) for each in observations]
+    shapes = sorted({tuple(x.shape) for x in [*guesses, truth] if x is not None})
+    require(
+        len(shapes) == 1,
+        f"the files stand for images of different shapes, {shapes[0]} and {shapes[-1]}. "
+        "Check their sizes, channels and operators.",
+    )
+    if isinstance(job.start, Path):
+        return read_like(job.start, guesses[0], job.white)
+    return guesses[0] if job.start == "observed" else torch.zeros_like(guesses[0])
+
+
+def _notes_on(source: Source) -> list[str]:
+    notes = list(source.picture.notes) if source.picture else []
+    if missing := int((~source.values.isfinite()).sum()):
+        notes.append(f"{missing} NaN or infinite values are treated as unobserved")
+    return notes
+
+
+def _usable(name: str) -> torch.device:
+    try:
+        torch.zeros(1, device=name).item()
+    except (RuntimeError, AssertionError, ImportError) as error:  # each backend has its own way
+        raise ValueError(f"device {name!r} is not available here. Use 'cpu'.") from error
+    return torch.device(name)
+
+
+@contextmanager
+def _blamed_on(part: str) -> Iterator[None]:
+    try:
+        yield
+    except FileContentError:
+        raise
+    except ValueError as error:
+        raise ValueError(f"{part}: {error}") from error

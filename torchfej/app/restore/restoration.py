@@ -1,0 +1,138 @@
+"""`job: restore`: one run, with its picture, its log and its report."""
+
+import math
+import time
+from functools import partial
+from pathlib import Path
+
+from torch import Tensor
+
+from torchfej.app.config.jobs import RestoreJob
+from torchfej.app.plots import save_comparison
+from torchfej.app.restore.operators import enlarged
+from torchfej.app.restore.output import REPORT, claim_outputs, write_report, write_table
+from torchfej.app.restore.problem import Problem
+from torchfej.app.restore.solver import run_solver
+from torchfej.app.restore.trace import Row, Trace, plot_trace, trace_run
+from torchfej.app.terminal import progress_bar, say
+from torchfej.engine.result import Progress, Result, Status
+
+
+def run_restoration(job: RestoreJob, problem: Problem) -> None:
+    """Solve, and write the five files, whatever the status."""
+    names = f"restored{problem.source.suffix}", "comparison.png", "log.csv", "convergence.png"
+    restored, comparison, log, convergence, report = claim_outputs(job, [*names, REPORT])
+
+    result, clock, seconds = _timed_run(job, problem)
+    if Status.NOT_FINITE in result.status:
+        raise ValueError("the values overflow. Lower white or the noise, or use float64.")
+    problem.source.write_alike(restored, result.x, partial(enlarged, problem.observation.steps))
+    psnr = _psnr_of_each(problem, result.x)
+    _plot_comparison(comparison, problem, result.x, psnr)
+
+    trace = trace_run(problem, job, result, clock)
+    write_table(log, Row._fields, trace.rows)
+    plot_trace(convergence, trace.rows)
+    write_report(report, job, _findings(job, problem, result, trace, seconds, psnr))
+
+    say(str(_worst_status(result)))
+    steps, violation = int(result.iterations.max()), float(result.violation.max())
+    say(f"{steps:,} iterations in {seconds:.3f} s; worst violation {violation:.1e}")
+    if psnr:
+        say("PSNR: " + ", ".join(f"{name} {value:.2f} dB" for name, value in psnr.items()))
+    say(f"Wrote {', '.join(names)} and {REPORT} in {job.out}")
+
+
+def _timed_run(job: RestoreJob, problem: Problem) -> tuple[Result, list[float], float]:
+    """The result, the run's clock at each iteration, and the time of the call less the bar's."""
+    clock: list[float] = []
+    showing = 0.0
+    with progress_bar(job.solver.max_iter, "Restoring") as bar:
+
+        def show(now: Progress) -> None:
+            nonlocal showing
+            begun = time.perf_counter()
+            clock.append(now.seconds)
+            if now.checked:
+                bar.update(completed=now.iteration, note=f"violation {max(now.violation):.1e}")
+            showing += time.perf_counter() - begun
+
+        start = time.perf_counter()
+        result = run_solver(problem, job.solver, job.seed, show)
+        seconds = time.perf_counter() - start - showing
+        bar.update(total=len(clock) - 1)
+    return result, clock, seconds
+
+
+def _worst_status(result: Result) -> Status:
+    order = [Status.INFEASIBLE, Status.STALLED, Status.OUT_OF_ITERATIONS, Status.FEASIBLE]
+    return min(result.status, key=order.index)
+
+
+def _value_range(problem: Problem, x: Tensor) -> tuple[float, float]:
+    if problem.source.white is not None:
+        return 0.0, problem.source.white
+    reference = x if problem.truth is None else problem.truth
+    return float(reference.min()), float(reference.max())
+
+
+def _psnr_of_each(problem: Problem, x: Tensor) -> dict[str, float]:
+    if (truth := problem.truth) is None:
+        return {}
+    low, high = _value_range(problem, x)
+    images = {"observed": problem.observation.data, "start": problem.x0, "restored": x}
+    return {
+        name: float(10 * ((high - low) ** 2 / (image.to(truth) - truth).square().mean()).log10())
+        for name, image in images.items()
+        if image.shape == truth.shape
+    }
+
+
+def _plot_comparison(path: Path, problem: Problem, x: Tensor, psnr: dict[str, float]) -> None:
+    observed = problem.observation.data.where(problem.observation.seen, math.nan)
+    if observed.ndim > x.ndim:
+        observed = observed[:, 0]  # the first direction of differences
+    images = {"true": problem.truth, "observed": observed, "restored": x}
+    panels = {
+        f"{name}, {psnr[name]:.1f} dB" if name in psnr else name: image[0]
+        for name, image in images.items()
+        if image is not None
+    }
+    save_comparison(path, panels, _value_range(problem, x))
+
+
+def _findings(
+    job: RestoreJob,
+    problem: Problem,
+    result: Result,
+    trace: Trace,
+    seconds: float,
+    psnr: dict[str, float],
+) -> dict[str, object]:
+    def worst(x: Tensor | None, entry: int, member: int) -> float | None:
+        return None if x is None else float(problem.groups[entry][member].violation(x).max())
+
+    sets = [
+        {
+            "kind": spec.kind,
+            "violation": worst(result.x, entry, member),
+            "violation_of_truth": worst(problem.truth, entry, member),
+        }
+        for entry, spec in enumerate(job.sets)
+        for member in range(len(problem.groups[entry]))
+    ]
+    return {
+        "status": _worst_status(result).value,
+        "message": str(_worst_status(result)),
+        "page_statuses": [status.value for status in result.status],
+        "iterations": int(result.iterations.max()),
+        "seconds": seconds,
+        "violation": float(result.violation.max()),
+        "sets": sets,
+        "psnr_db": psnr or None,
+        "limit": {
+            "iterations": int(trace.limit.iterations.max()),
+            "violation": float(trace.limit.violation.max()),
+        },
+        "notes": problem.notes,
+    }
