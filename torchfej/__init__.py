@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from torchfej.engine.solve import solve
     from torchfej.engine.splitting import davis_yin, douglas_rachford, forward_backward
     from torchfej.engine.user_cuts import solve_with_cuts
+    from torchfej.imaging.deblur import DeblurResult, deblur
+    from torchfej.imaging.layers import Constrain, DataConsistency, Deblur
+    from torchfej.imaging.transforms import DeblurTransform
     from torchfej.io.reading import read_image
     from torchfej.io.writing import write_image
     from torchfej.operators.base import FunctionOperator, LinearOperator
@@ -40,6 +43,9 @@ _NAMES_BY_MODULE = {
     "engine.solve": ["solve"],
     "engine.splitting": ["davis_yin", "douglas_rachford", "forward_backward"],
     "engine.user_cuts": ["solve_with_cuts"],
+    "imaging.deblur": ["DeblurResult", "deblur"],
+    "imaging.layers": ["Constrain", "DataConsistency", "Deblur"],
+    "imaging.transforms": ["DeblurTransform"],
     "io.reading": ["read_image"],
     "io.writing": ["write_image"],
     "operators.base": ["LinearOperator", "FunctionOperator"],

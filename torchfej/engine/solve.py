@@ -1,12 +1,14 @@
 """Find an image that lies in all the sets."""
 
 from collections.abc import Iterable, Sequence
+from numbers import Integral
 from typing import Literal, get_args
 
 from torch import Tensor
 
 from torchfej.engine import deep_cuts
 from torchfej.engine.blocks import Blocks, Errors, Sampler, Weights
+from torchfej.engine.compromise import with_compromises
 from torchfej.engine.dice import Dice, Seed
 from torchfej.engine.loop import empty_result, run, starting_point
 from torchfej.engine.problem import Problem, distance_bound
@@ -41,6 +43,7 @@ def solve(
 
     No step with a relaxation up to 2 moves an image further from any point that lies in all the
     sets. Each image stops on its own, and one that is feasible already is returned unchanged.
+    If the sets do not meet, the result is a compromise and the status says so.
 
     Args:
         sets: What is known about the images.
@@ -60,8 +63,8 @@ def solve(
         weights: A positive number for each place in the block, or a function from the lengths
             of the moves, ``(B, block_size)``, to nonnegative weights. They are normalised, and
             a function's get a 1% admixture of equal weights. Equal by default.
-        errors: ``errors(iteration, x)`` is added to each drawn set's result. The norms must be
-            summable. For ``"error_tolerant"`` only.
+        errors: ``errors(iteration, x)``, for the whole batch, is added to each drawn set's
+            result. The norms must be summable. For ``"error_tolerant"`` only.
         check_every: Steps between checks of all the sets: 1 for the fast method and 50 for the
             others, unless given. A check adds a row to the history and waits for the device.
         callback: Called with a `Progress` before the first step and after each one.
@@ -88,7 +91,10 @@ def solve(
         'pass method="extrapolated".',
     )
     block_size = 1 if block_size is None else block_size
-    require(block_size >= 1, f"block_size must be at least 1, got {block_size}.")
+    require(
+        isinstance(block_size, Integral) and block_size >= 1,
+        f"block_size must be a whole number, at least 1, got {block_size}.",
+    )
     if relaxation is None:
         relaxation = deep_cuts.RELAXATION if is_fast else 1.0
     if max_iter is None:
@@ -113,12 +119,13 @@ def solve(
             rule = Blocks(
                 problem, sampler, relaxer, dice, weights, method == "extrapolated", errors
             )
-        return run(rule, rule.start(x, distance_bound(sets, x)), x0, settings)
+        result = run(rule, rule.start(x, distance_bound(sets, x)), x0, settings)
+        return with_compromises(result, problem, x, rule.dice, tol)
 
 
-def checked_sets(sets: Iterable[ConvexSet]) -> list[ConvexSet]:
+def checked_sets(sets: Iterable[ConvexSet], allow_none: bool = False) -> list[ConvexSet]:
     listed = [sets] if isinstance(sets, ConvexSet) else list(sets)
-    require(len(listed) > 0, "There are no sets. Give at least one, such as Box(0, 1).")
+    require(allow_none or bool(listed), "There are no sets. Give at least one, such as Box(0, 1).")
     for position, constraint in enumerate(listed):
         if not isinstance(constraint, ConvexSet):
             raise TypeError(

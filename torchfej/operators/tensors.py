@@ -40,9 +40,11 @@ def in_full_precision(
     return wrapper
 
 
-def store(module: nn.Module, name: str, value: Tensor | float | Sequence[float]) -> None:
+def store(module: nn.Module, name: str, value: Tensor | float | Sequence[float] | None) -> None:
     """Keep data where ``to`` and ``state_dict`` find it, without cutting off its gradient."""
-    if isinstance(value, nn.Parameter):
+    if value is None:
+        module.register_buffer(name, None)
+    elif isinstance(value, nn.Parameter):
         module.register_parameter(name, value)
     elif isinstance(value, Tensor):
         # A copy, or `load_state_dict` would write into the caller's tensor.
@@ -116,7 +118,7 @@ def ratio(top: Tensor, bottom: Tensor) -> Tensor:
 
 
 def is_true(condition: Tensor | bool) -> bool:
-    """Whether it holds everywhere, which waits for the device. Meta tensors pass: they are blank."""
+    """Whether it holds everywhere, which waits for the device. Meta tensors pass."""
     if isinstance(condition, Tensor):
         return condition.is_meta or bool(condition.all())
     return condition
@@ -126,6 +128,19 @@ def require(condition: Tensor | bool, message: str) -> None:
     """Refuse a bad argument."""
     if not is_true(condition):
         raise ValueError(message)
+
+
+def require_positive(name: str, value: float) -> None:
+    require(0 < value < torch.inf, f"{name} must lie in ]0, inf[, got {value}.")
+
+
+def require_batch(x: Tensor, dims: int) -> None:
+    """Refuse to run an operator over ``dims`` dimensions across the images of a batch."""
+    if x.ndim <= dims:
+        raise ValueError(
+            f"A {dims}-D operator needs a batch dimension in front, but the image has shape "
+            f"{tuple(x.shape)}. Pass x[None], or for signals a 1-D kernel or dims=1."
+        )
 
 
 def to_device(values: Sequence[Any], device: torch.device, dtype: torch.dtype) -> Tensor:

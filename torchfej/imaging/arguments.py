@@ -1,0 +1,70 @@
+"""Turn the many shapes and types that users pass into one: a float batch and a unit-sum kernel."""
+
+import torch
+from torch import Tensor
+
+from torchfej.operators.blur import blurred_dims, check_kernel_fits
+from torchfej.operators.fourier import last
+from torchfej.operators.tensors import cast, per_image, require
+
+_MOST_COLOURS = 4
+
+
+def as_float(image: Tensor) -> Tensor:
+    """8- and 16-bit images scaled to [0, 1]; floating-point ones as they are."""
+    if not isinstance(image, Tensor):
+        raise TypeError(f"The image must be a torch tensor, got {type(image).__name__}.")
+    if image.dtype in (torch.uint8, torch.uint16):
+        return image.float() / torch.iinfo(image.dtype).max
+    if not image.is_floating_point():
+        raise TypeError(f"The image has type {image.dtype}. Give floats, uint8 or uint16.")
+    return image.as_subclass(Tensor) if type(image).__module__.startswith("torchvision") else image
+
+
+def as_batch(image: Tensor, dims: int) -> Tensor:
+    """``(B, C, *sides)`` from ``(..., C, *sides)`` or a bare ``sides``."""
+    shape = tuple(image.shape)
+    require(
+        image.ndim >= dims and 0 not in shape[-dims - 1 :],
+        f"The image has shape {shape}, but a {dims}-D blur needs {dims} sides of a pixel or more.",
+    )
+    if dims == 2 and image.ndim >= 3 and shape[-1] <= _MOST_COLOURS < shape[-3]:
+        raise ValueError(
+            f"The image has shape {shape}, which looks like (H, W, C). "
+            "Put the channels first: image.movedim(-1, -3)."
+        )
+    image = image[(None,) * max(0, dims + 2 - image.ndim)]
+    return image.flatten(0, -dims - 2)
+
+
+def spatial_dims(image: Tensor, kernel: Tensor, dims: int | None) -> int:
+    """2 or 3. A three-dimensional kernel is for each channel if there are only a few of those."""
+    blurred_dims(kernel, None if dims is None else min(dims, kernel.ndim))
+    if dims is not None:
+        require(dims in (2, 3), f"dims must be 2 for images or 3 for stacks, got {dims}.")
+        return dims
+    is_deep = image.ndim >= 3 and image.shape[-3] > _MOST_COLOURS
+    return 3 if kernel.ndim == 5 or (kernel.ndim == 3 and len(kernel) > 1 and is_deep) else 2
+
+
+def unit_kernel(kernel: Tensor, batch: Tensor) -> Tensor:
+    """``(B or 1, C or 1, *sides)``, each kernel summing to one."""
+    dims = batch.ndim - 2
+    if kernel.ndim == dims + 1 and len(kernel) == len(batch) != batch.shape[1]:
+        kernel = kernel[:, None]
+    check_kernel_fits(kernel[(None,) * (dims - kernel.ndim)], batch, dims, must_hold_kernel=True)
+    kernel = cast(kernel[(None,) * (batch.ndim - kernel.ndim)], batch)
+    total = kernel.sum(last(dims), keepdim=True)
+    require(
+        total.abs() > 1e-4 * kernel.abs().sum(last(dims), keepdim=True),
+        "The kernel sums to zero, so it cannot be normalised. Give the blur itself, "
+        "not an edge filter or an empty image.",
+    )
+    return kernel / total
+
+
+def noise_levels(noise: Tensor | float, batch: Tensor) -> Tensor:
+    """``(B,)``."""
+    given = noise if isinstance(noise, Tensor) else torch.tensor(noise, dtype=torch.float64)
+    require(given.isfinite() & (given >= 0), "noise must be a finite standard deviation, >= 0.")
+    return per_image(given, batch, "noise")
