@@ -1,0 +1,51 @@
+"""Random blur kernels for training, and the ways in which a measured one is wrong."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchfej.operators.kernels import disk_kernel, gaussian_kernel, motion_kernel
+
+
+def random_kernel(side: int, rng: np.random.Generator) -> Tensor:
+    """Camera shake, a Gaussian, a disk or a streak, on a square of odd ``side``."""
+    kind = rng.random()
+    if kind < 0.58:
+        kernel = _shake(side, rng)
+    elif kind < 0.84:
+        sigma = rng.uniform(0.35, 1) * side / 6.5
+        kernel = gaussian_kernel([sigma, sigma * np.exp(rng.normal(0, 0.15))])
+    elif kind < 0.91:
+        kernel = disk_kernel(rng.uniform(0.3, 1) * side / 3)
+    elif kind < 0.98:
+        kernel = motion_kernel(rng.uniform(0.3, 1) * (side - 1), rng.uniform(0, 180))
+    else:
+        kernel = torch.ones(1, 1)
+    rows, columns = ((side - size) // 2 for size in kernel.shape)
+    kernel = F.pad(kernel, (columns, columns, rows, rows))
+    return kernel / kernel.sum()
+
+
+def mismeasured(kernel: Tensor, rng: np.random.Generator) -> Tensor:
+    """The kernel slightly stretched and turned, with noisy taps and its faint parts lost."""
+    error = rng.uniform(0.3, 1)
+    warp = torch.eye(2, 3) + F.pad(torch.tensor(rng.normal(0, 0.035 * error, (2, 2))), (0, 1))
+    grid = F.affine_grid(warp[None].float(), [1, 1, *kernel.shape], align_corners=False)
+    warped = F.grid_sample(kernel[None, None], grid, "bicubic", align_corners=False)[0, 0]
+    noisy = warped * torch.tensor(rng.normal(1, 0.12 * error, kernel.shape)).float()
+    wrong = noisy.where(noisy > 0.03 * error * rng.random() * noisy.max(), 0)
+    return wrong / wrong.sum()
+
+
+def _shake(side: int, rng: np.random.Generator) -> Tensor:
+    """The trace of a hand with inertia, seen through a slightly soft lens."""
+    speed = rng.normal(0, 4, (2, 1)) * rng.random() + np.zeros((2, 200))
+    for step in range(1, 200):
+        speed[:, step] = 0.97 * speed[:, step - 1] + rng.normal(0, 1, 2)
+    path = speed.cumsum(1)
+    path -= (path.max(1, keepdims=True) + path.min(1, keepdims=True)) / 2
+    path *= rng.uniform(0.6, 1) * (side / 2 - 1.5) / np.abs(path).max()
+    offsets = np.arange(side)[:, None] - side // 2
+    rows, columns = np.exp(-0.5 * ((offsets - path[:, None]) / rng.uniform(0.35, 0.8)) ** 2)
+    return torch.from_numpy(rows @ columns.T).float()

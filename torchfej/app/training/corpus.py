@@ -1,0 +1,115 @@
+"""The pool of sharp tiles that training draws its patches from."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchfej.app.training import generated
+from torchfej.io.formats import READABLE_SUFFIXES
+from torchfej.io.reading import read_picture
+
+TILE = generated.SIDE // 2
+
+# CC0 or public domain, each with its share of the tiles. None of them is used to show quality.
+_SCIKIT_IMAGE = {
+    "astronaut": 7.0,
+    "coffee": 5.0,
+    "rocket": 2.0,
+    "coins": 1.5,
+    "brick": 1.0,
+    "grass": 0.7,
+    "gravel": 0.7,
+    "immunohistochemistry": 1.0,
+    "hubble_deep_field": 0.5,
+    "retina": 0.3,
+    "text": 0.5,
+}
+_ASCENT_SHARE = 4.0
+
+
+def packaged_photographs() -> tuple[list[Tensor], list[float]]:
+    """The photographs that come with scikit-image and PyWavelets, and their shares."""
+    try:
+        import pywt.data
+        import skimage.data
+    except ImportError as error:
+        raise ValueError(
+            "Training needs scikit-image and PyWavelets: install torchfej's `train` extra."
+        ) from error
+    arrays = [getattr(skimage.data, name)() for name in _SCIKIT_IMAGE] + [pywt.data.ascent()]
+    images = [torch.tensor(np.atleast_3d(array)).permute(2, 0, 1) / 255 for array in arrays]
+    return images, [*_SCIKIT_IMAGE.values(), _ASCENT_SHARE]
+
+
+def photographs_in(folder: Path) -> list[Tensor]:
+    """Every page of every image under ``folder``, grey or RGB, stretched to [0, 1]."""
+    paths = sorted(path for path in folder.rglob("*") if path.suffix.lower() in READABLE_SUFFIXES)
+    pages = (page.pixels.nan_to_num(0, 0, 0) for path in paths for page in read_picture(path).pages)
+    images = [page if len(page) == 3 else page.mean(0, keepdim=True) for page in pages]
+    if not images:
+        raise ValueError(f"{folder} holds no images. Name a folder of sharp photographs.")
+    return [(image - image.min()) / (image.max() - image.min() + 1e-30) for image in images]
+
+
+def build_pool(
+    photographs: Sequence[Tensor], shares: Sequence[float], tiles: int, seed: int
+) -> Tensor:
+    """(tiles, 3, TILE, TILE) in float16: half from the photographs, half generated."""
+    rng = np.random.default_rng(seed)
+
+    def any_photograph() -> Tensor:
+        index = rng.choice(len(photographs), p=np.divide(shares, sum(shares)))
+        return photographs[index].expand(3, -1, -1)
+
+    pool = [_random_view(any_photograph(), rng).half() for _ in range(tiles // 2)]
+    while len(pool) < tiles:
+        kind = rng.random()
+        if kind < 0.06:
+            image = generated.line_art(rng)
+        elif kind < 0.09:
+            image = generated.spots(rng)
+        else:
+            image = generated.dead_leaves(any_photograph(), any_photograph(), rng)
+        pool += [tile for half in image.half().split(TILE, 1) for tile in half.split(TILE, 2)]
+    return torch.stack(pool[:tiles])
+
+
+def draw_patches(
+    pool: Tensor, count: int, side: int, channels: int, rng: np.random.Generator
+) -> Tensor:
+    """(count, channels, side, side): random crops, turned, mirrored and recoloured."""
+    patches = []
+    for index in rng.integers(len(pool), size=count):
+        top, left = rng.integers(TILE - side + 1, size=2)
+        patch = pool[index, :, top : top + side, left : left + side].float()
+        patch = patch.rot90(int(rng.integers(4)), (1, 2))
+        patch = patch.flip(2) if rng.random() < 0.5 else patch
+        patch = patch[rng.permutation(3)] if rng.random() < 0.6 else patch
+        if channels == 1:
+            mix = torch.from_numpy(rng.dirichlet([2, 2, 2])).float()
+            patch = (patch * mix[:, None, None]).sum(0, keepdim=True)
+        patches.append(1 - patch if rng.random() < 0.25 else patch)
+    return torch.stack(patches)
+
+
+def _random_view(photograph: Tensor, rng: np.random.Generator) -> Tensor:
+    """A tile at a random place, zoom and angle. Reducing also removes the photograph's noise."""
+    turned = rng.random() < 0.5
+    margin = math.ceil(0.21 * TILE) if turned else 0
+    drawn = TILE + 2 * margin
+    side = min(round(drawn * math.exp(rng.uniform(0, 0.9))), *photograph.shape[1:])
+    top, left = (rng.integers(size - side + 1) for size in photograph.shape[1:])
+    crop = photograph[None, :, top : top + side, left : left + side]
+    crop = F.interpolate(crop, drawn, mode="bicubic", antialias=True)
+    if turned:
+        angle = rng.uniform(0, math.pi / 2)
+        cos, sin = (TILE / drawn * f(angle) for f in (math.cos, math.sin))
+        rotation = torch.tensor([[[cos, -sin, 0], [sin, cos, 0]]])
+        grid = F.affine_grid(rotation, [1, 3, TILE, TILE], align_corners=False)
+        crop = F.grid_sample(crop, grid, "bicubic", "reflection", align_corners=False)
+    return crop[0].clamp(0, 1) ** math.exp(rng.normal(0, 0.2))
