@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchfej.engine.dice import Dice
-from torchfej.engine.method import Method, State, relaxed_move
+from torchfej.engine.method import OnRows, State, relaxed_move
 from torchfej.engine.problem import Problem
 from torchfej.engine.relaxation import Relaxer
-from torchfej.operators.tensors import ratio, require, root, to_device
+from torchfej.operators.tensors import fit, ratio, require, root, to_device
+from torchfej.sets.rows import Rows
 from torchfej.sets.space import Point
 
 Weights = Sequence[float] | Callable[[Tensor], Tensor]
@@ -49,7 +50,7 @@ class Sampler:
         return index, first + min(int((roll - self.edges[chosen]) * density), last)
 
 
-class Blocks(Method):
+class Blocks(OnRows):
     """Theorem 5.4 of the paper or, without extrapolation, the error-tolerant Remark 5.7."""
 
     def __init__(
@@ -75,6 +76,7 @@ class Blocks(Method):
         )
 
     def start(self, x0: Tensor, room: Tensor | None) -> State:
+        self.rows = Rows(x0)
         return State.at(self.space.encode(x0[:, None]), room if self.extrapolate else None)
 
     def image(self, x: Tensor) -> Tensor:
@@ -90,9 +92,7 @@ class Blocks(Method):
         rolls = self.dice.roll(iteration)
         moves = self._moves(state.x, [list(map(self.sampler, row[:-1])) for row in rolls])
         if self.errors is not None:
-            image = self.image(state.x)
-            errors = [self.errors(iteration, image) for _ in range(self.block_size)]
-            moves = moves + self.space.encode(torch.stack(errors, 1))
+            moves = moves + self._errors(self.errors, state.x, iteration)
         relaxation = self.relaxer.draw(rolls, iteration, lambda: self.image(state.x))
         squares = torch.linalg.vecdot(moves, moves)
         if self.block_size == 1:
@@ -142,6 +142,12 @@ class Blocks(Method):
             )
             total = moves_of(index, members).where(wanted, total)
         return total
+
+    def _errors(self, errors: Errors, x: Tensor, iteration: int) -> Tensor:
+        batch = self.rows.widen(self.image(x))
+        drawn = (fit(errors(iteration, batch), batch, "error") for _ in range(self.block_size))
+        stacked = torch.stack([error.expand_as(batch) for error in drawn], 1)
+        return self.space.encode(self.rows.narrow(stacked))
 
     def _weights(self, rule: Weights, squares: Tensor) -> Tensor:
         if not callable(rule):

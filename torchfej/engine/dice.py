@@ -19,6 +19,7 @@ class Dice:
 
     def __init__(self, seeds: Sequence[int], count: int = 1) -> None:
         self.seeds, self.count = list(seeds), count
+        self._common_seed = self.seeds[0]
         self._chunk: int | None = None
         self._numbers: list[list[float]] = []
 
@@ -43,12 +44,14 @@ class Dice:
 
     def seed_at(self, iteration: int) -> int:
         """A seed for what is drawn once for the whole batch."""
-        return hash((self.seeds[0], iteration)) % 2**32
+        return hash((self._common_seed, iteration)) % 2**32
 
     def generator(self, iteration: int) -> torch.Generator:
         return torch.Generator().manual_seed(self.seed_at(iteration))
 
     def take(self, positions: list[int]) -> "Dice":
-        return (
-            self if len(self.seeds) == 1 else Dice([self.seeds[i] for i in positions], self.count)
-        )
+        if len(self.seeds) == 1:
+            return self
+        narrowed = Dice([self.seeds[i] for i in positions], self.count)
+        narrowed._common_seed = self._common_seed  # or the first image's end would affect the rest
+        return narrowed

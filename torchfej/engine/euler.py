@@ -11,8 +11,9 @@ from torchfej.engine.loop import empty_result, run, starting_point
 from torchfej.engine.method import OnRows, State, relaxed_move
 from torchfej.engine.result import Callback, Result
 from torchfej.engine.stopping import Settings
+from torchfej.operators.autograd import recording
 from torchfej.operators.base import Map
-from torchfej.operators.tensors import require, without_autocast
+from torchfej.operators.tensors import require, require_positive, without_autocast
 from torchfej.sets.rows import Rows
 
 Estimator = Callable[[Tensor, torch.Generator], Tensor]
@@ -47,7 +48,7 @@ def stochastic_euler(
         exact: ``B`` itself, for the checks only. Without it they average 32 estimates, so the
             violation cannot fall below the noise of that mean.
     """
-    require(cocoercivity > 0, f"cocoercivity must lie in ]0, inf[, got {cocoercivity}.")
+    require_positive("cocoercivity", cocoercivity)
     require(2 / 3 < decay <= 1, f"decay must lie in ]2/3, 1], got {decay}.")
     x, settings = starting_point(x0), Settings(tol, max_iter, check_every, callback)
     if len(x) == 0:
@@ -78,7 +79,7 @@ def stochastic_gradient_descent(
         lipschitz: A Lipschitz constant of the function's gradient.
         exact: The function itself, for the checks only.
     """
-    require(lipschitz > 0, f"lipschitz must lie in ]0, inf[, got {lipschitz}.")
+    require_positive("lipschitz", lipschitz)
     return stochastic_euler(
         lambda x, generator: _gradient(lambda at: loss(at, generator), x),
         x0,
@@ -94,7 +95,7 @@ def stochastic_gradient_descent(
 
 
 def _gradient(function: Map, x: Tensor) -> Tensor:
-    with torch.inference_mode(False), torch.enable_grad():
+    with recording():
         probe = x.detach().clone().requires_grad_()
         return torch.autograd.grad(function(probe).sum(), probe)[0]
 

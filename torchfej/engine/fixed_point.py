@@ -12,7 +12,7 @@ from torchfej.engine.relaxation import Relaxation, Relaxer
 from torchfej.engine.result import Callback, Result
 from torchfej.engine.stopping import Settings
 from torchfej.operators.base import Map
-from torchfej.operators.tensors import norm, ratio, require, without_autocast
+from torchfej.operators.tensors import fit, norm, ratio, require, without_autocast
 from torchfej.sets.rows import Rows
 
 
@@ -99,6 +99,8 @@ class _Mann(OnRows):
     def step(self, state: State, iteration: int) -> State:
         (move,) = state.findings or (self.rows.apply(self.displacement, state.x),)
         if self.errors is not None:
-            move = move + self.rows.narrow(self.errors(iteration, self.rows.widen(state.x)))
+            batch = self.rows.widen(state.x)
+            error = fit(self.errors(iteration, batch), batch, "error")
+            move = move + self.rows.narrow(error.expand_as(batch))
         relaxation = self.relaxer.draw(self.dice.roll(iteration), iteration, lambda: state.x)
         return relaxed_move(state, move, relaxation)

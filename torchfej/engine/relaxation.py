@@ -12,6 +12,8 @@ from torch import Tensor
 from torchfej.operators.tensors import require
 
 _QUADRATURE_POINTS = 4096
+# An end of a range may be approached, as by uniform(0, 2), but not drawn with odds above these.
+_NEVER = 1e-9
 
 
 @dataclass(frozen=True)
@@ -90,16 +92,12 @@ class Relaxer:
     def __init__(self, relaxation: Relaxation, limit: float = 2, allow_super: bool = False) -> None:
         self.relaxation, self.limit = relaxation, limit
         if isinstance(relaxation, RandomRelaxation):
-            low, high = relaxation.quantile(0.0), relaxation.quantile(1.0)
-            if allow_super:
-                require(
-                    0 < low <= high < math.inf and relaxation.margin > 1e-12,
-                    "A random relaxation must be positive and bounded, with E[lambda (2 - lambda)] "
-                    f"> 0. This one spans [{low:g}, {high:g}] and has {relaxation.margin:.3g}: "
-                    "make large values rarer.",
-                )
-            else:
-                self._check(low), self._check(high)
+            self._check_random(relaxation, allow_super)
+        elif isinstance(relaxation, Sequence):
+            raise TypeError(
+                f"The relaxation must be a number, a function or a RandomRelaxation, got "
+                f"{relaxation!r}. Use RandomRelaxation.choice or RandomRelaxation.uniform."
+            )
         elif not callable(relaxation):
             self._check(relaxation)
 
@@ -112,6 +110,26 @@ class Relaxer:
         if callable(self.relaxation):
             return (self._check(float(self.relaxation(iteration, image()))),)
         return (float(self.relaxation),)
+
+    def _check_random(self, law: RandomRelaxation, allow_super: bool) -> None:
+        try:
+            low, high = law.quantile(0.0), law.quantile(1.0)
+        except (ArithmeticError, ValueError):  # as the quantile of an unbounded law does
+            low, high = -math.inf, math.inf
+        is_positive = low >= 0 and law.quantile(_NEVER) > 0
+        if allow_super:
+            require(
+                is_positive and low <= high < math.inf and law.margin > 1e-12,
+                "A random relaxation must be positive and bounded, with E[lambda (2 - lambda)] "
+                f"> 0. This one spans [{low:g}, {high:g}] and has {law.margin:.3g}: "
+                "make extreme values rarer.",
+            )
+        else:
+            require(
+                is_positive and high <= self.limit and law.quantile(1 - _NEVER) < self.limit,
+                f"The relaxation must lie in ]0, {self.limit:g}[ for this method, but this one "
+                f"spans [{low:g}, {high:g}].",
+            )
 
     def _check(self, value: float) -> float:
         require(

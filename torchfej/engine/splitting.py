@@ -13,7 +13,7 @@ from torchfej.engine.relaxation import Relaxation
 from torchfej.engine.result import Callback, Result
 from torchfej.engine.stopping import Settings
 from torchfej.operators.base import Map
-from torchfej.operators.tensors import require, without_autocast, working_dtype
+from torchfej.operators.tensors import require, require_positive, without_autocast, working_dtype
 from torchfej.sets.implicit import Prox
 
 
@@ -82,7 +82,7 @@ def douglas_rachford(
         step: Any positive number.
         relaxation: In ``]0, 2[``.
     """
-    require(step > 0, f"step must lie in ]0, inf[, got {step}.")
+    require_positive("step", step)
 
     def displacement(z: Tensor) -> Tensor:
         x = prox_f(z, step)
@@ -122,7 +122,7 @@ def davis_yin(
 
 
 def _step_and_alpha(step: float | None, lipschitz: float) -> tuple[float, float]:
-    require(lipschitz > 0, f"lipschitz must lie in ]0, inf[, got {lipschitz}.")
+    require_positive("lipschitz", lipschitz)
     step = 1 / lipschitz if step is None else step
     require(
         0 < step < 2 / lipschitz,

@@ -58,4 +58,4 @@ def judge(
         return None, False
     if idle >= max(_SHORTEST_STALL, 0.75 * iteration):
         return Status.STALLED, violation > 2 * record.violation
-    return Status.OUT_OF_ITERATIONS, method.prefers_best
+    return Status.OUT_OF_ITERATIONS, method.prefers_best and record.violation < violation

@@ -52,8 +52,8 @@ def solve_with_cuts(
     if len(x) == 0:
         return empty_result(x0)
     method = _UserCuts(cut, violation, Rows(x), relaxer, Dice([seed]))
-    # No step has been seen yet, so the first check must not pass.
-    state = State.at(x)._replace(memory=(x.new_ones(len(x)),))
+    # No step has been seen yet, so the first check must not pass. NaN stays NaN.
+    state = State.at(x)._replace(memory=(1 + 0 * norm(x.detach()),))
     with without_autocast(x.device):
         return run(method, state, x0, settings)
 

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchfej.operators.autograd import recording
+
 Map = Callable[[Tensor], Tensor]
 
 
@@ -22,6 +24,10 @@ class LinearOperator(nn.Module):
     def _with_adjoint(self, x: Tensor) -> tuple[Tensor, Map]:
         """``A x``, and the adjoint onto tensors shaped like ``x``."""
         return self(x), self.adjoint
+
+    def _mixed_dims(self) -> int:
+        """How many trailing dimensions it mixes, as far as is known. The batch comes before."""
+        return 0
 
     def _transfer(self, x: Tensor) -> tuple[Tensor, int] | None:
         """If the map multiplies the real FFT over the last ``dims``: that factor, and ``dims``."""
@@ -43,6 +49,9 @@ class Composition(LinearOperator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.first.adjoint(self.second.adjoint(y))
+
+    def _mixed_dims(self) -> int:
+        return max(self.first._mixed_dims(), self.second._mixed_dims())
 
     def _with_adjoint(self, x: Tensor) -> tuple[Tensor, Map]:
         middle, first_adjoint = self.first._with_adjoint(x)
@@ -84,14 +93,16 @@ class FunctionOperator(LinearOperator):
         return self.adjoint_function(y)
 
     def _with_adjoint(self, x: Tensor) -> tuple[Tensor, Map]:
+        output = self(x)
+
         def by_autograd(y: Tensor) -> Tensor:
-            keep_graph = torch.is_grad_enabled()
-            with torch.inference_mode(False), torch.enable_grad():
+            keep_graph = torch.is_grad_enabled() and (y.requires_grad or output.requires_grad)
+            with recording():
                 origin = torch.zeros_like(x, requires_grad=True)
                 outputs = self.function(origin)
                 return torch.autograd.grad(outputs, origin, y.clone(), create_graph=keep_graph)[0]
 
-        return self(x), self.adjoint_function or by_autograd
+        return output, self.adjoint_function or by_autograd
 
 
 def as_operator(operator: Any) -> LinearOperator:

@@ -91,6 +91,9 @@ class Blur(LinearOperator):
                 x = folded.index_add(axis, _mirrored(size, reach, x.device), x)
         return x
 
+    def _mixed_dims(self) -> int:
+        return self.dims
+
     def _transfer(self, x: Tensor) -> tuple[Tensor, int] | None:
         if self.boundary != "periodic":
             return None

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torchfej.operators.base import LinearOperator
 from torchfej.operators.fourier import last
-from torchfej.operators.tensors import fit, require, store
+from torchfej.operators.tensors import fit, in_full_precision, require, store
 
 
 class Mask(LinearOperator):
@@ -20,8 +20,11 @@ class Mask(LinearOperator):
     def __init__(self, mask: Tensor) -> None:
         super().__init__()
         store(self, "mask", mask)
+        require(not self.mask.is_complex(), "The mask is complex. Give real weights.")
 
     def forward(self, x: Tensor) -> Tensor:
+        if not (x.is_floating_point() or x.is_complex()):  # the weights would be truncated
+            raise TypeError(f"Expected a floating-point tensor, got {x.dtype}. Convert it first.")
         return x * fit(self.mask, x, "mask")
 
     def adjoint(self, y: Tensor) -> Tensor:
@@ -42,8 +45,10 @@ class Downsample(LinearOperator):
             isinstance(factor, int) and factor >= 1,
             f"factor must be a positive whole number, got {factor}.",
         )
+        require(dims >= 1, f"dims must be at least 1, got {dims}.")
         self.factor, self.dims = factor, dims
 
+    @in_full_precision
     def forward(self, x: Tensor) -> Tensor:
         sides = tuple(x.shape[-self.dims :])
         require(
@@ -54,8 +59,12 @@ class Downsample(LinearOperator):
             x = x.unflatten(axis, (x.shape[axis] // self.factor, self.factor)).mean(axis)
         return x
 
+    @in_full_precision
     def adjoint(self, y: Tensor) -> Tensor:
         y = y / self.factor**self.dims
         for axis in last(self.dims):
             y = y.repeat_interleave(self.factor, axis)
         return y
+
+    def _mixed_dims(self) -> int:
+        return self.dims

@@ -39,9 +39,19 @@ class ConvexSet(nn.Module):
         """
         return self._cut(x).violation
 
+    def _moved(self, x: Tensor) -> Tensor:
+        """``forward(x)``, guarded against a subclass that works in place or in another dtype."""
+        moved = self(x.clone())
+        if moved.shape != x.shape:
+            raise ValueError(
+                f"{type(self).__name__} returned shape {tuple(moved.shape)} for a batch of shape "
+                f"{tuple(x.shape)}. Its forward must keep the shape."
+            )
+        return moved.to(x.dtype)
+
     def _cut(self, x: Tensor) -> Cuts:
         """A half-space that contains the set, with a normal shaped like ``x``."""
-        moved = self(x)
+        moved = self._moved(x)
         normal = x - moved
         length, scale = norm(normal), norm(x).maximum(norm(moved))
         # A move of rounding size points anywhere, and would cut off points of the set.
@@ -65,6 +75,9 @@ class CutSet(ConvexSet):
         normal, excess, _ = self._cut(x)
         return project_onto_cut(x, normal, excess)
 
+    def _moved(self, x: Tensor) -> Tensor:
+        return self(x)
+
 
 def project_onto_cut(x: Tensor, normal: Tensor, excess: Tensor) -> Tensor:
     return x - spread(ratio(excess.relu(), dot(normal, normal)), x) * normal
@@ -86,12 +99,12 @@ class PlainCutter(Cutter):
         x = self.batch(point)
         cut = self.constraint._cut(x)
         if type(self.constraint).violation is not ConvexSet.violation:
-            cut = cut._replace(violation=self.constraint.violation(x))
+            cut = cut._replace(violation=self.constraint.violation(x).to(x.dtype))
         return self.running_part(cut)
 
     def moves(self, point: Point, members: Members) -> Tensor:
         x = self.batch(point)
-        return self.vectors(self.constraint(x) - x).expand(-1, len(members[0]), -1)
+        return self.vectors(self.constraint._moved(x) - x).expand(-1, len(members[0]), -1)
 
     def take(self, keep: Tensor) -> Self:
         narrowed = copy.copy(self)

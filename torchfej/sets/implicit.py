@@ -5,7 +5,18 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfej.operators.tensors import cast, flat, in_full_precision, norm, ratio, require, store
+from torchfej.operators.autograd import recording
+from torchfej.operators.tensors import (
+    cast,
+    flat,
+    in_full_precision,
+    norm,
+    ratio,
+    require,
+    require_positive,
+    spread,
+    store,
+)
 from torchfej.sets.base import ConvexSet, CutSet
 from torchfej.sets.cutter import Cuts
 
@@ -32,7 +43,7 @@ class LevelSet(CutSet):
 
     def _cut(self, x: Tensor) -> Cuts:
         keep_graph = torch.is_grad_enabled() and x.requires_grad
-        with torch.inference_mode(False), torch.enable_grad():
+        with recording():
             probe = x if keep_graph else x.detach().clone().requires_grad_()
             value = self.function(probe)
             require(
@@ -41,7 +52,9 @@ class LevelSet(CutSet):
                 f"{len(x)}. It must give one value for each image.",
             )
             (slope,) = torch.autograd.grad(value.sum(), probe, create_graph=keep_graph)
-        excess = (value if keep_graph else value.detach()).reshape(-1)
+        excess = (value if keep_graph else value.detach()).reshape(-1).to(x.dtype)
+        # Inside the set no slope is needed, and at a kink such as sqrt(0) autograd gives NaN.
+        slope = slope.where(spread((excess > 0) | flat(slope).isfinite().all(1), x), 0)
         # A positive value with no slope is a minimum above zero: as far outside as can be.
         violation = ratio(excess.relu(), (norm(slope) * norm(x)).maximum(excess))
         return Cuts(slope, excess, violation)
@@ -57,7 +70,7 @@ class ProximityOperator(ConvexSet):
 
     def __init__(self, prox: Prox, step: float = 1.0) -> None:
         super().__init__()
-        require(step > 0, f"step must be positive, got {step}.")
+        require_positive("step", step)
         self.prox, self.step = prox, step
 
     @in_full_precision
@@ -82,9 +95,16 @@ class Resolvent(ConvexSet):
 
     def __init__(self, operator: Prox | Tensor, step: float = 1.0) -> None:
         super().__init__()
-        require(step > 0, f"step must be positive, got {step}.")
+        require_positive("step", step)
         self.step, self.resolvent = step, None if isinstance(operator, Tensor) else operator
         if isinstance(operator, Tensor):
+            require(
+                operator.ndim == 2
+                and len(operator) == len(operator.T)
+                and operator.is_floating_point(),
+                f"The matrix must be square and floating-point, got {tuple(operator.shape)} "
+                f"and {operator.dtype}.",
+            )
             require(
                 torch.linalg.eigvalsh(operator + operator.mT) >= -1e-6 * operator.norm(),
                 "The matrix is not monotone: its symmetric part has a negative eigenvalue.",
@@ -96,4 +116,8 @@ class Resolvent(ConvexSet):
     def forward(self, x: Tensor) -> Tensor:
         if self.resolvent is not None:
             return self.resolvent(x, self.step)
+        require(
+            x.shape[1:].numel() == len(self.inverse),
+            f"The matrix has side {len(self.inverse)}, but an image has {x.shape[1:].numel()}.",
+        )
         return (flat(x) @ cast(self.inverse, x).mT).view(x.shape)

@@ -46,6 +46,7 @@ class KnownFrequencies(_KnownCoordinates):
 
     def __init__(self, spectrum: Tensor, mask: Tensor, *, dims: int | None = None) -> None:
         super().__init__()
+        spectrum, mask = torch.as_tensor(spectrum), torch.as_tensor(mask)
         self.dims = min(2, mask.ndim) if dims is None else dims
         require(
             1 <= self.dims <= mask.ndim
@@ -100,7 +101,7 @@ class KnownPixels(_KnownCoordinates):
     def __init__(self, values: Tensor, mask: Tensor) -> None:
         super().__init__()
         store(self, "values", values)
-        store(self, "mask", mask.bool())
+        store(self, "mask", torch.as_tensor(mask).bool())
 
     @in_full_precision
     def forward(self, x: Tensor) -> Tensor:

@@ -11,7 +11,8 @@ from torchfej.sets.cutter import Cuts
 class HalfSpace(CutSet):
     """The images with ``<normal, x> <= offset``.
 
-    The violation is the excess over the sum of ``|normal * x|``, or over ``|offset|`` if larger.
+    The violation is the excess over the largest of ``|offset|``, the sum of ``|normal * x|``, and
+    ``|normal|`` times the root mean square of ``x``.
 
     Args:
         normal: It broadcasts against the batch, and must not be zero.
@@ -30,7 +31,9 @@ class HalfSpace(CutSet):
     def _signed_cut(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         normal = fit(self.normal, x, "normal").expand_as(x)
         offset = per_image(self.offset, x, "offset")
-        scale = flat(normal * x).abs().sum(1).maximum(offset.abs())
+        # The sum alone vanishes with the excess when a few pixels are to be zero.
+        typical = norm(normal) * norm(x) / x.shape[1:].numel() ** 0.5
+        scale = flat(normal * x).abs().sum(1).maximum(offset.abs()).maximum(typical)
         return normal, dot(normal, x) - offset, scale
 
     def _cut(self, x: Tensor) -> Cuts:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfej.operators.base import Map, as_operator
-from torchfej.operators.tensors import fit, require, store
+from torchfej.operators.tensors import fit, require, require_batch, store
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.cutter import Cutter
 from torchfej.sets.space import Space
@@ -19,10 +19,11 @@ class MeasurementSet(ConvexSet):
         super().__init__()
         self.operator = as_operator(operator)
         # Complex data is kept as pairs, since `to(torch.float64)` would drop the imaginary part.
-        store(self, "observation", _as_real(observation))
+        store(self, "observation", _as_real(torch.as_tensor(observation)))
 
     def _residual(self, x: Tensor) -> tuple[Tensor, Map]:
         """``operator(x) - observation``, and the operator's adjoint."""
+        require_batch(x, self.operator._mixed_dims())
         predicted, adjoint = self.operator._with_adjoint(x)
         residual = _as_real(predicted) - self._observation_for(_as_real(predicted))
         if predicted.is_complex():
@@ -43,11 +44,7 @@ class PeriodicCutter(Cutter):
     """Measurements through periodic blurs. Those over the same dimensions run as one."""
 
     def __init__(self, transfer: Tensor, dims: int, x: Tensor) -> None:
-        require(
-            x.ndim > dims,
-            f"A {dims}-D blur needs a batch dimension in front, but the image has shape "
-            f"{tuple(x.shape)}. Pass x[None].",
-        )
+        require_batch(x, dims)
         self.space = Space(x, dims)
         self.transfer = transfer[(None,) * (x.ndim - transfer.ndim)][:, None]
         self.conjugate = self.transfer.conj_physical()

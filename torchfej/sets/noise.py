@@ -36,7 +36,10 @@ def noise_radius(
         second, fourth = sigma**2, 3 * sigma**4
     elif uniform is not None and sigma is None:
         low, high = uniform
-        require(low < high, f"uniform must be (low, high) with low < high, got {uniform}.")
+        require(
+            -math.inf < low < high < math.inf,
+            f"uniform must be a finite (low, high) with low < high, got {uniform}.",
+        )
         second, fourth = ((high**p - low**p) / (p * (high - low)) for p in (3, 5))
     else:
         raise ValueError("Give one noise model: sigma=... or uniform=(low, high).")

@@ -40,14 +40,18 @@ class SampledFamily(CutSet):
         require(draws >= 1, f"draws must be at least 1, got {draws}.")
         self.sampler, self.draws = sampler, draws
 
-    def _member(self, name: int) -> ConvexSet:
-        return self.sampler(torch.Generator().manual_seed(name))
+    def _member(self, name: int, x: Tensor) -> ConvexSet:
+        member = self.sampler(torch.Generator().manual_seed(name))
+        if not isinstance(member, ConvexSet):
+            raise TypeError(f"The sampler must return a ConvexSet, got {type(member).__name__}.")
+        # It is drawn on the host, out of the reach of `to`.
+        return member if x.is_cpu else member.to(x.device, non_blocking=True)
 
     def _cut(self, x: Tensor, seed: int = 0) -> Cuts:
         rng = random.Random(seed)
         total = Cuts(torch.zeros_like(x), x.new_zeros(len(x)), x.new_zeros(len(x)))
         for _ in range(self.draws):
-            normal, excess, violation = self._member(rng.randrange(_SEEDS))._cut(x)
+            normal, excess, violation = self._member(rng.randrange(_SEEDS), x)._cut(x)
             weight = ratio(excess.relu(), dot(normal, normal))
             total = Cuts(
                 total.normals + spread(weight, x) * normal,
@@ -71,7 +75,9 @@ class _SampledCutter(PlainCutter):
     def moves(self, point: Point, members: Members) -> Tensor:
         x = self.batch(point)
         by_row = [
-            torch.cat([self.vectors(self.constraint._member(name)(x) - x) for name in row], 1)
+            torch.cat(
+                [self.vectors(self.constraint._member(name, x)._moved(x) - x) for name in row], 1
+            )
             for row in members
         ]
         return by_row[0] if len(by_row) == 1 else torch.stack([m[i] for i, m in enumerate(by_row)])

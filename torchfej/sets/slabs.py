@@ -1,6 +1,5 @@
 """Bounded noise: one slab for each observed sample."""
 
-import functools
 from typing import Any, Self
 
 import torch
@@ -97,6 +96,7 @@ class _PeriodicSlabsCutter(PeriodicCutter):
     """One FFT gives every residual, and a slab's normal is a shifted copy of the kernel."""
 
     per_image = ("transfer", "conjugate", "observation", "half_width")
+    _kept_lookup: tuple[Tensor, Tensor, Tensor] | None = None
 
     def __init__(
         self, transfer: Tensor, dims: int, x: Tensor, observation: Tensor, half_width: Tensor
@@ -118,7 +118,7 @@ class _PeriodicSlabsCutter(PeriodicCutter):
     def moves(self, point: Point, members: Members) -> Tensor:
         x = point.seen_in(self.member_space)
         chosen = to_device(members, x.device, torch.long).expand(len(x), -1)
-        windows, starts, table = self._lookup
+        windows, starts, table = self._kept_lookup or self._lookup()
         normals = windows[starts.expand(len(x), -1).gather(1, chosen)]
         if self.space.dims > 1:
             normals = normals.flatten(2)
@@ -128,10 +128,9 @@ class _PeriodicSlabsCutter(PeriodicCutter):
 
     def take(self, keep: Tensor) -> Self:
         narrowed = super().take(keep)
-        vars(narrowed).pop("_lookup", None)
+        narrowed._kept_lookup = None
         return narrowed
 
-    @functools.cached_property
     def _lookup(self) -> tuple[Tensor, Tensor, Tensor]:
         """Windows on the tiled kernels, each slab's window, and its data. Nothing is dense."""
         dims = self.space.dims
@@ -148,4 +147,7 @@ class _PeriodicSlabsCutter(PeriodicCutter):
         energy = first_rows.flatten(2).square().sum(2, keepdim=True)
         gain = ratio(torch.ones_like(energy), energy)
         table = torch.stack(torch.broadcast_tensors(self.observation, self.half_width, gain), -1)
-        return windows, starts.flatten(1), table.flatten(1, 2)
+        lookup = windows, starts.flatten(1), table.flatten(1, 2)
+        if not table.requires_grad:  # a step that is replayed for a gradient must do the same work
+            self._kept_lookup = lookup
+        return lookup

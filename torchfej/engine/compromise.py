@@ -1,0 +1,87 @@
+"""A second, cautious attempt for images whose sets do not meet.
+
+Long steps are safe only while there is a common point. Without one they amplify noise, or jump
+between two sets before any usable image was seen. Short steps towards the most violated set
+share the violation out instead.
+"""
+
+from dataclasses import replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchfej.engine.dice import Dice
+from torchfej.engine.loop import run
+from torchfej.engine.method import Method, State, relaxed_move
+from torchfej.engine.problem import Problem
+from torchfej.engine.result import Result, Status
+from torchfej.engine.stopping import Settings
+from torchfej.operators.tensors import ratio, spread, to_device
+from torchfej.sets.space import Point
+
+_STEPS, _CHECK_EVERY = 200, 5
+_NO_COMMON_POINT = (Status.INFEASIBLE, Status.STALLED)
+
+
+def with_compromises(result: Result, problem: Problem, x: Tensor, dice: Dice, tol: float) -> Result:
+    """Start the failed images again from ``x``, and keep the attempt that violates less."""
+    failed = [image for image, status in enumerate(result.status) if status in _NO_COMMON_POINT]
+    if not failed:
+        return result
+    rows = to_device(failed, x.device, torch.long)
+    method, start = _MostViolated(problem, dice).take(rows, failed), x.index_select(0, rows)
+    state = State.at(method.space.encode(start[:, None]))
+    second = run(method, state, start, Settings(tol, _STEPS, _CHECK_EVERY))
+
+    first_x, first_violation = (
+        result.x.index_select(0, rows),
+        result.violation.index_select(0, rows),
+    )
+    # The attempt that was asked for stands unless the other is clearly better.
+    is_better = second.violation <= (first_violation / 2).clamp_min(tol)
+    images = second.x.to(first_x.dtype).where(spread(is_better, first_x), first_x)
+    statuses = list(result.status)
+    for image, status in zip(failed, second.status, strict=True):
+        if status is Status.FEASIBLE:
+            statuses[image] = status
+    return replace(
+        result,
+        x=result.x.index_copy(0, rows, images),
+        status=tuple(statuses),
+        violation=result.violation.index_copy(
+            0, rows, second.violation.where(is_better, first_violation)
+        ),
+    )
+
+
+class _MostViolated(Method):
+    """Projects onto the cut of the most violated set."""
+
+    prefers_best = True
+
+    def __init__(self, problem: Problem, dice: Dice) -> None:
+        self.problem, self.dice = problem, dice
+        self.space = max((cutter.space for cutter in problem.cutters), key=lambda space: space.dims)
+
+    def image(self, x: Tensor) -> Tensor:
+        return self.space.decode(x)[:, 0]
+
+    def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
+        point, seed = Point(state.x, self.space), self.dice.seed_at(iteration)
+        cuts = [(cutter.cuts(point, seed), cutter.space) for cutter in self.problem.cutters]
+        violation, worst = torch.cat([cut.violation for cut, _ in cuts], 1).max(1, keepdim=True)
+        normals = torch.cat([self.space.adopt(cut.normals, space) for cut, space in cuts], 1)
+        excess = torch.cat([cut.excess for cut, _ in cuts], 1)
+        findings = normals.take_along_dim(worst[..., None], 1), excess.gather(1, worst)
+        return state._replace(findings=findings), violation[:, 0]
+
+    def step(self, state: State, iteration: int) -> State:
+        normal, excess = state.findings or self.examine(state, iteration)[0].findings
+        size = ratio(excess.relu(), torch.linalg.vecdot(normal, normal))
+        return relaxed_move(state, normal, (1.0,), -size.view(-1))
+
+    def take(self, keep: Tensor, positions: list[int]) -> Self:
+        narrowed = super().take(keep, positions)
+        narrowed.problem = self.problem.take(keep)
+        return narrowed
