@@ -82,7 +82,11 @@ def deblur(
         ),
     ] = None,
     prior: Annotated[
-        str | None, Option(metavar="tv|learned", help="Chosen for each image by default.")
+        str | None,
+        Option(
+            metavar="tv|learned|FILE",
+            help="Learned for images and tv for stacks by default. FILE holds your own weights.",
+        ),
     ] = None,
     smoothness: Annotated[
         float, Option(metavar="FACTOR", help="2 is smoother, 0.5 is sharper.")
@@ -94,7 +98,7 @@ def deblur(
         int | None, Option(metavar="N", help="Images solved at once. Chosen by size by default.")
     ] = None,
     tile: Annotated[
-        int | None, Option(metavar="PIXELS", help="The longest side solved in one piece.")
+        int | None, Option(metavar="PIXELS", help="The side of a large image's tiles.")
     ] = None,
     max_pixels: Annotated[
         int, Option(metavar="N", help="Refuse files with more pixels.")
@@ -117,7 +121,7 @@ def deblur(
                 "motion": None if motion is None else motion.split(","),
                 "disk": disk,
                 "noise": noise,
-                "prior": prior and prior.lower(),
+                "prior": prior,
                 "smoothness": smoothness,
                 "device": device,
                 "batch_size": batch_size,

@@ -54,7 +54,7 @@ class OpenFile:
 
     def restored_picture(self) -> Picture:
         """Put the restored pieces in the place of their pages."""
-        pixels = {}
+        pixels: dict[int, Tensor] = {}
         for group, answer in self.answers.items():
             assert isinstance(answer, Restored), "a file with a failed piece is not written"
             slices = answer.image.unbind(1) if answer.image.ndim == 4 else [answer.image]

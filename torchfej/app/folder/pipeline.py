@@ -20,6 +20,10 @@ from torchfej.io.writing import write_picture
 # How many batches' worth of unlike pieces may wait for others of their size.
 _WAITING_BATCHES = 4
 
+# The engine's own advice names arguments that a job does not have.
+_MISFIT = "fits the input only loosely: check the kernel, or raise --noise"
+_ADVICE = {Status.NOT_FINITE: "a page has no usable values"}
+
 
 def process(
     tasks: Iterable[Task],
@@ -43,11 +47,15 @@ def process(
             report(_finish(files.pop(0)))
 
     batches = in_batches(read_all(), solver.batch_size)
+
+    def next_batch() -> list[Piece]:
+        return next(batches, [])
+
     with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
-        reading = reader.submit(next, batches, [])
+        reading = reader.submit(next_batch)
         writing = writer.submit(write_all, [])
         while batch := reading.result():
-            reading = reader.submit(next, batches, [])
+            reading = reader.submit(next_batch)
             complete = _solve(batch, solver)
             writing.result()
             writing = writer.submit(write_all, complete)
@@ -87,6 +95,8 @@ def _finish(file: OpenFile) -> Outcome:
     results = [answer for answer in file.answers.values() if isinstance(answer, Restored)]
     if reasons := [answer for answer in file.answers.values() if isinstance(answer, str)]:
         return Outcome.of_failure(task.source, reasons[0])
+    if all(result.status is Status.NOT_FINITE for result in results):
+        return Outcome.of_failure(task.source, "has no usable values. Export it again.")
     outcome = _outcome(file, results)
     try:
         restored = file.restored_picture()
@@ -106,11 +116,12 @@ def _finish(file: OpenFile) -> Outcome:
 def _outcome(file: OpenFile, results: list[Restored]) -> Outcome:
     troubles = [result.status for result in results if result.status is not Status.FEASIBLE]
     notes = [*file.notes, *(note for result in results for note in result.notes)]
+    notes += [_ADVICE.get(status, _MISFIT) for status in troubles]
     return Outcome(
         file.task.source,
         status=(troubles[0] if troubles else Status.FEASIBLE).value,
         output=file.output,
         noise=statistics.fmean(result.noise for result in results),
         seconds=sum(result.seconds for result in results),
-        notes=tuple(dict.fromkeys([*notes, *map(str, troubles)])),
+        notes=tuple(dict.fromkeys(notes)),
     )

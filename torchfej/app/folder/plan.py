@@ -140,4 +140,5 @@ def _settings_fingerprint(job: DeblurJob, kernel: KernelFile) -> str:
     """Condense all that a result depends on, other than through rounding."""
     weights = hashlib.sha256(kernel.values.numpy().tobytes()).hexdigest()
     blur = weights, kernel.values.shape, kernel.volumetric
-    return records.digest(__version__, blur, job.noise, job.prior, job.smoothness, job.tile)
+    prior = records.input_fingerprint(job.prior, "") if isinstance(job.prior, Path) else job.prior
+    return records.digest(__version__, blur, job.noise, prior, job.smoothness, job.tile)

@@ -38,7 +38,7 @@ def mark_started(output: Path) -> None:
 
 def mark_finished(task: Task, output: Path, outcome: Outcome) -> None:
     """Record a result that is now whole on the disk."""
-    record = {
+    record: dict[str, object] = {
         "fingerprint": task.fingerprint,
         "output_stamp": _stamp(output),
         "comparison_stamp": _stamp(task.comparison),

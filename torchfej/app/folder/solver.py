@@ -45,7 +45,7 @@ class Solver:
             return [answer for part in parts for answer in self.solve(part)]
         try:
             return list(self._deblur(batch))
-        except (ValueError, RuntimeError, MemoryError) as error:
+        except (ValueError, OSError, RuntimeError, MemoryError) as error:
             # Retried only below: until this block ends, the traceback keeps the tensors alive.
             out_of_memory, reason = _is_out_of_memory(error), " ".join(str(error).split())
         if out_of_memory:

@@ -56,7 +56,7 @@ class DistributedTeam(Team):
     def __init__(self) -> None:
         self.rank, self.size = distributed.get_rank(), distributed.get_world_size()
         # Messages are small, come at any time and from threads, which suits gloo but not NCCL.
-        self._messages = distributed.new_group(backend="gloo", timeout=_PATIENCE)
+        self._messages: Any = distributed.new_group(backend="gloo", timeout=_PATIENCE)
         self._sending = threading.Lock()
         self._survivors: list[int] = []
 
