@@ -1,6 +1,7 @@
 """YAML as a tree of nodes that know their line, and the wording of mistakes in it."""
 
 import difflib
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
@@ -27,6 +28,8 @@ class Entry(NamedTuple):
 
 def parse(text: str) -> MappingNode:
     """The top mapping of a YAML text."""
+    # Text copied from a web page has no-break spaces, which YAML does not count as spaces.
+    text = re.sub(r"(?m)(^|(?<=[:,-]))[ \xa0]+", lambda gap: " " * len(gap[0]), text)
     try:
         _refuse_tags(text)
         root = yaml.compose(text, yaml.SafeLoader)
@@ -96,7 +99,7 @@ def _refuse_tags(text: str) -> None:
         tag = getattr(event, "tag", None)
         if tag and tag.removeprefix(_STANDARD) not in _DATA_TAGS:
             raise Mistake(
-                event.start_mark.line,
+                event.start_mark.line if event.start_mark else 0,
                 f"the tag {tag.replace(_STANDARD, '!!')!r} is not allowed. "
                 "A config holds only numbers, names and paths.",
             )

@@ -27,7 +27,7 @@ class Problem:
         x0: Where a run starts.
         truth: The clean image, if there is one.
         observation: The first observation, on the CPU.
-        source: The file that the result is written like: the truth, or the first one observed.
+        source: The file that the result is written like: the first observed, or else the truth.
         notes: What reading the files changed or left out.
     """
 
@@ -77,7 +77,7 @@ def build_problem(job: ProblemJob) -> Problem:
         x0.to(device),
         None if truth is None else truth.to(device),
         observations[0][0],
-        next(iter(sources.values())),
+        sources[(job.observations[0].files or list(sources))[0]],
         [f"{file}: {note}" for file, source in sources.items() for note in _notes_on(source)],
     )
 

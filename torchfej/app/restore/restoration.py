@@ -16,6 +16,7 @@ from torchfej.app.restore.solver import run_solver
 from torchfej.app.restore.trace import Row, Trace, plot_trace, trace_run
 from torchfej.app.terminal import progress_bar, say
 from torchfej.engine.result import Progress, Result, Status
+from torchfej.engine.solve import TOLERANCE
 
 
 def run_restoration(job: RestoreJob, problem: Problem) -> None:
@@ -23,6 +24,8 @@ def run_restoration(job: RestoreJob, problem: Problem) -> None:
     names = f"restored{problem.source.suffix}", "comparison.png", "log.csv", "convergence.png"
     restored, comparison, log, convergence, report = claim_outputs(job, [*names, REPORT])
 
+    if job.solver.tol is None:  # so that the report says what feasible meant
+        job = job.model_copy(update={"solver": job.solver.model_copy(update={"tol": TOLERANCE})})
     result, clock, seconds = _timed_run(job, problem)
     if Status.NOT_FINITE in result.status:
         raise ValueError("the values overflow. Lower white or the noise, or use float64.")
