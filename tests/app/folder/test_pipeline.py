@@ -1,6 +1,7 @@
 """Batches, overlap, and running out of memory."""
 
 import threading
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -78,6 +79,21 @@ def test_one_file_is_read_and_one_written_while_another_is_solved(
     monkeypatch.setattr(pipeline, "read_pieces", meeting_at(3, pipeline.read_pieces))
     sources = [photo(f"{name}.png") for name in "abc"]
     assert "3 restored" in deblur(*sources, "--batch-size", 1, "-o", "out").out
+
+
+def test_a_large_image_has_the_memory_to_itself(deblur, photo, watch, monkeypatch):
+    files, alive = weakref.WeakSet(), []
+
+    def read_and_track(*arguments, read=pipeline.read_pieces):
+        pieces = read(*arguments)
+        files.add(pieces[0].file)
+        return pieces
+
+    monkeypatch.setattr(pipeline, "_LARGE_PIXELS", 100)
+    monkeypatch.setattr(pipeline, "read_pieces", read_and_track)
+    watch(lambda images, tile: alive.append([file.task.source.name for file in files]))
+    deblur(*(photo(f"{name}.png") for name in "abc"), "--batch-size", 1, "-o", "out")
+    assert alive == [["a.png"], ["b.png"], ["c.png"]]
 
 
 @pytest.mark.parametrize(

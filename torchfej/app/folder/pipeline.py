@@ -19,6 +19,8 @@ from torchfej.io.writing import write_picture
 
 # How many batches' worth of unlike pieces may wait for others of their size.
 _WAITING_BATCHES = 4
+# A CPU solves a larger image with no other file in memory: reading is a trifle beside that work.
+_LARGE_PIXELS = 4_000_000
 
 # The engine's own advice names arguments that a job does not have.
 _MISFIT = "fits the input only loosely: check the kernel, or raise --noise"
@@ -55,9 +57,14 @@ def process(
         reading = reader.submit(next_batch)
         writing = writer.submit(write_all, [])
         while batch := reading.result():
-            reading = reader.submit(next_batch)
-            complete = _solve(batch, solver)
-            writing.result()
+            if device.type == "cpu" and batch[0].pixel_count > _LARGE_PIXELS:
+                writing.result()
+                complete = _solve(batch, solver)
+                reading = reader.submit(next_batch)
+            else:
+                reading = reader.submit(next_batch)
+                complete = _solve(batch, solver)
+                writing.result()
             writing = writer.submit(write_all, complete)
         writing.result()
 
