@@ -40,6 +40,8 @@ def with_compromises(result: Result, problem: Problem, x: Tensor, dice: Dice, to
     )
     # The attempt that was asked for stands unless the other is clearly better.
     is_better = second.violation <= (first_violation / 2).clamp_min(tol)
+    ran_away = result.history.violation[:, failed].isinf().any(0)
+    is_better = is_better | ran_away.to(x.device, non_blocking=True)
     images = second.x.to(first_x.dtype).where(spread(is_better, first_x), first_x)
     statuses = list(result.status)
     for image, status in zip(failed, second.status, strict=True):

@@ -1,0 +1,115 @@
+"""When there is no answer, the user still gets a good image, and is told."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+import torchfej as fej
+from benchmarks.problems import ImageProblem
+from tests.support.problems import both_methods, image_problem, polyhedron, psnr
+from tests.support.tensors import close, randn
+
+GAVE_UP = (fej.Status.INFEASIBLE, fej.Status.STALLED)
+
+
+def worst_violation(sets, x):
+    return torch.stack([constraint.violation(x) for constraint in sets]).amax(0)
+
+
+@both_methods
+@pytest.mark.parametrize("factor", [0.97, 0.5])
+def test_radii_that_are_too_small_give_a_good_image_and_say_so(method, factor):
+    problem = image_problem()
+    sets = replace(problem, radius=factor * problem.radius).sets()
+    result = fej.solve(sets, torch.zeros_like(problem.truth), max_iter=1000, **method)
+    assert not result.converged.any()
+    assert method or result.status[0] in GAVE_UP  # the paper's method may still be creeping on
+    assert psnr(result.x, problem.truth) > psnr(problem.observations[0], problem.truth) + 1
+    close(result.violation, worst_violation(sets, result.x), 1e-4)
+
+
+@both_methods
+def test_a_box_that_contradicts_the_known_mean_is_proved_infeasible(method):
+    problem = image_problem()
+    sets = [fej.Box(0, 100) if isinstance(s, fej.Box) else s for s in problem.sets()]
+    assert problem.truth.mean() > 110
+    result = fej.solve(sets, torch.zeros_like(problem.truth), **method)
+    assert result.status == (fej.Status.INFEASIBLE,)
+    assert psnr(result.x, problem.truth) > psnr(problem.observations[0], problem.truth) - 2
+    close(result.violation, worst_violation(sets, result.x), 1e-4)
+
+
+@both_methods
+def test_unbounded_sets_that_do_not_meet_stall_between_them(method):
+    sets = [
+        fej.HalfSpace(torch.tensor([1.0, 0]), 1.0),
+        fej.HalfSpace(torch.tensor([-1.0, 0]), -2.0),
+    ]
+    result = fej.solve(sets, torch.tensor([[9.0, 1.0]]), max_iter=400, **method)
+    assert result.status == (fej.Status.STALLED,)
+    assert 0 <= result.x[0, 0] <= 3 and result.x[0, 1] == 1
+
+
+@both_methods
+def test_planes_with_no_common_point_do_not_run_away(method):
+    first, second = randn(2, 5)
+    sets = [
+        fej.Hyperplane(*plane) for plane in ((first, 1.0), (second, 1.0), (first + second, 3.0))
+    ]
+    result = fej.solve(sets, randn(4, 5, dtype=torch.float32), max_iter=150, **method)
+    assert not result.converged.any() and result.x.abs().max() < 10
+
+
+@both_methods
+def test_sets_that_touch_in_the_far_corner_are_not_called_infeasible(method):
+    result = fej.solve([fej.Box(0, 1), fej.TotalFlux(4.0)], torch.zeros(1, 4), **method)
+    assert result.converged.all()
+    close(result.x, torch.ones(1, 4), 1e-4)
+
+
+@both_methods
+def test_running_out_of_iterations_is_told_apart(method):
+    problem = image_problem(side=32)
+    result = fej.solve(problem.sets(), torch.zeros_like(problem.truth), max_iter=3, **method)
+    assert result.status == (fej.Status.OUT_OF_ITERATIONS,) and result.iterations == 3
+    assert "max_iter" in str(result.status[0])
+    close(result.violation, worst_violation(problem.sets(), result.x), 1e-4)
+
+
+def test_slow_progress_is_not_thrown_away():
+    result = fej.solve([fej.Box(0, 1)], torch.tensor([[11.0]]), relaxation=0.01, max_iter=2)
+    close(result.x, [[1 + 10 * 0.99**2]], 1e-5)
+
+
+@both_methods
+@pytest.mark.parametrize("value", [torch.nan, torch.inf])
+@pytest.mark.parametrize("where", ["start", "observation"])
+def test_one_image_that_is_not_finite_leaves_the_others_alone(method, value, where):
+    case, settings = image_problem(side=32), method | {"tol": 1e-2}
+    batch, x0 = ImageProblem.batch([case, case]), torch.zeros(2, 1, 32, 32).double()
+    (x0 if where == "start" else batch.observations[1])[0, 0, 3, 3] = value
+    result = fej.solve(batch.sets(), x0, **settings)
+    assert result.status == (fej.Status.NOT_FINITE, fej.Status.FEASIBLE)
+    close(result.x[1:], fej.solve(case.sets(), x0[1:], **settings).x, 1e-6)
+
+
+@both_methods
+def test_one_infeasible_image_leaves_the_others_alone(method):
+    x0, totals = randn(3, 4), torch.tensor([2.0, 9.0, 3.0])
+
+    def run(rows):
+        return fej.solve([fej.Box(0, 1), fej.TotalFlux(totals[rows])], x0[rows], **method)
+
+    result = run([0, 1, 2])
+    assert result.converged.tolist() == [True, False, True]
+    close(result.x, torch.cat([run([image]).x for image in range(3)]))
+
+
+def test_a_tolerance_below_rounding_ends_with_a_nearly_feasible_image():
+    sets = [fej.Hyperplane(s.normal, s.offset) for s in polyhedron(4)[0]]
+    x0 = randn(8, 5, dtype=torch.float32)
+    result = fej.solve(sets, x0, tol=1e-12)
+    assert fej.Status.INFEASIBLE not in result.status and result.iterations.max() < 1000
+    assert worst_violation(sets, result.x.double()).max() < 1e-5
+    close(result.x, fej.solve(sets, x0).x, 1e-3)
