@@ -10,22 +10,26 @@ from torchfej.engine.dice import Dice
 from torchfej.engine.method import Method, State, relaxed_move
 from torchfej.engine.problem import Problem
 from torchfej.engine.relaxation import Relaxer
-from torchfej.operators.tensors import ratio, root
-from torchfej.sets.cutter import Cutter
+from torchfej.operators.tensors import ratio, root, to_device
+from torchfej.sets.cutter import Cuts, Cutter
 from torchfej.sets.space import Point
 
-MEMORY = 8
 RELAXATION = 1.0
-_RIDGE = 8.0
-_MARGIN = 4.0
+MEMORY = 4
+
+# Costly cuts pay for themselves only while the iterate is far from the sets.
+_COSTLY_STEPS = (0,)
+# In units of the machine's epsilon.
+_RIDGE, _DEPTH_MARGIN = 8.0, 4.0
 
 
 class DeepCuts(Method):
-    """See "The default method" in the manual for why it converges.
+    """The manual's page on the method says why it converges.
 
     The first step projects onto the first affine set, if there is one, and all later steps are
-    parallel to it. The memory holds the unit normals of the last steps' cuts, their Gram matrix,
-    and how far the iterate lies beyond each.
+    parallel to it. The state's memory is a table of normals, the sets' new ones followed by those
+    of the last few steps; how far the last iterate lay beyond each of the latter; and the length
+    of the step that has been taken since.
     """
 
     patience = 100
@@ -38,65 +42,63 @@ class DeepCuts(Method):
             self.cutters.remove(self.affine)
         leader = self.affine or max(self.cutters, key=lambda cutter: cutter.space.dims)
         self.space = leader.space
+        self.count = sum(cutter.count for cutter in self.cutters)
 
     def start(self, x0: Tensor, room: Tensor | None) -> State:
-        x = self.space.encode(x0[:, None])
-        normals = x.new_zeros(len(x), MEMORY, x.shape[2])
-        gram, depths = (x.new_zeros(len(x), MEMORY, width) for width in (MEMORY, 1))
-        return State.at(x, room)._replace(memory=(normals, gram, depths))
+        return State.at(self.space.encode(x0[:, None]), room)
 
     def image(self, x: Tensor) -> Tensor:
         return self.space.decode(x)[:, 0]
 
     def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
-        point, seed = Point(state.x, self.space), self.dice.seed_at(iteration)
-        cuts = [cutter.cuts(point, seed) for cutter in self.cutters]
+        point = Point(state.x, self.space)
+        cuts = [self._cuts(cutter, point, iteration) for cutter in self.cutters]
         violations = [cut.violation for cut in cuts]
         if self.affine is not None and iteration <= 1:
-            violations.append(self.affine.cuts(point, seed).violation)
-        normals = [
-            self.space.adopt(cut.normals, cutter.space)
-            for cut, cutter in zip(cuts, self.cutters, strict=True)
-        ]
-        findings = _join(normals), _join([cut.excess for cut in cuts])
-        return state._replace(findings=findings), _join(violations).amax(1)
+            violations.append(self.affine.cuts(point, 0).violation)
+        findings = (torch.cat([cut.excess for cut in cuts], 1), *(cut.normals for cut in cuts))
+        return state._replace(findings=findings), torch.cat(violations, 1).amax(1)
 
     def step(self, state: State, iteration: int) -> State:
         if self.affine is not None and iteration == 0:
-            return self._enter(self.affine, state)
-        normals, excess = state.findings or self.examine(state, iteration)[0].findings
-        if self.affine is not None:
-            normals = self.affine.tangent(normals)
-        remembered, old_gram, old_depths = state.memory
-        count, rounding = normals.shape[1], torch.finfo(normals.dtype).eps
+            move = self.affine.moves(Point(state.x, self.space), [[0]])
+            return relaxed_move(state, move, (1.0,), None, move.square().sum((1, 2)))
+        excess, *normals = state.findings or self.examine(state, iteration)[0].findings
+        table, old_depths, pending = state.memory or self._empty_memory(state.x)
+        table = self._with_new_normals(table, normals, is_traced=excess.requires_grad)
+        rounding = torch.finfo(table.dtype).eps
 
-        products = normals @ normals.mT
+        products = table @ table.mT
         lengths = root(products.diagonal(dim1=1, dim2=2))[..., None]
         unit = ratio(torch.ones_like(lengths), lengths)
-        new_gram, cross = products * unit * unit.mT, (normals @ remembered.mT) * unit
-        gram = torch.cat([torch.cat([new_gram, cross], 2), torch.cat([cross.mT, old_gram], 2)], 1)
-        depths = torch.cat([excess[..., None] * unit, old_depths], 1)
-        plain = torch.cat([depths[:, :count].relu(), torch.zeros_like(old_depths)], 1)
+        gram = products * unit * unit.mT
+        # The last step's effect on the old cuts. Rounding must never make one look deeper.
+        slot = self.count + iteration % MEMORY
+        overlaps = gram[:, self.count :, self.count + (iteration - 1) % MEMORY, None]
+        old_depths = old_depths.addcmul(pending, overlaps + _DEPTH_MARGIN * rounding, value=-1)
+        new_depths = excess[..., None] * unit[:, : self.count]
+        depths = torch.cat([new_depths, old_depths], 1)
+        plain = torch.cat([new_depths.relu(), torch.zeros_like(old_depths)], 1)
         weights = deepest_weights(gram, depths, plain, _RIDGE * rounding)
 
         # The cut is measured anew, so that errors in the weights cost speed but never safety.
-        normal = ((weights[:, :count] * unit).mT @ normals).baddbmm_(
-            weights[:, count:].mT, remembered
-        )
-        length = root(torch.linalg.vecdot(normal, normal))[..., None]
-        shrink = ratio(torch.ones_like(length), length)
-        normal = normal * shrink
-        depth = ((weights.mT @ depths) * shrink).relu()
+        normal = (weights * unit).mT @ table
+        length = torch.linalg.vector_norm(normal, dim=2, keepdim=True)
+        depth = ratio(weights.mT @ depths, length).relu()
         relaxation = self.relaxer.draw(
             self.dice.roll(iteration), iteration, lambda: self.image(state.x)
         )
-        moved = relaxed_move(state, normal, relaxation, -depth.view(-1), depth.view(-1).square())
+        moved = relaxed_move(state, normal, relaxation, -ratio(depth, length), depth.view(-1) ** 2)
 
+        if normal.requires_grad:
+            table, old_depths = table.clone(), old_depths.clone()
+        table[:, slot, None] = normal
+        old_depths[:, slot - self.count, None] = depth
+        pending = depth * to_device(relaxation, depth.device, depth.dtype).view(-1, 1, 1)
         with torch.no_grad():
-            average = (plain.mT @ gram @ plain).sqrt_() / count
-            extrapolation = (depth / average).view(-1).nan_to_num_(1.0, 1.0)
-        memory = self._remember(state, moved, normal, depth, iteration % MEMORY)
-        return moved._replace(extrapolation=extrapolation, memory=memory)
+            average = (plain.mT @ gram @ plain).sqrt_()
+            extrapolation = (self.count * depth / average).view(-1).nan_to_num_(1.0, 1.0)
+        return moved._replace(extrapolation=extrapolation, memory=(table, old_depths, pending))
 
     def take(self, keep: Tensor, positions: list[int]) -> Self:
         narrowed = super().take(keep, positions)
@@ -104,30 +106,30 @@ class DeepCuts(Method):
         narrowed.affine = self.affine and self.affine.take(keep)
         return narrowed
 
-    def _enter(self, affine: Cutter, state: State) -> State:
-        move = affine.moves(Point(state.x, self.space), [[0]])
-        return relaxed_move(state, move, (1.0,), None, torch.linalg.vecdot(move, move).view(-1))
+    def _cuts(self, cutter: Cutter, point: Point, iteration: int) -> Cuts:
+        seed, affine = self.dice.seed_at(iteration), self.affine
+        if iteration - (affine is not None) not in _COSTLY_STEPS:
+            return cutter.cuts(point, seed)
+        free = affine.free if affine and affine.space.dims == cutter.space.dims else None
+        return cutter.costly_cuts(point, seed, free)
 
-    def _remember(
-        self, before: State, after: State, normal: Tensor, depth: Tensor, slot: int
-    ) -> tuple[Tensor, ...]:
-        remembered, gram, depths = before.memory
-        gram, depths = gram.clone(), depths.clone()
-        if normal.requires_grad:
-            remembered = remembered.clone()
-        remembered[:, slot, None] = normal
-        depths[:, slot, None] = depth
-        overlaps = normal @ remembered.mT
-        gram[:, slot, None] = overlaps
-        gram[:, :, slot, None] = overlaps.mT
-        # Rounding must never make an old cut look deeper than it is.
-        margin = _MARGIN * torch.finfo(normal.dtype).eps
-        factors = after.relaxation
-        travelled = depth * (
-            factors[0] if len(factors) == 1 else depth.new_tensor(factors)[:, None, None]
-        )
-        return remembered, gram, depths - travelled * (overlaps.mT + margin)
+    def _empty_memory(self, x: Tensor) -> tuple[Tensor, ...]:
+        table = x.new_empty(len(x), self.count + MEMORY, x.shape[2])
+        table[:, self.count :].zero_()
+        return table, x.new_zeros(len(x), MEMORY, 1), x.new_zeros(len(x), 1, 1)
 
-
-def _join(parts: list[Tensor]) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+    def _with_new_normals(self, table: Tensor, normals: list[Tensor], is_traced: bool) -> Tensor:
+        """Write in place, unless autograd needs the old table."""
+        pairs = zip(normals, self.cutters, strict=True)
+        blocks = [self.space.adopt(block, cutter.space) for block, cutter in pairs]
+        free = None if self.affine is None else self.affine.free
+        if is_traced or table.requires_grad or any(block.requires_grad for block in blocks):
+            blocks = blocks if free is None else [block * free for block in blocks]
+            return torch.cat([*blocks, table[:, self.count :]], 1)
+        places = table.split([*(block.shape[1] for block in blocks), MEMORY], 1)
+        for block, place in zip(blocks, places, strict=False):
+            if free is None:
+                place.copy_(block)
+            else:
+                torch.mul(block, free, out=place)
+        return table

@@ -40,7 +40,7 @@ class Observation:
     @classmethod
     def of(cls, pixels: Tensor) -> "Observation":
         values = flat(pixels)
-        darkest, brightest = values.detach().aminmax(dim=1)
+        darkest, brightest = values.detach().amin(1), values.detach().amax(1)
         has_gaps = not is_true((brightest - darkest).isfinite())
         if has_gaps:
             darkest = values.detach().nan_to_num(math.inf, math.inf, math.inf).amin(1)

@@ -30,7 +30,8 @@ class Cutter:
         count: How many sets it stands for.
         members: How many members each of them has: 1, unless it is a family.
         is_endless: Whether it is an infinite family, which is drawn as often as a single set.
-        is_affine: Whether it has a ``tangent``, so that a run can stay inside it.
+        is_affine: Whether it fixes some coordinates, so that a run can stay inside it.
+        free: If so, ``(B or 1, 1, D)`` with 0 at those coordinates and 1 at the others.
         per_image: The names of its tensors whose first dimension is the batch, or 1.
     """
 
@@ -40,18 +41,19 @@ class Cutter:
     members = 1
     is_endless = False
     is_affine = False
+    free: Tensor
     per_image: tuple[str, ...] = ()
 
     def cuts(self, point: Point, seed: int) -> Cuts:
         """A cut for each set: normals ``(B, count, D)``, excess and violation ``(B, count)``."""
         raise NotImplementedError
 
+    def costly_cuts(self, point: Point, seed: int, free: Tensor | None) -> Cuts:
+        """Deeper cuts, if more work can buy them, for a run that moves only where ``free``."""
+        return self.cuts(point, seed)
+
     def moves(self, point: Point, members: Members) -> Tensor:
         """``T x - x`` for each member, counted through all its sets: ``(B, len(row), D)``."""
-        raise NotImplementedError
-
-    def tangent(self, vectors: Tensor) -> Tensor:
-        """The part of each vector that is parallel to the affine set."""
         raise NotImplementedError
 
     def joins(self, other: "Cutter") -> bool:

@@ -131,6 +131,3 @@ class _KnownCutter(Cutter):
     def moves(self, point: Point, members: Members) -> Tensor:
         move = self.target.addcmul(point.seen_in(self.space), self.known, value=-1)
         return move.expand(-1, len(members[0]), -1)
-
-    def tangent(self, vectors: Tensor) -> Tensor:
-        return vectors * self.free

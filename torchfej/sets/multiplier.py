@@ -18,6 +18,7 @@ _SMALLEST, _LARGEST = 1e-2, {torch.float32: 1e8, torch.float64: 1e16}
 _BISECTIONS = 6
 _NEWTON_STEPS = {torch.float32: 3, torch.float64: 6}
 _EMPTY_BALL_MARGIN = 1.05
+_QUICK_STEPS, _SETTLED, _LEAST_SLOPE = 9, 0.003, 0.002
 
 
 def projection_step(residual: Tensor, transfer: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
@@ -27,10 +28,7 @@ def projection_step(residual: Tensor, transfer: Tensor, radius: Tensor) -> tuple
     The gradient is implicit: only a last Newton step, at the solution, is differentiated.
     """
     gain = power(transfer)
-    energies, gains = (
-        power(residual).flatten(2),
-        gain.expand(-1, -1, *residual.shape[2:]).flatten(2),
-    )
+    energies, gains = _flatten(residual, gain)
     radius = radius[..., None]
     with torch.no_grad():
         unit = ratio(torch.ones_like(radius), gains.amax(2, keepdim=True))
@@ -40,9 +38,8 @@ def projection_step(residual: Tensor, transfer: Tensor, radius: Tensor) -> tuple
     with torch.no_grad():
         multiplier = _bracket(unit, energies, gains, radius)
         for _ in range(_NEWTON_STEPS[radius.dtype]):
-            multiplier = _newton(multiplier, energies, gains, radius)
-    multiplier = _newton(multiplier, energies, gains, radius)
-    multiplier = multiplier.view(*residual.shape[:2], *[1] * (residual.ndim - 2))
+            multiplier = _newton(multiplier, energies, gains, radius)[0]
+    multiplier = _spread(_newton(multiplier, energies, gains, radius)[0], residual)
     return residual * transfer.conj() * (multiplier / (1 + multiplier * gain)), reached[..., 0]
 
 
@@ -63,11 +60,37 @@ def _bracket(unit: Tensor, energies: Tensor, gains: Tensor, radius: Tensor) -> T
     return below
 
 
-def _newton(multiplier: Tensor, energies: Tensor, gains: Tensor, radius: Tensor) -> Tensor:
-    """A step on ``1 / length - 1 / radius``. That is concave, so the step never overshoots."""
-    shrink = (multiplier * gains + 1).reciprocal()
+def damping_towards(residual: Tensor, gain: Tensor, radius: Tensor) -> Tensor:
+    """``1 / (1 + m gain)`` if a few steps find the multiplier ``m``, and 1 otherwise.
+
+    A ball that is hard to reach may well be empty, and a leap towards it would fit noise.
+    """
+    energies, gains = _flatten(residual, gain)
+    radius = radius[..., None]
+    multiplier = torch.zeros_like(radius)
+    for _ in range(_QUICK_STEPS):
+        previous, (multiplier, rate) = multiplier, _newton(multiplier, energies, gains, radius)
+    is_found = (multiplier - previous <= _SETTLED * rate) & (multiplier >= _LEAST_SLOPE * rate)
+    return (_spread(multiplier * is_found, residual) * gain + 1).reciprocal()
+
+
+def _newton(
+    multiplier: Tensor, energies: Tensor, gains: Tensor, radius: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A step on ``1 / length - 1 / radius``, which is concave, so that it never overshoots.
+
+    Also returns the change of the multiplier that would shorten the residual by a factor e.
+    """
+    shrink = (multiplier * gains).add_(1).reciprocal()
     remaining = energies * shrink.square()
     square = remaining.sum(2, keepdim=True)
-    with torch.no_grad():
-        rate = ratio(square, (shrink * gains).mul_(remaining).sum(2, keepdim=True))
-    return (multiplier + rate * ratio(root(square) - radius, radius)).relu()
+    rate = ratio(square, (shrink * gains * remaining).sum(2, keepdim=True))
+    return (multiplier + rate * ratio(root(square) - radius, radius)).relu(), rate
+
+
+def _flatten(residual: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
+    return power(residual).flatten(2), gain.expand(-1, -1, *residual.shape[2:]).flatten(2)
+
+
+def _spread(multiplier: Tensor, residual: Tensor) -> Tensor:
+    return multiplier.view(*residual.shape[:2], *[1] * (residual.ndim - 2))

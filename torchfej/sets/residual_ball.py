@@ -5,20 +5,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfej.operators.fourier import power
 from torchfej.operators.tensors import (
     in_full_precision,
     norm,
     per_image,
     ratio,
     require,
-    root,
     store,
     to_device,
 )
 from torchfej.sets.base import project_onto_cut, relative
 from torchfej.sets.cutter import Cuts, Cutter, Members
 from torchfej.sets.measurement import MeasurementSet, PeriodicCutter
-from torchfej.sets.multiplier import projection_step
+from torchfej.sets.multiplier import damping_towards, projection_step
 from torchfej.sets.space import Point
 
 
@@ -111,6 +111,17 @@ class _BallCutter(PeriodicCutter):
         excess = length - self.radius
         return Cuts(normals, excess * length, excess.relu() / self.scale)
 
+    def costly_cuts(self, point: Point, seed: int, free: Tensor | None) -> Cuts:
+        # Any v gives the cut <v, residual> <= radius |v|. This v aims near the exact projection.
+        residual, gain = self.residual(point.seen_in(self.space)), power(self.transfer)
+        if free is not None:
+            gain = gain * self.space.as_complex(free).real
+        aim = residual * damping_towards(residual, gain, self.radius)
+        vectors, aims = self.space.as_real(residual), self.space.as_real(aim)
+        excess = torch.linalg.vecdot(aims, vectors) - self.radius * _length(aim)
+        violation = (_length(residual) - self.radius).relu() / self.scale
+        return Cuts(self.space.as_real(aim * self.conjugate), excess, violation)
+
     def moves(self, point: Point, members: Members) -> Tensor:
         x = point.seen_in(self.space)
         if len(members) == 1:
@@ -122,12 +133,10 @@ class _BallCutter(PeriodicCutter):
     def _move(self, x: Tensor) -> Tensor:
         normals, length = self._gradient(self.residual(x))
         excess = ((self.radius - length) * (self.radius + length)).clamp_max(0)
-        return normals * ratio(excess, 2 * torch.linalg.vecdot(normals, normals))[..., None]
+        return normals * ratio(excess, 2 * normals.norm(dim=2).square())[..., None]
 
     def _gradient(self, residual: Tensor) -> tuple[Tensor, Tensor]:
-        vectors = self.space.as_real(residual)
-        length = root(torch.linalg.vecdot(vectors, vectors))
-        return self.space.as_real(residual * self.conjugate), length
+        return self.space.as_real(residual * self.conjugate), _length(residual)
 
     def _only(self, index: int) -> "_BallCutter":
         single = object.__new__(type(self))
@@ -140,3 +149,9 @@ class _BallCutter(PeriodicCutter):
 class _ExactBallCutter(_BallCutter):
     def _move(self, x: Tensor) -> Tensor:
         return -self.exact_step(self.residual(x))[0]
+
+
+def _length(spectra: Tensor) -> Tensor:
+    """Row by row first: one long sum in float32 would be off by as much as the tolerance."""
+    rows = torch.linalg.vector_norm(torch.view_as_real(spectra).flatten(-2), dim=-1)
+    return torch.linalg.vector_norm(rows.flatten(2), dim=2) if rows.ndim > 2 else rows
