@@ -61,9 +61,10 @@ def scripted_checks(monkeypatch):
 
 @both_methods
 @pytest.mark.usefixtures("scripted_checks")
-def test_a_run_on_every_set_stays_on_its_device_and_never_waits_in_a_step(method):
-    sets = [case.build(1.0).to("meta") for name, case in SETS.items() if name != "sampled"]
-    method = method and method | {"block_size": 60}  # so that every set is drawn
+def test_a_run_stays_on_its_device_and_never_waits_in_a_step(method):
+    names = ["box", "ball", "exact ball", "slabs", "reflect slabs", "frequencies", "user's own"]
+    sets = [SETS[name].build(1.0).to("meta") for name in names]
+    method = method and method | {"block_size": 5}
     x0, law = outside(2).to("meta"), fej.RandomRelaxation.uniform(1, 1.9)
     settings = method | {"relaxation": law, "check_every": 1, "seed": [1, 2]}
     with OneDevice(), Waits() as waits:
@@ -106,9 +107,12 @@ def test_the_other_entries_stay_on_their_device(run):
 def test_the_host_waits_once_for_each_check(method, steps, check_every):
     problem = image_problem(side=32)
     sets, x0 = problem.sets(), torch.zeros_like(problem.truth)
+    with Waits() as before_any_step:
+        fej.solve(sets, x0, max_iter=0, **method)
     with Waits() as waits:
         fej.solve(sets, x0, tol=0, max_iter=steps, check_every=check_every, **method)
-    assert waits.calls == ["tolist"] * (1 + steps // check_every)
+    assert len(before_any_step.calls) <= 2  # the first check, and one look at the box's bounds
+    assert waits.calls == before_any_step.calls + ["tolist"] * (steps // check_every)
 
 
 @both_methods

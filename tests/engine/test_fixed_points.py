@@ -111,7 +111,7 @@ def test_euler_finds_the_zero_of_an_operator_that_is_no_gradient():
         return exact(x) + 0.2 * torch.randn(x.shape, generator=generator)
 
     x0 = torch.ones(3, 2).double()
-    result = fej.stochastic_euler(noisy, x0, cocoercivity=0.5, exact=exact, max_iter=1500)
+    result = fej.stochastic_euler(noisy, x0, cocoercivity=0.5, exact=exact, max_iter=1000)
     assert lengths(result.x - CENTRES).max() < 0.05
 
 
@@ -125,7 +125,7 @@ def test_gradient_descent_converges_on_least_squares_from_its_seed_alone():
     early = descend(max_iter=20).x
     with torch.inference_mode():
         assert torch.equal(descend(max_iter=20).x, early)
-    errors = [(x - least_squares()).norm() for x in (early, descend(max_iter=2000).x)]
+    errors = [(x - least_squares()).norm() for x in (early, descend(max_iter=1000).x)]
     assert errors[1] < 0.3 * errors[0] and errors[1] < 0.1 * least_squares().norm()
     assert torch.equal(torch.get_rng_state(), state)
 

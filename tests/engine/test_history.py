@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import torchfej as fej
-from tests.support.problems import PAPER, both_methods, polyhedron
+from tests.support.problems import both_methods, polyhedron
 from tests.support.tensors import close, randn
 from torchfej.engine import journal
 
@@ -27,9 +27,7 @@ def test_the_history_and_the_callback_describe_the_same_run(method):
 
 
 def test_the_last_step_is_always_checked():
-    result = fej.solve(
-        polyhedron(4)[0], 50 * randn(1, 5), max_iter=7, tol=0, check_every=5, **PAPER
-    )
+    result = fej.solve([fej.Box(0, 1)], randn(1, 5), relaxation=0.1, max_iter=7, check_every=5)
     assert result.history.iteration.tolist() == [0, 5, 7]
 
 

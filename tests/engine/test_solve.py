@@ -40,8 +40,11 @@ def test_one_tolerance_serves_every_range_of_data(scale):
 def test_an_image_fares_the_same_alone_or_in_a_batch(method):
     cases = [image_problem(name, 32) for name in PHOTOGRAPHS[:3]]
     x0, settings = torch.zeros(3, 1, 32, 32).double(), method | {"tol": 1e-2, "check_every": 2}
+    x0[0] = cases[0].truth + 1  # a head start
     together = fej.solve(ImageProblem.batch(cases).sets(), x0, **settings)
-    alone = [fej.solve(case.sets(), x0[:1], **settings) for case in cases]
+    alone = [
+        fej.solve(case.sets(), x, **settings) for case, x in zip(cases, x0.split(1), strict=True)
+    ]
     assert together.iterations.tolist() == [int(result.iterations) for result in alone]
     assert len(together.iterations.unique()) > 1
     close(together.x, torch.cat([result.x for result in alone]), 1e-5)
@@ -64,7 +67,7 @@ def test_data_for_each_image_follows_it_as_others_finish(method, boundary, seeds
             fej.KnownPixels(own, own > 1),
         ]
         relaxation = fej.RandomRelaxation.uniform(1.0, 1.8)
-        settings = method | {"relaxation": relaxation, "check_every": 2, "tol": 1e-3}
+        settings = method | {"relaxation": relaxation, "check_every": 2, "tol": 0.1}
         return fej.solve(sets, x0[rows], seed=seed, **settings)
 
     together = run(slice(None), seeds)

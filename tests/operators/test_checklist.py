@@ -115,11 +115,16 @@ def test_any_layout_works_and_inputs_are_left_alone(case):
         assert torch.equal(strided, given)
 
 
-def test_copies_act_alike_and_to_moves_all_data(case):
+def test_copies_act_alike(case):
     operator, _, x = case
-    output = operator(x)
     for twin in copies(operator):
-        assert torch.equal(twin(x), output)
+        assert torch.equal(twin(x), operator(x))
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if "," not in name or ", image" in name])
+def test_to_moves_all_its_data(name):
+    build, _, shape = CASES[name]
+    operator, x = build(), torch.zeros(shape)
     moved = operator.to("meta").adjoint(operator(x.to("meta")))
     assert moved.is_meta and moved.shape == x.shape
 

@@ -107,7 +107,7 @@ def test_copies_and_casts_act_alike(case):
     close(constraint.to(torch.float32).to(torch.float64)(x), expected, 1e-5)
 
 
-def test_to_moves_all_its_data(case):
+def test_to_moves_all_its_data_and_no_value_is_read(case):
     constraint, x = case.build(1.0).to("meta"), outside(1).to("meta")
     assert constraint(x).is_meta and constraint(x).shape == x.shape
     assert constraint.violation(x).is_meta

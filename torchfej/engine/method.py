@@ -109,7 +109,8 @@ def relaxed_move(
             room = room.sub(depth_squared.detach(), alpha=factor * (2 - factor))
     else:
         factors = to_device(relaxation, x.device, x.dtype)
-        x = x.addcmul(direction, spread(factors if scale is None else factors * scale, x))
+        sizes = factors if scale is None else factors * scale.reshape(-1)
+        x = x.addcmul(direction, spread(sizes, x))
         if depth_squared is not None:
             room = room - factors * (2 - factors) * depth_squared.detach()
     return State(x, room, state.extrapolation, relaxation, state.memory)

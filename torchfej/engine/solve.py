@@ -124,7 +124,7 @@ def solve(
 
 
 def checked_sets(sets: Iterable[ConvexSet], allow_none: bool = False) -> list[ConvexSet]:
-    listed = [sets] if isinstance(sets, ConvexSet) else list(sets)
+    listed: list[ConvexSet] = [sets] if isinstance(sets, ConvexSet) else list(sets)
     require(allow_none or bool(listed), "There are no sets. Give at least one, such as Box(0, 1).")
     for position, constraint in enumerate(listed):
         if not isinstance(constraint, ConvexSet):

@@ -96,6 +96,7 @@ class _PeriodicSlabsCutter(PeriodicCutter):
     """One FFT gives every residual, and a slab's normal is a shifted copy of the kernel."""
 
     per_image = ("transfer", "conjugate", "observation", "half_width")
+    member_space: Space
     _kept_lookup: tuple[Tensor, Tensor, Tensor] | None = None
 
     def __init__(
