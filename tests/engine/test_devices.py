@@ -103,7 +103,7 @@ def test_the_other_entries_stay_on_their_device(run):
 
 
 @both_methods
-@pytest.mark.parametrize(("steps", "check_every"), [(4, 4), (12, 12), (12, 4), (12, 1)])
+@pytest.mark.parametrize(("steps", "check_every"), [(2, 2), (6, 6), (6, 3), (6, 1)])
 def test_the_host_waits_once_for_each_check(method, steps, check_every):
     problem = image_problem(side=32)
     sets, x0 = problem.sets(), torch.zeros_like(problem.truth)

@@ -42,7 +42,7 @@ def test_gradients_pass_through_every_set(method, name):
 def test_a_long_run_whose_images_finish_apart_is_replayed_faithfully():
     sets, steps = [fej.Hyperplane(normal, 1.0) for normal in randn(3, 4)], []
     settings = PAPER | {"relaxation": fej.RandomRelaxation.uniform(0.3, 0.6), "seed": [1, 2]}
-    settings |= {"tol": 0.3, "check_every": 3}
+    settings |= {"tol": 0.15, "check_every": 3}
     x0 = (torch.tensor([[1.0], [100.0]]) * randn(2, 4, seed=1)).requires_grad_()
     result = fej.solve(sets, x0, callback=lambda now: steps.append(now.iteration), **settings)
     result.x.sum().backward()

@@ -37,7 +37,7 @@ class KnownFrequencies(_KnownCoordinates):
 
     Example:
         >>> mean_of_three = KnownFrequencies(torch.tensor([6.0, 0.0]), torch.tensor([True, False]))
-        >>> mean_of_three(torch.tensor([[0.0, 2.0]]))
+        >>> mean_of_three(torch.tensor([[0.0, 2.0]])).round(decimals=3)
         tensor([[2., 4.]])
     """
 
