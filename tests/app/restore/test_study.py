@@ -33,6 +33,7 @@ def test_each_repeat_is_a_run_of_its_own_seed(run, folder, figures, truth_file):
     assert len(set(expected)) == 3 and all(float(row["seconds"]) > 0 for row in rows)
 
     variants = done.report["variants"]
+    assert variants[2]["seconds"] == variants[3]["seconds"]
     assert [each["block_size"] for each in variants] == [1, 1, 4, 4, None]
     assert variants[2]["final_errors_db"] == pytest.approx(expected)
     mean, one_run = (axes.lines[0].get_ydata()[-1] for axes in figures[1].axes[2:])

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torchfej.app.config.jobs import Block, RelaxationSpec, Solver, StudyJob
+from torchfej.app.restore.operators import spatial_dims
 from torchfej.app.restore.problem import Problem
 from torchfej.app.restore.solver import error_db, run_solver
 from torchfej.engine.result import Progress
@@ -37,34 +38,34 @@ class Curve:
     limit_violation: float
 
 
-def is_batched(problem: Problem) -> bool:
-    """Whether repeats run as one batch. That pays for signals, whose steps are mostly overhead."""
-    return problem.x0.ndim == 2
+def seconds_per_step(problem: Problem, job: StudyJob, block: Block) -> float:
+    """The pace of one run on its own.
+
+    A step costs the same at any relaxation. Timing each run instead would let the machine's
+    changing load decide which relaxation wins, and a batch's clock says nothing about one run.
+    """
+    solver = _paper_solver(block, 1.0, min(job.overrun * block.iterations, _TIMED_STEPS))
+    clock: list[float] = []
+    run_solver(problem, solver, job.seed, lambda now: clock.append(now.seconds))
+    clock = clock[:-1] or clock  # the last step ends with a check
+    return (clock[-1] - clock[0]) / max(len(clock) - 1, 1)
 
 
 def paper_curves(
-    problem: Problem, job: StudyJob, block: Block, relaxation: RelaxationSpec, tick: Tick
+    problem: Problem,
+    job: StudyJob,
+    block: Block,
+    relaxation: RelaxationSpec,
+    pace: float,
+    tick: Tick,
 ) -> list[Curve]:
     """The repeats of the paper's method: the same data, and independent draws."""
-    steps = job.overrun * block.iterations
-    solver = Solver(
-        method="extrapolated",
-        block_size=block.block_size,
-        relaxation=relaxation,
-        tol=0,
-        max_iter=steps,
-        check_every=steps,  # the paper's iteration has no check, so none is timed
-    )
+    solver = _paper_solver(block, relaxation, job.overrun * block.iterations)
     seeds = [job.seed + run for run in range(job.runs)]
-    if not is_batched(problem):
-        return [_record(problem, solver, seed, block.iterations, tick)[0] for seed in seeds]
-    curves = _record(problem, solver, seeds, block.iterations, tick)
-    # A batch's clock says nothing about one run, so a run on its own sets the pace.
-    briefly = solver.model_copy(update={"max_iter": min(steps, _TIMED_STEPS)})
-    clock: list[float] = []
-    run_solver(problem, briefly, job.seed, lambda now: clock.append(now.seconds))
-    clock = clock[:-1] or clock  # the last step ends with a check
-    pace = (clock[-1] - clock[0]) / max(len(clock) - 1, 1)
+    if spatial_dims(problem.x0) == 1:  # a batch pays, since a signal's step is mostly overhead
+        curves = _record(problem, solver, seeds, block.iterations, tick)
+    else:
+        curves = [_record(problem, solver, seed, block.iterations, tick)[0] for seed in seeds]
     return [replace(curve, seconds=[pace * n for n in curve.iterations]) for curve in curves]
 
 
@@ -73,6 +74,17 @@ def fast_curve(problem: Problem, job: StudyJob) -> Curve:
     steps = int(run_solver(problem, Solver(), job.seed).iterations.max())
     onwards = Solver(tol=0, max_iter=job.overrun * steps)
     return _record(problem, onwards, job.seed, steps, lambda _: None)[0]
+
+
+def _paper_solver(block: Block, relaxation: RelaxationSpec, steps: int) -> Solver:
+    return Solver(
+        method="extrapolated",
+        block_size=block.block_size,
+        relaxation=relaxation,
+        tol=0,
+        max_iter=steps,
+        check_every=steps,  # the paper's iteration has no check
+    )
 
 
 def _record(

@@ -7,7 +7,7 @@ from statistics import fmean
 
 from torchfej.app.config.jobs import DrawnRelaxation, RelaxationSpec, StudyJob
 from torchfej.app.plots import Chart, save_charts
-from torchfej.app.restore.curves import Curve, fast_curve, is_batched, paper_curves
+from torchfej.app.restore.curves import Curve, fast_curve, paper_curves, seconds_per_step
 from torchfej.app.restore.output import REPORT, claim_outputs, write_report, write_table
 from torchfej.app.restore.problem import Problem
 from torchfej.app.restore.solver import relaxation_of
@@ -61,9 +61,8 @@ def run_study(job: StudyJob, problem: Problem) -> None:
     write_table(table, _COLUMNS, _rows(variants))
     for picture in pictures:
         _plot(picture, job, variants, *_FIGURES[picture.name])
-    timing = "pace of a run on its own" if is_batched(problem) else "clock of each run"
     summaries = [_summary(variant) for variant in variants]
-    write_report(report, job, {"timing": timing, "variants": summaries, "notes": problem.notes})
+    write_report(report, job, {"variants": summaries, "notes": problem.notes})
 
     for variant in variants:
         name = f"M = {variant.block_size}, {variant.label}" if variant.block_size else variant.label
@@ -78,9 +77,10 @@ def _run_all(job: StudyJob, problem: Problem) -> list[_Variant]:
     with progress_bar(steps * job.runs * len(job.relaxations), "Studying") as bar:
         fast = _Variant([fast_curve(problem, job)])
         for block in job.blocks:
+            pace = seconds_per_step(problem, job, block)
             for relaxation in job.relaxations:
                 bar.update(note=f"M = {block.block_size}, relaxation {_name_of(relaxation)}")
-                curves = paper_curves(problem, job, block, relaxation, bar.advance)
+                curves = paper_curves(problem, job, block, relaxation, pace, bar.advance)
                 variants.append(_Variant(curves, block.block_size, _name_of(relaxation)))
     return [*variants, fast]
 
