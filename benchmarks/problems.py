@@ -113,3 +113,29 @@ class SignalProblem:
         blurred = [np.fft.ifft(spectrum * numpy_transfer(k, (1024,))).real for k in self.kernels]
         residuals = np.stack(blurred) - torch.cat(self.observations).numpy()
         return float(max(0, np.abs(residuals).max() / self.half_width - 1))
+
+
+def shake_kernel(side: int = 17) -> Tensor:
+    """A curved stroke, like the trace of an unsteady hand."""
+    time = torch.linspace(0, 1, 200)
+    path = torch.stack([torch.sin(5 * time) * (1 - 0.5 * time), 2 * time**1.5 - 1]) * (side / 2 - 2)
+    offsets = torch.arange(side)[:, None] - side // 2
+    rows, columns = torch.exp(-2 * (offsets - path[:, None]) ** 2)
+    return rows @ columns.T / (rows @ columns.T).sum()
+
+
+def photographed(sharp: Tensor, kernel: Tensor, noise: float) -> tuple[Tensor, Tensor]:
+    """Blur as a camera does, with no wrap-around, then noise and 8 bits. Also the framed truth."""
+    blurred = fej.Blur(kernel, "valid")(sharp)
+    blurred += noise * torch.randn(blurred.shape, generator=torch.Generator().manual_seed(0))
+    top, left = (size // 2 for size in kernel.shape)
+    truth = sharp[..., top : top + blurred.shape[-2], left : left + blurred.shape[-1]]
+    return (blurred.clamp(0, 1) * 255).round() / 255, truth
+
+
+def enlarged(image: Tensor, height: int, width: int) -> Tensor:
+    """The image mirrored again and again, to any size."""
+    for axis, size in ((-2, height), (-1, width)):
+        places = torch.arange(size) % (2 * image.shape[axis])
+        image = image.index_select(axis, places.minimum(2 * image.shape[axis] - 1 - places))
+    return image

@@ -1,6 +1,5 @@
 """One worker against two, each with one thread, on a folder of 256 x 256 images."""
 
-import argparse
 import os
 import re
 import subprocess
@@ -11,22 +10,21 @@ from pathlib import Path
 import torch
 
 import torchfej as fej
+from benchmarks.measuring import table
 
 _PHOTOGRAPH = Path(__file__).parents[1] / "data" / "camera.png"
 _SIGMA = 2.0
 
 
-def main(images: int = 200) -> None:
-    """Print a Markdown table of the time that one and two workers take."""
+def report(device: str, images: int = 200) -> str:
+    """A Markdown table of the time that one and two workers take."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         _fill(folder / "blurred", images)
-        seconds = {workers: _seconds(folder, workers) for workers in (1, 2)}
-    print("| workers | images | seconds | images a second | speed-up |")
-    print("|---|---|---|---|---|")
-    for workers, time in seconds.items():
-        rate, speed_up = images / time, seconds[1] / time
-        print(f"| {workers} | {images} | {time:.1f} | {rate:.1f} | {speed_up:.2f} |")
+        seconds = {workers: _seconds(folder, workers, device) for workers in (1, 2)}
+    rows = [[count, f"{time:.1f}", f"{seconds[1] / time:.2f}"] for count, time in seconds.items()]
+    title = f"One-thread workers on a folder of {images} images, start-up aside"
+    return table(title, ["workers", "seconds", "speed-up"], rows)
 
 
 def _fill(folder: Path, images: int) -> None:
@@ -39,13 +37,13 @@ def _fill(folder: Path, images: int) -> None:
         fej.write_image(folder / f"{number:04}.png", blurred + noise)
 
 
-def _seconds(folder: Path, workers: int) -> float:
+def _seconds(folder: Path, workers: int, device: str) -> float:
     """The time in the summary, which runs from the first file read to the last one written."""
     launcher = ["-m", "torch.distributed.run", "--standalone", "--local-addr", "127.0.0.1"]
     job = ["deblur", "blurred", "-o", f"sharp-{workers}", "--gaussian", str(_SIGMA)]
     command = [sys.executable, *launcher, "--nproc-per-node", str(workers), "-m", "torchfej", *job]
     run = subprocess.run(
-        [*command, "--prior", "tv", "--device", "cpu"],
+        [*command, "--device", device],
         cwd=folder,
         env=os.environ | {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"},
         capture_output=True,
@@ -55,9 +53,3 @@ def _seconds(folder: Path, workers: int) -> float:
     if run.returncode or not summary:
         raise RuntimeError(f"the run with {workers} workers failed:\n{run.stderr}")
     return float(summary[1])
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--images", type=int, default=200, help="the size of the folder")
-    main(parser.parse_args().images)

@@ -7,4 +7,4 @@ out: ../runs/prior        # checkpoints and prior.safetensors; run again to resu
 tiles: 6000
 stages:
   - {task: denoise, steps: 8000, learning_rate: 2e-3, grey_patches: 8, colour_patches: 4}
-  - {task: deblur, steps: 6500, learning_rate: 8e-4, grey_patches: 4, colour_patches: 2}
+  - {task: deblur, steps: 5000, learning_rate: 5e-4, grey_patches: 4, colour_patches: 2}

@@ -2,7 +2,7 @@
 
 Long steps are safe only while there is a common point. Without one they amplify noise, or jump
 between two sets before any usable image was seen. Short steps towards the most violated set
-share the violation out instead.
+share the violation out instead. If the sets nearly meet, what an affine set fixes is kept exact.
 """
 
 from dataclasses import replace
@@ -21,6 +21,7 @@ from torchfej.operators.tensors import ratio, spread, to_device
 from torchfej.sets.space import Point
 
 _STEPS, _CHECK_EVERY = 200, 5
+_NEAR_MISS = 0.1
 _NO_COMMON_POINT = (Status.INFEASIBLE, Status.STALLED)
 
 
@@ -30,19 +31,25 @@ def with_compromises(result: Result, problem: Problem, x: Tensor, dice: Dice, to
     if not failed:
         return result
     rows = to_device(failed, x.device, torch.long)
-    method, start = _MostViolated(problem, dice).take(rows, failed), x.index_select(0, rows)
-    state = State.at(method.space.encode(start[:, None]))
-    second = run(method, state, start, Settings(tol, _STEPS, _CHECK_EVERY))
+    start = x.index_select(0, rows)
 
-    first_x, first_violation = (
-        result.x.index_select(0, rows),
-        result.violation.index_select(0, rows),
-    )
-    # The attempt that was asked for stands unless the other is clearly better.
-    is_better = second.violation <= (first_violation / 2).clamp_min(tol)
+    def attempt(confined: bool) -> Result:
+        method = _MostViolated(problem, dice, confined).take(rows, failed)
+        state = State.at(method.space.encode(start[:, None]))
+        return run(method, state, start, Settings(tol, _STEPS, _CHECK_EVERY))
+
+    second = attempt(confined=False)
+    images, violation = second.x, second.violation
+    if problem.leader.is_affine:
+        inside = attempt(confined=True)
+        is_near = (inside.violation < _NEAR_MISS) & (violation > tol)
+        images = inside.x.where(spread(is_near, images), images)
+        violation = inside.violation.where(is_near, violation)
+
+    first_x, first_violation = (t.index_select(0, rows) for t in (result.x, result.violation))
     ran_away = result.history.violation[:, failed].isinf().any(0)
-    is_better = is_better | ran_away.to(x.device, non_blocking=True)
-    images = second.x.to(first_x.dtype).where(spread(is_better, first_x), first_x)
+    is_better = (violation < first_violation) | ran_away.to(x.device, non_blocking=True)
+    images = images.to(first_x.dtype).where(spread(is_better, first_x), first_x)
     statuses = list(result.status)
     for image, status in zip(failed, second.status, strict=True):
         if status is Status.FEASIBLE:
@@ -51,20 +58,18 @@ def with_compromises(result: Result, problem: Problem, x: Tensor, dice: Dice, to
         result,
         x=result.x.index_copy(0, rows, images),
         status=tuple(statuses),
-        violation=result.violation.index_copy(
-            0, rows, second.violation.where(is_better, first_violation)
-        ),
+        violation=result.violation.index_copy(0, rows, violation.where(is_better, first_violation)),
     )
 
 
 class _MostViolated(Method):
-    """Projects onto the cut of the most violated set."""
+    """Projects onto the cut of the most violated set, inside the affine set if ``confined``."""
 
     prefers_best = True
 
-    def __init__(self, problem: Problem, dice: Dice) -> None:
-        self.problem, self.dice = problem, dice
-        self.space = max((cutter.space for cutter in problem.cutters), key=lambda space: space.dims)
+    def __init__(self, problem: Problem, dice: Dice, confined: bool) -> None:
+        self.problem, self.dice, self.confined = problem, dice, confined
+        self.space = problem.leader.space
 
     def image(self, x: Tensor) -> Tensor:
         return self.space.decode(x)[:, 0]
@@ -79,7 +84,12 @@ class _MostViolated(Method):
         return state._replace(findings=findings), violation[:, 0]
 
     def step(self, state: State, iteration: int) -> State:
+        leader = self.problem.leader
+        if self.confined and iteration == 0:
+            return relaxed_move(state, leader.moves(Point(state.x, self.space), [[0]]), (1.0,))
         normal, excess = state.findings or self.examine(state, iteration)[0].findings
+        if self.confined:
+            normal = normal * leader.free
         size = ratio(excess.relu(), torch.linalg.vecdot(normal, normal))
         return relaxed_move(state, normal, (1.0,), -size.view(-1))
 

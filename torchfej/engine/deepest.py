@@ -34,5 +34,6 @@ def deepest_weights(gram: Tensor, depths: Tensor, guess: Tensor, ridge: float) -
     stacked = torch.cat(candidates, 2).relu()
     with torch.no_grad():
         lengths = (stacked * (gram @ stacked)).sum(1, keepdim=True).sqrt_()
+        lengths.masked_fill_(lengths**2 < 10 * ridge * stacked.square().sum(1, True), torch.inf)
         deepest = (depths.mT @ stacked).div_(lengths).nan_to_num_(0.0).argmax(2, keepdim=True)
     return stacked.take_along_dim(deepest, 2)

@@ -31,6 +31,11 @@ class Problem:
             groups[index].append(cutter)
         self.cutters = [group[0].stack(group) if group[1:] else group[0] for group in groups]
 
+    @property
+    def leader(self) -> Cutter:
+        """The first affine set if there is one, else one in whose coordinates most work is done."""
+        return max(self.cutters, key=lambda c: (c.is_affine, 0 if c.is_affine else c.space.dims))
+
     def take(self, keep: Tensor) -> "Problem":
         narrowed = copy.copy(self)
         narrowed.cutters = [cutter.take(keep) for cutter in self.cutters]

@@ -123,6 +123,12 @@ def solve(
         return with_compromises(result, problem, x, rule.dice, tol)
 
 
+def attempt(sets: Sequence[ConvexSet], x: Tensor, max_iter: int) -> Result:
+    """The default method and no compromise, for a caller that has a fallback of its own."""
+    rule = deep_cuts.DeepCuts(Problem(sets, x), Relaxer(deep_cuts.RELAXATION), Dice([0]))
+    return run(rule, rule.start(x, distance_bound(sets, x)), x, Settings(TOLERANCE, max_iter))
+
+
 def checked_sets(sets: Iterable[ConvexSet], allow_none: bool = False) -> list[ConvexSet]:
     listed: list[ConvexSet] = [sets] if isinstance(sets, ConvexSet) else list(sets)
     require(allow_none or bool(listed), "There are no sets. Give at least one, such as Box(0, 1).")

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torchfej.engine.result import Result, Status
-from torchfej.engine.solve import solve
+from torchfej.engine.solve import attempt, solve
+from torchfej.imaging.highlights import UNDERESTIMATE
 from torchfej.imaging.observation import Observation
 from torchfej.operators.base import Map
 from torchfej.operators.blur import Blur, kernel_reach
-from torchfej.operators.tensors import flat, is_true, norm, ratio, spread, store
+from torchfej.operators.tensors import flat, is_true, norm, spread, store
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.box import Box
 from torchfej.sets.noise import noise_radius
@@ -60,21 +61,23 @@ class Evidence:
     def box(self) -> Box:
         return Box(*(spread(bound, self.observation.pixels) for bound in (self.low, self.high)))
 
-    def ball(self, proposal: Tensor) -> ResidualBall:
+    def ball(self, proposal: Tensor, radius: Tensor | None = None) -> ResidualBall:
         """Over the pixels whose blur reads only from inside the frame, so anyone can check it."""
         dims = proposal.ndim - 2
         reach = zip(kernel_reach(self.kernel, dims), proposal.shape[2:], strict=True)
         inner = [slice(before, size - after) for (before, after), size in reach]
-        seen = self.observation.part(slice(None), ..., *inner)
+        seen = self.observation.crop(inner)
         lower, upper = seen.bounds()
         blur = Blur(self.kernel, "valid", dims=dims)
-        # Light above the output's range is clipped from the result, but it did reach the sensor.
-        highlights = proposal > spread(self.high + _HIGHLIGHT * seen.contrast, proposal)
+        # Light above the sensor's or the output's range is not in the result, nor known well.
+        ceiling = spread(self.high.minimum(seen.white), proposal)
+        highlights = proposal > ceiling + _HIGHLIGHT * spread(seen.contrast, proposal)
         if not is_true(~highlights):
-            lower = lower - blur((proposal - spread(self.high, proposal)).where(highlights, 0))
-        radius = self.noise * noise_radius(lower[0].numel(), sigma=1, confidence=CONFIDENCE)
-        if seen.has_gaps:
-            radius = radius * flat(seen.pixels.isfinite()).to(radius.dtype).mean(1).sqrt()
+            lower = lower - (1 + UNDERESTIMATE) * blur((proposal - ceiling).where(highlights, 0))
+        if radius is None:
+            radius = self.noise * _unit_radius(lower[0].numel())
+            if seen.has_gaps:
+                radius = radius * flat(seen.pixels.isfinite()).to(radius.dtype).mean(1).sqrt()
         return _IntervalBall(blur, lower, upper, radius)
 
 
@@ -90,7 +93,7 @@ def _certify(
 ) -> Result:
     start = box(proposal)
     steps = _ITERATIONS_WITH_CONSTRAINTS if constraints else _ITERATIONS
-    result = solve([ball, box, *constraints], start, max_iter=steps)
+    result = attempt([ball, box, *constraints], start, steps)
     if all(status is Status.FEASIBLE for status in result.status):
         return replace(result, x=box(result.x))
     fallback = solve([box, *constraints], start).x if constraints else start
@@ -103,33 +106,23 @@ def _certify(
 
 
 def _certify_by_plane(proposal: Tensor, evidence: Evidence) -> Result:
-    """One channel at a time, to save memory. Their radii add up, in squares, to the image's."""
+    """One channel at a time, to save memory. The report is that of each image's worst one."""
     output = proposal.clone() if proposal.requires_grad else proposal
     worst = []
     for image in range(len(proposal)):
         planes = [(slice(image, image + 1), slice(c, c + 1)) for c in range(proposal.shape[1])]
-        radii, lengths = [], []
-        for plane in planes:
-            part = evidence.part(*plane)
-            ball = part.ball(proposal[plane])
-            radii.append(ball.radius)
-            lengths.append(norm(ball._residual(part.box()(proposal[plane]))[0]))
-        share = ratio(torch.cat(radii).norm(), torch.cat(lengths).norm())
+        parts = [(proposal[plane], evidence.part(*plane)) for plane in planes]
         reports = []
-        for plane, length in zip(planes, lengths, strict=True):
-            part = evidence.part(*plane)
-            ball = part.ball(proposal[plane])
-            ball.radius = length * share
-            result = _certify(proposal[plane], ball, part.box(), ())
+        for plane, (x, part), radius in zip(planes, parts, _shared_radii(parts), strict=True):
+            box = part.box()
+            if radius is None:
+                result = attempt([box], box(x), 0)
+            else:
+                result = _certify(x, part.ball(x, radius), box, ())
             output[plane] = result.x
-            reports.append(replace(result, x=output))
-            del result
-        worst.append(
-            max(
-                reports,
-                key=lambda r: (r.status[0] is not Status.FEASIBLE, len(r.history.iteration)),
-            )
-        )
+            result = replace(result, x=output)
+            reports.append(result)
+        worst.append(max(reports, key=lambda r: (not r.converged, len(r.history.iteration))))
     return Result(
         output,
         tuple(report.status[0] for report in worst),
@@ -137,3 +130,23 @@ def _certify_by_plane(proposal: Tensor, evidence: Evidence) -> Result:
         torch.cat([report.violation for report in worst]),
         worst[0].history,
     )
+
+
+def _shared_radii(parts: Sequence[tuple[Tensor, Evidence]]) -> list[Tensor | None]:
+    """Radii for an image's channels that add up, in squares, to its own. None if it is inside."""
+
+    def measure(x: Tensor, part: Evidence) -> Tensor:
+        ball = part.ball(x)
+        count = ball.observation.numel()
+        # The whole image has more samples, so it needs less room for chance than each channel.
+        tighter = _unit_radius(len(parts) * count) / _unit_radius(count) / len(parts) ** 0.5
+        return torch.cat([tighter * ball.radius, norm(ball._residual(part.box()(x))[0])])
+
+    radii, lengths = torch.stack([measure(*part) for part in parts], 1)
+    if is_true(lengths.norm() <= radii.norm()):
+        return [None] * len(parts)
+    return list((lengths * radii.norm() / lengths.norm()).nan_to_num(0.0).split(1))
+
+
+def _unit_radius(count: int) -> float:
+    return noise_radius(count, sigma=1, confidence=CONFIDENCE)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torchfej.engine.result import Result
 from torchfej.engine.solve import checked_sets
 from torchfej.imaging.arguments import as_batch, as_float, noise_levels, spatial_dims, unit_kernel
 from torchfej.imaging.certificate import Evidence, certify
+from torchfej.imaging.highlights import restore_around_lamps
 from torchfej.imaging.observation import KERNEL_ERROR, Observation, estimate_noise
 from torchfej.imaging.priors import Prior, choose_prior
 from torchfej.imaging.scene import Scene
@@ -83,7 +84,7 @@ def deblur(
         >>> square = torch.nn.functional.pad(torch.full((8, 8), 0.5), (12, 12, 12, 12), value=0.2)
         >>> kernel = fej.motion_kernel(7)
         >>> result = deblur(fej.Blur(kernel)(square), kernel)
-        >>> bool(result.converged), bool((result.x - square).abs().max() < 0.03)
+        >>> bool(result.converged), bool((result.x - square).abs().mean() < 0.002)
         (True, True)
     """
     image = as_float(image)
@@ -105,6 +106,7 @@ def deblur(
         with torch.set_grad_enabled(needs_graph and torch.is_grad_enabled()):
             observation = Observation.of(batch)
             estimate = estimate_noise(observation, kernel)
+            observation = observation.given_noise(estimate)
             level, assumed, tolerated = _noise_levels(given, estimate, observation.contrast)
             low, high = _range(value_range, observation, estimate)
             evidence = Evidence(observation, kernel, tolerated * max(1, smoothness), low, high)
@@ -113,14 +115,14 @@ def deblur(
                 part = observation.part(images, slice(None), *window)
                 own_kernel = kernel if len(kernel) == 1 else kernel[images]
                 scene = Scene.around(part, own_kernel, smoothness * assumed[images], low[images])
-                return scene.photograph(propose(scene))
+                return scene.photograph(restore_around_lamps(scene, propose))
 
             proposal = in_tiles(restore, batch, kernel.shape[2:], tile or DEFAULT_TILE)
             if observation.has_gaps:  # an image with no observed pixel must not pass for restored
                 proposal.masked_fill_(spread(observation.darkest.isinf(), batch), math.nan)
         result = certify(proposal, evidence, constraints)
     x = result.x.to(image.dtype).reshape(image.shape)
-    return DeblurResult(**vars(result) | {"x": x}, noise=level)
+    return DeblurResult(**vars(replace(result, x=x)), noise=level)
 
 
 def _noise_levels(

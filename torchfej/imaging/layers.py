@@ -16,7 +16,7 @@ from torchfej.imaging.certificate import CONFIDENCE
 from torchfej.imaging.deblur import deblur
 from torchfej.imaging.priors import Prior
 from torchfej.operators.base import as_operator
-from torchfej.operators.tensors import store, without_autocast, working_dtype
+from torchfej.operators.tensors import norm, store, without_autocast, working_dtype
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.noise import noise_radius
 from torchfej.sets.residual_ball import ResidualBall
@@ -169,9 +169,11 @@ class DataConsistency(nn.Module):
             if self.constraints or self.operator._transfer(x) is None:
                 sets = [ball, *_sets_in(self.constraints)]
                 result = solve(sets, x, tol=self.tol, max_iter=self.max_iter)
-                x, statuses = result.x, result.status
+                x, statuses = result.x, list(result.status)
             else:
-                x, reached = ball._project(x)
+                x, reached = ball._project(
+                    x, (norm(x.detach()) + norm(observation.detach()))[:, None]
+                )
                 statuses = _statuses(x, reached)
         _warn_unless_feasible(self, statuses)
         return x.to(estimate.dtype).reshape(estimate.shape)
@@ -215,6 +217,6 @@ def _sets_in(modules: nn.ModuleList) -> list[ConvexSet]:
 def _statuses(x: Tensor, reached: Tensor) -> list[Status]:
     facts = torch.stack([reached, x.detach().flatten(1).sum(1).isfinite()], 1)
     return [
-        Status.FEASIBLE if is_reached else Status.INFEASIBLE if is_finite else Status.NOT_FINITE
+        Status.FEASIBLE if is_reached else Status.STALLED if is_finite else Status.NOT_FINITE
         for is_reached, is_finite in loop.read_on_host(facts)
     ]

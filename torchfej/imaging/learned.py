@@ -35,7 +35,7 @@ def has_fast_bfloat16(device: torch.device) -> bool:
 
 
 def read_network(path: Path) -> Network:
-    with torch.device("meta"):  # no time is spent on, and no random number drawn for, a start
+    with torch.random.fork_rng([]), torch.device("cpu"):
         network = Network()
     try:
         weights = load(path.read_bytes())

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from torchfej.operators.tensors import without_autocast
+
 STEPS = 6
 """How often the network is applied to one image."""
 
@@ -33,16 +35,16 @@ class Network(nn.Module):
 
     It sees the image in units of that level, through filters that sum to zero, so
     ``f(a x + b, a level) = a f(x, level) + b``: neither scale nor offset matters, and bfloat16
-    spends its few digits on detail. Each call hands its features to the next one.
+    spends its few digits on detail.
     """
 
     def __init__(self) -> None:
         super().__init__()
         fine, middle, coarse = 48, 64, 96
         self.head = nn.Parameter(torch.randn(fine, 3, 6, 6) / 12)
+        self.change_head = nn.Parameter(torch.zeros(fine, 3, 6, 6))
         self.colour_bias = nn.Parameter(torch.zeros(2, fine))
         self.step_bias = nn.Parameter(torch.zeros(STEPS, fine))
-        self.carry = nn.Parameter(torch.zeros(STEPS, fine, 1, 1))
         self.encode_fine, self.decode_fine = _Block(fine), _Block(fine)
         self.encode_middle, self.decode_middle = _Block(middle), _Block(middle)
         self.bottom = nn.Sequential(_Block(coarse), _Block(coarse))
@@ -54,44 +56,41 @@ class Network(nn.Module):
         # Per step, for the solver: see `plug_and_play.with_network`.
         self.schedule = nn.Parameter(torch.zeros(STEPS, 4))
 
-    def forward(
-        self, image: Tensor, level: Tensor, step: int = 0, memory: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """Return the clean image, and the ``memory`` for the next step.
+    def forward(self, image: Tensor, level: Tensor, change: Tensor, step: int = 0) -> Tensor:
+        """The clean image. The inner convolutions run in their weights' dtype, or by autocast.
 
-        ``image`` is (B, C, H, W) and ``level`` is (B, 1, 1, 1). Unless there are three channels,
-        each is taken as a grey image. The convolutions after the first run in the dtype of their
-        weights, or as autocast decides.
+        Args:
+            image: ``(B, C, H, W)``. Unless there are three channels, each is a grey image.
+            level: ``(B, 1, 1, 1)``.
+            change: What the solver has just added to the image, which holds all its new noise.
+            step: The solver's step.
         """
         if image.shape[1] not in (1, 3):
-            levels = level.expand(-1, image.shape[1], 1, 1).flatten(0, 1)[:, None]
-            planes, memory = self(image.flatten(0, 1)[:, None], levels, step, memory)
-            return planes.view_as(image), memory
-        features = self._analyse(image / level, step).to(self.tail.dtype)
-        if torch.is_autocast_enabled(image.device.type):
-            features = features.to(torch.get_autocast_dtype(image.device.type))
-        if memory is not None:
-            features = features.addcmul_(memory, self.carry[step].to(memory.dtype))
+            spread = level.expand(-1, image.shape[1], 1, 1)
+            planes = (values.flatten(0, 1)[:, None] for values in (image, spread, change))
+            return self(*planes, step).view_as(image)
+        features = self._analyse(torch.cat([image, change], 1) / level, step).to(self.tail.dtype)
+        if image.is_cpu and torch.is_autocast_enabled("cpu"):  # as in training
+            features = features.to(torch.get_autocast_dtype("cpu"))
         fine = self.encode_fine(features)
         middle = self.encode_middle(self.down_fine(fine))
         middle = self.up_middle(self.bottom(self.down_middle(middle))).add_(middle)
         fine = self.decode_fine(self.up_fine(self.decode_middle(middle)).add_(fine))
         noise = F.pixel_shuffle(F.conv2d(fine, self._tail_for(image.shape[1]), padding=1), 2)
-        return torch.addcmul(image, noise.to(image.dtype), level, value=-1), fine
+        return torch.addcmul(image, noise.to(image.dtype), level, value=-1)
 
-    def _analyse(self, image: Tensor, step: int) -> Tensor:
-        is_colour = image.shape[1] == 3
-        with torch.autocast(image.device.type, enabled=False):
-            weight = self.head - self.head.mean((2, 3), keepdim=True)
+    def _analyse(self, inputs: Tensor, step: int) -> Tensor:
+        is_colour = inputs.shape[1] == 6
+        with without_autocast(inputs.device):
+            heads = torch.stack([self.head - self.head.mean((2, 3), True), self.change_head], 1)
             if is_colour:
-                weight = torch.einsum("ochw,cd->odhw", weight, weight.new_tensor(_OPPONENT))
+                weight = torch.einsum("oichw,cd->oidhw", heads, heads.new_tensor(_OPPONENT))
             else:
-                weight = weight[:, :1]
+                weight = heads[:, :, :1]
             bias = self.colour_bias[int(is_colour)] + self.step_bias[step]
-            padded = F.pad(image.to(weight.dtype), (2, 2, 2, 2), mode="replicate")
-            # `to` also rewrites the strides of a one-channel tensor, which sets the output's.
-            padded = padded.to(memory_format=torch.channels_last)
-            return F.conv2d(padded, weight, bias, stride=2)
+            padded = F.pad(inputs, (2, 2, 2, 2), mode="replicate")
+            padded = padded.contiguous(memory_format=torch.channels_last)
+            return F.conv2d(padded, weight.flatten(1, 2), bias, stride=2)
 
     def _tail_for(self, channels: int) -> Tensor:
         if channels == 1:

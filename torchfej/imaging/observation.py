@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -13,7 +14,9 @@ from torchfej.operators.tensors import flat, is_true, ratio, root, spread
 KERNEL_ERROR = 1.2 / 255
 """A real kernel is a little wrong, which acts like noise of this size relative to the contrast."""
 
-_CLIPPING_BAND = 0.008
+# The sensor's limit is where pixels pile up. The band allows for JPEG's ripple below it.
+_LEAST_PILE, _CLIPPING_BAND = 4, 0.008
+_FLAT_CONTRAST, _NOISELESS = 0.01, 1e-3
 _SAMPLE_SIDE = {2: 320, 3: 96}
 _MEDIAN_OF_ABS_NORMAL = 0.6745
 
@@ -26,6 +29,7 @@ class Observation:
         pixels: NaN and infinite ones are unobserved.
         darkest: The least observed value.
         brightest: The greatest.
+        white: Above this a pixel counts as clipped. Infinite unless pixels pile up at the top.
         contrast: About the span of an ordinary photograph's values. Everything that has the unit
             of a pixel is set relative to it, so that no default depends on the data's scale.
         has_gaps: Whether any pixel is unobserved.
@@ -34,6 +38,7 @@ class Observation:
     pixels: Tensor
     darkest: Tensor
     brightest: Tensor
+    white: Tensor
     contrast: Tensor
     has_gaps: bool
 
@@ -54,8 +59,11 @@ class Observation:
         # The fourth moment, since the second would overlook a few stars on a black sky.
         contrast = 3.3 * unit * root(root(deviation.square().square().sum(1) / count))
         level = brightest.abs().nan_to_num(0, 0, 0)
-        fallback = unit.where(unit > 0, level.where(level > 0, 1))
-        return cls(pixels, darkest, brightest, contrast.where(contrast > 0, fallback), has_gaps)
+        fallback = unit.where(unit > 0, _FLAT_CONTRAST * level.where(level > 0, 1))
+        ties = (values == brightest[:, None]).count_nonzero(1)
+        white = (brightest - _CLIPPING_BAND * unit).masked_fill(ties < _LEAST_PILE, math.inf)
+        contrast = contrast.where(contrast > 0, fallback)
+        return cls(pixels, darkest, brightest, white, contrast, has_gaps)
 
     def part(self, images: slice, *window: slice) -> "Observation":
         """Some images, or a window of them, still judged by the whole image's values."""
@@ -64,19 +72,26 @@ class Observation:
             pixels=self.pixels[images, *window],
             darkest=self.darkest[images],
             brightest=self.brightest[images],
+            white=self.white[images],
             contrast=self.contrast[images],
         )
+
+    def given_noise(self, noise: Tensor) -> "Observation":
+        """Without noise any flat area piles up, so a pile then means clipping only at 1."""
+        is_plateau = (noise < _NOISELESS * self.contrast) & (self.brightest != 1)
+        return replace(self, white=self.white.masked_fill(is_plateau, math.inf))
+
+    def crop(self, window: Sequence[slice]) -> "Observation":
+        return self.part(slice(None), slice(None), *window)
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         """The interval that each pixel vouches for, up to noise.
 
         A pixel at the sensor's limit says only "at least this bright", and one clipped to zero
-        "at most". The limit is taken to be the brightest value: if nothing is clipped, that
-        loosens a handful of pixels and does no harm.
+        "at most".
         """
         pixels = self.pixels
-        band = _CLIPPING_BAND * (self.brightest - self.darkest)
-        blown = pixels > spread(self.brightest - band, pixels)
+        blown = pixels > spread(self.white, pixels)
         black = pixels <= spread(torch.where(self.darkest == 0, 0.0, -math.inf), pixels)
         if self.has_gaps:
             missing = ~pixels.isfinite()
@@ -99,10 +114,7 @@ class Observation:
 def estimate_noise(observation: Observation, kernel: Tensor) -> Tensor:
     """The standard deviation of white noise, from the frequencies that the blur removes most."""
     dims = observation.pixels.ndim - 2
-    samples = [
-        _stopband(observation.part(slice(None), ..., *w), kernel)
-        for w in _windows(observation, dims)
-    ]
+    samples = [_stopband(observation.crop(w), kernel) for w in _windows(observation, dims)]
     return (torch.cat(samples, 1).nanmedian(1).values / _MEDIAN_OF_ABS_NORMAL).nan_to_num(0.0)
 
 
@@ -130,4 +142,4 @@ def _stopband(window: Observation, kernel: Tensor) -> Tensor:
     lower, upper = window.bounds()
     values = filter_with(pixels, passed, dims).abs().masked_fill(lower != upper, math.nan)
     inner = [slice(min(4, side // 4), side - min(4, side // 4)) for side in sides]
-    return flat(values[..., *inner])[:, :: 3 if sides.numel() > 10_000 else 1]
+    return flat(values[:, :, *inner])[:, :: 3 if sides.numel() > 10_000 else 1]

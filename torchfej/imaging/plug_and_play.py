@@ -2,38 +2,37 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchfej.imaging.network import STEPS, Network
 from torchfej.imaging.scene import Scene
 from torchfej.imaging.total_variation import total_variation
+from torchfej.operators.tensors import require
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
 
-START_ITERATIONS = 8
+START_ITERATIONS = 14
 _DENOISER_STEPS = 12
 _FIRST_LEVEL = 25 / 255
-_DAMPING = 0.5
+_DAMPING = 0.23
+# A denoiser that always sees the image the same way round amplifies its own artefacts.
+_MIRRORS = ((), (-2, -1), (-2,), (-1,))
 
 
 def with_denoiser(scene: Scene, denoiser: Denoiser, start_iterations: int) -> Tensor:
     """Half-quadratic splitting. The denoiser sees pixels and levels in the user's units."""
 
-    def step(x: Tensor, progress: float) -> Tensor:
-        level = _level(scene, progress)
-        x = _towards_data(scene, x, _DAMPING * (scene.noise / level).square())
-        return denoiser(x * scene.contrast, level * scene.contrast).to(x.dtype) / scene.contrast
+    def step(x: Tensor, index: int) -> Tensor:
+        level, axes = _level(scene, (index + 1) / _DENOISER_STEPS), _MIRRORS[index % 4]
+        x = x + _towards_data(scene, x, _DAMPING * (scene.noise / level).square())
+        clean = denoiser(x.flip(axes) * scene.contrast, level * scene.contrast)
+        require(clean.shape == x.shape, "The denoiser must return a tensor shaped like its input.")
+        return clean.flip(axes).to(x.dtype) / scene.contrast
 
     x = total_variation(scene, start_iterations)
     for index in range(_DENOISER_STEPS):
-        progress = (index + 1) / _DENOISER_STEPS
-        x = (
-            checkpoint(step, x, progress, use_reentrant=False)
-            if x.requires_grad
-            else step(x, progress)
-        )
+        x = checkpoint(step, x, index, use_reentrant=False) if x.requires_grad else step(x, index)
     return x
 
 
@@ -46,16 +45,14 @@ def with_network(
     the noise and to the damping, and a momentum.
     """
     x = previous = total_variation(scene, start_iterations)
-    estimates, memory = [], None
+    estimates = []
     for index in range(STEPS):
-        louder, later, damped, momentum = network.schedule[index].to(x.dtype)
-        level = _level(scene, (index + 0.5) / STEPS + 0.3 * later)
-        damping = _DAMPING * damped.exp() * (scene.noise / level).square()
+        louder, later, damped, momentum = network.schedule[index]
+        level, axes = _level(scene, (index + 1) / STEPS + 0.3 * later), _MIRRORS[index % 4]
         ahead, previous = x.lerp(previous, -momentum), x
-        x, memory = network(
-            _towards_data(scene, ahead, damping), level * louder.exp(), index, memory
-        )
-        x = x.maximum(scene.floor)
+        change = _towards_data(scene, ahead, _DAMPING * damped.exp() * (scene.noise / level) ** 2)
+        x = network((ahead + change).flip(axes), level * louder.exp(), change.flip(axes), index)
+        x = x.flip(axes).maximum(scene.floor)
         estimates.append(x)
     return estimates
 
@@ -67,9 +64,7 @@ def _level(scene: Scene, progress: Tensor | float) -> Tensor:
 
 
 def _towards_data(scene: Scene, x: Tensor, damping: Tensor) -> Tensor:
-    """Minimise ``|blur(z) - data|^2 + damping |z - x|^2``, for the data nearest to ``blur(x)``."""
-    blurred = scene.inverse_fft(scene.fft(x) * scene.transfer)
+    """The ``d`` that minimises ``|blur(x + d) - nearest data|^2 + damping |d|^2``."""
+    blurred = scene.blur(x)
     residual = scene.fft(scene.nearest_data(blurred) - blurred)
-    return x + scene.inverse_fft(
-        residual * (scene.transfer.conj() * torch.reciprocal(scene.gain + damping))
-    )
+    return scene.inverse_fft(residual * scene.transfer.conj() * (scene.gain + damping).reciprocal())

@@ -24,8 +24,9 @@ class Scene:
         lower: With ``upper``, the interval in which each blurred pixel lies, up to noise.
         start: The observation, continued smoothly over the margin.
         transfer: That of the blur; ``gain`` is its squared modulus.
-        noise: The level that the prior should assume, broadcastable like the next two.
+        noise: The level that the prior should assume, broadcastable like the next three.
         floor: The least value of a pixel.
+        white: The value above which the sensor clips.
         contrast: What turns these units back into the user's.
         window: Where the photograph lies.
     """
@@ -37,6 +38,7 @@ class Scene:
     gain: Tensor
     noise: Tensor
     floor: Tensor
+    white: Tensor
     contrast: Tensor
     window: tuple[slice, ...]
 
@@ -76,6 +78,7 @@ class Scene:
             power(transfer),
             spread(noise, pixels) / contrast,
             _divide_finite(spread(floor, pixels), contrast),
+            _divide_finite(spread(observation.white, pixels), contrast),
             contrast,
             tuple(slice(front, front + size) for front, size in zip(fronts, sizes, strict=True)),
         )
@@ -90,12 +93,15 @@ class Scene:
     def inverse_fft(self, spectrum: Tensor) -> Tensor:
         return torch.fft.irfftn(spectrum, self.start.shape[2:], last(self.dims))
 
+    def blur(self, x: Tensor) -> Tensor:
+        return self.inverse_fft(self.fft(x) * self.transfer)
+
     def nearest_data(self, blurred: Tensor) -> Tensor:
         return blurred.maximum(self.lower).minimum(self.upper)
 
     def photograph(self, x: Tensor) -> Tensor:
         """The part of the canvas that was in the frame, in the user's units."""
-        return x[..., *self.window] * self.contrast
+        return x[:, :, *self.window] * self.contrast
 
 
 def _divide_finite(values: Tensor, divisor: Tensor) -> Tensor:

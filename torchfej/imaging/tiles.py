@@ -45,7 +45,7 @@ def in_tiles(restore: Restore, batch: Tensor, kernel_sides: Sequence[int], tile:
     for first, *parts in itertools.product(range(0, len(batch), group), *axes):
         images = slice(first, first + group)
         restored = restore(images, tuple(span.read for span in parts))
-        kept = restored[..., *(span.keep_within for span in parts)]
+        kept = restored[:, :, *(span.keep_within for span in parts)]
         result[images, :, *(span.keep for span in parts)] = kept
     return result
 

@@ -9,7 +9,6 @@ in the inner product, by the penalties below.
 import torch
 from torch import Tensor
 
-from torchfej.engine.result import Callback
 from torchfej.engine.splitting import douglas_rachford
 from torchfej.imaging.scene import Scene
 from torchfej.operators.fourier import last, roughness
@@ -22,12 +21,16 @@ _FLOOR_PENALTY = 0.1
 _RELAXATION = 1.8
 
 
-def total_variation(scene: Scene, iterations: int, callback: Callback | None = None) -> Tensor:
+def weight_for(noise: Tensor, channels: int) -> Tensor:
+    """The weight of the total variation, with everything in units of the contrast."""
+    return _WEIGHT * channels**0.5 * noise**_EXPONENT
+
+
+def total_variation(scene: Scene, iterations: int) -> Tensor:
     """The canvas after a fixed number of steps. Colour channels share their edges."""
     axes, channels = last(scene.dims), scene.start.shape[1]
-    weight = _WEIGHT * channels**0.5 * scene.noise**_EXPONENT
     threshold = _THRESHOLD * channels**0.5
-    slope_penalty = weight / threshold
+    slope_penalty = weight_for(scene.noise, channels) / threshold
     data_penalty = _DATA_PENALTY * slope_penalty.sqrt()
     inverse = 1 / (
         data_penalty * scene.gain
@@ -63,6 +66,5 @@ def total_variation(scene: Scene, iterations: int, callback: Callback | None = N
         tol=0,
         max_iter=iterations,
         check_every=iterations,
-        callback=callback,
     )
     return result.x[:, 1]

@@ -17,29 +17,33 @@ from torchfej.operators.tensors import ratio, root
 _SMALLEST, _LARGEST = 1e-2, {torch.float32: 1e8, torch.float64: 1e16}
 _BISECTIONS = 6
 _NEWTON_STEPS = {torch.float32: 3, torch.float64: 6}
-_EMPTY_BALL_MARGIN = 1.05
+_MILD, _HUGE = 30.0, 1e4
 _QUICK_STEPS, _SETTLED, _LEAST_SLOPE = 9, 0.003, 0.002
 
 
-def projection_step(residual: Tensor, transfer: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
-    """What to subtract, for ``(B, K, ...)`` spectra, and whether each ball could be reached.
+def projection_step(
+    residual: Tensor, transfer: Tensor, radius: Tensor, plausible: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """What to subtract, for ``(B, K, ...)`` spectra, and whether each ball was reached.
 
-    A ball that is empty is replaced by one a little wider than the least possible residual.
+    A ball is given up if it is empty, or if reaching it takes both a huge multiplier and a step
+    longer than ``plausible``, which is amplified noise. A mild step towards it is taken instead.
     The gradient is implicit: only a last Newton step, at the solution, is differentiated.
     """
     gain = power(transfer)
     energies, gains = _flatten(residual, gain)
     radius = radius[..., None]
+    unit = ratio(torch.ones_like(radius), gains.amax(2, keepdim=True))
     with torch.no_grad():
-        unit = ratio(torch.ones_like(radius), gains.amax(2, keepdim=True))
-        least = _length(unit * _LARGEST[radius.dtype], energies, gains)
-        reached = least <= radius
-    radius = radius.where(reached, _EMPTY_BALL_MARGIN * least)
-    with torch.no_grad():
+        reached = _length(unit * _LARGEST[radius.dtype], energies, gains) <= radius
         multiplier = _bracket(unit, energies, gains, radius)
         for _ in range(_NEWTON_STEPS[radius.dtype]):
-            multiplier = _newton(multiplier, energies, gains, radius)[0]
-    multiplier = _spread(_newton(multiplier, energies, gains, radius)[0], residual)
+            multiplier = _newton(multiplier, energies, gains, radius)[0].where(reached, 0)
+        if plausible is not None:
+            step = multiplier * _length(multiplier, energies * gains, gains)
+            reached &= (multiplier < _HUGE * unit) | (step < plausible[..., None])
+    multiplier = _newton(multiplier, energies, gains, radius)[0].where(reached, _MILD * unit)
+    multiplier = _spread(multiplier, residual)
     return residual * transfer.conj() * (multiplier / (1 + multiplier * gain)), reached[..., 0]
 
 

@@ -54,19 +54,19 @@ class ResidualBall(MeasurementSet):
 
     @in_full_precision
     def forward(self, x: Tensor) -> Tensor:
-        if self.exact:
+        if self.exact and len(x) > 0:
             return self._project(x)[0]
         residual, adjoint = self._residual(x)
         length, radius = norm(residual), per_image(self.radius, x, "radius")
         return project_onto_cut(x, adjoint(residual), (length - radius) * (length + radius) / 2)
 
-    def _project(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The exact projection, and whether each image's ball could be reached."""
+    def _project(self, x: Tensor, plausible: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The exact projection, and whether each ball was reached: see `projection_step`."""
         cutter = self._periodic_cutter(x)
         if cutter is None:
             raise ValueError("exact=True needs a periodic Blur. Leave it out for other operators.")
         residual = cutter.residual(cutter.space.encode(x[:, None]))
-        step, reached = cutter.exact_step(residual)
+        step, reached = cutter.exact_step(residual, plausible)
         return x - cutter.space.decode(step)[:, 0], reached[:, 0]
 
     def _cut(self, x: Tensor) -> Cuts:
@@ -102,8 +102,10 @@ class _BallCutter(PeriodicCutter):
     def residual(self, x: Tensor) -> Tensor:
         return self.target.addcmul(self.transfer, self.space.as_complex(x))
 
-    def exact_step(self, residual: Tensor) -> tuple[Tensor, Tensor]:
-        step, reached = projection_step(residual, self.transfer, self.radius)
+    def exact_step(
+        self, residual: Tensor, plausible: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        step, reached = projection_step(residual, self.transfer, self.radius, plausible)
         return self.space.as_real(step), reached
 
     def cuts(self, point: Point, seed: int) -> Cuts:

@@ -20,18 +20,18 @@ _EARLY_STEP_WEIGHT = 0.03
 def denoising_loss(network: Network, sharp: Tensor, rng: np.random.Generator) -> Tensor:
     """Remove white noise of a level between 2/255 and 45/255."""
     level = _log_uniform(2 / 255, 45 / 255, len(sharp), rng)
-    restored, _ = network(sharp + level * _white_noise(sharp, rng), level)
-    return _log_error(restored, sharp, level)
+    restored = network(sharp + level * _white_noise(sharp, rng), level, torch.zeros_like(sharp))
+    return _log_error(restored, sharp, 0.15 * level)
 
 
 def deblurring_loss(network: Network, sharp: Tensor, rng: np.random.Generator) -> Tensor:
     """Undo a random blur through the whole solver, with the noise level estimated as in use."""
     count, side = len(sharp), int(rng.choice([9, 11, 13, 15, 17, 19, 21, 23, 27]))
-    true_noise = _log_uniform(0.4 / 255, 14 / 255, count, rng)
+    true_noise = _log_uniform(0.6 / 255, 14 / 255, count, rng)
     true_kernels = [random_kernel(side, rng) for _ in range(count)]
     # Kernel errors show only where the noise is low.
     kernels = [
-        mismeasured(kernel, rng) if rng.random() < (0.85 if noise < 1.5 / 255 else 0.1) else kernel
+        mismeasured(kernel, rng) if rng.random() < (0.85 if noise < 1.5 / 255 else 0.05) else kernel
         for kernel, noise in zip(true_kernels, true_noise, strict=True)
     ]
     kernel = torch.stack(kernels)[:, None]
@@ -40,7 +40,7 @@ def deblurring_loss(network: Network, sharp: Tensor, rng: np.random.Generator) -
         blurred = (blurred + true_noise * _white_noise(sharp, rng)).clamp(0, 1)
         # A patch is mostly border, so on most axes it is made periodic instead of given a margin.
         frame = [
-            slice(side // 2, -(side // 2)) if rng.random() < 0.25 else slice(None) for _ in "yx"
+            slice(side // 2, -(side // 2)) if rng.random() < 0.35 else slice(None) for _ in "yx"
         ]
         observation = Observation.of(blurred[..., *frame])
         # The patch stands for part of a larger image, whose contrast sets the defaults.
@@ -50,16 +50,16 @@ def deblurring_loss(network: Network, sharp: Tensor, rng: np.random.Generator) -
         noise = noise.maximum(KERNEL_ERROR * contrast)
         scene = Scene.around(observation, kernel, noise, torch.zeros(count), sharp.shape[2:])
     errors = [
-        _log_error(scene.photograph(x), sharp[..., *frame], 2 * noise.view(-1, 1, 1, 1) + 0.02)
+        _log_error(scene.photograph(x), sharp[..., *frame], noise.view(-1, 1, 1, 1) + 0.01)
         for x in with_network(scene, network)
     ]
     return errors[-1] + _EARLY_STEP_WEIGHT * sum(errors[:-1])
 
 
-def _log_error(restored: Tensor, sharp: Tensor, noise: Tensor) -> Tensor:
+def _log_error(restored: Tensor, sharp: Tensor, floor: Tensor) -> Tensor:
     """PSNR up to sign and scale. The floor keeps empty patches from taking over."""
     error = (restored - sharp).square().mean((1, 2, 3), keepdim=True)
-    return (error + (0.15 * noise) ** 2).log().mean()
+    return (error + floor**2).log().mean()
 
 
 def _log_uniform(low: float, high: float, count: int, rng: np.random.Generator) -> Tensor:

@@ -17,7 +17,7 @@ class Optimizer:
     """torch's Muon takes only matrices, so it is given matrix views of the filters."""
 
     def __init__(self, network: Network) -> None:
-        network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        network.to(memory_format=torch.channels_last)
         self.network = network
         named = dict(network.named_parameters())
         self.filters = [named.pop(name) for name in list(named) if name.endswith(".weight")]
@@ -26,7 +26,10 @@ class Optimizer:
         self.muon = torch.optim.Muon(
             self.matrices, weight_decay=0.02, adjust_lr_fn="match_rms_adamw"
         )
-        groups = [{"params": list(named.values())}, {"params": [schedule], "pace": 5.0}]
+        groups: list[dict[str, Any]] = [
+            {"params": list(named.values())},
+            {"params": [schedule], "pace": 4.0},
+        ]
         self.adam = torch.optim.Adam(groups, betas=(0.9, 0.99))
 
     def step(self, learning_rate: float) -> None:

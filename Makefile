@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: restore test docs wheel bench
+
+# Install, then restore the paper's image into out/.
+restore: .venv/has-core
+	$(BIN)/python scripts/restore.py --config configs/image.yaml --out out/
+
+test: .venv/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/pytest -q
+
+docs: .venv/has-dev
+	$(BIN)/mkdocs build --strict
+
+wheel: .venv/has-dev
+	rm -rf dist
+	$(BIN)/python -m build
+
+# For example: make bench ARGS="peers --device cuda"
+bench: .venv/has-bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/has-core: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -e .
+	touch $@
+
+.venv/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -e ".[$*]"
+	touch $@

@@ -1,0 +1,41 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchfej as fej
+from benchmarks.measuring import psnr
+from tests.support.photographs import KERNEL, shot
+from torchfej.imaging import certificate
+from torchfej.imaging.tiles import spans
+
+
+@given(st.integers(1, 3000), st.integers(1, 600), st.integers(1, 90))
+def test_spans_cover_an_axis_once_with_context_on_the_networks_grid(size, side, overlap):
+    parts = spans(size, side, overlap)
+    assert [i for part in parts for i in range(size)[part.keep]] == list(range(size))
+    for read, keep in parts:
+        assert read.start % 8 == 0
+        assert read.start <= max(0, keep.start - overlap)
+        assert read.stop >= min(size, keep.stop + overlap)
+
+
+@pytest.mark.parametrize("prior", ["tv", "learned"])
+def test_tiles_leave_no_seams(prior):
+    seen, _ = shot(side=186)
+    tiled, whole = (fej.deblur(seen, KERNEL, prior=prior, tile=tile) for tile in (128, 512))
+    assert torch.equal(tiled.noise, whole.noise)
+    assert 50 < psnr(tiled.x, whole.x) < 140
+
+
+@pytest.mark.parametrize(("noise", "moves"), [(0.02, False), (0.008, True)])
+def test_a_large_image_certified_by_channel_lies_in_the_whole_images_ball(
+    noise, moves, monkeypatch
+):
+    monkeypatch.setattr(certificate, "_LARGE", 100)
+    seen = 0.1 + 0.8 * shot("chelsea", 64, 0.0125)[0]  # nothing is clipped
+    result = fej.deblur(seen[None], KERNEL, noise=noise, prior="tv")
+    assert result.converged.all() and bool(result.iterations > 0) == moves
+    inner = seen[:, 5:-5, 5:-5]
+    radius = fej.noise_radius(inner.numel(), sigma=noise, confidence=0.99)
+    assert fej.ResidualBall(fej.Blur(KERNEL, "valid"), inner, radius).violation(result.x) < 1e-5
