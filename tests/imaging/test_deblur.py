@@ -119,7 +119,9 @@ def test_no_kernel_shifts_the_image(shape):
     image = torch.full((1, 32, 32), 0.1)
     image[:, 12:18, 15:19] = 0.8
     seen = fej.Blur(kernel / kernel.sum())(image)
-    assert psnr(fej.deblur(seen, 7 * kernel, prior="tv", noise=0.002).x, image) > 38
+    x = fej.deblur(seen, 7 * kernel, prior="tv", noise=0.002).x
+    shifted = (image.roll(step, axis) for step in (-1, 1) for axis in (1, 2))
+    assert psnr(x, image) > max(psnr(x, other) for other in shifted) + 6
 
 
 def test_a_stack_is_restored_in_depth_too():

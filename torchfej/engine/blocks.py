@@ -94,17 +94,18 @@ class Blocks(OnRows):
         if self.errors is not None:
             moves = moves + self._errors(self.errors, state.x, iteration)
         relaxation = self.relaxer.draw(rolls, iteration, lambda: self.image(state.x))
-        squares = torch.linalg.vecdot(moves, moves)
+        squares = torch.linalg.vector_norm(moves, dim=2).square()
         if self.block_size == 1:
             return relaxed_move(state, moves, relaxation, None, squares.view(-1))
         if self.weights is None:
-            average, mean_square = moves.mean(1, keepdim=True), squares.mean(1)
+            average = moves.sum(1, keepdim=True).div_(self.block_size)
+            mean_square = squares.mean(1)
         else:
             weights = self._weights(self.weights, squares)
             average, mean_square = weights[:, None] @ moves, (weights * squares).sum(1)
         if not self.extrapolate:
             return relaxed_move(state, average, relaxation)
-        extrapolation = ratio(mean_square, torch.linalg.vecdot(average, average).view(-1))
+        extrapolation = ratio(mean_square, average.norm(dim=(1, 2)).square())
         moved = relaxed_move(state, average, relaxation, extrapolation, extrapolation * mean_square)
         return moved._replace(extrapolation=extrapolation.clamp_min(1))
 

@@ -4,13 +4,14 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
-from torchfej.engine.deepest import deepest_weights
+from torchfej.engine.deepest import Deepest
 from torchfej.engine.dice import Dice
 from torchfej.engine.method import Method, State, relaxed_move
 from torchfej.engine.problem import Problem
 from torchfej.engine.relaxation import Relaxer
-from torchfej.operators.tensors import ratio, root, to_device
+from torchfej.operators.tensors import to_device
 from torchfej.sets.cutter import Cuts, Cutter
 from torchfej.sets.space import Point
 
@@ -18,7 +19,7 @@ RELAXATION = 1.0
 MEMORY = 4
 
 # In units of the machine's epsilon.
-_RIDGE, _ROUNDING = 8.0, 4.0
+_ROUNDING = 4.0
 # With no bounded set to prove it, an iterate this many times the first step away has run off.
 _HORIZON = 1e3
 
@@ -28,7 +29,7 @@ class DeepCuts(Method):
 
     The first step projects onto the first affine set, if there is one, and all later steps are
     parallel to it. The state's memory holds a table of normals, the sets' new ones followed by
-    those of the last few steps; how far the previous iterate lay beyond each of the latter; the
+    those of the last few steps; how far the previous iterate lay beyond each; the
     length of the step taken since; and the norm at which an iterate has run off.
     """
 
@@ -41,9 +42,14 @@ class DeepCuts(Method):
         self.affine = problem.leader if problem.leader.is_affine else None
         if self.affine is not None and self.cutters[1:]:
             self.cutters.remove(self.affine)
-        self.count = sum(cutter.count for cutter in self.cutters)
+        self.count = sum(cutter.cut_count for cutter in self.cutters)
 
     def start(self, x0: Tensor, room: Tensor | None) -> State:
+        self.deepest = Deepest(self.count + MEMORY, x0)
+        # A Python number costs a conversion each time that it meets a tensor.
+        self.rounding = x0.new_full((), _ROUNDING * torch.finfo(x0.dtype).eps)
+        self.zero, self.endless = x0.new_zeros(()), x0.new_full((), torch.inf)
+        self.is_new = (torch.arange(self.count + MEMORY, device=x0.device) < self.count)[:, None]
         return State.at(self.space.encode(x0[:, None]), room)
 
     def image(self, x: Tensor) -> Tensor:
@@ -52,17 +58,16 @@ class DeepCuts(Method):
     def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
         point = Point(state.x, self.space)
         cuts = [self._cuts(cutter, point, iteration) for cutter in self.cutters]
-        violations = torch.cat([cut.violation for cut in cuts], 1)
-        excess = torch.cat([cut.excess for cut in cuts], 1)
+        violations = _join([cut.violation for cut in cuts])
+        excess = _join([cut.excess for cut in cuts])
         # An excess of rounding size is no excess, however short the normal makes it look deep.
-        is_real = violations > _ROUNDING * torch.finfo(excess.dtype).eps
-        excess = excess.where(is_real, excess.clamp_max(0))
+        excess = excess.where(violations > self.rounding, excess.minimum(self.zero))
         violation = violations.amax(1)
         if self.affine is not None and iteration <= 1:
             violation = violation.maximum(self.affine.cuts(point, 0).violation[:, 0])
         if state.memory:
             has_escaped = torch.linalg.vector_norm(state.x, dim=(1, 2)) > state.memory[-1]
-            violation = violation.masked_fill(has_escaped, torch.inf)
+            violation = self.endless.where(has_escaped, violation)
         return state._replace(findings=(excess, *(cut.normals for cut in cuts))), violation
 
     def step(self, state: State, iteration: int) -> State:
@@ -70,45 +75,41 @@ class DeepCuts(Method):
             move = self.affine.moves(Point(state.x, self.space), [[0]])
             return relaxed_move(state, move, (1.0,), None, move.square().sum((1, 2)))
         excess, *normals = state.findings or self.examine(state, iteration)[0].findings
-        table, old_depths, pending, *horizon = state.memory or self._empty_memory(state.x)
+        table, depths, travelled, *horizon = state.memory or self._empty_memory(state.x)
         table = self._with_new_normals(table, normals, is_traced=excess.requires_grad)
-        rounding = torch.finfo(table.dtype).eps
+        slot, last_slot = (self.count + n % MEMORY for n in (iteration, iteration - 1))
 
-        products = table @ table.mT
-        lengths = root(products.diagonal(dim1=1, dim2=2))[..., None]
-        unit = ratio(torch.ones_like(lengths), lengths)
+        products = torch.bmm(table, table.mT)
+        unit = self._inverse_root(products.diagonal(dim1=1, dim2=2)).unsqueeze(2)
         gram = products * unit * unit.mT
         # The last step's effect on the old cuts. Rounding must never make one look deeper.
-        slot = self.count + iteration % MEMORY
-        overlaps = gram[:, self.count :, self.count + (iteration - 1) % MEMORY, None]
-        old_depths = old_depths.addcmul(pending, overlaps + _ROUNDING * rounding, value=-1)
-        new_depths = excess[..., None] * unit[:, : self.count]
-        depths = torch.cat([new_depths, old_depths], 1)
-        plain = torch.cat([new_depths.relu(), torch.zeros_like(old_depths)], 1)
-        weights = deepest_weights(gram, depths, plain, _RIDGE * rounding)
+        depths = depths.addcmul(travelled, gram.narrow(2, last_slot, 1) + self.rounding, value=-1)
+        depths = (F.pad(excess, (0, MEMORY)).unsqueeze(2) * unit).where(self.is_new, depths)
+        plain = depths.relu().where(self.is_new, self.zero)
+        weights, plain_square = self.deepest(gram, depths, plain)
 
         # The cut is measured anew, so that errors in the weights cost speed but never safety.
-        # One whose normal has cancelled down to rounding is dropped.
-        normal = (weights * unit).mT @ table
-        length = torch.linalg.vector_norm(normal, dim=2, keepdim=True)
-        length = length * (length.square() > _RIDGE * rounding * (weights.mT @ weights))
-        depth = ratio(weights.mT @ depths, length).relu()
+        normal = torch.bmm((weights * unit).mT, table)
+        square = torch.linalg.vector_norm(normal, dim=2, keepdim=True).square()
+        has_cancelled = square <= self.rounding * torch.bmm(weights.mT, weights)
+        shrink = self.endless.where(has_cancelled, square).rsqrt()
+        depth = (torch.bmm(weights.mT, depths) * shrink).relu()
         relaxation = self.relaxer.draw(
             self.dice.roll(iteration), iteration, lambda: self.image(state.x)
         )
-        moved = relaxed_move(state, normal, relaxation, -ratio(depth, length), depth.view(-1) ** 2)
+        moved = relaxed_move(state, normal, relaxation, -depth * shrink, depth.view(-1).square())
 
         if normal.requires_grad:
-            table, old_depths = table.clone(), old_depths.clone()
-        table[:, slot, None] = normal * length.sign()
-        old_depths[:, slot - self.count, None] = depth
-        pending = depth * to_device(relaxation, depth.device, depth.dtype).view(-1, 1, 1)
-        with torch.no_grad():
-            horizon = horizon or [_horizon(state, plain)]
-            average = (plain.mT @ gram @ plain).sqrt_()
-            extrapolation = (self.count * depth / average).view(-1).nan_to_num_(1.0, 1.0)
+            table, depths = table.clone(), depths.clone()
+        table.narrow(1, slot, 1).copy_(normal * shrink)
+        depths.narrow(1, slot, 1).copy_(depth)
+        travelled = depth
+        if relaxation != (1.0,):
+            travelled = depth * to_device(relaxation, depth.device, depth.dtype).view(-1, 1, 1)
+        extrapolation = (depth.detach() * plain_square.rsqrt()).view(-1).mul_(self.count)
         return moved._replace(
-            extrapolation=extrapolation, memory=(table, old_depths, pending, *horizon)
+            extrapolation=extrapolation.nan_to_num_(1.0, 1.0),
+            memory=(table, depths, travelled, *(horizon or [_horizon(state, plain)])),
         )
 
     def take(self, keep: Tensor, positions: list[int]) -> Self:
@@ -117,9 +118,13 @@ class DeepCuts(Method):
         narrowed.affine = self.affine and self.affine.take(keep)
         return narrowed
 
+    def _inverse_root(self, squares: Tensor) -> Tensor:
+        """Zero at zero, also in the gradient."""
+        return squares.where(squares > self.zero, self.endless).rsqrt()
+
     def _cuts(self, cutter: Cutter, point: Point, iteration: int) -> Cuts:
         seed, affine = self.dice.seed_at(iteration), self.affine
-        if iteration != (affine is not None):  # costly cuts pay only in the first free step
+        if iteration != (0 if affine is None else 1):  # they pay only in the first free step
             return cutter.cuts(point, seed)
         free = affine.free if affine and affine.space.dims == cutter.space.dims else None
         return cutter.costly_cuts(point, seed, free)
@@ -127,7 +132,7 @@ class DeepCuts(Method):
     def _empty_memory(self, x: Tensor) -> tuple[Tensor, ...]:
         table = x.new_empty(len(x), self.count + MEMORY, x.shape[2])
         table[:, self.count :].zero_()
-        return table, x.new_zeros(len(x), MEMORY, 1), x.new_zeros(len(x), 1, 1)
+        return table, x.new_zeros(*table.shape[:2], 1), x.new_zeros(len(x), 1, 1)
 
     def _with_new_normals(self, table: Tensor, normals: list[Tensor], is_traced: bool) -> Tensor:
         """Write in place, unless autograd needs the old table."""
@@ -146,6 +151,11 @@ class DeepCuts(Method):
         return table
 
 
+def _join(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+
+@torch.no_grad()
 def _horizon(state: State, first_depths: Tensor) -> Tensor:
     size = (state.x.norm(dim=2) + first_depths.amax(1))[:, 0]
     return (_HORIZON * size).masked_fill(state.room.isfinite(), torch.inf)

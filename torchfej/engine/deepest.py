@@ -3,37 +3,45 @@
 import torch
 from torch import Tensor
 
-_ROUNDS = 3
+_ROUNDS = 2
+# In units of the machine's epsilon.
+_RIDGE, _CANCELLED = 8.0, 80.0
 
 
-def deepest_weights(gram: Tensor, depths: Tensor, guess: Tensor, ridge: float) -> Tensor:
-    """Nearly minimise ``w' gram w / 2 - depths' w`` over ``w >= 0``, by an active-set method.
+class Deepest:
+    """Nearly minimises ``w' gram w / 2 - depths' w`` over ``w >= 0``, by an active-set method.
 
-    Any nonnegative weights give a valid cut, so a few rounds are enough. The deepest of their
-    results and of the plain extrapolated cut is returned.
-
-    Args:
-        gram: ``(B, N, N)``, the inner products of unit normals.
-        depths: ``(B, N, 1)``, how far the iterate lies beyond each cut.
-        guess: ``(B, N, 1)``, the weights of the plain extrapolated cut.
-        ridge: Added to the diagonal, since remembered cuts become nearly parallel.
-
-    Returns:
-        ``(B, N, 1)`` weights, up to a factor.
+    Any nonnegative weights give a valid cut, so a few rounds are enough. These matrices are so
+    small that the number of calls sets the cost, which is why constants are made only once.
     """
-    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
-    gram = gram.add(identity, alpha=ridge)
-    coupling = identity - gram
-    active = depths > -1e-3 * depths.amax(1, keepdim=True)
-    candidates = [guess]
-    for _ in range(_ROUNDS):
-        system = gram.where(active & active.mT, identity)
-        weights = torch.linalg.solve_ex(system, depths * active).result
-        candidates.append(weights)
-        active = depths.baddbmm(coupling, weights) > 0
-    stacked = torch.cat(candidates, 2).relu()
-    with torch.no_grad():
-        lengths = (stacked * (gram @ stacked)).sum(1, keepdim=True).sqrt_()
-        lengths.masked_fill_(lengths**2 < 10 * ridge * stacked.square().sum(1, True), torch.inf)
-        deepest = (depths.mT @ stacked).div_(lengths).nan_to_num_(0.0).argmax(2, keepdim=True)
-    return stacked.take_along_dim(deepest, 2)
+
+    def __init__(self, size: int, like: Tensor) -> None:
+        self.identity = torch.eye(size, dtype=like.dtype, device=like.device)
+        self.zero, rounding = like.new_zeros(()), torch.finfo(like.dtype).eps
+        # Remembered cuts become nearly parallel.
+        self.ridge = _RIDGE * rounding * self.identity
+        self.penalty = _CANCELLED * rounding * self.identity
+
+    def __call__(self, gram: Tensor, depths: Tensor, plain: Tensor) -> tuple[Tensor, Tensor]:
+        """The deepest of each round's result and the plain cut, and the latter's squared length.
+
+        Args:
+            gram: ``(B, N, N)``, the inner products of unit normals.
+            depths: ``(B, N, 1)``, how far the iterate lies beyond each cut.
+            plain: ``(B, N, 1)``, the weights of the paper's extrapolated cut.
+        """
+        regular = gram + self.ridge
+        candidates, promise = [plain], depths.add(depths.amax(1, keepdim=True), alpha=1e-3)
+        for remaining in reversed(range(_ROUNDS)):
+            active = promise > self.zero
+            system = regular.where(active & active.mT, self.identity)
+            weights = torch.linalg.solve_ex(system, depths.where(active, self.zero)).result
+            candidates.append(weights)
+            if remaining:
+                promise = (depths + weights).baddbmm(regular, weights, alpha=-1)
+        stacked = torch.cat(candidates, 2).relu()
+        # The penalty marks down a combination whose normal has cancelled to rounding error.
+        fixed = stacked.detach()
+        squares = torch.linalg.vecdot(fixed, torch.bmm(gram + self.penalty, fixed), dim=1)[:, None]
+        best = torch.bmm(depths.mT, fixed).mul_(squares.rsqrt()).nan_to_num_().argmax(2, True)
+        return stacked.gather(2, best.expand_as(plain)), squares[..., :1].detach()

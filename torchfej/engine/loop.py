@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchfej.engine.heap import release_freed_memory
 from torchfej.engine.journal import Journal
 from torchfej.engine.method import Method, State
 from torchfej.engine.result import Progress, Result, Status
@@ -81,6 +82,8 @@ class _Loop:
         self.settings, self.journal, self._reported = settings, journal, -1
 
     def advance(self, now: _Run, steps: int) -> _Run:
+        if steps > 1 and now.iteration > _STRETCH:
+            release_freed_memory()
         for _ in range(steps):
             if now.images:
                 state = now.method.step(now.state, now.iteration)

@@ -132,7 +132,7 @@ def _windows(observation: Observation, dims: int) -> list[tuple[slice, ...]]:
 def _stopband(window: Observation, kernel: Tensor) -> Tensor:
     """Absolute values of a filter that passes noise at unit gain and little else; NaN if void."""
     pixels, dims = window.filled(), window.pixels.ndim - 2
-    sides = pixels.shape[2:]
+    pixels, sides = pixels - pixels.mean(last(dims), keepdim=True), pixels.shape[2:]
     # A photograph's power falls about as fast as the roughness rises.
     signal = (power(transfer_function(kernel, sides)) + 1e-5) / (roughness(pixels, dims) + 1e-9)
     typical = signal.log().mean(last(dims), keepdim=True).exp()

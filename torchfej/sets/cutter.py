@@ -44,8 +44,12 @@ class Cutter:
     free: Tensor
     per_image: tuple[str, ...] = ()
 
+    @property
+    def cut_count(self) -> int:
+        return self.count
+
     def cuts(self, point: Point, seed: int) -> Cuts:
-        """A cut for each set: normals ``(B, count, D)``, excess and violation ``(B, count)``."""
+        """Normals ``(B, cut_count, D)``, with an excess and a violation for each."""
         raise NotImplementedError
 
     def costly_cuts(self, point: Point, seed: int, free: Tensor | None) -> Cuts:

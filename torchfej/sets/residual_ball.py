@@ -1,6 +1,7 @@
 """The images that explain an observation up to its noise."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -84,23 +85,27 @@ class ResidualBall(MeasurementSet):
         if periodic is None:
             return None
         kind = _ExactBallCutter if self.exact else _BallCutter
-        return kind(*periodic, x, self._observation_for(x), per_image(self.radius, x, "radius"))
+        cutter = kind(*periodic, x, self._observation_for(x), per_image(self.radius, x, "radius"))
+        cutter.operator = self.operator
+        return cutter
 
 
 class _BallCutter(PeriodicCutter):
     per_image = ("transfer", "conjugate", "target", "radius", "scale")
+    parts: Sequence["_BallCutter"] = ()
+    operator: object = None
 
     def __init__(
         self, transfer: Tensor, dims: int, x: Tensor, observation: Tensor, radius: Tensor
     ) -> None:
         super().__init__(transfer, dims, x)
-        self.target = self.space.as_complex(-self.space.encode(observation[:, None]))
+        self.target = self.space.as_complex(self.space.encode(observation[:, None]))
         self.radius = radius[:, None]
         self.scale = radius.where(radius > 0, norm(observation))[:, None].detach()
         self.scale = self.scale.masked_fill(self.scale == 0, 1)
 
     def residual(self, x: Tensor) -> Tensor:
-        return self.target.addcmul(self.transfer, self.space.as_complex(x))
+        return self.transfer * self.space.as_complex(x) - self.target
 
     def exact_step(
         self, residual: Tensor, plausible: Tensor | None = None
@@ -108,49 +113,78 @@ class _BallCutter(PeriodicCutter):
         step, reached = projection_step(residual, self.transfer, self.radius, plausible)
         return self.space.as_real(step), reached
 
+    @property
+    def cut_count(self) -> int:
+        return 1
+
     def cuts(self, point: Point, seed: int) -> Cuts:
-        normals, length = self._gradient(self.residual(point.seen_in(self.space)))
-        excess = length - self.radius
-        return Cuts(normals, excess * length, excess.relu() / self.scale)
+        residual, conjugate, length, radius, violation = self._most_violated(point)
+        return Cuts(self.space.as_real(residual * conjugate), (length - radius) * length, violation)
 
     def costly_cuts(self, point: Point, seed: int, free: Tensor | None) -> Cuts:
-        # Any v gives the cut <v, residual> <= radius |v|. This v aims near the exact projection.
-        residual, gain = self.residual(point.seen_in(self.space)), power(self.transfer)
+        # Any v gives the cut <v, residual> <= radius |v|. This v aims at the exact projection.
+        residual, conjugate, _, radius, violation = self._most_violated(point)
+        gain = power(conjugate)
         if free is not None:
             gain = gain * self.space.as_complex(free).real
-        aim = residual * damping_towards(residual, gain, self.radius)
-        vectors, aims = self.space.as_real(residual), self.space.as_real(aim)
-        excess = torch.linalg.vecdot(aims, vectors) - self.radius * _length(aim)
-        violation = (_length(residual) - self.radius).relu() / self.scale
-        return Cuts(self.space.as_real(aim * self.conjugate), excess, violation)
+        aim = residual * damping_towards(residual, gain, radius)
+        overlap = torch.linalg.vecdot(self.space.as_real(aim), self.space.as_real(residual))
+        normal = self.space.as_real(aim * conjugate)
+        return Cuts(normal, overlap - radius * _length(aim), violation)
 
     def moves(self, point: Point, members: Members) -> Tensor:
         x = point.seen_in(self.space)
         if len(members) == 1:
-            moves = [self._only(member)._move(x) for member in members[0]]
+            moves = [(self.parts or [self])[member]._move(x) for member in members[0]]
             return moves[0] if len(moves) == 1 else torch.cat(moves, 1)
         chosen = to_device(members, x.device, torch.long)
         return self._move(x).take_along_dim(chosen[..., None], 1)
 
+    def stack(self, group: list[Self]) -> Self:
+        stacked = super().stack(group)
+        if all(cutter.operator is self.operator for cutter in group):
+            stacked.transfer, stacked.conjugate = self.transfer, self.conjugate
+        stacked.parts = group
+        return stacked
+
+    def take(self, keep: Tensor) -> Self:
+        narrowed = super().take(keep)
+        narrowed.parts = [part.take(keep) for part in self.parts]
+        return narrowed
+
+    def _most_violated(self, point: Point) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+        """Balls around one image have nearly parallel normals, so one cut serves for them all."""
+        residual = self.residual(point.seen_in(self.space))
+        length = _length(residual)
+        violation, worst = ((length - self.radius) / self.scale).max(1, keepdim=True)
+        return (
+            _pick(residual, worst),
+            _pick(self.conjugate, worst),
+            _pick(length, worst),
+            _pick(self.radius, worst),
+            violation.relu(),
+        )
+
     def _move(self, x: Tensor) -> Tensor:
-        normals, length = self._gradient(self.residual(x))
-        excess = ((self.radius - length) * (self.radius + length)).clamp_max(0)
-        return normals * ratio(excess, 2 * normals.norm(dim=2).square())[..., None]
-
-    def _gradient(self, residual: Tensor) -> tuple[Tensor, Tensor]:
-        return self.space.as_real(residual * self.conjugate), _length(residual)
-
-    def _only(self, index: int) -> "_BallCutter":
-        single = object.__new__(type(self))
-        single.space = self.space
-        for name in self.per_image:
-            setattr(single, name, getattr(self, name).narrow(1, index, 1))
-        return single
+        residual = self.residual(x)
+        length, normals = _length(residual), self.space.as_real(residual * self.conjugate)
+        excess = ((length - self.radius) * (length + self.radius)).relu()
+        slope = torch.linalg.vector_norm(normals, dim=2)
+        return normals * ratio(excess, -2 * slope * slope)[..., None]
 
 
 class _ExactBallCutter(_BallCutter):
     def _move(self, x: Tensor) -> Tensor:
         return -self.exact_step(self.residual(x))[0]
+
+
+def _pick(values: Tensor, index: Tensor) -> Tensor:
+    """``values[b, index[b]]`` for each image, where the batch or the sets may share values."""
+    if values.shape[1] == 1:
+        return values
+    if len(values) > 1:
+        index = index + values.shape[1] * torch.arange(len(values), device=index.device)[:, None]
+    return values.flatten(0, 1).index_select(0, index.view(-1)).unsqueeze(1)
 
 
 def _length(spectra: Tensor) -> Tensor:

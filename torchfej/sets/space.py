@@ -19,36 +19,42 @@ class Space:
     """
 
     def __init__(self, like: Tensor, dims: int = 0) -> None:
-        self.shape, self.dims = like.shape[1:], dims
-        if dims:
+        self.shape, self.dims, self._axes = like.shape[1:], dims, last(dims)
+        self._dtype, self._device = like.dtype, like.device
+        self._pairs = (*self.shape[:-1], self.shape[-1] // 2 + 1, 2)
+        self._kept_scales: tuple[Tensor, Tensor] | None = None
+
+    @property
+    def _scales(self) -> tuple[Tensor, Tensor]:
+        """From a half spectrum to a vector, and back. Most spaces are never asked for them."""
+        if self._kept_scales is None:
             # A half spectrum leaves out the mirror image of all but its outermost columns.
-            width = self.shape[-1]
-            counts = like.new_full((width // 2 + 1, 2), 2.0)
-            counts[0].fill_(1.0)
-            counts[(width + 1) // 2 :].fill_(1.0)
-            pixels = math.prod(self.shape[-dims:])
-            self._to_vector = (counts.flatten() / pixels).sqrt()
-            self._to_spectrum = 1 / (self._to_vector * pixels)
-            self._rows = (*self.shape[:-1], counts.numel())
+            pixels, width = math.prod(self.shape[-self.dims :]), self.shape[-1]
+            shares = torch.full(
+                self._pairs[-2:], 1 / pixels, dtype=self._dtype, device=self._device
+            )
+            shares[1 : (width + 1) // 2].mul_(2)
+            self._kept_scales = shares.sqrt(), shares.rsqrt() / pixels
+        return self._kept_scales
 
     def encode(self, images: Tensor) -> Tensor:
         if not self.dims:
             return images.flatten(2)
-        return self.from_fft(torch.fft.rfftn(images, dim=last(self.dims)))
+        return self.from_fft(torch.fft.rfftn(images, dim=self._axes))
 
     def from_fft(self, spectra: Tensor) -> Tensor:
         """The vectors of the images that have these unnormalised half spectra."""
-        return (torch.view_as_real(spectra).flatten(-2) * self._to_vector).flatten(2)
+        return (torch.view_as_real(spectra) * self._scales[0]).flatten(2)
 
     def decode(self, vectors: Tensor) -> Tensor:
         if not self.dims:
             return vectors.unflatten(2, self.shape)
-        spectra = self.as_complex(vectors.unflatten(2, self._rows) * self._to_spectrum)
-        return torch.fft.irfftn(spectra, self.shape[-self.dims :], last(self.dims), "forward")
+        spectra = torch.view_as_complex(vectors.unflatten(2, self._pairs) * self._scales[1])
+        return torch.fft.irfftn(spectra, self.shape[-self.dims :], self._axes, "forward")
 
     def as_complex(self, vectors: Tensor) -> Tensor:
         """A view laid out like ``rfftn``, on which a transfer function acts by multiplication."""
-        return torch.view_as_complex(vectors.reshape(*vectors.shape[:2], *self._rows[:-1], -1, 2))
+        return torch.view_as_complex(vectors.unflatten(2, self._pairs))
 
     def as_real(self, spectra: Tensor) -> Tensor:
         return torch.view_as_real(spectra).flatten(2)
