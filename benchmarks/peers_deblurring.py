@@ -44,16 +44,17 @@ def total_variation(device: str) -> Race:
     race = Race(title, "PSNR (dB)", score, score(result.x) - 0.1, higher_is_better=True, limit=10)
     race.enter("torchfej", {'prior="tv"': lambda watch: watch(deblur().x)})
 
-    def fista(inner: int, step: float, watch: Watch) -> None:
+    def fista(inner: int, tau: float, watch: Watch) -> None:
         physics = deepinv.physics.Blur(kernel[None, None], "valid", use_fft=True, device=device)
-        prior = deepinv.optim.TVPrior(n_it_max=inner)
+        prior = deepinv.optim.TVPrior()
+        prior.TVModel = deepinv.models.TVDenoiser(tau=tau, n_it_max=inner)
         proximal = prior.prox
         prior.prox = lambda *args, **kwargs: _watched(proximal(*args, **kwargs), watch)
         solver = deepinv.optim.FISTA(
-            deepinv.optim.L2(), prior, lambda_reg=weight, stepsize=step, max_iter=_ENDLESS
+            deepinv.optim.L2(), prior, lambda_reg=weight, stepsize=1.3, max_iter=_ENDLESS
         )
         with torch.no_grad():
-            solver(seen.to(device), physics, init=start.to(device))
+            solver(seen.to(device), physics, init=(start.to(device),) * 2)
 
     def primal_dual(balance: float, scale: float, watch: Watch) -> None:
         gradient = scale * pylops.Gradient((side, side), kind="forward", dtype="float32")
@@ -66,11 +67,13 @@ def total_variation(device: str) -> Race:
             box, dual, operator, x0, step * balance, step / balance, niter=_ENDLESS, callback=watch
         )
 
-    grid = [(3, 1.0), (3, 1.3), (1, 1.3), (10, 1.3)]
+    grid = [(1, 1.0), (2, 1.0), (1, 0.7), (3, 0.3)]
     race.enter(
-        "deepinv FISTA", {f"{n} inner steps, step {s}": partial(fista, n, s) for n, s in grid}
+        "deepinv FISTA", {f"{n} inner steps of {s}, step 1.3": partial(fista, n, s) for n, s in grid}
     )
-    grid = [(10, 0.3), (20, 0.3), (10, 0.1), (5, 0.3), (20, 0.1)]
+    stock = {"20 inner steps of 0.01, its default size": partial(fista, 20, 0.01)}
+    race.enter("deepinv FISTA, untuned", stock)
+    grid = [(20, 0.3), (10, 0.3), (30, 0.35), (14, 0.35), (20, 0.1)]
     solvers = {f"step ratio {b}^2, gradient x {s}": partial(primal_dual, b, s) for b, s in grid}
     race.enter("pyproximal primal-dual", solvers)
     return race

@@ -13,10 +13,10 @@ from torchfej.engine.splitting import douglas_rachford
 from torchfej.imaging.scene import Scene
 from torchfej.operators.fourier import last, roughness
 
-ITERATIONS = 24
+ITERATIONS = 18
 _WEIGHT, _EXPONENT = 0.7, 1.5
 _THRESHOLD = 0.03
-_DATA_PENALTY = 1.2
+_DATA_PENALTY = 0.6
 _FLOOR_PENALTY = 0.1
 _RELAXATION = 1.8
 
