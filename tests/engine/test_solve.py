@@ -162,3 +162,10 @@ def test_any_tensor_comes_back_in_its_own_shape_and_type(name, method):
             result = fej.solve(small_sets(x0), x0, **settings)
         torch.testing.assert_close(result.x, expected)
         assert result.converged.tolist() == [True] * len(x0) and torch.equal(x0, before)
+
+
+def test_known_values_are_met_from_a_start_far_larger_than_they_are():
+    values = torch.tensor([[1e-3, 2e-3, 0, 0]])
+    known = fej.KnownPixels(values, values > 0)
+    result = fej.solve([known, fej.Box(-1, 1e5), fej.TotalFlux(3e4)], torch.full((1, 4), 9999.9))
+    assert result.converged.all() and known.violation(result.x) < 1e-6

@@ -1,6 +1,6 @@
 """The default method: project onto the deepest combination of all new cuts and some old ones."""
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -24,13 +24,18 @@ _ROUNDING = 4.0
 _HORIZON = 1e3
 
 
+class _Memory(NamedTuple):
+    table: Tensor  # the sets' normals, followed by those of the last few steps
+    depths: Tensor  # how far the previous iterate lay beyond each of those cuts
+    travelled: Tensor  # the length of the step taken since
+    horizon: Tensor  # the norm at which an iterate has run off
+
+
 class DeepCuts(Method):
     """The manual's page on the method says why it converges.
 
     The first step projects onto the first affine set, if there is one, and all later steps are
-    parallel to it. The state's memory holds a table of normals, the sets' new ones followed by
-    those of the last few steps; how far the previous iterate lay beyond each; the
-    length of the step taken since; and the norm at which an iterate has run off.
+    parallel to it.
     """
 
     patience = 100
@@ -66,50 +71,45 @@ class DeepCuts(Method):
         if self.affine is not None and iteration <= 1:
             violation = violation.maximum(self.affine.cuts(point, 0).violation[:, 0])
         if state.memory:
-            has_escaped = torch.linalg.vector_norm(state.x, dim=(1, 2)) > state.memory[-1]
-            violation = self.endless.where(has_escaped, violation)
+            size = torch.linalg.vector_norm(state.x, dim=(1, 2))
+            violation = self.endless.where(size > _Memory(*state.memory).horizon, violation)
         return state._replace(findings=(excess, *(cut.normals for cut in cuts))), violation
 
     def step(self, state: State, iteration: int) -> State:
         if self.affine is not None and iteration == 0:
-            move = self.affine.moves(Point(state.x, self.space), [[0]])
-            return relaxed_move(state, move, (1.0,), None, move.square().sum((1, 2)))
+            # Twice, since from far away the first move leaves a rounding error behind.
+            return self._enter(self.affine, self._enter(self.affine, state))
         excess, *normals = state.findings or self.examine(state, iteration)[0].findings
-        table, depths, travelled, *horizon = state.memory or self._empty_memory(state.x)
-        table = self._with_new_normals(table, normals, is_traced=excess.requires_grad)
-        slot, last_slot = (self.count + n % MEMORY for n in (iteration, iteration - 1))
+        memory = _Memory(*state.memory) if state.memory else self._empty_memory(state.x)
+        table = self._with_new_normals(memory.table, normals, is_traced=excess.requires_grad)
 
         products = torch.bmm(table, table.mT)
-        unit = self._inverse_root(products.diagonal(dim1=1, dim2=2)).unsqueeze(2)
+        squares = products.diagonal(dim1=1, dim2=2)
+        unit = squares.where(squares > self.zero, self.endless).rsqrt().unsqueeze(2)
         gram = products * unit * unit.mT
         # The last step's effect on the old cuts. Rounding must never make one look deeper.
-        depths = depths.addcmul(travelled, gram.narrow(2, last_slot, 1) + self.rounding, value=-1)
-        depths = (F.pad(excess, (0, MEMORY)).unsqueeze(2) * unit).where(self.is_new, depths)
+        overlaps = gram.narrow(2, self._slot(iteration - 1), 1) + self.rounding
+        old_depths = memory.depths.addcmul(memory.travelled, overlaps, value=-1)
+        depths = (F.pad(excess, (0, MEMORY)).unsqueeze(2) * unit).where(self.is_new, old_depths)
         plain = depths.relu().where(self.is_new, self.zero)
         weights, plain_square = self.deepest(gram, depths, plain)
+        normal, depth = self._combine(table, unit, depths, weights)
 
-        # The cut is measured anew, so that errors in the weights cost speed but never safety.
-        normal = torch.bmm((weights * unit).mT, table)
-        square = torch.linalg.vector_norm(normal, dim=2, keepdim=True).square()
-        has_cancelled = square <= self.rounding * torch.bmm(weights.mT, weights)
-        shrink = self.endless.where(has_cancelled, square).rsqrt()
-        depth = (torch.bmm(weights.mT, depths) * shrink).relu()
-        relaxation = self.relaxer.draw(
-            self.dice.roll(iteration), iteration, lambda: self.image(state.x)
-        )
-        moved = relaxed_move(state, normal, relaxation, -depth * shrink, depth.view(-1).square())
+        rolls = self.dice.roll(iteration)
+        relaxation = self.relaxer.draw(rolls, iteration, lambda: self.image(state.x))
+        moved = relaxed_move(state, normal, relaxation, -depth, depth.view(-1).square())
+        extrapolation = (depth.detach() * plain_square.rsqrt()).view(-1).mul_(self.count)
 
         if normal.requires_grad:
             table, depths = table.clone(), depths.clone()
-        table.narrow(1, slot, 1).copy_(normal * shrink)
-        depths.narrow(1, slot, 1).copy_(depth)
-        travelled = depth
+        table.narrow(1, self._slot(iteration), 1).copy_(normal)
+        depths.narrow(1, self._slot(iteration), 1).copy_(depth)
         if relaxation != (1.0,):
-            travelled = depth * to_device(relaxation, depth.device, depth.dtype).view(-1, 1, 1)
-        extrapolation = (depth.detach() * plain_square.rsqrt()).view(-1).mul_(self.count)
+            depth = depth * to_device(relaxation, depth.device, depth.dtype).view(-1, 1, 1)
+        horizon = memory.horizon if state.memory else _horizon(state, plain)
         return moved._replace(
             extrapolation=extrapolation.nan_to_num_(1.0, 1.0),
-            memory=(table, depths, travelled, *(horizon or [_horizon(state, plain)])),
+            memory=_Memory(table, depths, depth, horizon),
         )
 
     def take(self, keep: Tensor, positions: list[int]) -> Self:
@@ -118,21 +118,38 @@ class DeepCuts(Method):
         narrowed.affine = self.affine and self.affine.take(keep)
         return narrowed
 
-    def _inverse_root(self, squares: Tensor) -> Tensor:
-        """Zero at zero, also in the gradient."""
-        return squares.where(squares > self.zero, self.endless).rsqrt()
+    def _enter(self, affine: Cutter, state: State) -> State:
+        move = affine.moves(Point(state.x, self.space), [[0]])
+        return relaxed_move(state, move, (1.0,), None, move.norm(dim=(1, 2)).square())
+
+    def _combine(
+        self, table: Tensor, unit: Tensor, depths: Tensor, weights: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The combined cut's unit normal and depth; zeros if the normal cancels to rounding.
+
+        Its length is measured anew, so that errors in the weights cost speed but never safety.
+        """
+        normal = torch.bmm((weights * unit).mT, table)
+        square = torch.linalg.vector_norm(normal, dim=2, keepdim=True).square()
+        has_cancelled = square <= self.rounding * torch.bmm(weights.mT, weights)
+        shrink = self.endless.where(has_cancelled, square).rsqrt()
+        return normal * shrink, (torch.bmm(weights.mT, depths) * shrink).relu()
+
+    def _slot(self, iteration: int) -> int:
+        return self.count + iteration % MEMORY
 
     def _cuts(self, cutter: Cutter, point: Point, iteration: int) -> Cuts:
         seed, affine = self.dice.seed_at(iteration), self.affine
-        if iteration != (0 if affine is None else 1):  # they pay only in the first free step
+        if iteration != (0 if affine is None else 1):  # costly cuts pay only in the first free step
             return cutter.cuts(point, seed)
         free = affine.free if affine and affine.space.dims == cutter.space.dims else None
         return cutter.costly_cuts(point, seed, free)
 
-    def _empty_memory(self, x: Tensor) -> tuple[Tensor, ...]:
+    def _empty_memory(self, x: Tensor) -> _Memory:
         table = x.new_empty(len(x), self.count + MEMORY, x.shape[2])
         table[:, self.count :].zero_()
-        return table, x.new_zeros(*table.shape[:2], 1), x.new_zeros(len(x), 1, 1)
+        depths = x.new_zeros(*table.shape[:2], 1)
+        return _Memory(table, depths, depths[:, :1], self.endless)
 
     def _with_new_normals(self, table: Tensor, normals: list[Tensor], is_traced: bool) -> Tensor:
         """Write in place, unless autograd needs the old table."""
