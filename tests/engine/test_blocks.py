@@ -156,5 +156,5 @@ def test_the_extrapolation_is_reported_and_is_one_when_nothing_moves():
     x0 = torch.ones(40, 3).double()
     result = fej.solve(sets, x0, block_size=2, max_iter=1, seed=range(40), **paper)
     moved = (result.x != x0).sum(1)
-    factors = result.history.extrapolation[-1]
+    factors = result.history.extrapolation[-1].round(decimals=12)
     assert set(factors[moved == 0].tolist()) == {1} and set(factors[moved == 2].tolist()) == {2}

@@ -31,6 +31,7 @@ class ResidualBall(MeasurementSet):
         exact: Apply the exact projector instead, which needs a periodic `Blur`.
 
     Example:
+        >>> import torch
         >>> from torchfej import Blur
         >>> ball = ResidualBall(Blur(torch.ones(1)), torch.zeros(2), 1.0, exact=True)
         >>> ball(torch.tensor([[3.0, 4.0]]))
