@@ -60,6 +60,8 @@ def test_a_measured_kernel_may_be_slightly_negative():
         (SEEN, KERNEL, {"noise": -1}, "noise"),
         (SEEN, KERNEL, {"noise": torch.ones(2)}, "one for each image"),
         (SEEN, KERNEL, {"prior": "wiener"}, "prior must be"),
+        (SEEN, KERNEL, {"prior": 3}, "prior must be"),
+        (SEEN, torch.ones(2, 3, 3), {}, "dims=3"),
         (SEEN, KERNEL, {"smoothness": 0}, "smoothness"),
         (SEEN, KERNEL, {"value_range": (1, 0)}, "value_range"),
     ],
@@ -75,3 +77,18 @@ def test_no_device_is_hard_coded(prior, monkeypatch):
     monkeypatch.setattr("torchfej.engine.loop.read_on_host", lambda values: next(reads))
     result = fej.deblur(SEEN.to("meta"), KERNEL.to("meta"), prior=prior)
     assert result.x.is_meta and result.x.shape == SEEN.shape and result.noise.is_meta
+
+
+@pytest.mark.parametrize("depth", [3, 4])
+def test_a_thin_stack_with_batch_and_channel_is_a_stack(depth):
+    stack, kernel = SEEN.repeat(2, 1, 1)[:depth], torch.ones(3, 3, 3)
+    assert torch.equal(restore(stack[None, None], kernel)[0, 0], restore(stack, kernel, dims=3))
+
+
+def test_float16_does_not_overflow():
+    result = restore((SEEN / SEEN.max() * 65000).half(), iterations=24)
+    assert result.max() == torch.finfo(torch.float16).max
+
+
+def test_an_empty_batch_may_have_a_kernel_for_each_image():
+    assert restore(SEEN[None][:0], KERNEL[None, None][:0]).shape == (0, 3, 32, 32)

@@ -6,6 +6,7 @@ import scipy.signal
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from PIL import Image, ImageDraw
 from torch.testing import assert_close
 
 import torchfej as fej
@@ -83,6 +84,18 @@ def test_saturated_lamps_do_not_ring(prior):
     result = fej.deblur(seen, KERNEL, prior=prior)
     assert result.converged.all() and result.x.max() == 1
     assert psnr(result.x[dark], truth[dark]) > 34
+
+
+def test_white_paper_is_not_taken_for_lamps():
+    page = Image.new("L", (128, 128), 255)
+    for line in range(7):
+        words = "Sharp text, 0123 xyz quick brown"[line:]
+        ImageDraw.Draw(page).text((3, 3 + 17 * line), words, fill=0, font_size=13)
+    kernel = fej.gaussian_kernel(1.2)
+    text = torch.tensor(list(page.tobytes())).view(1, 128, 128) / 255
+    seen, truth = photographed(text, kernel, 0.002)
+    result = fej.deblur(seen, kernel, prior="tv")
+    assert result.converged.all() and psnr(result.x, truth) > psnr(seen, truth) + 3.5
 
 
 @both_priors

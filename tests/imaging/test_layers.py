@@ -188,3 +188,8 @@ def test_a_kernel_given_with_the_call_wins():
     assert torch.equal(fej.Deblur(torch.ones(1, 1))(seen, KERNEL), fej.deblur(seen, KERNEL).x)
     with pytest.raises(ValueError, match="no kernel"):
         fej.Deblur()(seen)
+
+
+def test_an_unusable_kernel_is_refused_when_the_layer_is_built():
+    with pytest.raises(TypeError, match="must be a tensor, got Blur"):
+        fej.Deblur(BLUR)

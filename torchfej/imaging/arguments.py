@@ -43,8 +43,18 @@ def spatial_dims(image: Tensor, kernel: Tensor, dims: int | None) -> int:
     if dims is not None:
         require(dims in (2, 3), f"dims must be 2 for images or 3 for stacks, got {dims}.")
         return dims
-    is_deep = image.ndim >= 3 and image.shape[-3] > _MOST_COLOURS
-    return 3 if kernel.ndim == 5 or (kernel.ndim == 3 and len(kernel) > 1 and is_deep) else 2
+    if kernel.ndim != 3 or len(kernel) == 1 or image.ndim < 3:
+        return 3 if kernel.ndim == 5 else 2
+    depth = image.shape[-3]
+    is_volume = image.ndim >= 5 and (len(kernel) != depth or image.shape[-4] == 1)
+    if is_volume or depth > _MOST_COLOURS:
+        return 3
+    require(
+        len(kernel) in (depth, image.shape[:-3].numel()),
+        f"The kernel of shape {tuple(kernel.shape)} does not fit the image of shape "
+        f"{tuple(image.shape)}. Give one for each image or channel, or dims=3 for a thin stack.",
+    )
+    return 2
 
 
 def unit_kernel(kernel: Tensor, batch: Tensor) -> Tensor:
@@ -65,6 +75,7 @@ def unit_kernel(kernel: Tensor, batch: Tensor) -> Tensor:
 
 def noise_levels(noise: Tensor | float, batch: Tensor) -> Tensor:
     """``(B,)``."""
+    require(noise is not None, "There is no noise level. Give its standard deviation as noise.")
     given = noise if isinstance(noise, Tensor) else torch.tensor(noise, dtype=torch.float64)
     require(given.isfinite() & (given >= 0), "noise must be a finite standard deviation, >= 0.")
     return per_image(given, batch, "noise")

@@ -88,6 +88,8 @@ def deblur(
         (True, True)
     """
     image = as_float(image)
+    if image.numel() == 0 and kernel.ndim > 2 and len(kernel) == 0:  # a kernel for each of none
+        kernel = kernel.new_ones(1, *kernel.shape[1:])
     dims = spatial_dims(image, kernel, dims)
     batch = as_batch(image, dims).to(working_dtype(image))
     propose = choose_prior(prior, dims, iterations)
@@ -109,6 +111,9 @@ def deblur(
             observation = observation.given_noise(estimate)
             level, assumed, tolerated = _noise_levels(given, estimate, observation.contrast)
             low, high = _range(value_range, observation, estimate)
+            if image.dtype == torch.float16:  # sharpening overshoots, and must not overflow
+                largest = torch.finfo(image.dtype).max
+                low, high = low.clamp_min(-largest), high.clamp_max(largest)
             evidence = Evidence(observation, kernel, tolerated * max(1, smoothness), low, high)
 
             def restore(images: slice, window: tuple[slice, ...]) -> Tensor:

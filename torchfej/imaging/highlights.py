@@ -8,6 +8,7 @@ and the rest is restored with their light treated as unknown.
 from collections.abc import Callable
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torchfej.imaging.scene import Scene
@@ -20,6 +21,8 @@ UNDERESTIMATE = 4.0
 _SEARCH_ITERATIONS = 40
 # In units of the contrast. Less than this above white is the overshoot of an edge.
 _LAMP = 0.25
+# Where most is nearly white, as on a printed page, the gaps between dark strokes overshoot more.
+_LAMP_ON_PAPER = 1.0
 
 
 def restore_around_lamps(scene: Scene, prior: Callable[[Scene], Tensor]) -> Tensor:
@@ -27,7 +30,9 @@ def restore_around_lamps(scene: Scene, prior: Callable[[Scene], Tensor]) -> Tens
     if is_true(scene.start <= scene.white):
         return prior(scene)
     rough = total_variation(scene, _SEARCH_ITERATIONS)
-    lamps = (rough - scene.white).where(rough > scene.white + _LAMP, 0)
+    is_paper = flat(scene.start > scene.white - _LAMP).float().mean(1) > 0.5
+    least = spread(torch.where(is_paper, _LAMP_ON_PAPER, _LAMP), rough)
+    lamps = (rough - scene.white).where(rough > scene.white + least, 0)
     has_lamps = spread(flat(lamps).amax(1) > 0, lamps)
     rest = replace(
         scene,

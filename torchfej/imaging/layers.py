@@ -8,18 +8,18 @@ from typing import Any, ParamSpec
 import torch
 from torch import Tensor, nn
 
-from torchfej.engine import loop
 from torchfej.engine.result import Status
 from torchfej.engine.solve import TOLERANCE, checked_sets, solve
-from torchfej.imaging.arguments import as_batch, as_float, noise_levels
+from torchfej.imaging.arguments import as_float, noise_levels
 from torchfej.imaging.certificate import CONFIDENCE
+from torchfej.imaging.consistency import Correction, paired_batches
 from torchfej.imaging.deblur import deblur
 from torchfej.imaging.priors import Prior
 from torchfej.operators.base import as_operator
-from torchfej.operators.tensors import norm, store, without_autocast, working_dtype
+from torchfej.operators.blur import blurred_dims
+from torchfej.operators.tensors import store, without_autocast
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.noise import noise_radius
-from torchfej.sets.residual_ball import ResidualBall
 
 Arguments = ParamSpec("Arguments")
 
@@ -75,6 +75,8 @@ class Deblur(nn.Module):
         tile: int | None = None,
     ) -> None:
         super().__init__()
+        if kernel is not None:
+            blurred_dims(kernel, None)  # refuses an unusable kernel now, not at the first call
         store(self, "kernel", kernel)
         store(self, "noise", noise)
         self.constraints = nn.ModuleList(checked_sets(constraints, allow_none=True))
@@ -153,38 +155,26 @@ class DataConsistency(nn.Module):
         noise: Tensor | float | None = None,
     ) -> Tensor:
         """The corrected estimate. In ``nn.Sequential``, pass it and the observation as a pair."""
-        if not isinstance(estimate, Tensor):
+        if isinstance(estimate, tuple | list):
             estimate, observation = estimate
         if observation is None:
             raise ValueError("There is no observation. Call layer(estimate, observation).")
         estimate = as_float(estimate)
-        x, observation = self._batches(estimate, observation)
-        if len(x) == 0:
+        if not (isinstance(observation, Tensor) and observation.is_complex()):
+            observation = as_float(observation)
+        if estimate.numel() == 0:
             return estimate.clone()
-        count = observation[0].numel() * (2 if observation.is_complex() else 1)
-        radius = noise_radius(count, sigma=1, confidence=self.confidence)
-        levels = noise_levels(self.noise if noise is None else noise, x)
-        ball = ResidualBall(self.operator, observation, radius * levels)
-        with without_autocast(x.device):
-            if self.constraints or self.operator._transfer(x) is None:
-                sets = [ball, *_sets_in(self.constraints)]
-                result = solve(sets, x, tol=self.tol, max_iter=self.max_iter)
-                x, statuses = result.x, list(result.status)
-            else:
-                x, reached = ball._project(
-                    x, (norm(x.detach()) + norm(observation.detach()))[:, None]
-                )
-                statuses = _statuses(x, reached)
+        with without_autocast(estimate.device):
+            x, observation = paired_batches(self.operator, estimate, observation)
+            count = observation[0].numel() * (2 if observation.is_complex() else 1)
+            radius = noise_radius(count, sigma=1, confidence=self.confidence)
+            levels = noise_levels(self.noise if noise is None else noise, x)
+            correct = Correction(
+                self.operator, radius * levels, _sets_in(self.constraints), self.tol, self.max_iter
+            )
+            x, statuses = correct(x, observation)
         _warn_unless_feasible(self, statuses)
         return x.to(estimate.dtype).reshape(estimate.shape)
-
-    def _batches(self, estimate: Tensor, observation: Tensor) -> tuple[Tensor, Tensor]:
-        x = estimate.to(working_dtype(estimate))
-        observation = observation if observation.is_complex() else as_float(observation)
-        dims = getattr(self.operator, "dims", 2)
-        if dims == 1 or (x.ndim == dims + 2 and len(observation) == len(x)):
-            return x, observation
-        return as_batch(x, dims), as_batch(observation, dims)
 
 
 class Constrain(nn.Module):
@@ -212,11 +202,3 @@ class Constrain(nn.Module):
 
 def _sets_in(modules: nn.ModuleList) -> list[ConvexSet]:
     return [module for module in modules if isinstance(module, ConvexSet)]
-
-
-def _statuses(x: Tensor, reached: Tensor) -> list[Status]:
-    facts = torch.stack([reached, x.detach().flatten(1).sum(1).isfinite()], 1)
-    return [
-        Status.FEASIBLE if is_reached else Status.STALLED if is_finite else Status.NOT_FINITE
-        for is_reached, is_finite in loop.read_on_host(facts)
-    ]

@@ -25,7 +25,7 @@ def choose_prior(
     start = iterations or plug_and_play.START_ITERATIONS
     if callable(prior):
         return lambda scene: plug_and_play.with_denoiser(scene, prior, start)
-    name = os.fspath(prior).lower()
+    name = os.fspath(prior).lower() if isinstance(prior, str | os.PathLike) else ""
     if name == "tv":
         steps = iterations or total_variation.ITERATIONS
         return lambda scene: total_variation.total_variation(scene, steps)

@@ -9,6 +9,9 @@ from torchvision.transforms import v2
 
 from torchfej.imaging.layers import Deblur
 
+# Palette indices and hues are not amounts of light.
+_CONVERTED_MODES = ("1", "P", "PA", "HSV", "LAB")
+
 
 class DeblurTransform(v2.Transform):
     """A ``transforms.v2`` transform that deblurs images and videos, and nothing else in a sample.
@@ -31,6 +34,10 @@ class DeblurTransform(v2.Transform):
             return item
         return self._restore(item) if isinstance(item, Tensor) else self._restore_pillow(item)
 
+    def _needs_transform_list(self, flat_inputs: list[Any]) -> list[bool]:
+        # torchvision takes the first plain tensor for the image, even if it is a label.
+        return super()._needs_transform_list([None if _is_label(i) else i for i in flat_inputs])
+
     def _restore(self, image: Tensor) -> Tensor:
         restored = self.layer(image)
         if image.is_floating_point():
@@ -38,9 +45,17 @@ class DeblurTransform(v2.Transform):
         return (restored.clamp(0, 1) * torch.iinfo(image.dtype).max).round().to(image.dtype)
 
     def _restore_pillow(self, image: Any) -> Any:
-        if image.mode in ("P", "1"):  # palette indices are not brightness
+        if image.mode in _CONVERTED_MODES:
             image = image.convert("RGBA" if image.has_transparency_data else "RGB")
-        pixels = v2.functional.pil_to_tensor(image)
+        elif image.mode == "I;16B":
+            image = image.convert("I").convert("I;16")
+        pixels = v2.functional.pil_to_tensor(image).contiguous()
         colours = len(pixels) - ("A" in image.getbands())
         pixels = torch.cat([self._restore(pixels[:colours]), pixels[colours:]])
-        return v2.functional.to_pil_image(pixels, image.mode)
+        restored = image.copy()
+        restored.frombytes(pixels.movedim(0, -1).numpy().tobytes())
+        return restored
+
+
+def _is_label(item: Any) -> bool:
+    return type(item) is Tensor and (item.ndim < 2 or item.dtype in (torch.int64, torch.bool))

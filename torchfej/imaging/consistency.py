@@ -1,0 +1,95 @@
+"""Move an estimate into the residual ball of its observation: the work of `DataConsistency`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfej.engine import loop
+from torchfej.engine.result import Status
+from torchfej.engine.solve import solve
+from torchfej.imaging.arguments import as_batch
+from torchfej.operators.base import LinearOperator
+from torchfej.operators.tensors import norm, require, spread, to_device, working_dtype
+from torchfej.sets.base import ConvexSet
+from torchfej.sets.residual_ball import ResidualBall
+
+_MILD_SWEEPS = 5
+# A failed run that ends further than this share of the image from the mild one is mostly noise.
+_WILD = 0.4
+
+
+def paired_batches(
+    operator: LinearOperator, estimate: Tensor, observation: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Both with the batch first. One observation may serve a whole batch of estimates."""
+    x, dims = estimate.to(working_dtype(estimate)), operator._mixed_dims()
+    if dims == 1 or x.ndim == 1:
+        x = torch.atleast_2d(x)
+    elif dims or x.ndim < 4:  # an operator of unknown kind gets a batch as it was given
+        x = as_batch(x, dims or 2)
+    if observation.shape == estimate.shape:
+        return x, observation.reshape(x.shape)
+
+    given = tuple(observation.shape)
+    if observation.ndim == estimate.ndim > x.ndim:
+        observation = observation.flatten(0, estimate.ndim - x.ndim)
+    with torch.no_grad():
+        wanted = tuple(operator(x).shape)
+    observation = observation[(None,) * (len(wanted) - observation.ndim)]
+    require(
+        observation.shape[1:] == wanted[1:] and len(observation) in (1, len(x)),
+        f"The observation has shape {given}, but the operator turns the estimate into {wanted}. "
+        "Give that shape, or one observation for the whole batch.",
+    )
+    return x, observation
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What an estimate must agree with, apart from its observation. ``radius`` is ``(B,)``."""
+
+    operator: LinearOperator
+    radius: Tensor
+    constraints: Sequence[ConvexSet]
+    tol: float
+    max_iter: int | None
+
+    def __call__(self, x: Tensor, observation: Tensor) -> tuple[Tensor, Sequence[Status]]:
+        """The corrected batch. An image whose data is not finite is left as it is."""
+        corrected, statuses = self._correct(x, observation)
+        if Status.NOT_FINITE in statuses:
+            # Once more without it, or its NaN would reach every weight through the gradient.
+            is_bad = to_device([s is Status.NOT_FINITE for s in statuses], x.device, torch.bool)
+            blanked = (data.where(~spread(is_bad, data), 0) for data in (x, observation))
+            corrected = x.where(spread(is_bad, x), self._correct(*blanked)[0])
+        return corrected, statuses
+
+    def _correct(self, x: Tensor, observation: Tensor) -> tuple[Tensor, Sequence[Status]]:
+        ball = ResidualBall(self.operator, observation, self.radius)
+        if not self.constraints and self.operator._transfer(x) is not None:
+            plausible = norm(x.detach()) + norm(observation.detach())
+            x, reached = ball._project(x, plausible[:, None])
+            return x, _statuses(x, reached)
+        sets = [ball, *self.constraints]
+        result = solve(sets, x, tol=self.tol, max_iter=self.max_iter)
+        # A run that the caller cut short has not failed.
+        fine = {Status.FEASIBLE} | (set() if self.max_iter is None else {Status.OUT_OF_ITERATIONS})
+        has_failed = [status not in fine for status in result.status]
+        if not any(has_failed):
+            return result.x, result.status
+        mild = x
+        for known in _MILD_SWEEPS * sets:
+            mild = known(mild)
+        is_wild = norm((result.x - mild).detach()) > _WILD * norm(mild.detach())
+        is_wild &= to_device(has_failed, x.device, torch.bool)
+        return mild.where(spread(is_wild, x), result.x), result.status
+
+
+def _statuses(x: Tensor, reached: Tensor) -> list[Status]:
+    facts = torch.stack([reached, x.detach().flatten(1).sum(1).isfinite()], 1)
+    return [
+        Status.NOT_FINITE if not is_finite else Status.FEASIBLE if is_reached else Status.STALLED
+        for is_reached, is_finite in loop.read_on_host(facts)
+    ]
