@@ -69,7 +69,8 @@ def total_variation(device: str) -> Race:
 
     grid = [(1, 1.0), (2, 1.0), (1, 0.7), (3, 0.3)]
     race.enter(
-        "deepinv FISTA", {f"{n} inner steps of {s}, step 1.3": partial(fista, n, s) for n, s in grid}
+        "deepinv FISTA",
+        {f"{n} inner steps of {s}, step 1.3": partial(fista, n, s) for n, s in grid},
     )
     stock = {"20 inner steps of 0.01, its default size": partial(fista, 20, 0.01)}
     race.enter("deepinv FISTA, untuned", stock)

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchfej as fej
+from benchmarks.problems import DATA
 from benchmarks.problems import ImageProblem
 from tests.support.problems import both_methods, image_problem, polyhedron, psnr
 from tests.support.tensors import close, randn
@@ -113,3 +114,13 @@ def test_a_tolerance_below_rounding_ends_with_a_nearly_feasible_image():
     assert fej.Status.INFEASIBLE not in result.status and result.iterations.max() < 1000
     assert worst_violation(sets, result.x.double()).max() < 1e-5
     close(result.x, fej.solve(sets, x0).x, 1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_step_that_proves_infeasibility_is_not_returned(seed):
+    truth = fej.read_image(DATA / "chelsea.png")[None, :, 60:92, 60:92]
+    blur = fej.Blur(fej.motion_kernel(9, 30))
+    noise, error = randn(2, *truth.shape, seed=seed, dtype=torch.float32)
+    sets = [fej.ResidualBall(blur, blur(truth) + 0.01 * noise, 0.0055), fej.Box(0, 1)]
+    result = fej.solve(sets, truth + 0.1 * error)
+    assert not result.converged.any() and psnr(255 * result.x, 255 * truth) > 15

@@ -104,7 +104,7 @@ class _Loop:
         if is_news:
             self.journal.note(iteration, now.images, violation, extrapolation, state.relaxation)
             self._call_back(now, checked=True)
-        return self._dismiss(_update_records(now, violation), violation, room)
+        return self._dismiss(_update_records(now, violation, room), violation, room)
 
     def _dismiss(self, now: _Run, violation: list[float], room: list[float]) -> _Run:
         """Take the images that have a status out of the batch."""
@@ -158,8 +158,12 @@ class _Loop:
             )
 
 
-def _update_records(now: _Run, violation: list[float]) -> _Run:
-    beaten = [record.is_beaten_by(new) for record, new in zip(now.records, violation, strict=True)]
+def _update_records(now: _Run, violation: list[float], room: list[float]) -> _Run:
+    # The step that proves the sets empty may have gone anywhere, so it sets no record.
+    beaten = [
+        left >= 0 and record.is_beaten_by(new)
+        for record, new, left in zip(now.records, violation, room, strict=True)
+    ]
     if not any(beaten):
         return now
     best = now.state.x
