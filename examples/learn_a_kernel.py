@@ -41,7 +41,7 @@ def main(picture: Path, steps: int = 500) -> float:
         "true kernel": true_kernel,
         f"learned: {error:.1%} off": kernel,
         "a third image, blurred": blurred[2, 0],
-        "deblurred with the learned kernel": fej.deblur(blurred[2], kernel).x[0],
+        "deblurred with it": fej.deblur(blurred[2], kernel).x[0],
     }
     figure = Figure(figsize=(11, 3), layout="constrained")
     for axes, (title, image) in zip(figure.subplots(1, 4), panels.items(), strict=True):

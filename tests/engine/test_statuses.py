@@ -6,8 +6,7 @@ import pytest
 import torch
 
 import torchfej as fej
-from benchmarks.problems import DATA
-from benchmarks.problems import ImageProblem
+from benchmarks.problems import DATA, ImageProblem
 from tests.support.problems import both_methods, image_problem, polyhedron, psnr
 from tests.support.tensors import close, randn
 

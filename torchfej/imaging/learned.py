@@ -1,6 +1,7 @@
 """The learned prior: its weights, and the precision in which it runs."""
 
 import functools
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -14,12 +15,16 @@ from torchfej.imaging.scene import Scene
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("prior.safetensors")
 
+# Whole images do best at a slightly lower level than the patches of training.
+_NOISE_SHARE = 0.9
+
 
 def learned(scene: Scene, weights: Path, start_iterations: int) -> Tensor:
     """The canvas restored by the network with these weights."""
     x = scene.start
     dtype = torch.bfloat16 if x.dtype == torch.float32 and has_fast_bfloat16(x.device) else x.dtype
     network = _prepared(weights, weights.stat().st_mtime_ns, x.device, x.dtype, dtype)
+    scene = replace(scene, noise=_NOISE_SHARE * scene.noise)
     return with_network(scene, network, start_iterations)[-1]
 
 
