@@ -5,5 +5,5 @@ job: deblur
 inputs: [../data/clock_motion.png]
 out: ../out/deblur
 motion: [31, 1] # pixels and degrees, found by trying values
-smoothness: 3 # the real path was not quite straight, and a sharper setting shows echoes
+smoothness: 4 # the real path was not quite straight, and a sharper setting shows echoes
 compare: true
