@@ -3,21 +3,19 @@
 import bisect
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchfej.engine.dice import Dice
-from torchfej.engine.method import OnRows, State, relaxed_move
+from torchfej.engine.method import Errors, OnRows, OnSets, State, relaxed_move
 from torchfej.engine.problem import Problem
 from torchfej.engine.relaxation import Relaxer
-from torchfej.operators.tensors import fit, ratio, require, root, to_device
+from torchfej.operators.tensors import ratio, require, root, to_device
 from torchfej.sets.rows import Rows
 from torchfej.sets.space import Point
 
 Weights = Sequence[float] | Callable[[Tensor], Tensor]
-Errors = Callable[[int, Tensor], Tensor]
 
 # This much of any weighting is shared equally, which gives the farthest move the theorem's delta.
 _EQUAL_SHARE = 0.01
@@ -50,7 +48,7 @@ class Sampler:
         return index, first + min(int((roll - self.edges[chosen]) * density), last)
 
 
-class Blocks(OnRows):
+class Blocks(OnSets, OnRows):
     """Theorem 5.4 of the paper or, without extrapolation, the error-tolerant Remark 5.7."""
 
     def __init__(
@@ -79,9 +77,6 @@ class Blocks(OnRows):
         self.rows = Rows(x0)
         return State.at(self.space.encode(x0[:, None]), room if self.extrapolate else None)
 
-    def image(self, x: Tensor) -> Tensor:
-        return self.space.decode(x)[:, 0]
-
     def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
         point, seed = Point(state.x, self.space), self.dice.seed_at(iteration)
         with torch.no_grad():
@@ -92,7 +87,9 @@ class Blocks(OnRows):
         rolls = self.dice.roll(iteration)
         moves = self._moves(state.x, [list(map(self.sampler, row[:-1])) for row in rolls])
         if self.errors is not None:
-            moves = moves + self._errors(self.errors, state.x, iteration)
+            image = self.image(state.x)
+            drawn = [self.error(self.errors, iteration, image) for _ in range(self.block_size)]
+            moves = moves + self.space.encode(torch.stack(drawn, 1))
         relaxation = self.relaxer.draw(rolls, iteration, lambda: self.image(state.x))
         squares = torch.linalg.vector_norm(moves, dim=2).square()
         if self.block_size == 1:
@@ -108,11 +105,6 @@ class Blocks(OnRows):
         extrapolation = ratio(mean_square, average.norm(dim=(1, 2)).square())
         moved = relaxed_move(state, average, relaxation, extrapolation, extrapolation * mean_square)
         return moved._replace(extrapolation=extrapolation.clamp_min(1))
-
-    def take(self, keep: Tensor, positions: list[int]) -> Self:
-        narrowed = super().take(keep, positions)
-        narrowed.problem = self.problem.take(keep)
-        return narrowed
 
     def _moves(self, x: Tensor, draws: list[list[tuple[int, int]]]) -> Tensor:
         """``T x - x`` for each place in the block: ``(B, block_size, D)``."""
@@ -143,12 +135,6 @@ class Blocks(OnRows):
             )
             total = moves_of(index, members).where(wanted, total)
         return total
-
-    def _errors(self, errors: Errors, x: Tensor, iteration: int) -> Tensor:
-        batch = self.rows.widen(self.image(x))
-        drawn = (fit(errors(iteration, batch), batch, "error") for _ in range(self.block_size))
-        stacked = torch.stack([error.expand_as(batch) for error in drawn], 1)
-        return self.space.encode(self.rows.narrow(stacked))
 
     def _weights(self, rule: Weights, squares: Tensor) -> Tensor:
         if not callable(rule):

@@ -6,14 +6,13 @@ share the violation out instead. If the sets nearly meet, what an affine set fix
 """
 
 from dataclasses import replace
-from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchfej.engine.dice import Dice
 from torchfej.engine.loop import run
-from torchfej.engine.method import Method, State, relaxed_move
+from torchfej.engine.method import OnSets, State, relaxed_move
 from torchfej.engine.problem import Problem
 from torchfej.engine.result import Result, Status
 from torchfej.engine.stopping import Settings
@@ -62,7 +61,7 @@ def with_compromises(result: Result, problem: Problem, x: Tensor, dice: Dice, to
     )
 
 
-class _MostViolated(Method):
+class _MostViolated(OnSets):
     """Projects onto the cut of the most violated set, inside the affine set if ``confined``."""
 
     prefers_best = True
@@ -70,9 +69,6 @@ class _MostViolated(Method):
     def __init__(self, problem: Problem, dice: Dice, confined: bool) -> None:
         self.problem, self.dice, self.confined = problem, dice, confined
         self.space = problem.leader.space
-
-    def image(self, x: Tensor) -> Tensor:
-        return self.space.decode(x)[:, 0]
 
     def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
         point, seed = Point(state.x, self.space), self.dice.seed_at(iteration)
@@ -92,8 +88,3 @@ class _MostViolated(Method):
             normal = normal * leader.free
         size = ratio(excess.relu(), torch.linalg.vecdot(normal, normal))
         return relaxed_move(state, normal, (1.0,), -size.view(-1))
-
-    def take(self, keep: Tensor, positions: list[int]) -> Self:
-        narrowed = super().take(keep, positions)
-        narrowed.problem = self.problem.take(keep)
-        return narrowed

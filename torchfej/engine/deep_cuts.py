@@ -8,7 +8,7 @@ from torch.nn import functional as F
 
 from torchfej.engine.deepest import Deepest
 from torchfej.engine.dice import Dice
-from torchfej.engine.method import Method, State, relaxed_move
+from torchfej.engine.method import OnSets, State, relaxed_move
 from torchfej.engine.problem import Problem
 from torchfej.engine.relaxation import Relaxer
 from torchfej.operators.tensors import to_device
@@ -31,7 +31,7 @@ class _Memory(NamedTuple):
     horizon: Tensor  # the norm at which an iterate has run off
 
 
-class DeepCuts(Method):
+class DeepCuts(OnSets):
     """The manual's page on the method says why it converges.
 
     The first step projects onto the first affine set, if there is one, and all later steps are
@@ -42,11 +42,9 @@ class DeepCuts(Method):
     prefers_best = True
 
     def __init__(self, problem: Problem, relaxer: Relaxer, dice: Dice) -> None:
-        self.relaxer, self.dice, self.cutters = relaxer, dice, list(problem.cutters)
+        self.problem, self.relaxer, self.dice = problem, relaxer, dice
         self.space = problem.leader.space
-        self.affine = problem.leader if problem.leader.is_affine else None
-        if self.affine is not None and self.cutters[1:]:
-            self.cutters.remove(self.affine)
+        self.affine, self.cutters = _affine_and_rest(problem)
         self.count = sum(cutter.cut_count for cutter in self.cutters)
 
     def start(self, x0: Tensor, room: Tensor | None) -> State:
@@ -56,9 +54,6 @@ class DeepCuts(Method):
         self.zero, self.endless = x0.new_zeros(()), x0.new_full((), torch.inf)
         self.is_new = (torch.arange(self.count + MEMORY, device=x0.device) < self.count)[:, None]
         return State.at(self.space.encode(x0[:, None]), room)
-
-    def image(self, x: Tensor) -> Tensor:
-        return self.space.decode(x)[:, 0]
 
     def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
         point = Point(state.x, self.space)
@@ -114,8 +109,7 @@ class DeepCuts(Method):
 
     def take(self, keep: Tensor, positions: list[int]) -> Self:
         narrowed = super().take(keep, positions)
-        narrowed.cutters = [cutter.take(keep) for cutter in self.cutters]
-        narrowed.affine = self.affine and self.affine.take(keep)
+        narrowed.affine, narrowed.cutters = _affine_and_rest(narrowed.problem)
         return narrowed
 
     def _enter(self, affine: Cutter, state: State) -> State:
@@ -166,6 +160,12 @@ class DeepCuts(Method):
             else:
                 torch.mul(block, free, out=place)
         return table
+
+
+def _affine_and_rest(problem: Problem) -> tuple[Cutter | None, list[Cutter]]:
+    """The set to stay inside, and those that give cuts. A set on its own is both."""
+    affine = problem.leader if problem.leader.is_affine else None
+    return affine, [cutter for cutter in problem.cutters if cutter is not affine] or problem.cutters
 
 
 def _join(parts: list[Tensor]) -> Tensor:

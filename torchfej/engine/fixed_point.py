@@ -4,15 +4,14 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchfej.engine.blocks import Errors
 from torchfej.engine.dice import Dice, Seed
 from torchfej.engine.loop import empty_result, run, starting_point
-from torchfej.engine.method import OnRows, State, relaxed_move
+from torchfej.engine.method import Errors, OnRows, State, relaxed_move
 from torchfej.engine.relaxation import Relaxation, Relaxer
 from torchfej.engine.result import Callback, Result
 from torchfej.engine.stopping import Settings
 from torchfej.operators.base import Map
-from torchfej.operators.tensors import fit, norm, ratio, require, without_autocast
+from torchfej.operators.tensors import norm, ratio, require, without_autocast
 from torchfej.sets.rows import Rows
 
 
@@ -99,8 +98,6 @@ class _Mann(OnRows):
     def step(self, state: State, iteration: int) -> State:
         (move,) = state.findings or (self.rows.apply(self.displacement, state.x),)
         if self.errors is not None:
-            batch = self.rows.widen(state.x)
-            error = fit(self.errors(iteration, batch), batch, "error")
-            move = move + self.rows.narrow(error.expand_as(batch))
+            move = move + self.error(self.errors, iteration, state.x)
         relaxation = self.relaxer.draw(self.dice.roll(iteration), iteration, lambda: state.x)
         return relaxed_move(state, move, relaxation)

@@ -1,14 +1,19 @@
 """What a method gives the loop: a running state, a step and a measure of violation."""
 
 import copy
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchfej.engine.dice import Dice
-from torchfej.operators.tensors import spread, to_device
+from torchfej.engine.problem import Problem
+from torchfej.operators.tensors import fit, spread, to_device
 from torchfej.sets.rows import Rows
+from torchfej.sets.space import Space
+
+Errors = Callable[[int, Tensor], Tensor]
 
 
 class State(NamedTuple):
@@ -76,10 +81,31 @@ class Method:
         return narrowed
 
 
+class OnSets(Method):
+    """A method over sets, whose iterate is held in the coordinates of ``space``."""
+
+    problem: Problem
+    space: Space
+
+    def image(self, x: Tensor) -> Tensor:
+        return self.space.decode(x)[:, 0]
+
+    def take(self, keep: Tensor, positions: list[int]) -> Self:
+        narrowed = super().take(keep, positions)
+        narrowed.problem = self.problem.take(keep)
+        return narrowed
+
+
 class OnRows(Method):
     """A method that calls a user's functions, which expect the whole batch."""
 
     rows: Rows
+
+    def error(self, errors: Errors, iteration: int, x: Tensor) -> Tensor:
+        """One draw of a user's errors, for the running images ``x``."""
+        return self.rows.apply(
+            lambda batch: fit(errors(iteration, batch), batch, "error").expand_as(batch), x
+        )
 
     def take(self, keep: Tensor, positions: list[int]) -> Self:
         narrowed = super().take(keep, positions)

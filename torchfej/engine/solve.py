@@ -7,10 +7,11 @@ from typing import Literal, get_args
 from torch import Tensor
 
 from torchfej.engine import deep_cuts
-from torchfej.engine.blocks import Blocks, Errors, Sampler, Weights
+from torchfej.engine.blocks import Blocks, Sampler, Weights
 from torchfej.engine.compromise import with_compromises
 from torchfej.engine.dice import Dice, Seed
 from torchfej.engine.loop import empty_result, run, starting_point
+from torchfej.engine.method import Errors
 from torchfej.engine.problem import Problem, distance_bound
 from torchfej.engine.relaxation import Relaxation, Relaxer
 from torchfej.engine.result import Callback, Result

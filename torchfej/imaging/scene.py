@@ -10,7 +10,7 @@ from torch import Tensor
 from torchfej.imaging.network import ALIGNMENT
 from torchfej.imaging.observation import Observation
 from torchfej.operators.blur import kernel_reach
-from torchfej.operators.fourier import fast_size, last, pad, power, transfer_function
+from torchfej.operators.fourier import fast_size, filter_with, last, pad, power, transfer_function
 from torchfej.operators.tensors import spread
 
 
@@ -94,7 +94,7 @@ class Scene:
         return torch.fft.irfftn(spectrum, self.start.shape[2:], last(self.dims))
 
     def blur(self, x: Tensor) -> Tensor:
-        return self.inverse_fft(self.fft(x) * self.transfer)
+        return filter_with(x, self.transfer, self.dims)
 
     def nearest_data(self, blurred: Tensor) -> Tensor:
         return blurred.maximum(self.lower).minimum(self.upper)
