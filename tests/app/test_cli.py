@@ -7,7 +7,7 @@ from torch.distributed.run import get_args_parser
 
 from torchfej import __version__
 from torchfej.app.cli import app, main
-from torchfej.app.folder.settings import DeblurJob
+from torchfej.app.config.deblur import DeblurJob
 
 
 def exit_code(*arguments):

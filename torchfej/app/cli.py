@@ -11,7 +11,7 @@ from torchfej.app.terminal import errors_as_messages, say
 from torchfej.io.errors import MAX_PIXELS
 
 if TYPE_CHECKING:
-    from torchfej.app.folder.settings import DeblurJob
+    from torchfej.app.config.deblur import DeblurJob
 
 app = typer.Typer(
     add_completion=False,
@@ -146,7 +146,7 @@ def restore(
 ) -> None:
     """Run the job that a config describes."""
     with errors_as_messages():
-        from torchfej.app.restore.command import run_config
+        from torchfej.app.dispatch import run_config
 
         exit_code = run_config(config, out)
     raise typer.Exit(exit_code)
@@ -160,7 +160,7 @@ def demo(
 ) -> None:
     """Blur a built-in photograph and restore it."""
     with errors_as_messages():
-        from torchfej.app.restore.command import run_demo
+        from torchfej.app.dispatch import run_demo
 
         exit_code = run_demo(out)
     raise typer.Exit(exit_code)
@@ -170,13 +170,13 @@ def _job_from_flags(flags: dict[str, Any]) -> "DeblurJob":
     """Check flags by the rules of a config, and word a refusal in terms of flags."""
     from pydantic import ValidationError
 
-    from torchfej.app.folder.settings import BLURS, DeblurJob
+    from torchfej.app.config.deblur import BLURS, DeblurJob
+    from torchfej.app.config.section import first_reason
 
     try:
         return DeblurJob.model_validate(flags)
     except ValidationError as refusal:
-        error = refusal.errors()[0]
-    reason = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+        error, reason = refusal.errors()[0], first_reason(refusal)
     if error["type"] == "float_parsing":
         reason = f"{error['input']!r} is not a number. Separate numbers by commas"
     if error["loc"]:

@@ -29,7 +29,6 @@ class Chart:
         y_label: What the vertical axis shows.
         curves: The horizontal and the vertical values, by label. NaN leaves a gap.
         log_y: Whether the vertical axis is logarithmic.
-        x_limit: Where the horizontal axis ends, if not with the curves.
         y_floor: The lowest value to show, should the curves go below it.
     """
 
@@ -38,7 +37,6 @@ class Chart:
     y_label: str
     curves: Mapping[str, tuple[Sequence[float], Sequence[float]]]
     log_y: bool = False
-    x_limit: float | None = None
     y_floor: float | None = None
 
 
@@ -99,8 +97,6 @@ def _draw_chart(axes: Axes, chart: Chart, with_legend: bool) -> None:
     axes.locator_params(axis="x", nbins=6)
     if chart.log_y and any(value > 0 for _, y in chart.curves.values() for value in y):
         axes.set_yscale("log")
-    if chart.x_limit:
-        axes.set_xlim(-0.02 * chart.x_limit, chart.x_limit)
     if chart.y_floor is not None and axes.dataLim.ymin < chart.y_floor < axes.dataLim.ymax:
         axes.set_ylim(chart.y_floor, axes.dataLim.ymax + 0.04 * (axes.dataLim.ymax - chart.y_floor))
     if with_legend and len(lines) > 1:

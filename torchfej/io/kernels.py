@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchfej.io.errors import MAX_PIXELS, FileContentError, check_pixel_count, decoding
 from torchfej.io.formats import format_of_content
-from torchfej.io.kernel_text import read_table
 from torchfej.io.npy import MOST_CHANNELS, map_array
 from torchfej.io.picture import Page
 from torchfej.io.reading import read_picture
 from torchfej.io.samples import full_scale
+from torchfej.io.tables import read_table
 
 # A sum this small beside the values is float32 rounding, as in 0.1 + 0.2 - 0.3.
 _ZERO_SUM_TOLERANCE = 1e-6

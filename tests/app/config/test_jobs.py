@@ -6,8 +6,9 @@ import pytest
 
 from torchfej.app.config.annotations import alternatives
 from torchfej.app.config.jobs import RestoreJob, StudyJob
-from torchfej.app.config.loading import Section, load_config
-from torchfej.app.restore.command import Job
+from torchfej.app.config.loading import load_config
+from torchfej.app.config.section import Section
+from torchfej.app.dispatch import Job
 
 ROOT = Path(__file__).parents[3]
 FIXTURES = sorted((ROOT / "tests/fixtures").glob("config-v1*.yaml"))

@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchfej.app.config.loading import ConfigPath, Section, load_config
+from torchfej.app.config.loading import load_config
+from torchfej.app.config.section import ConfigPath, Section
 
 
 class Inner(Section):
@@ -129,5 +130,5 @@ def test_numbers_survive(tmp_path_factory, value, spelling):
 
 
 def test_a_config_is_checked_without_torch():
-    code = "import sys, torchfej.app.restore.command; sys.exit('torch' in sys.modules)"
+    code = "import sys, torchfej.app.dispatch; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

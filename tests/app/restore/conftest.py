@@ -8,7 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 from PIL import Image
 
-from torchfej.app.restore.command import run_config
+from torchfej.app.dispatch import run_config
 
 ROOT = Path(__file__).parents[3]
 

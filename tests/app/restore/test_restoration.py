@@ -11,7 +11,7 @@ from scipy import ndimage
 
 import torchfej as fej
 from torchfej.app.cli import main
-from torchfej.app.restore.command import run_demo
+from torchfej.app.dispatch import run_demo
 
 ROOT = Path(__file__).parents[3]
 SIMULATED = """

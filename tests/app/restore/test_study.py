@@ -5,7 +5,7 @@ import pytest
 
 import torchfej as fej
 from torchfej.app.config.loading import load_config
-from torchfej.app.restore.command import Job
+from torchfej.app.dispatch import Job
 from torchfej.app.restore.problem import build_problem
 
 STUDY = (Path(__file__).parents[2] / "fixtures/config-v1-study.yaml").read_text()

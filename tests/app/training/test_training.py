@@ -6,8 +6,8 @@ import torchfej as fej
 from benchmarks.measuring import psnr
 from tests.support.photographs import KERNEL, sharp, shot
 from torchfej.app.config.loading import load_config
+from torchfej.app.config.training import Training
 from torchfej.app.training import blurs, corpus, run
-from torchfej.app.training.settings import Training
 
 
 @pytest.fixture

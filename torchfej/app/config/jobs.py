@@ -12,8 +12,8 @@ from pydantic import (
     model_validator,
 )
 
-from torchfej.app.config.loading import ConfigPath, Section
-from torchfej.app.config.observations import Interval, ObservationSpec, require_one_of
+from torchfej.app.config.observations import Interval, ObservationSpec
+from torchfej.app.config.section import ConfigPath, Section, require_one_of
 from torchfej.app.config.sets import SetSpec
 
 

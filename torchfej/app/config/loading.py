@@ -6,35 +6,19 @@ wanted, and `2024` or `no` is a name where a path is. No YAML constructor ever r
 
 import os
 from pathlib import Path
-from typing import Annotated, Any, TypeVar, get_args, get_origin, overload
+from typing import Any, TypeVar, get_args, get_origin, overload
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, ValidationInfo
+from pydantic import ValidationError
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
 from torchfej.app.config.annotations import alternatives, named_values, tag_of
 from torchfej.app.config.nodes import Mistake, entries, is_empty, nearest, number_in, parse
+from torchfej.app.config.section import Section, first_reason
 from torchfej.io.errors import FileContentError
 from torchfej.io.text import read_text
 
 VERSION = 1
 
-
-class Section(BaseModel):
-    """A mapping in a config. It cannot be changed, and refuses unknown keys, NaN and infinity."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
-
-
-def _beside_config(path: Path, info: ValidationInfo) -> Path:
-    if info.context is None:
-        return path
-    path = info.context["folder"] / os.path.expanduser(path)  # noqa: PTH111, which never raises
-    # A link keeps its own name, from which an output may be named.
-    return path.resolve() if path.name == ".." else path.parent.resolve() / path.name
-
-
-ConfigPath = Annotated[Path, AfterValidator(_beside_config)]
-"""A path relative to the config file. In a section built in Python it is left as it is."""
 
 Loaded = TypeVar("Loaded", bound=Section)
 
@@ -116,8 +100,7 @@ class _Reader:
         try:
             return schema.model_validate(values, context={"folder": self.folder})
         except ValidationError as refusal:
-            error = refusal.errors()[0]
-        reason = error["msg"].removeprefix("Value error, ").rstrip(".")
+            error, reason = refusal.errors()[0], first_reason(refusal)
         if not error["loc"]:
             raise Mistake(node, f"in {name}, {reason}.")
         key = str(error["loc"][0])
@@ -127,8 +110,7 @@ class _Reader:
             reason = "it needs more values, as in [1, 2]"
         given = found[key].value
         subject = f"{key} is {given.value[:40]!r}" if isinstance(given, ScalarNode) else key
-        reason = reason.replace("Input should", "it should").replace(" after validation", "")
-        raise Mistake(given, f"{subject}: {reason.replace('Tuple', 'the list')}.")
+        raise Mistake(given, f"{subject}: {reason}.")
 
 
 def _choose(node: MappingNode, sections: list[type[Section]], name: str) -> type[Section]:

@@ -11,13 +11,7 @@ from pydantic import (
     model_validator,
 )
 
-from torchfej.app.config.loading import ConfigPath, Section
-
-
-def require_one_of(section: Section, *keys: str) -> None:
-    """Refuse a section that gives none of some keys, or several."""
-    if sum(getattr(section, key) is not None for key in keys) != 1:
-        raise ValueError(f"give exactly one of the keys {', '.join(keys)}")
+from torchfej.app.config.section import ConfigPath, Section, require_one_of
 
 
 def _rising(ends: tuple[float, float]) -> tuple[float, float]:

@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
-from torchfej.app.config.loading import ConfigPath, Section
-from torchfej.app.config.observations import Steps, require_one_of
+from torchfej.app.config.observations import Steps
+from torchfej.app.config.section import ConfigPath, Section, require_one_of
 
 Truth = Literal["truth"]
 Selection = Annotated[tuple[PositiveInt, ...], Field(min_length=1)] | None

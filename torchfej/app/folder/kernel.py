@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchfej.app.folder.settings import DeblurJob
+from torchfej.app.config.deblur import DeblurJob
 from torchfej.io.kernels import KernelFile, read_kernel
 from torchfej.operators.kernels import disk_kernel, gaussian_kernel, motion_kernel
 

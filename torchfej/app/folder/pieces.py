@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.folder.kernel import check_fit
-from torchfej.app.folder.settings import DeblurJob
 from torchfej.app.folder.task import Task
 from torchfej.engine.result import Status
 from torchfej.io.kernels import KernelFile

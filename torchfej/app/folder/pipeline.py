@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import torch
 
+from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.folder import records
 from torchfej.app.folder.comparison import write_comparison
 from torchfej.app.folder.pieces import OpenFile, Piece, Restored, read_pieces
-from torchfej.app.folder.settings import DeblurJob
 from torchfej.app.folder.solver import Solver
 from torchfej.app.folder.task import Outcome, Task
 from torchfej.engine.result import Status

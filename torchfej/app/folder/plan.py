@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from torchfej import __version__
+from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.folder import records
 from torchfej.app.folder.inputs import find_inputs
 from torchfej.app.folder.naming import output_names
-from torchfej.app.folder.settings import DeblurJob
 from torchfej.app.folder.task import Outcome, Task
 from torchfej.io.destination import prepare_directory, remove_leftovers
 from torchfej.io.formats import READABLE_SUFFIXES

@@ -1,10 +1,10 @@
 """A deblurring job from start to end."""
 
+from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.folder.kernel import kernel_of
 from torchfej.app.folder.pipeline import process
 from torchfej.app.folder.plan import make_plan
 from torchfej.app.folder.report import Report
-from torchfej.app.folder.settings import DeblurJob
 from torchfej.app.folder.workers import choose_device, joined
 from torchfej.app.terminal import progress_bar, say
 from torchfej.io.text import plain

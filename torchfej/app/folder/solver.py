@@ -5,9 +5,9 @@ import time
 
 import torch
 
+from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.folder.kernel import sides_of, weights_of
 from torchfej.app.folder.pieces import Piece, Restored
-from torchfej.app.folder.settings import DeblurJob
 from torchfej.imaging.deblur import deblur
 from torchfej.imaging.tiles import DEFAULT_TILE
 from torchfej.io.kernels import KernelFile

@@ -11,10 +11,10 @@ from torch import Tensor
 from torchfej.io.destination import atomic_path
 from torchfej.io.errors import FileContentError, decoding
 from torchfej.io.formats import format_of_content, what_is_lost
-from torchfej.io.kernel_text import read_table
 from torchfej.io.npy import map_array
 from torchfej.io.picture import Page, Picture
 from torchfej.io.reading import read_picture
+from torchfej.io.tables import read_table
 from torchfej.io.writing import write_picture
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")

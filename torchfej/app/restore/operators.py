@@ -1,4 +1,4 @@
-"""From a config's steps to linear operators, and roughly back from data to an image."""
+"""From a config's steps to linear operators."""
 
 import functools
 import math
@@ -7,7 +7,6 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torchfej.app.config.observations import (
     BlurSpec,
@@ -21,7 +20,7 @@ from torchfej.app.restore.files import read_mask
 from torchfej.io.errors import FileContentError
 from torchfej.io.kernels import read_kernel
 from torchfej.operators.base import LinearOperator
-from torchfej.operators.blur import Blur, check_kernel_fits, kernel_reach
+from torchfej.operators.blur import Blur, check_kernel_fits
 from torchfej.operators.differences import Differences
 from torchfej.operators.kernels import disk_kernel, gaussian_kernel, motion_kernel
 from torchfej.operators.sampling import Downsample, Mask
@@ -59,48 +58,6 @@ def compose(steps: Sequence[LinearOperator], x: Tensor) -> LinearOperator:
     if not steps:
         return Blur(torch.ones([1] * spatial_dims(x)))
     return functools.reduce(lambda first, second: second @ first, steps)
-
-
-def first_guess(steps: Sequence[LinearOperator], data: Tensor) -> Tensor:
-    """An image that resembles what was observed: gaps filled, enlarged, but not deblurred."""
-    for step in reversed(steps):
-        if isinstance(step, Mask):
-            data = _filled(data, step.mask.to(data).expand_as(data))
-        elif isinstance(step, Differences):
-            data = torch.zeros_like(data[:, 0])
-        else:
-            data = enlarged([step], data)
-    return data
-
-
-def enlarged(steps: Sequence[LinearOperator], data: Tensor) -> Tensor:
-    """`data` at the size that it had before the steps."""
-    is_signal = data.ndim == 2
-    data = data[:, None] if is_signal else data
-    for step in reversed(steps):
-        if isinstance(step, Downsample):
-            mode = "linear" if is_signal else "bicubic"
-            data = functional.interpolate(data, scale_factor=step.factor, mode=mode)
-        elif isinstance(step, Blur) and step.boundary == "valid":
-            widths = [w for pair in reversed(kernel_reach(step.kernel, step.dims)) for w in pair]
-            data = functional.pad(data, widths, mode="replicate")
-    return data[:, 0] if is_signal else data
-
-
-def _filled(data: Tensor, known: Tensor) -> Tensor:
-    """Give each gap the local mean of the known values, at the finest scale that has some."""
-    dims, sigma = spatial_dims(data), 0.7
-    filled, is_open = data * known, known == 0
-    while is_open.any() and sigma < max(data.shape[-dims:]):
-        weight, total = known, data * known
-        for axis in range(dims):
-            kernel = gaussian_kernel(sigma, dims=1).to(data)
-            blur = Blur(kernel.view([-1 if a == axis else 1 for a in range(dims)]), "zero")
-            weight, total = blur(weight), blur(total)
-        is_reached = is_open & (weight > 0.02)
-        filled, is_open = (total / weight).where(is_reached, filled), is_open & ~is_reached
-        sigma *= 2
-    return filled
 
 
 def _build_step(spec: OperatorSpec, x: Tensor, generator: torch.Generator) -> LinearOperator:

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchfej.app.config.jobs import ProblemJob
 from torchfej.app.restore.files import Source, read_like, read_source
+from torchfej.app.restore.guess import first_guess
 from torchfej.app.restore.observations import Observation, from_file, simulate
-from torchfej.app.restore.operators import first_guess
 from torchfej.app.restore.sets import SetBuilder
 from torchfej.io.errors import FileContentError
 from torchfej.operators.tensors import require

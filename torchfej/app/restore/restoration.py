@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchfej.app.config.jobs import RestoreJob
 from torchfej.app.plots import save_comparison
-from torchfej.app.restore.operators import enlarged
+from torchfej.app.restore.guess import enlarged
 from torchfej.app.restore.output import REPORT, claim_outputs, write_report, write_table
 from torchfej.app.restore.problem import Problem
 from torchfej.app.restore.solver import run_solver

@@ -10,10 +10,10 @@ from safetensors.torch import save
 from torch import Tensor
 
 from torchfej.app.config.loading import load_config
+from torchfej.app.config.training import Stage, Training
 from torchfej.app.terminal import errors_as_messages, progress_bar, say
 from torchfej.app.training import corpus, losses
 from torchfej.app.training.optimizer import Optimizer
-from torchfej.app.training.settings import Stage, Training
 from torchfej.imaging.learned import has_fast_bfloat16, read_network
 from torchfej.imaging.network import Network
 from torchfej.io.destination import atomic_path, prepare_directory

@@ -2,15 +2,15 @@
 
 from pathlib import Path
 
+from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.config.jobs import RestoreJob, StudyJob
 from torchfej.app.config.loading import load_config
-from torchfej.app.folder.settings import DeblurJob
 from torchfej.app.terminal import complain
 from torchfej.io.errors import FileContentError
 
 Job = RestoreJob | StudyJob | DeblurJob
 
-_PACKAGE = Path(__file__).parents[2]
+_PACKAGE = Path(__file__).parents[1]
 
 
 def run_config(path: Path, out: Path | None = None) -> int:

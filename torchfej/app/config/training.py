@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
-from torchfej.app.config.loading import ConfigPath, Section
+from torchfej.app.config.section import ConfigPath, Section
 
 
 class Stage(Section):

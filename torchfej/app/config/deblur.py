@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
 
-from torchfej.app.config.loading import ConfigPath, Section
+from torchfej.app.config.section import ConfigPath, Section
 from torchfej.io.errors import MAX_PIXELS
 
 BLURS = ("kernel", "gaussian", "motion", "disk")

@@ -24,7 +24,7 @@ def read_table(path: Path) -> np.ndarray:
         number: line for number, line in enumerate(stripped, 1) if re.search(r'[^\s,;"]', line)
     }
     if not lines:
-        raise FileContentError(path, "holds no numbers. Write one row of the kernel a line.")
+        raise FileContentError(path, "holds no numbers. Write one row of values a line.")
     separator = _separator(path, list(lines.values()))
     rows = {number: _cells(line, separator) for number, line in lines.items()}
 
