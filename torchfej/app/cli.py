@@ -13,6 +13,11 @@ from torchfej.io.errors import MAX_PIXELS
 if TYPE_CHECKING:
     from torchfej.app.config.deblur import DeblurJob
 
+_EXIT_CODES = (
+    "Exit code: 0 if every result is feasible, 3 if all were written but one is not feasible, "
+    "1 after an error, 2 if the command line cannot be parsed."
+)
+
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -49,7 +54,7 @@ def _options(
     """Image restoration: say what you know, get an image that satisfies it."""
 
 
-@app.command()
+@app.command(epilog=_EXIT_CODES)
 def deblur(
     inputs: Annotated[
         list[Path],
@@ -137,7 +142,7 @@ def deblur(
     raise typer.Exit(exit_code)
 
 
-@app.command()
+@app.command(epilog=_EXIT_CODES)
 def restore(
     config: Annotated[Path, Option(metavar="FILE", help="A YAML file that describes the job.")],
     out: Annotated[

@@ -5,7 +5,7 @@ from pathlib import Path
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.config.jobs import RestoreJob, StudyJob
 from torchfej.app.config.loading import load_config
-from torchfej.app.terminal import complain
+from torchfej.app.terminal import ExitCode, complain
 from torchfej.io.errors import FileContentError
 
 Job = RestoreJob | StudyJob | DeblurJob
@@ -13,7 +13,7 @@ Job = RestoreJob | StudyJob | DeblurJob
 _PACKAGE = Path(__file__).parents[1]
 
 
-def run_config(path: Path, out: Path | None = None) -> int:
+def run_config(path: Path, out: Path | None = None) -> ExitCode:
     """Do the job that a config describes.
 
     Args:
@@ -21,7 +21,7 @@ def run_config(path: Path, out: Path | None = None) -> int:
         out: The output folder, in place of the config's own.
 
     Returns:
-        The exit code. A restoration gives 0 once its files are written, whatever its status.
+        The exit code. A study's runs stop by count, so it succeeds once its files are written.
 
     Raises:
         OSError: If an input cannot be read or an output cannot be written.
@@ -35,22 +35,21 @@ def run_config(path: Path, out: Path | None = None) -> int:
 
         return run_job(job)
     try:
-        _run(job)
+        return _run(job)
     except FileContentError:
         raise
     except ValueError as error:
         raise FileContentError(path, str(error)) from error
-    return 0
 
 
-def run_demo(out: Path) -> int:
+def run_demo(out: Path) -> ExitCode:
     """Run the paper's image experiment, which an installed package carries with it."""
     packaged = _PACKAGE / "app" / "demo"
     root = packaged if packaged.is_dir() else _PACKAGE.parent
     return run_config(root / "configs" / "image.yaml", out)
 
 
-def _run(job: RestoreJob | StudyJob) -> None:
+def _run(job: RestoreJob | StudyJob) -> ExitCode:
     from torchfej.app.restore.problem import build_problem
     from torchfej.app.restore.restoration import run_restoration
     from torchfej.app.restore.study import run_study
@@ -58,7 +57,7 @@ def _run(job: RestoreJob | StudyJob) -> None:
     problem = build_problem(job)
     for note in problem.notes:
         complain(f"note: {note}")
-    if isinstance(job, StudyJob):
-        run_study(job, problem)
-    else:
-        run_restoration(job, problem)
+    if isinstance(job, RestoreJob):
+        return run_restoration(job, problem)
+    run_study(job, problem)
+    return ExitCode.SUCCESS

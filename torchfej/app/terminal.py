@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import IntEnum
 from typing import TextIO
 
 from rich.console import Console
@@ -16,7 +17,14 @@ from rich.progress import (
 
 from torchfej.io.text import plain
 
-_FAILED, _INTERRUPTED = 1, 130
+
+class ExitCode(IntEnum):
+    """How a command ended. 2 is typer's, for a command line that it cannot parse."""
+
+    SUCCESS = 0
+    ERROR = 1
+    NOT_FEASIBLE = 3  # everything was written, but a result is a compromise
+    INTERRUPTED = 130
 
 
 def say(text: str) -> None:
@@ -88,16 +96,16 @@ def errors_as_messages() -> Iterator[None]:
         yield
     except KeyboardInterrupt:
         complain("Interrupted. The files written so far are whole.")
-        raise SystemExit(_INTERRUPTED) from None
+        raise SystemExit(ExitCode.INTERRUPTED) from None
     except (ValueError, OSError, TypeError) as error:
         complain(f"error: {plain(str(error))}")
-        raise SystemExit(_FAILED) from None
+        raise SystemExit(ExitCode.ERROR) from None
     except (MemoryError, RuntimeError) as error:
         # torch reports a failed allocation as a RuntimeError.
         if isinstance(error, RuntimeError) and "allocate" not in str(error):
             raise
         complain("error: out of memory. Use a smaller image or kernel.")
-        raise SystemExit(_FAILED) from None
+        raise SystemExit(ExitCode.ERROR) from None
 
 
 def _write(text: str, stream: TextIO) -> None:

@@ -191,13 +191,36 @@ def test_a_file_without_any_value_fails_but_a_blank_page_does_not(deblur, blurre
     assert np.isfinite(np.load("out/b.npy")[1]).all()
 
 
+def test_a_file_reports_its_worst_page_and_the_noise_of_the_usable_ones(deblur, scene, report):
+    np.save("a.npy", np.stack([scene(24, 24), np.full((24, 24), np.nan)])[:, None])
+    np.save("b.npy", scene(24, 24))
+    deblur("*.npy", "--gaussian", 2, "--noise", 1e-4, "-o", "out")
+    assert report()[0]["status"] == "not finite"
+    assert report()[1]["status"] not in ("feasible", "not finite")
+    deblur("*.npy", "-o", "out")
+    assert float(report()[0]["noise"]) == pytest.approx(float(report()[1]["noise"]), rel=1e-3)
+
+
 def test_too_low_a_noise_level_still_gives_an_image_and_says_so(deblur, scene):
     np.save("a.npy", scene(24, 24))  # too sharp for any non-negative image to explain
     run = deblur("a.npy", "--gaussian", 2, "--noise", 1e-4, "-o", "b.npy")
-    assert run.code == 0
+    assert run.code == 3
     assert "raise --noise" in run.out
     assert "1 restored (1 " in run.out
     assert np.isfinite(np.load("b.npy")).all()
+
+
+def test_the_exit_code_is_that_of_the_worst_file_also_on_resuming(deblur, scene):
+    np.save("flat.npy", np.full((24, 24), 0.5))
+    np.save("sharp.npy", scene(24, 24))
+    flags = ["--gaussian", 2, "--noise", 1e-4, "-o", "out", "--resume"]
+    assert deblur("flat.npy", *flags).code == 0
+    assert deblur("*.npy", *flags).code == 3
+    again = deblur("*.npy", *flags)
+    assert again.code == 3
+    assert "0 restored, 2 already done (1 " in again.out
+    assert deblur("*.npy", "missing.png", *flags).code == 1
+    assert deblur("*.npy", "--nosie", 1, *flags).code == 2
 
 
 def test_a_config_describes_the_same_job(deblur, photo):

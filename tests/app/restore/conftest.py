@@ -48,10 +48,10 @@ def run(folder, figures):
     def run(text, out="out"):
         config, out = folder / "job.yaml", folder / out
         config.write_text(text if "version" in text else f"version: 1\n{text}")
-        assert run_config(config, out) == 0
+        code = run_config(config, out)
         report = json.loads((out / "report.json").read_text(), parse_constant=refuse)
         table = out / ("study.csv" if "variants" in report else "log.csv")
         rows = list(csv.DictReader(table.read_text().splitlines()))
-        return SimpleNamespace(out=out, report=report, rows=rows)
+        return SimpleNamespace(code=code, out=out, report=report, rows=rows)
 
     return run

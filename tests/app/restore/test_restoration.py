@@ -66,6 +66,7 @@ def test_the_normalized_error_has_its_closed_form(run, folder):
     assert np.loadtxt(done.out / "restored.csv") == pytest.approx(1 - 0.5**8)
     assert done.report["limit"] == {"iterations": 32, "violation": pytest.approx(0.5**32)}
     assert (done.report["status"], done.report["psnr_db"]) == ("out of iterations", None)
+    assert done.code == 3
     assert {row["error_to_truth_db"] for row in done.rows} == {""}
 
 
@@ -102,7 +103,7 @@ def test_float_pages_are_all_restored_unscaled_and_nan_is_unobserved(run, folder
     done = run("white: 255\nobservations: {files: seen.tif}\nsets: {kind: known_pixels}")
     expected = np.nan_to_num(pages, nan=4000)
     assert tifffile.imread(done.out / "restored.tif") == pytest.approx(expected, rel=1e-4)
-    assert done.report["page_statuses"] == ["feasible"] * 2
+    assert (done.report["page_statuses"], done.code) == (["feasible"] * 2, 0)
     assert "1 NaN or infinite values are treated as unobserved" in capsys.readouterr().err
 
 
@@ -142,7 +143,7 @@ def test_sets_that_do_not_meet_still_give_every_file_and_advice(run, capsys):
         "truth: truth.png\nobservations: {}\n"
         "sets: [{kind: box, low: 0, high: 1}, {kind: total_flux, total: 1000}]"
     )
-    assert done.report["status"] == "infeasible"
+    assert (done.report["status"], done.code) == ("infeasible", 3)
     assert len(list(done.out.iterdir())) == 5
     assert str(fej.Status.INFEASIBLE) in capsys.readouterr().out
 

@@ -32,6 +32,7 @@ def test_each_repeat_is_a_run_of_its_own_seed(run, folder, figures, truth_file):
     assert [float(row["normalized_error_db"]) for row in rows] == pytest.approx(expected)
     assert len(set(expected)) == 3 and all(float(row["seconds"]) > 0 for row in rows)
 
+    assert done.code == 0  # although no run of the paper's method got as far as feasible
     variants = done.report["variants"]
     assert variants[2]["seconds"] == variants[3]["seconds"]
     assert [each["block_size"] for each in variants] == [1, 1, 4, 4, None]

@@ -13,6 +13,7 @@ from torchfej.app.folder.comparison import write_comparison
 from torchfej.app.folder.pieces import OpenFile, Piece, Restored, read_pieces
 from torchfej.app.folder.solver import Solver
 from torchfej.app.folder.task import Outcome, Task
+from torchfej.app.statuses import worst_status
 from torchfej.engine.result import Status
 from torchfej.io.kernels import KernelFile
 from torchfej.io.writing import write_picture
@@ -121,14 +122,16 @@ def _finish(file: OpenFile) -> Outcome:
 
 
 def _outcome(file: OpenFile, results: list[Restored]) -> Outcome:
-    troubles = [result.status for result in results if result.status is not Status.FEASIBLE]
+    statuses = [result.status for result in results]
     notes = [*file.notes, *(note for result in results for note in result.notes)]
-    notes += [_ADVICE.get(status, _MISFIT) for status in troubles]
+    notes += [_ADVICE.get(status, _MISFIT) for status in statuses if status is not Status.FEASIBLE]
+    # A page without values has no noise to measure.
+    levels = [result.noise for result in results if result.status is not Status.NOT_FINITE]
     return Outcome(
         file.task.source,
-        status=(troubles[0] if troubles else Status.FEASIBLE).value,
+        status=worst_status(statuses).value,
         output=file.output,
-        noise=statistics.fmean(result.noise for result in results),
+        noise=statistics.fmean(levels),
         seconds=sum(result.seconds for result in results),
         notes=tuple(dict.fromkeys(notes)),
     )

@@ -6,7 +6,7 @@ from collections import Counter
 
 from torchfej.app.folder.plan import Plan
 from torchfej.app.folder.task import FAILED, Outcome
-from torchfej.app.terminal import Bar, complain, say
+from torchfej.app.terminal import Bar, ExitCode, complain, say
 from torchfej.engine.result import Status
 from torchfej.io.text import plain, write_csv
 
@@ -30,7 +30,7 @@ class Report:
             _show(outcome)
             bar.advance()
 
-    def close(self) -> int:
+    def close(self) -> ExitCode:
         """Write the table, print the summary, and return the exit code."""
         seconds = time.perf_counter() - self._started
         for source in self._plan.sources:
@@ -43,7 +43,10 @@ class Report:
             write_csv(self._plan.report, _COLUMNS, map(_row, outcomes))
             summary += f" Report: {plain(str(self._plan.report))}"
         say(summary)
-        return int(any(outcome.status == FAILED for outcome in outcomes))
+        statuses = {outcome.status for outcome in outcomes}
+        if FAILED in statuses:
+            return ExitCode.ERROR
+        return ExitCode.SUCCESS if statuses == {Status.FEASIBLE.value} else ExitCode.NOT_FEASIBLE
 
 
 def _show(outcome: Outcome) -> None:
@@ -65,12 +68,17 @@ def _row(outcome: Outcome) -> tuple[object, ...]:
 
 
 def _tally(outcomes: list[Outcome]) -> str:
-    fresh = Counter(outcome.status for outcome in outcomes if not outcome.skipped)
-    failed = fresh.pop(FAILED, 0)
-    doubts = [f"{count} {name}" for name, count in fresh.items() if name != Status.FEASIBLE.value]
-    parts = [f"{fresh.total()} restored" + (f" ({', '.join(doubts)})" if doubts else "")]
-    if skipped := sum(outcome.skipped for outcome in outcomes):
-        parts.append(f"{skipped} already done")
-    if failed:
+    written = [outcome for outcome in outcomes if outcome.status != FAILED]
+    parts = [_count([outcome for outcome in written if not outcome.skipped], "restored")]
+    if skipped := [outcome for outcome in written if outcome.skipped]:
+        parts.append(_count(skipped, "already done"))
+    if failed := len(outcomes) - len(written):
         parts.append(f"{failed} failed")
     return ", ".join(parts)
+
+
+def _count(outcomes: list[Outcome], label: str) -> str:
+    """How many there are, with those that are not feasible in brackets."""
+    statuses = Counter(outcome.status for outcome in outcomes)
+    doubts = [f"{n} {status}" for status, n in statuses.items() if status != Status.FEASIBLE.value]
+    return f"{len(outcomes)} {label}" + (f" ({', '.join(doubts)})" if doubts else "")

@@ -6,18 +6,18 @@ from torchfej.app.folder.pipeline import process
 from torchfej.app.folder.plan import make_plan
 from torchfej.app.folder.report import Report
 from torchfej.app.folder.workers import choose_device, joined
-from torchfej.app.terminal import progress_bar, say
+from torchfej.app.terminal import ExitCode, progress_bar, say
 from torchfej.io.text import plain
 
 
-def run_job(job: DeblurJob) -> int:
+def run_job(job: DeblurJob) -> ExitCode:
     """Deblur the job's files, sharing them with any other processes that torchrun started.
 
     Args:
         job: What to do.
 
     Returns:
-        The exit code: 1 if any file failed, else 0.
+        The exit code of the file that fared worst.
 
     Raises:
         OSError: If there is no input, the destination cannot be written, or the leader is lost.
@@ -38,4 +38,4 @@ def run_job(job: DeblurJob) -> int:
         ):
             bar.advance(len(plan.finished))
             process(team.share(plan.pending), job, kernel, device, announce)
-        return team.verdict(report.close() if team.leads else 0)
+        return team.verdict(report.close)

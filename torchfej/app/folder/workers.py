@@ -11,6 +11,7 @@ import torch
 from torch import distributed
 
 from torchfej.app.folder.task import Outcome
+from torchfej.app.terminal import ExitCode
 
 T = TypeVar("T")
 
@@ -45,9 +46,9 @@ class Team:
         """
         yield show
 
-    def verdict(self, exit_code: int) -> int:
-        """Return the leader's exit code, once the leader has one."""
-        return exit_code
+    def verdict(self, conclude: Callable[[], ExitCode]) -> ExitCode:
+        """Have the leader conclude the run, and give its exit code to all."""
+        return conclude()
 
 
 class DistributedTeam(Team):
@@ -89,10 +90,11 @@ class DistributedTeam(Team):
         for listener in listeners:
             listener.join()
 
-    def verdict(self, exit_code: int) -> int:
+    def verdict(self, conclude: Callable[[], ExitCode]) -> ExitCode:
         # torchrun stops all at the first non-zero exit, so none may leave before the summary.
         if not self.leads:
             return self._receive(0)
+        exit_code = conclude()
         for rank in self._survivors:
             with suppress(ConnectionError):
                 self._send(exit_code, rank)

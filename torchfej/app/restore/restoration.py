@@ -14,12 +14,13 @@ from torchfej.app.restore.output import REPORT, claim_outputs, write_report, wri
 from torchfej.app.restore.problem import Problem
 from torchfej.app.restore.solver import run_solver
 from torchfej.app.restore.trace import Row, Trace, plot_trace, trace_run
-from torchfej.app.terminal import progress_bar, say
+from torchfej.app.statuses import worst_status
+from torchfej.app.terminal import ExitCode, progress_bar, say
 from torchfej.engine.result import Progress, Result, Status
 from torchfej.engine.solve import TOLERANCE
 
 
-def run_restoration(job: RestoreJob, problem: Problem) -> None:
+def run_restoration(job: RestoreJob, problem: Problem) -> ExitCode:
     """Solve, and write the five files, whatever the status."""
     names = f"restored{problem.source.suffix}", "comparison.png", "log.csv", "convergence.png"
     restored, comparison, log, convergence, report = claim_outputs(job, [*names, REPORT])
@@ -38,12 +39,13 @@ def run_restoration(job: RestoreJob, problem: Problem) -> None:
     plot_trace(convergence, trace.rows)
     write_report(report, job, _findings(job, problem, result, trace, seconds, psnr))
 
-    say(str(_worst_status(result)))
+    say(str(worst_status(result.status)))
     steps, violation = int(result.iterations.max()), float(result.violation.max())
     say(f"{steps:,} iterations in {seconds:.3f} s; worst violation {violation:.1e}")
     if psnr:
         say("PSNR: " + ", ".join(f"{name} {value:.2f} dB" for name, value in psnr.items()))
     say(f"Wrote {', '.join(names)} and {REPORT} in {job.out}")
+    return ExitCode.SUCCESS if result.converged.all() else ExitCode.NOT_FEASIBLE
 
 
 def _timed_run(job: RestoreJob, problem: Problem) -> tuple[Result, list[float], float]:
@@ -65,11 +67,6 @@ def _timed_run(job: RestoreJob, problem: Problem) -> tuple[Result, list[float], 
         seconds = time.perf_counter() - start - showing
         bar.update(total=len(clock) - 1)
     return result, clock, seconds
-
-
-def _worst_status(result: Result) -> Status:
-    order = [Status.INFEASIBLE, Status.STALLED, Status.OUT_OF_ITERATIONS, Status.FEASIBLE]
-    return min(result.status, key=order.index)
 
 
 def _value_range(problem: Problem, x: Tensor) -> tuple[float, float]:
@@ -125,8 +122,8 @@ def _findings(
         for member in range(len(problem.groups[entry]))
     ]
     return {
-        "status": _worst_status(result).value,
-        "message": str(_worst_status(result)),
+        "status": worst_status(result.status).value,
+        "message": str(worst_status(result.status)),
         "page_statuses": [status.value for status in result.status],
         "iterations": int(result.iterations.max()),
         "seconds": seconds,
