@@ -9,11 +9,11 @@ AWKWARD = "[red]$\\frac{$[/b] é"
 
 
 def test_names_are_not_read_as_markup_or_escapes(capsys):
-    say(f"{AWKWARD}\x1b[2J")
+    say(f"{AWKWARD}\x1b[2J\n")
     with progress_bar(2, AWKWARD) as bar:
         bar.advance(2)
     printed = capsys.readouterr()
-    assert printed.out == f"{AWKWARD}\\x1b[2J\n"
+    assert printed.out == f"{AWKWARD}\\x1b[2J\\n\n"
     assert AWKWARD in printed.err and "2/2" in printed.err
 
 
@@ -28,7 +28,13 @@ def test_titles_are_not_read_as_mathematics(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("error", "code"), [(ValueError("a\nb"), 1), (OSError("x"), 1), (KeyboardInterrupt(), 130)]
+    ("error", "code"),
+    [
+        (ValueError("a\nb"), 1),
+        (OSError("x"), 1),
+        (RuntimeError("cuFFT error: CUFFT_ALLOC_FAILED"), 1),
+        (KeyboardInterrupt(), 130),
+    ],
 )
 def test_a_refusal_is_one_line_and_an_exit_code(capsys, error, code):
     with pytest.raises(SystemExit) as ending, errors_as_messages():
@@ -36,6 +42,7 @@ def test_a_refusal_is_one_line_and_an_exit_code(capsys, error, code):
     assert ending.value.code == code and capsys.readouterr().err.count("\n") == 1
 
 
-def test_a_bug_keeps_its_traceback():
-    with pytest.raises(RuntimeError), errors_as_messages():
-        raise RuntimeError("a bug")
+@pytest.mark.parametrize("kind", [RuntimeError, TypeError])
+def test_a_bug_keeps_its_traceback(kind):
+    with pytest.raises(kind), errors_as_messages():
+        raise kind("a bug")

@@ -33,10 +33,10 @@ def test_plain_spells_out_only_what_is_unsafe():
 
 
 def test_csv_keeps_text_as_text_and_numbers_as_numbers(tmp_path):
-    row = ["=1+1", "+a", "-b.png", " @c", Path("=d"), 'x,"é"\n', -1.5, None]
+    row = ["=1+1", "+a", "-b.png", " @c", Path("=d"), 'x,"é"\n', -1.5, None, float("nan")]
     write_csv(tmp_path / "a.csv", ["=name"], [row])
     with (tmp_path / "a.csv").open(encoding="utf-8", newline="") as file:
         assert list(csv.reader(file)) == [
             ["'=name"],
-            ["'=1+1", "'+a", "'-b.png", "' @c", "'=d", 'x,"é"\\n', "-1.5", ""],
+            ["'=1+1", "'+a", "'-b.png", "' @c", "'=d", 'x,"é"\\n', "-1.5", "", ""],
         ]

@@ -15,6 +15,7 @@ from rich.progress import (
     TimeElapsedColumn,
 )
 
+from torchfej.app.devices import is_out_of_memory
 from torchfej.io.text import plain
 
 
@@ -28,7 +29,7 @@ class ExitCode(IntEnum):
 
 
 def say(text: str) -> None:
-    """Print to standard output as plain text, with control characters spelled out."""
+    """Print one line to standard output as plain text, with control characters spelled out."""
     _write(text, sys.stdout)
 
 
@@ -97,12 +98,11 @@ def errors_as_messages() -> Iterator[None]:
     except KeyboardInterrupt:
         complain("Interrupted. The files written so far are whole.")
         raise SystemExit(ExitCode.INTERRUPTED) from None
-    except (ValueError, OSError, TypeError) as error:
-        complain(f"error: {plain(str(error))}")
+    except (ValueError, OSError) as error:
+        complain(f"error: {error}")
         raise SystemExit(ExitCode.ERROR) from None
     except (MemoryError, RuntimeError) as error:
-        # torch reports a failed allocation as a RuntimeError.
-        if isinstance(error, RuntimeError) and "allocate" not in str(error):
+        if not is_out_of_memory(error):
             raise
         complain("error: out of memory. Use a smaller image or kernel.")
         raise SystemExit(ExitCode.ERROR) from None
@@ -110,5 +110,5 @@ def errors_as_messages() -> Iterator[None]:
 
 def _write(text: str, stream: TextIO) -> None:
     encoding = getattr(stream, "encoding", None) or "utf-8"
-    lines = "\n".join(map(plain, text.split("\n")))
-    print(lines.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    line = plain(text).encode(encoding, "backslashreplace").decode(encoding)
+    print(line, file=stream, flush=True)

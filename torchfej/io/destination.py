@@ -4,9 +4,11 @@ import os
 import re
 import secrets
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from torchfej.io.errors import FileContentError
 
 # Enough to recognise a leftover, and within the 255 bytes of a name in any script.
 _NAME_CHARACTERS = 48
@@ -47,15 +49,33 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             temporary.unlink()
 
 
-def remove_leftovers(paths: Iterable[Path]) -> None:
-    """Delete the temporary files that a killed process left while it was writing any of `paths`."""
-    wanted = {(path.parent, path.name[:_NAME_CHARACTERS]) for path in paths}
-    for folder in {folder for folder, _ in wanted}:
-        for candidate in folder.glob(".*.part"):
-            match = _TEMPORARY_NAME.fullmatch(candidate.name)
-            if match and (folder, match[1]) in wanted:
-                with suppress(OSError):
-                    candidate.unlink()
+def claim(outputs: Sequence[Path], *, inputs: Iterable[Path]) -> None:
+    """Prove before any work that files can be written, and that none would replace an input.
+
+    Their folders are created, and cleared of what a killed run left of these files.
+
+    Raises:
+        OSError: If a folder cannot be written to, or stands where a file is to go.
+        ValueError: If an output is an input under any name.
+    """
+    by_identity = {_identity(path): path for path in inputs}
+    for output in outputs:
+        if (identity := _identity(output)) and identity in by_identity:
+            raise FileContentError(
+                by_identity[identity],
+                f"is an input, and writing {output} would replace it. Choose another destination.",
+            )
+        if identity and output.is_dir():
+            raise IsADirectoryError(f"{output}: is a folder. Choose another output folder.")
+    for folder in sorted({output.parent for output in outputs}):
+        prepare_directory(folder)
+    _remove_leftovers(outputs)
+
+
+def is_same_file(first: Path, second: Path) -> bool:
+    """Whether both names lead to one file or folder that exists."""
+    identity = _identity(first)
+    return identity is not None and identity == _identity(second)
 
 
 def prepare_directory(path: str | os.PathLike[str]) -> Path:
@@ -84,3 +104,24 @@ def prepare_directory(path: str | os.PathLike[str]) -> Path:
             f"{path}: cannot write in this folder ({error.strerror}). Choose another output folder."
         ) from error
     return path
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    """What stays the same through links, mounts and letter case, unlike a name."""
+    try:
+        # Resolved first, since "new/../photos" is "photos" as soon as "new" has been made.
+        status = Path(os.path.realpath(path)).stat()
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino
+
+
+def _remove_leftovers(paths: Iterable[Path]) -> None:
+    """Delete the temporary files that a killed process left while it was writing any of `paths`."""
+    wanted = {(path.parent, path.name[:_NAME_CHARACTERS]) for path in paths}
+    for folder in {folder for folder, _ in wanted}:
+        for candidate in folder.glob(".*.part"):
+            match = _TEMPORARY_NAME.fullmatch(candidate.name)
+            if match and (folder, match[1]) in wanted:
+                with suppress(OSError):
+                    candidate.unlink()

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import math
 import os
 import re
 import unicodedata
@@ -80,7 +81,7 @@ def write_csv(
     Args:
         path: The file to write.
         header: The column names.
-        rows: The cells, row by row. `None` gives an empty cell.
+        rows: The cells, row by row. `None`, NaN and infinity give an empty cell.
 
     Raises:
         OSError: If the file cannot be written.
@@ -113,6 +114,8 @@ def _visible(character: str) -> str:
 
 
 def _cell(value: object) -> object:
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
     if not isinstance(value, str | os.PathLike):
         return value
     text = plain(os.fspath(value))

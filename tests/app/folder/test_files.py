@@ -228,7 +228,7 @@ def test_a_config_describes_the_same_job(deblur, photo):
     config = Path("job [1]/job.yaml")
     config.write_text(
         "version: 1\njob: deblur\ninputs: '*.png'\nout: sharp\n"
-        "motion: [3, 90]\nsmoothness: 2\nprior: TV\ndevice: cpu\n"
+        "motion: [3, 90]\nsmoothness: 2\nprior: TV\ndevice: CPU\n"
     )
     with pytest.raises(SystemExit, match="0"):
         main(["restore", "--config", str(config)])

@@ -126,6 +126,22 @@ def test_a_file_that_never_fits_fails_alone(deblur, photo, watch, report):
     assert (report()[1]["status"], report()[1]["notes"]) == ("feasible", "")
 
 
+@pytest.mark.parametrize("stage", ["read_pieces", "write_picture"])
+def test_so_does_one_that_cannot_be_held_outside_the_solver(
+    deblur, photo, report, monkeypatch, stage
+):
+    sizes, real = iter([2**60, 1]), getattr(pipeline, stage)
+
+    def greedy_at_first(*arguments):
+        torch.empty(next(sizes), dtype=torch.uint8)
+        return real(*arguments)
+
+    monkeypatch.setattr(pipeline, stage, greedy_at_first)
+    assert deblur(photo("a.png"), photo("b.png"), "-o", "out").code == 1
+    assert [row["status"] for row in report()] == ["failed", "feasible"]
+    assert "does not fit in memory" in report()[0]["notes"]
+
+
 def test_an_image_that_the_solver_refuses_does_not_take_its_batch_along(deblur, watch, report):
     def refuse_black(images, tile):
         if (images.amax((1, 2, 3)) == 0).any():

@@ -98,10 +98,16 @@ def test_no_two_inputs_can_share_an_output_on_any_disk(parts):
 
 @pytest.mark.parametrize(
     ("out", "message"),
-    [("taken", "not a folder"), ("taken/sub", "cannot write"), ("b.gif", "names no format")],
+    [
+        ("taken", "not a folder"),
+        ("taken/sub", "cannot write"),
+        ("b.gif", "names no format"),
+        ("out", "report.csv: is a folder"),
+    ],
 )
 def test_an_unusable_destination_is_found_before_reading(deblur, out, message):
     Path("taken").touch()
+    Path("out/report.csv").mkdir(parents=True)
     Path("unreadable.png").touch()
     assert message in deblur("unreadable.png", "-o", out).error
 

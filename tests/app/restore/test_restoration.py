@@ -151,9 +151,15 @@ def test_sets_that_do_not_meet_still_give_every_file_and_advice(run, capsys):
 def test_an_input_is_never_overwritten(run, folder):
     (folder / "truth.png").rename(folder / "restored.png")
     before = (folder / "restored.png").read_bytes()
-    with pytest.raises(ValueError, match="is an input and would be overwritten"):
+    with pytest.raises(ValueError, match=r"restored\.png: is an input"):
         run(SIMULATED.replace("truth.png", "restored.png"), ".")
     assert (folder / "restored.png").read_bytes() == before
+
+
+def test_what_a_killed_run_left_is_removed(run, folder):
+    (folder / "out").mkdir()
+    (folder / "out/.restored.png.0123abcd.part").touch()
+    assert not list(run(SIMULATED).out.glob(".*"))
 
 
 def test_an_unusable_destination_is_found_before_the_work(run, monkeypatch):
@@ -172,7 +178,7 @@ def test_an_unusable_destination_is_found_before_the_work(run, monkeypatch):
         ("box, low: 0, high: 255", "known_pixels", "set 2 (known_pixels): An observation has"),
         ("white: 255", "start: signal.csv", "signal.csv: has shape (1, 32)"),
         ("count: 2", "files: signal.csv", "different shapes"),
-        ("white: 255", "device: abacus", "device 'abacus' is not available"),
+        ("white: 255", "device: abacus", "device: 'abacus' is not available"),
         ("white: 255", "solver: {relaxation: {uniform: [1.9, 3]}}", "E[lambda (2 - lambda)]"),
     ],
 )

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 
 from torchfej.app.config.deblur import DeblurJob
+from torchfej.app.devices import is_out_of_memory
 from torchfej.app.folder import records
 from torchfej.app.folder.comparison import write_comparison
 from torchfej.app.folder.pieces import OpenFile, Piece, Restored, read_pieces
@@ -42,8 +43,8 @@ def process(
         for task in tasks:
             try:
                 yield from read_pieces(task, job, kernel)
-            except (OSError, ValueError) as error:
-                report(Outcome.of_failure(task.source, error))
+            except Exception as error:
+                report(_failure(task, error))
 
     def write_all(files: list[OpenFile]) -> None:
         while files:
@@ -116,9 +117,18 @@ def _finish(file: OpenFile) -> Outcome:
             write_comparison(task.comparison, file.picture, restored)
         if task.fingerprint:
             records.mark_finished(task, file.output, outcome)
-    except (OSError, ValueError) as error:
-        return Outcome.of_failure(task.source, error)
+    except Exception as error:
+        return _failure(task, error)
     return outcome
+
+
+def _failure(task: Task, error: Exception) -> Outcome:
+    """Charge an error to its file, so that the others are still done. A bug is raised again."""
+    if isinstance(error, OSError | ValueError):
+        return Outcome.of_failure(task.source, error)
+    if is_out_of_memory(error):
+        return Outcome.of_failure(task.source, "does not fit in memory. Crop it or split it.")
+    raise error
 
 
 def _outcome(file: OpenFile, results: list[Restored]) -> Outcome:

@@ -2,7 +2,6 @@
 
 import hashlib
 import mimetypes
-import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from torchfej.app.folder import records
 from torchfej.app.folder.inputs import find_inputs
 from torchfej.app.folder.naming import output_names
 from torchfej.app.folder.task import Outcome, Task
-from torchfej.io.destination import prepare_directory, remove_leftovers
+from torchfej.io.destination import claim, is_same_file, prepare_directory
 from torchfej.io.formats import READABLE_SUFFIXES
 from torchfej.io.kernels import KernelFile
 from torchfej.io.writing import writable_format
@@ -49,7 +48,7 @@ def make_plan(job: DeblurJob, kernel: KernelFile) -> Plan:
     """
     sources, notes = find_inputs(
         job.inputs,
-        is_kernel=lambda path: job.kernel is not None and _same(path, job.kernel),
+        is_kernel=lambda path: job.kernel is not None and is_same_file(path, job.kernel),
         is_result=lambda path: _is_earlier_result(path, job.out),
     )
     settings = _settings_fingerprint(job, kernel)
@@ -60,12 +59,10 @@ def make_plan(job: DeblurJob, kernel: KernelFile) -> Plan:
 
     targets = [path for task in tasks for path in (*task.possible_outputs, task.comparison) if path]
     targets += [report] if report else []
-    _refuse_to_overwrite([*sources, job.kernel] if job.kernel else sources, targets)
-    for folder in sorted({target.parent for target in targets}):
-        prepare_directory(folder)
-        if tasks[0].fingerprint:
+    claim(targets, inputs=[*sources, job.kernel] if job.kernel else sources)
+    if tasks[0].fingerprint:
+        for folder in {target.parent for target in targets}:
             prepare_directory(folder / records.FOLDER)
-    remove_leftovers(targets)
 
     earlier = [records.earlier_outcome(task) if job.resume else None for task in tasks]
     pending = [task for task, outcome in zip(tasks, earlier, strict=True) if outcome is None]
@@ -105,35 +102,10 @@ def _tasks_for_folder(job: DeblurJob, sources: list[Path], settings: str) -> lis
 
 def _is_earlier_result(path: Path, out: Path) -> bool:
     """Whether this is the destination, or something that a run has written to it."""
-    if _same(path, out):
+    if is_same_file(path, out):
         return path.is_dir()
-    in_out = _same(path.parent, out) or _same(path.parent, out / _COMPARISONS)
+    in_out = is_same_file(path.parent, out) or is_same_file(path.parent, out / _COMPARISONS)
     return in_out and (path.name == _REPORT or records.is_result(path))
-
-
-def _refuse_to_overwrite(inputs: list[Path], targets: list[Path]) -> None:
-    # Names can differ for one file, through links, mounts and letter case. Its identity cannot.
-    by_identity = {_identity(path): path for path in inputs}
-    for target in targets:
-        if (identity := _identity(target)) and identity in by_identity:
-            raise ValueError(
-                f"{by_identity[identity]}: is an input, and writing {target} would replace it. "
-                "Choose another destination."
-            )
-
-
-def _same(first: Path, second: Path) -> bool:
-    identity = _identity(first)
-    return identity is not None and identity == _identity(second)
-
-
-def _identity(path: Path) -> tuple[int, int] | None:
-    try:
-        # Resolved first, since "new/../photos" is "photos" as soon as "new" has been made.
-        status = Path(os.path.realpath(path)).stat()
-    except OSError:
-        return None
-    return status.st_dev, status.st_ino
 
 
 def _settings_fingerprint(job: DeblurJob, kernel: KernelFile) -> str:

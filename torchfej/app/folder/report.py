@@ -8,7 +8,7 @@ from torchfej.app.folder.plan import Plan
 from torchfej.app.folder.task import FAILED, Outcome
 from torchfej.app.terminal import Bar, ExitCode, complain, say
 from torchfej.engine.result import Status
-from torchfej.io.text import plain, write_csv
+from torchfej.io.text import write_csv
 
 _COLUMNS = ("input", "output", "status", "noise", "seconds", "skipped", "notes")
 _NOT_DONE = "its worker stopped. Run again with --resume."
@@ -41,7 +41,7 @@ class Report:
         summary = f"{_tally(outcomes)} in {seconds:.1f} s."
         if self._plan.report:
             write_csv(self._plan.report, _COLUMNS, map(_row, outcomes))
-            summary += f" Report: {plain(str(self._plan.report))}"
+            summary += f" Report: {self._plan.report}"
         say(summary)
         statuses = {outcome.status for outcome in outcomes}
         if FAILED in statuses:
@@ -52,11 +52,11 @@ class Report:
 def _show(outcome: Outcome) -> None:
     notes = "; ".join(outcome.notes)
     if outcome.status == FAILED:
-        complain(plain(f"{outcome.source}: failed: {notes}"))
+        complain(f"{outcome.source}: failed: {notes}")
     else:
         facts = f"{outcome.status}, noise {outcome.noise:.3g}, {outcome.seconds:.2f} s"
         remarks = f" ({notes})" if notes else ""
-        say(plain(f"{outcome.source} -> {outcome.output}: {facts}{remarks}"))
+        say(f"{outcome.source} -> {outcome.output}: {facts}{remarks}")
 
 
 def _row(outcome: Outcome) -> tuple[object, ...]:

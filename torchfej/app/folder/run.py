@@ -7,7 +7,6 @@ from torchfej.app.folder.plan import make_plan
 from torchfej.app.folder.report import Report
 from torchfej.app.folder.workers import choose_device, joined
 from torchfej.app.terminal import ExitCode, progress_bar, say
-from torchfej.io.text import plain
 
 
 def run_job(job: DeblurJob) -> ExitCode:
@@ -29,7 +28,7 @@ def run_job(job: DeblurJob) -> ExitCode:
         plan = team.from_leader(lambda: make_plan(job, kernel))
         if team.leads:
             for note in plan.notes:
-                say(plain(note))
+                say(note)
 
         report = Report(plan)
         with (

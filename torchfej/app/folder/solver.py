@@ -6,6 +6,7 @@ import time
 import torch
 
 from torchfej.app.config.deblur import DeblurJob
+from torchfej.app.devices import is_out_of_memory
 from torchfej.app.folder.kernel import sides_of, weights_of
 from torchfej.app.folder.pieces import Piece, Restored
 from torchfej.imaging.deblur import deblur
@@ -16,8 +17,6 @@ from torchfej.io.kernels import KernelFile
 _CPU_BATCH_PIXELS = 300_000
 _GPU_BATCH_PIXELS = 8_000_000
 _SMALLEST_TILE = 32
-# Only torch's own GPU allocator raises a type of its own.
-_MEMORY_PHRASES = ("out of memory", "allocate memory", "alloc_failed", "not enough memory")
 
 
 class Solver:
@@ -47,7 +46,7 @@ class Solver:
             return list(self._deblur(batch))
         except (ValueError, OSError, RuntimeError, MemoryError) as error:
             # Retried only below: until this block ends, the traceback keeps the tensors alive.
-            out_of_memory, reason = _is_out_of_memory(error), " ".join(str(error).split())
+            out_of_memory, reason = is_out_of_memory(error), " ".join(str(error).split())
         if out_of_memory:
             return self._solve_with_less_memory(batch)
         if len(batch) == 1:
@@ -89,10 +88,3 @@ class Solver:
         seconds = (time.perf_counter() - started) / len(batch)
         notes = () if self._tile == self._job.tile else (f"tiles of {self._tile} to save memory",)
         return [Restored(image, status, noise, seconds, notes) for image, status, noise in answers]
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    message = str(error).lower()
-    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(
-        phrase in message for phrase in _MEMORY_PHRASES
-    )

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import distributed
 
+from torchfej.app.devices import usable_device
 from torchfej.app.folder.task import Outcome
 from torchfej.app.terminal import ExitCode
 
@@ -138,29 +139,18 @@ def choose_device(name: str | None) -> torch.device:
     Raises:
         ValueError: If the device is unknown or absent, or the workers would have to share a GPU.
     """
-    name = name or ("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        device = torch.device(name)
-        if device.type == "cuda" and _has_peers() and device.index is None:
-            name = f"cuda:{os.environ['LOCAL_RANK']}"
-        torch.zeros(1, device=name).cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:  # each backend fails its own way
-        raise ValueError(
-            f"device: {name!r} is not available here ({torch.cuda.device_count()} CUDA devices "
-            "found). Choose cpu, or cuda with at most one worker for each GPU."
-        ) from error
-    if device.type == "cuda" and device.index is not None and _workers_on_this_host() > 1:
-        raise ValueError(f"device: several workers cannot share {name}. Choose cuda.")
-    return torch.device(name)
+    name = (name or ("cuda" if torch.cuda.is_available() else "cpu")).lower()
+    if name == "cuda" and _has_peers():
+        return usable_device(f"cuda:{os.environ['LOCAL_RANK']}")
+    device = usable_device(name)
+    if device.type == "cuda" and _has_peers() and int(os.environ["LOCAL_WORLD_SIZE"]) > 1:
+        raise ValueError(f"device: several workers cannot share {device}. Choose cuda.")
+    return device
 
 
 def _has_peers() -> bool:
     launched = distributed.is_available() and distributed.is_torchelastic_launched()
     return launched and int(os.environ["WORLD_SIZE"]) > 1
-
-
-def _workers_on_this_host() -> int:
-    return int(os.environ["LOCAL_WORLD_SIZE"]) if _has_peers() else 1
 
 
 @contextmanager

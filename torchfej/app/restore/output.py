@@ -1,4 +1,4 @@
-"""The output folder of a job, its tables and its report."""
+"""The output folder of a job, and its report."""
 
 import json
 import math
@@ -7,9 +7,7 @@ from pathlib import Path
 
 from torchfej import __version__
 from torchfej.app.config.jobs import ProblemJob
-from torchfej.io.destination import atomic_path, prepare_directory
-from torchfej.io.errors import FileContentError
-from torchfej.io.text import write_csv
+from torchfej.io.destination import atomic_path, claim
 
 REPORT = "report.json"
 _REPORT_FORMAT = 1
@@ -17,16 +15,8 @@ _REPORT_FORMAT = 1
 
 def claim_outputs(job: ProblemJob, names: Iterable[str]) -> list[Path]:
     """The paths of a job's outputs, once it is sure that they can be written and harm no input."""
-    folder = prepare_directory(job.out)
-    inputs = [path for path in _paths_in(job.model_dump(exclude={"out"})) if path.exists()]
-    outputs = [folder / name for name in names]
-    for output in outputs:
-        if output.is_dir():
-            raise IsADirectoryError(f"{output}: is a folder. Choose another output folder.")
-        if output.exists() and any(output.samefile(path) for path in inputs):
-            raise FileContentError(
-                output, "is an input and would be overwritten. Choose another output folder."
-            )
+    outputs = [job.out / name for name in names]
+    claim(outputs, inputs=_paths_in(job.model_dump(exclude={"out"})))
     return outputs
 
 
@@ -42,11 +32,6 @@ def write_report(path: Path, job: ProblemJob, findings: Mapping[str, object]) ->
     with atomic_path(path) as temporary:
         text = json.dumps(_finite(report), indent=2, allow_nan=False, default=str)
         temporary.write_text(text + "\n", encoding="utf-8")
-
-
-def write_table(path: Path, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
-    """Write a CSV file, in which a number that is not finite becomes an empty cell."""
-    write_csv(path, header, (map(_finite, row) for row in rows))
 
 
 def _finite(value: object) -> object:

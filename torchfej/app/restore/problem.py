@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfej.app.config.jobs import ProblemJob
+from torchfej.app.devices import usable_device
 from torchfej.app.restore.files import Source, read_like, read_source
 from torchfej.app.restore.guess import first_guess
 from torchfej.app.restore.observations import Observation, from_file, simulate
@@ -50,7 +51,7 @@ def build_problem(job: ProblemJob) -> Problem:
         OSError: If a file cannot be read.
         ValueError: If a file is unusable, or the parts do not fit together.
     """
-    dtype, device = getattr(torch, job.precision), _usable(job.device.lower())
+    dtype, device = getattr(torch, job.precision), usable_device(job.device)
     files = [job.truth, *(file for spec in job.observations for file in spec.files or ())]
     sources = {file: read_source(file, job.white) for file in files if file is not None}
     truth = None if job.truth is None else sources[job.truth].values.to(dtype)
@@ -100,14 +101,6 @@ def _notes_on(source: Source) -> list[str]:
     if missing := int((~source.values.isfinite()).sum()):
         notes.append(f"{missing} NaN or infinite values are treated as unobserved")
     return notes
-
-
-def _usable(name: str) -> torch.device:
-    try:
-        torch.zeros(1, device=name).item()
-    except (RuntimeError, AssertionError, ImportError) as error:  # each backend has its own way
-        raise ValueError(f"device {name!r} is not available here. Use 'cpu'.") from error
-    return torch.device(name)
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchfej.app.config.jobs import RestoreJob
 from torchfej.app.plots import save_comparison
 from torchfej.app.restore.guess import enlarged
-from torchfej.app.restore.output import REPORT, claim_outputs, write_report, write_table
+from torchfej.app.restore.output import REPORT, claim_outputs, write_report
 from torchfej.app.restore.problem import Problem
 from torchfej.app.restore.solver import run_solver
 from torchfej.app.restore.trace import Row, Trace, plot_trace, trace_run
@@ -18,6 +18,7 @@ from torchfej.app.statuses import worst_status
 from torchfej.app.terminal import ExitCode, progress_bar, say
 from torchfej.engine.result import Progress, Result, Status
 from torchfej.engine.solve import TOLERANCE
+from torchfej.io.text import write_csv
 
 
 def run_restoration(job: RestoreJob, problem: Problem) -> ExitCode:
@@ -35,7 +36,7 @@ def run_restoration(job: RestoreJob, problem: Problem) -> ExitCode:
     _plot_comparison(comparison, problem, result.x, psnr)
 
     trace = trace_run(problem, job, result, clock)
-    write_table(log, Row._fields, trace.rows)
+    write_csv(log, Row._fields, trace.rows)
     plot_trace(convergence, trace.rows)
     write_report(report, job, _findings(job, problem, result, trace, seconds, psnr))
 

@@ -8,11 +8,12 @@ from statistics import fmean
 from torchfej.app.config.jobs import DrawnRelaxation, RelaxationSpec, StudyJob
 from torchfej.app.plots import Chart, save_charts
 from torchfej.app.restore.curves import Curve, fast_curve, paper_curves, seconds_per_step
-from torchfej.app.restore.output import REPORT, claim_outputs, write_report, write_table
+from torchfej.app.restore.output import REPORT, claim_outputs, write_report
 from torchfej.app.restore.problem import Problem
 from torchfej.app.restore.solver import relaxation_of
 from torchfej.app.terminal import progress_bar, say
 from torchfej.engine.relaxation import Relaxer
+from torchfej.io.text import write_csv
 
 _MEASURES = ("iterations", "seconds", "normalized_error_db", "error_to_truth_db")
 _COLUMNS = ("method", "block_size", "relaxation", "run", "iteration", *_MEASURES[1:])
@@ -58,7 +59,7 @@ def run_study(job: StudyJob, problem: Problem) -> None:
     table, report, *pictures = claim_outputs(job, ["study.csv", REPORT, *figures])
 
     variants = _run_all(job, problem)
-    write_table(table, _COLUMNS, _rows(variants))
+    write_csv(table, _COLUMNS, _rows(variants))
     for picture in pictures:
         _plot(picture, job, variants, *_FIGURES[picture.name])
     summaries = [_summary(variant) for variant in variants]
