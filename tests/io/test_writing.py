@@ -61,6 +61,29 @@ def test_profile_resolution_and_exif_are_kept(tmp_path, rewritten, monkeypatch, 
         assert kept.get_ifd(ExifTags.IFD.GPSInfo) == {ExifTags.GPS.GPSLatitude: (1, 2, 3)}
 
 
+@pytest.mark.parametrize(
+    ("suffix", "dpi", "kept"),
+    [
+        (".jpg", 60_000, True),
+        (".jpg", 254_000, False),
+        (".png", 254_000, True),
+        (".png", 254_000_000, False),
+        (".bmp", 254_000, True),
+        (".bmp", 254_000_000, False),
+        (".tif", 254_000_000, True),
+    ],
+)
+def test_a_resolution_is_kept_or_left_out_but_never_changed(tmp_path, rewritten, suffix, dpi, kept):
+    tifffile.imwrite(tmp_path / "a.tif", np.zeros((8, 8), np.uint8), resolution=(dpi, dpi))
+    (page,) = read_picture(rewritten(tmp_path / "a.tif", suffix)).pages
+    assert page.metadata.dpi == (pytest.approx((dpi, dpi), rel=1e-4) if kept else None)
+
+
+def test_an_array_is_refused_by_name(tmp_path):
+    with pytest.raises(TypeError, match="must be a torch tensor, got ndarray"):
+        write_image(tmp_path / "a.png", np.zeros((5, 5)))
+
+
 def test_integers_are_rounded_and_clipped_but_floats_are_not(tmp_path):
     image = torch.tensor([[-0.5, 0.4 / 255, 0.6 / 255, 1.5, torch.inf]], requires_grad=True)
     write_image(tmp_path / "a.PNG", image)

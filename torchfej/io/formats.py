@@ -28,6 +28,8 @@ SUFFIXES: dict[Format, tuple[str, ...]] = {
 }
 READABLE_SUFFIXES = frozenset({".gif", ".mpo"}.union(*SUFFIXES.values()))
 
+METRES_PER_INCH = 0.0254
+
 
 @dataclass(frozen=True)
 class _Capacity:
@@ -37,11 +39,12 @@ class _Capacity:
     animation: bool = False
     icc: bool = True
     exif_bytes: int = 2**31 - 1
+    dpi_range: tuple[float, float] = (METRES_PER_INCH, (2**31 - 1) * METRES_PER_INCH)
 
 
 _CAPACITIES: dict[Format, _Capacity] = {
     "PNG": _Capacity(("bool", "uint8", "uint16"), 1_000_000, alpha=True, animation=True),
-    "JPEG": _Capacity(longest_side=65_500, exif_bytes=65_533),
+    "JPEG": _Capacity(longest_side=65_500, exif_bytes=65_533, dpi_range=(1, 65_535)),
     "WebP": _Capacity(longest_side=16_383, alpha=True, animation=True),
     "BMP": _Capacity(icc=False),
 }
@@ -73,6 +76,12 @@ def what_is_lost(picture: Picture, target: Format) -> str | None:
     if len(pages) > 1 and not (capacity.animation and pages[0].metadata.duration is not None):
         return f"{len(pages)} pages"
     return next(filter(None, (_lost_from_page(page, capacity) for page in pages)), None)
+
+
+def has_room_for_dpi(dpi: tuple[float, float], target: Format) -> bool:
+    """Whether PNG, JPEG, WebP or BMP can count this many whole dots to the metre or the inch."""
+    low, high = _CAPACITIES[target].dpi_range
+    return all(low <= value <= high for value in dpi)
 
 
 def _lost_from_page(page: Page, capacity: _Capacity) -> str | None:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfej.io.errors import MAX_PIXELS, FileContentError, check_pixel_count, decoding
+from torchfej.io.errors import MAX_PIXELS, FileContentError, check_pixel_count
 from torchfej.io.formats import format_of_content
 from torchfej.io.npy import MOST_CHANNELS, map_array
 from torchfej.io.picture import Page
@@ -59,8 +59,7 @@ def read_kernel(path: str | os.PathLike[str]) -> KernelFile:
 
 
 def _from_array(path: Path) -> KernelFile:
-    with decoding(path, "NPY"):
-        array = map_array(path)
+    array = map_array(path)
     check_pixel_count(path, array.size, MAX_PIXELS)
     if array.ndim > 3:
         raise FileContentError(path, f"has shape {array.shape}. Save a kernel of 1 to 3 axes.")

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchfej.io.errors import FileContentError, check_pixel_count
+from torchfej.io.errors import FileContentError, check_pixel_count, decoding
 from torchfej.io.picture import Metadata, Picture
 from torchfej.io.samples import bits_in_use, page_from_samples, samples_from_page
 
@@ -14,7 +14,8 @@ _ALL_AXES = "PHWC"
 
 def map_array(path: Path) -> np.ndarray:
     """Map an array of real numbers into memory without reading it, and never unpickle."""
-    array = np.load(path, mmap_mode="r", allow_pickle=False)
+    with decoding(path, "NPY"):
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
     if array.dtype.kind not in "buif":
         raise FileContentError(path, f"holds {array.dtype.name} values. Save real numbers.")
     return array

@@ -14,6 +14,7 @@ import numpy as np
 from PIL import PngImagePlugin
 
 from torchfej.io.errors import check_pixel_count, opened
+from torchfej.io.formats import METRES_PER_INCH
 from torchfej.io.orientation import EXIF_PREFIX, orientation_and_metadata, upright
 from torchfej.io.picture import Metadata, Page, Picture
 from torchfej.io.pillow_files import pages_from_frames
@@ -23,7 +24,6 @@ Chunk = tuple[bytes, bytes | memoryview]
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _BIT_DEPTH_OFFSET = 24
-_INCHES_PER_METRE = 1 / 0.0254
 
 # Without a handler, libpng's remarks on harmless quirks would be printed.
 logging.getLogger("imagecodecs").addHandler(logging.NullHandler())
@@ -115,7 +115,7 @@ def _metadata_chunks(metadata: Metadata) -> Iterator[Chunk]:
     if metadata.icc:
         yield b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc)
     if metadata.dpi:
-        per_metre = (min(round(dpi * _INCHES_PER_METRE), 2**31 - 1) for dpi in metadata.dpi)
+        per_metre = (round(dpi / METRES_PER_INCH) for dpi in metadata.dpi)
         yield b"pHYs", struct.pack(">IIB", *per_metre, 1)
     if metadata.exif:
         yield b"eXIf", metadata.exif.removeprefix(EXIF_PREFIX)

@@ -7,13 +7,33 @@ from pathlib import Path
 
 import numpy as np
 
+from torchfej.io.destination import atomic_path
 from torchfej.io.errors import FileContentError
+from torchfej.io.formats import format_of_content
+from torchfej.io.npy import map_array
 from torchfej.io.text import read_text
 
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 # A spreadsheet's errors, such as #N/A and #DIV/0!, are not comments: the row would vanish.
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*|//.*|^\s*%.*|^\s*\"?sep=.*")
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 _COMMA_DECIMAL = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.IGNORECASE)
+
+
+def read_numbers(path: Path) -> np.ndarray | None:
+    """Read a text table or a 1-D array as float64. Any other file gives `None`."""
+    found = format_of_content(path)
+    if found is None and path.suffix.lower() in _TEXT_SUFFIXES:
+        return read_table(path)
+    if found == "NPY" and (array := map_array(path)).ndim == 1 and array.size > 0:
+        return np.array(array, np.float64)
+    return None
+
+
+def write_column(path: Path, values: np.ndarray) -> None:
+    """Write one number a line, with the digits that its type needs."""
+    with atomic_path(path) as temporary:
+        temporary.write_text("".join(f"{value!s}\n" for value in values))
 
 
 def read_table(path: Path) -> np.ndarray:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfej.io.destination import atomic_path
 from torchfej.io.errors import FileContentError
-from torchfej.io.formats import SUFFIXES, format_of_suffix, what_is_lost
+from torchfej.io.formats import SUFFIXES, format_of_suffix, has_room_for_dpi, what_is_lost
 from torchfej.io.npy import MOST_CHANNELS, write_npy
 from torchfej.io.picture import Format, Page, Picture
 from torchfej.io.pillow_files import write_with_pillow
@@ -43,7 +43,8 @@ def write_picture(path: str | os.PathLike[str], picture: Picture) -> None:
             path, "integers cannot hold NaN pixels. Replace them, or write a float .tif or .npy."
         )
     if target not in ("TIFF", "NPY"):
-        picture = replace(picture, pages=tuple(map(_in_whole_bytes, picture.pages)))
+        pages = (_with_storable_dpi(_in_whole_bytes(page), target) for page in picture.pages)
+        picture = replace(picture, pages=tuple(pages))
     with atomic_path(path) as temporary:
         match target:
             case "PNG":
@@ -116,10 +117,13 @@ def write_image(
 
     Raises:
         OSError: If the file cannot be written.
+        TypeError: If the image is not a tensor.
         ValueError: If the shape, type or depth is invalid, the format cannot hold the image, or
             a float image is plainly not on the scale of [0, 1] and would come out white.
     """
     path = Path(path)
+    if not isinstance(image, Tensor):
+        raise TypeError(f"The image must be a torch tensor, got {type(image).__name__}.")
     if depth is None:
         depth = "float" if format_of_suffix(path) in ("TIFF", "NPY") else 8
     if depth not in _SAMPLE_TYPES:
@@ -173,3 +177,10 @@ def _in_whole_bytes(page: Page) -> Page:
     gain = full_scale(sample_type) / full_scale(page.sample_type, page.bits)
     alpha = None if page.alpha is None else np.rint(page.alpha * gain).astype(sample_type)
     return replace(page, sample_type=sample_type, alpha=alpha, bits=None)
+
+
+def _with_storable_dpi(page: Page, target: Format) -> Page:
+    """Leave out a resolution that would come out as another, as a microscope's does in a JPEG."""
+    if page.metadata.dpi is None or has_room_for_dpi(page.metadata.dpi, target):
+        return page
+    return replace(page, metadata=replace(page.metadata, dpi=None))
