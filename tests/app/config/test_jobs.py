@@ -8,6 +8,7 @@ from torchfej.app.config.annotations import alternatives
 from torchfej.app.config.jobs import RestoreJob, StudyJob
 from torchfej.app.config.loading import load_config
 from torchfej.app.config.section import Section
+from torchfej.app.config.training import Training
 from torchfej.app.dispatch import Job
 
 ROOT = Path(__file__).parents[3]
@@ -30,15 +31,15 @@ def keys_given(value):
         for key in value.model_fields_set:
             yield type(value).__name__, key
             yield from keys_given(getattr(value, key))
-    elif isinstance(value, tuple):
+    elif isinstance(value, tuple | list):
         for item in value:
             yield from keys_given(item)
 
 
 def test_the_version_1_fixtures_open_and_use_every_key():
-    jobs = [load_config(path, Job) for path in FIXTURES]
-    assert {job.job for job in jobs} == {"restore", "study", "deblur"}
-    assert set(keys_of_schema(RestoreJob | StudyJob)) <= set(keys_given(tuple(jobs)))
+    jobs = [load_config(path, Training if "training" in path.name else Job) for path in FIXTURES]
+    unused = set(keys_of_schema(Job | Training)) - set(keys_given(tuple(jobs)))
+    assert unused == {("DeblurJob", blur) for blur in ("gaussian", "motion", "disk")}
 
 
 def test_the_manual_names_every_key():
@@ -61,6 +62,11 @@ def test_the_manual_names_every_key():
 )
 def test_shipped_configs_open_and_find_their_data(name):
     assert load_config(ROOT / f"configs/{name}.yaml", Job).truth.is_file()
+
+
+def test_so_do_those_for_deblurring_and_training():
+    assert load_config(ROOT / "configs/deblur.yaml", Job).inputs[0].is_file()
+    assert len(load_config(ROOT / "configs/train-prior.yaml", Training).stages) == 2
 
 
 @pytest.mark.parametrize(

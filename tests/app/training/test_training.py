@@ -14,6 +14,7 @@ from torchfej.app.training import blurs, corpus, run
 def config(tmp_path):
     (tmp_path / "mine").mkdir()
     fej.write_image(tmp_path / "mine" / "cat.png", sharp("chelsea", 150))
+    (tmp_path / "mine" / "._cat.png").write_text("not an image, and passed over")
 
     def write(out, steps=2):
         path = tmp_path / f"{out}.yaml"
@@ -48,8 +49,23 @@ def test_a_resumed_run_equals_an_unbroken_one_and_gives_usable_weights(config, m
     seen, truth = shot(side=48)
     own, shipped = (fej.deblur(seen, KERNEL, prior=prior).x for prior in (unbroken, "learned"))
     assert own.isfinite().all() and psnr(own, truth) < psnr(shipped, truth)
-    with pytest.raises(SystemExit):
-        run.main(["--config", str(config("broken", steps=3))])
+    with pytest.raises(ValueError, match="is from other settings"):
+        run.train(load_config(config("broken", steps=3), Training))
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("checkpoint.pt", "cannot be read as a checkpoint"), ("prior.safetensors", "is an input")],
+)
+def test_a_file_in_the_way_is_named_and_kept(config, tmp_path, capsys, name, message):
+    path = config("out")
+    path.write_text(path.read_text() + "start_from: out/prior.safetensors")
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / name).write_text("mine")
+    with pytest.raises(SystemExit) as ending:
+        run.main(["--config", str(path)])
+    assert ending.value.code == 1 and message in capsys.readouterr().err
+    assert (tmp_path / "out" / name).read_text() == "mine"
 
 
 def test_the_packaged_photographs_exclude_those_that_show_quality():

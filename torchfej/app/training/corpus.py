@@ -48,7 +48,8 @@ def packaged_photographs() -> tuple[list[Tensor], list[float]]:
 
 def photographs_in(folder: Path) -> list[Tensor]:
     """Every page of every image under ``folder``, grey or RGB, stretched to [0, 1]."""
-    paths = sorted(path for path in folder.rglob("*") if path.suffix.lower() in READABLE_SUFFIXES)
+    found = (path for path in folder.rglob("[!.]*") if path.is_file())  # not macOS's "._" files
+    paths = sorted(path for path in found if path.suffix.lower() in READABLE_SUFFIXES)
     pages = (page.pixels.nan_to_num(0, 0, 0) for path in paths for page in read_picture(path).pages)
     images = [page if len(page) == 3 else page.mean(0, keepdim=True) for page in pages]
     if not images:

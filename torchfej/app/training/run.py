@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from torchfej.app.training import corpus, losses
 from torchfej.app.training.optimizer import Optimizer
 from torchfej.imaging.learned import has_fast_bfloat16, read_network
 from torchfej.imaging.network import Network
-from torchfej.io.destination import atomic_path, prepare_directory
+from torchfej.io.destination import atomic_path, claim
 
 _PATCH = 64
 _WARM_UP_STEPS = 100
@@ -35,11 +36,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def train(settings: Training) -> Path:
     """Train, or resume from the checkpoint in ``settings.out``. Returns the weights' file."""
-    checkpoint = prepare_directory(settings.out) / "checkpoint.pt"
+    checkpoint, weights = settings.out / "checkpoint.pt", settings.out / "prior.safetensors"
+    claim([checkpoint, weights], inputs=filter(None, [settings.start_from]))
     recipe = settings.model_dump_json(exclude={"out"})
-    saved = torch.load(checkpoint, weights_only=True) if checkpoint.exists() else None
-    if saved is not None and saved["recipe"] != recipe:
-        raise ValueError(f"{checkpoint} is from other settings. Delete it, or choose another out.")
+    saved = _read_checkpoint(checkpoint, recipe) if checkpoint.exists() else None
     with torch.random.fork_rng([]):
         torch.manual_seed(settings.seed)
         network = read_network(settings.start_from) if settings.start_from else Network()
@@ -63,10 +63,22 @@ def train(settings: Training) -> Path:
                     with atomic_path(checkpoint) as temporary:
                         torch.save(state | place, temporary)
         done = 0
-    return write_network(network, settings.out / "prior.safetensors")
+    return _write_network(network, weights)
 
 
-def write_network(network: Network, path: Path) -> Path:
+def _read_checkpoint(path: Path, recipe: str) -> dict[str, Any]:
+    remedy = "Delete it, or choose another out."
+    try:
+        saved = torch.load(path, weights_only=True)
+        same_settings = saved["recipe"] == recipe
+    except Exception as error:  # the unpickler raises anything on a damaged file
+        raise ValueError(f"{path} cannot be read as a checkpoint. {remedy}") from error
+    if not same_settings:
+        raise ValueError(f"{path} is from other settings. {remedy}")
+    return saved
+
+
+def _write_network(network: Network, path: Path) -> Path:
     weights = {name: value.half().contiguous() for name, value in network.state_dict().items()}
     with atomic_path(path) as temporary:
         temporary.write_bytes(save(weights))
