@@ -108,7 +108,9 @@ def test_float_pages_are_all_restored_unscaled_and_nan_is_unobserved(run, folder
 
 
 def test_own_small_file_is_enlarged_with_its_alpha(run, folder, truth):
-    Image.fromarray(np.stack([truth, np.full_like(truth, 77)], -1)).save(folder / "small.png")
+    Image.fromarray(np.stack([truth, np.full_like(truth, 77)], -1)).save(
+        folder / "small.png", dpi=(100, 50)
+    )
     done = run(
         "white: 255\nobservations: {files: small.png, operator: {kind: downsample, factor: 2}}\n"
         "sets: [{kind: slabs, half_width: 0.4}, {kind: box, low: 0, high: 255}]"
@@ -116,6 +118,39 @@ def test_own_small_file_is_enlarged_with_its_alpha(run, folder, truth):
     restored = np.asarray(Image.open(done.out / "restored.png"), float)
     assert np.abs(restored[..., 0].reshape(16, 2, 16, 2).mean((1, 3)) - truth).max() < 1
     assert (restored[..., 1] == 77).all()
+    assert Image.open(done.out / "restored.png").info["dpi"] == pytest.approx((200, 100), abs=0.1)
+
+
+@pytest.mark.parametrize("flavour", [{}, {"ome": True}, {"imagej": True}])
+@pytest.mark.parametrize(
+    ("step", "shape", "zoom"),
+    [
+        ("downsample, factor: 2", (2, 16, 16), 2),
+        ("blur, kernel: kernel.txt, boundary: valid", (2, 10, 10), 1),
+        ("differences", (8, 8), 1),
+    ],
+)
+def test_a_tiff_of_a_new_shape_is_described_truly(run, folder, flavour, step, shape, zoom):
+    tifffile.imwrite(folder / "seen.tif", np.ones((2, 8, 8), "f4"), resolution=(4, 5), **flavour)
+    done = run(
+        f"observations: {{files: seen.tif, operator: {{kind: {step}}}}}\n"
+        "sets: {kind: box, low: 0}"
+    )
+    still_fits = "imagej" in flavour and len(shape) == 3
+    with tifffile.TiffFile(done.out / "restored.tif") as result:
+        assert result.asarray().shape == shape
+        assert result.pages[0].resolution == (4 * zoom, 5 * zoom)
+        assert bool(result.pages[0].description) == still_fits
+    assert len(done.report["notes"]) == (not still_fits)
+
+
+@pytest.mark.parametrize(("level", "clipped"), [(-0.1, True), (1.001, False), (1.1, True)])
+def test_values_that_the_file_cannot_hold_are_reported(run, capsys, level, clipped):
+    done = run(
+        f"observations: {{files: start.png}}\nsets: {{kind: total_flux, total: {256 * level}}}"
+    )
+    for text in (str(done.report["notes"]), capsys.readouterr().err):
+        assert ("restored.png: 256 values were clipped" in text) == clipped
 
 
 @pytest.mark.parametrize("name", ["steps.csv", "steps.npy"])

@@ -1,23 +1,16 @@
 """The files that a config names, as batches: `(1, N)` for a signal, else `(pages, C, H, W)`."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfej.io.destination import atomic_path
-from torchfej.io.errors import FileContentError, decoding
-from torchfej.io.formats import format_of_content, what_is_lost
-from torchfej.io.npy import map_array
+from torchfej.io.errors import FileContentError
 from torchfej.io.picture import Page, Picture
 from torchfej.io.reading import read_picture
-from torchfej.io.tables import read_table
-from torchfej.io.writing import write_picture
-
-_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+from torchfej.io.tables import read_numbers
 
 
 @dataclass(frozen=True)
@@ -34,31 +27,10 @@ class Source:
     picture: Picture | None = None
     white: float | None = None
 
-    @property
-    def suffix(self) -> str:
-        """That of a format which holds all that the file did."""
-        if self.picture is None:
-            return ".csv"
-        if len(self.picture.pages) == 1 and not what_is_lost(self.picture, "PNG"):
-            return ".png"
-        return ".npy" if self.picture.format == "NPY" else ".tif"
-
-    def write_alike(self, path: Path, x: Tensor, enlarge: Callable[[Tensor], Tensor]) -> None:
-        """Write `x` at this file's depth. `enlarge` brings its alpha channel to that size."""
-        x = x.cpu()
-        if self.picture is None:
-            with atomic_path(path) as temporary:
-                temporary.write_text("".join(f"{value!s}\n" for value in x[0].numpy()))
-            return
-        # The pages of observed differences are directions, and so outnumber the result's.
-        pairs = zip(self.picture.pages, (x / (self.white or 1)).float(), strict=False)
-        pages = tuple(_with_pixels(page, pixels, enlarge) for page, pixels in pairs)
-        write_picture(path, replace(self.picture, pages=pages))
-
 
 def read_source(path: Path, white: float) -> Source:
     """Read an image or a signal. Integers span `[0, white]`; other values stay as they are."""
-    numbers = _plain_numbers(path)
+    numbers = read_numbers(path)
     if numbers is not None:
         values = torch.from_numpy(numbers)
         if values.squeeze().ndim <= 1:
@@ -109,25 +81,3 @@ def _spread_over(like: Tensor, values: Tensor, path: Path) -> Tensor:
             "Give a file of that size, grey or with the same channels.",
         )
     return values.to(like).expand_as(like)
-
-
-def _plain_numbers(path: Path) -> np.ndarray | None:
-    """The content of a text table or of a 1-D array, which are not pictures."""
-    found = format_of_content(path)
-    if found is None and path.suffix.lower() in _TEXT_SUFFIXES:
-        return read_table(path)
-    if found == "NPY":
-        with decoding(path, "NPY"):
-            array = map_array(path)
-        if array.ndim == 1 and array.size > 0:
-            return np.array(array, np.float64)
-    return None
-
-
-def _with_pixels(page: Page, pixels: Tensor, enlarge: Callable[[Tensor], Tensor]) -> Page:
-    alpha = page.alpha
-    if alpha is not None and alpha.shape != pixels.shape[1:]:
-        opacity = torch.from_numpy(alpha.astype(np.float64))
-        larger = enlarge(opacity[None, None])[0, 0].clamp(opacity.min(), opacity.max())
-        alpha = (larger if alpha.dtype.kind == "f" else larger.round()).numpy().astype(alpha.dtype)
-    return replace(page, pixels=pixels, alpha=alpha)

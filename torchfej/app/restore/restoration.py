@@ -2,20 +2,19 @@
 
 import math
 import time
-from functools import partial
 from pathlib import Path
 
 from torch import Tensor
 
 from torchfej.app.config.jobs import RestoreJob
 from torchfej.app.plots import save_comparison
-from torchfej.app.restore.guess import enlarged
 from torchfej.app.restore.output import REPORT, claim_outputs, write_report
 from torchfej.app.restore.problem import Problem
+from torchfej.app.restore.result_file import result_suffix, write_result
 from torchfej.app.restore.solver import run_solver
 from torchfej.app.restore.trace import Row, Trace, plot_trace, trace_run
 from torchfej.app.statuses import worst_status
-from torchfej.app.terminal import ExitCode, progress_bar, say
+from torchfej.app.terminal import ExitCode, complain, progress_bar, say
 from torchfej.engine.result import Progress, Result, Status
 from torchfej.engine.solve import TOLERANCE
 from torchfej.io.text import write_csv
@@ -23,7 +22,12 @@ from torchfej.io.text import write_csv
 
 def run_restoration(job: RestoreJob, problem: Problem) -> ExitCode:
     """Solve, and write the five files, whatever the status."""
-    names = f"restored{problem.source.suffix}", "comparison.png", "log.csv", "convergence.png"
+    names = (
+        f"restored{result_suffix(problem.source)}",
+        "comparison.png",
+        "log.csv",
+        "convergence.png",
+    )
     restored, comparison, log, convergence, report = claim_outputs(job, [*names, REPORT])
 
     if job.solver.tol is None:  # so that the report says what feasible meant
@@ -31,14 +35,17 @@ def run_restoration(job: RestoreJob, problem: Problem) -> ExitCode:
     result, clock, seconds = _timed_run(job, problem)
     if Status.NOT_FINITE in result.status:
         raise ValueError("the values overflow. Lower white or the noise, or use float64.")
-    problem.source.write_alike(restored, result.x, partial(enlarged, problem.observation.steps))
+    losses = write_result(restored, result.x, problem.source, problem.observation.steps)
+    for note in losses:
+        complain(f"note: {note}")
     psnr = _psnr_of_each(problem, result.x)
     _plot_comparison(comparison, problem, result.x, psnr)
 
     trace = trace_run(problem, job, result, clock)
     write_csv(log, Row._fields, trace.rows)
     plot_trace(convergence, trace.rows)
-    write_report(report, job, _findings(job, problem, result, trace, seconds, psnr))
+    findings = _findings(job, problem, result, trace, seconds, psnr)
+    write_report(report, job, findings | {"notes": [*problem.notes, *losses]})
 
     say(str(worst_status(result.status)))
     steps, violation = int(result.iterations.max()), float(result.violation.max())
@@ -135,5 +142,4 @@ def _findings(
             "iterations": int(trace.limit.iterations.max()),
             "violation": float(trace.limit.violation.max()),
         },
-        "notes": problem.notes,
     }
