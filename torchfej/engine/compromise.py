@@ -80,11 +80,10 @@ class _MostViolated(OnSets):
         return state._replace(findings=findings), violation[:, 0]
 
     def step(self, state: State, iteration: int) -> State:
-        leader = self.problem.leader
         if self.confined and iteration == 0:
-            return relaxed_move(state, leader.moves(Point(state.x, self.space), [[0]]), (1.0,))
+            return self.enter(state)
         normal, excess = state.findings or self.examine(state, iteration)[0].findings
         if self.confined:
-            normal = normal * leader.free
+            normal = normal * self.problem.leader.free
         size = ratio(excess.relu(), torch.linalg.vecdot(normal, normal))
         return relaxed_move(state, normal, (1.0,), -size.view(-1))

@@ -17,6 +17,7 @@ from torchfej.engine.journal import Journal
 from torchfej.engine.method import Method, State
 from torchfej.engine.result import Progress, Result, Status
 from torchfej.engine.stopping import Record, Settings, judge
+from torchfej.operators.autograd import untracked_if
 from torchfej.operators.tensors import require, spread, to_device, working_dtype
 
 _STRETCH = 20
@@ -58,17 +59,23 @@ def read_on_host(values: Tensor) -> list[list[float]]:
     return values.tolist()
 
 
-def run(method: Method, state: State, x0: Tensor, settings: Settings) -> Result:
-    """Step from ``state``, which stands for ``x0``, until every image has a status."""
+def run(
+    method: Method, state: State, x0: Tensor, settings: Settings, untracked: bool = False
+) -> Result:
+    """Step from ``state``, which stands for ``x0``, until every image has a status.
+
+    ``untracked`` promises that no derivative is wanted and that no user's code is called.
+    """
     batch = len(x0)
     loop = _Loop(settings, Journal(batch))
     now = _Run(method, state, tuple(range(batch)), state.x, (Record(),) * batch)
-    now = loop.inspect(now)
-    while now.images:
-        if now.state.x.requires_grad and torch.is_grad_enabled():
-            now = checkpoint(lambda at=now: loop.advance(at, _STRETCH), use_reentrant=False)
-        else:
-            now = loop.advance(now, 1)
+    with untracked_if(untracked):
+        now = loop.inspect(now)
+        while now.images:
+            if now.state.x.requires_grad and torch.is_grad_enabled():
+                now = checkpoint(lambda at=now: loop.advance(at, _STRETCH), use_reentrant=False)
+            else:
+                now = loop.advance(now, 1)
     return _result(sorted(now.finished, key=lambda outcome: outcome.image), x0, loop.journal)
 
 

@@ -11,7 +11,7 @@ from torchfej.engine.dice import Dice
 from torchfej.engine.problem import Problem
 from torchfej.operators.tensors import fit, spread, to_device
 from torchfej.sets.rows import Rows
-from torchfej.sets.space import Space
+from torchfej.sets.space import Point, Space
 
 Errors = Callable[[int, Tensor], Tensor]
 
@@ -89,6 +89,13 @@ class OnSets(Method):
 
     def image(self, x: Tensor) -> Tensor:
         return self.space.decode(x)[:, 0]
+
+    def enter(self, state: State) -> State:
+        """Project onto the leading set, which is affine."""
+        for _ in range(2):  # from far away, the first move leaves a rounding error behind
+            move = self.problem.leader.moves(Point(state.x, self.space), [[0]])
+            state = relaxed_move(state, move, (1.0,), None, move.norm(dim=(1, 2)).square())
+        return state
 
     def take(self, keep: Tensor, positions: list[int]) -> Self:
         narrowed = super().take(keep, positions)

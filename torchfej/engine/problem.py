@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchfej.operators.autograd import is_tracked
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.cutter import Cutter
 
@@ -35,6 +36,11 @@ class Problem:
     def leader(self) -> Cutter:
         """The first affine set if there is one, else one in whose coordinates most work is done."""
         return max(self.cutters, key=lambda c: (c.is_affine, 0 if c.is_affine else c.space.dims))
+
+    def needs_no_autograd(self, x0: Tensor) -> bool:
+        """Whether every cutter works from tensors of its own, and no derivative is wanted."""
+        data = [getattr(cutter, name) for cutter in self.cutters for name in cutter.per_image]
+        return all(cutter.per_image for cutter in self.cutters) and not is_tracked(x0, *data)
 
     def take(self, keep: Tensor) -> "Problem":
         narrowed = copy.copy(self)

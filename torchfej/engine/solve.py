@@ -17,6 +17,7 @@ from torchfej.engine.relaxation import Relaxation, Relaxer
 from torchfej.engine.result import Callback, Result
 from torchfej.engine.stopping import Settings
 from torchfej.operators.tensors import require, without_autocast
+from torchfej.operators.transfers import reusing_transfers
 from torchfej.sets.base import ConvexSet
 
 MethodName = Literal["fast", "extrapolated", "error_tolerant"]
@@ -107,7 +108,7 @@ def solve(
     if len(x) == 0:
         return empty_result(x0)
 
-    with without_autocast(x.device):
+    with without_autocast(x.device), reusing_transfers():
         problem = Problem(sets, x)
         rule: deep_cuts.DeepCuts | Blocks
         if is_fast:
@@ -120,14 +121,17 @@ def solve(
             rule = Blocks(
                 problem, sampler, relaxer, dice, weights, method == "extrapolated", errors
             )
-        result = run(rule, rule.start(x, distance_bound(sets, x)), x0, settings)
+        calls_user = any(map(callable, (relaxation, weights, errors, callback)))
+        untracked = not calls_user and problem.needs_no_autograd(x)
+        result = run(rule, rule.start(x, distance_bound(sets, x)), x0, settings, untracked)
         return with_compromises(result, problem, x, rule.dice, tol)
 
 
 def attempt(sets: Sequence[ConvexSet], x: Tensor, max_iter: int) -> Result:
     """The default method and no compromise, for a caller that has a fallback of its own."""
-    rule = deep_cuts.DeepCuts(Problem(sets, x), Relaxer(deep_cuts.RELAXATION), Dice([0]))
-    return run(rule, rule.start(x, distance_bound(sets, x)), x, Settings(TOLERANCE, max_iter))
+    with reusing_transfers():
+        rule = deep_cuts.DeepCuts(Problem(sets, x), Relaxer(deep_cuts.RELAXATION), Dice([0]))
+        return run(rule, rule.start(x, distance_bound(sets, x)), x, Settings(TOLERANCE, max_iter))
 
 
 def checked_sets(sets: Iterable[ConvexSet], allow_none: bool = False) -> list[ConvexSet]:

@@ -1,4 +1,4 @@
-"""Differentiating a user's function, whatever mode the caller is in."""
+"""Switching autograd on for a user's function, and off where nothing needs it."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
@@ -6,8 +6,23 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.autograd.graph import saved_tensors_hooks
 from torch.overrides import TorchFunctionMode
+
+
+def is_tracked(*tensors: Tensor) -> bool:
+    """Whether a derivative, backward or forward, may be wanted through any of these."""
+    records = torch.is_grad_enabled()
+    return any((records and t.requires_grad) or unpack_dual(t).tangent is not None for t in tensors)
+
+
+def untracked_if(condition: bool) -> contextlib.AbstractContextManager[object]:
+    """Inference mode, which saves a tenth of a step's time.
+
+    Autograd refuses what is made in there, so no user's code may run and results must be copied.
+    """
+    return torch.inference_mode() if condition else contextlib.nullcontext()
 
 
 @contextlib.contextmanager

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchfej.operators.base import LinearOperator
-from torchfej.operators.fourier import fast_size, filter_with, last, pad, transfer_function
-from torchfej.operators.tensors import cast, in_full_precision, require, store
+from torchfej.operators.fourier import fast_size, filter_with, last, pad
+from torchfej.operators.tensors import in_full_precision, require, store
+from torchfej.operators.transfers import transfer_for
 
 Boundary = Literal["periodic", "zero", "reflect", "valid"]
 
@@ -98,14 +99,14 @@ class Blur(LinearOperator):
         if self.boundary != "periodic":
             return None
         self._check(x, must_hold_kernel=False)
-        return transfer_function(cast(self.kernel, x), x.shape[-self.dims :]), self.dims
+        return transfer_for(self.kernel, x, self.dims), self.dims
 
     @property
     def _reach(self) -> list[tuple[int, int]]:
         return kernel_reach(self.kernel, self.dims)
 
     def _convolve(self, x: Tensor, adjoint: bool = False) -> Tensor:
-        transfer = transfer_function(cast(self.kernel, x), x.shape[-self.dims :])
+        transfer = transfer_for(self.kernel, x, self.dims)
         return filter_with(x, transfer.conj() if adjoint else transfer, self.dims)
 
     def _convolve_padded(self, x: Tensor, adjoint: bool = False) -> Tensor:

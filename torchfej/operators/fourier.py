@@ -31,10 +31,10 @@ def transfer_function(kernel: Tensor, shape: Sequence[int]) -> Tensor:
     axes = last(len(shape))
     for axis, size in zip(axes, shape, strict=True):
         taps = kernel.shape[axis]
-        places = (torch.arange(taps, device=kernel.device) - taps // 2) % size
-        grid = list(kernel.shape)
-        grid[axis] = size
-        kernel = kernel.new_zeros(grid).index_add(axis, places, kernel)
+        kernel = F.pad(kernel, [0, 0] * (-axis - 1) + [0, -taps % size])
+        if taps > size:
+            kernel = kernel.unflatten(axis, (-1, size)).sum(axis - 1)
+        kernel = kernel.roll(-(taps // 2), axis)
     return torch.fft.rfftn(kernel, dim=axes)
 
 

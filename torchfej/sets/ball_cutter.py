@@ -1,31 +1,32 @@
 """Residual balls around a periodic blur, evaluated on the half spectrum with no transform."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchfej.operators.fourier import power
-from torchfej.operators.tensors import norm, ratio, to_device
+from torchfej.operators.tensors import ratio, to_device
 from torchfej.sets.cutter import Cuts, Members
 from torchfej.sets.measurement import PeriodicCutter
 from torchfej.sets.multiplier import damping_towards, projection_step
+from torchfej.sets.rows import pick
 from torchfej.sets.space import Point
 
 
 class BallCutter(PeriodicCutter):
     per_image = ("transfer", "conjugate", "target", "radius", "scale")
     parts: Sequence["BallCutter"] = ()
-    operator: object = None
 
     def __init__(
         self, transfer: Tensor, dims: int, x: Tensor, observation: Tensor, radius: Tensor
     ) -> None:
         super().__init__(transfer, dims, x)
+        self.blur = transfer  # only to tell whether other balls have the very same
         self.target = self.space.as_complex(self.space.encode(observation[:, None]))
         self.radius = radius[:, None]
-        self.scale = radius.where(radius > 0, norm(observation))[:, None].detach()
+        self.scale = self.radius.detach().where(self.radius > 0, _length(self.target.detach()))
         self.scale = self.scale.masked_fill(self.scale == 0, 1)
 
     def residual(self, x: Tensor) -> Tensor:
@@ -64,10 +65,9 @@ class BallCutter(PeriodicCutter):
         chosen = to_device(members, x.device, torch.long)
         return self._move(x).take_along_dim(chosen[..., None], 1)
 
-    def stack(self, group: list[Self]) -> Self:
-        stacked = super().stack(group)
-        if all(cutter.operator is self.operator for cutter in group):
-            stacked.transfer, stacked.conjugate = self.transfer, self.conjugate
+    def stack(self, group: list[Self], shared: Container[str] = ()) -> Self:
+        is_one_blur = all(cutter.blur is self.blur for cutter in group)
+        stacked = super().stack(group, ("transfer", "conjugate") if is_one_blur else shared)
         stacked.parts = group
         return stacked
 
@@ -84,8 +84,8 @@ class BallCutter(PeriodicCutter):
         return (
             _pick(residual, worst),
             _pick(self.conjugate, worst),
-            _pick(length, worst),
-            _pick(self.radius, worst),
+            length.gather(1, worst),
+            self.radius.gather(1, worst),
             violation.relu(),
         )
 
@@ -103,12 +103,7 @@ class ExactBallCutter(BallCutter):
 
 
 def _pick(values: Tensor, index: Tensor) -> Tensor:
-    """``values[b, index[b]]`` for each image, where the batch or the sets may share values."""
-    if values.shape[1] == 1:
-        return values
-    if len(values) > 1:
-        index = index + values.shape[1] * torch.arange(len(values), device=index.device)[:, None]
-    return values.flatten(0, 1).index_select(0, index.view(-1)).unsqueeze(1)
+    return values if values.shape[1] == 1 else pick(values, index)
 
 
 def _length(spectra: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """What the engine sees of a set during one run."""
 
 import copy
+from collections.abc import Container
 from typing import NamedTuple, Self
 
 import torch
@@ -32,7 +33,8 @@ class Cutter:
         is_endless: Whether it is an infinite family, which is drawn as often as a single set.
         is_affine: Whether it fixes some coordinates, so that a run can stay inside it.
         free: If so, ``(B or 1, 1, D)`` with 0 at those coordinates and 1 at the others.
-        per_image: The names of its tensors whose first dimension is the batch, or 1.
+        per_image: The names of its tensors whose first dimension is the batch, or 1. A cutter
+            that names any holds all its data in them, and calls no set.
     """
 
     space: Space
@@ -64,13 +66,17 @@ class Cutter:
         """Whether ``stack`` can evaluate the two at once."""
         return False
 
-    def stack(self, group: list[Self]) -> Self:
-        """One cutter for a group that begins with this one. Dimension 1 runs over the sets."""
+    def stack(self, group: list[Self], shared: Container[str] = ()) -> Self:
+        """One cutter for a group that begins with this one.
+
+        Dimension 1 of its tensors runs over the sets, except in those named as ``shared``.
+        """
         stacked = copy.copy(self)
         stacked.count = len(group)
         for name in self.per_image:
-            parts = torch.broadcast_tensors(*(getattr(cutter, name) for cutter in group))
-            setattr(stacked, name, torch.cat(parts, 1))
+            if name not in shared:
+                parts = torch.broadcast_tensors(*(getattr(cutter, name) for cutter in group))
+                setattr(stacked, name, torch.cat(parts, 1))
         return stacked
 
     def take(self, keep: Tensor) -> Self:

@@ -46,7 +46,8 @@ class PeriodicCutter(Cutter):
     def __init__(self, transfer: Tensor, dims: int, x: Tensor) -> None:
         require_batch(x, dims)
         self.space = Space(x, dims)
-        self.transfer = transfer[(None,) * (x.ndim - transfer.ndim)][:, None]
+        shape = (1,) * (x.ndim - transfer.ndim) + transfer.shape
+        self.transfer = transfer.view(shape[0], 1, *shape[1:])
         self.conjugate = self.transfer.conj_physical()
 
     def joins(self, other: Cutter) -> bool:

@@ -80,6 +80,4 @@ class ResidualBall(MeasurementSet):
         if periodic is None:
             return None
         kind = ExactBallCutter if self.exact else BallCutter
-        cutter = kind(*periodic, x, self._observation_for(x), per_image(self.radius, x, "radius"))
-        cutter.operator = self.operator
-        return cutter
+        return kind(*periodic, x, self._observation_for(x), per_image(self.radius, x, "radius"))

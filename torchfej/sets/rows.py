@@ -1,14 +1,25 @@
-"""Helpers for a batch that shrinks as its images finish."""
+"""Choosing rows of a batch, which shrinks as its images finish."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 
 def take(data: Tensor, keep: Tensor) -> Tensor:
     """The kept rows of per-image data. Data that the whole batch shares has one row."""
     return data if len(data) == 1 else data.index_select(0, keep)
+
+
+def pick(values: Tensor, index: Tensor) -> Tensor:
+    """``values[b, index[b, m]]``, a whole row at a time. The batch may share its values."""
+    places = index
+    if len(values) > 1:
+        places = index + values.shape[1] * torch.arange(len(values), device=index.device)[:, None]
+    return (
+        values.flatten(0, 1).index_select(0, places.view(-1)).view(*index.shape, *values.shape[2:])
+    )
 
 
 @dataclass(frozen=True)

@@ -109,12 +109,11 @@ class _PeriodicSlabsCutter(PeriodicCutter):
 
     def cuts(self, point: Point, seed: int) -> Cuts:
         space = self.space
-        blurred = space.as_real(space.as_complex(point.seen_in(space)) * self.transfer)
-        excess = _beyond(space.decode(blurred).flatten(2) - self.observation, self.half_width)
-        spectra = space.as_complex(space.encode(excess.unflatten(2, space.shape)))
-        violation = (excess.detach().abs() / self.half_width).amax(2)
-        normals = space.as_real(spectra * self.conjugate)
-        return Cuts(normals, torch.linalg.vecdot(excess, excess), violation)
+        blurred = space.inverse_fft(space.to_fft(point.seen_in(space)) * self.transfer)
+        excess = _beyond(blurred.flatten(2) - self.observation, self.half_width)
+        violation = excess.detach().abs().div_(self.half_width.detach()).amax(2)
+        normals = space.from_fft(space.fft(excess.view(blurred.shape)) * self.conjugate)
+        return Cuts(normals, torch.linalg.vector_norm(excess, dim=2).square(), violation)
 
     def moves(self, point: Point, members: Members) -> Tensor:
         x = point.seen_in(self.member_space)

@@ -38,23 +38,30 @@ class Space:
         return self._kept_scales
 
     def encode(self, images: Tensor) -> Tensor:
+        return self.from_fft(self.fft(images)) if self.dims else images.flatten(2)
+
+    def decode(self, vectors: Tensor) -> Tensor:
         if not self.dims:
-            return images.flatten(2)
-        return self.from_fft(torch.fft.rfftn(images, dim=self._axes))
+            return vectors.view(*vectors.shape[:2], *self.shape)
+        return self.inverse_fft(self.to_fft(vectors))
+
+    def fft(self, images: Tensor) -> Tensor:
+        return torch.fft.rfftn(images, dim=self._axes)
+
+    def inverse_fft(self, spectra: Tensor) -> Tensor:
+        """It does not divide by the number of pixels: `to_fft` has, in a pass that it needs."""
+        return torch.fft.irfftn(spectra, self.shape[-self.dims :], self._axes, "forward")
 
     def from_fft(self, spectra: Tensor) -> Tensor:
         """The vectors of the images that have these unnormalised half spectra."""
         return (torch.view_as_real(spectra) * self._scales[0]).flatten(2)
 
-    def decode(self, vectors: Tensor) -> Tensor:
-        if not self.dims:
-            return vectors.unflatten(2, self.shape)
-        spectra = torch.view_as_complex(vectors.unflatten(2, self._pairs) * self._scales[1])
-        return torch.fft.irfftn(spectra, self.shape[-self.dims :], self._axes, "forward")
+    def to_fft(self, vectors: Tensor) -> Tensor:
+        return torch.view_as_complex(self._paired(vectors) * self._scales[1])
 
     def as_complex(self, vectors: Tensor) -> Tensor:
         """A view laid out like ``rfftn``, on which a transfer function acts by multiplication."""
-        return torch.view_as_complex(vectors.unflatten(2, self._pairs))
+        return torch.view_as_complex(self._paired(vectors))
 
     def as_real(self, spectra: Tensor) -> Tensor:
         return torch.view_as_real(spectra).flatten(2)
@@ -62,6 +69,9 @@ class Space:
     def adopt(self, vectors: Tensor, source: "Space") -> Tensor:
         """Vectors of ``source`` in these coordinates."""
         return vectors if source.dims == self.dims else self.encode(source.decode(vectors))
+
+    def _paired(self, vectors: Tensor) -> Tensor:
+        return vectors.view(*vectors.shape[:2], *self._pairs)  # `unflatten` costs twice as much
 
 
 class Point:

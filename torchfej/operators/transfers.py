@@ -1,0 +1,39 @@
+"""Transfer functions that a run computes once, however often it applies their kernel."""
+
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
+
+import torch
+from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+from torchfej.operators.fourier import transfer_function
+from torchfej.operators.tensors import cast
+
+_by_kernel: ContextVar[WeakIdKeyDictionary | None] = ContextVar("transfers", default=None)
+
+
+@contextlib.contextmanager
+def reusing_transfers() -> Iterator[None]:
+    """What `transfer_for` computes within this block is kept until its end."""
+    token = _by_kernel.set(WeakIdKeyDictionary())
+    try:
+        yield
+    finally:
+        _by_kernel.reset(token)
+
+
+def transfer_for(kernel: Tensor, x: Tensor, dims: int) -> Tensor:
+    """The kernel's transfer function on the last ``dims`` sides of ``x``."""
+    sides = x.shape[-dims:]
+    # A step that is replayed for the kernel's gradient must do the same work again.
+    known = None if kernel.requires_grad or torch.compiler.is_compiling() else _by_kernel.get()
+    if known is None:
+        return transfer_function(cast(kernel, x), sides)
+    edits = 0 if kernel.is_inference() else kernel._version
+    key = sides, x.dtype, x.device, edits, torch.is_inference_mode_enabled()
+    own = known.setdefault(kernel, {})
+    if key not in own:
+        own[key] = transfer_function(cast(kernel, x), sides)
+    return own[key]
