@@ -1,17 +1,30 @@
-"""Keep a long differentiated run from holding memory that it has already freed.
-
-Autograd's small, long-lived records land inside the holes left by freed images, so glibc can
-neither reuse those holes nor shrink the heap, and the process grows with every step.
-"""
+"""Two hints to glibc's allocator, whose defaults suit a loop over images badly."""
 
 import ctypes
 import functools
 import sys
 from collections.abc import Callable
 
+import torch
+
+_LARGEST_REUSED_BYTES = 30 * 2**20
+
+
+@functools.cache
+def reuse_freed_memory() -> None:
+    """Stop each step from returning its pages and faulting them in again, a fifth of its time.
+
+    glibc keeps up to twice the largest block that was ever freed, so one untouched block is enough.
+    """
+    torch.empty(_LARGEST_REUSED_BYTES, dtype=torch.uint8, device="cpu")
+
 
 def release_freed_memory() -> None:
-    """Return the heap's free pages to the system. Without glibc it does nothing."""
+    """Return the heap's free pages to the system. Without glibc it does nothing.
+
+    Autograd's small, long-lived records land inside the holes left by freed images, so glibc can
+    neither reuse those holes nor shrink the heap, and a differentiated run grows with every step.
+    """
     if (trim := _malloc_trim()) is not None:
         trim(0)
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchfej.engine.heap import release_freed_memory
+from torchfej.engine.heap import release_freed_memory, reuse_freed_memory
 from torchfej.engine.journal import Journal
 from torchfej.engine.method import Method, State
 from torchfej.engine.result import Progress, Result, Status
@@ -66,6 +66,7 @@ def run(
 
     ``untracked`` promises that no derivative is wanted and that no user's code is called.
     """
+    reuse_freed_memory()
     batch = len(x0)
     loop = _Loop(settings, Journal(batch))
     now = _Run(method, state, tuple(range(batch)), state.x, (Record(),) * batch)
