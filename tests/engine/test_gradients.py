@@ -1,5 +1,6 @@
 import pytest
 import torch
+from torch.autograd import forward_ad
 
 import torchfej as fej
 from tests.support.catalogue import INSIDE, SETS, outside
@@ -67,3 +68,42 @@ def test_a_compromise_has_a_finite_gradient(method):
     result = fej.solve([fej.Box(0, 1), fej.Box(2, 3)], x0, check_every=2, **method)
     result.x.square().sum().backward()
     assert not result.converged.any() and x0.grad.isfinite().all()
+
+
+def ball_and_box(seen):
+    return [fej.ResidualBall(fej.Blur(torch.tensor([0.2, 0.7, 0.1])), seen, 0.3), fej.Box(-1, 1)]
+
+
+@both_methods
+def test_a_result_that_needed_no_gradient_can_enter_a_graph(method):
+    weight = torch.ones((), requires_grad=True)
+    result = fej.solve(ball_and_box(randn(2, 8) / 9), randn(2, 8, seed=1), max_iter=5, **method)
+    for values in (result.x, result.violation, result.history.violation.nan_to_num()):
+        close(torch.autograd.grad((weight * values).sum(), weight)[0], values.sum(), 1e-5)
+
+
+def test_what_a_users_code_sees_or_makes_during_a_run_can_enter_a_graph():
+    kept = []
+
+    class Keeper(fej.ConvexSet):
+        def forward(self, x):
+            kept.append(x.clamp(max=0))
+            return kept[-1]
+
+    sets, x0 = ball_and_box(randn(1, 8) / 9), randn(1, 8, seed=1)
+    fej.solve([Keeper()], x0)
+    fej.solve(sets, x0, callback=lambda now: kept.append(now.x))
+    fej.solve(sets, x0, relaxation=lambda _, x: kept.append(x) or 1.0)
+    assert len(kept) > 3 and not any(x.is_inference() for x in kept)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_a_forward_derivative_is_not_dropped():
+    x0, direction = randn(1, 8), randn(1, 8, seed=1)
+
+    def restore(x):
+        return fej.solve(ball_and_box(0 * x0), x, method="extrapolated", max_iter=6).x
+
+    with forward_ad.dual_level():
+        tangent = forward_ad.unpack_dual(restore(forward_ad.make_dual(x0, direction))).tangent
+    close(tangent, (restore(x0 + 1e-6 * direction) - restore(x0 - 1e-6 * direction)) / 2e-6, 1e-6)

@@ -68,9 +68,9 @@ class Correction:
 
     def _correct(self, x: Tensor, observation: Tensor) -> tuple[Tensor, Sequence[Status]]:
         ball = ResidualBall(self.operator, observation, self.radius)
-        if not self.constraints and self.operator._transfer(x) is not None:
+        if not self.constraints and (cutter := ball._periodic_cutter(x)):
             plausible = norm(x.detach()) + norm(observation.detach())
-            x, reached = ball._project(x, plausible[:, None])
+            x, reached = cutter.project(x, plausible[:, None])
             return x, _statuses(x, reached)
         sets = [ball, *self.constraints]
         result = solve(sets, x, tol=self.tol, max_iter=self.max_iter)

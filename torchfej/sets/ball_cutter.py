@@ -32,11 +32,11 @@ class BallCutter(PeriodicCutter):
     def residual(self, x: Tensor) -> Tensor:
         return self.transfer * self.space.as_complex(x) - self.target
 
-    def exact_step(
-        self, residual: Tensor, plausible: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
+    def project(self, x: Tensor, plausible: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """A batch's exact projection, and whether each ball was reached: see `projection_step`."""
+        residual = self.residual(self.space.encode(x[:, None]))
         step, reached = projection_step(residual, self.transfer, self.radius, plausible)
-        return self.space.as_real(step), reached
+        return x - self.space.decode(self.space.as_real(step))[:, 0], reached[:, 0]
 
     @property
     def cut_count(self) -> int:
@@ -99,7 +99,7 @@ class BallCutter(PeriodicCutter):
 
 class ExactBallCutter(BallCutter):
     def _move(self, x: Tensor) -> Tensor:
-        return -self.exact_step(self.residual(x))[0]
+        return -self.space.as_real(projection_step(self.residual(x), self.transfer, self.radius)[0])
 
 
 def _pick(values: Tensor, index: Tensor) -> Tensor:

@@ -4,13 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfej.operators.tensors import (
-    in_full_precision,
-    norm,
-    per_image,
-    require,
-    store,
-)
+from torchfej.operators.tensors import in_full_precision, norm, per_image, require, store
 from torchfej.sets.ball_cutter import BallCutter, ExactBallCutter
 from torchfej.sets.base import project_onto_cut, relative
 from torchfej.sets.cutter import Cuts, Cutter
@@ -51,19 +45,14 @@ class ResidualBall(MeasurementSet):
     @in_full_precision
     def forward(self, x: Tensor) -> Tensor:
         if self.exact and len(x) > 0:
-            return self._project(x)[0]
+            if (cutter := self._periodic_cutter(x)) is None:
+                raise ValueError(
+                    "exact=True needs a periodic Blur. Leave it out for other operators."
+                )
+            return cutter.project(x)[0]
         residual, adjoint = self._residual(x)
         length, radius = norm(residual), per_image(self.radius, x, "radius")
         return project_onto_cut(x, adjoint(residual), (length - radius) * (length + radius) / 2)
-
-    def _project(self, x: Tensor, plausible: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The exact projection, and whether each ball was reached: see `projection_step`."""
-        cutter = self._periodic_cutter(x)
-        if cutter is None:
-            raise ValueError("exact=True needs a periodic Blur. Leave it out for other operators.")
-        residual = cutter.residual(cutter.space.encode(x[:, None]))
-        step, reached = cutter.exact_step(residual, plausible)
-        return x - cutter.space.decode(step)[:, 0], reached[:, 0]
 
     def _cut(self, x: Tensor) -> Cuts:
         # The cut of |residual| - radius: parallel to that of the squares, and deeper.
