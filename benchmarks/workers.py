@@ -50,6 +50,6 @@ def _seconds(folder: Path, workers: int, device: str) -> float:
         text=True,
     )
     summary = re.search(r"restored.* in ([\d.]+) s\.", run.stdout)
-    if run.returncode or not summary:
+    if run.returncode or not summary:  # torchrun also fails for a result that is not feasible
         raise RuntimeError(f"the run with {workers} workers failed:\n{run.stderr}")
     return float(summary[1])

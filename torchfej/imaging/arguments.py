@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchfej.operators.blur import blurred_dims, check_kernel_fits
+from torchfej.operators.blur import ZERO_SUM, blurred_dims, check_kernel_fits
 from torchfej.operators.fourier import last
 from torchfej.operators.tensors import cast, per_image, require
 
@@ -66,7 +66,7 @@ def unit_kernel(kernel: Tensor, batch: Tensor) -> Tensor:
     kernel = cast(kernel[(None,) * (batch.ndim - kernel.ndim)], batch)
     total = kernel.sum(last(dims), keepdim=True)
     require(
-        total.abs() > 1e-4 * kernel.abs().sum(last(dims), keepdim=True),
+        total.abs() > ZERO_SUM * kernel.abs().sum(last(dims), keepdim=True),
         "The kernel sums to zero, so it cannot be normalised. Give the blur itself, "
         "not an edge filter or an empty image.",
     )

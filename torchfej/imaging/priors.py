@@ -7,7 +7,7 @@ from pathlib import Path
 from torch import Tensor
 
 from torchfej.imaging import plug_and_play, total_variation
-from torchfej.imaging.learned import SHIPPED_WEIGHTS, learned
+from torchfej.imaging.learned import SHIPPED_WEIGHTS, learned, read_network
 from torchfej.imaging.plug_and_play import Denoiser
 from torchfej.imaging.scene import Scene
 from torchfej.operators.tensors import require
@@ -36,3 +36,10 @@ def choose_prior(
     require(dims == 2, 'The learned prior is for 2-D images. For stacks use prior="tv".')
     weights = SHIPPED_WEIGHTS if name == "learned" else Path(prior)
     return lambda scene: learned(scene, weights, start)
+
+
+def check_prior(prior: str | Path | None, dims: int) -> None:
+    """Raise now what `deblur` would raise for each image."""
+    choose_prior(prior, dims, None)
+    if isinstance(prior, Path):
+        read_network(prior)

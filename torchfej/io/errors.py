@@ -66,5 +66,5 @@ def too_many_pixels(path: Path, count: str, max_pixels: int) -> FileContentError
     return FileContentError(
         path,
         f"has {count} pixels, over the limit of {max_pixels:,}. "
-        "Raise max_pixels (--max-pixels) if there is enough memory, or crop the image.",
+        "Crop the image. If memory allows, read_image and deblur take max_pixels (--max-pixels).",
     )

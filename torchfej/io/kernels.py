@@ -15,9 +15,7 @@ from torchfej.io.picture import Page
 from torchfej.io.reading import read_picture
 from torchfej.io.samples import full_scale
 from torchfej.io.tables import read_table
-
-# A sum this small beside the values is float32 rounding, as in 0.1 + 0.2 - 0.3.
-_ZERO_SUM_TOLERANCE = 1e-6
+from torchfej.operators.blur import ZERO_SUM
 
 
 class KernelFile(NamedTuple):
@@ -104,7 +102,7 @@ def _check_values(path: Path, kernel: KernelFile) -> None:
             raise FileContentError(path, f"the kernel has {kind} values. Replace them with zero.")
     by_colour = values.ndim == 3 and not kernel.volumetric
     for index, part in enumerate(values if by_colour else [values]):
-        if part.sum().abs() <= _ZERO_SUM_TOLERANCE * part.abs().sum():
+        if part.sum().abs() <= ZERO_SUM * part.abs().sum():
             subject = f"channel {index} of the kernel" if by_colour else "the kernel"
             raise FileContentError(
                 path, f"{subject} sums to zero, so it is no blur. Give weights with a positive sum."

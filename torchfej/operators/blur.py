@@ -12,6 +12,9 @@ from torchfej.operators.transfers import transfer_for
 
 Boundary = Literal["periodic", "zero", "reflect", "valid"]
 
+ZERO_SUM = 1e-4
+"""A kernel whose sum is this small beside its weights cannot be normalised."""
+
 
 def blurred_dims(kernel: Tensor, dims: int | None) -> int:
     """How many trailing dimensions a kernel blurs, after checking that it is usable."""

@@ -39,6 +39,19 @@ def test_no_input_is_an_error(deblur, named):
     assert not Path("out").exists()
 
 
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--prior mine.safetensors", "does not hold weights"),
+        ("--prior learned --gaussian 1,1,1", "2-D"),
+    ],
+)
+def test_an_unusable_prior_is_refused_before_any_file(deblur, photo, flags, cause):
+    Path("mine.safetensors").write_bytes(b"not weights")
+    assert cause in deblur(photo("a.png"), "-o", "out", *flags.split()).error
+    assert not Path("out").exists()
+
+
 @pytest.mark.parametrize("out", ["in", "in/a.png", "linked", "hard", "soft", "new/../in"])
 def test_an_input_is_never_overwritten(deblur, photo, out):
     content = photo("in/a.png").read_bytes()

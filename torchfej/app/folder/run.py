@@ -1,12 +1,13 @@
 """A deblurring job from start to end."""
 
 from torchfej.app.config.deblur import DeblurJob
-from torchfej.app.folder.kernel import kernel_of
+from torchfej.app.folder.kernel import kernel_of, sides_of
 from torchfej.app.folder.pipeline import process
 from torchfej.app.folder.plan import make_plan
 from torchfej.app.folder.report import Report
 from torchfej.app.folder.workers import choose_device, joined
 from torchfej.app.terminal import ExitCode, progress_bar, say
+from torchfej.imaging.priors import check_prior
 
 
 def run_job(job: DeblurJob) -> ExitCode:
@@ -20,11 +21,12 @@ def run_job(job: DeblurJob) -> ExitCode:
 
     Raises:
         OSError: If there is no input, the destination cannot be written, or the leader is lost.
-        ValueError: If the kernel or the device is unusable, or an input would be overwritten.
+        ValueError: If the kernel, prior or device is unusable, or an input would be overwritten.
     """
     device = choose_device(job.device)
     with joined(device) as team:
         kernel = team.from_leader(lambda: kernel_of(job))
+        team.from_leader(lambda: check_prior(job.prior, len(sides_of(kernel))))
         plan = team.from_leader(lambda: make_plan(job, kernel))
         if team.leads:
             for note in plan.notes:
