@@ -8,3 +8,4 @@ tiles: 6000
 stages:
   - {task: denoise, steps: 8000, learning_rate: 2e-3, grey_patches: 8, colour_patches: 4}
   - {task: deblur, steps: 5000, learning_rate: 5e-4, grey_patches: 4, colour_patches: 2}
+  - {task: deblur, steps: 5000, learning_rate: 4e-4, grey_patches: 8, colour_patches: 4}

@@ -17,7 +17,7 @@ def test_total_variation_reaches_the_minimum_that_a_general_optimiser_finds():
     seen = torch.rand(1, 2, 6, 6, generator=generator, dtype=torch.float64)
     kernel = torch.tensor([[1.0, 2], [0, 3]], dtype=torch.float64) / 6
     noise = torch.tensor([0.1], dtype=torch.float64)
-    scene = Scene.around(Observation.of(seen), kernel, noise, 0 * noise)
+    scene = Scene.around(Observation.of(seen), kernel[None, None], noise, 0 * noise)
     weight = weight_for(scene.noise, channels=2).sum()
 
     def objective(x):

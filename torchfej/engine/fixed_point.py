@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchfej.engine.dice import Dice, Seed
 from torchfej.engine.loop import empty_result, run, starting_point
-from torchfej.engine.method import Errors, OnRows, State, relaxed_move
+from torchfej.engine.method import Errors, Method, OnRows, State, relaxed_move
 from torchfej.engine.relaxation import Relaxation, Relaxer
 from torchfej.engine.result import Callback, Result
 from torchfej.engine.stopping import Settings
@@ -69,6 +69,13 @@ def iterate(
         return run(method, State.at(x), x0, settings)
 
 
+def repeat(displacement: Map, x: Tensor, relaxation: float, steps: int) -> Tensor:
+    """Exactly so many steps of `iterate`, without the cost of measuring convergence."""
+    method = _Unmeasured(displacement, relaxation)
+    with without_autocast(x.device):
+        return run(method, State.at(x), x, Settings(0, steps, steps)).x
+
+
 def relative_move(state: State, move: Tensor) -> tuple[State, Tensor]:
     """The length of a move on the problem's scale, which is remembered from the first check.
 
@@ -101,3 +108,14 @@ class _Mann(OnRows):
             move = move + self.error(self.errors, iteration, state.x)
         relaxation = self.relaxer.draw(self.dice.roll(iteration), iteration, lambda: state.x)
         return relaxed_move(state, move, relaxation)
+
+
+class _Unmeasured(Method):
+    def __init__(self, displacement: Map, relaxation: float) -> None:
+        self.displacement, self.relaxation = displacement, relaxation
+
+    def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
+        return state, state.x.new_ones(len(state.x))
+
+    def step(self, state: State, iteration: int) -> State:
+        return relaxed_move(state, self.displacement(state.x), (self.relaxation,))

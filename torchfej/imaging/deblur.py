@@ -17,6 +17,7 @@ from torchfej.imaging.observation import KERNEL_ERROR, Observation, estimate_noi
 from torchfej.imaging.priors import Prior, choose_prior
 from torchfej.imaging.scene import Scene
 from torchfej.imaging.tiles import DEFAULT_TILE, in_tiles
+from torchfej.operators.autograd import is_tracked, untracked_if
 from torchfej.operators.tensors import require, spread, without_autocast, working_dtype
 from torchfej.sets.base import ConvexSet
 
@@ -101,9 +102,7 @@ def deblur(
     if len(batch) == 0:
         return DeblurResult(**vars(empty_result(image)), noise=batch.new_zeros(0))
 
-    needs_graph = callable(prior) or any(
-        t.requires_grad for t in (batch, kernel, given) if t is not None
-    )
+    needs_graph = callable(prior) or is_tracked(batch, kernel, *([] if given is None else [given]))
     with without_autocast(batch.device):
         with torch.set_grad_enabled(needs_graph and torch.is_grad_enabled()):
             observation = Observation.of(batch)
@@ -119,8 +118,10 @@ def deblur(
             def restore(images: slice, window: tuple[slice, ...]) -> Tensor:
                 part = observation.part(images, slice(None), *window)
                 own_kernel = kernel if len(kernel) == 1 else kernel[images]
-                scene = Scene.around(part, own_kernel, smoothness * assumed[images], low[images])
-                return scene.photograph(restore_around_lamps(scene, propose))
+                with untracked_if(not needs_graph):
+                    own_noise = smoothness * assumed[images]
+                    scene = Scene.around(part, own_kernel, own_noise, low[images])
+                    return scene.photograph(restore_around_lamps(scene, propose))
 
             proposal = in_tiles(restore, batch, kernel.shape[2:], tile or DEFAULT_TILE)
             if observation.has_gaps:  # an image with no observed pixel must not pass for restored

@@ -6,7 +6,7 @@ from torch.nn import functional as F
 
 from torchfej.operators.tensors import without_autocast
 
-STEPS = 6
+STEPS = 5
 """How often the network is applied to one image."""
 
 ALIGNMENT = 8
@@ -21,10 +21,10 @@ _OPPONENT = (
 
 
 class _Block(nn.Module):
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, hidden: int) -> None:
         super().__init__()
-        self.first = nn.Conv2d(width, width, 3, padding=1)
-        self.second = nn.Conv2d(width, width, 3, padding=1, bias=False)
+        self.first = nn.Conv2d(width, hidden, 3, padding=1)
+        self.second = nn.Conv2d(hidden, width, 3, padding=1, bias=False)
 
     def forward(self, features: Tensor) -> Tensor:
         return self.second(self.first(features).relu_()).add_(features)
@@ -45,9 +45,9 @@ class Network(nn.Module):
         self.change_head = nn.Parameter(torch.zeros(fine, 3, 6, 6))
         self.colour_bias = nn.Parameter(torch.zeros(2, fine))
         self.step_bias = nn.Parameter(torch.zeros(STEPS, fine))
-        self.encode_fine, self.decode_fine = _Block(fine), _Block(fine)
-        self.encode_middle, self.decode_middle = _Block(middle), _Block(middle)
-        self.bottom = nn.Sequential(_Block(coarse), _Block(coarse))
+        self.encode_fine, self.decode_fine = _Block(fine, fine), _Block(fine, fine)
+        self.encode_middle, self.decode_middle = _Block(middle, 32), _Block(middle, middle)
+        self.bottom = _Block(coarse, 32)
         self.down_fine = nn.Conv2d(fine, middle, 2, stride=2, bias=False)
         self.down_middle = nn.Conv2d(middle, coarse, 2, stride=2, bias=False)
         self.up_middle = nn.ConvTranspose2d(coarse, middle, 2, stride=2, bias=False)

@@ -12,7 +12,7 @@ from torchfej.operators.tensors import require
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
 
-START_ITERATIONS = 14
+START_ITERATIONS = 10
 _DENOISER_STEPS = 12
 _FIRST_LEVEL = 25 / 255
 _DAMPING = 0.23

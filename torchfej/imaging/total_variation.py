@@ -9,16 +9,19 @@ in the inner product, by the penalties below.
 import torch
 from torch import Tensor
 
-from torchfej.engine.splitting import douglas_rachford
+from torchfej.engine.fixed_point import repeat
 from torchfej.imaging.scene import Scene
 from torchfej.operators.fourier import last, roughness
 
-ITERATIONS = 18
+ITERATIONS = 15
 _WEIGHT, _EXPONENT = 0.7, 1.5
-_THRESHOLD = 0.03
-_DATA_PENALTY = 0.6
-_FLOOR_PENALTY = 0.1
-_RELAXATION = 1.8
+
+# The rest set how fast the splitting converges, not to what.
+_THRESHOLD, _THRESHOLD_EXPONENT = 0.092, 0.4
+_DATA_PENALTY, _DATA_EXPONENT = 0.16, 0.18
+_FLOOR_PENALTY, _RELAXATION = 0.05, 1.9
+# A blur flattens edges, so the differences start enlarged: by this much more after a strong one.
+_STEEPER = 2.1
 
 
 def weight_for(noise: Tensor, channels: int) -> Tensor:
@@ -28,43 +31,55 @@ def weight_for(noise: Tensor, channels: int) -> Tensor:
 
 def total_variation(scene: Scene, iterations: int) -> Tensor:
     """The canvas after a fixed number of steps. Colour channels share their edges."""
-    axes, channels = last(scene.dims), scene.start.shape[1]
-    threshold = _THRESHOLD * channels**0.5
-    slope_penalty = weight_for(scene.noise, channels) / threshold
-    data_penalty = _DATA_PENALTY * slope_penalty.sqrt()
-    inverse = 1 / (
-        data_penalty * scene.gain
-        + slope_penalty * (roughness(scene.start, scene.dims) + _FLOOR_PENALTY)
-    )
-    from_data = scene.transfer.conj() * (data_penalty * inverse)
-    from_rest = (slope_penalty * inverse).to(from_data.dtype)
-    trust = 1 / (1 + data_penalty)
+    splitting = _Splitting(scene)
+    stack = splitting.lift(scene.start, scene.start)
+    stack[:, 2:] *= 1 + _STEEPER * splitting.strength[:, None]
+    stack = repeat(splitting.move, stack, _RELAXATION, iterations)
+    return scene.inverse_fft(splitting.nearest_spectrum(stack))
 
-    def lift(blurred: Tensor, x: Tensor) -> Tensor:
-        return torch.stack([blurred, x, *(x.roll(-1, axis).sub_(x) for axis in axes)], 1)
 
-    def onto_graph(stack: Tensor, step: float) -> Tensor:
+class _Splitting:
+    def __init__(self, scene: Scene) -> None:
+        self.scene, self.axes, channels = scene, last(scene.dims), scene.start.shape[1]
+        # From 0 for no blur to 1 for one that removes nearly every frequency.
+        self.strength = (1 - scene.gain.mean((1, *self.axes), keepdim=True)).relu().square()
+        self.threshold = (
+            _THRESHOLD * channels**0.5 * (1 + self.strength) * scene.noise**_THRESHOLD_EXPONENT
+        )
+        slope_penalty = weight_for(scene.noise, channels) / self.threshold
+        data_penalty = _DATA_PENALTY * slope_penalty**_DATA_EXPONENT
+        rest = roughness(scene.start, scene.dims) + _FLOOR_PENALTY
+        inverse = (data_penalty * scene.gain + slope_penalty * rest).reciprocal()
+        self.from_data = scene.transfer.conj() * (data_penalty * inverse)
+        self.from_rest = (slope_penalty * inverse).to(self.from_data.dtype)
+        self.trust, self.least_square = 1 / (1 + data_penalty), self.threshold.square()
+
+    def move(self, stack: Tensor) -> Tensor:
+        """``T z - z``, as in `douglas_rachford`."""
+        scene, spectrum = self.scene, self.nearest_spectrum(stack)
+        lifted = self.lift(*map(scene.inverse_fft, (spectrum * scene.transfer, spectrum)))
+        return self._pixelwise(stack.lerp(lifted, 2.0)).sub_(lifted)
+
+    def lift(self, blurred: Tensor, x: Tensor) -> Tensor:
+        return torch.stack([blurred, x, *(x.roll(-1, axis).sub_(x) for axis in self.axes)], 1)
+
+    def nearest_spectrum(self, stack: Tensor) -> Tensor:
+        """That of the ``x`` whose stack is nearest."""
         blurred, x, *slopes = stack.unbind(1)
         rest = x * _FLOOR_PENALTY
-        for axis, slope in zip(axes, slopes, strict=True):
+        for axis, slope in zip(self.axes, slopes, strict=True):
             rest = rest.add_(slope.roll(1, axis)).sub_(slope)
-        spectrum = (scene.fft(blurred) * from_data).addcmul_(scene.fft(rest), from_rest)
-        return lift(scene.inverse_fft(spectrum * scene.transfer), scene.inverse_fft(spectrum))
+        fft = self.scene.fft
+        return (fft(blurred) * self.from_data).addcmul_(fft(rest), self.from_rest)
 
-    def pixelwise(stack: Tensor, step: float) -> Tensor:
-        blurred, x, slopes = stack[:, :1], stack[:, 1:2], stack[:, 2:]
-        squares = slopes.square().sum((1, 2), keepdim=True)
-        kept = 1 - threshold * squares.clamp_min(threshold**2).rsqrt()
-        fitted = blurred[:, 0].lerp(scene.nearest_data(blurred[:, 0]), trust)
-        return torch.cat([fitted[:, None], x.maximum(scene.floor[:, None]), slopes * kept], 1)
-
-    result = douglas_rachford(
-        onto_graph,
-        pixelwise,
-        lift(scene.start, scene.start),
-        relaxation=_RELAXATION,
-        tol=0,
-        max_iter=iterations,
-        check_every=iterations,
-    )
-    return result.x[:, 1]
+    def _pixelwise(self, stack: Tensor) -> Tensor:
+        blurred, x, *slopes = stack.unbind(1)
+        squares = slopes[0].square()
+        for slope in slopes[1:]:
+            squares = squares.addcmul_(slope, slope)
+        if squares.shape[1] > 1:
+            squares = squares.sum(1, keepdim=True)
+        lost = self.threshold * squares.maximum(self.least_square).rsqrt()
+        shrunk = (slope.addcmul(slope, lost, value=-1) for slope in slopes)
+        fitted = blurred.lerp(self.scene.nearest_data(blurred), self.trust)
+        return torch.stack([fitted, x.maximum(self.scene.floor), *shrunk], 1)

@@ -66,7 +66,7 @@ def test_shipped_configs_open_and_find_their_data(name):
 
 def test_so_do_those_for_deblurring_and_training():
     assert load_config(ROOT / "configs/deblur.yaml", Job).inputs[0].is_file()
-    assert len(load_config(ROOT / "configs/train-prior.yaml", Training).stages) == 2
+    assert len(load_config(ROOT / "configs/train-prior.yaml", Training).stages) == 3
 
 
 @pytest.mark.parametrize(
