@@ -20,6 +20,8 @@ def peers(device: str, out: Path) -> str:
         peers_feasibility.image(device),
         peers_deblurring.total_variation(device),
     ]
+    for race in races:
+        race.retime()
     save_plot(races, out / "peers.png")
     return "\n".join([*(race.table() for race in races), peers_deblurring.defaults(device)])
 

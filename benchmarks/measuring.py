@@ -11,6 +11,9 @@ from typing import Any
 
 import torch
 
+# Another library's idle threads spin for half a second, and take a core from whatever runs next.
+SETTLING_SECONDS = 1.0
+
 
 def clock() -> float:
     if torch.cuda.is_initialized():
@@ -36,9 +39,18 @@ def fft_pair(device: str, shape: Sequence[int] = (256, 256), dims: int = 2) -> f
     return seconds(lambda: torch.fft.irfftn(torch.fft.rfftn(x, dim=axes), dim=axes), repeats=41)
 
 
-def timed(job: Callable[[], object], device: str, repeats: int = 5) -> tuple[float, float]:
+def timed(
+    job: Callable[[], object], device: str, repeats: int = 5, beside_peers: bool = False
+) -> tuple[float, float]:
     """Seconds, and the same in FFT pairs of a 256 x 256 image timed just before and after."""
-    before, taken, after = fft_pair(device), seconds(job, repeats), fft_pair(device)
+
+    def unit() -> float:
+        start = clock()
+        while beside_peers and clock() - start < SETTLING_SECONDS:
+            fft_pair(device)
+        return fft_pair(device)
+
+    before, taken, after = unit(), seconds(job, repeats), unit()
     return taken, 2 * taken / (before + after)
 
 

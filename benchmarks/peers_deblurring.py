@@ -70,9 +70,9 @@ def total_variation(device: str) -> Race:
     grid = [(1, 1.0), (2, 1.0), (1, 0.7), (3, 0.3)]
     race.enter(
         "deepinv FISTA",
-        {f"{n} inner steps of {s}, step 1.3": partial(fista, n, s) for n, s in grid},
+        {f"{n} x inner step {s}, outer step 1.3": partial(fista, n, s) for n, s in grid},
     )
-    stock = {"20 inner steps of 0.01, its default size": partial(fista, 20, 0.01)}
+    stock = {"20 x inner step 0.01, its default": partial(fista, 20, 0.01)}
     race.enter("deepinv FISTA, untuned", stock)
     grid = [(20, 0.3), (10, 0.3), (30, 0.35), (14, 0.35), (20, 0.1)]
     solvers = {f"step ratio {b}^2, gradient x {s}": partial(primal_dual, b, s) for b, s in grid}
@@ -95,7 +95,7 @@ def defaults(device: str) -> str:
         kernel = shake_kernel()
         seen, truth = photographed(enlarged(images[0], 272, 272), kernel, NOISE)
         setting = max(settings, key=lambda s: psnr(method(seen, kernel, s), truth))
-        taken, pairs = timed(partial(method, seen, kernel, setting), device, 9)
+        taken, pairs = timed(partial(method, seen, kernel, setting), device, 9, beside_peers=True)
         rows.append([name, *qualities, f"{taken:.3f}", f"{pairs:.0f}"])
     header = ["method", *(f"{name} (dB)" for name in blurs), "seconds", "FFT pairs"]
     return table("Deblurring; the time is for a grey 256 x 256 image", header, rows)

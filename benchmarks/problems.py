@@ -25,6 +25,11 @@ def numpy_transfer(kernel: Tensor, shape: tuple[int, ...]) -> np.ndarray:
     return np.fft.fftn(np.roll(padded, shifts, range(kernel.ndim)))
 
 
+def _length(values: np.ndarray) -> float:
+    """Not by BLAS, whose threads would go on spinning beside the solver that is being timed."""
+    return float(np.sqrt((np.abs(values) ** 2).sum()))
+
+
 @dataclass
 class ImageProblem:
     """Four blurred, noisy observations, a box, and the low frequencies."""
@@ -78,9 +83,9 @@ class ImageProblem:
         x = torch.as_tensor(x).double().cpu().numpy().reshape(truth.shape)
         spectrum = np.fft.fft2(x)
         blurred = np.fft.ifft2(spectrum * numpy_transfer(self.kernel, x.shape[-2:])).real
-        balls = [np.linalg.norm(blurred - r.numpy()) / self.radius - 1 for r in self.observations]
+        balls = [_length(blurred - r.numpy()) / self.radius - 1 for r in self.observations]
         known = np.fft.fft2(truth) * self.mask.numpy()
-        mismatch = np.linalg.norm(spectrum * self.mask.numpy() - known) / np.linalg.norm(known)
+        mismatch = _length(spectrum * self.mask.numpy() - known) / _length(known)
         return float(max(*balls, mismatch, -x.min() / 255, x.max() / 255 - 1))
 
 

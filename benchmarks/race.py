@@ -2,17 +2,16 @@
 
 import contextlib
 import math
-import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from benchmarks.measuring import clock, table
+from benchmarks.measuring import SETTLING_SECONDS, clock, table
 
 Watch = Callable[[Any], None]
 Solver = Callable[[Watch], object]
 
-_REPEAT_BELOW_SECONDS, _REPEATS = 2.0, 5
+_REPEAT_BELOW_SECONDS, _ROUNDS = 5.0, 7
 
 
 class _Finished(Exception):
@@ -25,6 +24,7 @@ class Entry:
 
     name: str
     settings: str
+    solver: Solver
     times: list[float] = field(default_factory=list)
     scores: list[float] = field(default_factory=list)
     arrived: bool = False
@@ -44,20 +44,20 @@ class Race:
         """Try each of a solver's settings, and keep the best."""
         best, limit = None, self.limit
         for settings, solver in solvers.items():
-            entry = self._run(Entry(name, settings), solver, limit)
+            entry = self._run(Entry(name, settings, solver), limit)
             if best is None or self._rank(entry) < self._rank(best):
                 best = entry
             if entry.arrived:
                 limit = 1.2 * entry.times[-1] + 0.2
         assert best is not None
-        if best.arrived and best.times[-1] < _REPEAT_BELOW_SECONDS:  # the first was the warm-up
-            solver = solvers[best.settings]
-            again = [
-                self._run(Entry(name, best.settings), solver, self.limit) for _ in range(_REPEATS)
-            ]
-            middle = statistics.median_low(entry.times[-1] for entry in again)
-            best = next(entry for entry in again if entry.times[-1] == middle)
         self.entries.append(best)
+
+    def retime(self) -> None:
+        """Replay the quick solvers in turn, with no scoring, and keep each one's median run."""
+        quick = [e for e in self.entries if e.arrived and e.times[-1] < _REPEAT_BELOW_SECONDS]
+        rounds = [[_warm_replay(entry) for entry in quick] for _ in range(_ROUNDS)]
+        for entry, runs in zip(quick, zip(*rounds, strict=True), strict=True):
+            entry.times = sorted(runs, key=lambda times: times[-1])[_ROUNDS // 2]
 
     def table(self) -> str:
         """The first entry is the one that the others are compared with."""
@@ -77,7 +77,7 @@ class Race:
         closest = -max(entry.scores) if self.higher_is_better else min(entry.scores)
         return entry.times[-1] if entry.arrived else math.inf, closest
 
-    def _run(self, entry: Entry, solver: Solver, limit: float) -> Entry:
+    def _run(self, entry: Entry, limit: float) -> Entry:
         def watch(x: Any) -> None:
             nonlocal start
             entry.times.append(clock() - start)
@@ -90,8 +90,30 @@ class Race:
 
         start = clock()
         with contextlib.suppress(_Finished):
-            solver(watch)
+            entry.solver(watch)
         return entry
+
+
+def _warm_replay(entry: Entry) -> list[float]:
+    start = clock()
+    while entry.times[-1] < SETTLING_SECONDS and clock() - start < SETTLING_SECONDS:
+        _replay(entry)
+    return _replay(entry)
+
+
+def _replay(entry: Entry) -> list[float]:
+    """The times of as many steps as the solver needed to arrive."""
+    times: list[float] = []
+
+    def watch(_: object) -> None:
+        times.append(clock() - start)
+        if len(times) == len(entry.scores):
+            raise _Finished
+
+    start = clock()
+    with contextlib.suppress(_Finished):
+        entry.solver(watch)
+    return times
 
 
 def save_plot(races: Sequence[Race], path: Any) -> None:
