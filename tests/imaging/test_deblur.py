@@ -202,3 +202,12 @@ def test_any_small_or_constant_image_gives_finite_values(height, width, level, c
     result = fej.deblur(image, torch.ones(min(3, height), min(2, width)))
     assert result.x.shape == image.shape and result.x.isfinite().all()
     assert level is None or (result.converged.all() and (result.x - level).abs().max() < 0.01)
+
+
+def test_a_stack_of_beads_with_its_true_kernel_is_feasible():
+    generator, kernel = torch.Generator().manual_seed(0), fej.gaussian_kernel((3, 1.2, 1.2))
+    beads = (torch.rand(56, 58, 58, generator=generator) > 0.998).float()
+    seen = fej.Blur(kernel, "valid")(beads)
+    seen = 0.45 * seen / seen.max() + 0.008 + 0.0015 * torch.randn(seen.shape, generator=generator)
+    assert fej.deblur(seen, kernel).converged.all()
+    assert not fej.deblur(seen, kernel, iterations=15).converged.any()

@@ -27,7 +27,7 @@ def choose_prior(
         return lambda scene: plug_and_play.with_denoiser(scene, prior, start)
     name = os.fspath(prior).lower() if isinstance(prior, str | os.PathLike) else ""
     if name == "tv":
-        steps = iterations or total_variation.ITERATIONS
+        steps = iterations or total_variation.ITERATIONS[dims]
         return lambda scene: total_variation.total_variation(scene, steps)
     require(
         name == "learned" or name.endswith(".safetensors"),

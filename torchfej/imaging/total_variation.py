@@ -13,7 +13,8 @@ from torchfej.engine.fixed_point import repeat
 from torchfej.imaging.scene import Scene
 from torchfej.operators.fourier import last, roughness
 
-ITERATIONS = 15
+# Stacks are often sparse and strongly blurred, and the light of a bead gathers slowly.
+ITERATIONS = {2: 15, 3: 60}
 _WEIGHT, _EXPONENT = 0.7, 1.5
 
 # The rest set how fast the splitting converges, not to what.
