@@ -13,6 +13,8 @@ import torchfej as fej
 COEFFICIENTS = 12  # of a symmetric filter with 23 taps
 PASS_EDGE, STOP_EDGE = 0.3 * math.pi, 0.5 * math.pi
 RIPPLE = 0.03
+# A check sees only a sample of frequencies, so the design aims below the bound.
+AIM = 0.8 * RIPPLE
 
 
 def cosines(frequencies: Tensor) -> Tensor:
@@ -26,9 +28,9 @@ def band(low: float, high: float, gain: float) -> fej.SampledFamily:
     def bound_at_a_random_frequency(generator: torch.Generator) -> fej.ConvexSet:
         column = cosines(low + (high - low) * torch.rand(1, generator=generator))
         response = (lambda x: x @ column, lambda y: y @ column.T)  # and its adjoint
-        return fej.Slabs(response, torch.tensor([gain]), RIPPLE)
+        return fej.Slabs(response, torch.tensor([gain]), AIM)
 
-    return fej.SampledFamily(bound_at_a_random_frequency, draws=40)
+    return fej.SampledFamily(bound_at_a_random_frequency)
 
 
 def design() -> fej.Result:

@@ -24,8 +24,8 @@ def test_the_example_bounds_the_response_on_whole_bands(capsys):
     frequencies, response = signal.freqz(np.r_[half[:0:-1] / 2, half[0], half[1:] / 2], worN=8192)
     passed = np.abs(response[frequencies <= example["PASS_EDGE"]]) - 1
     errors = np.abs(np.r_[passed, response[frequencies >= example["STOP_EDGE"]]])
-    assert np.mean(errors > example["RIPPLE"] * 1.001) < 3 / 40  # what stopping promises
-    assert errors.max() < 1.5 * example["RIPPLE"]
+    assert np.mean(errors > example["AIM"] * 1.001) < 0.05  # stopping promises a few percent
+    assert errors.max() < example["RIPPLE"]
 
 
 @both_methods
