@@ -35,7 +35,7 @@ def check_fit(kernel: KernelFile, image: Tensor) -> None:
         image_size, kernel_size = (" x ".join(map(str, s)) for s in (sides, sides_of(kernel)))
         raise ValueError(
             f"the kernel, {kernel_size}, is larger than the image, {image_size} ({order}). "
-            "Use a smaller kernel."
+            "Crop the kernel's faint edges and pass it as a file, or give a larger image."
         )
     if _is_coloured(kernel) and channels != len(kernel.values):
         raise ValueError(
