@@ -79,10 +79,10 @@ class Table:
             cuts = [values.clone() for values in cuts]
         if self.kept:
             first = self.new - self.kept
-            heaviest = weights.narrow(1, first, 2 * self.kept).topk(self.kept, 1).indices
+            candidates = weights.narrow(1, first, 2 * self.kept).flatten(1)
+            heaviest = first + candidates.topk(self.kept).indices
             for values in cuts:
-                rows = pick(values, heaviest.flatten(1) + first if first else heaviest.flatten(1))
-                values.narrow(1, self.new, self.kept).copy_(rows)
+                values.narrow(1, self.new, self.kept).copy_(pick(values, heaviest))
         for values, row in zip(cuts, combined, strict=True):
             values.narrow(1, self.slot(iteration), 1).copy_(row)
         return cuts

@@ -31,7 +31,7 @@ def transfer_function(kernel: Tensor, shape: Sequence[int]) -> Tensor:
     axes = last(len(shape))
     for axis, size in zip(axes, shape, strict=True):
         taps = kernel.shape[axis]
-        kernel = F.pad(kernel, [0, 0] * (-axis - 1) + [0, -taps % size])
+        kernel = pad(kernel, [(0, -taps % size)] + [(0, 0)] * (-axis - 1))
         if taps > size:
             kernel = kernel.unflatten(axis, (-1, size)).sum(axis - 1)
         kernel = kernel.roll(-(taps // 2), axis)
