@@ -66,5 +66,6 @@ def too_many_pixels(path: Path, count: str, max_pixels: int) -> FileContentError
     return FileContentError(
         path,
         f"has {count} pixels, over the limit of {max_pixels:,}. "
-        "Crop the image. If memory allows, read_image and deblur take max_pixels (--max-pixels).",
+        "Crop the image or, if memory allows, raise max_pixels (--max-pixels) "
+        "in read_image or a deblur job.",
     )
