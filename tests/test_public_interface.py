@@ -1,49 +1,73 @@
 """What users' programs and stored files rely on. Add to these fixtures; never change them."""
 
-import dataclasses
-import enum
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 from safetensors.torch import load_file
 
 import torchfej as fej
+from benchmarks.measuring import psnr
 
 FIXTURES = Path(__file__).parent / "fixtures"
+RELEASED = (FIXTURES / "public-interface.txt").read_text().splitlines()
 
 
-def call_shape(function):
-    signature = inspect.signature(function)
-    bare = [
-        p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"
-    ]
-    return str(inspect.Signature(bare))
+def released_signature(arguments):
+    return inspect.signature(eval(f"lambda {arguments}: 0", {"torch": torch, "inf": torch.inf}))
 
 
-def describe(name):
-    value = getattr(fej, name)
-    if isinstance(value, enum.EnumType):
-        yield from (f"{name}.{member.name} = {member.value!r}" for member in value)
-        return
-    if dataclasses.is_dataclass(value):
-        yield from (f"{name}.{f.name}" for f in dataclasses.fields(value) if f.name[0] != "_")
+def breaks(released, current):
+    """The ways in which a call that suited `released` would now fail or mean something else."""
+    old = list(released.parameters.values())
+    new = [p for p in current.parameters.values() if p.name != "self"]
+    by_name = {p.name: p for p in new}
+    for place, before in enumerate(old):
+        now = by_name.pop(before.name, None)
+        if now is None:
+            yield f"{before.name} is gone"
+        elif before.kind is not before.KEYWORD_ONLY and (
+            now.kind is not before.kind or new.index(now) != place
+        ):
+            yield f"{before.name} has moved"
+        elif before.default is not before.empty and now.default != before.default:
+            yield f"{before.name} has another default"
+    yield from (f"{name} is required" for name, p in by_name.items() if p.default is p.empty)
+
+
+@pytest.mark.parametrize(
+    ("current", "expected"),
+    [
+        (lambda a=0, b=1, new=2, *, c=3, newer=4: 0, []),
+        (lambda a, b=1: 0, ["c is gone"]),
+        (lambda a, *, b=1, c=3: 0, ["b has moved"]),
+        (lambda a, b=2, *, c=3: 0, ["b has another default"]),
+        (lambda a, b=1, *, c=3, d: 0, ["d is required"]),
+    ],
+)
+def test_the_comparison_of_signatures_finds_each_kind_of_break(current, expected):
+    assert (
+        list(breaks(released_signature("a, b=1, *, c=3"), inspect.signature(current))) == expected
+    )
+
+
+@pytest.mark.parametrize("line", RELEASED, ids=lambda line: re.split(r"[( ]", line)[0])
+def test_a_released_call_is_still_accepted(line):
+    path, arguments, value = re.fullmatch(r"([\w.]+)(?:\((.*)\)| = (.*))?", line).groups()
+    name, _, member = path.partition(".")
+    assert name in fej.__all__
+    owner = getattr(fej, name)
+    if arguments is not None:
+        current = inspect.signature(getattr(owner, member) if member else owner)
+        assert list(breaks(released_signature(arguments), current)) == []
+    elif value is not None:
+        assert repr(owner[member].value) == value
     else:
-        yield name + call_shape(value)
-    own = [base for base in getattr(value, "__mro__", ()) if base.__module__.startswith("torchfej")]
-    for member in sorted({m for base in own for m in vars(base) if m[0] != "_"} - {"extra_repr"}):
-        found = getattr(value, member)
-        yield f"{name}.{member}{call_shape(found) if callable(found) else ''}"
-
-
-def interface():
-    return [line for name in sorted(fej.__all__) for line in describe(name)]
-
-
-def test_the_public_names_and_signatures_are_the_listed_ones():
-    assert interface() == (FIXTURES / "public-interface.txt").read_text().splitlines()
+        assert hasattr(owner, member) or member in owner.__dataclass_fields__
 
 
 def test_every_public_name_is_in_the_reference():
@@ -84,6 +108,38 @@ def test_a_stored_state_dict_opens_whole():
     loaded = model(torch.ones)
     loaded.load_state_dict(load_file(FIXTURES / "state-dict-v1.safetensors"))
     torch.testing.assert_close(loaded.state_dict(), model(ramp).state_dict())
+
+
+@pytest.fixture(scope="module")
+def saved():
+    """Whole layers from `torch.save` under 0.1.0, with an input and what each made of it."""
+    return torch.load(FIXTURES / "layers-v1.pt", weights_only=False)
+
+
+@pytest.mark.parametrize("name", ["learned", "tv", "transform", "constrain", "consistency"])
+def test_a_saved_layer_opens_and_does_what_it_did(saved, name):
+    seen, truth, before = saved["seen"], saved["truth"], saved["outputs"][name]
+    with torch.no_grad():
+        now = saved["layers"][name]((0.9 * seen, seen) if name == "consistency" else seen)
+    # A later prior may differ, but not for the worse.
+    assert psnr(now, before) > 35 and psnr(now, truth) > psnr(before, truth) - 0.5
+
+
+def test_every_saved_set_and_operator_opens_whole(saved):
+    loaded, fresh = saved["every_set"], model(ramp)
+    torch.testing.assert_close(loaded.state_dict(), fresh.state_dict())
+    x = ramp(2, 1, 4, 4).flip(-1)
+    for old, new in zip(loaded[2].sets, fresh[2].sets, strict=True):
+        torch.testing.assert_close(old(x), new(x))
+
+
+def test_weights_from_the_released_training_script_restore_as_they_did():
+    case = load_file(FIXTURES / "weights-v1-result.safetensors")
+    own, shipped = (
+        fej.deblur(case["seen"], case["kernel"], prior=prior, noise=0.01).x
+        for prior in (FIXTURES / "weights-v1.safetensors", "learned")
+    )
+    assert psnr(own, case["restored"]) > max(48, psnr(shipped, case["restored"]))
 
 
 def test_using_the_numerical_core_loads_nothing_heavy_but_torch():
