@@ -19,8 +19,8 @@ import torchfej as fej
 from benchmarks.measuring import psnr, table, timed
 from benchmarks.problems import DATA, enlarged, grey, photographed, shake_kernel
 from benchmarks.race import Race, Watch
-from torchfej.imaging.observation import Observation
-from torchfej.imaging.total_variation import weight_for
+from torchfej.estimates.observation import Observation
+from torchfej.priors.total_variation import weight_for
 
 NOISE = 0.01
 _ENDLESS = 10**6

@@ -1,4 +1,4 @@
-# The paper's image experiment, by the fast method. docs/configs.md explains every key.
+# The paper's image experiment, with the learned prior. docs/configs.md explains every key.
 version: 1
 truth: ../data/camera.png
 white: 255
@@ -15,3 +15,4 @@ sets:
   - {kind: known_frequencies, values: truth, lowest: 32}
 
 start: zeros
+prior: learned  # without it, the result is the first feasible image found

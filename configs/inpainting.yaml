@@ -1,11 +1,11 @@
-# Six pixels in ten are lost. The others are kept exactly, and the gaps are filled smoothly.
+# Removes writing and scratches. The other pixels are kept exactly.
 version: 1
-truth: ../data/chelsea.png
+prior: learned
 
 observations:
-  - operator: {kind: mask, keep: 0.4}  # for a mask of your own: {kind: mask, file: mask.png}
+  - files: ../data/simulated/scratched.png
+    operator: {kind: mask, file: ../data/simulated/scratched-mask.png}  # white where intact
 
 sets:
   - kind: known_pixels
   - {kind: box, low: 0, high: 1}
-  - {kind: total_variation_ball, radius: truth, factor: 0.73}

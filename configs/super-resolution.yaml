@@ -1,14 +1,14 @@
-# Twice the resolution, from one slightly blurred and noisy image.
+# Enlarges an image to twice its resolution.
 version: 1
-truth: ../data/astronaut.png
+prior: learned
 
 observations:
-  - operator:  # applied in this order
-      - {kind: blur, gaussian: 0.8, boundary: reflect}
+  - files: ../data/simulated/small.png
+    operator:  # what led from the large image to the file, in this order
+      - {kind: blur, gaussian: 0.6, boundary: reflect}  # the lens, in pixels of the large image
       - {kind: downsample, factor: 2}
-    noise: {sigma: 0.004}
+    noise: {sigma: 0.0042}  # about one level of 255
 
 sets:
   - kind: residual_ball
   - {kind: box, low: 0, high: 1}
-  - {kind: total_variation_ball, radius: truth, factor: 0.76}

@@ -24,9 +24,11 @@ if TYPE_CHECKING:
     from torchfej.operators.differences import Differences
     from torchfej.operators.kernels import disk_kernel, gaussian_kernel, motion_kernel
     from torchfej.operators.sampling import Downsample, Mask
+    from torchfej.priors.restore import restore
     from torchfej.sets.base import ConvexSet
     from torchfej.sets.box import Box
     from torchfej.sets.implicit import LevelSet, ProximityOperator, Resolvent
+    from torchfej.sets.interval_ball import IntervalBall
     from torchfej.sets.known import KnownFrequencies, KnownPixels
     from torchfej.sets.linear import HalfSpace, Hyperplane, TotalFlux
     from torchfej.sets.noise import noise_radius
@@ -53,9 +55,11 @@ _NAMES_BY_MODULE = {
     "operators.differences": ["Differences"],
     "operators.kernels": ["disk_kernel", "gaussian_kernel", "motion_kernel"],
     "operators.sampling": ["Downsample", "Mask"],
+    "priors.restore": ["restore"],
     "sets.base": ["ConvexSet"],
     "sets.box": ["Box"],
     "sets.implicit": ["LevelSet", "ProximityOperator", "Resolvent"],
+    "sets.interval_ball": ["IntervalBall"],
     "sets.known": ["KnownFrequencies", "KnownPixels"],
     "sets.linear": ["HalfSpace", "Hyperplane", "TotalFlux"],
     "sets.noise": ["noise_radius"],

@@ -7,12 +7,12 @@ import torchfej as fej
 from benchmarks.measuring import psnr
 from tests.support.photographs import KERNEL, shot
 from torchfej.imaging import certificate
-from torchfej.imaging.tiles import spans
+from torchfej.operators.spans import spans
 
 
 @given(st.integers(1, 3000), st.integers(1, 600), st.integers(1, 90))
 def test_spans_cover_an_axis_once_with_context_on_the_networks_grid(size, side, overlap):
-    parts = spans(size, side, overlap)
+    parts = spans(size, side, overlap, grid=8)
     assert [i for part in parts for i in range(size)[part.keep]] == list(range(size))
     for read, keep in parts:
         assert read.start % 8 == 0

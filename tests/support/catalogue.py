@@ -22,6 +22,10 @@ inside, normal = INSIDE.numpy().ravel(), NORMAL.numpy().ravel()
 SKEW = randn(12, 12, seed=9).triu() - randn(12, 12, seed=9).triu().T
 _FLATTEN = torch.eye(12) - torch.outer(INSIDE.flatten(), INSIDE.flatten()) / INSIDE.square().sum()
 MONOTONE = _FLATTEN @ (torch.eye(12) + SKEW) @ _FLATTEN
+BLUR = blur_matrix(KERNEL, SHAPE, "periodic").numpy()
+LOWER = (fej.Blur(KERNEL)(INSIDE) - 0.1).masked_fill(NORMAL > 1, -torch.inf)
+UPPER = fej.Blur(KERNEL)(INSIDE).masked_fill(NORMAL > 0.5, torch.inf)
+ENDS = LOWER.numpy().ravel(), UPPER.numpy().ravel()
 
 
 class Case(NamedTuple):
@@ -83,6 +87,11 @@ SETS = {
     "ball": measured(fej.ResidualBall, "periodic"),
     "exact ball": measured(fej.ResidualBall, "periodic", exact=True),
     "valid ball": measured(fej.ResidualBall, "valid"),
+    "interval ball": Case(
+        lambda s: fej.IntervalBall(fej.Blur(KERNEL), s * LOWER, s * UPPER, 0.5 * s),
+        lambda z: np.linalg.norm(BLUR @ z - (BLUR @ z).clip(*ENDS)) - 0.5,
+        is_projector=False,
+    ),
     "slabs": measured(fej.Slabs, "periodic"),
     "reflect slabs": measured(fej.Slabs, "reflect"),
     "frequencies": Case(

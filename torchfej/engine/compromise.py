@@ -1,74 +1,101 @@
-"""A second, cautious attempt for images whose sets do not meet.
+"""The one rule for sets that do not meet: exact knowledge holds, and measurements give way.
 
 Long steps are safe only while there is a common point. Without one they amplify noise, or jump
-between two sets before any usable image was seen. Short steps towards the most violated set
-share the violation out instead. If the sets nearly meet, what an affine set fixes is kept exact.
+between two sets before any usable image was seen. So the image starts again, and takes short steps
+towards its most violated set for as long as they pay. What then remains of a misfit is noise or
+contradiction, and removing it would only harm the image. A start that was a good estimate already
+is thus left nearly as it is. Last, the image is moved into the sets that are not measurements.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchfej.engine import deep_cuts
 from torchfej.engine.dice import Dice
 from torchfej.engine.loop import run
 from torchfej.engine.method import OnSets, State, relaxed_move
-from torchfej.engine.problem import Problem
+from torchfej.engine.problem import Problem, distance_bound
 from torchfej.engine.result import Result, Status
 from torchfej.engine.stopping import Settings
 from torchfej.operators.tensors import ratio, spread, to_device
+from torchfej.sets.base import ConvexSet
+from torchfej.sets.rows import Rows
 from torchfej.sets.space import Point
 
-_STEPS, _CHECK_EVERY = 200, 5
-_NEAR_MISS = 0.1
+_STEPS, _FIRM_STEPS = 200, 400
+# Steps towards data pay while this many of them halve the violation. Fitting noise is slower.
+_PATIENCE, _PAYING = 8, 0.5
+# A run that came this close has lost nothing, unless to rounding.
+_NEAR_MISS = 1e-3
 _NO_COMMON_POINT = (Status.INFEASIBLE, Status.STALLED)
 
 
-def with_compromises(result: Result, problem: Problem, x: Tensor, dice: Dice, tol: float) -> Result:
-    """Start the failed images again from ``x``, and keep the attempt that violates less."""
+def with_compromises(result: Result, sets: Sequence[ConvexSet], x: Tensor, tol: float) -> Result:
+    """``result``, with a compromise from ``x`` for each image whose sets did not meet."""
     failed = [image for image, status in enumerate(result.status) if status in _NO_COMMON_POINT]
     if not failed:
         return result
     rows = to_device(failed, x.device, torch.long)
-    start = x.index_select(0, rows)
-
-    def attempt(confined: bool) -> Result:
-        method = _MostViolated(problem, dice, confined).take(rows, failed)
-        state = State.at(method.space.encode(start[:, None]))
-        return run(method, state, start, Settings(tol, _STEPS, _CHECK_EVERY))
-
-    second = attempt(confined=False)
-    images, violation = second.x, second.violation
-    if problem.leader.is_affine:
-        inside = attempt(confined=True)
-        is_near = (inside.violation < _NEAR_MISS) & (violation > tol)
-        images = inside.x.where(spread(is_near, images), images)
-        violation = inside.violation.where(is_near, violation)
-
+    second = compromise(sets, x, failed, tol)
     first_x, first_violation = (t.index_select(0, rows) for t in (result.x, result.violation))
-    ran_away = result.history.violation[:, failed].isinf().any(0)
-    is_better = (violation < first_violation) | ran_away.to(x.device, non_blocking=True)
-    images = images.to(first_x.dtype).where(spread(is_better, first_x), first_x)
+    stays = (first_violation < _NEAR_MISS) & (first_violation < second.violation)
+    images = first_x.where(spread(stays, first_x), second.x.to(first_x.dtype))
     statuses = list(result.status)
     for image, status in zip(failed, second.status, strict=True):
         if status is Status.FEASIBLE:
             statuses[image] = status
+    violation = first_violation.where(stays, second.violation)
     return replace(
         result,
         x=result.x.index_copy(0, rows, images),
         status=tuple(statuses),
-        violation=result.violation.index_copy(0, rows, violation.where(is_better, first_violation)),
+        violation=result.violation.index_copy(0, rows, violation),
     )
 
 
+def compromise(sets: Sequence[ConvexSet], x: Tensor, images: list[int], tol: float) -> Result:
+    """The compromise for some ``images`` of the batch ``x``. Its status tells only if it fits."""
+    index = to_device(images, x.device, torch.long)
+    rows, problem = Rows(x, index), Problem(sets, x).take(index)
+    firm = [constraint for constraint in sets if not constraint._is_measured]
+    result = _short_steps(problem, rows.narrow(x), tol, weighs_data=len(firm) < len(sets))
+    if len(firm) in (0, len(sets)):
+        return result
+
+    exact, room = Problem(firm, x).take(index), distance_bound(firm, rows.widen(result.x))
+    rule = deep_cuts.DeepCuts.by_default(exact)
+    state = rule.start(result.x, None if room is None else rows.narrow(room))
+    inside = run(rule, state, result.x, Settings(tol, _FIRM_STEPS))
+    final = inside.x
+    if any(status is not Status.FEASIBLE for status in inside.status):
+        between = _short_steps(exact, result.x, tol, weighs_data=False).x
+        final = final.where(spread(inside.converged, final), between)
+    method = _MostViolated(problem)
+    return run(method, method.start(final), final, Settings(tol, 0))
+
+
+def _short_steps(problem: Problem, x: Tensor, tol: float, weighs_data: bool) -> Result:
+    method = _MostViolated(problem)
+    if weighs_data:
+        method.patience, method.progress = _PATIENCE, _PAYING
+    if problem.leader.is_affine:
+        x = method.image(method.enter(method.start(x)).x)
+    return run(method, method.start(x), x, Settings(tol, _STEPS))
+
+
 class _MostViolated(OnSets):
-    """Projects onto the cut of the most violated set, inside the affine set if ``confined``."""
+    """Projects onto the cut of the most violated set, inside the affine set if there is one."""
 
     prefers_best = True
 
-    def __init__(self, problem: Problem, dice: Dice, confined: bool) -> None:
-        self.problem, self.dice, self.confined = problem, dice, confined
-        self.space = problem.leader.space
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.dice, self.space = problem, Dice([0]), problem.leader.space
+
+    def start(self, x: Tensor) -> State:
+        return State.at(self.space.encode(x[:, None]))
 
     def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
         point, seed = Point(state.x, self.space), self.dice.seed_at(iteration)
@@ -80,10 +107,8 @@ class _MostViolated(OnSets):
         return state._replace(findings=findings), violation[:, 0]
 
     def step(self, state: State, iteration: int) -> State:
-        if self.confined and iteration == 0:
-            return self.enter(state)
         normal, excess = state.findings or self.examine(state, iteration)[0].findings
-        if self.confined:
+        if self.problem.leader.is_affine:
             normal = normal * self.problem.leader.free
         size = ratio(excess.relu(), torch.linalg.vecdot(normal, normal))
         return relaxed_move(state, normal, (1.0,), -size.view(-1))

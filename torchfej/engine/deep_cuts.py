@@ -38,6 +38,10 @@ class DeepCuts(OnSets):
         self.space = problem.leader.space
         self.affine, self.cutters = _affine_and_rest(problem)
 
+    @classmethod
+    def by_default(cls, problem: Problem) -> Self:
+        return cls(problem, Relaxer(RELAXATION), Dice([0]))
+
     def start(self, x0: Tensor, room: Tensor | None) -> State:
         x = self.space.encode(x0[:, None])
         self.table = Table(self.cutters, x)

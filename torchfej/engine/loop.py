@@ -169,7 +169,7 @@ class _Loop:
 def _update_records(now: _Run, violation: list[float], room: list[float]) -> _Run:
     # The step that proves the sets empty may have gone anywhere, so it sets no record.
     beaten = [
-        left >= 0 and record.is_beaten_by(new)
+        left >= 0 and new < now.method.progress * record.violation
         for record, new, left in zip(now.records, violation, room, strict=True)
     ]
     if not any(beaten):

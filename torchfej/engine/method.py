@@ -56,11 +56,14 @@ class Method:
 
     Attributes:
         patience: Steps without progress after which an image has stalled. None never gives up.
+        progress: A violation counts as progress below this share of the least so far. Where the
+            sets do not meet, smaller gains come from fitting noise.
         prefers_best: Whether an unfinished run returns its least-violating iterate, not its last.
     """
 
     dice: Dice
     patience: int | None = None
+    progress = 0.9
     prefers_best = False
 
     def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:

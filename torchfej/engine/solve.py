@@ -1,6 +1,7 @@
 """Find an image that lies in all the sets."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Literal, get_args
 
@@ -14,7 +15,7 @@ from torchfej.engine.loop import empty_result, run, starting_point
 from torchfej.engine.method import Errors
 from torchfej.engine.problem import Problem, distance_bound
 from torchfej.engine.relaxation import Relaxation, Relaxer
-from torchfej.engine.result import Callback, Result
+from torchfej.engine.result import Callback, Result, Status
 from torchfej.engine.stopping import Settings
 from torchfej.operators.tensors import require, without_autocast
 from torchfej.operators.transfers import reusing_transfers
@@ -124,14 +125,20 @@ def solve(
         calls_user = any(map(callable, (relaxation, weights, errors, callback)))
         untracked = not calls_user and problem.needs_no_autograd(x)
         result = run(rule, rule.start(x, distance_bound(sets, x)), x0, settings, untracked)
-        return with_compromises(result, problem, x, rule.dice, tol)
+        return with_compromises(result, sets, x, tol)
 
 
-def attempt(sets: Sequence[ConvexSet], x: Tensor, max_iter: int) -> Result:
-    """The default method and no compromise, for a caller that has a fallback of its own."""
+def certify(
+    sets: Sequence[ConvexSet], x: Tensor, max_iter: int = _FAST_ITERATIONS, tol: float = TOLERANCE
+) -> Result:
+    """`solve` from a good estimate. A run that needs more steps than these has stalled."""
     with reusing_transfers():
-        rule = deep_cuts.DeepCuts(Problem(sets, x), Relaxer(deep_cuts.RELAXATION), Dice([0]))
-        return run(rule, rule.start(x, distance_bound(sets, x)), x, Settings(TOLERANCE, max_iter))
+        problem = Problem(sets, x)
+        rule = deep_cuts.DeepCuts.by_default(problem)
+        state = rule.start(x, distance_bound(sets, x))
+        result = run(rule, state, x, Settings(tol, max_iter), problem.needs_no_autograd(x))
+        status = (Status.STALLED if s is Status.OUT_OF_ITERATIONS else s for s in result.status)
+        return with_compromises(replace(result, status=tuple(status)), sets, x, tol)
 
 
 def checked_sets(sets: Iterable[ConvexSet], allow_none: bool = False) -> list[ConvexSet]:

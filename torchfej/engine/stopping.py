@@ -8,8 +8,6 @@ from torchfej.engine.method import Method
 from torchfej.engine.result import Callback, Status
 from torchfej.operators.tensors import require
 
-# A smaller gain is not progress. Where the sets do not meet, such gains come from fitting noise.
-_PROGRESS = 0.9
 _SHORTEST_STALL = 200
 
 
@@ -31,9 +29,6 @@ class Record(NamedTuple):
 
     violation: float = math.inf
     iteration: int = 0
-
-    def is_beaten_by(self, violation: float) -> bool:
-        return violation < _PROGRESS * self.violation
 
 
 def judge(

@@ -1,4 +1,4 @@
-"""The prior proposes and the engine certifies: move a proposal into the sets, or say why not."""
+"""The sets that a deblurred photograph must lie in, stated on its own frame."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,17 +6,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchfej.engine.result import Result, Status
-from torchfej.engine.solve import attempt, solve
+from torchfej.engine.result import Result
+from torchfej.engine.solve import certify
+from torchfej.estimates.observation import Observation
 from torchfej.imaging.highlights import UNDERESTIMATE
-from torchfej.imaging.observation import Observation
-from torchfej.operators.base import Map
 from torchfej.operators.blur import Blur, kernel_reach
-from torchfej.operators.tensors import flat, is_true, norm, spread, store
+from torchfej.operators.tensors import flat, is_true, norm, spread
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.box import Box
+from torchfej.sets.interval_ball import IntervalBall
 from torchfej.sets.noise import noise_radius
-from torchfej.sets.residual_ball import ResidualBall
 
 CONFIDENCE = 0.99
 
@@ -24,20 +23,6 @@ CONFIDENCE = 0.99
 _ITERATIONS, _ITERATIONS_WITH_CONSTRAINTS = 15, 400
 _HIGHLIGHT = 0.05
 _LARGE = 2**21
-
-
-class _IntervalBall(ResidualBall):
-    """A residual ball whose observation is an interval for each pixel."""
-
-    upper: Tensor
-
-    def __init__(self, blur: Blur, lower: Tensor, upper: Tensor, radius: Tensor) -> None:
-        super().__init__(blur, lower, radius)
-        store(self, "upper", upper)
-
-    def _residual(self, x: Tensor) -> tuple[Tensor, Map]:
-        blurred, adjoint = self.operator._with_adjoint(x)
-        return blurred - blurred.maximum(self.observation).minimum(self.upper), adjoint
 
 
 @dataclass(frozen=True)
@@ -61,7 +46,7 @@ class Evidence:
     def box(self) -> Box:
         return Box(*(spread(bound, self.observation.pixels) for bound in (self.low, self.high)))
 
-    def ball(self, proposal: Tensor, radius: Tensor | None = None) -> ResidualBall:
+    def ball(self, proposal: Tensor, radius: Tensor | None = None) -> IntervalBall:
         """Over the pixels whose blur reads only from inside the frame, so anyone can check it."""
         dims = proposal.ndim - 2
         reach = zip(kernel_reach(self.kernel, dims), proposal.shape[2:], strict=True)
@@ -73,36 +58,28 @@ class Evidence:
         ceiling = spread(self.high.minimum(seen.white), proposal)
         highlights = proposal > ceiling + _HIGHLIGHT * spread(seen.contrast, proposal)
         if not is_true(~highlights):
-            lower = lower - (1 + UNDERESTIMATE) * blur((proposal - ceiling).where(highlights, 0))
+            lost = blur((proposal - ceiling).where(highlights, 0)).relu()
+            lower = lower - (1 + UNDERESTIMATE) * lost
         if radius is None:
             radius = self.noise * _unit_radius(lower[0].numel())
             if seen.has_gaps:
                 radius = radius * flat(seen.pixels.isfinite()).to(radius.dtype).mean(1).sqrt()
-        return _IntervalBall(blur, lower, upper, radius)
+        return IntervalBall(blur, lower, upper, radius)
 
 
-def certify(proposal: Tensor, evidence: Evidence, constraints: Sequence[ConvexSet]) -> Result:
-    """A result in the residual ball, the range and the constraints; else the proposal, and why."""
+def certify_frame(proposal: Tensor, evidence: Evidence, constraints: Sequence[ConvexSet]) -> Result:
+    """A result in the residual ball, the range and the constraints; else a compromise, and why."""
     if constraints or proposal[0].numel() <= _LARGE:
         return _certify(proposal, evidence.ball(proposal), evidence.box(), constraints)
     return _certify_by_plane(proposal, evidence)
 
 
 def _certify(
-    proposal: Tensor, ball: ResidualBall, box: Box, constraints: Sequence[ConvexSet]
+    proposal: Tensor, ball: IntervalBall, box: Box, constraints: Sequence[ConvexSet]
 ) -> Result:
-    start = box(proposal)
     steps = _ITERATIONS_WITH_CONSTRAINTS if constraints else _ITERATIONS
-    result = attempt([ball, box, *constraints], start, steps)
-    if all(status is Status.FEASIBLE for status in result.status):
-        return replace(result, x=box(result.x))
-    fallback = solve([box, *constraints], start).x if constraints else start
-    x = box(result.x.where(spread(result.converged, start), fallback))
-    with torch.no_grad():
-        violation = torch.stack([known.violation(x) for known in (ball, *constraints)]).amax(0)
-    # More steps are not the remedy here: a larger noise level is.
-    status = tuple(Status.STALLED if s is Status.OUT_OF_ITERATIONS else s for s in result.status)
-    return replace(result, x=x, status=status, violation=violation)
+    result = certify([ball, box, *constraints], box(proposal), steps)
+    return replace(result, x=box(result.x))  # exactly inside, not only within the tolerance
 
 
 def _certify_by_plane(proposal: Tensor, evidence: Evidence) -> Result:
@@ -116,7 +93,7 @@ def _certify_by_plane(proposal: Tensor, evidence: Evidence) -> Result:
         for plane, (x, part), radius in zip(planes, parts, _shared_radii(parts), strict=True):
             box = part.box()
             if radius is None:
-                result = attempt([box], box(x), 0)
+                result = certify([box], box(x), 0)
             else:
                 result = _certify(x, part.ball(x, radius), box, ())
             output[plane] = result.x
@@ -137,10 +114,12 @@ def _shared_radii(parts: Sequence[tuple[Tensor, Evidence]]) -> list[Tensor | Non
 
     def measure(x: Tensor, part: Evidence) -> Tensor:
         ball = part.ball(x)
-        count = ball.observation.numel()
+        count = ball.lower.numel()
         # The whole image has more samples, so it needs less room for chance than each channel.
         tighter = _unit_radius(len(parts) * count) / _unit_radius(count) / len(parts) ** 0.5
-        return torch.cat([tighter * ball.radius, norm(ball._residual(part.box()(x))[0])])
+        return torch.cat(
+            [tighter * ball.radius, norm(ball._residual(ball.operator(part.box()(x))))]
+        )
 
     radii, lengths = torch.stack([measure(*part) for part in parts], 1)
     if is_true(lengths.norm() <= radii.norm()):

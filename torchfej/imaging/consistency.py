@@ -7,17 +7,14 @@ import torch
 from torch import Tensor
 
 from torchfej.engine import loop
+from torchfej.engine.compromise import compromise
 from torchfej.engine.result import Status
-from torchfej.engine.solve import solve
+from torchfej.engine.solve import certify, solve
 from torchfej.imaging.arguments import as_batch
 from torchfej.operators.base import LinearOperator
 from torchfej.operators.tensors import norm, require, spread, to_device, working_dtype
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.residual_ball import ResidualBall
-
-_MILD_SWEEPS = 5
-# A failed run that ends further than this share of the image from the mild one is mostly noise.
-_WILD = 0.4
 
 
 def paired_batches(
@@ -70,21 +67,18 @@ class Correction:
         ball = ResidualBall(self.operator, observation, self.radius)
         if not self.constraints and (cutter := ball._periodic_cutter(x)):
             plausible = norm(x.detach()) + norm(observation.detach())
-            x, reached = cutter.project(x, plausible[:, None])
-            return x, _statuses(x, reached)
+            projected, reached = cutter.project(x, plausible[:, None])
+            statuses = _statuses(projected, reached)
+            if failed := [image for image, s in enumerate(statuses) if s is Status.STALLED]:
+                rows = to_device(failed, x.device, torch.long)
+                projected = projected.index_copy(0, rows, compromise([ball], x, failed, self.tol).x)
+            return projected, statuses
         sets = [ball, *self.constraints]
-        result = solve(sets, x, tol=self.tol, max_iter=self.max_iter)
-        # A run that the caller cut short has not failed.
-        fine = {Status.FEASIBLE} | (set() if self.max_iter is None else {Status.OUT_OF_ITERATIONS})
-        has_failed = [status not in fine for status in result.status]
-        if not any(has_failed):
-            return result.x, result.status
-        mild = x
-        for known in _MILD_SWEEPS * sets:
-            mild = known(mild)
-        is_wild = norm((result.x - mild).detach()) > _WILD * norm(mild.detach())
-        is_wild &= to_device(has_failed, x.device, torch.bool)
-        return mild.where(spread(is_wild, x), result.x), result.status
+        if self.max_iter is None:
+            result = certify(sets, x, tol=self.tol)
+        else:  # a run that the caller cuts short has not failed
+            result = solve(sets, x, tol=self.tol, max_iter=self.max_iter)
+        return result.x, result.status
 
 
 def _statuses(x: Tensor, reached: Tensor) -> list[Status]:

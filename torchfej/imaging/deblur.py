@@ -1,4 +1,8 @@
-"""Deblurring from an image and its kernel alone."""
+"""Deblurring from an image and its kernel alone: estimates, then sets, then `restore`.
+
+The two halves of `restore` are called apart, since a large image is proposed in tiles but certified
+as a whole.
+"""
 
 import math
 from collections.abc import Iterable
@@ -10,23 +14,17 @@ from torch import Tensor
 from torchfej.engine.loop import empty_result
 from torchfej.engine.result import Result
 from torchfej.engine.solve import checked_sets
+from torchfej.estimates.summary import Estimates
 from torchfej.imaging.arguments import as_batch, as_float, noise_levels, spatial_dims, unit_kernel
-from torchfej.imaging.certificate import Evidence, certify
+from torchfej.imaging.canvas import Canvas
+from torchfej.imaging.certificate import Evidence, certify_frame
 from torchfej.imaging.highlights import restore_around_lamps
-from torchfej.imaging.observation import KERNEL_ERROR, Observation, estimate_noise
-from torchfej.imaging.priors import Prior, choose_prior
-from torchfej.imaging.scene import Scene
 from torchfej.imaging.tiles import DEFAULT_TILE, in_tiles
 from torchfej.operators.autograd import is_tracked, untracked_if
 from torchfej.operators.tensors import require, spread, without_autocast, working_dtype
+from torchfej.operators.transfers import reusing_transfers
+from torchfej.priors.choice import Prior, Propose, choose_prior
 from torchfej.sets.base import ConvexSet
-
-# An estimate sees only white noise, so the residual ball leaves room for the model's other errors.
-_ALLOWANCE = 1.25
-# A stated level far under the estimate would make the prior amplify the noise.
-_LEAST_SHARE_OF_ESTIMATE = 0.75
-_LEAST_NOISE = 2e-4
-_NOISE_TAIL = 5
 
 
 @dataclass(frozen=True)
@@ -93,7 +91,7 @@ def deblur(
         kernel = kernel.new_ones(1, *kernel.shape[1:])
     dims = spatial_dims(image, kernel, dims)
     batch = as_batch(image, dims).to(working_dtype(image))
-    propose = choose_prior(prior, dims, iterations)
+    propose = choose_prior(prior, dims, iterations, is_blur=True)
     constraints = checked_sets(constraints, allow_none=True)
     require(0 < smoothness < math.inf, f"smoothness must be a positive number, got {smoothness}.")
     require(tile is None or tile >= 1, f"tile must be a positive number of pixels, got {tile}.")
@@ -105,51 +103,39 @@ def deblur(
     needs_graph = callable(prior) or is_tracked(batch, kernel, *([] if given is None else [given]))
     with without_autocast(batch.device):
         with torch.set_grad_enabled(needs_graph and torch.is_grad_enabled()):
-            observation = Observation.of(batch)
-            estimate = estimate_noise(observation, kernel)
-            observation = observation.given_noise(estimate)
-            level, assumed, tolerated = _noise_levels(given, estimate, observation.contrast)
-            low, high = _range(value_range, observation, estimate)
+            estimates = Estimates.of(batch, kernel, given, value_range)
             if image.dtype == torch.float16:  # sharpening overshoots, and must not overflow
-                largest = torch.finfo(image.dtype).max
-                low, high = low.clamp_min(-largest), high.clamp_max(largest)
-            evidence = Evidence(observation, kernel, tolerated * max(1, smoothness), low, high)
-
-            def restore(images: slice, window: tuple[slice, ...]) -> Tensor:
-                part = observation.part(images, slice(None), *window)
-                own_kernel = kernel if len(kernel) == 1 else kernel[images]
-                with untracked_if(not needs_graph):
-                    own_noise = smoothness * assumed[images]
-                    scene = Scene.around(part, own_kernel, own_noise, low[images])
-                    return scene.photograph(restore_around_lamps(scene, propose))
-
-            proposal = in_tiles(restore, batch, kernel.shape[2:], tile or DEFAULT_TILE)
-            if observation.has_gaps:  # an image with no observed pixel must not pass for restored
-                proposal.masked_fill_(spread(observation.darkest.isinf(), batch), math.nan)
-        result = certify(proposal, evidence, constraints)
+                estimates = estimates.within(torch.finfo(image.dtype).max)
+            proposal = propose_frame(
+                estimates, kernel, propose, smoothness, tile or DEFAULT_TILE, needs_graph
+            )
+        tolerated = estimates.tolerated_noise * max(1, smoothness)
+        evidence = Evidence(estimates.observation, kernel, tolerated, estimates.low, estimates.high)
+        result = certify_frame(proposal, evidence, constraints)
     x = result.x.to(image.dtype).reshape(image.shape)
-    return DeblurResult(**vars(replace(result, x=x)), noise=level)
+    return DeblurResult(**vars(replace(result, x=x)), noise=estimates.noise)
 
 
-def _noise_levels(
-    given: Tensor | None, estimate: Tensor, contrast: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The level to report, the one that the prior assumes, and the one that is certified."""
-    if given is None:
-        level = estimate.maximum(KERNEL_ERROR * contrast)
-        return level, level, _ALLOWANCE * level
-    assumed = given.maximum(_LEAST_SHARE_OF_ESTIMATE * estimate).maximum(_LEAST_NOISE * contrast)
-    return given, assumed, given
+def propose_frame(
+    estimates: Estimates,
+    kernel: Tensor,
+    propose: Propose,
+    smoothness: float,
+    tile: int,
+    needs_graph: bool,
+) -> Tensor:
+    """The prior's proposal for a batch, tile by tile. The same estimates may serve any kernel."""
+    observation = estimates.observation
 
+    def restore_tile(images: slice, window: tuple[slice, ...]) -> Tensor:
+        part = observation.part(images, slice(None), *window)
+        own_kernel = kernel if len(kernel) == 1 else kernel[images]
+        with untracked_if(not needs_graph), reusing_transfers():
+            noise = smoothness * estimates.assumed_noise[images]
+            canvas = Canvas.around(part, own_kernel, noise, estimates.low[images])
+            return canvas.photograph(restore_around_lamps(canvas, propose))
 
-def _range(
-    value_range: tuple[float, float] | None, observation: Observation, noise: Tensor
-) -> tuple[Tensor, Tensor]:
-    endless = torch.full_like(observation.darkest, math.inf)
-    if value_range is not None:
-        low, high = value_range
-        require(low < high, f"value_range must be (low, high) with low < high, got {value_range}.")
-        return torch.full_like(endless, low), torch.full_like(endless, high)
-    is_light = observation.darkest >= -_NOISE_TAIL * noise
-    is_unit = is_light & (observation.brightest <= 1 + (_NOISE_TAIL * noise).clamp(1e-5, 0.5))
-    return (-endless).masked_fill(is_light, 0), endless.masked_fill(is_unit, 1)
+    proposal = in_tiles(restore_tile, observation.pixels, kernel.shape[2:], tile)
+    if observation.has_gaps:  # an image with no observed pixel must not pass for restored
+        proposal.masked_fill_(spread(observation.darkest.isinf(), proposal), math.nan)
+    return proposal

@@ -5,15 +5,16 @@ demands more light than any prior will give, and the image rings. So the lamps a
 and the rest is restored with their light treated as unknown.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchfej.imaging.scene import Scene
-from torchfej.imaging.total_variation import total_variation
+from torchfej.imaging.canvas import Canvas
 from torchfej.operators.tensors import flat, is_true, spread
+from torchfej.priors.choice import Propose
+from torchfej.priors.total_variation import total_variation
 
 UNDERESTIMATE = 4.0
 """How many times brighter than found a lamp may really be."""
@@ -25,18 +26,20 @@ _LAMP = 0.25
 _LAMP_ON_PAPER = 1.0
 
 
-def restore_around_lamps(scene: Scene, prior: Callable[[Scene], Tensor]) -> Tensor:
-    """``prior(scene)``, without ringing around what is clipped."""
-    if is_true(scene.start <= scene.white):
-        return prior(scene)
-    rough = total_variation(scene, _SEARCH_ITERATIONS)
-    is_paper = flat(scene.start > scene.white - _LAMP).float().mean(1) > 0.5
-    least = spread(torch.where(is_paper, _LAMP_ON_PAPER, _LAMP), rough)
-    lamps = (rough - scene.white).where(rough > scene.white + least, 0)
+def restore_around_lamps(canvas: Canvas, propose: Propose) -> Tensor:
+    """The restored canvas, without ringing around what is clipped."""
+    seen, start = canvas.observation, canvas.start
+    white, contrast = spread(seen.white, start), spread(seen.contrast, start)
+    if is_true(start <= white):
+        return canvas.restored(propose)
+    rough = canvas.restored(partial(total_variation, iterations=_SEARCH_ITERATIONS))
+    is_paper = flat(start > white - _LAMP * contrast).float().mean(1) > 0.5
+    least = spread(torch.where(is_paper, _LAMP_ON_PAPER, _LAMP), rough) * contrast
+    lamps = (rough - white).where(rough > white + least, 0)
     has_lamps = spread(flat(lamps).amax(1) > 0, lamps)
     rest = replace(
-        scene,
-        lower=scene.lower - UNDERESTIMATE * scene.blur(lamps).relu(),
-        start=scene.blur(rough - lamps).where(has_lamps, scene.start),
+        canvas,
+        lower=canvas.lower - UNDERESTIMATE * canvas.blur(lamps).relu(),
+        start=canvas.blur(rough - lamps).where(has_lamps, start),
     )
-    return prior(rest) + lamps
+    return rest.restored(propose) + lamps

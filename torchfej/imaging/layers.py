@@ -14,10 +14,10 @@ from torchfej.imaging.arguments import as_float, noise_levels
 from torchfej.imaging.certificate import CONFIDENCE
 from torchfej.imaging.consistency import Correction, paired_batches
 from torchfej.imaging.deblur import deblur
-from torchfej.imaging.priors import Prior
 from torchfej.operators.base import as_operator
 from torchfej.operators.blur import blurred_dims
 from torchfej.operators.tensors import store, without_autocast
+from torchfej.priors.choice import Prior
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.noise import noise_radius
 

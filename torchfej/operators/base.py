@@ -1,7 +1,7 @@
 """The interface of a linear map, composition, and maps given as plain functions."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +9,14 @@ from torch import Tensor, nn
 from torchfej.operators.autograd import recording
 
 Map = Callable[[Tensor], Tensor]
+
+
+class Periodic(NamedTuple):
+    """A periodic convolution, of whose result every ``stride``-th sample is kept."""
+
+    transfer: Tensor
+    stride: int = 1
+    is_exact: bool = False
 
 
 class LinearOperator(nn.Module):
@@ -33,6 +41,10 @@ class LinearOperator(nn.Module):
         """If the map multiplies the real FFT over the last ``dims``: that factor, and ``dims``."""
         return None
 
+    def _nearest_periodic(self, x: Tensor, dims: int) -> Periodic | None:
+        """A map over the last ``dims`` sides of ``x`` that acts much like this, if known."""
+        return None
+
     def __matmul__(self, first: "LinearOperator") -> "LinearOperator":
         return Composition(self, as_operator(first))
 
@@ -52,6 +64,15 @@ class Composition(LinearOperator):
 
     def _mixed_dims(self) -> int:
         return max(self.first._mixed_dims(), self.second._mixed_dims())
+
+    def _nearest_periodic(self, x: Tensor, dims: int) -> Periodic | None:
+        first, second = (step._nearest_periodic(x, dims) for step in (self.first, self.second))
+        if first is None or second is None:
+            return None
+        if first.stride > 1:  # the second works on a coarser grid
+            return first._replace(is_exact=False)
+        is_exact = first.is_exact and second.is_exact
+        return Periodic(first.transfer * second.transfer, second.stride, is_exact)
 
     def _with_adjoint(self, x: Tensor) -> tuple[Tensor, Map]:
         middle, first_adjoint = self.first._with_adjoint(x)

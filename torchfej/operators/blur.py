@@ -5,9 +5,9 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
-from torchfej.operators.base import LinearOperator
-from torchfej.operators.fourier import fast_size, filter_with, last, pad
-from torchfej.operators.tensors import in_full_precision, require, store
+from torchfej.operators.base import LinearOperator, Periodic
+from torchfej.operators.fourier import fast_size, filter_with, last, pad, valid_transfer
+from torchfej.operators.tensors import cast, in_full_precision, require, store
 from torchfej.operators.transfers import transfer_for
 
 Boundary = Literal["periodic", "zero", "reflect", "valid"]
@@ -76,7 +76,7 @@ class Blur(LinearOperator):
             x = pad(x, self._reach)
         elif self.boundary == "reflect":
             for axis, reach in zip(last(self.dims), self._reach, strict=True):
-                x = x.index_select(axis, _mirrored(x.shape[axis], reach, x.device))
+                x = _mirrored(x, axis, reach)
         return self._trim(self._convolve_padded(x))
 
     @in_full_precision
@@ -90,9 +90,7 @@ class Blur(LinearOperator):
             return self._trim(x)
         if self.boundary == "reflect":
             for axis, reach in zip(last(self.dims), self._reach, strict=True):
-                size = y.shape[axis]
-                folded = torch.zeros_like(x.narrow(axis, 0, size))
-                x = folded.index_add(axis, _mirrored(size, reach, x.device), x)
+                x = _folded(x, axis, reach)
         return x
 
     def _mixed_dims(self) -> int:
@@ -103,6 +101,16 @@ class Blur(LinearOperator):
             return None
         self._check(x, must_hold_kernel=False)
         return transfer_for(self.kernel, x, self.dims), self.dims
+
+    def _nearest_periodic(self, x: Tensor, dims: int) -> Periodic | None:
+        kernel = self.kernel
+        if dims > self.dims:
+            if kernel.ndim > self.dims:  # it may differ from row to row
+                return None
+            kernel = kernel[(None,) * (dims - self.dims)]
+        if self.boundary == "valid":
+            return Periodic(valid_transfer(cast(kernel, x), x.shape[-dims:]))
+        return Periodic(transfer_for(kernel, x, dims), is_exact=self.boundary == "periodic")
 
     @property
     def _reach(self) -> list[tuple[int, int]]:
@@ -142,6 +150,17 @@ def check_kernel_fits(kernel: Tensor, x: Tensor, dims: int, must_hold_kernel: bo
         )
 
 
-def _mirrored(size: int, reach: tuple[int, int], device: torch.device) -> Tensor:
-    places = torch.arange(-reach[0], size + reach[1], device=device).abs()
-    return size - 1 - (size - 1 - places).abs()
+def _mirrored(x: Tensor, axis: int, reach: tuple[int, int]) -> Tensor:
+    before, after = reach
+    ends = x.narrow(axis, min(1, before), before), x.narrow(axis, -1 - after, after)
+    return torch.cat([ends[0].flip(axis), x, ends[1].flip(axis)], axis)
+
+
+def _folded(x: Tensor, axis: int, reach: tuple[int, int]) -> Tensor:
+    """The adjoint of `_mirrored`."""
+    before, after = reach
+    first, middle, final = x.split([before, x.shape[axis] - before - after, after], axis)
+    middle = middle.clone()
+    middle.narrow(axis, min(1, before), before).add_(first.flip(axis))
+    middle.narrow(axis, -1 - after, after).add_(final.flip(axis))
+    return middle

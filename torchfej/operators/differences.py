@@ -35,6 +35,9 @@ class Differences(LinearOperator):
             parts.append(slope.roll(1, axis).sub_(slope))
         return sum(parts[1:], parts[0])
 
+    def _mixed_dims(self) -> int:
+        return self.dims
+
     def _cut(self, slope: Tensor, axis: int) -> Tensor:
         if self.periodic:
             return slope

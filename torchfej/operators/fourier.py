@@ -38,6 +38,12 @@ def transfer_function(kernel: Tensor, shape: Sequence[int]) -> Tensor:
     return torch.fft.rfftn(kernel, dim=axes)
 
 
+def valid_transfer(kernel: Tensor, shape: Sequence[int]) -> Tensor:
+    """As `transfer_function`, shifted so that the first output reads the first inputs."""
+    margins = [(0, taps - 1) for taps in kernel.shape[-len(shape) :]]
+    return transfer_function(pad(kernel, margins), shape)
+
+
 def filter_with(x: Tensor, transfer: Tensor, dims: int) -> Tensor:
     """Periodic convolution over the last ``dims`` dimensions."""
     if x.numel() == 0:  # the FFT refuses an empty batch

@@ -1,9 +1,10 @@
 """Operators that lose pixels: masks and downsampling."""
 
+import torch
 from torch import Tensor
 
-from torchfej.operators.base import LinearOperator
-from torchfej.operators.fourier import last
+from torchfej.operators.base import LinearOperator, Periodic
+from torchfej.operators.fourier import last, valid_transfer
 from torchfej.operators.tensors import fit, in_full_precision, require, store
 
 
@@ -30,6 +31,9 @@ class Mask(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self(y)
 
+    def _nearest_periodic(self, x: Tensor, dims: int) -> Periodic:
+        return Periodic(x.new_ones([1] * dims))
+
 
 class Downsample(LinearOperator):
     """The mean of each block of pixels, as a coarser sensor would record it.
@@ -55,16 +59,25 @@ class Downsample(LinearOperator):
             all(side % self.factor == 0 for side in sides),
             f"The sides {sides} are not multiples of the factor {self.factor}. Crop the image.",
         )
-        for axis in last(self.dims):
-            x = x.unflatten(axis, (x.shape[axis] // self.factor, self.factor)).mean(axis)
-        return x
+        for axis in last(self.dims):  # adding slices is much faster than a mean over a short axis
+            first, *rest = x.unflatten(axis, (x.shape[axis] // self.factor, self.factor)).unbind(
+                axis
+            )
+            x = sum(rest, first)
+        return x / self.factor**self.dims
 
     @in_full_precision
     def adjoint(self, y: Tensor) -> Tensor:
         y = y / self.factor**self.dims
-        for axis in last(self.dims):
-            y = y.repeat_interleave(self.factor, axis)
+        for axis in reversed(last(self.dims)):
+            y = torch.stack([y] * self.factor, axis).flatten(axis - 1, axis)
         return y
 
     def _mixed_dims(self) -> int:
         return self.dims
+
+    def _nearest_periodic(self, x: Tensor, dims: int) -> Periodic | None:
+        if dims != self.dims:
+            return None
+        block = x.new_full([self.factor] * dims, self.factor**-dims)
+        return Periodic(valid_transfer(block, x.shape[-dims:]), self.factor, is_exact=True)

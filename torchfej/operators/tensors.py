@@ -117,6 +117,21 @@ def ratio(top: Tensor, bottom: Tensor) -> Tensor:
     return top / bottom.masked_fill(bottom == 0, torch.inf)
 
 
+def divide_finite(values: Tensor, divisor: Tensor) -> Tensor:
+    """``values / divisor``, in which an infinite value does not make the divisor's gradient NaN."""
+    if not divisor.requires_grad:
+        return values / divisor
+    finite = values.isfinite()
+    return (values.where(finite, 0) / divisor).where(finite, values)
+
+
+def probe_like(x: Tensor) -> Tensor:
+    """White noise to try an operator on. It is the same for every image, call and device."""
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.randn(x.shape[1:], generator=generator, device="cpu")
+    return noise.to(x.device, x.dtype, non_blocking=True).expand_as(x)
+
+
 def is_true(condition: Tensor | bool) -> bool:
     """Whether it holds everywhere, which waits for the device. Meta tensors pass."""
     if isinstance(condition, Tensor):

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchfej.operators.tensors import dot, in_full_precision, norm, ratio, spread
 from torchfej.sets.cutter import Cuts, Cutter, Members
+from torchfej.sets.likelihood import Measurement
 from torchfej.sets.rows import Rows
 from torchfej.sets.space import Point, Space
 
@@ -26,6 +27,9 @@ class ConvexSet(nn.Module):
         >>> Symmetric()(torch.tensor([[0.0, 2.0]]))
         tensor([[1., 1.]])
     """
+
+    _is_measured = False
+    """Whether it rests on a noise level, and so gives way when the sets do not meet."""
 
     def forward(self, x: Tensor) -> Tensor:
         """Move ``x`` towards the set. A point of the set stays where it is."""
@@ -60,6 +64,14 @@ class ConvexSet(nn.Module):
 
     def _farthest(self, x: Tensor) -> Tensor | None:
         """If the set is bounded, a bound on the squared distance from ``x`` to all its points."""
+        return None
+
+    def _mixed_dims(self) -> int:
+        """How many trailing dimensions it treats as spatial, as far as is known."""
+        return 0
+
+    def _measurement(self, x: Tensor) -> Measurement | None:
+        """The noisy data that it stands for, for a prior to weigh. Other sets are projected on."""
         return None
 
     def _bind(self, x: Tensor) -> Cutter:

@@ -59,6 +59,9 @@ class KnownFrequencies(_KnownCoordinates):
         store(self, "spectrum", torch.stack([spectrum.real, imaginary], -1))
         store(self, "mask", mask.bool())
 
+    def _mixed_dims(self) -> int:
+        return self.dims
+
     def _bind(self, x: Tensor) -> Cutter:
         sides, axes = x.shape[-self.dims :], last(self.dims)
         require(

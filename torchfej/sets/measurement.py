@@ -9,26 +9,27 @@ from torchfej.operators.base import Map, as_operator
 from torchfej.operators.tensors import fit, require, require_batch, store
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.cutter import Cutter
+from torchfej.sets.likelihood import as_real, predict
 from torchfej.sets.space import Space
 
 
 class MeasurementSet(ConvexSet):
     observation: Tensor
+    _is_measured = True
 
     def __init__(self, operator: Any, observation: Tensor) -> None:
         super().__init__()
         self.operator = as_operator(operator)
         # Complex data is kept as pairs, since `to(torch.float64)` would drop the imaginary part.
-        store(self, "observation", _as_real(torch.as_tensor(observation)))
+        store(self, "observation", as_real(torch.as_tensor(observation)))
+
+    def _mixed_dims(self) -> int:
+        return self.operator._mixed_dims()
 
     def _residual(self, x: Tensor) -> tuple[Tensor, Map]:
         """``operator(x) - observation``, and the operator's adjoint."""
-        require_batch(x, self.operator._mixed_dims())
-        predicted, adjoint = self.operator._with_adjoint(x)
-        residual = _as_real(predicted) - self._observation_for(_as_real(predicted))
-        if predicted.is_complex():
-            return residual, lambda pairs: adjoint(torch.view_as_complex(pairs.contiguous())).real
-        return residual, adjoint
+        predicted, adjoint = predict(self.operator, x)
+        return predicted - self._observation_for(predicted), adjoint
 
     def _observation_for(self, predicted: Tensor) -> Tensor:
         observation = fit(self.observation, predicted, "observation")
@@ -52,7 +53,3 @@ class PeriodicCutter(Cutter):
 
     def joins(self, other: Cutter) -> bool:
         return type(other) is type(self) and other.space.dims == self.space.dims
-
-
-def _as_real(values: Tensor) -> Tensor:
-    return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values

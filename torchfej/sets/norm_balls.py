@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchfej.operators.blur import Blur
 from torchfej.operators.differences import Differences
 from torchfej.operators.tensors import (
     fit,
@@ -18,6 +19,7 @@ from torchfej.operators.tensors import (
 )
 from torchfej.sets.base import CutSet, relative
 from torchfej.sets.cutter import Cuts
+from torchfej.sets.likelihood import Measurement
 
 
 class _NormBall(CutSet):
@@ -55,6 +57,13 @@ class EuclideanBall(_NormBall):
         length = norm(offset)
         excess = length - radius
         return Cuts(offset, excess * length, relative(excess, radius, lambda: norm(x)))
+
+    def _measurement(self, x: Tensor) -> Measurement | None:
+        if self.center.numel() <= len(x):  # around a constant it is a bound, not a noisy image
+            return None
+        center = fit(self.center, x, "center").expand_as(x)
+        noise = per_image(self.radius, x, "radius") / x.shape[1:].numel() ** 0.5
+        return Measurement(Blur(x.new_ones(1)), center, center, spread(noise, x))
 
 
 class L1Ball(_NormBall):
@@ -107,6 +116,9 @@ class TotalVariationBall(CutSet):
     def measure(cls, x: Tensor, *, dims: int = 2) -> Tensor:
         """The total variation of each image of a batch."""
         return flat(_lengths(Differences(dims=dims)(x), dims)).sum(1)
+
+    def _mixed_dims(self) -> int:
+        return self.differences.dims
 
     def _cut(self, x: Tensor) -> Cuts:
         slopes = self.differences(x)

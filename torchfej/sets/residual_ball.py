@@ -4,10 +4,21 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfej.operators.tensors import in_full_precision, norm, per_image, require, store
+from torchfej.operators.tensors import (
+    dot,
+    flat,
+    in_full_precision,
+    norm,
+    per_image,
+    require,
+    root,
+    spread,
+    store,
+)
 from torchfej.sets.ball_cutter import BallCutter, ExactBallCutter
 from torchfej.sets.base import project_onto_cut, relative
 from torchfej.sets.cutter import Cuts, Cutter
+from torchfej.sets.likelihood import Measurement, reached_samples
 from torchfej.sets.measurement import MeasurementSet
 
 
@@ -60,6 +71,16 @@ class ResidualBall(MeasurementSet):
         length, radius = norm(residual), per_image(self.radius, x, "radius")
         violation = relative(length - radius, radius, lambda: norm(self._observation_for(residual)))
         return Cuts(adjoint(residual), (length - radius) * length, violation)
+
+    def _measurement(self, x: Tensor) -> Measurement:
+        is_reached = reached_samples(self.operator, x)
+        observation = self._observation_for(is_reached.to(x.dtype))
+        # What a mask hides is no sample, though its observed value takes up part of the radius.
+        hidden = observation.where(~is_reached, 0)
+        energy = (per_image(self.radius, x, "radius").square() - dot(hidden, hidden)).relu()
+        noise = root(energy / flat(is_reached).sum(1).clamp_min(1))
+        observation = observation - hidden
+        return Measurement(self.operator, observation, observation, spread(noise, observation))
 
     def _bind(self, x: Tensor) -> Cutter:
         return self._periodic_cutter(x) or super()._bind(x)

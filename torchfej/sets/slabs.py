@@ -17,6 +17,7 @@ from torchfej.operators.tensors import (
 )
 from torchfej.sets.base import CutSet, PlainCutter, project_onto_cut
 from torchfej.sets.cutter import Cuts, Cutter, Members
+from torchfej.sets.likelihood import Measurement, predict
 from torchfej.sets.measurement import MeasurementSet, PeriodicCutter
 from torchfej.sets.space import Point, Space
 
@@ -52,6 +53,12 @@ class Slabs(MeasurementSet, CutSet):
         excess = _beyond(residual, half_width)
         violation = flat(excess.abs() / half_width).amax(1)
         return Cuts(adjoint(excess), dot(excess, excess), violation)
+
+    def _measurement(self, x: Tensor) -> Measurement:
+        predicted, _ = predict(self.operator, x)
+        observation = self._observation_for(predicted).expand_as(predicted)
+        uniform_deviation = fit(self.half_width, predicted, "half_width") / 3**0.5
+        return Measurement(self.operator, observation, observation, uniform_deviation)
 
     def _onto_slab(self, x: Tensor, sample: Tensor) -> Tensor:
         """The projection of each image onto the slab of its own ``sample``, a flat index."""

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from torchfej.app.folder import pipeline
-from torchfej.imaging.learned import SHIPPED_WEIGHTS
+from torchfej.priors.weights import SHIPPED_WEIGHTS
 
 
 @pytest.fixture

@@ -1,11 +1,11 @@
 """A deblurring job, as flags or a config describe it. Importing this does not import torch."""
 
 import math
-from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
 
+from torchfej.app.config.prior import PriorSpec
 from torchfej.app.config.section import ConfigPath, Section
 from torchfej.io.errors import MAX_PIXELS
 
@@ -30,7 +30,7 @@ class DeblurJob(Section):
     disk: Annotated[float, Field(gt=0, le=_LONGEST_BLUR // 2)] | None = None
 
     noise: PositiveFloat | None = None
-    prior: Literal["tv", "learned"] | ConfigPath | None = None
+    prior: PriorSpec | None = None
     smoothness: PositiveFloat = 1.0
 
     device: str | None = None
@@ -60,13 +60,6 @@ class DeblurJob(Section):
                 f"give a length of up to {_LONGEST_BLUR} pixels and an angle, such as 15,0"
             )
         return motion
-
-    @field_validator("prior")
-    @classmethod
-    def _check_prior(cls, prior: str | Path | None) -> str | Path | None:
-        if isinstance(prior, Path) and not (prior.suffix == ".safetensors" and prior.is_file()):
-            raise ValueError("give tv, learned, or an existing .safetensors file of weights")
-        return prior
 
     @model_validator(mode="after")
     def _check_one_blur(self) -> Self:

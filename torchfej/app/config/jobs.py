@@ -13,6 +13,7 @@ from pydantic import (
 )
 
 from torchfej.app.config.observations import Interval, ObservationSpec
+from torchfej.app.config.prior import PriorSpec
 from torchfej.app.config.section import ConfigPath, Section, require_one_of
 from torchfej.app.config.sets import SetSpec
 
@@ -88,9 +89,10 @@ class ProblemJob(Section):
 
 
 class RestoreJob(ProblemJob):
-    """One run of one method."""
+    """One run of one method. With a prior, its proposal is certified as well, and is the result."""
 
     job: Literal["restore"] = "restore"
+    prior: PriorSpec | None = None
     solver: Solver = Solver()
 
     @model_validator(mode="after")

@@ -58,6 +58,13 @@ class MaskSpec(Section):
         return self
 
 
+class MosaicSpec(Section):
+    """A Bayer filter: one colour at each pixel. `pattern` reads the top left 2 x 2 row by row."""
+
+    kind: Literal["mosaic"]
+    pattern: Literal["rggb", "bggr", "grbg", "gbrg"]
+
+
 class DownsampleSpec(Section):
     """The mean of each block of pixels."""
 
@@ -72,7 +79,7 @@ class DifferencesSpec(Section):
     periodic: bool = False
 
 
-OperatorSpec = BlurSpec | MaskSpec | DownsampleSpec | DifferencesSpec
+OperatorSpec = BlurSpec | MaskSpec | MosaicSpec | DownsampleSpec | DifferencesSpec
 
 
 def _differences_last(steps: tuple[OperatorSpec, ...]) -> tuple[OperatorSpec, ...]:

@@ -7,7 +7,7 @@ from torchfej.app.folder.plan import make_plan
 from torchfej.app.folder.report import Report
 from torchfej.app.folder.workers import choose_device, joined
 from torchfej.app.terminal import ExitCode, progress_bar, say
-from torchfej.imaging.priors import check_prior
+from torchfej.priors.choice import check_prior
 
 
 def run_job(job: DeblurJob) -> ExitCode:

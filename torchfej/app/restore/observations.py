@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchfej.app.config.observations import DifferencesSpec, Noise, ObservationSpec
+from torchfej.app.config.observations import DifferencesSpec, MosaicSpec, Noise, ObservationSpec
 from torchfej.app.restore.files import Source
 from torchfej.app.restore.operators import build_steps, build_steps_to, spatial_dims
 from torchfej.io.errors import FileContentError
@@ -64,6 +64,9 @@ def from_file(spec: ObservationSpec, file: Path, source: Source, dtype: torch.dt
                 file, "is not a pair of differences. Give two pages: downwards, then rightwards."
             )
         data = data[None]
+    is_grey = data.ndim == 4 and data.shape[1] == 1
+    if is_grey and any(isinstance(step, MosaicSpec) for step in spec.operator):
+        data = data.expand(-1, 3, -1, -1)  # the mosaic's mask then keeps each value in its colour
     finite = data.isfinite()
     if not finite.any():
         raise FileContentError(file, "holds only NaN or infinite values. Export it again.")

@@ -14,6 +14,7 @@ from torchfej.app.config.observations import (
     DownsampleSpec,
     DrawnWidth,
     MaskSpec,
+    MosaicSpec,
     OperatorSpec,
 )
 from torchfej.app.restore.files import read_mask
@@ -71,10 +72,23 @@ def _build_step(spec: OperatorSpec, x: Tensor, generator: torch.Generator) -> Li
             return Mask(_mask_from(file, x))
         case MaskSpec(keep=keep):
             return Mask(torch.rand(x.shape[-dims:], generator=generator) < (keep or 0))
+        case MosaicSpec(pattern=pattern):
+            return Mask(_bayer_mask(pattern, x))
         case DownsampleSpec(factor=factor):
             return Downsample(factor, dims=dims)
         case DifferencesSpec(periodic=periodic):
             return Differences(dims=dims, periodic=periodic)
+
+
+def _bayer_mask(pattern: str, x: Tensor) -> Tensor:
+    require(
+        x.ndim == 4 and x.shape[1] == 3,
+        "A mosaic is made from an RGB image. Give a colour truth, or the sensor's grey image with "
+        "mosaic as its last step.",
+    )
+    cell = torch.tensor([[letter == colour for letter in pattern] for colour in "rgb"])
+    rows, columns = (torch.arange(side) % 2 for side in x.shape[2:])
+    return cell[:, 2 * rows[:, None] + columns]
 
 
 def _mask_from(file: Path, x: Tensor) -> Tensor:

@@ -8,16 +8,25 @@ from torch import Tensor
 
 from torchfej.app.config.jobs import RestoreJob
 from torchfej.app.plots import save_comparison
+from torchfej.app.restore.operators import spatial_dims
 from torchfej.app.restore.output import REPORT, claim_outputs, write_report
 from torchfej.app.restore.problem import Problem
 from torchfej.app.restore.result_file import result_suffix, write_result
-from torchfej.app.restore.solver import run_solver
+from torchfej.app.restore.solver import run_prior, run_solver
 from torchfej.app.restore.trace import Row, Trace, plot_trace, trace_run
 from torchfej.app.statuses import worst_status
 from torchfej.app.terminal import ExitCode, complain, progress_bar, say
 from torchfej.engine.result import Progress, Result, Status
 from torchfej.engine.solve import TOLERANCE
 from torchfej.io.text import write_csv
+from torchfej.priors.choice import check_prior
+
+_TITLES_WITH_A_PRIOR = {
+    "observed": "observed",
+    "feasible_only": "feasible only",
+    "restored": "with the prior",
+    "true": "true",
+}
 
 
 def run_restoration(job: RestoreJob, problem: Problem) -> ExitCode:
@@ -32,26 +41,34 @@ def run_restoration(job: RestoreJob, problem: Problem) -> ExitCode:
 
     if job.solver.tol is None:  # so that the report says what feasible meant
         job = job.model_copy(update={"solver": job.solver.model_copy(update={"tol": TOLERANCE})})
-    result, clock, seconds = _timed_run(job, problem)
-    if Status.NOT_FINITE in result.status:
+    if job.prior is not None:
+        check_prior(job.prior, spatial_dims(problem.x0))
+    plain, clock, plain_seconds = _timed_run(job, problem)
+    if Status.NOT_FINITE in plain.status:
         raise ValueError("the values overflow. Lower white or the noise, or use float64.")
+    result, seconds = (plain, plain_seconds) if job.prior is None else _timed_prior(job, problem)
     losses = write_result(restored, result.x, problem.source, problem.observation.steps)
     for note in losses:
         complain(f"note: {note}")
-    psnr = _psnr_of_each(problem, result.x)
-    _plot_comparison(comparison, problem, result.x, psnr)
+    results = {"restored": result.x} | ({} if job.prior is None else {"feasible_only": plain.x})
+    psnr = _psnr_of_each(problem, results)
+    _plot_comparison(comparison, problem, results, psnr)
 
-    trace = trace_run(problem, job, result, clock)
+    trace = trace_run(problem, job, plain, clock)
     write_csv(log, Row._fields, trace.rows)
     plot_trace(convergence, trace.rows)
     findings = _findings(job, problem, result, trace, seconds, psnr)
+    if job.prior is not None:
+        findings["feasible_only"] = _summary(plain, plain_seconds)
     write_report(report, job, findings | {"notes": [*problem.notes, *losses]})
 
     say(str(worst_status(result.status)))
     steps, violation = int(result.iterations.max()), float(result.violation.max())
-    say(f"{steps:,} iterations in {seconds:.3f} s; worst violation {violation:.1e}")
+    work = f"{steps:,} iterations" if job.prior is None else f"The prior and {steps:,} iterations"
+    say(f"{work} in {seconds:.3f} s; worst violation {violation:.1e}")
     if psnr:
-        say("PSNR: " + ", ".join(f"{name} {value:.2f} dB" for name, value in psnr.items()))
+        figures = (f"{name.replace('_', ' ')} {value:.2f} dB" for name, value in psnr.items())
+        say(f"PSNR: {', '.join(figures)}")
     say(f"Wrote {', '.join(names)} and {REPORT} in {job.out}")
     return ExitCode.SUCCESS if result.converged.all() else ExitCode.NOT_FEASIBLE
 
@@ -77,6 +94,12 @@ def _timed_run(job: RestoreJob, problem: Problem) -> tuple[Result, list[float], 
     return result, clock, seconds
 
 
+def _timed_prior(job: RestoreJob, problem: Problem) -> tuple[Result, float]:
+    with progress_bar(None, "Applying the prior"):
+        start = time.perf_counter()
+        return run_prior(problem, job), time.perf_counter() - start
+
+
 def _value_range(problem: Problem, x: Tensor) -> tuple[float, float]:
     if problem.source.white is not None:
         return 0.0, problem.source.white
@@ -84,11 +107,13 @@ def _value_range(problem: Problem, x: Tensor) -> tuple[float, float]:
     return float(reference.min()), float(reference.max())
 
 
-def _psnr_of_each(problem: Problem, x: Tensor) -> dict[str, float]:
+def _psnr_of_each(problem: Problem, results: dict[str, Tensor]) -> dict[str, float]:
     if (truth := problem.truth) is None:
         return {}
-    low, high = _value_range(problem, x)
-    images = {"observed": problem.observation.data, "start": problem.x0, "restored": x}
+    low, high = _value_range(problem, truth)
+    images = {"observed": problem.observation.data, "start": problem.x0} | dict(
+        sorted(results.items())
+    )
     return {
         name: float(10 * ((high - low) ** 2 / (image.to(truth) - truth).square().mean()).log10())
         for name, image in images.items()
@@ -96,17 +121,32 @@ def _psnr_of_each(problem: Problem, x: Tensor) -> dict[str, float]:
     }
 
 
-def _plot_comparison(path: Path, problem: Problem, x: Tensor, psnr: dict[str, float]) -> None:
+def _plot_comparison(
+    path: Path, problem: Problem, results: dict[str, Tensor], psnr: dict[str, float]
+) -> None:
+    x = results["restored"]
     observed = problem.observation.data.where(problem.observation.seen, math.nan)
     if observed.ndim > x.ndim:
         observed = observed[:, 0]  # the first direction of differences
-    images = {"true": problem.truth, "observed": observed, "restored": x}
+    images = {"true": problem.truth, "observed": observed, **results}
+    titles = {name: name for name in images} if len(results) == 1 else _TITLES_WITH_A_PRIOR
     panels = {
-        f"{name}, {psnr[name]:.1f} dB" if name in psnr else name: image[0]
-        for name, image in images.items()
-        if image is not None
+        f"{title}, {psnr[name]:.1f} dB" if name in psnr else title: image[0]
+        for name, title in titles.items()
+        if (image := images[name]) is not None
     }
     save_comparison(path, panels, _value_range(problem, x))
+
+
+def _summary(result: Result, seconds: float) -> dict[str, object]:
+    return {
+        "status": worst_status(result.status).value,
+        "message": str(worst_status(result.status)),
+        "page_statuses": [status.value for status in result.status],
+        "iterations": int(result.iterations.max()),
+        "seconds": seconds,
+        "violation": float(result.violation.max()),
+    }
 
 
 def _findings(
@@ -129,13 +169,7 @@ def _findings(
         for entry, spec in enumerate(job.sets)
         for member in range(len(problem.groups[entry]))
     ]
-    return {
-        "status": worst_status(result.status).value,
-        "message": str(worst_status(result.status)),
-        "page_statuses": [status.value for status in result.status],
-        "iterations": int(result.iterations.max()),
-        "seconds": seconds,
-        "violation": float(result.violation.max()),
+    return _summary(result, seconds) | {
         "sets": sets,
         "psnr_db": psnr or None,
         "limit": {

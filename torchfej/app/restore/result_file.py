@@ -59,11 +59,24 @@ def _refitted(
     pages = [_enlarged(*pair, steps) for pair in zip(picture.pages, pixels, strict=False)]
     # ImageJ's description counts the pages. Others, such as OME's, give their size as well.
     description = pages[0].tiff.description or ""
-    if same_count and description.startswith("ImageJ="):
+    same_colours = pixels.shape[1] == len(picture.pages[0].pixels)
+    if not same_colours:  # demosaiced, so what described grey values no longer holds
+        pages = list(map(_without_grey_metadata, pages))
+    if same_count and same_colours and description.startswith("ImageJ="):
         return replace(picture, pages=tuple(pages)), []
     bare = (replace(page, tiff=replace(page.tiff, description=None, tags=())) for page in pages)
     notes = ["the observed file's description is left out, as it is of another shape"]
-    return replace(picture, pages=tuple(bare)), notes if description else []
+    notes = notes if description else []
+    if not same_colours:
+        if picture.pages[0].metadata.icc:
+            notes.append("the observed file's grey colour profile is left out")
+        picture = replace(picture, array_axes=None)
+    return replace(picture, pages=tuple(bare)), notes
+
+
+def _without_grey_metadata(page: Page) -> Page:
+    tiff = replace(page.tiff, photometric=None, lookup_table=None, alpha_index=None)
+    return replace(page, metadata=replace(page.metadata, icc=None), tiff=tiff)
 
 
 def _enlarged(page: Page, pixels: Tensor, steps: list[LinearOperator]) -> Page:

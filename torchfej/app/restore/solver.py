@@ -5,11 +5,13 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchfej.app.config.jobs import DrawnRelaxation, RelaxationSpec, Solver
+from torchfej.app.config.jobs import DrawnRelaxation, RelaxationSpec, RestoreJob, Solver
+from torchfej.app.restore.operators import spatial_dims
 from torchfej.app.restore.problem import Problem
 from torchfej.engine.relaxation import RandomRelaxation
 from torchfej.engine.result import Callback, Result
 from torchfej.engine.solve import TOLERANCE, solve
+from torchfej.priors.restore import restore
 
 
 def run_solver(
@@ -36,6 +38,20 @@ def run_solver(
         weights=solver.weights,
         check_every=solver.check_every,
         callback=callback,
+    )
+
+
+def run_prior(problem: Problem, job: RestoreJob) -> Result:
+    """Propose with the job's prior, and certify by the default method."""
+    solver = job.solver
+    return restore(
+        problem.sets,
+        problem.x0,
+        prior=job.prior,
+        dims=spatial_dims(problem.x0),
+        tol=TOLERANCE if solver.tol is None else solver.tol,
+        max_iter=solver.max_iter,
+        seed=job.seed,
     )
 
 

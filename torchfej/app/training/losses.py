@@ -8,11 +8,15 @@ import torch
 from torch import Tensor
 
 from torchfej.app.training.blurs import mismeasured, random_kernel
-from torchfej.imaging.network import Network
-from torchfej.imaging.observation import KERNEL_ERROR, Observation, estimate_noise
-from torchfej.imaging.plug_and_play import with_network
-from torchfej.imaging.scene import Scene
+from torchfej.estimates.noise import KERNEL_ERROR, estimate_noise
+from torchfej.estimates.observation import Observation
+from torchfej.imaging.canvas import Canvas
 from torchfej.operators.blur import Blur
+from torchfej.priors.choice import START_ITERATIONS
+from torchfej.priors.fidelity import Fidelity, Knowledge
+from torchfej.priors.network import Network
+from torchfej.priors.plug_and_play import as_trained
+from torchfej.priors.total_variation import total_variation
 
 _EARLY_STEP_WEIGHT = 0.03
 
@@ -48,10 +52,13 @@ def deblurring_loss(network: Network, sharp: Tensor, rng: np.random.Generator) -
         observation = replace(observation, contrast=contrast)
         noise = estimate_noise(observation, kernel).lerp(true_noise.flatten(), 0.6)
         noise = noise.maximum(KERNEL_ERROR * contrast)
-        scene = Scene.around(observation, kernel, noise, torch.zeros(count), sharp.shape[2:])
+        canvas = Canvas.around(observation, kernel, noise, torch.zeros(count), sharp.shape[2:])
+        fidelity = Fidelity.of(Knowledge.of(canvas.sets(), canvas.start, 2), canvas.start, contrast)
+    estimates = as_trained(fidelity, total_variation(fidelity, START_ITERATIONS), network)
+    floor = noise.view(-1, 1, 1, 1) + 0.01
     errors = [
-        _log_error(scene.photograph(x), sharp[..., *frame], noise.view(-1, 1, 1, 1) + 0.01)
-        for x in with_network(scene, network)
+        _log_error(canvas.photograph(x * fidelity.contrast), sharp[..., *frame], floor)
+        for x in estimates
     ]
     return errors[-1] + _EARLY_STEP_WEIGHT * sum(errors[:-1])
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfej.imaging.network import Network
+from torchfej.priors.network import Network
 
 
 def _as_matrix(filters: Tensor) -> Tensor:

@@ -15,9 +15,9 @@ from torchfej.app.config.training import Stage, Training
 from torchfej.app.terminal import errors_as_messages, progress_bar, say
 from torchfej.app.training import corpus, losses
 from torchfej.app.training.optimizer import Optimizer
-from torchfej.imaging.learned import has_fast_bfloat16, read_network
-from torchfej.imaging.network import Network
 from torchfej.io.destination import atomic_path, claim
+from torchfej.priors.learned import has_fast_bfloat16, read_network
+from torchfej.priors.network import Network
 
 _PATCH = 64
 _WARM_UP_STEPS = 100

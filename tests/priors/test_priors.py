@@ -6,10 +6,11 @@ import torch
 import torchfej as fej
 from benchmarks.measuring import psnr
 from tests.support.photographs import KERNEL, shot
-from torchfej.imaging import learned
-from torchfej.imaging.observation import Observation
-from torchfej.imaging.scene import Scene
-from torchfej.imaging.total_variation import total_variation, weight_for
+from torchfej.estimates.observation import Observation
+from torchfej.imaging.canvas import Canvas
+from torchfej.priors import learned
+from torchfej.priors.total_variation import total_variation, weight_for
+from torchfej.priors.weights import SHIPPED_WEIGHTS
 
 
 def test_total_variation_reaches_the_minimum_that_a_general_optimiser_finds():
@@ -17,8 +18,9 @@ def test_total_variation_reaches_the_minimum_that_a_general_optimiser_finds():
     seen = torch.rand(1, 2, 6, 6, generator=generator, dtype=torch.float64)
     kernel = torch.tensor([[1.0, 2], [0, 3]], dtype=torch.float64) / 6
     noise = torch.tensor([0.1], dtype=torch.float64)
-    scene = Scene.around(Observation.of(seen), kernel[None, None], noise, 0 * noise)
-    weight = weight_for(scene.noise, channels=2).sum()
+    scene = Canvas.around(Observation.of(seen), kernel[None, None], noise, 0 * noise)
+    contrast = scene.observation.contrast
+    weight = (contrast * weight_for(noise / contrast, channels=2)).sum()
 
     def objective(x):
         blurred = fej.Blur(kernel)(x)
@@ -35,12 +37,12 @@ def test_total_variation_reaches_the_minimum_that_a_general_optimiser_finds():
     start = scene.start.numpy().ravel()
     bounds = [(0, np.inf)] * len(start)
     reference = scipy.optimize.minimize(with_gradient, start, jac=True, bounds=bounds).fun
-    ours = total_variation(scene, 400)
+    ours = scene.restored(lambda fidelity: total_variation(fidelity, 400))
     assert ours.min() > -1e-4 and 0.97 * reference < objective(ours) < 1.0005 * reference
 
 
 def test_the_shipped_weights_are_small():
-    assert learned.SHIPPED_WEIGHTS.stat().st_size < 2e6
+    assert SHIPPED_WEIGHTS.stat().st_size < 2e6
 
 
 def test_bfloat16_and_float32_agree(monkeypatch):
@@ -54,7 +56,7 @@ def test_bfloat16_and_float32_agree(monkeypatch):
 
 @pytest.mark.parametrize("channels", [1, 2, 3])
 def test_the_network_commutes_with_scale_and_offset(channels):
-    network = learned.read_network(learned.SHIPPED_WEIGHTS).double()
+    network = learned.read_network(SHIPPED_WEIGHTS).double()
     generator = torch.Generator().manual_seed(0)
     image, change = torch.rand(2, 1, channels, 16, 24, generator=generator, dtype=torch.float64)
     level = torch.full((1, 1, 1, 1), 0.1, dtype=torch.float64)

@@ -1,9 +1,12 @@
 """The small U-Net behind the learned prior."""
 
+import itertools
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from torchfej.operators.spans import spans
 from torchfej.operators.tensors import without_autocast
 
 STEPS = 5
@@ -11,6 +14,9 @@ STEPS = 5
 
 ALIGNMENT = 8
 """Sides must be multiples of this: the network halves them three times."""
+
+# A larger image is denoised in overlapping tiles, which bounds the memory of the features.
+_TILE, _OVERLAP = 768, 32
 
 # Orthonormal, so white noise stays white; a grey image takes the place of the first row.
 _OPPONENT = (
@@ -53,7 +59,7 @@ class Network(nn.Module):
         self.up_middle = nn.ConvTranspose2d(coarse, middle, 2, stride=2, bias=False)
         self.up_fine = nn.ConvTranspose2d(middle, fine, 2, stride=2, bias=False)
         self.tail = nn.Parameter(torch.zeros(3 * 4, fine, 3, 3))
-        # Per step, for the solver: see `plug_and_play.with_network`.
+        # Per step, for the solver: see `plug_and_play.as_trained`.
         self.schedule = nn.Parameter(torch.zeros(STEPS, 4))
 
     def forward(self, image: Tensor, level: Tensor, change: Tensor, step: int = 0) -> Tensor:
@@ -78,6 +84,22 @@ class Network(nn.Module):
         fine = self.decode_fine(self.up_fine(self.decode_middle(middle)).add_(fine))
         noise = F.pixel_shuffle(F.conv2d(fine, self._tail_for(image.shape[1]), padding=1), 2)
         return torch.addcmul(image, noise.to(image.dtype), level, value=-1)
+
+    def denoise(self, image: Tensor, level: Tensor, change: Tensor, step: int) -> Tensor:
+        """`forward` for an image of any size."""
+        height, width = image.shape[2:]
+        if height % ALIGNMENT or width % ALIGNMENT:
+            margins = 0, -width % ALIGNMENT, 0, -height % ALIGNMENT
+            image, change = (F.pad(values, margins, "replicate") for values in (image, change))
+        if image.shape[2:].numel() <= _TILE**2:
+            return self(image, level, change, step)[..., :height, :width]
+        clean = torch.empty_like(image)
+        axes = (spans(size, _TILE, _OVERLAP, ALIGNMENT) for size in image.shape[2:])
+        for rows, columns in itertools.product(*axes):
+            read = ..., rows.read, columns.read
+            tile = self(image[read], level, change[read], step)
+            clean[..., rows.keep, columns.keep] = tile[..., rows.keep_within, columns.keep_within]
+        return clean[..., :height, :width]
 
     def _analyse(self, inputs: Tensor, step: int) -> Tensor:
         is_colour = inputs.shape[1] == 6

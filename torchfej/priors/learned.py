@@ -1,7 +1,6 @@
 """The learned prior: its weights, and the precision in which it runs."""
 
 import functools
-from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -9,23 +8,15 @@ from safetensors import SafetensorError
 from safetensors.torch import load
 from torch import Tensor
 
-from torchfej.imaging.network import Network
-from torchfej.imaging.plug_and_play import with_network
-from torchfej.imaging.scene import Scene
-
-SHIPPED_WEIGHTS = Path(__file__).with_name("prior.safetensors")
-
-# Whole images do best at a slightly lower level than the patches of training.
-_NOISE_SHARE = 0.9
+from torchfej.priors.network import Network
+from torchfej.priors.weights import current_place
 
 
-def learned(scene: Scene, weights: Path, start_iterations: int) -> Tensor:
-    """The canvas restored by the network with these weights."""
-    x = scene.start
+def network_for(weights: Path, x: Tensor) -> Network:
+    """The network with these weights, ready for images like ``x``."""
     dtype = torch.bfloat16 if x.dtype == torch.float32 and has_fast_bfloat16(x.device) else x.dtype
-    network = _prepared(weights, weights.stat().st_mtime_ns, x.device, x.dtype, dtype)
-    scene = replace(scene, noise=_NOISE_SHARE * scene.noise)
-    return with_network(scene, network, start_iterations)[-1]
+    weights = current_place(weights)
+    return _prepared(weights, weights.stat().st_mtime_ns, x.device, x.dtype, dtype)
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:
@@ -43,7 +34,7 @@ def read_network(path: Path) -> Network:
     with torch.random.fork_rng([]), torch.device("cpu"):
         network = Network()
     try:
-        weights = load(path.read_bytes())
+        weights = load(current_place(path).read_bytes())
         network.load_state_dict({name: w.float() for name, w in weights.items()}, assign=True)
     except (SafetensorError, RuntimeError) as error:
         raise ValueError(

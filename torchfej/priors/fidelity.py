@@ -1,0 +1,201 @@
+"""A problem as a prior sees it: a start, a noise level, and a step towards the data."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchfej.operators.tensors import divide_finite, flat, ratio, spread
+from torchfej.priors.least_squares import LeastSquares, Model, Solution, predictions
+from torchfej.sets.base import ConvexSet
+from torchfej.sets.box import Box
+from torchfej.sets.cutter import Cutter
+from torchfej.sets.likelihood import Measurement
+
+LEAST_NOISE = 2e-4
+"""Exact data is given this much noise, relative to the contrast, so that its weight is finite."""
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """A list of sets, sorted by what a prior can do with each.
+
+    Attributes:
+        measurements: Those that stand for noisy data, which are weighed against the prior.
+        models: The operator of each.
+        boxes: Bounds on each pixel, as pairs of ends.
+        others: The rest, which are projected onto. Affine sets come last, so that they hold.
+        affine: The last of them if it is affine, in which case a step stays inside it.
+        dims: How many trailing dimensions are spatial.
+    """
+
+    measurements: Sequence[Measurement]
+    models: Sequence[Model]
+    boxes: Sequence[tuple[Tensor, Tensor]]
+    others: Sequence[ConvexSet]
+    affine: Cutter | None
+    dims: int
+
+    @classmethod
+    def of(cls, sets: Sequence[ConvexSet], like: Tensor, dims: int) -> "Knowledge":
+        measurements, boxes, others = [], [], []
+        for constraint in sets:
+            if (measurement := constraint._measurement(like)) is not None:
+                measurements.append(measurement)
+            elif type(constraint) is Box:
+                boxes.append(constraint._bounds(like))
+            else:
+                others.append((constraint, constraint._bind(like)))
+        others.sort(key=lambda pair: pair[1].is_affine)
+        affine = others[-1][1] if others and others[-1][1].is_affine else None
+        models = [Model.of(measurement.operator, like, dims) for measurement in measurements]
+        return cls(measurements, models, boxes, [pair[0] for pair in others], affine, dims)
+
+    def project(self, x: Tensor) -> Tensor:
+        """One sweep over the sets that are neither measurements nor boxes."""
+        for constraint in self.others:
+            x = constraint._moved(x)
+        return x
+
+
+@dataclass(frozen=True)
+class Fidelity:
+    """The misfit to all measurements, each weighed by its noise. Values are in units of contrast.
+
+    Attributes:
+        known: The sets, with their measurements and boxes in these units.
+        start: A first estimate.
+        contrast: What turns these units back into the user's. It broadcasts against ``start``.
+        noise: Likewise: that of a single observation, of unit gain, that is worth all of them.
+        weights: For each measurement, the square of ``noise`` over its own variance.
+    """
+
+    known: Knowledge
+    start: Tensor
+    contrast: Tensor
+    noise: Tensor
+    weights: Sequence[Tensor]
+
+    @classmethod
+    def of(cls, known: Knowledge, start: Tensor, contrast: Tensor) -> "Fidelity":
+        """``known`` and ``start`` are in the user's units, and ``contrast`` is ``(B,)``."""
+        unit = spread(contrast, start)
+        known = replace(
+            known,
+            measurements=[each.in_units_of(contrast) for each in known.measurements],
+            boxes=[(divide_finite(a, unit), divide_finite(b, unit)) for a, b in known.boxes],
+        )
+        return cls(known, start / unit, unit, *_weigh(known, start))
+
+    def with_noise(self, levels: Sequence[Tensor]) -> "Fidelity":
+        """The same with another standard deviation for each measurement."""
+        pairs = zip(self.known.measurements, levels, strict=True)
+        known = replace(self.known, measurements=[replace(m, noise=level) for m, level in pairs])
+        return Fidelity(known, self.start, self.contrast, *_weigh(known, self.start))
+
+    @property
+    def dims(self) -> int:
+        return self.known.dims
+
+    def step(self, x: Tensor, damping: Tensor) -> Tensor:
+        """The change ``d`` that minimises the misfit of ``x + d`` plus ``damping |d|^2``.
+
+        It first takes ``x`` to the sets that are projected onto. A sample that is an interval
+        counts as its point that is nearest to the prediction from ``x``.
+        """
+        if not self.known.others:
+            return self._fit(x, damping)
+        inside = self.known.project(x * self.contrast) / self.contrast
+        return inside - x + self._fit(inside, damping) if self.weights else inside - x
+
+    def project(self, constraint: ConvexSet, x: Tensor) -> Tensor:
+        """Apply one of the other sets."""
+        return constraint._moved(x * self.contrast) / self.contrast
+
+    def clip(self, x: Tensor) -> Tensor:
+        for low, high in self.known.boxes:
+            x = x.maximum(low).minimum(high)
+        return x
+
+    def predict(self, solution: Solution) -> list[Tensor]:
+        return predictions(self.known.models, solution, self.dims)
+
+    def residuals(self, x: Tensor) -> list[Tensor]:
+        """For each measurement, the data less the prediction."""
+        pairs = zip(self.known.measurements, self.predict(Solution(x)), strict=True)
+        return [measurement.nearest(predicted) - predicted for measurement, predicted in pairs]
+
+    def system(self, damping: Tensor) -> LeastSquares:
+        known = self.known
+        return LeastSquares(
+            known.models, self.weights, damping, self.start, self.dims, known.affine
+        )
+
+    def _fit(self, x: Tensor, damping: Tensor) -> Tensor:
+        return self.system(damping).solve(self.residuals(x)).x
+
+    @functools.cached_property
+    def loss(self) -> Tensor:
+        """The share of the spectrum that the operators remove: 0 for none, 1 for nearly all."""
+        kept = torch.zeros_like(self.noise)
+        for model, weight in zip(self.known.models, self.weights, strict=True):
+            kept = kept + spread(flat(model.mean_gain(self.dims)).mean(1) * _mean(weight), kept)
+        return (1 - kept).relu()
+
+
+class SplitStep:
+    """The step towards the data inside a Douglas-Rachford splitting, which repeats it many times.
+
+    Each operator's output is an unknown of its own, which the caller keeps as ``memory``. That
+    moves intervals and uneven weights out of the linear system, so that a blur needs one division.
+
+    Args:
+        fidelity: The problem.
+        penalty: The weight of the outputs in the splitting's inner product.
+        stiffness: That of the image, on its half spectrum.
+    """
+
+    def __init__(self, fidelity: Fidelity, penalty: Tensor, stiffness: Tensor) -> None:
+        self.fidelity, known = fidelity, fidelity.known
+        penalties = [spread(penalty.flatten() * _mean(w), w) for w in fidelity.weights]
+        self.trusts = [ratio(w, w + p) for w, p in zip(fidelity.weights, penalties, strict=True)]
+        self.system = LeastSquares(known.models, penalties, stiffness, fidelity.start, known.dims)
+
+    def first_memory(self) -> list[Tensor]:
+        fidelity = self.fidelity
+        outputs = fidelity.predict(Solution(fidelity.start))
+        return [m.nearest(y) for m, y in zip(fidelity.known.measurements, outputs, strict=True)]
+
+    def solve(
+        self, memory: Sequence[Tensor], pull: Tensor, guess: Tensor | None = None
+    ) -> Solution:
+        return self.system.solve(memory, pull, guess)
+
+    def moves(self, memory: Sequence[Tensor], solution: Solution) -> list[Tensor]:
+        """The splitting's unrelaxed change to ``memory``."""
+        measurements, outputs = self.fidelity.known.measurements, self.fidelity.predict(solution)
+        moves = []
+        for kept, output, data, trust in zip(
+            memory, outputs, measurements, self.trusts, strict=True
+        ):
+            reflected = kept.lerp(output, 2.0)
+            moves.append(reflected.lerp(data.nearest(reflected), trust).sub_(output))
+        return moves
+
+
+def _weigh(known: Knowledge, like: Tensor) -> tuple[Tensor, list[Tensor]]:
+    precisions, total = [], like.new_zeros(len(like))
+    for measurement, model in zip(known.measurements, known.models, strict=True):
+        peak = model.peak_gain(known.dims)
+        least = LEAST_NOISE**2 * spread(peak.detach(), measurement.noise)
+        variance = measurement.noise.square().maximum(least)
+        precisions.append(ratio(torch.ones_like(variance), variance))
+        total = total + peak * _mean(precisions[-1])
+    variance = total.where(total > 0, LEAST_NOISE**-2).reciprocal()
+    return spread(variance.sqrt(), like), [spread(variance, p) * p for p in precisions]
+
+
+def _mean(values: Tensor) -> Tensor:
+    return flat(values).mean(1)

@@ -1,0 +1,259 @@
+"""The linear system behind a step towards the data, solved in the fastest way that is exact enough.
+
+For operators ``A``, weights ``w`` and a stiffness ``M`` that is diagonal in the Fourier domain, it
+minimises ``sum w |A x - target|^2 + <x, M x> - 2 <pull, x>``.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfej.operators.base import LinearOperator, Map, Periodic
+from torchfej.operators.fourier import filter_with, last, pad, power
+from torchfej.operators.tensors import dot, flat, is_true, norm, probe_like, ratio, spread
+from torchfej.sets.cutter import Cutter
+from torchfej.sets.likelihood import predict
+
+# Few are enough, since a prior comes back many times, each time from nearer.
+_STEPS = 2
+# A model that is wrong at the border must not amplify what it is wrong about. Relative to its gain.
+_DISTRUST = 0.04
+# How far a probed operator may be from a convolution, to be taken for one or to be helped by one.
+_SAME, _SIMILAR = 1e-5, 0.4
+
+
+@dataclass(frozen=True)
+class Model:
+    """An operator, and the periodic one that is nearest to it.
+
+    Attributes:
+        adjoint: That of the operator, from real values.
+        gain: The squared modulus of the latter's transfer function.
+        is_convolution: Whether the operator is no more than a product with that function.
+    """
+
+    operator: LinearOperator
+    adjoint: Map
+    periodic: Periodic
+    gain: Tensor
+    is_convolution: bool
+
+    @classmethod
+    def of(cls, operator: LinearOperator, x: Tensor, dims: int) -> "Model":
+        periodic = operator._nearest_periodic(x, dims)
+        if periodic is not None and operator._transfer(x) is not None:
+            adjoint: Map = operator.adjoint
+        else:
+            adjoint = predict(operator, x)[1]
+        if periodic is None:
+            gain, is_exact = _probe(operator, x, dims)
+            return cls(operator, adjoint, Periodic(gain.sqrt(), is_exact=is_exact), gain, False)
+        transfer = periodic.transfer[(None,) * (x.ndim - periodic.transfer.ndim)]
+        periodic = periodic._replace(transfer=transfer)
+        is_convolution = periodic.is_exact and periodic.stride == 1
+        return cls(operator, adjoint, periodic, power(transfer), is_convolution)
+
+    def peak_gain(self, dims: int) -> Tensor:
+        """``(B or 1,)``."""
+        return flat(self.mean_gain(dims)).amax(1)
+
+    def mean_gain(self, dims: int) -> Tensor:
+        """The diagonal of ``A' A`` in the Fourier domain."""
+        stride = self.periodic.stride
+        return self.gain if stride == 1 else self.gain / stride**dims
+
+
+class Solution(NamedTuple):
+    x: Tensor
+    spectrum: Tensor | None = None  # kept if it was at hand, to spare a transform
+
+
+class LeastSquares:
+    """The system for one set of weights and one stiffness.
+
+    Args:
+        models: One for each measurement.
+        weights: For each, one weight for each image or for each sample.
+        stiffness: Positive. It broadcasts against the half spectrum of ``like``.
+        like: A batch of images.
+        dims: How many of its trailing dimensions are spatial.
+        affine: An affine set, if the minimiser is to be parallel to it.
+    """
+
+    def __init__(
+        self,
+        models: Sequence[Model],
+        weights: Sequence[Tensor],
+        stiffness: Tensor,
+        like: Tensor,
+        dims: int,
+        affine: Cutter | None = None,
+    ) -> None:
+        self.models, self.weights, self.stiffness = models, weights, stiffness
+        self.like, self.dims, self.affine = like, dims, affine
+        self.means = [spread(flat(weight).mean(1), like) for weight in weights]
+        coarse = [i for i, model in enumerate(models) if _keeps_a_grid(model, like, dims)]
+        self.coarse = coarse[0] if len(coarse) == 1 else None
+        diagonal = stiffness
+        for index, (model, mean) in enumerate(zip(models, self.means, strict=True)):
+            if index != self.coarse:
+                diagonal = diagonal.addcmul(model.mean_gain(dims), mean)
+            if not model.periodic.is_exact:
+                diagonal = diagonal + _DISTRUST * mean * spread(model.peak_gain(dims), like)
+        self.inverse = diagonal.reciprocal()
+        if affine is not None and affine.space.dims == dims:
+            self.inverse = self.inverse * affine.space.as_complex(affine.free).real[:, 0]
+        self.is_exact = (
+            len(coarse) <= 1
+            and all(model.periodic.is_exact for model in models)
+            and all(weight[0].numel() == 1 for weight in weights)
+            and (affine is None or affine.space.dims == dims)
+        )
+        self.is_division = self.is_exact and all(model.is_convolution for model in models)
+        if self.is_division:
+            pairs = zip(models, self.means, strict=True)
+            self.filters = [m.periodic.transfer.conj() * (w * self.inverse) for m, w in pairs]
+
+    def solve(
+        self,
+        targets: Sequence[Tensor],
+        pull: Tensor | None = None,
+        guess: Tensor | None = None,
+        steps: int = _STEPS,
+    ) -> Solution:
+        """Conjugate gradients, if they are needed, take ``steps`` steps from ``guess`` or zero."""
+        if self.is_division:
+            return self._divide(targets, pull)
+        if guess is not None:
+            outputs = predictions(self.models, Solution(guess), self.dims)
+            targets = [target - output for target, output in zip(targets, outputs, strict=True)]
+            pull = -self._stiffen(guess) if pull is None else pull - self._stiffen(guess)
+        change = self._conjugate_gradients(
+            self._gather(targets, pull), 1 if self.is_exact else steps
+        )
+        return Solution(change if guess is None else guess + change)
+
+    def _divide(self, targets: Sequence[Tensor], pull: Tensor | None) -> Solution:
+        parts = list(zip(targets, self.filters, strict=True))
+        if pull is not None:
+            parts.append((pull, self.inverse))
+        spectrum = _fft(parts[0][0], self.dims) * parts[0][1]
+        for values, factor in parts[1:]:
+            spectrum = spectrum.addcmul(_fft(values, self.dims), factor)
+        return Solution(_inverse_fft(spectrum, self.like, self.dims), spectrum)
+
+    def _conjugate_gradients(self, residual: Tensor, steps: int) -> Tensor:
+        """A fixed number of steps, so that the device is never waited for."""
+        x, direction = torch.zeros_like(residual), self._precondition(residual)
+        energy = dot(residual, direction)
+        # Steps along rounding error would change nothing but the gradient, which they would ruin.
+        negligible = 100 * torch.finfo(x.dtype).eps ** 1.5 * energy.detach()
+        for step in range(1, steps + 1):
+            energy = energy.where(energy > negligible, 0)
+            outputs = predictions(self.models, Solution(direction), self.dims)
+            stiffened = self._stiffen(direction)
+            curvature = dot(direction, stiffened)
+            for output, weight in zip(outputs, self.weights, strict=True):
+                curvature = curvature + dot(output, weight * output)
+            length = spread(ratio(energy, curvature.where(energy > 0, 0)), x)
+            x = x.addcmul(length, direction)
+            if step < steps:
+                residual = residual.addcmul(length, self._gather(outputs, stiffened), value=-1)
+                preconditioned = self._precondition(residual)
+                previous, energy = energy, dot(residual, preconditioned)
+                direction = preconditioned.addcmul(spread(ratio(energy, previous), x), direction)
+        return x
+
+    def _gather(self, outputs: Sequence[Tensor], pull: Tensor | None) -> Tensor:
+        """``sum w A' output + pull``, parallel to the affine set."""
+        parts = [] if pull is None else [pull]
+        for model, weight, output in zip(self.models, self.weights, outputs, strict=True):
+            parts.append(model.adjoint(weight * output))
+        return self._confine(sum(parts[1:], parts[0]))
+
+    def _stiffen(self, x: Tensor) -> Tensor:
+        if self.stiffness[0].numel() == 1:
+            return x * self.stiffness
+        return filter_with(x, self.stiffness, self.dims)
+
+    def _precondition(self, residual: Tensor) -> Tensor:
+        spectrum = _fft(residual, self.dims) * self.inverse
+        if self.coarse is not None:
+            spectrum = spectrum - self._through_coarse_grid(spectrum, self.coarse)
+        return self._confine(_inverse_fft(spectrum, self.like, self.dims))
+
+    def _through_coarse_grid(self, spectrum: Tensor, index: int) -> Tensor:
+        """Woodbury's correction for a blur and downsampling: one division on the coarse grid."""
+        dims, model = self.dims, self.models[index]
+        transfer, stride, _ = model.periodic
+        grid = (slice(None),) * (self.like.ndim - dims) + (slice(None, None, stride),) * dims
+        response = _inverse_fft(model.gain * self.inverse, self.like, dims)[grid]
+        aliased_gain = _fft(response, dims).real.relu()
+        sampled = _inverse_fft(spectrum * transfer, self.like, dims)[grid]
+        weight = self.means[index]
+        scattered = sampled.new_zeros(self.like.shape)
+        scattered[grid] = filter_with(sampled, weight / (1 + weight * aliased_gain), dims)
+        return _fft(scattered, dims) * transfer.conj() * self.inverse
+
+    def _confine(self, x: Tensor) -> Tensor:
+        if self.affine is None:
+            return x
+        space = self.affine.space
+        return space.decode(space.encode(x[:, None]) * self.affine.free)[:, 0]
+
+
+def predictions(models: Sequence[Model], solution: Solution, dims: int) -> list[Tensor]:
+    """What each operator makes of an image. Convolutions share one transform of it."""
+    x, spectrum = solution
+    if spectrum is None and any(model.is_convolution for model in models):
+        spectrum = _fft(x, dims)
+    return [
+        _inverse_fft(spectrum * model.periodic.transfer, x, dims)
+        if model.is_convolution and spectrum is not None
+        else predict(model.operator, x)[0]
+        for model in models
+    ]
+
+
+def _keeps_a_grid(model: Model, like: Tensor, dims: int) -> bool:
+    stride = model.periodic.stride
+    return stride > 1 and all(side % stride == 0 for side in like.shape[-dims:])
+
+
+@torch.no_grad()
+def _probe(operator: LinearOperator, x: Tensor, dims: int) -> tuple[Tensor, bool]:
+    """The gain of an operator of unknown kind, and whether ``A' A`` is exactly that filter.
+
+    The response to an impulse gives a filter, and white noise shows whether it holds elsewhere.
+    If not, a constant stands in, which leaves conjugate gradients unpreconditioned.
+    """
+
+    def normal(values: Tensor) -> Tensor:
+        predicted, adjoint = predict(operator, values)
+        return adjoint(predicted)
+
+    sides, axes = x.shape[-dims:], last(dims)
+    point = x.new_ones(*x.shape[:-dims], *[1] * dims)
+    impulse = pad(point, [(side // 2, (side - 1) // 2) for side in sides])
+    response = normal(impulse).roll([-(side // 2) for side in sides], axes)
+    gain, noise = _fft(response, dims).real.relu(), probe_like(x).contiguous()
+    answer = normal(noise)
+    mismatch = ratio(norm(answer - filter_with(noise, gain, dims)), norm(answer))
+    for _ in range(3):  # power iteration, towards the largest gain
+        noise = ratio(answer, spread(flat(answer).abs().amax(1), x))
+        answer = normal(noise)
+    largest = ratio(dot(answer, noise), dot(noise, noise)).nan_to_num(0, math.inf)
+    gain = gain.where(spread(mismatch < _SIMILAR, x), spread(largest, x))
+    return gain, is_true(mismatch < _SAME)
+
+
+def _fft(x: Tensor, dims: int) -> Tensor:
+    return torch.fft.rfftn(x, dim=last(dims))
+
+
+def _inverse_fft(spectrum: Tensor, like: Tensor, dims: int) -> Tensor:
+    return torch.fft.irfftn(spectrum, like.shape[-dims:], last(dims))

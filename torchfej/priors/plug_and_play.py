@@ -1,0 +1,120 @@
+"""Priors given by a denoiser: alternate a step towards the data with a step of denoising.
+
+This is half-quadratic splitting. The denoiser's level falls from pass to pass, and the step is
+damped by ``damping * (noise / level)^2``, so the data counts for less as the estimate improves.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torchfej.operators.tensors import require, spread
+from torchfej.priors.fidelity import Fidelity
+from torchfej.priors.network import STEPS, Network
+
+Denoiser = Callable[[Tensor, Tensor], Tensor]
+
+Pass = Callable[[Tensor, Tensor, Tensor, int], Tensor]
+"""From an image, its noise level, the step just added to it and the pass, to a clean image."""
+
+
+class Schedule(NamedTuple):
+    """Levels are in units of the contrast."""
+
+    passes: int
+    first_level: float
+    least_level: float
+    damping: float
+    momentum: float
+
+
+FROM_NEAR = Schedule(12, 25 / 255, 0.0, 0.23, 0.0)
+"""For a start that lacks only fine detail, as after a blur."""
+
+FROM_AFAR = Schedule(18, 0.13, 0.009, 0.33, 0.35)
+"""For any problem. Gaps fill only at high levels, and exact data still needs some denoising."""
+
+# Noise that drowns the image calls for no more smoothing than this.
+_HIGHEST_LEVEL = 1.0
+# A denoiser that always sees the image the same way round amplifies its own artefacts.
+_MIRRORS = ((), (-2, -1), (-2,), (-1,))
+
+
+def descend(fidelity: Fidelity, x: Tensor, denoise: Pass, schedule: Schedule) -> Tensor:
+    """The image after all the passes of a schedule."""
+    last_level = fidelity.noise.clamp(schedule.least_level, _HIGHEST_LEVEL)
+
+    def one_pass(ahead: Tensor, index: int) -> Tensor:
+        level = _level(schedule.first_level, last_level, (index + 1) / schedule.passes)
+        change = fidelity.step(ahead, schedule.damping * (fidelity.noise / level).square())
+        return _mirrored(fidelity, index, denoise, ahead + change, level, change)
+
+    previous = x
+    for index in range(schedule.passes):
+        ahead, previous = x.lerp(previous, -schedule.momentum), x
+        if x.requires_grad:
+            x = checkpoint(one_pass, ahead, index, use_reentrant=False)
+        else:
+            x = one_pass(ahead, index)
+    return x
+
+
+def as_trained(fidelity: Fidelity, x: Tensor, network: Network) -> list[Tensor]:
+    """The few passes that the network was trained in, and the estimate after each.
+
+    Training also set four numbers for each pass: corrections to the level, to its dependence on
+    the noise and to the damping, and a momentum.
+    """
+    previous, estimates, noise = x, [], fidelity.noise
+    for index in range(STEPS):
+        louder, later, damped, momentum = network.schedule[index]
+        level = _level(FROM_NEAR.first_level, noise, (index + 1) / STEPS + 0.3 * later)
+        ahead, previous = x.lerp(previous, -momentum), x
+        change = fidelity.step(ahead, FROM_NEAR.damping * damped.exp() * (noise / level) ** 2)
+        x = _mirrored(
+            fidelity, index, network.denoise, ahead + change, level * louder.exp(), change
+        )
+        estimates.append(x)
+    return estimates
+
+
+def in_late_passes(network: Network) -> Pass:
+    """The network for `FROM_AFAR`. Its last two passes are those that refine its own estimates."""
+
+    def denoise(image: Tensor, level: Tensor, change: Tensor, index: int) -> Tensor:
+        return network.denoise(image, level, change, STEPS - 2 + 2 * index // FROM_AFAR.passes)
+
+    return denoise
+
+
+def in_users_units(denoiser: Denoiser, fidelity: Fidelity) -> Pass:
+    def denoise(image: Tensor, level: Tensor, change: Tensor, index: int) -> Tensor:
+        contrast = spread(fidelity.contrast, image)
+        clean = denoiser(image * contrast, level * contrast)
+        require(
+            isinstance(clean, torch.Tensor) and clean.shape == image.shape,
+            "The denoiser must return a tensor shaped like its input.",
+        )
+        return clean.to(image.dtype) / contrast
+
+    return denoise
+
+
+def _mirrored(
+    fidelity: Fidelity, index: int, denoise: Pass, x: Tensor, level: Tensor, change: Tensor
+) -> Tensor:
+    """Denoise as ``(B, C, *sides)``, turned another way at each pass, and clip to the boxes."""
+    axes = [axis for axis in _MIRRORS[index % 4] if -axis <= fidelity.dims]
+    shape = len(x), -1, *x.shape[-fidelity.dims :]
+    image, change = (values.reshape(shape).flip(axes) for values in (x, change))
+    clean = denoise(image, spread(level, image), change, index)
+    return fidelity.clip(clean.flip(axes).reshape(x.shape))
+
+
+def _level(above: float, last: Tensor, progress: Tensor | float) -> Tensor:
+    """Falls geometrically to ``last`` as ``progress`` goes from 0 to 1."""
+    first = (last.square() + above**2).sqrt()
+    return first * (last / first) ** progress

@@ -1,0 +1,109 @@
+"""From sets to a sharp picture: a prior proposes, and the engine certifies."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchfej.engine.dice import Seed
+from torchfej.engine.loop import empty_result, starting_point
+from torchfej.engine.result import Callback, Result
+from torchfej.engine.solve import TOLERANCE, checked_sets, solve
+from torchfej.operators.tensors import flat, is_true, require, spread, without_autocast
+from torchfej.operators.transfers import reusing_transfers
+from torchfej.priors.choice import Prior, Propose, choose_prior
+from torchfej.priors.fidelity import Fidelity, Knowledge
+from torchfej.priors.start import contrast_for, first_estimate, with_honest_noise
+from torchfej.sets.base import ConvexSet
+
+_MOST_CHANNELS = 4
+
+
+def restore(
+    sets: Iterable[ConvexSet],
+    x0: Tensor,
+    *,
+    prior: Prior | None = None,
+    dims: int | None = None,
+    tol: float = TOLERANCE,
+    max_iter: int | None = None,
+    seed: Seed = 0,
+    callback: Callback | None = None,
+) -> Result:
+    """Find the likeliest image among those that lie in all the sets.
+
+    A prior proposes an image, weighing each measurement by the noise that its size implies. `solve`
+    then moves the proposal into the sets, and its report is returned. The data may have any scale.
+
+    Args:
+        sets: What is known about the images, as for `solve`.
+        x0: Gives the shape, type and device; zeros will do. The first dimension is the batch. Its
+            values count only if the sets hold no data, as with a lone `Box`: it is then the
+            proposal.
+        prior: ``"learned"``, the default for images; ``"tv"``, the default for signals and stacks;
+            a ``.safetensors`` file of weights that you trained; or a denoiser ``f(image, sigma)``,
+            which gets ``(B, C, *sides)`` and a level for each image that broadcasts against it.
+        dims: 1 for signals, 2 for images, 3 for stacks, where neither operators nor shapes tell.
+            ``(B, N)`` holds signals, ``(B, C, H, W)`` images and ``(B, C, D, H, W)`` stacks. In
+            three or five dimensions, an axis of up to four before the sides counts as channels.
+        tol: As for `solve`, like the next three. They concern the certificate, not the proposal.
+        max_iter: The most steps that the engine takes.
+        seed: Fixes the members of a `SampledFamily` that are checked.
+        callback: Called at each step of the engine.
+
+    Raises:
+        ValueError: If shapes or devices differ, or the prior cannot serve such data.
+
+    Example:
+        >>> import torch
+        >>> from torchfej import KnownPixels
+        >>> step = torch.tensor([[1.0, 1, 1, 1, 5, 5, 5, 5]])
+        >>> is_known = torch.tensor([1, 0, 0, 1, 1, 0, 0, 1]).bool()
+        >>> restore([KnownPixels(step, is_known)], torch.zeros(1, 8)).x.round(decimals=1)
+        tensor([[1., 1., 1., 1., 5., 5., 5., 5.]])
+    """
+    sets, x = checked_sets(sets), starting_point(x0)
+    dims = _spatial_dims(sets, x, dims)
+    propose = choose_prior(prior, dims)
+    if x.numel() == 0:
+        return empty_result(x0)
+    with without_autocast(x.device), reusing_transfers():
+        solve(sets, x.detach(), tol=tol, max_iter=0, seed=seed)  # refuses what does not fit
+        x = _proposal(sets, x, dims, propose)
+    result = solve(sets, x, tol=tol, max_iter=max_iter, seed=seed, callback=callback)
+    return replace(result, x=result.x.to(x0.dtype))
+
+
+def propose_from(
+    sets: Sequence[ConvexSet], start: Tensor, contrast: Tensor, propose: Propose
+) -> Tensor:
+    """The proposal alone, for a caller that has a start ``(B, C, *sides)`` and a scale."""
+    fidelity = Fidelity.of(Knowledge.of(sets, start, start.ndim - 2), start, contrast)
+    return propose(fidelity) * fidelity.contrast
+
+
+def _proposal(sets: Sequence[ConvexSet], x0: Tensor, dims: int, propose: Propose) -> Tensor:
+    known = Knowledge.of(sets, x0.detach(), dims)
+    start, has_data = first_estimate(known, x0)
+    if not start.is_meta and is_true(~has_data):
+        return x0
+    fidelity = with_honest_noise(Fidelity.of(known, start, contrast_for(known, start)))
+    proposal = propose(fidelity) * fidelity.contrast
+    # Where the data holds NaN, the engine is to say so and return x0, as `solve` does.
+    is_usable = has_data & flat(proposal.detach()).isfinite().all(1)
+    return proposal.where(spread(is_usable, x0), x0)
+
+
+def _spatial_dims(sets: Sequence[ConvexSet], x: Tensor, dims: int | None) -> int:
+    mixed, axes = max(constraint._mixed_dims() for constraint in sets), x.ndim - 1
+    if dims is None:
+        dims = min(axes, 3)
+        if axes == 3 or (dims > 1 and x.shape[-dims] <= _MOST_CHANNELS):
+            dims -= 1
+        return max(dims, min(mixed, axes, 3))
+    require(
+        max(mixed, 1) <= dims <= min(axes, 3),
+        f"dims is {dims}, but x0 has {axes} dimensions after the batch and the sets act on "
+        f"{mixed}. Give 1 for signals, 2 for images or 3 for stacks.",
+    )
+    return dims

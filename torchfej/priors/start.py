@@ -1,0 +1,100 @@
+"""What a prior needs and the sets do not state: a first estimate, a scale, and an honest noise."""
+
+import torch
+from torch import Tensor
+
+from torchfej.operators.filling import local_mean
+from torchfej.operators.tensors import dot, flat, norm, probe_like, ratio, root, spread
+from torchfej.priors.fidelity import Fidelity, Knowledge
+from torchfej.priors.scale import contrast_of
+from torchfej.sets.likelihood import predict
+
+# An operator that passes less of a constant than this, like a difference, does not see brightness.
+_BLIND = 1e-3
+# Relative to the brightest pixel. Anything flatter is rounding error.
+_LEAST_CONTRAST = 1e-3
+
+LEAST_SHARE_OF_ESTIMATE = 0.75
+"""A stated noise level under this share of the estimated one would make a prior amplify noise."""
+
+# A fit that amplifies up to fiftyfold leaves little but noise, and at least this share of it.
+_LOOSE_DAMPING, _LEAST_LEFT, _LOOSE_STEPS = 1e-4, 0.05, 8
+
+
+def first_estimate(known: Knowledge, x0: Tensor) -> tuple[Tensor, Tensor]:
+    """A smooth image that resembles the data, and ``(B,)``: whether the sets hold any."""
+    weighted, coverage = _pinned(known, x0)
+    for measurement, model in zip(known.measurements, known.models, strict=True):
+        peak = spread(model.peak_gain(known.dims), x0)
+        flat_field, adjoint = predict(model.operator, torch.ones_like(x0))
+        data = measurement.nearest(torch.zeros_like(flat_field))
+        if measurement.lower is not measurement.upper:
+            flat_field = flat_field * (measurement.lower.isfinite() | measurement.upper.isfinite())
+        own = ratio(adjoint(flat_field), peak).abs()
+        sees_brightness = spread(flat(own).amax(1) > _BLIND, x0)
+        weighted = weighted + ratio(adjoint(data), peak) * sees_brightness
+        coverage = coverage + own * sees_brightness
+    most = spread(flat(coverage).amax(1), x0)
+    start = local_mean(ratio(weighted, most), ratio(coverage, most), known.dims)
+    level = spread(flat(x0.nan_to_num(0, 0, 0)).mean(1), x0)
+    has_data = (most != 0).flatten() | bool(known.measurements)
+    return known.project(start.where(most != 0, level)), has_data
+
+
+def contrast_for(known: Knowledge, start: Tensor) -> Tensor:
+    """That of the first estimate, with the detail that one gradient step adds to it."""
+    for measurement, model in zip(known.measurements, known.models, strict=True):
+        predicted, adjoint = predict(model.operator, start)
+        peak = spread(flat(model.gain).amax(1), start)
+        start = start + ratio(adjoint(measurement.nearest(predicted) - predicted), peak)
+    darkest, brightest = flat(start.detach()).aminmax(dim=1)
+    least = _LEAST_CONTRAST * darkest.abs().maximum(brightest.abs())
+    return contrast_of(start, darkest, brightest).maximum(least)
+
+
+def with_honest_noise(fidelity: Fidelity) -> Fidelity:
+    """Raise each noise level that is far under what no image explains.
+
+    That happens if a radius is too small, or if observations contradict each other. White noise is
+    fitted in the same way, to learn what share of it is left over.
+    """
+    if not fidelity.weights:
+        return fidelity
+    damping = torch.full_like(fidelity.noise, _LOOSE_DAMPING)
+    system, x = fidelity.system(damping), fidelity.start
+    misfits = fidelity.residuals(x + system.solve(fidelity.residuals(x), steps=_LOOSE_STEPS).x)
+    # Rolled, since two observations with the very same noise would not contradict each other.
+    noises = [probe_like(misfit).roll(index, -1) for index, misfit in enumerate(misfits)]
+    fitted = fidelity.predict(system.solve(noises, steps=_LOOSE_STEPS))
+    levels = []
+    for measurement, misfit, noise, part in zip(
+        fidelity.known.measurements, misfits, noises, fitted, strict=True
+    ):
+        left = dot(noise - part, noise - part).maximum(_LEAST_LEFT * dot(noise, noise))
+        estimate = LEAST_SHARE_OF_ESTIMATE * norm(misfit) / root(left)
+        levels.append(measurement.noise.maximum(spread(estimate, measurement.noise)))
+    return fidelity.with_noise(levels)
+
+
+def _pinned(known: Knowledge, x0: Tensor) -> tuple[Tensor, Tensor]:
+    """The values that projections give to a black image, and how firmly: 1 at a known pixel."""
+    black = torch.zeros_like(x0)
+    if known.affine is not None:
+        space, free = known.affine.space, known.affine.free
+        unknown = space.decode(space.encode(torch.ones_like(x0)[:, None]) * free)[:, 0]
+        coverage = (1 - unknown).abs()
+        return known.others[-1]._moved(black), coverage.where(coverage > _BLIND, 0)
+    if known.measurements:
+        return black, black
+
+    def sweep(x: Tensor) -> Tensor:
+        for low, high in known.boxes:
+            x = x.maximum(low).minimum(high)
+        return known.project(x)
+
+    # A user's set may hold an image, too. One that leaves black flat holds none.
+    values = sweep(black)
+    darkest, brightest = flat(values.detach()).aminmax(dim=1)
+    nudge = spread(0.01 * (brightest - darkest), x0)
+    coverage = ratio(nudge - (sweep(black + nudge) - values), nudge).detach().clamp(0, 1)
+    return values * coverage, coverage.where(coverage > _BLIND, 0)

@@ -1,0 +1,145 @@
+"""The total-variation prior, by Douglas-Rachford splitting.
+
+It minimises ``misfit(x) / 2 + weight * TV(x)`` inside the other sets. The unknown of the splitting
+is the stack ``(x, differences of x, operators' outputs)``. One operator projects onto the stacks
+that come from some ``x``, by least squares; the other acts on each part alone. The parts are
+weighted in the inner product, by the penalties below.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfej.engine.fixed_point import repeat
+from torchfej.operators.base import Map
+from torchfej.operators.fourier import last, roughness
+from torchfej.operators.tensors import flat
+from torchfej.priors.fidelity import Fidelity, SplitStep
+from torchfej.priors.least_squares import Solution
+
+_WEIGHT, _EXPONENT = 0.7, 1.5
+
+# The rest set how fast the splitting converges, not to what.
+_THRESHOLD, _THRESHOLD_EXPONENT = 0.092, 0.4
+_DATA_PENALTY, _DATA_EXPONENT = 0.16, 0.18
+# A box touches few pixels. Other sets, such as known pixels, may be all that holds the image.
+_BOX_PENALTY, _SET_PENALTY = 0.05, 1.0
+# Gaps between exact pixels fill at the pace that suits this noise level.
+_GAP_NOISE = 0.02
+_RELAXATION = 1.9
+# A blur flattens edges, so the differences start enlarged: by this much more after a strong one.
+_STEEPER = 2.1
+
+
+def weight_for(noise: Tensor, channels: int) -> Tensor:
+    """The weight of the total variation, with everything in units of the contrast."""
+    return _WEIGHT * channels**0.5 * noise**_EXPONENT
+
+
+def total_variation(fidelity: Fidelity, iterations: int, wraps: bool = True) -> Tensor:
+    """The image after a fixed number of steps. Colour channels share their edges.
+
+    Unless it ``wraps``, a jump between opposite borders costs nothing.
+    """
+    splitting = _Splitting(fidelity, wraps)
+    stack = repeat(splitting.move, splitting.first_stack(), _RELAXATION, iterations)
+    return splitting.nearest(splitting.parts_of(stack)).x
+
+
+class _Parts(NamedTuple):
+    copies: list[Tensor]  # of the image: one for the boxes, and one for each other set
+    slopes: list[Tensor]
+    outputs: list[Tensor]
+    guess: list[Tensor]  # the last solution, if conjugate gradients are to go on from it
+
+
+class _Splitting:
+    def __init__(self, fidelity: Fidelity, wraps: bool) -> None:
+        start, dims, noise = fidelity.start, fidelity.dims, fidelity.noise
+        self.fidelity, self.axes, channels = fidelity, last(dims), start.shape[1:-dims].numel()
+        self.channel_axes = tuple(range(1, start.ndim - dims)) if channels > 1 else ()
+        self.counted = None if wraps else [_all_but_last(start, axis) for axis in self.axes]
+        self.strength = fidelity.loss.square()
+        others = fidelity.known.others
+        self.projectors: list[Map] = [
+            fidelity.clip,
+            *(partial(fidelity.project, s) for s in others),
+        ]
+        self.penalties = [_BOX_PENALTY] + [_SET_PENALTY] * len(others)
+        pace = noise.clamp_min(_GAP_NOISE) if others else noise
+        self.threshold = (
+            _THRESHOLD * channels**0.5 * (1 + self.strength) * pace**_THRESHOLD_EXPONENT
+        )
+        self.least_square = self.threshold.square()
+        self.slope_penalty = weight_for(noise, channels) / self.threshold
+        stiffness = self.slope_penalty * (roughness(start, dims) + sum(self.penalties))
+        self.data = SplitStep(
+            fidelity, _DATA_PENALTY * self.slope_penalty**_DATA_EXPONENT, stiffness
+        )
+
+    def first_stack(self) -> Tensor:
+        x, steeper = self.fidelity.start, 1 + _STEEPER * self.strength
+        parts = _Parts(
+            [x] * len(self.penalties),
+            [steeper * slope for slope in self._slopes(x)],
+            self.data.first_memory(),
+            [] if self.data.system.is_exact else [x],
+        )
+        self.shapes = [[part.shape for part in group] for group in parts]
+        return _joined(parts)
+
+    def parts_of(self, stack: Tensor) -> _Parts:
+        sizes = [shape[1:].numel() for group in self.shapes for shape in group]
+        parts = iter(stack.split_with_sizes(sizes, 1))
+        return _Parts(*([next(parts).view(shape) for shape in group] for group in self.shapes))
+
+    def nearest(self, parts: _Parts) -> Solution:
+        """The ``x`` whose stack is nearest."""
+        pull = parts.copies[0] * self.penalties[0]
+        for copy, penalty in zip(parts.copies[1:], self.penalties[1:], strict=True):
+            pull = pull.add_(copy, alpha=penalty)
+        for axis, slope in zip(self.axes, parts.slopes, strict=True):
+            pull = pull.add_(slope.roll(1, axis)).sub_(slope)
+        return self.data.solve(parts.outputs, pull * self.slope_penalty, *parts.guess)
+
+    def move(self, stack: Tensor) -> Tensor:
+        """``T z - z``, as in `douglas_rachford`."""
+        parts = self.parts_of(stack)
+        solution = self.nearest(parts)
+        x = solution.x
+        pairs = zip(self.projectors, parts.copies, strict=True)
+        moves = _Parts(
+            [project(copy.lerp(x, 2.0)) - x for project, copy in pairs],
+            self._shrinking_moves(parts.slopes, self._slopes(x)),
+            self.data.moves(parts.outputs, solution),
+            [(x - guess) / _RELAXATION for guess in parts.guess],
+        )
+        return _joined(moves)
+
+    def _slopes(self, x: Tensor) -> list[Tensor]:
+        return [x.roll(-1, axis).sub_(x) for axis in self.axes]
+
+    def _shrinking_moves(self, kept: list[Tensor], slopes: list[Tensor]) -> list[Tensor]:
+        reflected = [old.lerp(new, 2.0) for old, new in zip(kept, slopes, strict=True)]
+        counted = reflected
+        if self.counted is not None:
+            counted = [slope * mask for slope, mask in zip(reflected, self.counted, strict=True)]
+        squares = counted[0].square()
+        for slope in counted[1:]:
+            squares = squares.addcmul_(slope, slope)
+        if self.channel_axes:
+            squares = squares.sum(self.channel_axes, keepdim=True)
+        lost = self.threshold * squares.maximum(self.least_square).rsqrt()
+        triples = zip(reflected, counted, slopes, strict=True)
+        return [whole.addcmul(part, lost, value=-1).sub_(slope) for whole, part, slope in triples]
+
+
+def _all_but_last(like: Tensor, axis: int) -> Tensor:
+    places = torch.arange(like.shape[axis], device=like.device)
+    return (places < like.shape[axis] - 1).to(like.dtype).view(-1, *[1] * (-axis - 1))
+
+
+def _joined(parts: _Parts) -> Tensor:
+    return torch.cat([flat(part) for group in parts for part in group], 1)
