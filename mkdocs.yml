@@ -8,6 +8,7 @@ nav:
   - Deblurring files: deblurring.md
   - Image and kernel files: files.md
   - Describing a problem with sets: sets.md
+  - Restoring from sets: restoring.md
   - Layers: layers.md
   - Configs: configs.md
   - The method and its guarantees: method.md

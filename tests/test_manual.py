@@ -24,4 +24,4 @@ def test_a_pages_examples_run(page, tmp_path, monkeypatch):
 
 
 def test_the_readme_has_examples():
-    assert "fej.solve" in "".join(BLOCKS["README.md"])
+    assert "fej.restore" in "".join(BLOCKS["README.md"])

@@ -6,6 +6,7 @@ import torch
 import torchfej as fej
 from benchmarks.measuring import psnr
 from tests.support.photographs import KERNEL, shot
+from torchfej.app.config.deblur import DeblurJob
 from torchfej.estimates.observation import Observation
 from torchfej.imaging.canvas import Canvas
 from torchfej.priors import learned
@@ -70,3 +71,10 @@ def test_a_file_that_holds_other_weights_is_named(tmp_path):
     path.write_bytes(b"not weights")
     with pytest.raises(ValueError, match=r"mine\.safetensors"):
         fej.deblur(torch.zeros(16, 16), KERNEL, prior=path)
+
+
+def test_the_shipped_weights_are_found_by_the_path_that_they_had_in_the_first_release():
+    former = SHIPPED_WEIGHTS.parents[1] / "imaging" / "prior.safetensors"
+    job = DeblurJob(inputs=["a.png"], out="b.png", disk=2, prior=former)
+    assert job.prior == SHIPPED_WEIGHTS
+    assert torch.equal(learned.read_network(former).head, learned.read_network(job.prior).head)

@@ -1,10 +1,13 @@
 """The one rule for sets that do not meet: exact knowledge holds, and measurements give way.
 
 Long steps are safe only while there is a common point. Without one they amplify noise, or jump
-between two sets before any usable image was seen. So the image starts again, and takes short steps
-towards its most violated set for as long as they pay. What then remains of a misfit is noise or
-contradiction, and removing it would only harm the image. A start that was a good estimate already
-is thus left nearly as it is. Last, the image is moved into the sets that are not measurements.
+between two sets before any usable image was seen. So the run is set aside, and the image is made
+from its start in two moves:
+
+1. It weighs the measurements, by short steps towards the most violated set for as long as they pay.
+   What then remains of a misfit is noise or contradiction. A prior's proposal has weighed them
+   already, and skips this.
+2. It enters the sets that are not measurements, if those meet.
 """
 
 from collections.abc import Sequence
@@ -33,13 +36,15 @@ _NEAR_MISS = 1e-3
 _NO_COMMON_POINT = (Status.INFEASIBLE, Status.STALLED)
 
 
-def with_compromises(result: Result, sets: Sequence[ConvexSet], x: Tensor, tol: float) -> Result:
+def with_compromises(
+    result: Result, sets: Sequence[ConvexSet], x: Tensor, tol: float, is_proposal: bool = False
+) -> Result:
     """``result``, with a compromise from ``x`` for each image whose sets did not meet."""
     failed = [image for image, status in enumerate(result.status) if status in _NO_COMMON_POINT]
     if not failed:
         return result
     rows = to_device(failed, x.device, torch.long)
-    second = compromise(sets, x, failed, tol)
+    second = compromise(sets, x, failed, tol, is_proposal)
     first_x, first_violation = (t.index_select(0, rows) for t in (result.x, result.violation))
     stays = (first_violation < _NEAR_MISS) & (first_violation < second.violation)
     images = first_x.where(spread(stays, first_x), second.x.to(first_x.dtype))
@@ -56,43 +61,40 @@ def with_compromises(result: Result, sets: Sequence[ConvexSet], x: Tensor, tol: 
     )
 
 
-def compromise(sets: Sequence[ConvexSet], x: Tensor, images: list[int], tol: float) -> Result:
+def compromise(
+    sets: Sequence[ConvexSet], x: Tensor, images: list[int], tol: float, is_proposal: bool = False
+) -> Result:
     """The compromise for some ``images`` of the batch ``x``. Its status tells only if it fits."""
     index = to_device(images, x.device, torch.long)
-    rows, problem = Rows(x, index), Problem(sets, x).take(index)
-    firm = [constraint for constraint in sets if not constraint._is_measured]
-    result = _short_steps(problem, rows.narrow(x), tol, weighs_data=len(firm) < len(sets))
+    rows, firm = Rows(x, index), [each for each in sets if not each._is_measured]
+    method = _MostViolated(Problem(sets, x).take(index), weighs_data=len(firm) < len(sets))
+
+    def short_steps(start: Tensor, count: int) -> Result:
+        return run(method, method.start(start), start, Settings(tol, count))
+
+    start = rows.narrow(x)
+    if method.is_confined:
+        start = method.image(method.enter(method.start(start)).x)
+    result = short_steps(start, 0 if is_proposal else _STEPS)
     if len(firm) in (0, len(sets)):
         return result
-
-    exact, room = Problem(firm, x).take(index), distance_bound(firm, rows.widen(result.x))
-    rule = deep_cuts.DeepCuts.by_default(exact)
+    rule = deep_cuts.DeepCuts.by_default(Problem(firm, x).take(index))
+    room = distance_bound(firm, rows.widen(result.x))
     state = rule.start(result.x, None if room is None else rows.narrow(room))
     inside = run(rule, state, result.x, Settings(tol, _FIRM_STEPS))
-    final = inside.x
-    if any(status is not Status.FEASIBLE for status in inside.status):
-        between = _short_steps(exact, result.x, tol, weighs_data=False).x
-        final = final.where(spread(inside.converged, final), between)
-    method = _MostViolated(problem)
-    return run(method, method.start(final), final, Settings(tol, 0))
-
-
-def _short_steps(problem: Problem, x: Tensor, tol: float, weighs_data: bool) -> Result:
-    method = _MostViolated(problem)
-    if weighs_data:
-        method.patience, method.progress = _PATIENCE, _PAYING
-    if problem.leader.is_affine:
-        x = method.image(method.enter(method.start(x)).x)
-    return run(method, method.start(x), x, Settings(tol, _STEPS))
+    return short_steps(inside.x.where(spread(inside.converged, start), result.x), 0)
 
 
 class _MostViolated(OnSets):
-    """Projects onto the cut of the most violated set, inside the affine set if there is one."""
+    """Projects onto the cut of the most violated set, and weighs data inside an affine set."""
 
     prefers_best = True
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, weighs_data: bool) -> None:
         self.problem, self.dice, self.space = problem, Dice([0]), problem.leader.space
+        self.is_confined = weighs_data and problem.leader.is_affine
+        if weighs_data:
+            self.patience, self.progress = _PATIENCE, _PAYING
 
     def start(self, x: Tensor) -> State:
         return State.at(self.space.encode(x[:, None]))
@@ -108,7 +110,7 @@ class _MostViolated(OnSets):
 
     def step(self, state: State, iteration: int) -> State:
         normal, excess = state.findings or self.examine(state, iteration)[0].findings
-        if self.problem.leader.is_affine:
+        if self.is_confined:
             normal = normal * self.problem.leader.free
         size = ratio(excess.relu(), torch.linalg.vecdot(normal, normal))
         return relaxed_move(state, normal, (1.0,), -size.view(-1))

@@ -39,8 +39,8 @@ class DeepCuts(OnSets):
         self.affine, self.cutters = _affine_and_rest(problem)
 
     @classmethod
-    def by_default(cls, problem: Problem) -> Self:
-        return cls(problem, Relaxer(RELAXATION), Dice([0]))
+    def by_default(cls, problem: Problem, dice: Dice | None = None) -> Self:
+        return cls(problem, Relaxer(RELAXATION), dice or Dice([0]))
 
     def start(self, x0: Tensor, room: Tensor | None) -> State:
         x = self.space.encode(x0[:, None])

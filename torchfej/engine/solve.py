@@ -129,16 +129,31 @@ def solve(
 
 
 def certify(
-    sets: Sequence[ConvexSet], x: Tensor, max_iter: int = _FAST_ITERATIONS, tol: float = TOLERANCE
+    sets: Sequence[ConvexSet],
+    x: Tensor,
+    *,
+    is_proposal: bool,
+    tol: float = TOLERANCE,
+    max_iter: int | None = None,
+    stall_after: int = _FAST_ITERATIONS,
+    seed: Seed = 0,
+    callback: Callback | None = None,
 ) -> Result:
-    """`solve` from a good estimate. A run that needs more steps than these has stalled."""
+    """`solve` by the default method, for an estimate that must not be made worse.
+
+    Unless the user cuts the run short with ``max_iter``, one that needs more than ``stall_after``
+    steps is fitting noise, and ends in a compromise. ``is_proposal`` is as for `compromise`.
+    """
+    settings = Settings(tol, stall_after if max_iter is None else max_iter, callback=callback)
     with reusing_transfers():
         problem = Problem(sets, x)
-        rule = deep_cuts.DeepCuts.by_default(problem)
-        state = rule.start(x, distance_bound(sets, x))
-        result = run(rule, state, x, Settings(tol, max_iter), problem.needs_no_autograd(x))
-        status = (Status.STALLED if s is Status.OUT_OF_ITERATIONS else s for s in result.status)
-        return with_compromises(replace(result, status=tuple(status)), sets, x, tol)
+        rule = deep_cuts.DeepCuts.by_default(problem, Dice.for_batch(seed, len(x)))
+        untracked = callback is None and problem.needs_no_autograd(x)
+        result = run(rule, rule.start(x, distance_bound(sets, x)), x, settings, untracked)
+        if max_iter is None:
+            status = (Status.STALLED if s is Status.OUT_OF_ITERATIONS else s for s in result.status)
+            result = replace(result, status=tuple(status))
+        return with_compromises(result, sets, x, tol, is_proposal)
 
 
 def checked_sets(sets: Iterable[ConvexSet], allow_none: bool = False) -> list[ConvexSet]:

@@ -78,7 +78,7 @@ def _certify(
     proposal: Tensor, ball: IntervalBall, box: Box, constraints: Sequence[ConvexSet]
 ) -> Result:
     steps = _ITERATIONS_WITH_CONSTRAINTS if constraints else _ITERATIONS
-    result = certify([ball, box, *constraints], box(proposal), steps)
+    result = certify([ball, box, *constraints], box(proposal), is_proposal=True, stall_after=steps)
     return replace(result, x=box(result.x))  # exactly inside, not only within the tolerance
 
 
@@ -93,7 +93,7 @@ def _certify_by_plane(proposal: Tensor, evidence: Evidence) -> Result:
         for plane, (x, part), radius in zip(planes, parts, _shared_radii(parts), strict=True):
             box = part.box()
             if radius is None:
-                result = certify([box], box(x), 0)
+                result = certify([box], box(x), is_proposal=True)
             else:
                 result = _certify(x, part.ball(x, radius), box, ())
             output[plane] = result.x

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfej.engine import loop
 from torchfej.engine.compromise import compromise
 from torchfej.engine.result import Status
-from torchfej.engine.solve import certify, solve
+from torchfej.engine.solve import certify
 from torchfej.imaging.arguments import as_batch
 from torchfej.operators.base import LinearOperator
 from torchfej.operators.tensors import norm, require, spread, to_device, working_dtype
@@ -74,10 +74,7 @@ class Correction:
                 projected = projected.index_copy(0, rows, compromise([ball], x, failed, self.tol).x)
             return projected, statuses
         sets = [ball, *self.constraints]
-        if self.max_iter is None:
-            result = certify(sets, x, tol=self.tol)
-        else:  # a run that the caller cuts short has not failed
-            result = solve(sets, x, tol=self.tol, max_iter=self.max_iter)
+        result = certify(sets, x, is_proposal=False, tol=self.tol, max_iter=self.max_iter)
         return result.x, result.status
 
 

@@ -108,7 +108,7 @@ class Fidelity:
         if not self.known.others:
             return self._fit(x, damping)
         inside = self.known.project(x * self.contrast) / self.contrast
-        return inside - x + self._fit(inside, damping) if self.weights else inside - x
+        return inside - x + self._fit(inside, damping)
 
     def project(self, constraint: ConvexSet, x: Tensor) -> Tensor:
         """Apply one of the other sets."""
@@ -134,6 +134,8 @@ class Fidelity:
         )
 
     def _fit(self, x: Tensor, damping: Tensor) -> Tensor:
+        if not self.weights:
+            return torch.zeros_like(x)
         return self.system(damping).solve(self.residuals(x)).x
 
     @functools.cached_property
@@ -155,13 +157,17 @@ class SplitStep:
         fidelity: The problem.
         penalty: The weight of the outputs in the splitting's inner product.
         stiffness: That of the image, on its half spectrum.
+        unit: What ``stiffness``, and the pull in `solve`, are multiples of.
     """
 
-    def __init__(self, fidelity: Fidelity, penalty: Tensor, stiffness: Tensor) -> None:
+    def __init__(
+        self, fidelity: Fidelity, penalty: Tensor, stiffness: Tensor, unit: Tensor
+    ) -> None:
         self.fidelity, known = fidelity, fidelity.known
         penalties = [spread(penalty.flatten() * _mean(w), w) for w in fidelity.weights]
         self.trusts = [ratio(w, w + p) for w, p in zip(fidelity.weights, penalties, strict=True)]
-        self.system = LeastSquares(known.models, penalties, stiffness, fidelity.start, known.dims)
+        weights = [each / spread(unit, each) for each in penalties]
+        self.system = LeastSquares(known.models, weights, stiffness, fidelity.start, known.dims)
 
     def first_memory(self) -> list[Tensor]:
         fidelity = self.fidelity
@@ -171,7 +177,7 @@ class SplitStep:
     def solve(
         self, memory: Sequence[Tensor], pull: Tensor, guess: Tensor | None = None
     ) -> Solution:
-        return self.system.solve(memory, pull, guess)
+        return self.system.solve(memory, pull, guess, steps=1)  # each goes on from the last
 
     def moves(self, memory: Sequence[Tensor], solution: Solution) -> list[Tensor]:
         """The splitting's unrelaxed change to ``memory``."""

@@ -107,6 +107,8 @@ class LeastSquares:
         self.inverse = diagonal.reciprocal()
         if affine is not None and affine.space.dims == dims:
             self.inverse = self.inverse * affine.space.as_complex(affine.free).real[:, 0]
+        # A real factor would be converted each time that it meets a spectrum.
+        self.inverse = torch.complex(self.inverse, torch.zeros_like(self.inverse))
         self.is_exact = (
             len(coarse) <= 1
             and all(model.periodic.is_exact for model in models)
@@ -143,7 +145,7 @@ class LeastSquares:
             parts.append((pull, self.inverse))
         spectrum = _fft(parts[0][0], self.dims) * parts[0][1]
         for values, factor in parts[1:]:
-            spectrum = spectrum.addcmul(_fft(values, self.dims), factor)
+            spectrum = spectrum.addcmul_(_fft(values, self.dims), factor)
         return Solution(_inverse_fft(spectrum, self.like, self.dims), spectrum)
 
     def _conjugate_gradients(self, residual: Tensor, steps: int) -> Tensor:

@@ -1,7 +1,7 @@
 """Priors given by a denoiser: alternate a step towards the data with a step of denoising.
 
 This is half-quadratic splitting. The denoiser's level falls from pass to pass, and the step is
-damped by ``damping * (noise / level)^2``, so the data counts for less as the estimate improves.
+damped by ``DAMPING * (noise / level)^2``, so the data counts for less as the estimate improves.
 """
 
 from collections.abc import Callable
@@ -20,6 +20,8 @@ Denoiser = Callable[[Tensor, Tensor], Tensor]
 Pass = Callable[[Tensor, Tensor, Tensor, int], Tensor]
 """From an image, its noise level, the step just added to it and the pass, to a clean image."""
 
+DAMPING = 0.23
+
 
 class Schedule(NamedTuple):
     """Levels are in units of the contrast."""
@@ -27,14 +29,13 @@ class Schedule(NamedTuple):
     passes: int
     first_level: float
     least_level: float
-    damping: float
     momentum: float
 
 
-FROM_NEAR = Schedule(12, 25 / 255, 0.0, 0.23, 0.0)
+FROM_NEAR = Schedule(12, 25 / 255, 0.0, 0.0)
 """For a start that lacks only fine detail, as after a blur."""
 
-FROM_AFAR = Schedule(18, 0.13, 0.009, 0.33, 0.35)
+FROM_AFAR = Schedule(18, 0.175, 0.009, 0.25)
 """For any problem. Gaps fill only at high levels, and exact data still needs some denoising."""
 
 # Noise that drowns the image calls for no more smoothing than this.
@@ -49,7 +50,7 @@ def descend(fidelity: Fidelity, x: Tensor, denoise: Pass, schedule: Schedule) ->
 
     def one_pass(ahead: Tensor, index: int) -> Tensor:
         level = _level(schedule.first_level, last_level, (index + 1) / schedule.passes)
-        change = fidelity.step(ahead, schedule.damping * (fidelity.noise / level).square())
+        change = fidelity.step(ahead, DAMPING * (fidelity.noise / level).square())
         return _mirrored(fidelity, index, denoise, ahead + change, level, change)
 
     previous = x
@@ -73,7 +74,7 @@ def as_trained(fidelity: Fidelity, x: Tensor, network: Network) -> list[Tensor]:
         louder, later, damped, momentum = network.schedule[index]
         level = _level(FROM_NEAR.first_level, noise, (index + 1) / STEPS + 0.3 * later)
         ahead, previous = x.lerp(previous, -momentum), x
-        change = fidelity.step(ahead, FROM_NEAR.damping * damped.exp() * (noise / level) ** 2)
+        change = fidelity.step(ahead, DAMPING * damped.exp() * (noise / level) ** 2)
         x = _mirrored(
             fidelity, index, network.denoise, ahead + change, level * louder.exp(), change
         )

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchfej.engine.dice import Seed
 from torchfej.engine.loop import empty_result, starting_point
 from torchfej.engine.result import Callback, Result
-from torchfej.engine.solve import TOLERANCE, checked_sets, solve
+from torchfej.engine.solve import TOLERANCE, certify, checked_sets
 from torchfej.operators.tensors import flat, is_true, require, spread, without_autocast
 from torchfej.operators.transfers import reusing_transfers
 from torchfej.priors.choice import Prior, Propose, choose_prior
@@ -32,8 +32,9 @@ def restore(
 ) -> Result:
     """Find the likeliest image among those that lie in all the sets.
 
-    A prior proposes an image, weighing each measurement by the noise that its size implies. `solve`
-    then moves the proposal into the sets, and its report is returned. The data may have any scale.
+    A prior proposes an image, weighing each measurement by the noise that its size implies. The
+    engine then moves it into the sets, and reports as `solve` does. If the sets do not meet, the
+    result is the proposal, inside those that are not measurements. The data may have any scale.
 
     Args:
         sets: What is known about the images, as for `solve`.
@@ -47,7 +48,7 @@ def restore(
             ``(B, N)`` holds signals, ``(B, C, H, W)`` images and ``(B, C, D, H, W)`` stacks. In
             three or five dimensions, an axis of up to four before the sides counts as channels.
         tol: As for `solve`, like the next three. They concern the certificate, not the proposal.
-        max_iter: The most steps that the engine takes.
+        max_iter: Cuts the engine short. Without it, a run of over 1,000 steps has stalled.
         seed: Fixes the members of a `SampledFamily` that are checked.
         callback: Called at each step of the engine.
 
@@ -68,9 +69,10 @@ def restore(
     if x.numel() == 0:
         return empty_result(x0)
     with without_autocast(x.device), reusing_transfers():
-        solve(sets, x.detach(), tol=tol, max_iter=0, seed=seed)  # refuses what does not fit
         x = _proposal(sets, x, dims, propose)
-    result = solve(sets, x, tol=tol, max_iter=max_iter, seed=seed, callback=callback)
+        result = certify(
+            sets, x, is_proposal=True, tol=tol, max_iter=max_iter, seed=seed, callback=callback
+        )
     return replace(result, x=result.x.to(x0.dtype))
 
 

@@ -73,11 +73,10 @@ class _Splitting:
             _THRESHOLD * channels**0.5 * (1 + self.strength) * pace**_THRESHOLD_EXPONENT
         )
         self.least_square = self.threshold.square()
-        self.slope_penalty = weight_for(noise, channels) / self.threshold
-        stiffness = self.slope_penalty * (roughness(start, dims) + sum(self.penalties))
-        self.data = SplitStep(
-            fidelity, _DATA_PENALTY * self.slope_penalty**_DATA_EXPONENT, stiffness
-        )
+        slope_penalty = weight_for(noise, channels) / self.threshold
+        stiffness = roughness(start, dims)[(None,) * (start.ndim - dims)] + sum(self.penalties)
+        data_penalty = _DATA_PENALTY * slope_penalty**_DATA_EXPONENT
+        self.data = SplitStep(fidelity, data_penalty, stiffness, slope_penalty)
 
     def first_stack(self) -> Tensor:
         x, steeper = self.fidelity.start, 1 + _STEEPER * self.strength
@@ -102,7 +101,7 @@ class _Splitting:
             pull = pull.add_(copy, alpha=penalty)
         for axis, slope in zip(self.axes, parts.slopes, strict=True):
             pull = pull.add_(slope.roll(1, axis)).sub_(slope)
-        return self.data.solve(parts.outputs, pull * self.slope_penalty, *parts.guess)
+        return self.data.solve(parts.outputs, pull, *parts.guess)
 
     def move(self, stack: Tensor) -> Tensor:
         """``T z - z``, as in `douglas_rachford`."""

@@ -56,8 +56,6 @@ def test_the_manual_names_every_key():
         "signal",
         "study-image",
         "study-signal",
-        "inpainting",
-        "super-resolution",
     ],
 )
 def test_shipped_configs_open_and_find_their_data(name):

@@ -10,8 +10,9 @@ from PIL import Image
 from scipy import ndimage
 
 import torchfej as fej
+from benchmarks.measuring import psnr
 from torchfej.app.cli import main
-from torchfej.app.dispatch import run_demo
+from torchfej.app.dispatch import run_config, run_demo
 
 ROOT = Path(__file__).parents[3]
 SIMULATED = """
@@ -37,9 +38,10 @@ def test_the_demo_is_the_papers_experiment(tmp_path, monkeypatch):
         np.asarray(Image.open(path), float)
         for path in ("demo/restored.png", ROOT / "data/camera.png")
     )
-    psnr = 10 * np.log10(255**2 / np.mean((restored - truth) ** 2))
-    assert psnr == pytest.approx(report["psnr_db"]["restored"], abs=0.02)
-    assert psnr > report["psnr_db"]["observed"] + 3
+    decibels = 10 * np.log10(255**2 / np.mean((restored - truth) ** 2))
+    assert decibels == pytest.approx(report["psnr_db"]["restored"], abs=0.02)
+    assert decibels > 24.3 > report["psnr_db"]["feasible_only"] > report["psnr_db"]["observed"] + 3
+    assert report["feasible_only"]["status"] == "feasible"
     for name in ("comparison.png", "convergence.png"):
         assert np.asarray(Image.open(f"demo/{name}").convert("L")).std() > 10
 
@@ -235,3 +237,52 @@ def test_a_deblur_job_is_handed_over_with_the_new_folder(folder):
     (result,) = (folder / "out").glob("*.png")
     assert ending.value.code == 0 and fej.read_image(result).shape == (1, 16, 16)
     assert not (folder / "unused").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "original", "least"),
+    [
+        ("inpainting", "chelsea", 35),
+        ("super-resolution", "camera", 31),
+        ("demosaicing", "chelsea", 38),
+        ("merging", "camera", 30),
+    ],
+)
+def test_a_shipped_config_recovers_the_original_without_seeing_it(
+    name, original, least, tmp_path, figures
+):
+    assert run_config(ROOT / f"configs/{name}.yaml", tmp_path) == 0
+    assert "truth" not in json.loads((tmp_path / "report.json").read_text())["config"]
+    restored, truth = map(
+        fej.read_image, (tmp_path / "restored.png", ROOT / f"data/{original}.png")
+    )
+    assert restored.shape == truth.shape and psnr(restored, truth) > least
+
+
+def test_a_prior_adds_a_panel_and_leaves_the_log_as_it_was(run, figures):
+    plain = run(SIMULATED)
+    figures.clear()
+    done = run(SIMULATED + "prior: TV", "with-prior")
+    titles = [axes.get_title().split(",")[0] for axes in figures[0].axes]
+    assert titles == ["observed", "feasible only", "with the prior", "true"]
+    assert done.report["psnr_db"]["feasible_only"] == plain.report["psnr_db"]["restored"]
+    assert [row["violation"] for row in done.rows] == [row["violation"] for row in plain.rows]
+
+
+def test_a_prior_that_cannot_serve_a_signal_names_one_that_can(run):
+    with pytest.raises(ValueError, match='prior="tv"'):
+        run("observations: {files: signal.csv}\nsets: {kind: box, low: 0}\nprior: learned")
+
+
+@pytest.mark.parametrize("pattern", ["rggb", "bggr", "grbg", "gbrg"])
+@pytest.mark.parametrize("suffix", ["tif", "npy"])
+def test_a_grey_mosaic_becomes_its_colour(run, folder, pattern, suffix):
+    colour = {"r": 0.8, "g": 0.5, "b": 0.1}
+    raw = np.tile(np.array([colour[letter] for letter in pattern], "f4").reshape(2, 2), (5, 6))[:9]
+    (tifffile.imwrite if suffix == "tif" else np.save)(folder / f"raw.{suffix}", raw)
+    done = run(
+        f"observations: {{files: raw.{suffix}, operator: {{kind: mosaic, pattern: {pattern}}}}}\n"
+        "sets: {kind: known_pixels}\nprior: tv"
+    )
+    restored = fej.read_image(done.out / f"restored.{suffix}").numpy()
+    assert pytest.approx(np.tile([0.8, 0.5, 0.1], (12, 9, 1)), abs=1e-3) == restored.T
