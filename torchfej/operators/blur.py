@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfej.operators.base import LinearOperator, Periodic
-from torchfej.operators.fourier import fast_size, filter_with, last, pad, valid_transfer
+from torchfej.operators.fourier import crop, fast_size, filter_with, last, pad, valid_transfer
 from torchfej.operators.tensors import cast, in_full_precision, require, store
 from torchfej.operators.transfers import transfer_for
 
@@ -72,12 +72,11 @@ class Blur(LinearOperator):
         self._check(x, must_hold_kernel=self.boundary in ("valid", "reflect"))
         if self.boundary == "periodic":
             return self._convolve(x)
-        if self.boundary == "zero":
-            x = pad(x, self._reach)
-        elif self.boundary == "reflect":
+        margins = self._reach if self.boundary == "zero" else [(0, 0)] * self.dims
+        if self.boundary == "reflect":
             for axis, reach in zip(last(self.dims), self._reach, strict=True):
                 x = _mirrored(x, axis, reach)
-        return self._trim(self._convolve_padded(x))
+        return crop(self._convolve_padded(x, margins), self._reach).contiguous()
 
     @in_full_precision
     def adjoint(self, y: Tensor) -> Tensor:
@@ -85,13 +84,13 @@ class Blur(LinearOperator):
         self._check(y, must_hold_kernel=self.boundary == "reflect")
         if self.boundary == "periodic":
             return self._convolve(y, adjoint=True)
-        x = self._convolve_padded(pad(y, self._reach), adjoint=True)
+        x = self._convolve_padded(y, self._reach, adjoint=True)
         if self.boundary == "zero":
-            return self._trim(x)
+            return crop(x, self._reach).contiguous()
         if self.boundary == "reflect":
             for axis, reach in zip(last(self.dims), self._reach, strict=True):
                 x = _folded(x, axis, reach)
-        return x
+        return x.contiguous()
 
     def _mixed_dims(self) -> int:
         return self.dims
@@ -120,13 +119,16 @@ class Blur(LinearOperator):
         transfer = transfer_for(self.kernel, x, self.dims)
         return filter_with(x, transfer.conj() if adjoint else transfer, self.dims)
 
-    def _convolve_padded(self, x: Tensor, adjoint: bool = False) -> Tensor:
-        slack = [fast_size(size, 2) - size for size in x.shape[-self.dims :]]
-        x = self._convolve(pad(x, [(0, width) for width in slack]), adjoint)
-        return pad(x, [(0, -width) for width in slack])
-
-    def _trim(self, x: Tensor) -> Tensor:
-        return pad(x, [(-before, -after) for before, after in self._reach])
+    def _convolve_padded(
+        self, x: Tensor, margins: list[tuple[int, int]], adjoint: bool = False
+    ) -> Tensor:
+        """Within these margins of zeros, and as many more as make the FFT fast."""
+        sizes = [
+            size + sum(both) for size, both in zip(x.shape[-self.dims :], margins, strict=True)
+        ]
+        slack = [(0, fast_size(size, 2) - size) for size in sizes]
+        widths = [(a, b + more) for (a, b), (_, more) in zip(margins, slack, strict=True)]
+        return crop(self._convolve(pad(x, widths), adjoint), slack)
 
     def _check(self, x: Tensor, must_hold_kernel: bool) -> None:
         check_kernel_fits(self.kernel, x, self.dims, must_hold_kernel)

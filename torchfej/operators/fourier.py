@@ -22,8 +22,15 @@ def fast_size(size: int, multiple: int = 1) -> int:
 
 
 def pad(x: Tensor, margins: Sequence[tuple[int, int]], value: float = 0.0) -> Tensor:
-    """Pad the last dimensions by (before, after), given in their own order. Negative crops."""
+    """Pad the last dimensions by (before, after), given in their own order."""
     return F.pad(x, [width for margin in reversed(margins) for width in margin], value=value)
+
+
+def crop(x: Tensor, margins: Sequence[tuple[int, int]]) -> Tensor:
+    """The opposite of `pad`, as a view."""
+    for axis, (before, after) in zip(last(len(margins)), margins, strict=True):
+        x = x.narrow(axis, before, x.shape[axis] - before - after)
+    return x
 
 
 def transfer_function(kernel: Tensor, shape: Sequence[int]) -> Tensor:

@@ -12,7 +12,7 @@ from torchfej.priors.least_squares import LeastSquares, Model, Solution, predict
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.box import Box
 from torchfej.sets.cutter import Cutter
-from torchfej.sets.likelihood import Measurement
+from torchfej.sets.likelihood import Measurement, predict
 
 LEAST_NOISE = 2e-4
 """Exact data is given this much noise, relative to the contrast, so that its weight is finite."""
@@ -170,25 +170,23 @@ class SplitStep:
         self.system = LeastSquares(known.models, weights, stiffness, fidelity.start, known.dims)
 
     def first_memory(self) -> list[Tensor]:
-        fidelity = self.fidelity
-        outputs = fidelity.predict(Solution(fidelity.start))
-        return [m.nearest(y) for m, y in zip(fidelity.known.measurements, outputs, strict=True)]
+        known, start = self.fidelity.known, self.fidelity.start
+        return [
+            # A start is smooth, so it may stand for its own blur.
+            data.nearest(start if model.is_convolution else predict(model.operator, start)[0])
+            for data, model in zip(known.measurements, known.models, strict=True)
+        ]
 
     def solve(
         self, memory: Sequence[Tensor], pull: Tensor, guess: Tensor | None = None
     ) -> Solution:
         return self.system.solve(memory, pull, guess, steps=1)  # each goes on from the last
 
-    def moves(self, memory: Sequence[Tensor], solution: Solution) -> list[Tensor]:
-        """The splitting's unrelaxed change to ``memory``."""
-        measurements, outputs = self.fidelity.known.measurements, self.fidelity.predict(solution)
-        moves = []
-        for kept, output, data, trust in zip(
-            memory, outputs, measurements, self.trusts, strict=True
-        ):
-            reflected = kept.lerp(output, 2.0)
-            moves.append(reflected.lerp(data.nearest(reflected), trust).sub_(output))
-        return moves
+    def fitted(self, memory: Sequence[Tensor], outputs: Sequence[Tensor]) -> list[Tensor]:
+        """The proximity operator of the misfit, at the reflection of ``memory`` in ``outputs``."""
+        reflected = [kept.lerp(output, 2.0) for kept, output in zip(memory, outputs, strict=True)]
+        parts = zip(reflected, self.fidelity.known.measurements, self.trusts, strict=True)
+        return [values.lerp(data.nearest(values), trust) for values, data, trust in parts]
 
 
 def _weigh(known: Knowledge, like: Tensor) -> tuple[Tensor, list[Tensor]]:

@@ -18,7 +18,7 @@ LEAST_SHARE_OF_ESTIMATE = 0.75
 """A stated noise level under this share of the estimated one would make a prior amplify noise."""
 
 # A fit that amplifies up to fiftyfold leaves little but noise, and at least this share of it.
-_LOOSE_DAMPING, _LEAST_LEFT, _LOOSE_STEPS = 1e-4, 0.05, 6
+_LOOSE_DAMPING, _LEAST_LEFT, _LOOSE_STEPS = 1e-4, 0.05, 5
 
 
 def first_estimate(known: Knowledge, x0: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchfej.engine.fixed_point import repeat
+from torchfej.operators.autograd import is_tracked
 from torchfej.operators.base import Map
 from torchfej.operators.fourier import last, roughness
 from torchfej.operators.tensors import flat
@@ -87,11 +88,11 @@ class _Splitting:
             [] if self.data.system.is_exact else [x],
         )
         self.shapes = [[part.shape for part in group] for group in parts]
+        self.sizes = [shape[1:].numel() for group in self.shapes for shape in group]
         return _joined(parts)
 
     def parts_of(self, stack: Tensor) -> _Parts:
-        sizes = [shape[1:].numel() for group in self.shapes for shape in group]
-        parts = iter(stack.split_with_sizes(sizes, 1))
+        parts = iter(stack.split_with_sizes(self.sizes, 1))
         return _Parts(*([next(parts).view(shape) for shape in group] for group in self.shapes))
 
     def nearest(self, parts: _Parts) -> Solution:
@@ -100,28 +101,39 @@ class _Splitting:
         for copy, penalty in zip(parts.copies[1:], self.penalties[1:], strict=True):
             pull = pull.add_(copy, alpha=penalty)
         for axis, slope in zip(self.axes, parts.slopes, strict=True):
-            pull = pull.add_(slope.roll(1, axis)).sub_(slope)
+            rest = slope.shape[axis] - 1  # the adjoint of `_slopes`, without the copy of a roll
+            pull.narrow(axis, 1, rest).add_(slope.narrow(axis, 0, rest))
+            pull.narrow(axis, 0, 1).add_(slope.narrow(axis, rest, 1))
+            pull.sub_(slope)
         return self.data.solve(parts.outputs, pull, *parts.guess)
 
     def move(self, stack: Tensor) -> Tensor:
         """``T z - z``, as in `douglas_rachford`."""
         parts = self.parts_of(stack)
         solution = self.nearest(parts)
-        x = solution.x
-        pairs = zip(self.projectors, parts.copies, strict=True)
-        moves = _Parts(
-            [project(copy.lerp(x, 2.0)) - x for project, copy in pairs],
-            self._shrinking_moves(parts.slopes, self._slopes(x)),
-            self.data.moves(parts.outputs, solution),
-            [(x - guess) / _RELAXATION for guess in parts.guess],
+        x, outputs = solution.x, self.fidelity.predict(solution)
+        pairs, slopes = zip(self.projectors, parts.copies, strict=True), self._slopes(x)
+        lifted = _Parts([x] * len(parts.copies), slopes, outputs, parts.guess)
+        proximal = _Parts(
+            [project(copy.lerp(x, 2.0)) for project, copy in pairs],
+            self._shrunk(
+                [old.lerp(new, 2.0) for old, new in zip(parts.slopes, slopes, strict=True)]
+            ),
+            self.data.fitted(parts.outputs, outputs),
+            [guess.lerp(x, 1 / _RELAXATION) for guess in parts.guess],
         )
-        return _joined(moves)
+        if is_tracked(stack, *(part for group in proximal for part in group)):
+            return _joined(proximal) - _joined(lifted)
+        moves = torch.empty_like(stack)  # written in place, which spares a pass over the stack
+        for groups in zip(proximal, lifted, self.parts_of(moves), strict=True):
+            for new, old, place in zip(*groups, strict=True):
+                torch.sub(new, old, out=place)
+        return moves
 
     def _slopes(self, x: Tensor) -> list[Tensor]:
         return [x.roll(-1, axis).sub_(x) for axis in self.axes]
 
-    def _shrinking_moves(self, kept: list[Tensor], slopes: list[Tensor]) -> list[Tensor]:
-        reflected = [old.lerp(new, 2.0) for old, new in zip(kept, slopes, strict=True)]
+    def _shrunk(self, reflected: list[Tensor]) -> list[Tensor]:
         counted = reflected
         if self.counted is not None:
             counted = [slope * mask for slope, mask in zip(reflected, self.counted, strict=True)]
@@ -131,8 +143,8 @@ class _Splitting:
         if self.channel_axes:
             squares = squares.sum(self.channel_axes, keepdim=True)
         lost = self.threshold * squares.maximum(self.least_square).rsqrt()
-        triples = zip(reflected, counted, slopes, strict=True)
-        return [whole.addcmul(part, lost, value=-1).sub_(slope) for whole, part, slope in triples]
+        pairs = zip(reflected, counted, strict=True)
+        return [whole.addcmul(part, lost, value=-1) for whole, part in pairs]
 
 
 def _all_but_last(like: Tensor, axis: int) -> Tensor:

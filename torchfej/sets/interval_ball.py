@@ -1,6 +1,5 @@
 """The images that explain an observation whose samples are known only as intervals."""
 
-import math
 from typing import Any
 
 from torch import Tensor
@@ -78,6 +77,7 @@ class IntervalBall(CutSet):
 
 def observed_count(lower: Tensor, upper: Tensor, among: Tensor | None = None) -> Tensor:
     """``(B,)``: how many samples have a finite end, and at least one."""
-    is_observed = (lower > -math.inf) | (upper < math.inf)
-    is_counted = is_observed if among is None else is_observed & among
-    return flat(is_counted).count_nonzero(1).clamp_min(1).to(lower.dtype)
+    # Arithmetic is several times as fast as comparisons, whose results would need converting.
+    ends = lower.detach().abs().minimum(upper.detach().abs())
+    is_observed = (ends * 0).add_(1).nan_to_num_(0)
+    return flat(is_observed if among is None else is_observed * among).sum(1).clamp_min(1)
