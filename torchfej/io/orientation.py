@@ -1,5 +1,6 @@
 """Turning an image upright once, and making its metadata agree."""
 
+import re
 from contextlib import suppress
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from torchfej.io.picture import Metadata
 
 _TAG = ExifTags.Base
 EXIF_PREFIX = b"Exif\0\0"
+_XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation\s*(?:=\s*["']|>)\s*)[2-8]""")
 
 
 def swaps_sides(orientation: int) -> bool:
@@ -21,6 +23,8 @@ def upright(
     samples: np.ndarray, metadata: Metadata, orientation: int, notes: list[str]
 ) -> tuple[np.ndarray, Metadata]:
     """Apply an orientation to `(H, W, S)` samples, as a view, and remove it from the metadata."""
+    if metadata.xmp:
+        metadata = replace(metadata, xmp=_XMP_ORIENTATION.sub(rb"\g<1>1", metadata.xmp))
     if orientation not in range(2, 9):
         return samples, metadata
     if swaps_sides(orientation):
@@ -46,7 +50,8 @@ def orientation_and_metadata(image: Image.Image) -> tuple[int, Metadata]:
         block = EXIF_PREFIX + block
     horizontal, vertical = map(float, image.info.get("dpi", (0, 0)))
     dpi = (horizontal, vertical) if horizontal > 0 and vertical > 0 else None
-    return orientation, Metadata(image.info.get("icc_profile") or None, dpi, block)
+    icc, xmp = image.info.get("icc_profile") or None, image.info.get("xmp") or None
+    return orientation, Metadata(icc, dpi, block, xmp=xmp)
 
 
 def _reset(block: bytes, orientation: int, notes: list[str]) -> bytes | None:

@@ -8,6 +8,9 @@ import numpy as np
 from torch import Tensor
 
 Format = Literal["PNG", "JPEG", "TIFF", "WebP", "BMP", "GIF", "NPY"]
+Light = Literal["srgb", "linear"]
+VoxelSize = tuple[float | None, float | None, float | None]
+Chunk = tuple[bytes, bytes]
 
 
 @dataclass(frozen=True)
@@ -19,12 +22,20 @@ class Metadata:
         dpi: Horizontal and vertical dots per inch.
         exif: The EXIF block, whose orientation has been applied and reset.
         duration: Milliseconds on screen, for a frame of an animation.
+        xmp: The XMP packet, whose orientation has been reset.
+        cicp: The colour space as ITU-T H.273 numbers it: primaries, transfer, matrix and range.
+        colour_chunks: The names and bodies of PNG's other colour chunks, such as gAMA and sRGB.
+        text_chunks: Those of PNG's text, and of whatever else is safe to copy.
     """
 
     icc: bytes | None = None
     dpi: tuple[float, float] | None = None
     exif: bytes | None = None
     duration: float | None = None
+    xmp: bytes | None = None
+    cicp: bytes | None = None
+    colour_chunks: tuple[Chunk, ...] = ()
+    text_chunks: tuple[Chunk, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -39,7 +50,8 @@ class TiffLayout:
         alpha_index: The position of alpha among the channels. `None` means last.
         premultiplied: Whether the colours have been multiplied by alpha.
         description: Free text, in which ImageJ and OME keep axes and calibration.
-        relative_resolution: Pixels per unit, where the unit is only named in `description`.
+        relative_resolution: Pixels per unit as stored. ImageJ names the unit in `description`.
+        resolution_unit: The TIFF's own code for that unit; 1 means none.
         lookup_table: ImageJ's display colours for a grey page.
         tags: Further tags as tifffile's `extratags`.
     """
@@ -52,6 +64,7 @@ class TiffLayout:
     premultiplied: bool = False
     description: str | None = None
     relative_resolution: tuple[float, float] | None = None
+    resolution_unit: int = 1
     lookup_table: np.ndarray | None = None
     tags: tuple[tuple, ...] = ()
 
@@ -90,6 +103,9 @@ class Picture:
         plays: How often an animation is played; 0 is for ever.
         stacks: The page numbers of each volume in depth order, if the file says that its pages
             are several channels, times or positions. Otherwise empty.
+        light: Whether the file says that its values are proportional to light, or encoded for
+            display. `None` if it says neither.
+        voxel_size: (z, y, x) in nanometres, each `None` unless the file is calibrated.
     """
 
     pages: tuple[Page, ...]
@@ -98,6 +114,8 @@ class Picture:
     array_axes: str | None = None
     plays: int = 0
     stacks: tuple[tuple[int, ...], ...] = ()
+    light: Light | None = None
+    voxel_size: VoxelSize = (None, None, None)
 
     def with_pixels(self, pixels: Iterable[Tensor]) -> "Picture":
         """Return the same picture with new pixels.

@@ -20,7 +20,7 @@ from PIL import (
 from torchfej.io.colour import rgb_from_cmyk
 from torchfej.io.errors import check_pixel_count, opened, too_many_pixels
 from torchfej.io.orientation import orientation_and_metadata, upright
-from torchfej.io.picture import Format, Page, Picture
+from torchfej.io.picture import Format, Metadata, Page, Picture
 from torchfej.io.samples import alpha_index_of, page_from_samples, samples_from_page
 
 # Image.open would apply Pillow's own pixel limit, and try formats that are not wanted.
@@ -49,13 +49,14 @@ def read_with_pillow(path: Path, source: Format, max_pixels: int) -> Picture:
         if source == "BMP":
             image.info["icc_profile"] = _bmp_profile(file)
         plays = image.info.get("loop", 1)
-        pages = pages_from_frames(image, notes)
+        pages = pages_from_frames(image, *orientation_and_metadata(image), notes)
     return Picture(pages, source, tuple(notes), plays=plays)
 
 
-def pages_from_frames(image: Image.Image, notes: list[str]) -> tuple[Page, ...]:
+def pages_from_frames(
+    image: Image.Image, orientation: int, shared: Metadata, notes: list[str]
+) -> tuple[Page, ...]:
     """Decode every frame of an open image, each as it appears on screen."""
-    orientation, shared = orientation_and_metadata(image)
     animated = getattr(image, "is_animated", False)
     mode = _plain_mode(image)
     pages = []

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchfej.io.errors import MAX_PIXELS, FileContentError, decoding
 from torchfej.io.formats import format_of_content
+from torchfej.io.light import light_of
 from torchfej.io.npy import read_npy
 from torchfej.io.picture import Picture
 from torchfej.io.pillow_files import read_with_pillow
@@ -48,7 +49,7 @@ def read_picture(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) 
                 picture = read_npy(path, max_pixels)
             case _:
                 picture = read_with_pillow(path, source, max_pixels)
-    return replace(picture, notes=tuple(dict.fromkeys(picture.notes)))
+    return replace(picture, notes=tuple(dict.fromkeys(picture.notes)), light=light_of(picture))
 
 
 def read_image(

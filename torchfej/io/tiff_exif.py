@@ -32,7 +32,7 @@ def read_exif(path: Path, page: tifffile.TiffPage, notes: list[str]) -> bytes | 
 
 def exif_tags(block: bytes | None) -> list[tuple]:
     """Give the `extratags` for a page; `attach_directories` must follow once it is written."""
-    exif = _parsed(block)
+    exif = parsed_exif(block)
     texts = [
         (code, "s", 0, exif[code].encode("latin-1", "replace"), False)
         for code in _TEXT_TAGS
@@ -45,7 +45,7 @@ def attach_directories(path: Path, blocks: list[bytes | None]) -> None:
     """Append each page's EXIF and GPS directories to a little-endian TIFF, and point to them."""
     with tifffile.TiffFile(path) as tiff:
         pointers = [
-            (tag.offset, code, _directory(_parsed(block), code))
+            (tag.offset, code, _directory(parsed_exif(block), code))
             for page, block in zip(tiff.pages, blocks, strict=True)
             for code, stand_in in _STAND_INS.items()
             if (tag := page.aspage().tags.get(stand_in)) is not None
@@ -66,7 +66,8 @@ def attach_directories(path: Path, blocks: list[bytes | None]) -> None:
                 file.write(struct.pack("<HHII", code, tifffile.DATATYPE.LONG, 1, start))
 
 
-def _parsed(block: bytes | None) -> Image.Exif:
+def parsed_exif(block: bytes | None) -> Image.Exif:
+    """Parse an EXIF block, giving no tags if it is missing or damaged."""
     exif = Image.Exif()
     with suppress(Exception):  # a block that cannot be parsed has no tags to carry over
         exif.load(block or b"")

@@ -5,6 +5,7 @@ import re
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, RESUNIT
 
+from torchfej.io.calibration import overrides_resolution_unit
 from torchfej.io.picture import TiffLayout
 
 _ALPHA_KINDS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
@@ -28,7 +29,8 @@ def layout_of(page: tifffile.TiffPage, colours: int, notes: list[str]) -> TiffLa
         alpha_index=None if alpha is None else colours + alpha,
         premultiplied=alpha is not None and extras[alpha] == EXTRASAMPLE.ASSOCALPHA,
         description=_description(page, notes),
-        relative_resolution=_resolution(page) if page.resolutionunit == RESUNIT.NONE else None,
+        relative_resolution=_resolution(page),
+        resolution_unit=page.resolutionunit,
         lookup_table=page.colormap if imagej and colours == 1 else None,
         tags=_imagej_tags(page),
     )
@@ -38,7 +40,7 @@ def dpi_of(page: tifffile.TiffPage) -> tuple[float, float] | None:
     """Return the resolution in dots per inch, if it has a physical unit."""
     if page.resolutionunit == RESUNIT.NONE or _resolution(page) is None:
         return None
-    return page.get_resolution(RESUNIT.INCH)
+    return None if overrides_resolution_unit(page) else page.get_resolution(RESUNIT.INCH)
 
 
 def _resolution(page: tifffile.TiffPage) -> tuple[float, float] | None:

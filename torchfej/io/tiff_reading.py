@@ -9,6 +9,7 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG
 
+from torchfej.io.calibration import voxel_size_of
 from torchfej.io.colour import rgb_from_cmyk, rgb_from_palette, rgb_from_ycbcr
 from torchfej.io.errors import FileContentError, check_pixel_count
 from torchfej.io.npy import MOST_CHANNELS
@@ -51,7 +52,17 @@ def read_tiff(path: Path, max_pixels: int) -> Picture:
         if tiff.is_ome and images != directories[: len(images)]:
             pages = [replace(page, tiff=replace(page.tiff, description=None)) for page in pages]
         volumes = stacks_of(tiff, len(pages))
-    return Picture(tuple(pages), "TIFF", tuple(notes), stacks=volumes)
+        depth, height, width = voxel_size_of(directories[0])
+        if swaps_sides(int(images[0].tags.valueof("Orientation", 1))):
+            height, width = width, height
+        return Picture(
+            tuple(pages),
+            "TIFF",
+            tuple(notes),
+            stacks=volumes,
+            light="linear" if tiff.is_imagej or tiff.is_ome else None,
+            voxel_size=(depth, height, width),
+        )
 
 
 def _check_complete(tiff: tifffile.TiffFile, directories: list[tifffile.TiffPage]) -> None:

@@ -48,6 +48,11 @@ def _write_page(writer: tifffile.TiffWriter, page: Page) -> None:
     else:
         planar_config = "contig"
 
+    # ImageJ reads these numbers in the unit of its description, so they must not be converted.
+    resolution, unit = layout.relative_resolution, layout.resolution_unit
+    if resolution is None or unit not in list(RESUNIT):
+        resolution, unit = metadata.dpi, RESUNIT.INCH if metadata.dpi else RESUNIT.NONE
+
     writer.write(
         samples,
         photometric=photometric,
@@ -58,8 +63,8 @@ def _write_page(writer: tifffile.TiffWriter, page: Page) -> None:
         contiguous=layout.contiguous,
         colormap=layout.lookup_table,
         iccprofile=metadata.icc,
-        resolution=metadata.dpi or layout.relative_resolution,
-        resolutionunit=RESUNIT.INCH if metadata.dpi else RESUNIT.NONE,
+        resolution=resolution,
+        resolutionunit=unit,
         description=layout.description.encode() if layout.description else None,
         extratags=[*layout.tags, *exif_tags(metadata.exif)],
         software=False,

@@ -1,0 +1,106 @@
+"""Changing the sample type of a picture that is about to be written."""
+
+import re
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+import tifffile
+
+from torchfej.io.picture import Page, Picture, TiffLayout
+from torchfej.io.samples import full_scale
+
+Depth = Literal["same", "8", "16", "float"]
+
+_SAMPLE_TYPES = {"8": "uint8", "16": "uint16", "float": "float32"}
+_OME_TYPES = {"uint8": "uint8", "uint16": "uint16", "float32": "float"}
+_IMAGEJ_COUNTS, _IMAGEJ_DATA = 50838, 50839
+_IMAGEJ_FUNCTION = re.compile(r"^(cf|c\d|vunit|zeroclip)=.*\n?", re.MULTILINE)
+
+
+def white_of(page: Page) -> float:
+    """Give the file's own value that a pixel of 1 stands for: 255, 4095, 65535, or 1 for floats."""
+    return float(full_scale(page.sample_type, page.bits))
+
+
+def with_depth(picture: Picture, depth: Depth) -> Picture:
+    """Return the picture in another sample type, with metadata that is still true.
+
+    Args:
+        picture: What is to be written.
+        depth: `"float"` is float32 in the file's own units, so that counts stay counts. `"8"` and
+            `"16"` are unsigned and keep white as white; writing clips what lies outside.
+    """
+    if depth == "same":
+        return picture
+    notes = list(picture.notes)
+    pages = tuple(_converted(page, np.dtype(_SAMPLE_TYPES[depth]), notes) for page in picture.pages)
+    return replace(picture, pages=pages, notes=tuple(dict.fromkeys(notes)))
+
+
+def _converted(page: Page, sample_type: np.dtype, notes: list[str]) -> Page:
+    if page.sample_type == sample_type and page.bits is None:
+        return page
+    white, new_white = white_of(page), full_scale(sample_type)
+    pixels, alpha = page.pixels, page.alpha
+    was_inverted, will_be_inverted = page.sample_type.kind in "bu", sample_type.kind == "u"
+    if page.tiff.photometric == "miniswhite" and was_inverted != will_be_inverted:
+        pixels = pixels.clone()
+        pixels[0] = 1 - pixels[0]
+    if alpha is not None:
+        opacity = np.nan_to_num(alpha / white).clip(0, 1)
+        alpha = opacity if sample_type.kind == "f" else np.rint(opacity * new_white)
+        alpha = alpha.astype(sample_type)
+    if sample_type.kind == "f":
+        pixels, gain = pixels * white, 1.0
+    else:
+        gain = new_white / white
+    layout = _described_as(page.tiff, sample_type, gain, notes)
+    return replace(
+        page, pixels=pixels, sample_type=sample_type, alpha=alpha, bits=None, tiff=layout
+    )
+
+
+def _described_as(
+    layout: TiffLayout, sample_type: np.dtype, gain: float, notes: list[str]
+) -> TiffLayout:
+    """Follow a change of type that multiplies the stored values by `gain`."""
+    text = layout.description or ""
+    if text.startswith("ImageJ="):
+        text = re.sub(
+            r"(?m)^(min|max)=(-?[\d.]+(?:[eE][-+]?\d+)?)$",
+            lambda found: f"{found[1]}={float(found[2]) * gain}",
+            text,
+        )
+        text, dropped = _IMAGEJ_FUNCTION.subn("", text)
+        if dropped:
+            notes.append("ImageJ's calibration of values left out, as it is for another depth")
+    elif text.rstrip().endswith("OME>"):
+        text = re.sub(r"<(\w+:)?Pixels\b[^>]*>", lambda tag: _retyped(tag[0], sample_type), text)
+    if layout.lookup_table is not None:
+        notes.append("ImageJ's lookup table left out, as it is for another depth")
+    return replace(
+        layout,
+        description=text or None,
+        tags=_with_scaled_ranges(layout.tags, gain),
+        lookup_table=None,
+    )
+
+
+def _retyped(ome_pixels: str, sample_type: np.dtype) -> str:
+    name = _OME_TYPES[sample_type.name]
+    ome_pixels = re.sub(r"""\sSignificantBits\s*=\s*["']\d*["']""", "", ome_pixels)
+    return re.sub(r"""(\s(?:Pixel)?Type\s*=\s*["'])[\w-]*""", rf"\g<1>{name}", ome_pixels)
+
+
+def _with_scaled_ranges(tags: tuple[tuple, ...], gain: float) -> tuple[tuple, ...]:
+    """Scale the display range that ImageJ keeps for each channel."""
+    values = {tag[0]: tag[3] for tag in tags}
+    if gain == 1 or _IMAGEJ_DATA not in values:
+        return tags
+    counts = np.frombuffer(values[_IMAGEJ_COUNTS], "<u4").tolist()
+    metadata = tifffile.tifffile.imagej_metadata(values[_IMAGEJ_DATA], counts, "<")
+    if "Ranges" in metadata:
+        metadata["Ranges"] = tuple(gain * limit for limit in metadata["Ranges"])
+    others = (tag for tag in tags if tag[0] not in (_IMAGEJ_COUNTS, _IMAGEJ_DATA))
+    return (*others, *tifffile.imagej_metadata_tag(metadata, "<"))
