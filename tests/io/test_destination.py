@@ -1,6 +1,9 @@
+import os
+from types import SimpleNamespace
+
 import pytest
 
-from torchfej.io.destination import atomic_path, prepare_directory
+from torchfej.io.destination import atomic_path, claim, is_same_file, prepare_directory
 
 
 def test_a_file_appears_only_when_complete_with_ordinary_permissions(tmp_path):
@@ -43,9 +46,31 @@ def test_a_file_in_the_way_is_found(tmp_path, name):
 
 
 def test_an_existing_folder_that_refuses_files_is_found(tmp_path, monkeypatch):
-    def refuse(dir, buffering):  # permission bits would not stop an administrator
+    attempts = []
+
+    def refuse(*arguments, **options):  # permission bits would not stop an administrator
+        attempts.append(arguments)
+        assert len(attempts) < 5, "a refusal is taken for a name in use"
         raise PermissionError(13, "Permission denied")
 
-    monkeypatch.setattr("tempfile.TemporaryFile", refuse)
-    with pytest.raises(PermissionError, match="cannot write in this folder"):
+    with monkeypatch.context() as windows, pytest.raises(PermissionError, match="cannot write in"):
+        windows.setattr("io.open", refuse)
+        windows.setattr("os.open", refuse)
+        windows.setattr("tempfile._os", SimpleNamespace(**vars(os) | {"name": "nt"}))
         prepare_directory(tmp_path)
+
+
+def test_files_are_told_apart_on_a_drive_that_numbers_them_all_zero(tmp_path, monkeypatch):
+    image, kernel = tmp_path / "image", tmp_path / "kernel"
+    image.touch()
+    kernel.touch()
+
+    def unnumbered(path, **options):
+        mode, _, *others = os.stat(path, **options)  # noqa: PTH116
+        return os.stat_result((mode, 0, *others))
+
+    monkeypatch.setattr("pathlib.Path.stat", unnumbered)
+    assert not is_same_file(image, kernel)
+    claim([image], inputs=[kernel])
+    with pytest.raises(ValueError, match="is an input"):
+        claim([tmp_path / "new/../image"], inputs=[image])

@@ -3,7 +3,6 @@
 import os
 import re
 import secrets
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -32,7 +31,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         OSError: If the file cannot be written. The message names `path`.
     """
     path = Path(path)
-    temporary = path.parent / f".{path.name[:_NAME_CHARACTERS]}.{secrets.token_hex(4)}.part"
+    temporary = _temporary_name(path)
     try:
         temporary.touch(exist_ok=False)  # unlike mkstemp, gives the umask's usual permissions
         yield temporary
@@ -93,8 +92,13 @@ def prepare_directory(path: str | os.PathLike[str]) -> Path:
     path = Path(path)
     try:
         path.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=path, buffering=0) as probe:
-            probe.write(b"\0")
+        # On Windows, tempfile takes a refusal for a name in use, and tries billions of others.
+        probe = _temporary_name(path / "probe")
+        try:
+            probe.write_bytes(b"\0")
+        finally:
+            with suppress(OSError):
+                probe.unlink()
     except FileExistsError as error:
         raise NotADirectoryError(
             f"{path}: is a file, not a folder. Choose another output folder."
@@ -106,14 +110,20 @@ def prepare_directory(path: str | os.PathLike[str]) -> Path:
     return path
 
 
-def _identity(path: Path) -> tuple[int, int] | None:
+def _temporary_name(path: Path) -> Path:
+    return path.parent / f".{path.name[:_NAME_CHARACTERS]}.{secrets.token_hex(4)}.part"
+
+
+def _identity(path: Path) -> tuple[int, int] | str | None:
     """What stays the same through links, mounts and letter case, unlike a name."""
     try:
         # Resolved first, since "new/../photos" is "photos" as soon as "new" has been made.
-        status = Path(os.path.realpath(path)).stat()
+        resolved = os.path.realpath(path)
+        status = Path(resolved).stat()
     except OSError:
         return None
-    return status.st_dev, status.st_ino
+    # Some network drives give every file the number 0.
+    return (status.st_dev, status.st_ino) if status.st_ino else os.path.normcase(resolved)
 
 
 def _remove_leftovers(paths: Iterable[Path]) -> None:
