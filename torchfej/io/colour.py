@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import imagecodecs
 import numpy as np
-from PIL import Image
 
 from torchfej.io.picture import Metadata
 from torchfej.io.samples import full_scale
@@ -45,12 +44,6 @@ def rgb_from_palette(samples: np.ndarray, palette: np.ndarray) -> np.ndarray:
         others = np.rint(others * (full_scale(palette.dtype) / full_scale(samples.dtype)))
     rgb = palette.T[indices.view(np.uint8) if indices.dtype == bool else indices]
     return np.concatenate([rgb, others.astype(palette.dtype)], axis=-1)
-
-
-def rgb_from_ycbcr(samples: np.ndarray) -> np.ndarray:
-    """Convert 8-bit luma and chroma, sampled alike."""
-    height, width, _ = samples.shape
-    return np.asarray(Image.frombytes("YCbCr", (width, height), samples.tobytes()).convert("RGB"))
 
 
 def _uncalibrated_rgb(inks: np.ndarray) -> np.ndarray:

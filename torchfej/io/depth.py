@@ -9,6 +9,7 @@ import tifffile
 
 from torchfej.io.picture import Page, Picture, TiffLayout
 from torchfej.io.samples import full_scale
+from torchfej.io.tiff_tags import NO_DATA, no_data_value
 
 Depth = Literal["same", "8", "16", "float"]
 
@@ -79,10 +80,17 @@ def _described_as(
         text = re.sub(r"<(\w+:)?Pixels\b[^>]*>", lambda tag: _retyped(tag[0], sample_type), text)
     if layout.lookup_table is not None:
         notes.append("ImageJ's lookup table left out, as it is for another depth")
+    tags = _with_scaled_ranges(layout.tags, gain)
+    if (marker := no_data_value(tags)) is not None and sample_type.kind != "f":
+        marker = round(np.nan_to_num(marker * gain).clip(0, full_scale(sample_type)))
+        tags = (
+            *(tag for tag in tags if tag[0] != NO_DATA),
+            (NO_DATA, "s", 0, b"%d" % marker, True),
+        )
     return replace(
         layout,
         description=text or None,
-        tags=_with_scaled_ranges(layout.tags, gain),
+        tags=tags,
         lookup_table=None,
     )
 

@@ -1,8 +1,12 @@
 """The file formats: how each is recognised, and what it can hold."""
 
 import re
+import zlib
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+import tifffile
 
 from torchfej.io.errors import opened
 from torchfej.io.picture import Format, Page, Picture
@@ -15,7 +19,15 @@ _SIGNATURES: dict[Format, bytes] = {
     "BMP": rb"BM.{13}\x00\x00\x00",
     "GIF": rb"GIF8[79]a",
     "NPY": rb"\x93NUMPY",
+    "FITS": rb"SIMPLE *=",
+    # The brand may be the container's own, with the codec's among the compatible ones.
+    "AVIF": rb"....ftyp(?:avi[fs]|m[is]f1(?:....){1,8}?avi[fs])",
+    "HEIC": rb"....ftyp(?:he[iv][cxms]|m[is]f1)",
+    # Canon's CR3 and CRW, Fujifilm, Olympus, Panasonic and Minolta. The others look like TIFF.
+    "raw": rb"....ftypcrx |II....HEAPCCDR|FUJIFILM|IIR[OS]|MMOR|IIU\x00|\x00MRM",
 }
+GZIP_SIGNATURE = b"\x1f\x8b"
+_START_BYTES = 1024
 
 # The formats that can be written, each with its usual suffix first.
 SUFFIXES: dict[Format, tuple[str, ...]] = {
@@ -25,8 +37,18 @@ SUFFIXES: dict[Format, tuple[str, ...]] = {
     "WebP": (".webp",),
     "BMP": (".bmp",),
     "NPY": (".npy",),
+    "FITS": (".fits", ".fit", ".fts"),
 }
-READABLE_SUFFIXES = frozenset({".gif", ".mpo"}.union(*SUFFIXES.values()))
+_RAW_SUFFIXES = (
+    *(".3fr", ".arw", ".cr2", ".cr3", ".crw", ".dcr", ".dng", ".erf", ".iiq", ".kdc", ".mef"),
+    *(".mos", ".mrw", ".nef", ".nrw", ".orf", ".pef", ".raf", ".rw2", ".rwl", ".sr2", ".srw"),
+)
+READABLE_SUFFIXES = frozenset(
+    {".gif", ".mpo", ".fz", ".avif", ".heic", ".heif", ".hif"}.union(
+        _RAW_SUFFIXES, *SUFFIXES.values()
+    )
+)
+READABLE_NAMES = "PNG, JPEG, TIFF, WebP, BMP, GIF, HEIC, AVIF, camera raw, FITS or .npy"
 
 METRES_PER_INCH = 0.0254
 
@@ -53,9 +75,14 @@ _CAPACITIES: dict[Format, _Capacity] = {
 def format_of_content(path: Path) -> Format | None:
     """Recognise a format by the file's first bytes."""
     with opened(path) as file:
-        start = file.read(18)
+        start = file.read(_START_BYTES)
+    if start.startswith(GZIP_SIGNATURE):
+        with suppress(zlib.error):
+            if re.match(_SIGNATURES["FITS"], zlib.decompressobj(wbits=31).decompress(start, 80)):
+                return "FITS"
     matches = (name for name, mark in _SIGNATURES.items() if re.match(mark, start, re.DOTALL))
-    return next(matches, None)
+    found = next(matches, None)
+    return "raw" if found == "TIFF" and (start[8:11] == b"CR\2" or _is_raw_tiff(path)) else found
 
 
 def format_of_suffix(path: Path) -> Format | None:
@@ -65,12 +92,12 @@ def format_of_suffix(path: Path) -> Format | None:
 
 def what_is_lost(picture: Picture, target: Format) -> str | None:
     """Name something in the picture that the format cannot hold, if there is anything."""
-    if target == "TIFF":
+    if target == "TIFF" or (target == "FITS" and picture.fits):
         return None
     pages = picture.pages
     if not picture.is_uniform or len({page.sample_type for page in pages}) > 1:
         return "pages of different sizes or types"
-    if target == "NPY":
+    if target in ("NPY", "FITS"):
         return "an alpha channel" if any(page.alpha is not None for page in pages) else None
     capacity = _CAPACITIES[target]
     if len(pages) > 1 and not (capacity.animation and pages[0].metadata.duration is not None):
@@ -79,9 +106,23 @@ def what_is_lost(picture: Picture, target: Format) -> str | None:
 
 
 def has_room_for_dpi(dpi: tuple[float, float], target: Format) -> bool:
-    """Whether PNG, JPEG, WebP or BMP can count this many whole dots to the metre or the inch."""
+    """Whether a format can store this resolution. Most count whole dots to the metre or inch."""
+    if target not in ("PNG", "JPEG", "BMP"):
+        return target == "TIFF"
     low, high = _CAPACITIES[target].dpi_range
     return all(low <= value <= high for value in dpi)
+
+
+def _is_raw_tiff(path: Path) -> bool:
+    """Whether a sensor's own data hides in a TIFF, whose first page is then mostly a preview."""
+    sensor = (tifffile.PHOTOMETRIC.CFA, tifffile.PHOTOMETRIC.LINEAR_RAW)
+    with suppress(Exception), tifffile.TiffFile(path) as tiff:  # reading reports any damage
+        first = tiff.pages.first
+        # Makers bend the format, so the name counts too, unless this is a plain picture.
+        if path.suffix.lower() in _RAW_SUFFIXES and (first.subifds or first.is_reduced):
+            return True
+        return any(page.keyframe.photometric in sensor for page in (first, *(first.pages or ())))
+    return False
 
 
 def _lost_from_page(page: Page, capacity: _Capacity) -> str | None:

@@ -23,20 +23,24 @@ def upright(
     samples: np.ndarray, metadata: Metadata, orientation: int, notes: list[str]
 ) -> tuple[np.ndarray, Metadata]:
     """Apply an orientation to `(H, W, S)` samples, as a view, and remove it from the metadata."""
-    if metadata.xmp:
-        metadata = replace(metadata, xmp=_XMP_ORIENTATION.sub(rb"\g<1>1", metadata.xmp))
-    if orientation not in range(2, 9):
-        return samples, metadata
     if swaps_sides(orientation):
         samples = samples.swapaxes(0, 1)
-        metadata = replace(metadata, dpi=metadata.dpi and metadata.dpi[::-1])
     if orientation in (2, 3, 6, 7):
         samples = samples[:, ::-1]
     if orientation in (3, 4, 7, 8):
         samples = samples[::-1]
-    if metadata.exif:
+    return samples, without_orientation(metadata, orientation, notes)
+
+
+def without_orientation(metadata: Metadata, orientation: int, notes: list[str]) -> Metadata:
+    """Make the metadata true of pixels to which the orientation has been applied."""
+    if metadata.xmp:
+        metadata = replace(metadata, xmp=_XMP_ORIENTATION.sub(rb"\g<1>1", metadata.xmp))
+    if swaps_sides(orientation):
+        metadata = replace(metadata, dpi=metadata.dpi and metadata.dpi[::-1])
+    if metadata.exif and orientation in range(2, 9):
         metadata = replace(metadata, exif=_reset(metadata.exif, orientation, notes))
-    return samples, metadata
+    return metadata
 
 
 def orientation_and_metadata(image: Image.Image) -> tuple[int, Metadata]:
@@ -51,7 +55,9 @@ def orientation_and_metadata(image: Image.Image) -> tuple[int, Metadata]:
     horizontal, vertical = map(float, image.info.get("dpi", (0, 0)))
     dpi = (horizontal, vertical) if horizontal > 0 and vertical > 0 else None
     icc, xmp = image.info.get("icc_profile") or None, image.info.get("xmp") or None
-    return orientation, Metadata(icc, dpi, block, xmp=xmp)
+    comment = image.info.get("comment", b"").replace(b"\0", b"")
+    text = ((b"tEXt", b"Comment\0" + comment),) if comment else ()
+    return orientation, Metadata(icc, dpi, block, xmp=xmp, text_chunks=text)
 
 
 def _reset(block: bytes, orientation: int, notes: list[str]) -> bytes | None:

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from torch import Tensor
 
-Format = Literal["PNG", "JPEG", "TIFF", "WebP", "BMP", "GIF", "NPY"]
+Format = Literal["PNG", "JPEG", "TIFF", "WebP", "BMP", "GIF", "NPY", "FITS", "HEIC", "AVIF", "raw"]
 Light = Literal["srgb", "linear"]
 VoxelSize = tuple[float | None, float | None, float | None]
 Chunk = tuple[bytes, bytes]
@@ -54,6 +54,7 @@ class TiffLayout:
         resolution_unit: The TIFF's own code for that unit; 1 means none.
         lookup_table: ImageJ's display colours for a grey page.
         tags: Further tags as tifffile's `extratags`.
+        no_data: Which `(H, W, S)` samples held GDAL's no-data value, if any did.
     """
 
     photometric: Literal["minisblack", "miniswhite", "rgb"] | None = None
@@ -67,6 +68,22 @@ class TiffLayout:
     resolution_unit: int = 1
     lookup_table: np.ndarray | None = None
     tags: tuple[tuple, ...] = ()
+    no_data: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class FitsImage:
+    """An HDU whose planes have become pages.
+
+    Attributes:
+        header: Its cards.
+        shape: The lengths of its axes, with the width last.
+        white: The physical value that a pixel of 1 stood for when it was read.
+    """
+
+    header: str
+    shape: tuple[int, ...]
+    white: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +123,7 @@ class Picture:
         light: Whether the file says that its values are proportional to light, or encoded for
             display. `None` if it says neither.
         voxel_size: (z, y, x) in nanometres, each `None` unless the file is calibrated.
+        fits: The HDUs of a FITS file in order: the images that were read, and the others as bytes.
     """
 
     pages: tuple[Page, ...]
@@ -116,6 +134,7 @@ class Picture:
     stacks: tuple[tuple[int, ...], ...] = ()
     light: Light | None = None
     voxel_size: VoxelSize = (None, None, None)
+    fits: tuple[FitsImage | bytes, ...] = ()
 
     def with_pixels(self, pixels: Iterable[Tensor]) -> "Picture":
         """Return the same picture with new pixels.

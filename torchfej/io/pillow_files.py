@@ -46,6 +46,10 @@ def read_with_pillow(path: Path, source: Format, max_pixels: int) -> Picture:
         check_pixel_count(path, image.width * image.height * frame_count, max_pixels)
         if source == "JPEG" and "mp" in image.info:
             notes.append("main picture read; embedded previews, maps or other views left out")
+        if "photoshop" in image.info:
+            notes.append("IPTC and Photoshop data left out")
+        if b"HasExtendedXMP" in image.info.get("xmp", b""):
+            notes.append("extended XMP left out")
         if source == "BMP":
             image.info["icc_profile"] = _bmp_profile(file)
         plays = image.info.get("loop", 1)
@@ -77,6 +81,8 @@ def write_with_pillow(path: Path, picture: Picture, target: Format) -> None:
     first, *others = map(_pillow_image, picture.pages)
     metadata = picture.pages[0].metadata
     known = {"icc_profile": metadata.icc, "dpi": metadata.dpi, "exif": metadata.exif}
+    known["xmp"] = metadata.xmp
+    known["comment"] = dict(metadata.text_chunks).get(b"tEXt", b"").partition(b"\0")[2]
     options = _SAVE_OPTIONS[target] | {name: value for name, value in known.items() if value}
     if target == "BMP":
         options.setdefault("dpi", (0, 0))  # "unknown", where Pillow would make up 96

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from torchfej.io.errors import MAX_PIXELS, FileContentError, decoding
-from torchfej.io.formats import format_of_content
+from torchfej.io.formats import READABLE_NAMES, format_of_content
+from torchfej.io.heif import read_avif, read_heic
 from torchfej.io.light import light_of
 from torchfej.io.npy import read_npy
-from torchfej.io.picture import Picture
+from torchfej.io.picture import Page, Picture
 from torchfej.io.pillow_files import read_with_pillow
 from torchfej.io.png import read_png
+from torchfej.io.profiles import fits_channels
 from torchfej.io.tiff_reading import read_tiff
 
 
@@ -21,7 +23,8 @@ def read_picture(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) 
     """Read an image file with everything needed to write it back. Safe to call from any thread.
 
     Args:
-        path: A PNG, JPEG, TIFF, WebP, BMP, GIF or `.npy` file, recognised by its content.
+        path: A PNG, JPEG, TIFF, WebP, BMP, GIF, HEIC, AVIF, camera raw, FITS or `.npy` file,
+            recognised by its content.
         max_pixels: The most pixels to accept over all pages, checked before decoding.
 
     Returns:
@@ -36,9 +39,7 @@ def read_picture(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) 
     if source is None:
         if path.stat().st_size == 0:
             raise FileContentError(path, "is empty. Copy or export it again.")
-        raise FileContentError(
-            path, "is not a PNG, JPEG, TIFF, WebP, BMP, GIF or .npy image. Convert it to one."
-        )
+        raise FileContentError(path, f"is not a {READABLE_NAMES} image. Convert it to one.")
     with decoding(path, source):
         match source:
             case "PNG":
@@ -47,9 +48,23 @@ def read_picture(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) 
                 picture = read_tiff(path, max_pixels)
             case "NPY":
                 picture = read_npy(path, max_pixels)
+            case "HEIC":
+                picture = read_heic(path, max_pixels)
+            case "AVIF":
+                picture = read_avif(path, max_pixels)
+            case "FITS":
+                from torchfej.io.fits_reading import read_fits  # astropy is slow to load
+
+                picture = read_fits(path, max_pixels)
+            case "raw":
+                from torchfej.io.camera_raw import read_raw
+
+                picture = read_raw(path, max_pixels)
             case _:
                 picture = read_with_pillow(path, source, max_pixels)
-    return replace(picture, notes=tuple(dict.fromkeys(picture.notes)), light=light_of(picture))
+    notes = list(picture.notes)
+    pages = tuple(_with_true_profile(page, notes) for page in picture.pages)
+    return replace(picture, pages=pages, notes=tuple(dict.fromkeys(notes)), light=light_of(picture))
 
 
 def read_image(
@@ -61,7 +76,8 @@ def read_image(
     Floats are returned as stored, including NaN and infinities.
 
     Args:
-        path: A PNG, JPEG, TIFF, WebP, BMP, GIF or `.npy` file, recognised by its content.
+        path: A PNG, JPEG, TIFF, WebP, BMP, GIF, HEIC, AVIF, camera raw, FITS or `.npy` file,
+            recognised by its content.
         page: Return only this page, slice or frame, counted from 0.
         max_pixels: The most pixels to accept over all pages, checked before decoding.
 
@@ -84,3 +100,10 @@ def read_image(
     if not picture.is_uniform:
         raise FileContentError(Path(path), f"has {count} pages of different shapes. {choice}")
     return torch.stack([each.pixels for each in picture.pages])
+
+
+def _with_true_profile(page: Page, notes: list[str]) -> Page:
+    if not page.metadata.icc or fits_channels(page.metadata.icc, len(page.pixels)):
+        return page
+    notes.append("colour profile left out, as it is for another colour model than the pixels")
+    return replace(page, metadata=replace(page.metadata, icc=None))

@@ -7,6 +7,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, RESUNI
 
 from torchfej.io.calibration import overrides_resolution_unit
 from torchfej.io.picture import TiffLayout
+from torchfej.io.tiff_tags import copied_tags
 
 _ALPHA_KINDS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 _IMAGEJ_TAGS = (50838, 50839)  # display ranges, channel colours, slice labels
@@ -32,7 +33,7 @@ def layout_of(page: tifffile.TiffPage, colours: int, notes: list[str]) -> TiffLa
         relative_resolution=_resolution(page),
         resolution_unit=page.resolutionunit,
         lookup_table=page.colormap if imagej and colours == 1 else None,
-        tags=_imagej_tags(page),
+        tags=(*_imagej_tags(page), *copied_tags(page, notes)),
     )
 
 

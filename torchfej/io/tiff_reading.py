@@ -2,25 +2,29 @@
 
 import logging
 import math
+import mmap
 from dataclasses import replace
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG
 
 from torchfej.io.calibration import voxel_size_of
-from torchfej.io.colour import rgb_from_cmyk, rgb_from_palette, rgb_from_ycbcr
+from torchfej.io.colour import rgb_from_cmyk, rgb_from_palette
 from torchfej.io.errors import FileContentError, check_pixel_count
 from torchfej.io.npy import MOST_CHANNELS
 from torchfej.io.orientation import swaps_sides, upright
-from torchfej.io.picture import Metadata, Page, Picture
+from torchfej.io.picture import Metadata, Page, Picture, TiffLayout
 from torchfej.io.samples import bits_in_use, inverted, page_from_samples
 from torchfej.io.tiff_exif import read_exif
 from torchfej.io.tiff_layout import dpi_of, layout_of
 from torchfej.io.tiff_stacks import stacks_of
+from torchfej.io.tiff_tags import no_data_value, xmp_of
 
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
+_DESCRIPTION_LOST = "OME metadata left out, as it describes the pages as they were stored"
 
 # Damage is reported by an exception here; without a handler tifffile would print it as well.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
@@ -34,7 +38,7 @@ def read_tiff(path: Path, max_pixels: int) -> Picture:
         _check_complete(tiff, directories)
         images = [page for page in directories if not (page.is_reduced or page.is_mask)]
         if not images and directories[0].subifds:
-            raise FileContentError(path, "is a camera raw file. Develop it to a 16-bit TIFF first.")
+            raise FileContentError(path, "has only a preview as its page. Export it as plain TIFF.")
         images = images or directories[:1]
         if len(images) < len(directories) or images[0].subifds:
             notes.append("thumbnails, masks and pyramid levels left out")
@@ -42,7 +46,7 @@ def read_tiff(path: Path, max_pixels: int) -> Picture:
         hidden_stack = _stack_behind_one_directory(tiff)
         repeats = hidden_stack.size // images[0].size if hidden_stack else 1
         check_pixel_count(path, repeats * sum(map(_pixel_count, images)), max_pixels)
-        stacks = [_slices(image, (hidden_stack or image).asarray()) for image in images]
+        stacks = [_slices(image, _decoded(path, hidden_stack or image)) for image in images]
         wide = max(bits_in_use(stack) or 0 for stack in stacks)  # one scale for all pages
         pages = []
         for image in images:
@@ -50,6 +54,7 @@ def read_tiff(path: Path, max_pixels: int) -> Picture:
 
         # OME-XML counts directories, so it no longer fits if one before the last page is gone.
         if tiff.is_ome and images != directories[: len(images)]:
+            notes.append(_DESCRIPTION_LOST)
             pages = [replace(page, tiff=replace(page.tiff, description=None)) for page in pages]
         volumes = stacks_of(tiff, len(pages))
         depth, height, width = voxel_size_of(directories[0])
@@ -100,6 +105,46 @@ def _pixel_count(page: tifffile.TiffPage) -> int:
     return count * page.samplesperpixel if page.samplesperpixel > MOST_CHANNELS + 1 else count
 
 
+def _decoded(path: Path, image: tifffile.TiffPage | tifffile.TiffPageSeries) -> np.ndarray:
+    if not (isinstance(image, tifffile.TiffPage) and _needs_libtiff(image)):
+        return image.asarray()
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        rgb = imagecodecs.tiff_decode(data, index=image.index, asrgb=True)[..., :3]
+    # libtiff applies the flips of an orientation, but not its exchange of sides. Undo them.
+    orientation = image.tags.valueof("Orientation", 1)
+    rgb = rgb[:: -1 if orientation in (3, 4, 7, 8) else 1]
+    rgb = rgb[:, :: -1 if orientation in (2, 3, 6, 7) else 1]
+    return np.moveaxis(rgb, -1, 0) if image.planarconfig == PLANARCONFIG.SEPARATE else rgb
+
+
+def _needs_libtiff(page: tifffile.TiffPage) -> bool:
+    """Whether this is YCbCr, whose subsampling and ReferenceBlackWhite tifffile does not apply."""
+    is_ycbcr = page.photometric == PHOTOMETRIC.YCBCR and page.samplesperpixel == 3
+    return is_ycbcr and page.dtype == np.uint8 and not _is_plain_jpeg(page)
+
+
+def _is_plain_jpeg(page: tifffile.TiffPage) -> bool:
+    return page.compression in _JPEG and page.planarconfig == PLANARCONFIG.CONTIG
+
+
+def _without_no_data(
+    samples: np.ndarray, layout: TiffLayout, notes: list[str]
+) -> tuple[np.ndarray, TiffLayout]:
+    """Remember where a map has no data, and mark it as unobserved if the type has NaN."""
+    value = no_data_value(layout.tags)
+    if value is None:
+        return samples, layout
+    with np.errstate(over="ignore"):
+        missing = np.isnan(samples) if math.isnan(value) else samples == value
+    if not missing.any():
+        return samples, layout
+    if samples.dtype.kind == "f":
+        samples = np.where(missing, np.nan, samples)
+    else:
+        notes.append("no-data pixels are kept, but count as values for their neighbours")
+    return samples, replace(layout, no_data=missing)
+
+
 def _slices(page: tifffile.TiffPage, array: np.ndarray) -> np.ndarray:
     """View decoded data as `(slices, H, W, S)`."""
     planes, _, height, width, interleaved = page.shaped
@@ -113,7 +158,7 @@ def _pages(
     if stack.dtype.kind not in "buif":
         raise FileContentError(path, f"holds {stack.dtype.name} values. Save real numbers.")
     orientation = int(page.tags.valueof("Orientation", 1))
-    stored = Metadata(page.iccprofile, dpi_of(page), read_exif(path, page, notes))
+    stored = Metadata(page.iccprofile, dpi_of(page), read_exif(path, page, notes), xmp=xmp_of(page))
     pages: list[Page] = []
     for samples in stack:
         bits = wide_bits if bits_in_use(samples) else _packed_bits(page)
@@ -123,8 +168,13 @@ def _pages(
         if page.photometric == PHOTOMETRIC.PALETTE and colours == 3:
             bits = None
         reshaped = swaps_sides(orientation) or samples.shape[-1] != page.samplesperpixel
-        if pages or (reshaped and (page.is_ome or page.is_shaped)):
+        if pages:
             layout = replace(layout, description=None, tags=())
+        elif reshaped and (page.is_ome or page.is_shaped):
+            layout = replace(layout, description=None)
+            notes += [_DESCRIPTION_LOST] if page.is_ome else []
+        if samples.shape[-1] == page.samplesperpixel:
+            samples, layout = _without_no_data(samples, layout, notes)
         if swaps_sides(orientation) and layout.relative_resolution:
             layout = replace(layout, relative_resolution=layout.relative_resolution[::-1])
         pages.append(
@@ -166,10 +216,7 @@ def _as_grey_or_rgb(
             return rgb_from_palette(samples, page.colormap), metadata, 3
         case PHOTOMETRIC.SEPARATED if count - len(page.extrasamples) == 4:
             return *rgb_from_cmyk(samples, metadata, notes), 3
-        case PHOTOMETRIC.YCBCR if count == 3:
-            if page.compression in _JPEG and page.planarconfig == PLANARCONFIG.CONTIG:
-                return samples, metadata, 3  # converted by the JPEG decoder
-            if samples.dtype == np.uint8:
-                return rgb_from_ycbcr(samples), metadata, 3
+        case PHOTOMETRIC.YCBCR if count == 3 and (_is_plain_jpeg(page) or _needs_libtiff(page)):
+            return samples, metadata, 3  # converted by the decoder
     model = getattr(page.photometric, "name", page.photometric)
     raise FileContentError(path, f"uses the {model} colour model. Export it as RGB or grey.")

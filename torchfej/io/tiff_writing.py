@@ -9,6 +9,7 @@ from tifffile import EXTRASAMPLE, RESUNIT
 from torchfej.io.picture import Page, Picture
 from torchfej.io.samples import inverted, samples_from_page
 from torchfej.io.tiff_exif import attach_directories, exif_tags
+from torchfej.io.tiff_tags import XMP, no_data_value
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**26  # 32-bit offsets, less room for the tags
 
@@ -33,6 +34,8 @@ def _write_page(writer: tifffile.TiffWriter, page: Page) -> None:
     layout, metadata = page.tiff, page.metadata
     samples = samples_from_page(page, layout.alpha_index)
     count = samples.shape[-1]
+    if layout.no_data is not None and (marker := no_data_value(layout.tags)) is not None:
+        samples[layout.no_data] = marker
     photometric: str = layout.photometric or ("rgb" if len(page.pixels) == 3 else "minisblack")
     if photometric == "miniswhite":
         samples = inverted(samples, page.bits)
@@ -53,6 +56,8 @@ def _write_page(writer: tifffile.TiffWriter, page: Page) -> None:
     if resolution is None or unit not in list(RESUNIT):
         resolution, unit = metadata.dpi, RESUNIT.INCH if metadata.dpi else RESUNIT.NONE
 
+    xmp = [(XMP, "B", len(metadata.xmp), metadata.xmp, True)] if metadata.xmp else []
+
     writer.write(
         samples,
         photometric=photometric,
@@ -66,7 +71,7 @@ def _write_page(writer: tifffile.TiffWriter, page: Page) -> None:
         resolution=resolution,
         resolutionunit=unit,
         description=layout.description.encode() if layout.description else None,
-        extratags=[*layout.tags, *exif_tags(metadata.exif)],
+        extratags=[*layout.tags, *exif_tags(metadata.exif), *xmp],
         software=False,
         metadata=None,
     )

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfej.io.carrying import carried_into
 from torchfej.io.destination import atomic_path
 from torchfej.io.errors import FileContentError
-from torchfej.io.formats import SUFFIXES, format_of_suffix, has_room_for_dpi, what_is_lost
+from torchfej.io.formats import SUFFIXES, format_of_suffix, what_is_lost
 from torchfej.io.npy import MOST_CHANNELS, write_npy
 from torchfej.io.picture import Format, Page, Picture
 from torchfej.io.pillow_files import write_with_pillow
@@ -20,10 +21,11 @@ from torchfej.io.samples import full_scale
 from torchfej.io.tiff_writing import write_tiff
 
 _SAMPLE_TYPES: dict[int | str, type] = {8: np.uint8, 16: np.uint16, "float": np.float32}
+_ANY_TYPE = ("TIFF", "NPY", "FITS")
 _TENSOR_AXES = {2: "HW", 3: "CHW", 4: "PCHW"}
 
 
-def write_picture(path: str | os.PathLike[str], picture: Picture) -> None:
+def write_picture(path: str | os.PathLike[str], picture: Picture) -> tuple[str, ...]:
     """Write a picture with the depth, alpha and metadata that it was read with.
 
     Integers are rounded and clipped; floats are neither scaled nor clipped to [0, 1].
@@ -31,6 +33,9 @@ def write_picture(path: str | os.PathLike[str], picture: Picture) -> None:
     Args:
         path: The file to create or replace. Its suffix chooses the format.
         picture: What to write.
+
+    Returns:
+        Notes for the user on metadata that the format has no room for.
 
     Raises:
         OSError: If the file cannot be written.
@@ -42,9 +47,9 @@ def write_picture(path: str | os.PathLike[str], picture: Picture) -> None:
         raise FileContentError(
             path, "integers cannot hold NaN pixels. Replace them, or write a float .tif or .npy."
         )
-    if target not in ("TIFF", "NPY"):
-        pages = (_with_storable_dpi(_in_whole_bytes(page), target) for page in picture.pages)
-        picture = replace(picture, pages=tuple(pages))
+    picture, notes = carried_into(picture, target)
+    if target not in _ANY_TYPE:
+        picture = replace(picture, pages=tuple(map(_in_whole_bytes, picture.pages)))
     with atomic_path(path) as temporary:
         match target:
             case "PNG":
@@ -53,8 +58,13 @@ def write_picture(path: str | os.PathLike[str], picture: Picture) -> None:
                 write_tiff(temporary, picture)
             case "NPY":
                 write_npy(temporary, picture)
+            case "FITS":
+                from torchfej.io.fits_writing import write_fits  # astropy is slow to load
+
+                write_fits(temporary, picture)
             case _:
                 write_with_pillow(temporary, picture, target)
+    return notes
 
 
 def check_writable(path: str | os.PathLike[str], picture: Picture) -> Format:
@@ -113,7 +123,7 @@ def write_image(
         image: `(H, W)`, `(C, H, W)` or `(pages, C, H, W)`, on any device. In floats 1 is white;
             uint8 and uint16 use their whole range. Every channel is a colour, none is alpha.
         depth: 8 or 16 bits, rounded and clipped, or `"float"` for float32 values as they are.
-            The default is `"float"` for `.tif` and `.npy`, and 8 otherwise.
+            The default is `"float"` for `.tif`, `.fits` and `.npy`, and 8 otherwise.
 
     Raises:
         OSError: If the file cannot be written.
@@ -125,7 +135,7 @@ def write_image(
     if not isinstance(image, Tensor):
         raise TypeError(f"The image must be a torch tensor, got {type(image).__name__}.")
     if depth is None:
-        depth = "float" if format_of_suffix(path) in ("TIFF", "NPY") else 8
+        depth = "float" if format_of_suffix(path) in _ANY_TYPE else 8
     if depth not in _SAMPLE_TYPES:
         raise FileContentError(path, f"depth is {depth!r}. Pass 8, 16 or 'float'.")
     pixels = _as_pages(path, image)
@@ -159,6 +169,8 @@ def _as_pages(path: Path, image: Tensor) -> Tensor:
 
 
 def _best_format(picture: Picture) -> Format:
+    if picture.format == "raw":  # photo editors honour a TIFF's linear profile
+        return "TIFF"
     for candidate in (picture.format, "PNG"):
         if candidate and candidate in SUFFIXES and not what_is_lost(picture, candidate):
             return candidate
@@ -177,10 +189,3 @@ def _in_whole_bytes(page: Page) -> Page:
     gain = full_scale(sample_type) / full_scale(page.sample_type, page.bits)
     alpha = None if page.alpha is None else np.rint(page.alpha * gain).astype(sample_type)
     return replace(page, sample_type=sample_type, alpha=alpha, bits=None)
-
-
-def _with_storable_dpi(page: Page, target: Format) -> Page:
-    """Leave out a resolution that would come out as another, as a microscope's does in a JPEG."""
-    if page.metadata.dpi is None or has_room_for_dpi(page.metadata.dpi, target):
-        return page
-    return replace(page, metadata=replace(page.metadata, dpi=None))

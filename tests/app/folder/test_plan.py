@@ -26,10 +26,10 @@ def test_a_folder_leaves_out_its_kernel_and_says_what_else(deblur, photo, report
     photo("in/a.png").rename("in/no suffix")
     photo("in/psf.png", (3, 3))
     photo("in/sub/b.png")
-    Path("in/phone.heic").write_bytes(b"\0\0\0\x18ftypheic")
+    Path("in/phone.mp4").write_bytes(b"\0\0\0\x18ftypmp42")
     run = deblur("in", "--kernel", "in/psf.png", "-o", "out")
     assert [row["output"] for row in report()] == ["out/no suffix.png"]
-    assert "phone.heic, sub" in run.out
+    assert "phone.mp4, sub" in run.out
 
 
 @pytest.mark.parametrize("named", ["empty", "missing.png", "*.png"])

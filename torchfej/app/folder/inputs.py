@@ -71,7 +71,9 @@ def _search(path: Path) -> list[Path] | None:
 
 def _matches(pattern: Path) -> list[Path]:
     # Whatever exists is no pattern, so that folders such as "scans [2020]" need no escaping.
-    root = next(folder for folder in pattern.parents if folder.is_dir())
+    root = next((folder for folder in pattern.parents if folder.is_dir()), None)
+    if root is None:  # a drive or share that is not there
+        return []
     rest = str(pattern.relative_to(root))
     for spelling in (rest.replace("[", "[[]"), rest):
         names = glob.glob(spelling, root_dir=root, recursive=True)  # noqa: PTH207 (skips hidden)

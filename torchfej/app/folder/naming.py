@@ -42,15 +42,20 @@ def output_names(sources: list[Path]) -> list[Names]:
     }
     usual = _numbered([Path(qualified[source]) for source in sources])
 
-    users_of_stem = Counter(_folded(name.stem) for name in usual)
+    users_of_stem = Counter(_folded(_stem(name)) for name in usual)
     taken = set(users_of_stem)
     names = []
     for name in usual:
-        stem = name.stem
+        stem = _stem(name)
         if users_of_stem[_folded(stem)] > 1:
             stem = _claim(f"{stem}-{name.suffix[1:]}", "", taken)
         names.append(Names(name.name, stem))
     return names
+
+
+def _stem(name: Path) -> str:
+    """Take off both suffixes of a compressed file such as `m51.fits.gz`."""
+    return Path(name.stem).stem if name.suffix.lower() in (".gz", ".fz") else name.stem
 
 
 def _told_apart(namesakes: list[Path]) -> Iterable[tuple[Path, str]]:
