@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torchfej.engine.solve import solve
     from torchfej.engine.splitting import davis_yin, douglas_rachford, forward_backward
     from torchfej.engine.user_cuts import solve_with_cuts
+    from torchfej.estimates.repair import repair_kernel
     from torchfej.imaging.deblur import DeblurResult, deblur
     from torchfej.imaging.layers import Constrain, DataConsistency, Deblur
     from torchfej.imaging.transforms import DeblurTransform
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from torchfej.operators.blur import Blur
     from torchfej.operators.differences import Differences
     from torchfej.operators.kernels import disk_kernel, gaussian_kernel, motion_kernel
+    from torchfej.operators.optics import optical_kernel
     from torchfej.operators.sampling import Downsample, Mask
     from torchfej.priors.restore import restore
     from torchfej.sets.base import ConvexSet
@@ -45,6 +47,7 @@ _NAMES_BY_MODULE = {
     "engine.solve": ["solve"],
     "engine.splitting": ["davis_yin", "douglas_rachford", "forward_backward"],
     "engine.user_cuts": ["solve_with_cuts"],
+    "estimates.repair": ["repair_kernel"],
     "imaging.deblur": ["DeblurResult", "deblur"],
     "imaging.layers": ["Constrain", "DataConsistency", "Deblur"],
     "imaging.transforms": ["DeblurTransform"],
@@ -54,6 +57,7 @@ _NAMES_BY_MODULE = {
     "operators.blur": ["Blur"],
     "operators.differences": ["Differences"],
     "operators.kernels": ["disk_kernel", "gaussian_kernel", "motion_kernel"],
+    "operators.optics": ["optical_kernel"],
     "operators.sampling": ["Downsample", "Mask"],
     "priors.restore": ["restore"],
     "sets.base": ["ConvexSet"],

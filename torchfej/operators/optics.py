@@ -1,0 +1,180 @@
+"""The point-spread function of an ideal microscope, by scalar diffraction theory."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchfej.operators.tensors import require, require_positive
+
+# Lateral lengths are in units of wavelength / aperture. The Airy pattern's first zero is at 0.61.
+_AIRY_RADIUS = 0.61
+_REACH_IN_FOCUS = 5.0  # holds 98% of the light
+_PROFILE_STEP = 1 / 64
+_SUBPIXEL_STEP = 1 / 24
+# The default depth on each side of the focus, in zeros of the axial profile.
+_WIDE_FIELD_ZEROS, _CONFOCAL_ZEROS = 8, 4
+# The default width holds the rays of this share of the pupil's radius; the last ones are steep.
+_PUPIL_HELD = 0.9
+_LONGEST_REACH = 100
+_MOST_VOXELS = 50_000_000
+
+
+def optical_kernel(
+    numerical_aperture: float,
+    wavelength: float,
+    refractive_index: float,
+    voxel_size: float | Sequence[float],
+    *,
+    pinhole: float | None = None,
+    excitation: float | None = None,
+    size: int | Sequence[int] | None = None,
+    dtype: torch.dtype = torch.float32,
+) -> Tensor:
+    """The point-spread function of a wide-field or confocal fluorescence microscope.
+
+    The pupil is evenly lit and free of aberrations, so the plane of focus holds an Airy pattern.
+    Defocus is exact at any aperture; polarisation is ignored. Each slice is integrated over its
+    pixels. A confocal function is that of the excitation, times the light that passes the pinhole.
+
+    Args:
+        numerical_aperture: The objective's.
+        wavelength: Of the emitted light in vacuum, in nanometres.
+        refractive_index: Of the immersion medium: 1 for air, 1.33 for water, 1.515 for oil.
+        voxel_size: In the specimen, in nanometres. One number or ``(y, x)`` gives a 2-D kernel,
+            and ``(z, y, x)`` a 3-D one.
+        pinhole: Its diameter in Airy units of the emitted light, for a confocal microscope.
+            0 is a point. Without it the microscope is wide-field.
+        excitation: The laser's wavelength in a confocal microscope. By default ``wavelength``.
+        size: The kernel's sides, or one number for all. By default they are odd, hold 98% of the
+            light in focus, and follow the cone out to the axial profile's eighth zero (fourth if
+            confocal).
+        dtype: The type of the result.
+
+    Returns:
+        ``(h, w)`` or ``(d, h, w)``, with the focus at ``size // 2``, summing to one.
+
+    Raises:
+        ValueError: If the aperture is not below the index, or a length is not in nanometres.
+
+    Example:
+        >>> optical_kernel(1.4, 520, 1.515, 65).shape
+        torch.Size([59, 59])
+        >>> optical_kernel(1.2, 520, 1.33, (200, 80, 80), pinhole=1, excitation=488).shape
+        torch.Size([29, 97, 97])
+    """
+    steps = list(voxel_size) if isinstance(voxel_size, Sequence) else [voxel_size] * 2
+    _check_optics(numerical_aperture, wavelength, refractive_index, steps, pinhole, excitation)
+    # From here on lengths are in units of wavelength / aperture, so only the cone's angle is left.
+    steps = [step * numerical_aperture / wavelength for step in steps]
+    sine = numerical_aperture / refractive_index
+    sides = _default_sides(steps, sine, pinhole is not None) if size is None else size
+    sides = list(sides) if isinstance(sides, Sequence) else [sides] * len(steps)
+    require(
+        len(sides) == len(steps) and all(isinstance(side, int) and side > 0 for side in sides),
+        f"size must be one positive whole number, or {len(steps)} like voxel_size, got {size}.",
+    )
+    require(
+        math.prod(sides) <= _MOST_VOXELS,
+        f"A kernel of {' x '.join(map(str, sides))} voxels is too large. Check the voxel size.",
+    )
+    depths = torch.zeros(1, dtype=torch.float64)
+    if len(steps) == 3:
+        depths = (torch.arange(sides[0], dtype=torch.float64) - sides[0] // 2) * steps[0]
+    rows, columns = map(_subpixels, sides[-2:], steps[-2:])
+    distances = torch.hypot(rows[:, :, None, None], columns) / _PROFILE_STEP
+
+    opening = _AIRY_RADIUS * (pinhole or 0)
+    reach = min(float(distances.max()) * _PROFILE_STEP, _LONGEST_REACH) + opening
+    count = int(reach / _PROFILE_STEP) + 2
+    radii = torch.arange(count, dtype=torch.float64) * _PROFILE_STEP
+    profiles = _intensity(radii, depths, sine)
+    if pinhole is not None:
+        finer = wavelength / (excitation or wavelength)
+        passed = profiles @ _arcs_inside(radii, opening) if opening > _PROFILE_STEP else profiles
+        profiles = passed * _intensity(radii * finer, depths * finer, sine)
+
+    quadrants = _integrated(profiles, distances)
+    down, across = ((torch.arange(side) - side // 2).abs() for side in sides[-2:])
+    kernel = quadrants[:, down[:, None], across].reshape(sides)
+    return (kernel / kernel.sum()).to(dtype)
+
+
+def _check_optics(
+    aperture: float,
+    wavelength: float,
+    index: float,
+    steps: list[float],
+    pinhole: float | None,
+    excitation: float | None,
+) -> None:
+    require_positive("numerical_aperture", aperture)
+    require(
+        aperture < index < math.inf,
+        f"A numerical aperture of {aperture:g} needs a refractive index above it, got {index:g}. "
+        "Give the immersion medium's: 1 for air, 1.33 for water, 1.515 for oil.",
+    )
+    for name, length in ("wavelength", wavelength), ("excitation", excitation):
+        require(
+            length is None or 50 <= length < math.inf,
+            f"{name} must be in nanometres, such as 520, got {length}.",
+        )
+    require(len(steps) in (2, 3), f"voxel_size must be one number, (y, x) or (z, y, x): {steps}.")
+    require(
+        all(wavelength / 200 <= step < math.inf for step in steps),
+        f"The voxel size must be in nanometres, such as 65, got {min(steps):g}.",
+    )
+    require(
+        pinhole is None or 0 <= pinhole <= 20,
+        f"pinhole must be a diameter of 0 to 20 Airy units, such as 1, got {pinhole}.",
+    )
+    require(
+        excitation is None or pinhole is not None,
+        "excitation only shapes a confocal kernel. Give pinhole too, or leave it out.",
+    )
+
+
+def _default_sides(steps: list[float], sine: float, confocal: bool) -> list[int]:
+    reaches = [_REACH_IN_FOCUS] * 2
+    if len(steps) == 3:
+        first_zero = sine / (1 - math.sqrt(1 - sine**2))
+        depth = first_zero * (_CONFOCAL_ZEROS if confocal else _WIDE_FIELD_ZEROS)
+        radius = max(_REACH_IN_FOCUS, depth * math.tan(math.asin(_PUPIL_HELD * sine)))
+        reaches = [depth, radius, radius]
+    return [2 * math.ceil(reach / step) + 1 for reach, step in zip(reaches, steps, strict=True)]
+
+
+def _subpixels(side: int, step: float) -> Tensor:
+    """``(pixels, points)``: where to sample each pixel from the centre outwards."""
+    # The limit only binds for pixels far wider than the pattern, which then fills just one.
+    count = min(math.ceil(step / _SUBPIXEL_STEP), 256) | 1
+    within = (torch.arange(count, dtype=torch.float64) - count // 2) / count
+    return (torch.arange(side // 2 + 1)[:, None] + within) * step
+
+
+def _intensity(radii: Tensor, depths: Tensor, sine: float) -> Tensor:
+    """``(depths, radii)``: the squared Hankel transform of the defocused pupil."""
+    cycles = float(radii[-1] + depths.abs().max() * (1 - math.sqrt(1 - sine**2)) / sine)
+    count = 256 + math.ceil(16 * cycles)
+    pupil = (torch.arange(count, dtype=torch.float64) + 0.5) / count
+    rings = torch.special.bessel_j0(math.tau * pupil[:, None] * radii) * pupil[:, None]
+    phases = math.tau * depths[:, None] * (1 - (sine * pupil) ** 2).sqrt() / sine
+    return (phases.cos() @ rings) ** 2 + (phases.sin() @ rings) ** 2
+
+
+def _arcs_inside(radii: Tensor, opening: float) -> Tensor:
+    """``(rings, sources)``: the length of each ring around a source that lies in the pinhole."""
+    ring, source = radii[:, None], radii
+    cosines = (ring**2 + source**2 - opening**2) / (2 * ring * source).clamp_min(1e-12)
+    return 2 * ring * cosines.clamp(-1, 1).acos()
+
+
+def _integrated(profiles: Tensor, distances: Tensor) -> Tensor:
+    """Average each radial profile over the pixels, given its index at each of their points."""
+    last = profiles.shape[1] - 1
+    below = distances.clamp_max(last - 1).long()
+    share, reached = distances - below, distances <= last
+    return torch.stack(
+        [(row[below].lerp(row[below + 1], share) * reached).mean((1, 3)) for row in profiles]
+    )
