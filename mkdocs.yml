@@ -7,6 +7,7 @@ nav:
   - index.md
   - Deblurring files: deblurring.md
   - Image and kernel files: files.md
+  - Getting a point-spread function: psf.md
   - Describing a problem with sets: sets.md
   - Restoring from sets: restoring.md
   - Layers: layers.md

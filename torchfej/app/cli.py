@@ -1,5 +1,6 @@
 """The `torchfej` command. Each command imports its own work, so that `--help` needs no torch."""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -65,7 +66,11 @@ def deblur(
         Option("--out", "-o", metavar="OUT", help="A folder, or a file name for a single input."),
     ],
     kernel: Annotated[
-        Path | None, Option(metavar="FILE", help="The blur, as an image, .npy or text file.")
+        list[Path] | None,
+        Option(
+            metavar="FILE",
+            help="The blur, as an image, FITS, .npy, MATLAB or text file. Repeat for each channel.",
+        ),
     ] = None,
     gaussian: Annotated[
         str | None,
@@ -78,6 +83,46 @@ def deblur(
     disk: Annotated[
         float | None, Option(metavar="RADIUS", help="A lens out of focus, in pixels.")
     ] = None,
+    na: Annotated[
+        float | None,
+        Option(
+            "--na",
+            metavar="APERTURE",
+            help="Compute a microscope's blur from its numerical aperture, --wavelength and "
+            "--refractive-index.",
+        ),
+    ] = None,
+    wavelength: Annotated[
+        list[str] | None,
+        Option(metavar="NM", help="Of the emitted light. One for each channel: 461,520."),
+    ] = None,
+    refractive_index: Annotated[
+        float | None,
+        Option(metavar="N", help="Of the immersion medium: air 1, water 1.33, oil 1.515."),
+    ] = None,
+    pinhole: Annotated[
+        float | None,
+        Option(metavar="AIRY", help="A confocal pinhole's diameter. Wide-field without it."),
+    ] = None,
+    excitation: Annotated[
+        list[str] | None,
+        Option(metavar="NM", help="A confocal laser's wavelength, for each channel."),
+    ] = None,
+    voxel_size: Annotated[
+        str | None,
+        Option(metavar="NM", help="The image's pixel, or Z,Y,X. Read from each file by default."),
+    ] = None,
+    oversampling: Annotated[
+        str | None,
+        Option(
+            metavar="FACTOR",
+            help="The kernel file's samples to a pixel, or Z,Y,X. From the headers by default.",
+        ),
+    ] = None,
+    repair: Annotated[
+        bool,
+        Option(help="Take a camera's offset and noise off a kernel file, unwrap it and bin it."),
+    ] = True,
     noise: Annotated[
         float | None,
         Option(
@@ -96,6 +141,16 @@ def deblur(
     smoothness: Annotated[
         float, Option(metavar="FACTOR", help="2 is smoother, 0.5 is sharper.")
     ] = 1.0,
+    iterations: Annotated[
+        int | None, Option(metavar="N", help="Steps of total variation. More take longer.")
+    ] = None,
+    depth: Annotated[
+        str,
+        Option(
+            metavar="same|8|16|float",
+            help="The results' samples. float is in the input's units and clips no highlight.",
+        ),
+    ] = "same",
     device: Annotated[
         str | None, Option(metavar="NAME", help="cpu, cuda, cuda:1. CUDA by default, if present.")
     ] = None,
@@ -115,19 +170,29 @@ def deblur(
         bool, Option("--resume", help="Skip files already done with the same settings.")
     ] = False,
 ) -> None:
-    """Deblur image files. Give one of --kernel, --gaussian, --motion and --disk."""
+    """Deblur image files. Give one of --kernel, --gaussian, --motion, --disk and --na."""
     with errors_as_messages():
         job = _job_from_flags(
             {
                 "inputs": inputs,
                 "out": out,
-                "kernel": kernel,
-                "gaussian": None if gaussian is None else gaussian.split(","),
-                "motion": None if motion is None else motion.split(","),
+                "kernel": kernel or None,
+                "gaussian": _listed(gaussian),
+                "motion": _listed(motion),
                 "disk": disk,
+                "na": na,
+                "wavelength": _listed(*wavelength or ()),
+                "refractive_index": refractive_index,
+                "pinhole": pinhole,
+                "excitation": _listed(*excitation or ()),
+                "voxel_size": _listed(voxel_size),
+                "oversampling": _listed(oversampling),
+                "repair": repair,
                 "noise": noise,
                 "prior": prior,
                 "smoothness": smoothness,
+                "iterations": iterations,
+                "depth": depth.lower(),
                 "device": device,
                 "batch_size": batch_size,
                 "tile": tile,
@@ -171,11 +236,16 @@ def demo(
     raise typer.Exit(exit_code)
 
 
+def _listed(*texts: str | None) -> list[str] | None:
+    """The values of a flag that takes several, by commas or by being repeated."""
+    return [value for text in texts if text is not None for value in text.split(",")] or None
+
+
 def _job_from_flags(flags: dict[str, Any]) -> "DeblurJob":
     """Check flags by the rules of a config, and word a refusal in terms of flags."""
     from pydantic import ValidationError
 
-    from torchfej.app.config.deblur import BLURS, DeblurJob
+    from torchfej.app.config.deblur import BLUR_SETTINGS, DeblurJob
     from torchfej.app.config.section import first_reason
 
     try:
@@ -186,6 +256,6 @@ def _job_from_flags(flags: dict[str, Any]) -> "DeblurJob":
         reason = f"{error['input']!r} is not a number. Separate numbers by commas"
     if error["loc"]:
         raise ValueError(f"--{str(error['loc'][0]).replace('_', '-')}: {reason}.")
-    for name in BLURS:
-        reason = reason.replace(name, f"--{name}")
+    for name in BLUR_SETTINGS:
+        reason = re.sub(rf"\b{name}\b", f"--{name.replace('_', '-')}", reason)
     raise ValueError(f"{reason}.")

@@ -1,44 +1,56 @@
 """Reading blur kernels from images, arrays and text."""
 
 import os
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchfej.io.acquisition import MOST_PAGE_CHANNELS, SkySampling, page_axes, sky_sampling
+from torchfej.io.depth import white_of
 from torchfej.io.errors import MAX_PIXELS, FileContentError, check_pixel_count
 from torchfej.io.formats import format_of_content
+from torchfej.io.matlab import is_matlab, read_matlab
 from torchfej.io.npy import MOST_CHANNELS, map_array
-from torchfej.io.picture import Page
+from torchfej.io.picture import Page, VoxelSize
 from torchfej.io.reading import read_picture
-from torchfej.io.samples import full_scale
-from torchfej.io.tables import read_table
+from torchfej.io.tables import NotATableError, read_table
 from torchfej.operators.blur import ZERO_SUM
 
 
-class KernelFile(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class KernelFile:
     """A kernel as its file holds it.
 
     Attributes:
-        values: Float32 and not normalised: `(h, w)`, `(C, h, w)` with one kernel for each colour,
-            or `(d, h, w)` if volumetric.
-        volumetric: Whether the first of three axes is depth rather than colour.
+        values: Float32 and not normalised: `(C, h, w)` or `(C, d, h, w)`. One channel serves all.
+        may_be_channels: Whether nothing says that `d` is depth, and not one kernel a channel.
+        white: The file's own value that 1 stands for.
+        voxel_size: (z, y, x) in nanometres, as far as the file says.
+        sky: What a FITS header says of the pixels.
+        notes: What reading decided or left out.
     """
 
     values: Tensor
-    volumetric: bool
+    may_be_channels: bool = False
+    white: float = 1.0
+    voxel_size: VoxelSize = (None, None, None)
+    sky: SkySampling = SkySampling()  # noqa: RUF009 (a tuple)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def dims(self) -> int:
+        """2 for a flat kernel and 3 for a volumetric one."""
+        return self.values.ndim - 1
 
 
 def read_kernel(path: str | os.PathLike[str]) -> KernelFile:
-    """Read a kernel from an image of any depth, a `.npy` array or a text table.
+    """Read a kernel from an image of any depth, a `.npy` or MATLAB array, or a text table.
 
     Args:
         path: The file, recognised by its content.
-
-    Returns:
-        The values, and whether they describe a blur in three dimensions.
 
     Raises:
         OSError: If the file cannot be opened.
@@ -46,64 +58,110 @@ def read_kernel(path: str | os.PathLike[str]) -> KernelFile:
     """
     path = Path(path)
     source = format_of_content(path)
+    notes: list[str] = []
     if source == "NPY":
-        kernel = _from_array(path)
+        array = map_array(path)
+        kernel = _from_array(path, array, _numpy_axes(array.shape), notes)
     elif source:
         kernel = _from_image(path)
+    elif is_matlab(path):
+        array = read_matlab(path, notes)
+        kernel = _from_array(path, array, _matlab_axes(array.shape), notes)
     else:
-        kernel = KernelFile(torch.from_numpy(read_table(path)).float(), volumetric=False)
-    _check_values(path, kernel)
+        kernel = _from_array(path, _table(path, notes), "hw", notes)
+    if kernel.dims == 3 and kernel.values.shape[1] == 1:
+        kernel = replace(kernel, values=kernel.values[:, 0], may_be_channels=False)
+    _check_values(path, kernel.values.double())
     return kernel
 
 
-def _from_array(path: Path) -> KernelFile:
-    array = map_array(path)
+def _table(path: Path, notes: list[str]) -> np.ndarray:
+    try:
+        return read_table(path, notes)
+    except NotATableError as error:
+        raise FileContentError(
+            path,
+            "holds no numbers in a format that is read. Save the kernel as TIFF, FITS, PNG, JPEG, "
+            "WebP, BMP, GIF, .npy, MATLAB .mat, or text with one row of values a line.",
+        ) from error
+
+
+def _numpy_axes(shape: tuple[int, ...]) -> str:
+    """Tell the axes by their lengths: channels are few, and are first unless the shape says no."""
+    if len(shape) < 3:
+        return "hw"
+    is_last = shape[-1] <= MOST_CHANNELS < min(shape[-3:-1])
+    if len(shape) == 3:
+        return "hwc" if is_last else "dhw"
+    if is_last:
+        return "dhwc"
+    return "dchw" if shape[1] <= MOST_CHANNELS < shape[0] else "cdhw"
+
+
+def _matlab_axes(shape: tuple[int, ...]) -> str:
+    if len(shape) < 4:
+        return "hwd"[: len(shape)]
+    return "hwcd" if shape[2] <= MOST_CHANNELS < shape[3] else "hwdc"
+
+
+def _from_array(path: Path, array: np.ndarray, axes: str, notes: list[str]) -> KernelFile:
     check_pixel_count(path, array.size, MAX_PIXELS)
-    if array.ndim > 3:
-        raise FileContentError(path, f"has shape {array.shape}. Save a kernel of 1 to 3 axes.")
-    values = torch.from_numpy(np.array(array, np.float64, order="C", ndmin=2)).float()
-    if values.ndim == 3:
-        channels_last = values.shape[-1] <= MOST_CHANNELS < min(values.shape[:2])
-        if channels_last and _is_grey(values.movedim(-1, 0)):
-            values = values[..., 0].contiguous()
-        elif len(values) == 1:
-            values = values[0]
-    return KernelFile(values, volumetric=values.ndim == 3)
+    if array.ndim > 4:
+        raise FileContentError(path, f"has shape {array.shape}. Save a kernel of 1 to 4 axes.")
+    if axes not in ("hw", "dhw"):
+        notes.append(f"array of shape {array.shape} read as ({', '.join(axes)})")
+    missing = "".join(axis for axis in "cd" if axis not in axes)
+    values = torch.from_numpy(np.array(array, np.float64, order="C", ndmin=4)).float()
+    values = values.permute([(missing + axes).index(axis) for axis in "cdhw"]).contiguous()
+    if axes == "hwd" and array.shape[2] == 3 and _is_grey(values[0]):
+        values = values[:, :1]
+    return KernelFile(_grey_as_one(values), "c" not in axes, notes=tuple(notes))
 
 
 def _from_image(path: Path) -> KernelFile:
-    planes = [_weights(page) for page in read_picture(path).pages]
-    if len(planes) == 1:
-        return KernelFile(planes[0], volumetric=False)
-    if any(plane.ndim == 3 or plane.shape != planes[0].shape for plane in planes):
+    picture = read_picture(path)
+    if not picture.is_uniform:
+        raise FileContentError(path, "has pages of different sizes. Save equal slices.")
+    axes = page_axes(path, picture, most_channels=MOST_PAGE_CHANNELS)
+    stacks = axes.stacks()
+    if len(stacks) > axes.channels:
         raise FileContentError(
-            path, "has coloured pages, or pages of different sizes. Save equal grey slices."
+            path, "holds several times or positions. Save one kernel, or one for each channel."
         )
-    return KernelFile(torch.stack(planes), volumetric=True)
+    planes = [_weights(page) for page in picture.pages]
+    values = torch.cat([torch.stack([planes[n] for n in stack], 1) for stack in stacks.values()])
+    values = values if axes.channels > 1 else _grey_as_one(values)
+    return KernelFile(
+        values,
+        may_be_channels=len(values) == 1 and axes.along != "Z",
+        white=white_of(picture.pages[0]),
+        voxel_size=picture.voxel_size,
+        sky=sky_sampling(picture),
+    )
 
 
 def _weights(page: Page) -> Tensor:
-    weights = page.pixels
-    if page.alpha is not None and not page.tiff.premultiplied:
-        # A shape drawn on a transparent layer is what shows against black.
-        opacity = page.alpha / full_scale(page.sample_type, page.bits)
-        weights = weights * torch.from_numpy(opacity).float()
-    return weights[0] if _is_grey(weights) else weights
+    if page.alpha is None or page.tiff.premultiplied:
+        return page.pixels
+    # A shape drawn on a transparent layer is what shows against black.
+    return page.pixels * torch.from_numpy(page.alpha / white_of(page)).float()
+
+
+def _grey_as_one(channels: Tensor) -> Tensor:
+    return channels[:1] if _is_grey(channels) else channels
 
 
 def _is_grey(channels: Tensor) -> bool:
     return bool((channels == channels[0]).all())
 
 
-def _check_values(path: Path, kernel: KernelFile) -> None:
-    values = kernel.values.double()
+def _check_values(path: Path, values: Tensor) -> None:
     for kind, found in (("NaN", values.isnan()), ("infinite", values.isinf())):
         if found.any():
             raise FileContentError(path, f"the kernel has {kind} values. Replace them with zero.")
-    by_colour = values.ndim == 3 and not kernel.volumetric
-    for index, part in enumerate(values if by_colour else [values]):
+    for index, part in enumerate(values):
         if part.sum().abs() <= ZERO_SUM * part.abs().sum():
-            subject = f"channel {index} of the kernel" if by_colour else "the kernel"
+            subject = f"channel {index} of the kernel" if len(values) > 1 else "the kernel"
             raise FileContentError(
                 path, f"{subject} sums to zero, so it is no blur. Give weights with a positive sum."
             )

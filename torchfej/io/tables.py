@@ -1,6 +1,7 @@
 """Tables of numbers as people, spreadsheets and numerical programs write them."""
 
 import csv
+import itertools
 import math
 import re
 from pathlib import Path
@@ -16,8 +17,13 @@ from torchfej.io.text import read_text
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 # A spreadsheet's errors, such as #N/A and #DIV/0!, are not comments: the row would vanish.
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*|//.*|^\s*%.*|^\s*\"?sep=.*")
+_WORD = re.compile(r'[^\s,;"]+')
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 _COMMA_DECIMAL = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.IGNORECASE)
+
+
+class NotATableError(FileContentError):
+    """A file is not text, or no line of it is a row of numbers."""
 
 
 def read_numbers(path: Path) -> np.ndarray | None:
@@ -36,15 +42,21 @@ def write_column(path: Path, values: np.ndarray) -> None:
         temporary.write_text("".join(f"{value!s}\n" for value in values))
 
 
-def read_table(path: Path) -> np.ndarray:
-    """Read rows of numbers as an `(h, w)` array, skipping comments and empty rows."""
-    text = read_text(path).replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
+def read_table(path: Path, notes: list[str] | None = None) -> np.ndarray:
+    """Read rows of numbers as an `(h, w)` array, skipping a title, comments and empty rows."""
+    try:
+        text = read_text(path, any_code_page=True)
+    except FileContentError as error:
+        raise NotATableError(*error.args) from error
+    text = text.replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
     stripped = (_COMMENT.sub("", line) for line in text.split("\n"))
-    lines = {
-        number: line for number, line in enumerate(stripped, 1) if re.search(r'[^\s,;"]', line)
-    }
-    if not lines:
-        raise FileContentError(path, "holds no numbers. Write one row of values a line.")
+    lines = {number: line for number, line in enumerate(stripped, 1) if _WORD.search(line)}
+    for number in _title_of(lines):
+        del lines[number]
+        if notes is not None:
+            notes.append(f"line {number} skipped as a title")
+    if not any(map(_NUMBER.fullmatch, _WORD.findall(" ".join(lines.values())))):
+        raise NotATableError(path, "holds no numbers. Write one row of values a line.")
     separator = _separator(path, list(lines.values()))
     rows = {number: _cells(line, separator) for number, line in lines.items()}
 
@@ -65,6 +77,29 @@ def read_table(path: Path) -> np.ndarray:
                 f"{len(values[first])}. Give every row the same number.",
             )
     return np.array(list(values.values()))
+
+
+def _title_of(lines: dict[int, str]) -> list[int]:
+    """Number the lines above the first row of numbers, up to any that may be a damaged row."""
+    words = {number: _WORD.findall(line) for number, line in lines.items()}
+    rows = (number for number in lines if all(map(_NUMBER.fullmatch, words[number])))
+    if (first := next(rows, None)) is None:
+        return []
+    above = (number for number in lines if number < first)
+    return list(itertools.takewhile(lambda n: not _resembles(words[n], words[first]), above))
+
+
+def _resembles(words: list[str], row: list[str]) -> bool:
+    """Whether a line holds a spreadsheet's error, or is as long as a row and mostly numbers."""
+    if len(row) == 1:  # any number in a title would pass for the row
+        return len(words) == 1 and not words[0][0].isalpha()
+    numeric = list(filter(_NUMBER.fullmatch, words))
+    # A decimal comma splits a number in two, so lengths only agree within that factor.
+    is_as_long = len(row) <= 2 * len(words) and len(words) <= 2 * len(row)
+    if is_as_long and 2 * len(numeric) > len(words):
+        return True
+    is_half_numbers = len(words) == len(row) and 2 * len(numeric) == len(words)
+    return (is_half_numbers and words[0] in numeric) or any(w.startswith("#") for w in words)
 
 
 def _separator(path: Path, lines: list[str]) -> str | None:

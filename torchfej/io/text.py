@@ -24,11 +24,12 @@ _REORDERING_CLASSES = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def read_text(path: str | os.PathLike[str]) -> str:
+def read_text(path: str | os.PathLike[str], *, any_code_page: bool = False) -> str:
     """Read a UTF-8 or UTF-16 file, with or without a byte-order mark.
 
     Args:
         path: The file.
+        any_code_page: Accept a legacy code page too, for a caller that needs only the ASCII.
 
     Returns:
         Its text without the mark, with every kind of line end turned into a line feed.
@@ -43,10 +44,12 @@ def read_text(path: str | os.PathLike[str]) -> str:
     try:
         text = data.decode(_encoding_of(data))
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise FileContentError(
-            path, f"line {line} is not UTF-8 or UTF-16 text. Save the file as UTF-8."
-        ) from error
+        if not any_code_page:
+            line = data.count(b"\n", 0, error.start) + 1
+            raise FileContentError(
+                path, f"line {line} is not UTF-8 or UTF-16 text. Save the file as UTF-8."
+            ) from error
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     if "\0" in text:
         raise FileContentError(path, "holds binary data, not text. Save the file as UTF-8 text.")
     return re.sub(r"\r*\n|\r", "\n", text.lstrip("\ufeff"))

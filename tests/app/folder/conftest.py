@@ -33,7 +33,7 @@ def deblur(capsys):
 
     def run(*arguments):
         arguments = [str(argument) for argument in arguments]
-        if not {"--kernel", "--gaussian", "--motion", "--disk"} & set(arguments):
+        if not {"--kernel", "--gaussian", "--motion", "--disk", "--na"} & set(arguments):
             arguments += ["--gaussian", "1"]
         with pytest.raises(SystemExit) as ending:
             main(["deblur", "--prior", "tv", "--device", "cpu", *arguments])

@@ -162,21 +162,20 @@ def test_a_coloured_kernel_blurs_each_channel_its_own_way(deblur, scene, photo):
     np.save("a.npy", before)
     run = deblur("a.npy", photo("grey.png"), "--kernel", "k.png", "-o", "out")
     assert_sharper(np.load("out/a.npy"), before, truth)
-    assert "grey.png: failed: the kernel has 3 colours" in run.err
+    assert "grey.png: failed: has 1 channel, but there are 3 kernels" in run.err
 
 
 def test_bad_files_do_not_stop_the_others(deblur, photo, report):
     whole = photo("in/z-good.png").read_bytes()
     photo("in/huge.png", (40, 40))
-    photo("in/tiny.png", (5, 30))
     Path("in/cut.png").write_bytes(whole[: len(whole) // 2])
     Path("in/empty.png").touch()
     Path("in/text.png").write_text("hello")
     run = deblur("in", "missing.png", "--max-pixels", 1000, "-o", "out")
     assert run.code == 1
-    assert "1 restored, 6 failed" in run.out
+    assert "1 restored, 5 failed" in run.out
     assert [path.name for path in Path("out").glob("*.png")] == ["z-good.png"]
-    reasons = ["truncated", "empty", "--max-pixels", "not a PNG", "larger than", "", "no such"]
+    reasons = ["truncated", "empty", "--max-pixels", "not a PNG", "", "no such"]
     for row, reason in zip(report(), reasons, strict=True):
         assert reason in row["notes"]
         assert (row["status"] == "failed") == bool(reason) == (row["input"] in run.err)

@@ -49,7 +49,7 @@ def test_batching_loses_nothing_and_holds_a_bounded_number_of_pixels(widths):
         for number, width in enumerate(widths):
             assert sum(held) <= 4 * budget
             held.append(width)
-            yield Piece(None, (number,), torch.empty(1, 1, width), (0, 1))
+            yield Piece(None, (number,), torch.empty(1, 1, width), (0, 1), None, range(1))
 
     for batch in pipeline.in_batches(pieces(), lambda piece: budget // piece.pixel_count):
         (width,) = {piece.pixel_count for piece in batch}

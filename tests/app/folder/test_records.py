@@ -31,7 +31,19 @@ def test_finished_files_are_untouched_and_still_reported(redone, report):
     assert report() == [row | {"skipped": "yes"} for row in first]
 
 
-@pytest.mark.parametrize("flags", ["--smoothness 2", "--noise 0.02", "--tile 64", "--compare"])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--smoothness 2",
+        "--noise 0.02",
+        "--tile 64",
+        "--compare",
+        "--depth 16",
+        "--iterations 30",
+        "--oversampling 1.1",
+        "--no-repair",
+    ],
+)
 def test_changed_settings_are_noticed(redone, flags):
     assert redone(*flags.split()) == ["a.png", "b.gif"]
     assert redone(*flags.split()) == []

@@ -9,7 +9,17 @@ from torchfej.app.config.prior import PriorSpec
 from torchfej.app.config.section import ConfigPath, Section
 from torchfej.io.errors import MAX_PIXELS
 
-BLURS = ("kernel", "gaussian", "motion", "disk")
+BLURS = ("kernel", "gaussian", "motion", "disk", "na")
+# The settings that mean something only beside one of some others.
+_NEEDS = {
+    "wavelength": ("na",),
+    "refractive_index": ("na",),
+    "pinhole": ("na",),
+    "excitation": ("pinhole",),
+    "voxel_size": ("na", "kernel"),
+    "oversampling": ("kernel",),
+}
+BLUR_SETTINGS = {*BLURS, *_NEEDS}
 
 # Beyond these, a slip of the keyboard would fill the memory before any image is looked at.
 _LONGEST_BLUR = 1000
@@ -24,14 +34,25 @@ class DeblurJob(Section):
     inputs: Annotated[tuple[ConfigPath, ...], Field(min_length=1)]
     out: ConfigPath
 
-    kernel: ConfigPath | None = None
+    kernel: Annotated[tuple[ConfigPath, ...], Field(min_length=1)] | None = None
     gaussian: tuple[PositiveFloat, ...] | None = None
     motion: tuple[float, ...] | None = None
     disk: Annotated[float, Field(gt=0, le=_LONGEST_BLUR // 2)] | None = None
+    na: PositiveFloat | None = None
+
+    wavelength: Annotated[tuple[float, ...], Field(min_length=1)] | None = None
+    refractive_index: Annotated[float, Field(ge=1, le=4)] | None = None
+    pinhole: Annotated[float, Field(ge=0, le=20)] | None = None
+    excitation: Annotated[tuple[float, ...], Field(min_length=1)] | None = None
+    voxel_size: tuple[PositiveFloat, ...] | None = None
+    oversampling: tuple[Annotated[float, Field(ge=0.125, le=1000)], ...] | None = None
+    repair: bool = True
 
     noise: PositiveFloat | None = None
     prior: PriorSpec | None = None
     smoothness: PositiveFloat = 1.0
+    iterations: PositiveInt | None = None
+    depth: Literal["same", "8", "16", "float"] = "same"
 
     device: str | None = None
     batch_size: PositiveInt | None = None
@@ -61,10 +82,49 @@ class DeblurJob(Section):
             )
         return motion
 
+    @field_validator("wavelength", "excitation")
+    @classmethod
+    def _check_wavelengths(cls, lengths: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        if lengths is not None and min(lengths) < 50:
+            raise ValueError("give nanometres, such as 520, or 461,520 for two channels")
+        return lengths
+
+    @field_validator("voxel_size")
+    @classmethod
+    def _check_voxel_size(cls, sides: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        if sides is not None and (len(sides) not in (1, 3) or min(sides) < 3):
+            raise ValueError("give nanometres, such as 65, or for a stack Z,Y,X, such as 200,65,65")
+        return sides
+
+    @field_validator("oversampling")
+    @classmethod
+    def _check_oversampling(cls, factors: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        if factors is not None and len(factors) not in (1, 3):
+            raise ValueError("give one factor, such as 4, or three for a stack, such as 1,4,4")
+        return factors
+
     @model_validator(mode="after")
     def _check_one_blur(self) -> Self:
         given = [name for name in BLURS if getattr(self, name) is not None]
         if len(given) != 1:
             problem = f"{' and '.join(given)} are given together" if given else "no blur is given"
             raise ValueError(f"{problem}. Give one of {', '.join(BLURS)}")
+        return self
+
+    @model_validator(mode="after")
+    def _check_companions(self) -> Self:
+        for name, others in _NEEDS.items():
+            if getattr(self, name) is not None and all(getattr(self, o) is None for o in others):
+                raise ValueError(f"{name} needs {' or '.join(others)}. Add that, or leave it out")
+        if self.na is None:
+            return self
+        if self.wavelength is None:
+            raise ValueError("na needs wavelength. Give that of the emitted light, in nanometres")
+        if self.refractive_index is None or self.refractive_index <= self.na:
+            raise ValueError(
+                "na needs a refractive_index above it. "
+                "Give the immersion medium's: 1 for air, 1.33 for water, 1.515 for oil"
+            )
+        if self.excitation and len(self.excitation) != len(self.wavelength):
+            raise ValueError("excitation and wavelength differ in number. Give one each a channel")
         return self

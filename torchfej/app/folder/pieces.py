@@ -9,10 +9,18 @@ import torch
 from torch import Tensor
 
 from torchfej.app.config.deblur import DeblurJob
-from torchfej.app.folder.kernel import check_fit
+from torchfej.app.folder.kernel import Blur, Kernel, Subject
 from torchfej.app.folder.task import Task
 from torchfej.engine.result import Status
-from torchfej.io.kernels import KernelFile
+from torchfej.io.acquisition import (
+    MOST_PAGE_CHANNELS,
+    PageAxes,
+    Place,
+    page_axes,
+    sky_sampling,
+    was_turned,
+)
+from torchfej.io.depth import with_depth
 from torchfej.io.picture import Page, Picture
 from torchfej.io.reading import read_picture
 
@@ -63,12 +71,23 @@ class OpenFile:
 
 
 class Piece(NamedTuple):
-    """A page `(C, H, W)` or a stack `(C, D, H, W)`, and the bounds on its result."""
+    """A page `(C, H, W)` or a stack `(C, D, H, W)`, the bounds on its result, and its blur.
+
+    `channels` are those of the file that it holds, and so of a kernel that has one for each.
+    """
 
     file: OpenFile
     group: tuple[int, ...]
     image: Tensor
     value_range: tuple[float, float]
+    kernel: Kernel
+    channels: range
+
+    @property
+    def weights(self) -> Tensor:
+        """The kernel of each of its channels, or one for all."""
+        weights = self.kernel.weights
+        return weights if len(weights) == 1 else weights[self.channels.start : self.channels.stop]
 
     @property
     def pixel_count(self) -> int:
@@ -76,8 +95,8 @@ class Piece(NamedTuple):
         return self.image[0].numel()
 
 
-def read_pieces(task: Task, job: DeblurJob, kernel: KernelFile) -> list[Piece]:
-    """Read a file and split it: into pages, or into stacks if the kernel is volumetric.
+def read_pieces(task: Task, job: DeblurJob, blur: Blur) -> list[Piece]:
+    """Read a file and split it: into pages, or into stacks if its kernel is volumetric.
 
     Raises:
         OSError: If the file cannot be opened.
@@ -85,23 +104,58 @@ def read_pieces(task: Task, job: DeblurJob, kernel: KernelFile) -> list[Piece]:
     """
     picture = read_picture(task.source, max_pixels=job.max_pixels)
     _check_noise(job.noise, picture)
-    numbers = tuple(range(len(picture.pages)))
-    groups = (picture.stacks or (numbers,)) if kernel.volumetric else tuple(zip(numbers))
-    file = OpenFile(task, task.output_for(picture), picture, groups, list(picture.notes))
-    if len(numbers) > 1:
+    axes = _axes(task.source, picture, blur)
+    subject = _subject(picture, axes)
+    kernel = blur.kernel_for(subject)
+    is_volume = len(kernel.sides) == 3
+    count = len(picture.pages)
+    groups = tuple(axes.stacks().values() if is_volume else zip(range(count)))
+    output = task.output_for(with_depth(picture, job.depth))
+    file = OpenFile(task, output, picture, groups, [*picture.notes, *kernel.notes])
+    if is_volume and not subject.has_slices:
+        file.notes.append("taken as one slice of a stack, since the kernel is 3-D")
+    elif count > 1:
         stacks = "one stack" if len(groups) == 1 else f"{len(groups)} stacks"
-        file.notes.append(f"{len(numbers)} pages" + (f" as {stacks}" if kernel.volumetric else ""))
+        file.notes.append(f"{count} pages" + (f" as {stacks}" if is_volume else ""))
     if unobserved := sum(map(_count_not_finite, picture.pages)):
         file.notes.append(f"{unobserved:,} NaN or infinite values treated as unobserved")
+    if job.kernel and kernel.is_asymmetric and was_turned(task.source):
+        file.notes.append(
+            "turned upright by its EXIF orientation before the kernel was applied: "
+            "a kernel measured on the sensor needs the same rotation"
+        )
 
     has_negatives = any(map(_has_negatives, picture.pages))
     pieces = []
     for group in groups:
         pages = [picture.pages[number] for number in group]
-        image = _stacked(pages) if kernel.volumetric else pages[0].pixels
-        check_fit(kernel, image)
-        pieces.append(Piece(file, group, image, _value_range(pages[0], has_negatives)))
+        image = _stacked(pages) if is_volume else pages[0].pixels
+        if len(kernel.weights) > 1 and len(image) * axes.channels != subject.channels:
+            raise ValueError("its pages differ in their channels. Give one kernel for all.")
+        first = axes.places[group[0]].channel * len(image) if len(kernel.weights) > 1 else 0
+        bounds = _value_range(pages[0], has_negatives, job.depth == "float")
+        pieces.append(Piece(file, group, image, bounds, kernel, range(first, first + len(image))))
     return pieces
+
+
+def _axes(path: Path, picture: Picture, blur: Blur) -> PageAxes:
+    """Arrange the pages as the file says or, where it is vague, as the blur implies."""
+    most_channels = MOST_PAGE_CHANNELS if blur.fewest_dims == 3 else math.inf
+    axes = page_axes(path, picture, most_channels=most_channels)
+    is_unnamed = axes.channels == len(picture.pages[0].pixels) == 1 and axes.along not in "ZT"
+    if is_unnamed and blur.fewest_dims == 2 and len(picture.pages) == blur.channels:
+        return PageAxes(tuple(Place(number, ()) for number in range(blur.channels)), "")
+    return axes
+
+
+def _subject(picture: Picture, axes: PageAxes) -> Subject:
+    return Subject(
+        channels=axes.channels * len(picture.pages[0].pixels),
+        has_slices=len(axes.stacks()) < len(picture.pages),
+        is_time_series=axes.along == "T",
+        voxel_size=picture.voxel_size,
+        sky=sky_sampling(picture),
+    )
 
 
 def _stacked(pages: list[Page]) -> Tensor:
@@ -118,8 +172,8 @@ def _check_noise(noise: float | None, picture: Picture) -> None:
         )
 
 
-def _value_range(page: Page, has_negatives: bool) -> tuple[float, float]:
-    highest = math.inf if _holds_floats(page) else 1.0
+def _value_range(page: Page, has_negatives: bool, writes_floats: bool) -> tuple[float, float]:
+    highest = math.inf if writes_floats or _holds_floats(page) else 1.0
     return -highest if has_negatives and page.sample_type.kind in "fi" else 0.0, highest
 
 

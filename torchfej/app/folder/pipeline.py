@@ -11,12 +11,14 @@ from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.devices import is_out_of_memory
 from torchfej.app.folder import records
 from torchfej.app.folder.comparison import write_comparison
+from torchfej.app.folder.kernel import Blur
 from torchfej.app.folder.pieces import OpenFile, Piece, Restored, read_pieces
 from torchfej.app.folder.solver import Solver
 from torchfej.app.folder.task import Outcome, Task
 from torchfej.app.statuses import worst_status
 from torchfej.engine.result import Status
-from torchfej.io.kernels import KernelFile
+from torchfej.io.depth import Depth, with_depth
+from torchfej.io.picture import Picture
 from torchfej.io.writing import write_picture
 
 # How many batches' worth of unlike pieces may wait for others of their size.
@@ -32,23 +34,23 @@ _ADVICE = {Status.NOT_FINITE: "a page has no usable values"}
 def process(
     tasks: Iterable[Task],
     job: DeblurJob,
-    kernel: KernelFile,
+    blur: Blur,
     device: torch.device,
     report: Callable[[Outcome], None],
 ) -> None:
     """Restore and write every file. `report` is called once for each, from other threads."""
-    solver = Solver(job, kernel, device)
+    solver = Solver(job, device)
 
     def read_all() -> Iterator[Piece]:
         for task in tasks:
             try:
-                yield from read_pieces(task, job, kernel)
+                yield from read_pieces(task, job, blur)
             except Exception as error:
                 report(_failure(task, error))
 
     def write_all(files: list[OpenFile]) -> None:
         while files:
-            report(_finish(files.pop(0)))
+            report(_finish(files.pop(0), job.depth))
 
     batches = in_batches(read_all(), solver.batch_size)
 
@@ -72,14 +74,14 @@ def process(
 
 
 def in_batches(pieces: Iterable[Piece], size_for: Callable[[Piece], int]) -> Iterator[list[Piece]]:
-    """Group pieces of one shape and range, while holding only a bounded number of pixels."""
+    """Group pieces of one shape, range and kernel, and hold only a bounded number of pixels."""
     waiting: dict[object, list[Piece]] = defaultdict(list)
 
     def fullness(kind: object) -> float:
         return len(waiting[kind]) / size_for(waiting[kind][0])
 
     for piece in pieces:
-        kind = piece.image.shape, piece.value_range
+        kind = piece.image.shape, piece.value_range, piece.kernel, piece.channels
         waiting[kind].append(piece)
         if fullness(kind) >= 1:
             yield waiting.pop(kind)
@@ -99,20 +101,21 @@ def _solve(batch: list[Piece], solver: Solver) -> list[OpenFile]:
     return complete
 
 
-def _finish(file: OpenFile) -> Outcome:
+def _finish(file: OpenFile, depth: Depth) -> Outcome:
     task = file.task
     results = [answer for answer in file.answers.values() if isinstance(answer, Restored)]
     if reasons := [answer for answer in file.answers.values() if isinstance(answer, str)]:
         return Outcome.of_failure(task.source, reasons[0])
     if all(result.status is Status.NOT_FINITE for result in results):
         return Outcome.of_failure(task.source, "has no usable values. Export it again.")
-    outcome = _outcome(file, results)
     try:
         restored = file.restored_picture()
+        written = with_depth(restored, depth)
+        outcome = _outcome(file, results, written)
         if task.fingerprint:
             for path in filter(None, (file.output, task.comparison)):
                 records.mark_started(path)
-        write_picture(file.output, restored)
+        write_picture(file.output, written)
         if task.comparison:
             write_comparison(task.comparison, file.picture, restored)
         if task.fingerprint:
@@ -131,9 +134,20 @@ def _failure(task: Task, error: Exception) -> Outcome:
     raise error
 
 
-def _outcome(file: OpenFile, results: list[Restored]) -> Outcome:
+def _clipping(source: Picture, written: Picture) -> list[str]:
+    """Tell of the values that a change to unsigned samples cannot hold."""
+    outside = sum(
+        int(((page.pixels < 0) | (page.pixels > 1)).sum())
+        for page, before in zip(written.pages, source.pages, strict=True)
+        if page.sample_type.kind == "u" and before.sample_type.kind in "fi"
+    )
+    return [f"{outside:,} values outside 0 to 1 clipped: use --depth float"] if outside else []
+
+
+def _outcome(file: OpenFile, results: list[Restored], written: Picture) -> Outcome:
     statuses = [result.status for result in results]
     notes = [*file.notes, *(note for result in results for note in result.notes)]
+    notes += [*written.notes, *_clipping(file.picture, written)]
     notes += [_ADVICE.get(status, _MISFIT) for status in statuses if status is not Status.FEASIBLE]
     # A page without values has no noise to measure.
     levels = [result.noise for result in results if result.status is not Status.NOT_FINITE]

@@ -1,6 +1,5 @@
 """Everything that is decided before the first image is read: what to do, and where it goes."""
 
-import hashlib
 import mimetypes
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,15 +8,17 @@ from torchfej import __version__
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.folder import records
 from torchfej.app.folder.inputs import find_inputs
+from torchfej.app.folder.kernel import Blur
 from torchfej.app.folder.naming import output_names
 from torchfej.app.folder.task import Outcome, Task
 from torchfej.io.destination import claim, is_same_file, prepare_directory
 from torchfej.io.formats import READABLE_SUFFIXES
-from torchfej.io.kernels import KernelFile
 from torchfej.io.writing import writable_format
 
 _REPORT = "report.csv"
 _COMPARISONS = "comparisons"
+# Every other setting joins the fingerprint, so that a new one cannot be forgotten.
+_WITHOUT_EFFECT = ("inputs", "out", "device", "batch_size", "max_pixels", "compare", "resume")
 
 
 @dataclass(frozen=True)
@@ -39,19 +40,20 @@ class Plan:
     notes: list[str]
 
 
-def make_plan(job: DeblurJob, kernel: KernelFile) -> Plan:
+def make_plan(job: DeblurJob, blur: Blur) -> Plan:
     """Find the inputs, name their results, and prove that writing them is possible and safe.
 
     Raises:
         OSError: If there is no input, or the destination cannot be written.
         ValueError: If a result would replace an input, or several would share one file.
     """
+    kernels = job.kernel or ()
     sources, notes = find_inputs(
         job.inputs,
-        is_kernel=lambda path: job.kernel is not None and is_same_file(path, job.kernel),
+        is_kernel=lambda path: any(is_same_file(path, kernel) for kernel in kernels),
         is_result=lambda path: _is_earlier_result(path, job.out),
     )
-    settings = _settings_fingerprint(job, kernel)
+    settings = _settings_fingerprint(job, blur)
     if _names_a_file(job.out):
         tasks, report = [_task_for_file(job, sources, settings)], None
     else:
@@ -59,7 +61,7 @@ def make_plan(job: DeblurJob, kernel: KernelFile) -> Plan:
 
     targets = [path for task in tasks for path in (*task.possible_outputs, task.comparison) if path]
     targets += [report] if report else []
-    claim(targets, inputs=[*sources, job.kernel] if job.kernel else sources)
+    claim(targets, inputs=[*sources, *kernels])
     if tasks[0].fingerprint:
         for folder in {target.parent for target in targets}:
             prepare_directory(folder / records.FOLDER)
@@ -108,9 +110,8 @@ def _is_earlier_result(path: Path, out: Path) -> bool:
     return in_out and (path.name == _REPORT or records.is_result(path))
 
 
-def _settings_fingerprint(job: DeblurJob, kernel: KernelFile) -> str:
+def _settings_fingerprint(job: DeblurJob, blur: Blur) -> str:
     """Condense all that a result depends on, other than through rounding."""
-    weights = hashlib.sha256(kernel.values.numpy().tobytes()).hexdigest()
-    blur = weights, kernel.values.shape, kernel.volumetric
     prior = records.input_fingerprint(job.prior, "") if isinstance(job.prior, Path) else job.prior
-    return records.digest(__version__, blur, job.noise, prior, job.smoothness, job.tile)
+    settings = job.model_dump(exclude={*_WITHOUT_EFFECT, "kernel", "prior"})
+    return records.digest(__version__, blur.fingerprint, prior, settings)

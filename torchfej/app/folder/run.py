@@ -1,7 +1,7 @@
 """A deblurring job from start to end."""
 
 from torchfej.app.config.deblur import DeblurJob
-from torchfej.app.folder.kernel import kernel_of, sides_of
+from torchfej.app.folder.kernel import Blur
 from torchfej.app.folder.pipeline import process
 from torchfej.app.folder.plan import make_plan
 from torchfej.app.folder.report import Report
@@ -25,9 +25,9 @@ def run_job(job: DeblurJob) -> ExitCode:
     """
     device = choose_device(job.device)
     with joined(device) as team:
-        kernel = team.from_leader(lambda: kernel_of(job))
-        team.from_leader(lambda: check_prior(job.prior, len(sides_of(kernel))))
-        plan = team.from_leader(lambda: make_plan(job, kernel))
+        blur = team.from_leader(lambda: Blur.of(job))
+        team.from_leader(lambda: check_prior(job.prior, blur.fewest_dims))
+        plan = team.from_leader(lambda: make_plan(job, blur))
         if team.leads:
             for note in plan.notes:
                 say(note)
@@ -38,5 +38,5 @@ def run_job(job: DeblurJob) -> ExitCode:
             team.reporting(lambda outcome: report.add(outcome, bar)) as announce,
         ):
             bar.advance(len(plan.finished))
-            process(team.share(plan.pending), job, kernel, device, announce)
+            process(team.share(plan.pending), job, blur, device, announce)
         return team.verdict(report.close)

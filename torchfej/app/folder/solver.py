@@ -7,11 +7,9 @@ import torch
 
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.devices import is_out_of_memory
-from torchfej.app.folder.kernel import sides_of, weights_of
 from torchfej.app.folder.pieces import Piece, Restored
 from torchfej.imaging.deblur import deblur
 from torchfej.imaging.tiles import DEFAULT_TILE
-from torchfej.io.kernels import KernelFile
 
 # A CPU is fastest on batches that stay in its cache; a GPU needs large ones to be kept busy.
 _CPU_BATCH_PIXELS = 300_000
@@ -22,11 +20,9 @@ _SMALLEST_TILE = 32
 class Solver:
     """Restores batches, and makes do with smaller ones after running out of memory."""
 
-    def __init__(self, job: DeblurJob, kernel: KernelFile, device: torch.device) -> None:
+    def __init__(self, job: DeblurJob, device: torch.device) -> None:
         self._job = job
         self._device = device
-        self._weights = weights_of(kernel).to(device)
-        self._sides = sides_of(kernel)
         self._tile = job.tile
         self._pixels_that_fit = math.inf
 
@@ -37,7 +33,7 @@ class Solver:
         return max(1, int(min(wanted, self._pixels_that_fit / piece.pixel_count)))
 
     def solve(self, batch: list[Piece]) -> list[Restored | str]:
-        """Give for each piece, all of one shape and range, its result or why there is none."""
+        """Give for each of some like pieces its result or why there is none."""
         size = self.batch_size(batch[0])
         if len(batch) > size:
             parts = (batch[start : start + size] for start in range(0, len(batch), size))
@@ -63,7 +59,7 @@ class Solver:
             f"does not fit in the memory of {self._device}, even in small tiles. "
             "Crop it, free some memory or choose another device."
         ]
-        if self._tile >= max(_SMALLEST_TILE, *self._sides):
+        if self._tile >= max(_SMALLEST_TILE, *batch[0].kernel.sides):
             answers = self.solve(batch)
         if isinstance(answers[0], str):
             self._tile = before  # smaller tiles did not help, so spare the next file them
@@ -76,12 +72,13 @@ class Solver:
         with torch.no_grad():
             result = deblur(
                 images.to(self._device),
-                self._weights,
+                batch[0].weights[None].to(self._device),
                 noise=self._job.noise,
                 prior=self._job.prior,
                 smoothness=self._job.smoothness,
                 value_range=batch[0].value_range,
-                dims=len(self._sides),
+                dims=len(batch[0].kernel.sides),
+                iterations=self._job.iterations,
                 tile=self._tile,
             )
         answers = zip(result.x.cpu(), result.status, result.noise.tolist(), strict=True)

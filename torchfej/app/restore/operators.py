@@ -18,6 +18,7 @@ from torchfej.app.config.observations import (
     OperatorSpec,
 )
 from torchfej.app.restore.files import read_mask
+from torchfej.estimates.repair import repair_kernel
 from torchfej.io.errors import FileContentError
 from torchfej.io.kernels import read_kernel
 from torchfej.operators.base import LinearOperator
@@ -39,7 +40,7 @@ def build_steps(
     """The operators that `specs` describe, for images like `x`, in the order of application."""
     steps = []
     for spec in specs:
-        steps.append(_build_step(spec, x, generator))
+        steps.append(_build_step(spec, x, generator, specs))
         x = steps[-1](x)
     return steps
 
@@ -49,7 +50,7 @@ def build_steps_to(specs: Sequence[OperatorSpec], data: Tensor) -> list[LinearOp
     steps: list[LinearOperator] = []
     for spec in reversed(specs):
         like = data[:, 0] if isinstance(spec, DifferencesSpec) else data
-        steps.insert(0, _build_step(spec, like, torch.Generator()))
+        steps.insert(0, _build_step(spec, like, torch.Generator(), specs))
         data = steps[0].adjoint(data)
     return steps
 
@@ -61,11 +62,19 @@ def compose(steps: Sequence[LinearOperator], x: Tensor) -> LinearOperator:
     return functools.reduce(lambda first, second: second @ first, steps)
 
 
-def _build_step(spec: OperatorSpec, x: Tensor, generator: torch.Generator) -> LinearOperator:
+def notes_on_kernels(specs: Sequence[OperatorSpec], dims: int) -> list[str]:
+    """What was decided or changed in the kernel files of these steps."""
+    files = [spec.kernel for spec in specs if isinstance(spec, BlurSpec) and spec.kernel]
+    return [f"{file}: {note}" for file in files for note in _kernel_from(file, dims, specs)[1]]
+
+
+def _build_step(
+    spec: OperatorSpec, x: Tensor, generator: torch.Generator, chain: Sequence[OperatorSpec]
+) -> LinearOperator:
     dims = spatial_dims(x)
     match spec:
         case BlurSpec():
-            kernel = _kernel(spec, x, generator)
+            kernel = _kernel(spec, x, generator, chain)
             check_kernel_fits(kernel, x, dims, must_hold_kernel=True)
             return Blur(kernel, spec.boundary, dims=dims)
         case MaskSpec(file=Path() as file):
@@ -102,10 +111,12 @@ def _mask_from(file: Path, x: Tensor) -> Tensor:
     return mask
 
 
-def _kernel(spec: BlurSpec, x: Tensor, generator: torch.Generator) -> Tensor:
+def _kernel(
+    spec: BlurSpec, x: Tensor, generator: torch.Generator, chain: Sequence[OperatorSpec]
+) -> Tensor:
     dims = spatial_dims(x)
     if spec.kernel is not None:
-        return _kernel_from(spec.kernel, dims).to(x.dtype)
+        return _kernel_from(spec.kernel, dims, chain)[0].to(x.dtype)
     sigma = spec.gaussian
     if isinstance(sigma, DrawnWidth):
         low, high = sigma.uniform
@@ -129,12 +140,19 @@ def _kernel(spec: BlurSpec, x: Tensor, generator: torch.Generator) -> Tensor:
     return motion_kernel(length, angle, dtype=x.dtype)
 
 
-def _kernel_from(file: Path, dims: int) -> Tensor:
-    values, volumetric = read_kernel(file)
-    if volumetric:
+def _kernel_from(
+    file: Path, dims: int, chain: Sequence[OperatorSpec]
+) -> tuple[Tensor, tuple[str, ...]]:
+    kernel = read_kernel(file)
+    values = kernel.values.double().squeeze(0) * kernel.white
+    if kernel.dims == 3:
         raise FileContentError(file, "is a 3-D kernel. Give a flat one, or use 'job: deblur'.")
     if dims == 1:
         if values.squeeze().ndim > 1:
             raise FileContentError(file, "is a 2-D kernel. For a signal give one row or column.")
         values = values.flatten()
-    return values.double() / values.double().sum(tuple(range(-dims, 0)), keepdim=True)
+    # Before a downsampling the image is finer than the detector, by the config's own factor.
+    finer = math.prod(spec.factor for spec in chain if isinstance(spec, DownsampleSpec))
+    factor = kernel.sky.oversampling / finer if kernel.sky.oversampling else 1.0
+    values, notes = repair_kernel(values, dims=dims, oversampling=factor)
+    return values / values.sum(tuple(range(-dims, 0)), keepdim=True), (*kernel.notes, *notes)

@@ -13,6 +13,7 @@ from torchfej.app.devices import usable_device
 from torchfej.app.restore.files import Source, read_like, read_source
 from torchfej.app.restore.guess import first_guess
 from torchfej.app.restore.observations import Observation, from_file, simulate
+from torchfej.app.restore.operators import notes_on_kernels, spatial_dims
 from torchfej.app.restore.sets import SetBuilder
 from torchfej.io.errors import FileContentError
 from torchfej.operators.tensors import require
@@ -73,13 +74,16 @@ def build_problem(job: ProblemJob) -> Problem:
     for number, entry in enumerate(job.sets, 1):
         with _blamed_on(f"set {number} ({entry.kind})"):
             groups.append([each.to(device) for each in builder.build(entry)])
+    notes = [f"{file}: {note}" for file, source in sources.items() for note in _notes_on(source)]
+    for part in (*job.observations, *job.sets):
+        notes += notes_on_kernels(getattr(part, "operator", None) or (), spatial_dims(x0))
     return Problem(
         groups,
         x0.to(device),
         None if truth is None else truth.to(device),
         observations[0][0],
         sources[(job.observations[0].files or list(sources))[0]],
-        [f"{file}: {note}" for file, source in sources.items() for note in _notes_on(source)],
+        list(dict.fromkeys(notes)),
     )
 
 

@@ -1,0 +1,140 @@
+"""What a file's header says of how its pixels were taken, as far as a kernel depends on it."""
+
+import itertools
+import math
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import tifffile
+from PIL import ExifTags, Image
+
+from torchfej.io.picture import FitsImage, Picture
+
+# tifffile calls the first axis of any ImageJ stack channels unless told otherwise, and ImageJ
+# itself shows no more than these together.
+MOST_PAGE_CHANNELS = 7
+# The keywords for a pixel's side in arcseconds that stand beside or in place of coordinates.
+_PIXEL_SCALES = ("PIXELSCL", "PIXSCALE", "SECPIX")
+
+
+class Place(NamedTuple):
+    """Where a page belongs.
+
+    Attributes:
+        channel: Its channel, if the channels are pages; otherwise 0.
+        volume: The same for all slices of one stack, in any channel.
+    """
+
+    channel: int
+    volume: tuple[int, ...]
+
+
+class PageAxes(NamedTuple):
+    """How a file's pages are arranged.
+
+    Attributes:
+        places: One for each page. The slices of a stack come in order of depth.
+        along: The axis that a stack runs along: Z, T, or another letter if it is not named.
+    """
+
+    places: tuple[Place, ...]
+    along: str
+
+    @property
+    def channels(self) -> int:
+        """How many channels the pages make up."""
+        return 1 + max(place.channel for place in self.places)
+
+    def stacks(self) -> dict[Place, tuple[int, ...]]:
+        """The page numbers of each stack."""
+        numbers: dict[Place, list[int]] = {}
+        for number, place in enumerate(self.places):
+            numbers.setdefault(place, []).append(number)
+        return {place: tuple(each) for place, each in numbers.items()}
+
+
+class SkySampling(NamedTuple):
+    """A FITS image's pixel, in arcseconds, and how many of them span one of the detector's."""
+
+    arcseconds: float | None = None
+    oversampling: float | None = None
+
+
+def page_axes(path: Path, picture: Picture, *, most_channels: float = math.inf) -> PageAxes:
+    """Find the channel and the stack of each page.
+
+    Args:
+        path: The file.
+        picture: Its content.
+        most_channels: A file's only axis is depth if it is longer, even if it is called channels.
+    """
+    count = len(picture.pages)
+    if picture.format == "TIFF" and count > 1:
+        # The pixels are sound, whatever is wrong with their description.
+        with suppress(Exception), tifffile.TiffFile(path) as tiff:
+            found = [_axes_of(each, n, most_channels) for n, each in enumerate(tiff.series)]
+            places = tuple(place for each in found for place in each.places)
+            if len(places) == count > len(found) and (len(found) == 1 or picture.stacks):
+                return PageAxes(places, found[0].along)
+    volume = {page: n for n, stack in enumerate(picture.stacks) for page in stack}
+    return PageAxes(tuple(Place(0, (volume.get(page, 0),)) for page in range(count)), "Q")
+
+
+def was_turned(path: Path) -> bool:
+    """Whether an EXIF or TIFF orientation turns or mirrors the stored pixels."""
+    with suppress(Exception), tifffile.TiffFile(path) as tiff:
+        return tiff.pages.first.tags.valueof("Orientation", 1) in range(2, 9)
+    with suppress(Exception), Image.open(path) as image:
+        return Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1) in range(2, 9)
+    return False
+
+
+def sky_sampling(picture: Picture) -> SkySampling:
+    """Read the sampling of a FITS file's first image."""
+    images = [part for part in picture.fits or () if isinstance(part, FitsImage)]
+    if not images:
+        return SkySampling()
+    from astropy.io import fits
+
+    header = fits.Header.fromstring(images[0].header)
+    # In POPPY's files OVERSAMP may be that of the transform, and DET_SAMP is the image's.
+    factor = _first_number(header, "DET_SAMP", "OVERSAMP", "OVSAMP")
+    if factor is None and (step := _first_number(header, "PSF_SAMP")):
+        factor = 1 / step
+    with suppress(TypeError):  # coordinates that are not numbers
+        return SkySampling(_arcseconds(header), factor)
+    return SkySampling(None, factor)
+
+
+def _axes_of(series: tifffile.TiffPageSeries, number: int, most_channels: float) -> PageAxes:
+    pages = series.size // series.keyframe.size
+    leading = next(n for n in range(series.ndim) if math.prod(series.shape[:n]) == pages)
+    axes, lengths = series.axes[:leading], series.shape[:leading]
+    if axes == "C" and pages > most_channels:
+        axes = "Q"
+    along = "Z" if "Z" in axes else axes.replace("C", "")[-1:]
+    apart = [n for n, axis in enumerate(axes) if axis != "C" and n != axes.rfind(along)]
+    places = (
+        Place(at[axes.index("C")] if "C" in axes else 0, (number, *(at[n] for n in apart)))
+        for at in itertools.product(*map(range, lengths))
+    )
+    return PageAxes(tuple(places), along)
+
+
+def _arcseconds(header: Any) -> float | None:
+    if not str(header.get("CTYPE1", "")).startswith(("RA--", "GLON", "ELON")):
+        return _first_number(header, *_PIXEL_SCALES)
+    if "CD1_1" in header:
+        return 3600 * math.hypot(header["CD1_1"], header.get("CD2_1", 0)) or None
+    rotated = math.hypot(header.get("PC1_1", 1), header.get("PC2_1", 0))
+    degrees = abs(header.get("CDELT1", 1)) * rotated
+    return 3600 * degrees if 0 < degrees != 1 else _first_number(header, *_PIXEL_SCALES)
+
+
+def _first_number(header: Any, *keywords: str) -> float | None:
+    for keyword in keywords:
+        with suppress(KeyError, TypeError, ValueError):
+            if 0 < (value := float(header[keyword])) < math.inf:
+                return value
+    return None
