@@ -62,7 +62,7 @@ def unit_kernel(kernel: Tensor, batch: Tensor) -> Tensor:
     dims = batch.ndim - 2
     if kernel.ndim == dims + 1 and len(kernel) == len(batch) != batch.shape[1]:
         kernel = kernel[:, None]
-    check_kernel_fits(kernel[(None,) * (dims - kernel.ndim)], batch, dims, must_hold_kernel=True)
+    check_kernel_fits(kernel[(None,) * (dims - kernel.ndim)], batch, dims, must_hold_kernel=False)
     kernel = cast(kernel[(None,) * (batch.ndim - kernel.ndim)], batch)
     total = kernel.sum(last(dims), keepdim=True)
     require(
