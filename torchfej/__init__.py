@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from torchfej.engine.splitting import davis_yin, douglas_rachford, forward_backward
     from torchfej.engine.user_cuts import solve_with_cuts
     from torchfej.estimates.repair import repair_kernel
+    from torchfej.estimates.sensor import Sensor
     from torchfej.imaging.deblur import DeblurResult, deblur
     from torchfej.imaging.layers import Constrain, DataConsistency, Deblur
     from torchfej.imaging.transforms import DeblurTransform
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from torchfej.sets.linear import HalfSpace, Hyperplane, TotalFlux
     from torchfej.sets.noise import noise_radius
     from torchfej.sets.norm_balls import EuclideanBall, L1Ball, TotalVariationBall
+    from torchfej.sets.photon_counts import PhotonCounts
     from torchfej.sets.residual_ball import ResidualBall
     from torchfej.sets.sampled import SampledFamily
     from torchfej.sets.slabs import Slabs
@@ -48,6 +50,7 @@ _NAMES_BY_MODULE = {
     "engine.splitting": ["davis_yin", "douglas_rachford", "forward_backward"],
     "engine.user_cuts": ["solve_with_cuts"],
     "estimates.repair": ["repair_kernel"],
+    "estimates.sensor": ["Sensor"],
     "imaging.deblur": ["DeblurResult", "deblur"],
     "imaging.layers": ["Constrain", "DataConsistency", "Deblur"],
     "imaging.transforms": ["DeblurTransform"],
@@ -68,6 +71,7 @@ _NAMES_BY_MODULE = {
     "sets.linear": ["HalfSpace", "Hyperplane", "TotalFlux"],
     "sets.noise": ["noise_radius"],
     "sets.norm_balls": ["EuclideanBall", "L1Ball", "TotalVariationBall"],
+    "sets.photon_counts": ["PhotonCounts"],
     "sets.residual_ball": ["ResidualBall"],
     "sets.sampled": ["SampledFamily"],
     "sets.slabs": ["Slabs"],

@@ -7,8 +7,8 @@ import torchfej as fej
 from benchmarks.measuring import psnr
 from tests.support.photographs import KERNEL, shot
 from torchfej.app.config.deblur import DeblurJob
+from torchfej.estimates.canvas import Canvas
 from torchfej.estimates.observation import Observation
-from torchfej.imaging.canvas import Canvas
 from torchfej.priors import learned
 from torchfej.priors.total_variation import total_variation, weight_for
 from torchfej.priors.weights import SHIPPED_WEIGHTS

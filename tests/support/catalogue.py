@@ -26,6 +26,7 @@ BLUR = blur_matrix(KERNEL, SHAPE, "periodic").numpy()
 LOWER = (fej.Blur(KERNEL)(INSIDE) - 0.1).masked_fill(NORMAL > 1, -torch.inf)
 UPPER = fej.Blur(KERNEL)(INSIDE).masked_fill(NORMAL > 0.5, torch.inf)
 ENDS = LOWER.numpy().ravel(), UPPER.numpy().ravel()
+COUNTS = fej.Blur(KERNEL.abs())(INSIDE) + 3
 
 
 class Case(NamedTuple):
@@ -67,6 +68,16 @@ def total_variation(z):
     return np.hypot(np.diff(z, axis=0, append=z[-1:]), np.diff(z, axis=1, append=z[:, -1:])).sum()
 
 
+def anscombe_distance(z):
+    light = blur_matrix(KERNEL.abs(), SHAPE, "periodic").numpy() @ z, COUNTS.numpy().ravel() - 3
+    dark = 3 / 8 + (0.2 / 0.002) ** 2  # in photons; under no light the root goes on as a line
+    model, data = (
+        2 * np.sqrt(dark + photons.clip(0)) + photons.clip(max=0) / dark**0.5
+        for photons in np.divide(light, 0.002)
+    )
+    return np.linalg.norm(model - data)
+
+
 def largest_above(level, x):
     return x.flatten(1).amax(1) - level
 
@@ -90,6 +101,13 @@ SETS = {
     "interval ball": Case(
         lambda s: fej.IntervalBall(fej.Blur(KERNEL), s * LOWER, s * UPPER, 0.5 * s),
         lambda z: np.linalg.norm(BLUR @ z - (BLUR @ z).clip(*ENDS)) - 0.5,
+        is_projector=False,
+    ),
+    "photon counts": Case(
+        lambda s: fej.PhotonCounts(
+            fej.Blur(KERNEL.abs()), s * COUNTS, gain=0.002 * s, offset=3 * s, read_noise=0.2 * s
+        ),
+        lambda z: anscombe_distance(z) - (1.035 * 12 + 1.959964 * 24**0.5) ** 0.5,
         is_projector=False,
     ),
     "slabs": measured(fej.Slabs, "periodic"),

@@ -123,6 +123,13 @@ def deblur(
         bool,
         Option(help="Take a camera's offset and noise off a kernel file, unwrap it and bin it."),
     ] = True,
+    light: Annotated[
+        str,
+        Option(
+            metavar="auto|srgb|linear",
+            help="How the files store light. auto goes by what each says and shows.",
+        ),
+    ] = "auto",
     noise: Annotated[
         float | None,
         Option(
@@ -130,6 +137,15 @@ def deblur(
             help="The noise's standard deviation, as a fraction of white, or in a float file's "
             "units. Estimated by default.",
         ),
+    ] = None,
+    gain: Annotated[
+        float | None, Option(metavar="COUNTS", help="For each photon. Estimated by default.")
+    ] = None,
+    offset: Annotated[
+        float | None, Option(metavar="COUNTS", help="The value without light, if known.")
+    ] = None,
+    read_noise: Annotated[
+        float | None, Option(metavar="COUNTS", help="The deviation without light, if known.")
     ] = None,
     prior: Annotated[
         str | None,
@@ -188,7 +204,11 @@ def deblur(
                 "voxel_size": _listed(voxel_size),
                 "oversampling": _listed(oversampling),
                 "repair": repair,
+                "light": light.lower(),
                 "noise": noise,
+                "gain": gain,
+                "offset": offset,
+                "read_noise": read_noise,
                 "prior": prior,
                 "smoothness": smoothness,
                 "iterations": iterations,
@@ -245,7 +265,7 @@ def _job_from_flags(flags: dict[str, Any]) -> "DeblurJob":
     """Check flags by the rules of a config, and word a refusal in terms of flags."""
     from pydantic import ValidationError
 
-    from torchfej.app.config.deblur import BLUR_SETTINGS, DeblurJob
+    from torchfej.app.config.deblur import BLUR_SETTINGS, SENSOR_SETTINGS, DeblurJob
     from torchfej.app.config.section import first_reason
 
     try:
@@ -256,6 +276,6 @@ def _job_from_flags(flags: dict[str, Any]) -> "DeblurJob":
         reason = f"{error['input']!r} is not a number. Separate numbers by commas"
     if error["loc"]:
         raise ValueError(f"--{str(error['loc'][0]).replace('_', '-')}: {reason}.")
-    for name in BLUR_SETTINGS:
-        reason = re.sub(rf"\b{name}\b", f"--{name.replace('_', '-')}", reason)
+    names = "|".join(BLUR_SETTINGS | SENSOR_SETTINGS)
+    reason = re.sub(rf"\b({names})\b", lambda name: f"--{name[0].replace('_', '-')}", reason)
     raise ValueError(f"{reason}.")

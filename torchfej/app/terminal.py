@@ -1,6 +1,7 @@
 """What commands show in a terminal: plain lines, a progress bar, and errors without a traceback."""
 
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import IntEnum
@@ -17,6 +18,9 @@ from rich.progress import (
 
 from torchfej.app.devices import is_out_of_memory
 from torchfej.io.text import plain
+
+# A unit that is under way must not be shown as done.
+_ALMOST = 0.98
 
 
 class ExitCode(IntEnum):
@@ -44,15 +48,25 @@ class Bar:
     def __init__(self, progress: Progress, total: float | None, description: str) -> None:
         self._progress = progress
         self._task = progress.add_task(plain(description), total=total, note="")
+        self._done, self._begun, self._lock = 0.0, 0.0, threading.Lock()
 
     def advance(self, n: float = 1) -> None:
         """Count `n` more units as done."""
-        self._progress.advance(self._task, n)
+        with self._lock:
+            self._done, self._begun = self._done + n, max(0.0, self._begun - n)
+            self._progress.update(self._task, completed=self._done + self._begun)
+
+    def begin(self, n: float) -> None:
+        """Show `n` units as under way. `advance` counts them when they are done."""
+        with self._lock:
+            self._begun = _ALMOST * n
+            self._progress.update(self._task, completed=self._done + self._begun)
 
     def update(
         self, *, completed: float | None = None, note: str | None = None, total: float | None = None
     ) -> None:
         """Set how much is done, the text beside the bar, or how much there is to do."""
+        self._done = self._done if completed is None else completed
         self._progress.update(self._task, completed=completed, total=total)
         if note is not None:
             self._progress.update(self._task, note=plain(note))

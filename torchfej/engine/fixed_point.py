@@ -14,6 +14,9 @@ from torchfej.operators.base import Map
 from torchfej.operators.tensors import norm, ratio, require, without_autocast
 from torchfej.sets.rows import Rows
 
+Update = Callable[[Tensor, tuple[Tensor, ...], int], tuple[Tensor, tuple[Tensor, ...]]]
+"""From an iterate, what was remembered and the step's number, to the next two."""
+
 
 def krasnoselskii_mann(
     operator: Map,
@@ -71,9 +74,14 @@ def iterate(
 
 def repeat(displacement: Map, x: Tensor, relaxation: float, steps: int) -> Tensor:
     """Exactly so many steps of `iterate`, without the cost of measuring convergence."""
-    method = _Unmeasured(displacement, relaxation)
+    return unroll(lambda z, _, __: (z.add(displacement(z), alpha=relaxation), ()), x, (), steps)
+
+
+def unroll(step: Update, x: Tensor, memory: tuple[Tensor, ...], steps: int) -> Tensor:
+    """Exactly so many steps of any rule, in the loop that replays them for a gradient."""
     with without_autocast(x.device):
-        return run(method, State.at(x), x, Settings(0, steps, steps)).x
+        state = State.at(x)._replace(memory=memory)
+        return run(_Unmeasured(step), state, x, Settings(0, steps, steps)).x
 
 
 def relative_move(state: State, move: Tensor) -> tuple[State, Tensor]:
@@ -111,11 +119,12 @@ class _Mann(OnRows):
 
 
 class _Unmeasured(Method):
-    def __init__(self, displacement: Map, relaxation: float) -> None:
-        self.displacement, self.relaxation = displacement, relaxation
+    def __init__(self, update: Update) -> None:
+        self.update = update
 
     def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
         return state, state.x.new_ones(len(state.x))
 
     def step(self, state: State, iteration: int) -> State:
-        return relaxed_move(state, self.displacement(state.x), (self.relaxation,))
+        x, memory = self.update(state.x, state.memory, iteration)
+        return state._replace(x=x, memory=memory)

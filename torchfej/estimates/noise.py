@@ -1,51 +1,160 @@
 """The noise of a blurred image, from the frequencies that its blur removes."""
 
-import itertools
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfej.estimates.observation import Observation
-from torchfej.operators.fourier import filter_with, last, power, roughness, transfer_function
-from torchfej.operators.tensors import flat
+from torchfej.estimates.windows import spread_windows
+from torchfej.operators.colour import to_opponent
+from torchfej.operators.fourier import last, power, roughness, transfer_function
+from torchfej.operators.tensors import flat, ratio, root
 
 KERNEL_ERROR = 1.2 / 255
 """A real kernel is a little wrong, which acts like noise of this size relative to the contrast."""
 
-_SAMPLE_SIDE = {2: 320, 3: 96}
-_MEDIAN_OF_ABS_NORMAL = 0.6745
+MEDIAN_OF_ABS_NORMAL = 0.6745
+
+# In cycles per pixel. Deconvolution amplifies the middle band, and the low one shows the signal.
+_LOW_BAND, _MIDDLE_BAND, _BAND_WIDTH = 0.1, 0.26, 0.22
+# A scene's amplitude falls with the frequency at least as fast as this power.
+_SLOWEST_DECAY = 1.3
+# Ratios of the middle band's noise to the highest band's: from chance, to surely not white.
+_WHITE_UP_TO, _COLOURED_FROM = 1.25, 1.75
+# Such noise is stronger still below the middle band, where the signal hides it.
+_BELOW_THE_BAND = 1.2
+_MOST_CHROMA = 2.0
+# A little signal passes any filter, and nearly all of it is luma.
+_LUMA_SIGNAL = 1.4
+# Smaller images have too few samples in a band.
+_LEAST_SIDE_FOR_BANDS = 64
+
+
+class Noise(NamedTuple):
+    """``(B,)`` each.
+
+    Attributes:
+        white: The level in the frequencies that the blur removes most.
+        level: That of white noise which would harm a deconvolution as much.
+        chroma: How many times less colour is to be trusted than brightness.
+    """
+
+    white: Tensor
+    level: Tensor
+    chroma: Tensor
 
 
 def estimate_noise(observation: Observation, kernel: Tensor) -> Tensor:
-    """The standard deviation of white noise, from the frequencies that the blur removes most."""
-    dims = observation.pixels.ndim - 2
-    samples = [_stopband(observation.crop(w), kernel) for w in _windows(observation, dims)]
-    return (torch.cat(samples, 1).nanmedian(1).values / _MEDIAN_OF_ABS_NORMAL).nan_to_num(0.0)
+    """The standard deviation of white noise."""
+    spectra = [Spectrum(window, kernel) for window in spread_windows(observation)]
+    return _deviation([each.samples(each.stopband).abs() for each in spectra])
 
 
-def _windows(observation: Observation, dims: int) -> list[tuple[slice, ...]]:
-    """Up to three windows along each axis, spread evenly."""
-    by_axis = []
-    for size in observation.pixels.shape[2:]:
-        side = min(size, _SAMPLE_SIDE[dims])
-        count = min(size // side, 3)
-        starts = [(size - side) * (2 * i + 1) // (2 * count) for i in range(count)]
-        by_axis.append([slice(start, start + side) for start in starts])
-    return list(itertools.product(*by_axis))
+def measure_noise(spectra: Sequence["Spectrum"], least: Tensor) -> Noise:
+    """Demosaicing, denoising and JPEG empty the highest frequencies, and chroma most of all.
+
+    White noise is assumed unless the middle band holds more than its signal and ``least`` explain.
+    """
+    sides, channels = spectra[0].sides, spectra[0].spectrum.shape[1]
+    stopbands = [each.samples(each.stopband) for each in spectra]
+    white = _deviation([values.abs() for values in stopbands])
+    if len(sides) != 2 or min(sides) < _LEAST_SIDE_FOR_BANDS:
+        return Noise(white, white, torch.ones_like(white))
+    high, chroma = white, torch.ones_like(white)
+    if channels == 3:
+        opponents = [to_opponent(values).abs() for values in stopbands]
+        high, colour = (_deviation([o[:, part] for o in opponents]) for part in (0, slice(1, 3)))
+        chroma = 1 + (_MOST_CHROMA - 1) * _how_coloured(
+            high, _LUMA_SIGNAL * colour.maximum(least / 3)
+        )
+
+    middle = _middle_band_noise(spectra, high)
+    share = _how_coloured(middle, high.maximum(least)).maximum((chroma - 1) / (_MOST_CHROMA - 1))
+    return Noise(white, white.lerp((_BELOW_THE_BAND * middle).maximum(high), share), chroma)
 
 
-def _stopband(window: Observation, kernel: Tensor) -> Tensor:
-    """Absolute values of a filter that passes noise at unit gain and little else; NaN if void."""
-    pixels, dims = window.filled(), window.pixels.ndim - 2
-    pixels, sides = pixels - pixels.mean(last(dims), keepdim=True), pixels.shape[2:]
-    # A photograph's power falls about as fast as the roughness rises.
-    signal = (power(transfer_function(kernel, sides)) + 1e-5) / (roughness(pixels, dims) + 1e-9)
-    typical = signal.log().mean(last(dims), keepdim=True).exp()
-    passed = (1 + 3 * signal / typical).pow(-2)
-    response = torch.fft.irfftn(passed, sides, last(dims))
-    passed = passed / response.square().sum(last(dims), keepdim=True).sqrt()
-    lower, upper = window.bounds()
-    values = filter_with(pixels, passed, dims).abs().masked_fill(lower != upper, math.nan)
-    inner = [slice(min(4, side // 4), side - min(4, side // 4)) for side in sides]
-    return flat(values[:, :, *inner])[:, :: 3 if sides.numel() > 10_000 else 1]
+def _middle_band_noise(spectra: Sequence["Spectrum"], high: Tensor) -> Tensor:
+    """That band's luma less its signal, for which the larger of two guesses is taken."""
+
+    def measured(centre: float, leaning: float) -> tuple[Tensor, Tensor]:
+        passed, gain = spectra[0].band(centre, leaning)
+        return _deviation(
+            [each.samples(passed, luma=True).abs() for each in spectra]
+        ).square(), gain
+
+    low, low_gain = measured(_LOW_BAND, -1)
+    (weak, weak_gain), (strong, strong_gain) = (measured(_MIDDLE_BAND, way) for way in (-1, 0.5))
+    # The scene's power, by its fall from the low band, and by how the band follows the blur's gain.
+    decay = (_LOW_BAND / _MIDDLE_BAND) ** (2 * _SLOWEST_DECAY)
+    extrapolated = decay * ratio((low - high.square()).relu(), low_gain)
+    within = ratio(strong - weak, (strong_gain - weak_gain).maximum(0.1 * weak_gain))
+    return root((weak - weak_gain * extrapolated.maximum(within)).relu())
+
+
+class Spectrum:
+    """A window of an image, transformed once for all the filters that are tried on it."""
+
+    def __init__(self, window: Observation, kernel: Tensor) -> None:
+        pixels, self.dims = window.filled(), window.pixels.ndim - 2
+        self.sides, self.mean = pixels.shape[2:], pixels.mean(last(self.dims), keepdim=True)
+        self.spectrum = torch.fft.rfftn(pixels - self.mean, dim=last(self.dims))
+        self.gain = power(transfer_function(kernel, self.sides))
+        self.bumps = roughness(pixels, self.dims)
+        # A photograph's power falls about as fast as the roughness rises.
+        signal = (self.gain + 1e-5) / (self.bumps + 1e-9)
+        typical = signal.log().mean(last(self.dims), keepdim=True).exp()
+        self.stopband = self._unit_gain((1 + 3 * signal / typical).pow(-2))
+        lower, upper = window.bounds()
+        self.is_void = self._thinned(lower != upper)
+        self.is_unbounded = self._thinned(upper.isinf())
+
+    def band(self, centre: float, leaning: float) -> tuple[Tensor, Tensor]:
+        """A filter around a frequency, and the blur's mean gain in it.
+
+        It leans to where the blur leaves least signal if ``leaning`` is negative.
+        """
+        frequency = (self.bumps / (2 * math.pi) ** 2).clamp_min(1e-12).sqrt()
+        nominal = math.sin(math.pi * centre) / math.pi
+        ring = ((frequency / nominal).log() / _BAND_WIDTH).square().mul(-0.5).clamp_min(-30).exp()
+        gain = self.gain.mean(1, keepdim=True)
+        typical = (gain * ring.square()).sum(last(self.dims), keepdim=True) / ring.square().sum()
+        passed = self._unit_gain(ring * (1 + 3 * ratio(gain, typical)) ** leaning)
+        return passed, flat(gain * passed.square()).sum(1) / flat(passed.square()).sum(1)
+
+    def samples(self, passed: Tensor, luma: bool = False, keep_black: bool = False) -> Tensor:
+        """``(B, C, n)`` values of the filtered window. They are NaN where a pixel was clipped."""
+        spectrum, is_void = self.spectrum, self.is_unbounded if keep_black else self.is_void
+        if luma and spectrum.shape[1] == 3:
+            spectrum, is_void = spectrum.sum(1, keepdim=True) / 3**0.5, is_void.any(1, keepdim=True)
+        return self._thinned(self._inverse(spectrum * passed)).masked_fill(is_void, math.nan)
+
+    def levels_under(self, passed: Tensor) -> Tensor:
+        """For each sample of that filter, the mean brightness of the pixels that it reads."""
+        reach = torch.fft.rfftn(self._inverse(passed).square(), dim=last(self.dims)).real
+        smooth = self._inverse(self.spectrum * (reach * (-self.bumps / 2).exp()))
+        return self._thinned(smooth + self.mean)
+
+    def _inverse(self, spectrum: Tensor) -> Tensor:
+        return torch.fft.irfftn(spectrum, self.sides, last(self.dims))
+
+    def _unit_gain(self, passed: Tensor) -> Tensor:
+        """Scaled so that white noise keeps its level."""
+        return passed / self._inverse(passed).square().sum(last(self.dims), keepdim=True).sqrt()
+
+    def _thinned(self, values: Tensor) -> Tensor:
+        """Without the border, where the transform wraps around."""
+        inner = [slice(min(4, side // 4), side - min(4, side // 4)) for side in self.sides]
+        return values[:, :, *inner].flatten(2)[..., :: 3 if self.sides.numel() > 10_000 else 1]
+
+
+def _deviation(magnitudes: Sequence[Tensor]) -> Tensor:
+    samples = torch.cat([flat(values) for values in magnitudes], 1)
+    return (samples.nanmedian(1).values / MEDIAN_OF_ABS_NORMAL).nan_to_num(0.0)
+
+
+def _how_coloured(strong: Tensor, weak: Tensor) -> Tensor:
+    """From 0 for two levels that are alike, to 1."""
+    return ((ratio(strong, weak) - _WHITE_UP_TO) / (_COLOURED_FROM - _WHITE_UP_TO)).clamp(0, 1)

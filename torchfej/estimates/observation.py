@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchfej.operators.base import Map
 from torchfej.operators.filling import local_mean
 from torchfej.operators.tensors import flat, is_true, spread
-from torchfej.priors.scale import contrast_of
+from torchfej.priors.scale import contrast_of, sample_of
 
 # The sensor's limit is where pixels pile up. The band allows for JPEG's ripple below it.
 _LEAST_PILE, _CLIPPING_BAND = 4, 0.008
@@ -24,6 +25,7 @@ class Observation:
         pixels: NaN and infinite ones are unobserved.
         darkest: The least observed value.
         brightest: The greatest.
+        black: From here down a pixel counts as clipped. It is ``-inf`` unless the least value is 0.
         white: Above this a pixel counts as clipped. Infinite unless pixels pile up at the top.
         contrast: About the span of an ordinary photograph's values. Everything that has the unit
             of a pixel is set relative to it, so that no default depends on the data's scale.
@@ -33,6 +35,7 @@ class Observation:
     pixels: Tensor
     darkest: Tensor
     brightest: Tensor
+    black: Tensor
     white: Tensor
     contrast: Tensor
     has_gaps: bool
@@ -49,7 +52,8 @@ class Observation:
         ties = (values == brightest[:, None]).count_nonzero(1)
         white = (brightest - _CLIPPING_BAND * unit).masked_fill(ties < _LEAST_PILE, math.inf)
         contrast = contrast_of(pixels, darkest, brightest)
-        return cls(pixels, darkest, brightest, white, contrast, has_gaps)
+        black = torch.full_like(darkest, -math.inf).masked_fill(darkest == 0, 0)
+        return cls(pixels, darkest, brightest, black, white, contrast, has_gaps)
 
     def part(self, images: slice, *window: slice) -> "Observation":
         """Some images, or a window of them, still judged by the whole image's values."""
@@ -58,9 +62,19 @@ class Observation:
             pixels=self.pixels[images, *window],
             darkest=self.darkest[images],
             brightest=self.brightest[images],
+            black=self.black[images],
             white=self.white[images],
             contrast=self.contrast[images],
         )
+
+    def mapped(self, curve: Map) -> "Observation":
+        """After a rising curve that leaves infinities alone. The contrast stays as it was."""
+        names = "pixels", "darkest", "brightest", "black", "white"
+        return replace(self, **{name: curve(getattr(self, name)) for name in names})  # type: ignore[arg-type]
+
+    def contrast_after(self, curve: Map) -> Tensor:
+        sample = curve(sample_of(self.pixels))
+        return contrast_of(sample, curve(self.darkest), curve(self.brightest))
 
     def given_noise(self, noise: Tensor) -> "Observation":
         """Without noise any flat area piles up, so a pile then means clipping only at 1."""
@@ -78,7 +92,7 @@ class Observation:
         """
         pixels = self.pixels
         blown = pixels > spread(self.white, pixels)
-        black = pixels <= spread(torch.where(self.darkest == 0, 0.0, -math.inf), pixels)
+        black = pixels <= spread(self.black, pixels)
         if self.has_gaps:
             missing = ~pixels.isfinite()
             blown, black = blown | missing, black | missing

@@ -1,79 +1,76 @@
 """All that is read off a batch before it is restored, as plain values."""
 
-import math
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
-from torchfej.estimates.noise import KERNEL_ERROR, estimate_noise
 from torchfej.estimates.observation import Observation
-from torchfej.operators.tensors import require
-from torchfej.priors.fidelity import LEAST_NOISE
-from torchfej.priors.start import LEAST_SHARE_OF_ESTIMATE
-
-# An estimate sees only white noise, so the residual ball leaves room for the model's other errors.
-_ALLOWANCE = 1.25
-_NOISE_TAIL = 5
+from torchfej.estimates.sensor import Sensor
+from torchfej.operators.base import Map
+from torchfej.operators.colour import light_to_srgb, srgb_to_light
+from torchfej.operators.spans import in_bands
+from torchfej.operators.tensors import spread
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """Each field but the first is ``(B,)``.
+    """Each tensor is ``(B,)``. The *even scale* is the one on which the noise is even.
 
     Attributes:
-        observation: The pixels, and which of them to believe.
-        noise: The level to report, as given or estimated.
-        assumed_noise: The level that the prior works with.
-        tolerated_noise: The level that is certified.
-        low: With ``high``, the range of the result.
+        observation: The light, with defects as NaN. Its contrast is on the even scale.
+        sensor: The model, for the report.
+        origin: The even scale is ``sqrt(light - origin)``, or the light itself if this is ``-inf``.
+        noise: The level to report, in stored values, as given or estimated.
+        assumed_noise: The level that the prior works with, on the even scale.
+        tolerated_noise: The level that is certified, likewise.
+        chroma: How many times less colour is trusted than brightness.
+        is_coloured: Whether the noise is not white.
+        is_saturated: Whether more than a few pixels are.
+        floor: The least light that the prior may propose.
+        low: With ``high``, the range of the result, as light.
+        white: For sRGB, the stored value of white.
     """
 
     observation: Observation
+    sensor: Sensor
+    origin: Tensor
     noise: Tensor
     assumed_noise: Tensor
     tolerated_noise: Tensor
+    chroma: Tensor
+    is_coloured: Tensor
+    is_saturated: Tensor
+    floor: Tensor
     low: Tensor
     high: Tensor
+    is_srgb: Tensor
+    white: float
 
-    @classmethod
-    def of(
-        cls,
-        batch: Tensor,
-        kernel: Tensor,
-        noise: Tensor | None,
-        value_range: tuple[float, float] | None,
-    ) -> "Estimates":
-        """``noise`` and ``value_range`` are what the user said, if anything."""
-        observation = Observation.of(batch)
-        estimate = estimate_noise(observation, kernel)
-        observation = observation.given_noise(estimate)
-        levels = _noise_levels(noise, estimate, observation.contrast)
-        return cls(observation, *levels, *_range(value_range, observation, estimate))
+    @property
+    def is_counted(self) -> Tensor:
+        """Whether the values are photon counts, but for a gain and an offset."""
+        return (self.sensor.gain > 0) & ~self.is_srgb
 
     def within(self, largest: float) -> "Estimates":
         return replace(self, low=self.low.clamp_min(-largest), high=self.high.clamp_max(largest))
 
+    def stored(self, light: Tensor) -> Tensor:
+        """Light as the image stores it."""
+        if "srgb" not in self.sensor.light:
+            return light
+        return curved(light_to_srgb, light, self.is_srgb, self.white)
 
-def _noise_levels(
-    given: Tensor | None, estimate: Tensor, contrast: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The level to report, the one that the prior assumes, and the one that is certified."""
-    if given is None:
-        level = estimate.maximum(KERNEL_ERROR * contrast)
-        return level, level, _ALLOWANCE * level
-    assumed = given.maximum(LEAST_SHARE_OF_ESTIMATE * estimate).maximum(LEAST_NOISE * contrast)
-    return given, assumed, given
+    def light(self, stored: Tensor) -> Tensor:
+        if "srgb" not in self.sensor.light:
+            return stored
+        return curved(srgb_to_light, stored, self.is_srgb, self.white)
 
 
-def _range(
-    value_range: tuple[float, float] | None, observation: Observation, noise: Tensor
-) -> tuple[Tensor, Tensor]:
-    endless = torch.full_like(observation.darkest, math.inf)
-    if value_range is not None:
-        low, high = value_range
-        require(low < high, f"value_range must be (low, high) with low < high, got {value_range}.")
-        return torch.full_like(endless, low), torch.full_like(endless, high)
-    is_light = observation.darkest >= -_NOISE_TAIL * noise
-    is_unit = is_light & (observation.brightest <= 1 + (_NOISE_TAIL * noise).clamp(1e-5, 0.5))
-    return (-endless).masked_fill(is_light, 0), endless.masked_fill(is_unit, 1)
+def curved(curve: Map, values: Tensor, is_srgb: Tensor, white: float) -> Tensor:
+    """``curve`` applied to the sRGB images of a batch, or to a value for each."""
+
+    def apply(part: Tensor) -> Tensor:
+        finite = part.nan_to_num(0, 0, 0)
+        return (curve(finite / white) * white).where(spread(is_srgb, part) & part.isfinite(), part)
+
+    return in_bands(apply, values)

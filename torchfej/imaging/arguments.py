@@ -1,8 +1,11 @@
 """Turn the many shapes and types that users pass into one: a float batch and a unit-sum kernel."""
 
+from typing import get_args
+
 import torch
 from torch import Tensor
 
+from torchfej.estimates.sensor import Light, Stated
 from torchfej.operators.blur import ZERO_SUM, blurred_dims, check_kernel_fits
 from torchfej.operators.fourier import last
 from torchfej.operators.tensors import cast, per_image, require
@@ -73,9 +76,45 @@ def unit_kernel(kernel: Tensor, batch: Tensor) -> Tensor:
     return kernel / total
 
 
-def noise_levels(noise: Tensor | float, batch: Tensor) -> Tensor:
+def noise_levels(noise: Tensor | float, batch: Tensor, name: str = "noise") -> Tensor:
     """``(B,)``."""
     require(noise is not None, "There is no noise level. Give its standard deviation as noise.")
-    given = noise if isinstance(noise, Tensor) else torch.tensor(noise, dtype=torch.float64)
-    require(given.isfinite() & (given >= 0), "noise must be a finite standard deviation, >= 0.")
-    return per_image(given, batch, "noise")
+    given = _numbers(noise, batch, name)
+    require(given >= 0, f"{name} must be a finite standard deviation, >= 0.")
+    return given
+
+
+def stated_sensor(
+    batch: Tensor,
+    light: Light,
+    noise: Tensor | float | None,
+    gain: Tensor | float | None,
+    offset: Tensor | float | None,
+    read_noise: Tensor | float | None,
+    value_range: tuple[float, float] | None,
+) -> Stated:
+    require(light in get_args(Light), f"light must be one of {get_args(Light)}, got {light!r}.")
+    require(
+        noise is None or (gain is None and read_noise is None),
+        "noise says that the noise is even, and gain and read_noise that it grows. Give either.",
+    )
+    require(
+        light != "srgb" or (gain is None and offset is None and read_noise is None),
+        'gain, offset and read_noise describe linear data. Leave them out, or pass light="linear".',
+    )
+    stated = Stated(
+        light,
+        None if noise is None else noise_levels(noise, batch),
+        None if gain is None else _numbers(gain, batch, "gain"),
+        None if offset is None else _numbers(offset, batch, "offset"),
+        None if read_noise is None else noise_levels(read_noise, batch, "read_noise"),
+        value_range,
+    )
+    require(stated.gain is None or stated.gain > 0, "gain must be a positive number.")
+    return stated
+
+
+def _numbers(values: Tensor | float, batch: Tensor, name: str) -> Tensor:
+    given = values if isinstance(values, Tensor) else torch.tensor(values, dtype=torch.float64)
+    require(given.isfinite(), f"{name} must be finite.")
+    return per_image(given, batch, name)

@@ -5,26 +5,36 @@ as a whole.
 """
 
 import math
-from collections.abc import Iterable
+import warnings
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchfej.engine.loop import empty_result
-from torchfej.engine.result import Result
-from torchfej.engine.solve import checked_sets
+from torchfej.engine.result import Result, Status
+from torchfej.engine.solve import certify, checked_sets
+from torchfej.estimates.reading import read_sensor
+from torchfej.estimates.sensor import Light, Sensor
 from torchfej.estimates.summary import Estimates
-from torchfej.imaging.arguments import as_batch, as_float, noise_levels, spatial_dims, unit_kernel
-from torchfej.imaging.canvas import Canvas
-from torchfej.imaging.certificate import Evidence, certify_frame
-from torchfej.imaging.highlights import restore_around_lamps
-from torchfej.imaging.tiles import DEFAULT_TILE, in_tiles
-from torchfej.operators.autograd import is_tracked, untracked_if
-from torchfej.operators.tensors import require, spread, without_autocast, working_dtype
-from torchfej.operators.transfers import reusing_transfers
-from torchfej.priors.choice import Prior, Propose, choose_prior
+from torchfej.imaging.arguments import as_batch, as_float, spatial_dims, stated_sensor, unit_kernel
+from torchfej.imaging.certificate import (
+    Evidence,
+    certify_frame,
+    certify_within,
+    has_inner_pixels,
+    worst_of,
+)
+from torchfej.imaging.notes import clipped_share, notes_on
+from torchfej.imaging.proposal import Proposer, Reports
+from torchfej.imaging.tiles import DEFAULT_TILE
+from torchfej.operators.autograd import is_tracked
+from torchfej.operators.spans import in_bands
+from torchfej.operators.tensors import flags_of, require, spread, without_autocast, working_dtype
+from torchfej.priors.choice import Prior, choose_prior
 from torchfej.sets.base import ConvexSet
+from torchfej.sets.box import Box
 
 
 @dataclass(frozen=True)
@@ -32,10 +42,17 @@ class DeblurResult(Result):
     """A `Result`, whose steps and history are those that certified the prior's proposal.
 
     Attributes:
-        noise: ``(B,)``, the noise level of each image, as given or estimated.
+        noise: ``(B,)``, the noise level of each image, as given or estimated. Where the noise grows
+            with the light, it is that of a typical pixel.
+        sensor: The model of the sensor that the prior and the certificate used.
+        clipped: ``(B,)``, the share of the light that was above the result's range.
+        notes: For each image, what was decided or changed, in words.
     """
 
     noise: Tensor
+    sensor: Sensor | None = None
+    clipped: Tensor | None = None
+    notes: tuple[tuple[str, ...], ...] = ()
 
 
 def deblur(
@@ -50,33 +67,47 @@ def deblur(
     dims: int | None = None,
     iterations: int | None = None,
     tile: int | None = None,
+    light: Light = "linear",
+    gain: Tensor | float | None = None,
+    offset: Tensor | float | None = None,
+    read_noise: Tensor | float | None = None,
+    progress: Callable[[float], object] | None = None,
 ) -> DeblurResult:
     """Undo a known blur. The result agrees with the image up to noise, or its status says why not.
 
-    Nothing is assumed beyond the border. Clipped pixels count as inequalities, and NaN or
-    infinite ones as unobserved. The data may have any scale.
+    What is not given of the `Sensor` is estimated. Nothing is assumed beyond the border. Clipped
+    pixels count as inequalities, and NaN, infinite, hot and dead ones as unobserved. The data may
+    have any scale.
 
     Args:
         image: ``(H, W)`` or ``(..., C, H, W)``; with a 3-D kernel, ``(D, H, W)`` or
             ``(..., C, D, H, W)``. uint8 and uint16 are scaled to [0, 1] and give float32.
         kernel: ``(h, w)`` or ``(d, h, w)``, centred at ``size // 2``; or one for each image and
             channel, as for `Blur`. It is normalised to sum to one.
-        noise: The standard deviation, in the units of the result: one number, or one for each
-            image. Estimated unless given.
+        noise: The standard deviation of white noise, in the units of the result: one number, or
+            one for each image. Without it, the noise may grow with the light, or be coloured.
         prior: ``"learned"``, the default for images; ``"tv"``, the default for stacks; a
             ``.safetensors`` file of weights that you trained; or a denoiser ``f(image, sigma)``,
             which gets a batch and a ``(B, 1, 1, 1)`` tensor in the units of the result.
         smoothness: 2 is smoother and 0.5 sharper. It scales the noise that the prior assumes.
         constraints: More sets for the result to lie in. They see it as ``(B, C, H, W)``.
-        value_range: The result's range; brighter light is clipped. By default the lower end is 0
-            if the image is not negative, and then the upper end 1 if the image is not above it.
+        value_range: The result's range; brighter light is clipped, with a note. By default the
+            lower end is 0 if the image is not negative, and then the upper end 1 if the image is
+            not above it. Clipping to that default also warns.
         dims: 2 or 3, where the shapes do not tell. A stack of four slices or fewer needs it.
-        iterations: Steps of total-variation splitting, which also starts the other priors.
+        iterations: Steps of total variation, which also starts the other priors.
         tile: The side of the overlapping tiles of a large image, 512 unless given.
+        light: ``"linear"`` if the values are amounts of light. ``"srgb"`` for a photograph, which
+            is decoded, deblurred and encoded again. ``"auto"`` decides from the image.
+        gain: The image's units for each detected photon, if known. Like the next two it is one
+            number or one for each image, after integers are scaled, and not for use with ``noise``.
+        offset: The value without light. It stays in the result.
+        read_noise: The standard deviation without light.
+        progress: Called after each tile with the share of the work that is done.
 
     Raises:
-        ValueError: If the kernel sums to zero, is not finite or is larger than the image, or if
-            shapes or devices do not match.
+        ValueError: If the kernel sums to zero or is not finite, or if shapes or devices do not
+            match.
 
     Example:
         >>> import torchfej as fej
@@ -96,46 +127,75 @@ def deblur(
     require(0 < smoothness < math.inf, f"smoothness must be a positive number, got {smoothness}.")
     require(tile is None or tile >= 1, f"tile must be a positive number of pixels, got {tile}.")
     kernel = unit_kernel(kernel, batch)
-    given = None if noise is None else noise_levels(noise, batch)
+    stated = stated_sensor(batch, light, noise, gain, offset, read_noise, value_range)
     if len(batch) == 0:
-        return DeblurResult(**vars(empty_result(image)), noise=batch.new_zeros(0))
+        return _nothing(image, batch)
 
-    needs_graph = callable(prior) or is_tracked(batch, kernel, *([] if given is None else [given]))
+    levels = [value for value in stated if isinstance(value, Tensor)]
+    needs_graph = callable(prior) or is_tracked(batch, kernel, *levels)
+    proposer = Proposer(propose, smoothness, tile or DEFAULT_TILE, needs_graph, progress)
+    on_canvas = not has_inner_pixels(batch, kernel) or (dims == 3 and not constraints)
     with without_autocast(batch.device):
         with torch.set_grad_enabled(needs_graph and torch.is_grad_enabled()):
-            estimates = Estimates.of(batch, kernel, given, value_range)
+            estimates = read_sensor(batch, kernel, stated)
             if image.dtype == torch.float16:  # sharpening overshoots, and must not overflow
                 estimates = estimates.within(torch.finfo(image.dtype).max)
-            proposal = propose_frame(
-                estimates, kernel, propose, smoothness, tile or DEFAULT_TILE, needs_graph
-            )
-        tolerated = estimates.tolerated_noise * max(1, smoothness)
-        evidence = Evidence(estimates.observation, kernel, tolerated, estimates.low, estimates.high)
-        result = certify_frame(proposal, evidence, constraints)
-    x = result.x.to(image.dtype).reshape(image.shape)
-    return DeblurResult(**vars(replace(result, x=x)), noise=estimates.noise)
+            proposal, reports = proposer(estimates, kernel, certifies=on_canvas)
+        clipped = clipped_share(proposal, estimates)
+        result = _certified(proposal, reports, estimates, kernel, constraints, smoothness)
+    notes = notes_on(estimates, clipped)
+    if value_range is None:
+        _warn_of_clipping(notes)
+    return DeblurResult(
+        **vars(replace(result, x=result.x.to(image.dtype).reshape(image.shape))),
+        noise=estimates.noise,
+        sensor=estimates.sensor,
+        clipped=clipped,
+        notes=notes,
+    )
 
 
-def propose_frame(
+def _certified(
+    proposal: Tensor,
+    reports: Reports,
     estimates: Estimates,
     kernel: Tensor,
-    propose: Propose,
+    constraints: list[ConvexSet],
     smoothness: float,
-    tile: int,
-    needs_graph: bool,
-) -> Tensor:
-    """The prior's proposal for a batch, tile by tile. The same estimates may serve any kernel."""
-    observation = estimates.observation
+) -> Result:
+    """The report, with the image as stored values. ``reports`` are those on tiles, if any."""
+    noise, seen = estimates.tolerated_noise * max(1, smoothness), estimates.observation
+    evidence = Evidence(seen, kernel, noise, estimates.origin, estimates.low, estimates.high)
+    # Constraints are on stored values, in which the ball is convex only without a curve.
+    is_joint = not reports and "srgb" not in estimates.sensor.light
+    if reports:
+        result = worst_of(reports, in_bands(evidence.box(), proposal))
+        result = replace(result, status=_marked(result.status, flags_of(seen.darkest.isinf())))
+    else:
+        result = certify_frame(proposal, evidence, constraints if is_joint else [])
+    x = estimates.stored(result.x)
+    if is_joint or not constraints:
+        return replace(result, x=x)
+    box = Box(*(spread(estimates.stored(end), x) for end in (estimates.low, estimates.high)))
+    steps = [result, certify_within(x, box, constraints)]
+    if not reports:  # the constraints may have led out of the ball
+        light = estimates.light(steps[1].x).detach()
+        steps.append(certify([evidence.ball(proposal)], light, is_proposal=True, stall_after=0))
+    return worst_of([(slice(0, len(x)), step) for step in steps], steps[1].x)
 
-    def restore_tile(images: slice, window: tuple[slice, ...]) -> Tensor:
-        part = observation.part(images, slice(None), *window)
-        own_kernel = kernel if len(kernel) == 1 else kernel[images]
-        with untracked_if(not needs_graph), reusing_transfers():
-            noise = smoothness * estimates.assumed_noise[images]
-            canvas = Canvas.around(part, own_kernel, noise, estimates.low[images])
-            return canvas.photograph(restore_around_lamps(canvas, propose))
 
-    proposal = in_tiles(restore_tile, observation.pixels, kernel.shape[2:], tile)
-    if observation.has_gaps:  # an image with no observed pixel must not pass for restored
-        proposal.masked_fill_(spread(observation.darkest.isinf(), proposal), math.nan)
-    return proposal
+def _marked(statuses: tuple[Status, ...], is_void: list[bool]) -> tuple[Status, ...]:
+    pairs = zip(statuses, is_void, strict=True)
+    return tuple(Status.NOT_FINITE if void else status for status, void in pairs)
+
+
+def _warn_of_clipping(notes: tuple[tuple[str, ...], ...]) -> None:
+    if note := next((note for own in notes for note in own if "clipped" in note), None):
+        message = f"deblur: {note}, taken to be [0, 1]. To keep it, pass value_range=(0, math.inf)."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def _nothing(image: Tensor, batch: Tensor) -> DeblurResult:
+    none = batch.new_zeros(0)
+    sensor = Sensor((), none, none, none, none, none.long())
+    return DeblurResult(**vars(empty_result(image)), noise=none, sensor=sensor, clipped=none)

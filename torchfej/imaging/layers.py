@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchfej.engine.result import Status
 from torchfej.engine.solve import TOLERANCE, checked_sets, solve
+from torchfej.estimates.sensor import Light
 from torchfej.imaging.arguments import as_float, noise_levels
 from torchfej.imaging.certificate import CONFIDENCE
 from torchfej.imaging.consistency import Correction, paired_batches
@@ -22,6 +23,7 @@ from torchfej.sets.base import ConvexSet
 from torchfej.sets.noise import noise_radius
 
 Arguments = ParamSpec("Arguments")
+_SENSOR = ("gain", "offset", "read_noise")
 
 
 def _eager(forward: Callable[Arguments, Tensor]) -> Callable[Arguments, Tensor]:
@@ -60,6 +62,7 @@ class Deblur(nn.Module):
 
     kernel: Tensor | None
     noise: Tensor | None
+    light: Light = "linear"  # for layers that were saved before there was a choice
 
     def __init__(
         self,
@@ -73,15 +76,21 @@ class Deblur(nn.Module):
         dims: int | None = None,
         iterations: int | None = None,
         tile: int | None = None,
+        light: Light = "linear",
+        gain: Tensor | float | None = None,
+        offset: Tensor | float | None = None,
+        read_noise: Tensor | float | None = None,
     ) -> None:
         super().__init__()
         if kernel is not None:
             blurred_dims(kernel, None)  # refuses an unusable kernel now, not at the first call
         store(self, "kernel", kernel)
         store(self, "noise", noise)
+        for name, value in zip(_SENSOR, (gain, offset, read_noise), strict=True):
+            store(self, name, value)
         self.constraints = nn.ModuleList(checked_sets(constraints, allow_none=True))
         self.prior, self.smoothness, self.value_range = prior, smoothness, value_range
-        self.dims, self.iterations, self.tile = dims, iterations, tile
+        self.dims, self.iterations, self.tile, self.light = dims, iterations, tile, light
 
     @_eager
     def forward(
@@ -102,6 +111,8 @@ class Deblur(nn.Module):
             dims=self.dims,
             iterations=self.iterations,
             tile=self.tile,
+            light=self.light,
+            **{name: getattr(self, name, None) for name in _SENSOR},
         )
         _warn_unless_feasible(self, result.status)
         return result.x

@@ -1,40 +1,61 @@
-"""Cut a batch into pieces that fit the cache, and put the results together."""
+"""Cut a batch into pieces that fit the cache, or for a stack the memory."""
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from torchfej.operators.spans import spans
+from torchfej.operators.spans import Span, spans
 from torchfej.priors.network import ALIGNMENT
 
 DEFAULT_TILE = 512
 
 # Beyond the kernel's own size, how far a tile's border is still felt.
 _CONTEXT = {2: 16, 3: 4}
+# A stack's tile holds as many voxels as so many slices of an image's, and no more than so deep.
+_SLICES_OF_A_TILE, _DEEPEST_TILE = 32, 128
 _BATCH_PIXELS = {"cpu": 2**18}
 _ACCELERATOR_BATCH_PIXELS = 2**23
 
-Restore = Callable[[slice, tuple[slice, ...]], Tensor]
+
+class Tile(NamedTuple):
+    images: slice
+    spans: Sequence[Span]
+
+    @property
+    def read(self) -> tuple[slice, ...]:
+        return self.images, slice(None), *(span.read for span in self.spans)
+
+    def paste(self, restored: Tensor, batch: Tensor) -> None:
+        """Write the tile's middle into its place."""
+        kept = restored[:, :, *(span.keep_within for span in self.spans)]
+        batch[self.images, :, *(span.keep for span in self.spans)] = kept
 
 
-def in_tiles(restore: Restore, batch: Tensor, kernel_sides: Sequence[int], tile: int) -> Tensor:
-    """Call ``restore(images, window)`` on overlapping tiles, and keep the middle of each."""
-    dims = len(kernel_sides)
-    side = tile if dims == 2 else round(2 * tile ** (2 / 3))
+def tiles_of(
+    batch: Tensor, kernel_sides: Sequence[int], side: int, kinds: list[bool]
+) -> list[Tile]:
+    """Overlapping tiles. Images share one only if they are neighbours of the same kind."""
+    dims, sizes = len(kernel_sides), batch.shape[2:]
+    sides, overlaps = [side] * dims, [taps + _CONTEXT[dims] for taps in kernel_sides]
+    if dims == 3:  # most of a 3-D kernel is faint haze, so its reach is overlap enough
+        depth = min(sizes[0], _DEEPEST_TILE, side)
+        sides = [depth] + [round(side * min(1, math.sqrt(_SLICES_OF_A_TILE / depth)))] * 2
+        overlaps = [taps // 2 + _CONTEXT[dims] for taps in kernel_sides]
     # Tiles start on the network's grid, so that all see a pixel alike.
-    axes = [
-        spans(size, side, taps + _CONTEXT[dims], ALIGNMENT)
-        for size, taps in zip(batch.shape[2:], kernel_sides, strict=True)
-    ]
+    axes = [spans(*each, ALIGNMENT) for each in zip(sizes, sides, overlaps, strict=True)]
     pixels = batch.shape[1] * math.prod(axis[0].read.stop for axis in axes)
-    group = max(1, _BATCH_PIXELS.get(batch.device.type, _ACCELERATOR_BATCH_PIXELS) // pixels)
-    result = torch.empty_like(batch, memory_format=torch.contiguous_format)
-    for first, *parts in itertools.product(range(0, len(batch), group), *axes):
-        images = slice(first, first + group)
-        restored = restore(images, tuple(span.read for span in parts))
-        kept = restored[:, :, *(span.keep_within for span in parts)]
-        result[images, :, *(span.keep for span in parts)] = kept
-    return result
+    most = max(1, _BATCH_PIXELS.get(batch.device.type, _ACCELERATOR_BATCH_PIXELS) // pixels)
+    return [
+        Tile(images, parts) for images, *parts in itertools.product(_groups(kinds, most), *axes)
+    ]
+
+
+def _groups(kinds: list[bool], most: int) -> Iterator[slice]:
+    first = 0
+    for _, run in itertools.groupby(kinds):
+        stop = first + len(list(run))
+        yield from (slice(start, min(start + most, stop)) for start in range(first, stop, most))
+        first = stop

@@ -1,8 +1,13 @@
-"""Overlapping tiles along one axis."""
+"""Overlapping tiles along one axis, and bands of rows."""
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
+
+from torch import Tensor
+
+_BAND_VALUES = 2**21
 
 
 class Span(NamedTuple):
@@ -33,3 +38,16 @@ def spans(size: int, side: int, overlap: int, grid: int) -> list[Span]:
         Span(slice(max(0, start - overlap), min(size, stop + overlap)), slice(start, stop))
         for start, stop in itertools.pairwise(edges)
     ]
+
+
+def in_bands(function: Callable[[Tensor], Tensor], x: Tensor, overlap: int = 0) -> Tensor:
+    """``function(x)`` for one that reads only ``overlap`` rows away, with small temporaries."""
+    if x.ndim < 4 or x.numel() <= _BAND_VALUES:
+        return function(x)
+    height, result = x.shape[-2], None
+    for span in spans(height, max(1, _BAND_VALUES * height // x.numel()), overlap, grid=1):
+        band = function(x[..., span.read, :])
+        result = band.new_empty(x.shape) if result is None else result
+        result[..., span.keep, :] = band[..., span.keep_within, :]
+    assert result is not None
+    return result

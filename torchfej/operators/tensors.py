@@ -139,6 +139,11 @@ def is_true(condition: Tensor | bool) -> bool:
     return condition
 
 
+def flags_of(condition: Tensor) -> list[bool]:
+    """``(B,)`` truths on the host, which waits for the device. Meta tensors give False."""
+    return [False] * len(condition) if condition.is_meta else condition.tolist()
+
+
 def require(condition: Tensor | bool, message: str) -> None:
     """Refuse a bad argument."""
     if not is_true(condition):

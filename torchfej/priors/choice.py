@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from torch import Tensor
@@ -10,6 +11,8 @@ from torchfej.operators.tensors import require
 from torchfej.priors import plug_and_play
 from torchfej.priors.fidelity import Fidelity
 from torchfej.priors.learned import network_for, read_network
+from torchfej.priors.photon_variation import photon_variation
+from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.plug_and_play import (
     Denoiser,
     as_trained,
@@ -22,7 +25,7 @@ from torchfej.priors.weights import SHIPPED_WEIGHTS
 
 Prior = str | os.PathLike[str] | Denoiser
 Propose = Callable[[Fidelity], Tensor]
-"""From a problem to the likeliest image, in units of the contrast."""
+"""From a problem to the likeliest image, on the problem's own scale."""
 
 START_ITERATIONS = 10
 """Steps of total variation that start a denoiser."""
@@ -30,6 +33,7 @@ START_ITERATIONS = 10
 # By the number of dimensions. Stacks are often sparse, and the light of a bead gathers slowly.
 _TV_ITERATIONS = {2: 15, 3: 60}
 _TV_ITERATIONS_FROM_AFAR = {1: 200, 2: 40, 3: 60}
+_PHOTON_ITERATIONS, _PHOTON_START_ITERATIONS = {1: 200, 2: 60, 3: 50}, 40
 # Whole images do best at a slightly lower level than the patches of training.
 _TRAINED_NOISE_SHARE = 0.9
 _SUBJECTS = {1: "signals", 3: "stacks"}
@@ -43,16 +47,23 @@ def choose_prior(
     if prior is None:
         prior = "learned" if dims == 2 else "tv"
 
+    def variation(fidelity: Fidelity, even_steps: int, photon_steps: int) -> Tensor:
+        if isinstance(fidelity, PhotonFidelity):
+            return photon_variation(
+                fidelity, iterations or photon_steps, wraps=is_blur, may_repeat=not iterations
+            )
+        return total_variation(fidelity, iterations or even_steps, wraps=is_blur)
+
     def start(fidelity: Fidelity) -> Tensor:
-        return total_variation(fidelity, iterations or START_ITERATIONS, wraps=is_blur)
+        return variation(fidelity, START_ITERATIONS, _PHOTON_START_ITERATIONS)
 
     schedule = plug_and_play.FROM_NEAR if is_blur else plug_and_play.FROM_AFAR
     if callable(prior):
         return lambda data: descend(data, start(data), in_users_units(prior, data), schedule)
     name = os.fspath(prior).lower() if isinstance(prior, str | os.PathLike) else ""
     if name == "tv":
-        steps = iterations or (_TV_ITERATIONS if is_blur else _TV_ITERATIONS_FROM_AFAR)[dims]
-        return lambda fidelity: total_variation(fidelity, steps, wraps=is_blur)
+        steps = (_TV_ITERATIONS if is_blur else _TV_ITERATIONS_FROM_AFAR)[dims]
+        return lambda fidelity: variation(fidelity, steps, _PHOTON_ITERATIONS[dims])
     require(
         name == "learned" or name.endswith(".safetensors"),
         f'prior must be "learned", "tv", a .safetensors file or a denoiser, got {prior!r}.',
@@ -66,8 +77,7 @@ def choose_prior(
         network = network_for(weights, fidelity.start)
         if not is_blur:
             return descend(fidelity, start(fidelity), in_late_passes(network), schedule)
-        levels = [_TRAINED_NOISE_SHARE * each.noise for each in fidelity.known.measurements]
-        fidelity = fidelity.with_noise(levels)
+        fidelity = replace(fidelity, noise=_TRAINED_NOISE_SHARE * fidelity.noise)
         return as_trained(fidelity, start(fidelity), network)[-1]
 
     return learned

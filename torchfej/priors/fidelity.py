@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchfej.operators.tensors import divide_finite, flat, ratio, spread
+from torchfej.operators.base import Map
+from torchfej.operators.tensors import divide_finite, flat, is_true, ratio, spread
 from torchfej.priors.least_squares import LeastSquares, Model, Solution, predictions
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.box import Box
@@ -25,7 +26,7 @@ class Knowledge:
     Attributes:
         measurements: Those that stand for noisy data, which are weighed against the prior.
         models: The operator of each.
-        boxes: Bounds on each pixel, as pairs of ends.
+        boxes: Bounds on each pixel, as pairs of ends. An open end is None.
         others: The rest, which are projected onto. Affine sets come last, so that they hold.
         affine: The last of them if it is affine, in which case a step stays inside it.
         dims: How many trailing dimensions are spatial.
@@ -33,7 +34,7 @@ class Knowledge:
 
     measurements: Sequence[Measurement]
     models: Sequence[Model]
-    boxes: Sequence[tuple[Tensor, Tensor]]
+    boxes: Sequence[tuple[Tensor | None, Tensor | None]]
     others: Sequence[ConvexSet]
     affine: Cutter | None
     dims: int
@@ -45,13 +46,33 @@ class Knowledge:
             if (measurement := constraint._measurement(like)) is not None:
                 measurements.append(measurement)
             elif type(constraint) is Box:
-                boxes.append(constraint._bounds(like))
+                low, high = (
+                    None if is_true(end.isinf()) else end for end in constraint._bounds(like)
+                )
+                boxes.append((low, high))
             else:
                 others.append((constraint, constraint._bind(like)))
         others.sort(key=lambda pair: pair[1].is_affine)
         affine = others[-1][1] if others and others[-1][1].is_affine else None
         models = [Model.of(measurement.operator, like, dims) for measurement in measurements]
         return cls(measurements, models, boxes, [pair[0] for pair in others], affine, dims)
+
+    def boxes_after(self, convert: Map) -> list[tuple[Tensor | None, Tensor | None]]:
+        return [
+            (None if low is None else convert(low), None if high is None else convert(high))
+            for low, high in self.boxes
+        ]
+
+    def clip(self, x: Tensor) -> Tensor:
+        for low, high in self.boxes:
+            x = x if low is None else x.maximum(low)
+            x = x if high is None else x.minimum(high)
+        return x
+
+    @property
+    def counts_photons(self) -> bool:
+        """Whether there are measurements, and the noise of each grows with its signal."""
+        return bool(self.measurements) and all(m.origin is not None for m in self.measurements)
 
     def project(self, x: Tensor) -> Tensor:
         """One sweep over the sets that are neither measurements nor boxes."""
@@ -81,11 +102,14 @@ class Fidelity:
     @classmethod
     def of(cls, known: Knowledge, start: Tensor, contrast: Tensor) -> "Fidelity":
         """``known`` and ``start`` are in the user's units, and ``contrast`` is ``(B,)``."""
-        unit = spread(contrast, start)
+        unit, measurements = spread(contrast, start), list(known.measurements)
+        for index, each in enumerate(measurements):
+            if each.origin is not None:  # from the smooth start: noisy weights would bias the flux
+                measurements[index] = each.evened_at(predict(each.operator, start)[0])
         known = replace(
             known,
-            measurements=[each.in_units_of(contrast) for each in known.measurements],
-            boxes=[(divide_finite(a, unit), divide_finite(b, unit)) for a, b in known.boxes],
+            measurements=[each.in_units_of(contrast) for each in measurements],
+            boxes=known.boxes_after(lambda end: divide_finite(end, unit)),
         )
         return cls(known, start / unit, unit, *_weigh(known, start))
 
@@ -114,10 +138,20 @@ class Fidelity:
         """Apply one of the other sets."""
         return constraint._moved(x * self.contrast) / self.contrast
 
+    def peaks(self, x: Tensor, level: Tensor) -> Tensor | None:
+        """The part of ``x`` that is to bypass a denoiser, if there is any."""
+        return None
+
+    def users_scale(self) -> tuple[Tensor, Tensor]:
+        """A factor and a shift that give these values the range of the user's."""
+        return self.contrast, torch.zeros_like(self.contrast)
+
+    def image(self, x: Tensor) -> Tensor:
+        """A prior's result in the user's units."""
+        return x * self.contrast
+
     def clip(self, x: Tensor) -> Tensor:
-        for low, high in self.known.boxes:
-            x = x.maximum(low).minimum(high)
-        return x
+        return self.known.clip(x)
 
     def predict(self, solution: Solution) -> list[Tensor]:
         return predictions(self.known.models, solution, self.dims)
@@ -143,7 +177,7 @@ class Fidelity:
         """The share of the spectrum that the operators remove: 0 for none, 1 for nearly all."""
         kept = torch.zeros_like(self.noise)
         for model, weight in zip(self.known.models, self.weights, strict=True):
-            kept = kept + spread(flat(model.mean_gain(self.dims)).mean(1) * _mean(weight), kept)
+            kept = kept + spread(flat(model.mean_gain()).mean(1) * _mean(weight), kept)
         return (1 - kept).relu()
 
 
@@ -192,7 +226,7 @@ class SplitStep:
 def _weigh(known: Knowledge, like: Tensor) -> tuple[Tensor, list[Tensor]]:
     precisions, total = [], like.new_zeros(len(like))
     for measurement, model in zip(known.measurements, known.models, strict=True):
-        peak = model.peak_gain(known.dims)
+        peak = model.peak_gain()
         least = LEAST_NOISE**2 * spread(peak.detach(), measurement.noise)
         variance = measurement.noise.square().maximum(least)
         precisions.append(ratio(torch.ones_like(variance), variance))

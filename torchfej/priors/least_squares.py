@@ -41,6 +41,7 @@ class Model:
     periodic: Periodic
     gain: Tensor
     is_convolution: bool
+    dims: int
 
     @classmethod
     def of(cls, operator: LinearOperator, x: Tensor, dims: int) -> "Model":
@@ -51,20 +52,22 @@ class Model:
             adjoint = predict(operator, x)[1]
         if periodic is None:
             gain, is_exact = _probe(operator, x, dims)
-            return cls(operator, adjoint, Periodic(gain.sqrt(), is_exact=is_exact), gain, False)
+            return cls(
+                operator, adjoint, Periodic(gain.sqrt(), is_exact=is_exact), gain, False, dims
+            )
         transfer = periodic.transfer[(None,) * (x.ndim - periodic.transfer.ndim)]
         periodic = periodic._replace(transfer=transfer)
         is_convolution = periodic.is_exact and periodic.stride == 1
-        return cls(operator, adjoint, periodic, power(transfer), is_convolution)
+        return cls(operator, adjoint, periodic, power(transfer), is_convolution, dims)
 
-    def peak_gain(self, dims: int) -> Tensor:
+    def peak_gain(self) -> Tensor:
         """``(B or 1,)``."""
-        return flat(self.mean_gain(dims)).amax(1)
+        return flat(self.mean_gain()).amax(1)
 
-    def mean_gain(self, dims: int) -> Tensor:
+    def mean_gain(self) -> Tensor:
         """The diagonal of ``A' A`` in the Fourier domain."""
         stride = self.periodic.stride
-        return self.gain if stride == 1 else self.gain / stride**dims
+        return self.gain if stride == 1 else self.gain / stride**self.dims
 
 
 class Solution(NamedTuple):
@@ -101,9 +104,9 @@ class LeastSquares:
         diagonal = stiffness
         for index, (model, mean) in enumerate(zip(models, self.means, strict=True)):
             if index != self.coarse:
-                diagonal = diagonal.addcmul(model.mean_gain(dims), mean)
+                diagonal = diagonal.addcmul(model.mean_gain(), mean)
             if not model.periodic.is_exact:
-                diagonal = diagonal + _DISTRUST * mean * spread(model.peak_gain(dims), like)
+                diagonal = diagonal + _DISTRUST * mean * spread(model.peak_gain(), like)
         self.inverse = diagonal.reciprocal()
         if affine is not None and affine.space.dims == dims:
             self.inverse = self.inverse * affine.space.as_complex(affine.free).real[:, 0]

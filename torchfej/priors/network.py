@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from torchfej.operators.colour import OPPONENT
 from torchfej.operators.spans import spans
 from torchfej.operators.tensors import without_autocast
 
@@ -17,13 +18,6 @@ ALIGNMENT = 8
 
 # A larger image is denoised in overlapping tiles, which bounds the memory of the features.
 _TILE, _OVERLAP = 768, 32
-
-# Orthonormal, so white noise stays white; a grey image takes the place of the first row.
-_OPPONENT = (
-    (3**-0.5, 3**-0.5, 3**-0.5),
-    (2**-0.5, 0.0, -(2**-0.5)),
-    (6**-0.5, -2 * 6**-0.5, 6**-0.5),
-)
 
 
 class _Block(nn.Module):
@@ -106,8 +100,8 @@ class Network(nn.Module):
         with without_autocast(inputs.device):
             heads = torch.stack([self.head - self.head.mean((2, 3), True), self.change_head], 1)
             if is_colour:
-                weight = torch.einsum("oichw,cd->oidhw", heads, heads.new_tensor(_OPPONENT))
-            else:
+                weight = torch.einsum("oichw,cd->oidhw", heads, heads.new_tensor(OPPONENT))
+            else:  # a grey image takes the place of luma
                 weight = heads[:, :, :1]
             bias = self.colour_bias[int(is_colour)] + self.step_bias[step]
             padded = F.pad(inputs, (2, 2, 2, 2), mode="replicate")
@@ -118,6 +112,6 @@ class Network(nn.Module):
         if channels == 1:
             return self.tail[:4]
         by_colour = self.tail.unflatten(0, (3, 4))
-        return torch.einsum("cpihw,cd->dpihw", by_colour, self.tail.new_tensor(_OPPONENT)).flatten(
+        return torch.einsum("cpihw,cd->dpihw", by_colour, self.tail.new_tensor(OPPONENT)).flatten(
             0, 1
         )

@@ -93,13 +93,13 @@ def in_late_passes(network: Network) -> Pass:
 
 def in_users_units(denoiser: Denoiser, fidelity: Fidelity) -> Pass:
     def denoise(image: Tensor, level: Tensor, change: Tensor, index: int) -> Tensor:
-        contrast = spread(fidelity.contrast, image)
-        clean = denoiser(image * contrast, level * contrast)
+        scale, shift = (spread(values, image) for values in fidelity.users_scale())
+        clean = denoiser(image * scale + shift, level * scale)
         require(
             isinstance(clean, torch.Tensor) and clean.shape == image.shape,
             "The denoiser must return a tensor shaped like its input.",
         )
-        return clean.to(image.dtype) / contrast
+        return (clean.to(image.dtype) - shift) / scale
 
     return denoise
 
@@ -110,9 +110,12 @@ def _mirrored(
     """Denoise as ``(B, C, *sides)``, turned another way at each pass, and clip to the boxes."""
     axes = [axis for axis in _MIRRORS[index % 4] if -axis <= fidelity.dims]
     shape = len(x), -1, *x.shape[-fidelity.dims :]
+    if (peaks := fidelity.peaks(x, level)) is not None:
+        x, change = x - peaks, change * (peaks == 0)
     image, change = (values.reshape(shape).flip(axes) for values in (x, change))
     clean = denoise(image, spread(level, image), change, index)
-    return fidelity.clip(clean.flip(axes).reshape(x.shape))
+    clean = clean.flip(axes).reshape(x.shape)
+    return fidelity.clip(clean if peaks is None else clean + peaks)
 
 
 def _level(above: float, last: Tensor, progress: Tensor | float) -> Tensor:

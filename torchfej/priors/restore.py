@@ -13,6 +13,7 @@ from torchfej.operators.tensors import flat, is_true, require, spread, without_a
 from torchfej.operators.transfers import reusing_transfers
 from torchfej.priors.choice import Prior, Propose, choose_prior
 from torchfej.priors.fidelity import Fidelity, Knowledge
+from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.start import contrast_for, first_estimate, with_honest_noise
 from torchfej.sets.base import ConvexSet
 
@@ -80,8 +81,9 @@ def propose_from(
     sets: Sequence[ConvexSet], start: Tensor, contrast: Tensor, propose: Propose
 ) -> Tensor:
     """The proposal alone, for a caller that has a start ``(B, C, *sides)`` and a scale."""
-    fidelity = Fidelity.of(Knowledge.of(sets, start, start.ndim - 2), start, contrast)
-    return propose(fidelity) * fidelity.contrast
+    known = Knowledge.of(sets, start, start.ndim - 2)
+    fidelity = (PhotonFidelity if known.counts_photons else Fidelity).of(known, start, contrast)
+    return fidelity.image(propose(fidelity))
 
 
 def _proposal(sets: Sequence[ConvexSet], x0: Tensor, dims: int, propose: Propose) -> Tensor:
@@ -89,8 +91,11 @@ def _proposal(sets: Sequence[ConvexSet], x0: Tensor, dims: int, propose: Propose
     start, has_data = first_estimate(known, x0)
     if not start.is_meta and is_true(~has_data):
         return x0
-    fidelity = with_honest_noise(Fidelity.of(known, start, contrast_for(known, start)))
-    proposal = propose(fidelity) * fidelity.contrast
+    if known.counts_photons:
+        fidelity: Fidelity = PhotonFidelity.of(known, start)
+    else:
+        fidelity = with_honest_noise(Fidelity.of(known, start, contrast_for(known, start)))
+    proposal = fidelity.image(propose(fidelity))
     # Where the data holds NaN, the engine is to say so and return x0, as `solve` does.
     is_usable = has_data & flat(proposal.detach()).isfinite().all(1)
     return proposal.where(spread(is_usable, x0), x0)

@@ -8,13 +8,18 @@ _SAMPLES = 2**18
 _FLAT_CONTRAST = 0.01
 
 
+def sample_of(images: Tensor) -> Tensor:
+    """``(B, n)``: enough of each image's values for its statistics."""
+    values = flat(images)
+    return values[:, :: (values.shape[1] // _SAMPLES) | 1]
+
+
 def contrast_of(images: Tensor, darkest: Tensor, brightest: Tensor) -> Tensor:
     """About the span of an ordinary photograph's values: ``(B,)``, and positive.
 
     ``darkest`` and ``brightest`` are each image's extremes among its finite pixels.
     """
-    values = flat(images)
-    sample = values[:, :: (values.shape[1] // _SAMPLES) | 1]
+    sample = sample_of(images)
     seen = sample.isfinite()
     sample, count = sample.where(seen, 0), seen.sum(1).clamp_min(1)
     # The unit keeps fourth powers in range; the result does not depend on it.

@@ -25,7 +25,7 @@ def first_estimate(known: Knowledge, x0: Tensor) -> tuple[Tensor, Tensor]:
     """A smooth image that resembles the data, and ``(B,)``: whether the sets hold any."""
     weighted, coverage = _pinned(known, x0)
     for measurement, model in zip(known.measurements, known.models, strict=True):
-        peak = spread(model.peak_gain(known.dims), x0)
+        peak = spread(model.peak_gain(), x0)
         flat_field, adjoint = predict(model.operator, torch.ones_like(x0))
         data = measurement.nearest(torch.zeros_like(flat_field))
         if measurement.lower is not measurement.upper:
@@ -88,9 +88,7 @@ def _pinned(known: Knowledge, x0: Tensor) -> tuple[Tensor, Tensor]:
         return black, black
 
     def sweep(x: Tensor) -> Tensor:
-        for low, high in known.boxes:
-            x = x.maximum(low).minimum(high)
-        return known.project(x)
+        return known.project(known.clip(x))
 
     # A user's set may hold an image, too. One that leaves black flat holds none.
     values = sweep(black)

@@ -61,7 +61,7 @@ class _Splitting:
         start, dims, noise = fidelity.start, fidelity.dims, fidelity.noise
         self.fidelity, self.axes, channels = fidelity, last(dims), start.shape[1:-dims].numel()
         self.channel_axes = tuple(range(1, start.ndim - dims)) if channels > 1 else ()
-        self.counted = None if wraps else [_all_but_last(start, axis) for axis in self.axes]
+        self.counted = None if wraps else [all_but_last(start, axis) for axis in self.axes]
         self.strength = fidelity.loss.square()
         others = fidelity.known.others
         self.projectors: list[Map] = [
@@ -147,7 +147,7 @@ class _Splitting:
         return [whole.addcmul(part, lost, value=-1) for whole, part in pairs]
 
 
-def _all_but_last(like: Tensor, axis: int) -> Tensor:
+def all_but_last(like: Tensor, axis: int) -> Tensor:
     places = torch.arange(like.shape[axis], device=like.device)
     return (places < like.shape[axis] - 1).to(like.dtype).view(-1, *[1] * (-axis - 1))
 

@@ -56,22 +56,29 @@ class IntervalBall(CutSet):
     def _ends(self, predicted: Tensor) -> tuple[Tensor, Tensor]:
         return fit(self.lower, predicted, "lower end"), fit(self.upper, predicted, "upper end")
 
-    def _residual(self, predicted: Tensor) -> Tensor:
+    def _radius(self, predicted: Tensor) -> Tensor:
+        return per_image(self.radius, predicted, "radius")
+
+    def _residual(self, predicted: Tensor) -> tuple[Tensor, Tensor | None]:
+        """How far each sample is outside, and the derivative of that unless it is 1."""
         lower, upper = self._ends(predicted)
-        return predicted - predicted.maximum(lower).minimum(upper)
+        return predicted - predicted.maximum(lower).minimum(upper), None
 
     def _cut(self, x: Tensor) -> Cuts:
         predicted, adjoint = predict(self.operator, x)
-        residual = self._residual(predicted)
-        length, radius = norm(residual), per_image(self.radius, x, "radius")
+        residual, slope = self._residual(predicted)
+        length, radius = norm(residual), self._radius(predicted)
         violation = relative(length - radius, radius, lambda: norm(predicted - residual))
-        return Cuts(adjoint(residual), (length - radius) * length, violation)
+        if slope is None:
+            return Cuts(adjoint(residual), (length - radius) * length, violation)
+        # Only the square of this length is convex, so only its cut is sure to contain the set.
+        return Cuts(adjoint(residual * slope), (length - radius) * (length + radius) / 2, violation)
 
     def _measurement(self, x: Tensor) -> Measurement:
         is_reached = reached_samples(self.operator, x)
         lower, upper = (end.expand_as(is_reached) for end in self._ends(is_reached.to(x.dtype)))
         count = observed_count(lower, upper, is_reached)
-        noise = per_image(self.radius, x, "radius") / count.sqrt()
+        noise = self._radius(lower) / count.sqrt()
         return Measurement(self.operator, lower, upper, spread(noise, lower))
 
 

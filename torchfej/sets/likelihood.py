@@ -18,18 +18,29 @@ class Measurement:
         lower: Shaped like the operator's output. Complex values are pairs.
         upper: The same tensor as ``lower`` if every sample is one value.
         noise: The standard deviation: one for each image, or one for each sample.
+        origin: If given, the noise grows with the signal, and is that of ``sqrt(value - origin)``.
+        chroma: If given, how many times as noisy the differences between channels are.
     """
 
     operator: LinearOperator
     lower: Tensor
     upper: Tensor
     noise: Tensor
+    origin: Tensor | None = None
+    chroma: Tensor | None = None
 
     def nearest(self, predicted: Tensor) -> Tensor:
         """The values that agree with the data and are closest to ``predicted``."""
         if self.lower is self.upper:
             return self.lower
         return predicted.maximum(self.lower).minimum(self.upper)
+
+    def evened_at(self, predicted: Tensor) -> "Measurement":
+        """The same with a fixed level for each sample: the one that it has at this prediction."""
+        if self.origin is None:
+            return self
+        noise = 2 * self.noise * (predicted - self.origin).maximum(self.noise.square()).sqrt()
+        return Measurement(self.operator, self.lower, self.upper, noise)
 
     def in_units_of(self, unit: Tensor) -> "Measurement":
         """The same for images divided by ``unit``, which is ``(B,)``."""

@@ -123,7 +123,7 @@ def test_a_file_that_never_fits_fails_alone(deblur, photo, watch, report):
     watch(fail_if_wide)
     assert deblur(photo("a.png", (16, 128)), photo("b.png"), "-o", "out").code == 1
     assert "does not fit in the memory" in report()[0]["notes"]
-    assert (report()[1]["status"], report()[1]["notes"]) == ("feasible", "")
+    assert report()[1]["status"] == "feasible" and "memory" not in report()[1]["notes"]
 
 
 @pytest.mark.parametrize("stage", ["read_pieces", "write_picture"])

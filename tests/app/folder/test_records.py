@@ -80,7 +80,7 @@ def test_an_interrupted_run_leaves_whole_files_and_is_completed(deblur, photo, r
         if path.name == "b.png":
             Path("out/.b.png.0123abcd.part").write_bytes(b"half")  # as after a kill
             raise KeyboardInterrupt
-        write(path, picture)
+        return write(path, picture)
 
     for name in "abc":
         photo(f"in/{name}.png")

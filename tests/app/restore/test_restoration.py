@@ -286,3 +286,11 @@ def test_a_grey_mosaic_becomes_its_colour(run, folder, pattern, suffix):
     )
     restored = fej.read_image(done.out / f"restored.{suffix}").numpy()
     assert pytest.approx(np.tile([0.8, 0.5, 0.1], (12, 9, 1)), abs=1e-3) == restored.T
+
+
+def test_photon_noise_is_simulated_and_restored(run):
+    done = run((ROOT / "tests/fixtures/config-v1-photons.yaml").read_text())
+    assert done.code == 0 and done.report["sets"][0]["violation_of_truth"] == 0
+    assert done.report["psnr_db"]["restored"] > 20
+    with pytest.raises(ValueError, match="Use kind: photon_counts"):
+        run(SIMULATED.replace("sigma: 2", "poisson: {gain: 1}"))

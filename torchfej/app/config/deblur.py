@@ -3,7 +3,14 @@
 import math
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
 
 from torchfej.app.config.prior import PriorSpec
 from torchfej.app.config.section import ConfigPath, Section
@@ -20,6 +27,7 @@ _NEEDS = {
     "oversampling": ("kernel",),
 }
 BLUR_SETTINGS = {*BLURS, *_NEEDS}
+SENSOR_SETTINGS = {"light", "noise", "gain", "offset", "read_noise"}
 
 # Beyond these, a slip of the keyboard would fill the memory before any image is looked at.
 _LONGEST_BLUR = 1000
@@ -48,7 +56,11 @@ class DeblurJob(Section):
     oversampling: tuple[Annotated[float, Field(ge=0.125, le=1000)], ...] | None = None
     repair: bool = True
 
+    light: Literal["auto", "srgb", "linear"] = "auto"
     noise: PositiveFloat | None = None
+    gain: PositiveFloat | None = None
+    offset: float | None = None
+    read_noise: NonNegativeFloat | None = None
     prior: PriorSpec | None = None
     smoothness: PositiveFloat = 1.0
     iterations: PositiveInt | None = None
@@ -112,6 +124,17 @@ class DeblurJob(Section):
         return self
 
     @model_validator(mode="after")
+    def _check_sensor(self) -> Self:
+        for name in ("gain", "read_noise", "offset"):
+            if getattr(self, name) is not None and self.light == "srgb":
+                raise ValueError(f"{name} describes linear data, but light is srgb. Leave one out")
+            if getattr(self, name) is not None and self.noise is not None and name != "offset":
+                raise ValueError(
+                    f"noise is for even levels and {name} for growing ones. Give either"
+                )
+        return self
+
+    @model_validator(mode="after")
     def _check_companions(self) -> Self:
         for name, others in _NEEDS.items():
             if getattr(self, name) is not None and all(getattr(self, o) is None for o in others):
@@ -119,7 +142,7 @@ class DeblurJob(Section):
         if self.na is None:
             return self
         if self.wavelength is None:
-            raise ValueError("na needs wavelength. Give that of the emitted light, in nanometres")
+            raise ValueError("na needs wavelength. Give that of the emission, in nanometres")
         if self.refractive_index is None or self.refractive_index <= self.na:
             raise ValueError(
                 "na needs a refractive_index above it. "

@@ -92,15 +92,24 @@ Steps = Annotated[tuple[OperatorSpec, ...], AfterValidator(_differences_last)]
 """Operators in the order in which they are applied."""
 
 
+class Poisson(Section):
+    """Photon noise, as for `torchfej.PhotonCounts`. All three are in the data's units."""
+
+    gain: PositiveFloat = 1.0
+    offset: float = 0.0
+    read_noise: NonNegativeFloat = 0.0
+
+
 class Noise(Section):
-    """Independent noise on each value: centred Gaussian, or uniform on an interval."""
+    """Independent noise on each value: centred Gaussian, uniform on an interval, or Poisson."""
 
     sigma: NonNegativeFloat | None = None
     uniform: Interval | None = None
+    poisson: Poisson | None = None
 
     @model_validator(mode="after")
     def _has_one_model(self) -> Self:
-        require_one_of(self, "sigma", "uniform")
+        require_one_of(self, "sigma", "uniform", "poisson")
         return self
 
 

@@ -37,6 +37,15 @@ class ResidualBallSpec(Section):
         return self
 
 
+class PhotonCountsSpec(Section):
+    """What each chosen observation allows, given its Poisson noise."""
+
+    kind: Literal["photon_counts"]
+    observations: Selection = None
+    saturation: float | None = None
+    confidence: Annotated[float, Field(gt=0, lt=1)] | None = None
+
+
 class SlabsSpec(Section):
     """A bound on each sample of the chosen observations, or of an `operator` of its own."""
 
@@ -130,6 +139,7 @@ class TotalVariationSpec(Section):
 
 SetSpec = (
     ResidualBallSpec
+    | PhotonCountsSpec
     | SlabsSpec
     | BoxSpec
     | KnownFrequenciesSpec

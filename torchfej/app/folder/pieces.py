@@ -12,6 +12,7 @@ from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.folder.kernel import Blur, Kernel, Subject
 from torchfej.app.folder.task import Task
 from torchfej.engine.result import Status
+from torchfej.estimates.sensor import Light
 from torchfej.io.acquisition import (
     MOST_PAGE_CHANNELS,
     PageAxes,
@@ -20,9 +21,18 @@ from torchfej.io.acquisition import (
     sky_sampling,
     was_turned,
 )
-from torchfej.io.depth import with_depth
+from torchfej.io.depth import white_of, with_depth
 from torchfej.io.picture import Page, Picture
 from torchfej.io.reading import read_picture
+
+
+class Findings(NamedTuple):
+    """What differs from page to page, and is told once for a file. Levels are in its own units."""
+
+    gain: float = 0.0
+    offset: float = 0.0
+    defects: int = 0
+    clipped: float = 0.0
 
 
 class Restored(NamedTuple):
@@ -33,6 +43,7 @@ class Restored(NamedTuple):
     noise: float
     seconds: float
     notes: tuple[str, ...] = ()
+    findings: Findings = Findings()
 
 
 @dataclass(eq=False)
@@ -74,6 +85,7 @@ class Piece(NamedTuple):
     """A page `(C, H, W)` or a stack `(C, D, H, W)`, the bounds on its result, and its blur.
 
     `channels` are those of the file that it holds, and so of a kernel that has one for each.
+    `white` is the file's own value that a pixel of 1 stands for.
     """
 
     file: OpenFile
@@ -82,6 +94,8 @@ class Piece(NamedTuple):
     value_range: tuple[float, float]
     kernel: Kernel
     channels: range
+    light: Light = "linear"
+    white: float = 1.0
 
     @property
     def weights(self) -> Tensor:
@@ -134,8 +148,22 @@ def read_pieces(task: Task, job: DeblurJob, blur: Blur) -> list[Piece]:
             raise ValueError("its pages differ in their channels. Give one kernel for all.")
         first = axes.places[group[0]].channel * len(image) if len(kernel.weights) > 1 else 0
         bounds = _value_range(pages[0], has_negatives, job.depth == "float")
-        pieces.append(Piece(file, group, image, bounds, kernel, range(first, first + len(image))))
+        channels, light = range(first, first + len(image)), _light(job, picture, pages[0])
+        pieces.append(
+            Piece(file, group, image, bounds, kernel, channels, light, white_of(pages[0]))
+        )
     return pieces
+
+
+def _light(job: DeblurJob, picture: Picture, page: Page) -> Light:
+    """What the file settles. A display profile alone does not: software blurs stored values."""
+    if job.light != "auto" or (job.gain, job.offset, job.read_noise) != (None, None, None):
+        return job.light
+    if picture.light == "srgb":
+        is_from_a_camera = page.metadata.exif and page.sample_type.kind == "u"
+        return "srgb" if is_from_a_camera else "auto"
+    is_from_an_instrument = len(page.pixels) != 3 and page.sample_type.itemsize > 1
+    return "linear" if picture.light == "linear" or is_from_an_instrument else "auto"
 
 
 def _axes(path: Path, picture: Picture, blur: Blur) -> PageAxes:

@@ -1,6 +1,5 @@
 """One worker's files, from disk to disk. Reading runs a batch ahead, and writing a batch behind."""
 
-import statistics
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -12,23 +11,18 @@ from torchfej.app.devices import is_out_of_memory
 from torchfej.app.folder import records
 from torchfej.app.folder.comparison import write_comparison
 from torchfej.app.folder.kernel import Blur
+from torchfej.app.folder.outcome import outcome_of
 from torchfej.app.folder.pieces import OpenFile, Piece, Restored, read_pieces
 from torchfej.app.folder.solver import Solver
 from torchfej.app.folder.task import Outcome, Task
-from torchfej.app.statuses import worst_status
 from torchfej.engine.result import Status
 from torchfej.io.depth import Depth, with_depth
-from torchfej.io.picture import Picture
 from torchfej.io.writing import write_picture
 
 # How many batches' worth of unlike pieces may wait for others of their size.
 _WAITING_BATCHES = 4
 # A CPU solves a larger image with no other file in memory: reading is a trifle beside that work.
 _LARGE_PIXELS = 4_000_000
-
-# The engine's own advice names arguments that a job does not have.
-_MISFIT = "fits the input only loosely: check the kernel, or raise --noise"
-_ADVICE = {Status.NOT_FINITE: "a page has no usable values"}
 
 
 def process(
@@ -37,9 +31,13 @@ def process(
     blur: Blur,
     device: torch.device,
     report: Callable[[Outcome], None],
+    progress: Callable[[float], None] = lambda files: None,
 ) -> None:
-    """Restore and write every file. `report` is called once for each, from other threads."""
-    solver = Solver(job, device)
+    """Restore and write every file. `report` is called once for each, from other threads.
+
+    `progress` is told how much of the files in the solver is done, counted in files.
+    """
+    solver = Solver(job, device, progress)
 
     def read_all() -> Iterator[Piece]:
         for task in tasks:
@@ -74,14 +72,21 @@ def process(
 
 
 def in_batches(pieces: Iterable[Piece], size_for: Callable[[Piece], int]) -> Iterator[list[Piece]]:
-    """Group pieces of one shape, range and kernel, and hold only a bounded number of pixels."""
+    """Group pieces of one shape, kind and kernel, and hold only a bounded number of pixels."""
     waiting: dict[object, list[Piece]] = defaultdict(list)
 
     def fullness(kind: object) -> float:
         return len(waiting[kind]) / size_for(waiting[kind][0])
 
     for piece in pieces:
-        kind = piece.image.shape, piece.value_range, piece.kernel, piece.channels
+        kind = (
+            piece.image.shape,
+            piece.value_range,
+            piece.kernel,
+            piece.channels,
+            piece.light,
+            piece.white,
+        )
         waiting[kind].append(piece)
         if fullness(kind) >= 1:
             yield waiting.pop(kind)
@@ -111,11 +116,10 @@ def _finish(file: OpenFile, depth: Depth) -> Outcome:
     try:
         restored = file.restored_picture()
         written = with_depth(restored, depth)
-        outcome = _outcome(file, results, written)
         if task.fingerprint:
             for path in filter(None, (file.output, task.comparison)):
                 records.mark_started(path)
-        write_picture(file.output, written)
+        outcome = outcome_of(file, results, written, list(write_picture(file.output, written)))
         if task.comparison:
             write_comparison(task.comparison, file.picture, restored)
         if task.fingerprint:
@@ -132,30 +136,3 @@ def _failure(task: Task, error: Exception) -> Outcome:
     if is_out_of_memory(error):
         return Outcome.of_failure(task.source, "does not fit in memory. Crop it or split it.")
     raise error
-
-
-def _clipping(source: Picture, written: Picture) -> list[str]:
-    """Tell of the values that a change to unsigned samples cannot hold."""
-    outside = sum(
-        int(((page.pixels < 0) | (page.pixels > 1)).sum())
-        for page, before in zip(written.pages, source.pages, strict=True)
-        if page.sample_type.kind == "u" and before.sample_type.kind in "fi"
-    )
-    return [f"{outside:,} values outside 0 to 1 clipped: use --depth float"] if outside else []
-
-
-def _outcome(file: OpenFile, results: list[Restored], written: Picture) -> Outcome:
-    statuses = [result.status for result in results]
-    notes = [*file.notes, *(note for result in results for note in result.notes)]
-    notes += [*written.notes, *_clipping(file.picture, written)]
-    notes += [_ADVICE.get(status, _MISFIT) for status in statuses if status is not Status.FEASIBLE]
-    # A page without values has no noise to measure.
-    levels = [result.noise for result in results if result.status is not Status.NOT_FINITE]
-    return Outcome(
-        file.task.source,
-        status=worst_status(statuses).value,
-        output=file.output,
-        noise=statistics.fmean(levels),
-        seconds=sum(result.seconds for result in results),
-        notes=tuple(dict.fromkeys(notes)),
-    )

@@ -74,6 +74,7 @@ def make_plan(job: DeblurJob, blur: Blur) -> Plan:
 def _names_a_file(out: Path) -> bool:
     media_type = mimetypes.types_map.get(out.suffix.lower(), "")
     is_image = out.suffix.lower() in READABLE_SUFFIXES or media_type.startswith("image/")
+    is_image |= out.name.lower().endswith(".fits.gz")  # to be refused, not made a folder
     return is_image and not out.is_dir()
 
 

@@ -38,5 +38,5 @@ def run_job(job: DeblurJob) -> ExitCode:
             team.reporting(lambda outcome: report.add(outcome, bar)) as announce,
         ):
             bar.advance(len(plan.finished))
-            process(team.share(plan.pending), job, blur, device, announce)
+            process(team.share(plan.pending), job, blur, device, announce, bar.begin)
         return team.verdict(report.close)

@@ -2,13 +2,15 @@
 
 import math
 import time
+from collections.abc import Callable
 
 import torch
 
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.devices import is_out_of_memory
-from torchfej.app.folder.pieces import Piece, Restored
-from torchfej.imaging.deblur import deblur
+from torchfej.app.folder.pieces import Findings, Piece, Restored
+from torchfej.imaging.deblur import DeblurResult, deblur
+from torchfej.imaging.notes import clipping_note, defects_note
 from torchfej.imaging.tiles import DEFAULT_TILE
 
 # A CPU is fastest on batches that stay in its cache; a GPU needs large ones to be kept busy.
@@ -20,7 +22,13 @@ _SMALLEST_TILE = 32
 class Solver:
     """Restores batches, and makes do with smaller ones after running out of memory."""
 
-    def __init__(self, job: DeblurJob, device: torch.device) -> None:
+    def __init__(
+        self,
+        job: DeblurJob,
+        device: torch.device,
+        progress: Callable[[float], None] = lambda files: None,
+    ) -> None:
+        self._progress = progress
         self._job = job
         self._device = device
         self._tile = job.tile
@@ -69,19 +77,58 @@ class Solver:
         started = time.perf_counter()
         alone = len(batch) == 1  # a view spares a large photo its copy
         images = batch[0].image[None] if alone else torch.stack([piece.image for piece in batch])
+        job, white = self._job, batch[0].white
+        gain, offset, read_noise = (
+            None if counts is None else counts / white
+            for counts in (job.gain, job.offset, job.read_noise)
+        )
         with torch.no_grad():
             result = deblur(
                 images.to(self._device),
                 batch[0].weights[None].to(self._device),
-                noise=self._job.noise,
-                prior=self._job.prior,
-                smoothness=self._job.smoothness,
+                noise=job.noise,
+                prior=job.prior,
+                smoothness=job.smoothness,
                 value_range=batch[0].value_range,
                 dims=len(batch[0].kernel.sides),
-                iterations=self._job.iterations,
+                iterations=job.iterations,
                 tile=self._tile,
+                light=batch[0].light,
+                gain=gain,
+                offset=offset,
+                read_noise=read_noise,
+                progress=lambda share: self._progress(_files_done(batch, share)),
             )
-        answers = zip(result.x.cpu(), result.status, result.noise.tolist(), strict=True)
         seconds = (time.perf_counter() - started) / len(batch)
-        notes = () if self._tile == self._job.tile else (f"tiles of {self._tile} to save memory",)
-        return [Restored(image, status, noise, seconds, notes) for image, status, noise in answers]
+        own = () if self._tile == job.tile else (f"tiles of {self._tile} to save memory",)
+        answers = zip(
+            result.x.cpu(),
+            result.status,
+            result.noise.tolist(),
+            result.notes,
+            _findings(result, white),
+            strict=True,
+        )
+        return [
+            Restored(image, status, noise, seconds, (*_lasting(notes, found), *own), found)
+            for image, status, noise, notes, found in answers
+        ]
+
+
+def _files_done(batch: list[Piece], share: float) -> float:
+    """How much of their files is solved, once this share of the batch is."""
+    earlier = sum(len(file.answers) / len(file.groups) for file in {piece.file for piece in batch})
+    return earlier + share * sum(1 / len(piece.file.groups) for piece in batch)
+
+
+def _findings(result: DeblurResult, white: float) -> list[Findings]:
+    sensor = result.sensor
+    assert sensor is not None and result.clipped is not None
+    columns = white * sensor.gain, white * sensor.offset, sensor.defects, result.clipped
+    return [Findings(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
+
+
+def _lasting(notes: tuple[str, ...], found: Findings) -> list[str]:
+    """Without those whose figures are summed up over the file."""
+    counted = defects_note(found.defects), clipping_note(found.clipped)
+    return [note for note in notes if note not in counted]

@@ -50,6 +50,10 @@ def simulate(spec: ObservationSpec, truth: Tensor, generator: torch.Generator) -
     if spec.noise and spec.noise.uniform:
         low, high = spec.noise.uniform
         data = data + (low + (high - low) * torch.rand(data.shape, generator=generator))
+    elif spec.noise and (sensor := spec.noise.poisson):
+        photons = torch.poisson(data.relu().float() / sensor.gain, generator)
+        dark = sensor.offset + sensor.read_noise * torch.randn(data.shape, generator=generator)
+        data = (sensor.gain * photons + dark).to(data)
     elif spec.noise and spec.noise.sigma:
         data = data + spec.noise.sigma * torch.randn(data.shape, generator=generator)
     return Observation.of(steps, data, spec.noise)

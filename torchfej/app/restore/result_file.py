@@ -25,6 +25,8 @@ def result_suffix(source: Source) -> str:
     """That of a format which holds all that the source did."""
     if source.picture is None:
         return ".csv"
+    if source.picture.format == "FITS":
+        return ".fits"
     if len(source.picture.pages) == 1 and not what_is_lost(source.picture, "PNG"):
         return ".png"
     return ".npy" if source.picture.format == "NPY" else ".tif"
@@ -45,7 +47,7 @@ def write_result(path: Path, x: Tensor, source: Source, steps: list[LinearOperat
             f"{clipped:,} values were clipped to the range of its integers. "
             "Add a box, or give a float file"
         )
-    write_picture(path, picture)
+    notes += write_picture(path, picture)
     return [f"{path.name}: {note}" for note in notes]
 
 
@@ -65,13 +67,15 @@ def _refitted(
     if same_count and same_colours and description.startswith("ImageJ="):
         return replace(picture, pages=tuple(pages)), []
     bare = (replace(page, tiff=replace(page.tiff, description=None, tags=())) for page in pages)
-    notes = ["the observed file's description is left out, as it is of another shape"]
-    notes = notes if description else []
+    notes = [
+        "the observed file's description and coordinates are left out, as it is of another shape"
+    ]
+    notes = notes if description or pages[0].tiff.tags or picture.fits else []
     if not same_colours:
         if picture.pages[0].metadata.icc:
             notes.append("the observed file's grey colour profile is left out")
         picture = replace(picture, array_axes=None)
-    return replace(picture, pages=tuple(bare)), notes
+    return replace(picture, pages=tuple(bare), fits=()), notes
 
 
 def _without_grey_metadata(page: Page) -> Page:

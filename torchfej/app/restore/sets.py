@@ -20,6 +20,7 @@ from torchfej.sets.known import KnownFrequencies, KnownPixels
 from torchfej.sets.linear import HalfSpace, Hyperplane, TotalFlux
 from torchfej.sets.noise import noise_radius
 from torchfej.sets.norm_balls import EuclideanBall, L1Ball, TotalVariationBall
+from torchfej.sets.photon_counts import PhotonCounts
 from torchfej.sets.residual_ball import ResidualBall
 from torchfej.sets.slabs import Slabs
 
@@ -49,6 +50,8 @@ class SetBuilder:
         match spec:
             case specs.ResidualBallSpec():
                 return [self._ball(spec, each) for each in self._measurements(spec)]
+            case specs.PhotonCountsSpec():
+                return [self._counts(spec, each) for each in self._chosen(spec.observations)]
             case specs.SlabsSpec():
                 return [self._slabs(spec, each) for each in self._measurements(spec)]
             case specs.KnownPixelsSpec():
@@ -85,6 +88,7 @@ class SetBuilder:
         if radius is None:
             if (noise := observation.noise) is None:
                 raise ValueError("Its size is unknown. Give radius, or the observation's noise.")
+            require(noise.poisson is None, "The noise is Poisson. Use kind: photon_counts.")
             level = spec.confidence or _CONFIDENCE
             radii = [
                 noise_radius(
@@ -98,6 +102,18 @@ class SetBuilder:
         if spec.exact:
             ball(self.like)  # refuses an operator that has no exact projector
         return ball
+
+    def _counts(self, spec: specs.PhotonCountsSpec, observation: Observation) -> ConvexSet:
+        poisson = observation.noise and observation.noise.poisson
+        if not poisson:
+            raise ValueError("An observation has no photon noise. Add noise: {poisson: {gain: 1}}.")
+        return PhotonCounts(
+            compose(observation.steps, self.like),
+            observation.data.where(observation.seen, math.nan),
+            **poisson.model_dump(),
+            saturation=math.inf if spec.saturation is None else spec.saturation,
+            confidence=spec.confidence or _CONFIDENCE,
+        )
 
     def _slabs(self, spec: specs.SlabsSpec, observation: Observation) -> ConvexSet:
         data, half_width = observation.data, spec.half_width

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchfej.app.training.blurs import mismeasured, random_kernel
+from torchfej.estimates.canvas import Canvas
 from torchfej.estimates.noise import KERNEL_ERROR, estimate_noise
 from torchfej.estimates.observation import Observation
-from torchfej.imaging.canvas import Canvas
 from torchfej.operators.blur import Blur
 from torchfej.priors.choice import START_ITERATIONS
 from torchfej.priors.fidelity import Fidelity, Knowledge

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchfej.estimates.observation import Observation
 from torchfej.operators.blur import Blur, kernel_reach
-from torchfej.operators.fourier import fast_size, last, pad
+from torchfej.operators.fourier import crop, fast_size, last, pad
 from torchfej.operators.tensors import spread
 from torchfej.priors.choice import Propose
 from torchfej.priors.network import ALIGNMENT
@@ -17,6 +17,13 @@ from torchfej.priors.restore import propose_from
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.box import Box
 from torchfej.sets.interval_ball import IntervalBall, observed_count
+from torchfej.sets.photon_counts import RootBall
+
+# Opposite sides of a stack share a margin that is wider than this. Only faint haze reaches so far.
+_SHARED_MARGIN = 32
+# In variances of the root, four to a photon. Nearer to the origin, it would magnify the read noise.
+_KNEE = 12.0
+_DEPTH_OF_THE_DARK = 8.0  # noise levels
 
 
 @dataclass(frozen=True)
@@ -29,8 +36,10 @@ class Canvas:
         lower: With ``upper``, the interval in which each blurred pixel lies, up to noise.
         start: The observation, continued smoothly over the margin.
         noise: ``(B,)``, the level that the prior should assume.
-        floor: ``(B,)``, the least value of a pixel.
+        floor: The least value of a pixel. It broadcasts against the canvas.
         window: Where the photograph lies.
+        origin: As for `RootBall`, like ``chroma``. If given, ``noise`` and the observation's
+            contrast are on the scale of the root.
     """
 
     observation: Observation
@@ -41,6 +50,8 @@ class Canvas:
     noise: Tensor
     floor: Tensor
     window: tuple[slice, ...]
+    origin: Tensor | None = None
+    chroma: Tensor | None = None
 
     @classmethod
     def around(
@@ -51,16 +62,17 @@ class Canvas:
         floor: Tensor,
         sides: Sequence[int] | None = None,
     ) -> "Canvas":
-        """``sides`` overrides its size."""
+        """``noise`` and ``floor`` are ``(B,)``. ``sides`` overrides the size."""
         pixels = observation.pixels
         sizes, dims = pixels.shape[2:], pixels.ndim - 2
         reach = kernel_reach(kernel, dims)
         if sides is None:
             multiple = ALIGNMENT if dims == 2 else 2
-            sides = [
-                fast_size(size + max(sum(both), 2), multiple)
-                for size, both in zip(sizes, reach, strict=True)
+            widest = [sum(both) if dims == 2 else max(*both, _SHARED_MARGIN) for both in reach]
+            widths = [
+                max(2, min(sum(both), most)) for both, most in zip(reach, widest, strict=True)
             ]
+            sides = [fast_size(a + b, multiple) for a, b in zip(sizes, widths, strict=True)]
         # The margin in front depends on the kernel alone, so that all tiles share one pixel grid.
         fronts = [
             min(max(r[0], 1), side - size)
@@ -75,14 +87,42 @@ class Canvas:
             pad(upper, margins, math.inf),
             _bridge(observation.filled(), margins),
             noise,
-            floor,
+            spread(floor, pixels),
             tuple(slice(front, front + size) for front, size in zip(fronts, sizes, strict=True)),
         )
 
+    def ball(self, radius: Tensor) -> IntervalBall:
+        ends = self.lower, self.upper
+        return ball_around(self.blur, *ends, radius, self.noise, self.origin, self.chroma)
+
     def sets(self) -> list[ConvexSet]:
-        radius = self.noise * observed_count(self.lower, self.upper).sqrt()
-        ball = IntervalBall(self.blur, self.lower, self.upper, radius.nan_to_num(0, 0))
-        return [ball, Box(spread(self.floor, self.start))]
+        return [
+            self.ball(self.noise * observed_count(self.lower, self.upper).sqrt()),
+            Box(self.floor),
+        ]
+
+    def on_a_root(self) -> "Canvas":
+        """For even noise: as if it grew with the light, from its true level in the dark."""
+        seen, depth = self.observation, _DEPTH_OF_THE_DARK * self.noise
+        origin = (seen.darkest - depth).detach()
+        contrast = seen.contrast_after(
+            lambda values: (values - spread(origin, values)).relu().sqrt()
+        )
+        noise = self.noise / (2 * depth.sqrt())
+        return replace(
+            self, observation=replace(seen, contrast=contrast), noise=noise, origin=origin
+        )
+
+    def without_border(self) -> "Canvas":
+        """Without the pixels that read from beyond the frame, along each axis that has others."""
+        margins, reaches = [], kernel_reach(self.blur.kernel, self.blur.dims)
+        for frame, reach, side in zip(self.window, reaches, self.start.shape[2:], strict=True):
+            before, after = reach if sum(reach) < frame.stop - frame.start else (0, 0)
+            margins.append((frame.start + before, side - frame.stop + after))
+        lower, upper = (crop(end, margins) for end in (self.lower, self.upper))
+        return replace(
+            self, lower=pad(lower, margins, -math.inf), upper=pad(upper, margins, math.inf)
+        )
 
     def restored(self, propose: Propose) -> Tensor:
         return propose_from(self.sets(), self.start, self.observation.contrast, propose)
@@ -90,6 +130,23 @@ class Canvas:
     def photograph(self, x: Tensor) -> Tensor:
         """The part that was in the frame."""
         return x[:, :, *self.window]
+
+
+def ball_around(
+    blur: Blur,
+    lower: Tensor,
+    upper: Tensor,
+    radius: Tensor,
+    noise: Tensor,
+    origin: Tensor | None,
+    chroma: Tensor | None = None,
+) -> IntervalBall:
+    """On the scale of the root if there is an ``origin``, as ``radius`` and ``noise`` then are."""
+    radius = radius.nan_to_num(0, 0)
+    if origin is None:
+        return IntervalBall(blur, lower, upper, radius)
+    knee = (_KNEE * noise.detach().square()).nan_to_num(1, 1).clamp_min(1e-30)
+    return RootBall(blur, lower, upper, radius, origin, knee, chroma)
 
 
 def _bridge(x: Tensor, margins: Sequence[tuple[int, int]]) -> Tensor:

@@ -1,0 +1,40 @@
+"""The sky behind stars, or the glow behind cells: a level that the sharp image does not go under.
+
+Deconvolution digs dark rings around bright sources, unless something stops it. A region that shows
+nothing darker than its background, beyond noise, is taken to hold nothing darker.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchfej.operators.tensors import spread
+
+# In pixels: the mean of a bin quiets the noise, and a block of bins has one background.
+_BIN, _LEAST_BLOCK = 4, 8
+# In a bin's noise levels: how far under the block's lower quartile chance alone reaches.
+_CHANCE = 3.0
+# How many times as deep a dark feature may be as it looks through the blur.
+_DEEPENING = 4.0
+
+
+@torch.no_grad()
+def background_floor(values: Tensor, noise: Tensor, kernel_side: int) -> Tensor:
+    """A smooth lower bound for ``(B, C, H, W)`` values whose noise is even."""
+    block, (height, width) = max(_LEAST_BLOCK, -(-kernel_side // _BIN)), values.shape[2:]
+    side = _BIN * block
+    if min(height, width) < side:
+        return torch.full_like(values[..., :1, :1], -torch.inf)
+    padded = F.pad(values, (0, -width % side, 0, -height % side), "reflect")
+    blocks = F.avg_pool2d(padded, _BIN).unfold(2, block, block).unfold(3, block, block).flatten(4)
+    ordered = blocks.sort(4).values
+    # Among neighbours, so that a block which one bright star fills is outvoted.
+    level = _neighbours(ordered[..., block**2 // 4]).sort(4).values[..., 3]
+    darkest = _neighbours(ordered[..., 0]).amin(4)
+    depth = (level - darkest - _CHANCE * spread(noise, level) / _BIN).relu()
+    floor = F.interpolate(level - _DEEPENING * depth, scale_factor=side, mode="bilinear")
+    return floor[..., :height, :width]
+
+
+def _neighbours(grid: Tensor) -> Tensor:
+    return F.pad(grid, (1, 1, 1, 1), "replicate").unfold(2, 3, 1).unfold(3, 3, 1).flatten(4)

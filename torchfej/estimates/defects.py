@@ -1,0 +1,71 @@
+"""Hot, dead and stuck pixels and cosmic rays: what is sharper than the blur allows.
+
+Light has passed through the blur, and a defect has not. A morphological opening takes off whatever
+is narrower than its window. Of a real point of light it takes at most a share that follows from the
+kernel, however bright the point is, so a star or a bead is never taken for a defect.
+"""
+
+import torch
+from torch import Tensor
+
+from torchfej.operators.fourier import pad
+from torchfej.operators.morphology import erode, opening
+from torchfej.operators.tensors import spread
+
+# In noise levels. Noise alone does not get so far in a hundred million pixels.
+_LEAST_HEIGHT = 9.0
+# The real blur may be narrower than the given one. A sharp peak's share then grows as a power.
+_MARGIN, _NARROWER = 3.0, 1.6
+_SURROUNDINGS = 9
+# In variances of the root, four to a photon: no light is quieter than the read noise.
+_DARKEST = 16.0
+
+
+@torch.no_grad()
+def point_shares(kernel: Tensor) -> list[tuple[int, Tensor]]:
+    """For each window, what its opening takes off a point of light over what it leaves."""
+    # Of a stack's kernel the sharpest plane counts, since a defect is a pixel of the camera.
+    planes = pad(kernel.abs().reshape(*kernel.shape[:2], -1, *kernel.shape[-2:]), [(2, 2)] * 2)
+    plane = planes.take_along_dim(planes.amax((3, 4), keepdim=True).argmax(2, keepdim=True), 2)
+    shares = []
+    for side in (2, 3):
+        left = opening(plane, side)
+        taken = (plane - left).amax((2, 3, 4))
+        shares.append((side, taken / left.amax((2, 3, 4)).maximum(1e-6 * plane.amax((2, 3, 4)))))
+    return shares
+
+
+@torch.no_grad()
+def find_defects(
+    values: Tensor, noise: Tensor, shares: list[tuple[int, Tensor]], origin: Tensor, dark: Tensor
+) -> Tensor:
+    """True at the defects among finite ``values``, ``(B, C, ..., H, W)``.
+
+    ``noise`` is on the scale of ``sqrt(value - origin)``, or of the values where that is ``-inf``.
+    ``dark`` is the level of the image's darkest region.
+    """
+    is_defect = torch.zeros_like(values, dtype=torch.bool)
+    if min(values.shape[-2:]) < _SURROUNDINGS:
+        return is_defect
+    noise, origin = spread(noise, values), spread(origin, values)
+    for sign in (1, -1):
+        for side, share in shares if sign > 0 else shares[:1]:
+            signed = sign * values
+            rest = opening(signed, side)
+            # The noise halfway up the peak, or down the gap.
+            growth = 2 * (sign * (signed + rest) / 2 - origin).maximum(_DARKEST * noise**2).sqrt()
+            deviation = noise * growth.where(origin.isfinite(), 1)
+            relief = rest - erode(rest, _SURROUNDINGS) + deviation
+            share = share.view(*share.shape, *[1] * (values.ndim - 2))
+            least = (
+                _LEAST_HEIGHT * deviation
+                + (_MARGIN * share).maximum((1 + share) ** _NARROWER - 1) * relief
+            )
+            if (
+                sign < 0
+            ):  # a dead pixel has lost most of its light, unlike a gap between two threads
+                least = least.maximum((-rest - spread(dark, values)) / 2)
+            is_found = signed - rest > least
+            is_defect |= is_found
+            values = values.where(~is_found, sign * rest)  # or the gap between two would count
+    return is_defect

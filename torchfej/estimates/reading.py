@@ -1,0 +1,223 @@
+"""Reading a sensor off a batch: defects first, then the response curve, then the noise."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchfej.estimates.defects import find_defects, point_shares
+from torchfej.estimates.growth import fit_growth, photon_model
+from torchfej.estimates.light import looks_like_srgb
+from torchfej.estimates.noise import KERNEL_ERROR, Noise, Spectrum, measure_noise
+from torchfej.estimates.observation import Observation
+from torchfej.estimates.sensor import Sensor, Stated
+from torchfej.estimates.summary import Estimates, curved
+from torchfej.estimates.windows import with_the_brightest
+from torchfej.operators.colour import srgb_to_light
+from torchfej.operators.spans import in_bands
+from torchfej.operators.tensors import flags_of, flat, ratio, require, spread
+from torchfej.priors.fidelity import LEAST_NOISE
+from torchfej.priors.start import LEAST_SHARE_OF_ESTIMATE
+from torchfej.sets.photon_counts import LARGEST_MEAN_SQUARE
+
+# The noise is only estimated, so the residual ball leaves room for the model's other errors.
+_ALLOWANCE = 1.25
+_NOISE_TAIL = 5
+# With this origin the root of the light is close to the sRGB curve, and has about its slope.
+_SRGB_ORIGIN = -0.004
+_DARKEST_SRGB, _BRIGHTEST_SRGB = 0.05, 1.5
+# In contrasts under black. Even noise stays nearly even on such a root, which a lamp can climb.
+_DEPTH_FOR_LAMPS = 4.0
+
+
+def read_sensor(batch: Tensor, kernel: Tensor, stated: Stated) -> Estimates:
+    """What ``stated`` leaves open, for a ``(B, C, *sides)`` batch and its unit kernel."""
+    reading = _Reading(Observation.of(batch), kernel, stated)
+    defects = reading.defects()
+    counts = flat(defects).count_nonzero(1)
+    if any(flags_of(counts > 0)):  # a stuck pixel falsifies the contrast and the saturation
+        reading = _Reading(Observation.of(batch.masked_fill(defects, math.nan)), kernel, stated)
+    del defects
+    return reading.decoded().estimates(counts)
+
+
+class _Reading:
+    """The estimates for stored values that are taken for light. `decoded` may revise that."""
+
+    def __init__(self, observation: Observation, kernel: Tensor, stated: Stated) -> None:
+        self.kernel, self.stated = kernel, stated
+        self.windows = with_the_brightest(observation)
+        spectra = [Spectrum(window, kernel) for window in self.windows]
+        self.stored_noise = measure_noise(spectra, KERNEL_ERROR * observation.contrast)
+        self.observation = observation.given_noise(self.stored_noise.white)
+        self.growth = fit_growth(spectra, observation.contrast)
+        self.low, self.high = _range(stated.value_range, observation, self.stored_noise.white)
+        if stated.offset is not None:
+            self.low = self.low.maximum(stated.offset).minimum(self.high)
+        self.is_srgb = torch.zeros_like(self.low, dtype=torch.bool)
+        self.white = 1.0
+
+        self.origin, self.gain, self.offset = photon_model(self.growth, stated)
+        self.noise, self.contrast = self.stored_noise, observation.contrast
+        self._move_to_roots(self.origin.isfinite())
+
+    def defects(self) -> Tensor:
+        observation, shares = self.observation, point_shares(self.kernel)
+        noise = self.noise.level.maximum(KERNEL_ERROR * self.contrast.minimum(self._usual_span()))
+
+        def find(planes: Tensor) -> Tensor:
+            return find_defects(planes, noise, shares, self.origin, self.growth.dark)
+
+        return in_bands(find, observation.pixels.detach(), overlap=8)
+
+    def decoded(self) -> "_Reading":
+        """Undo the sRGB curve where it was stated or found, and put saturated images on a root."""
+        self.is_srgb, self.white = self._curve()
+        if any(flags_of(self.is_srgb)):
+
+            def decode(stored: Tensor) -> Tensor:
+                return curved(srgb_to_light, stored, self.is_srgb, self.white)
+
+            self.observation = self.observation.mapped(decode)
+            self.windows = [window.mapped(decode) for window in self.windows]
+            self.low, self.high = decode(self.low), decode(self.high)
+            self.origin = self.origin.masked_fill(self.is_srgb, _SRGB_ORIGIN * self.white)
+            self.offset = self.offset.masked_fill(self.is_srgb, -math.inf)
+        seen = self.observation
+        self.is_saturated = self._has_highlights()
+        has_lamps = self.origin.isinf() & (self.is_saturated | (self.noise.chroma > 1))
+        self.origin = self.origin.where(
+            ~has_lamps, seen.darkest - _DEPTH_FOR_LAMPS * seen.contrast.detach()
+        )
+        self._move_to_roots(self.is_srgb | has_lamps)
+        return self
+
+    def estimates(self, defects: Tensor) -> Estimates:
+        stated, noise, contrast = self.stated, self.noise, self.contrast
+        is_rooted, typical = self.origin.isfinite(), self.growth.typical
+        # From the even scale to stored values, at a typical pixel.
+        slope = (2 * (typical - self.origin).relu().sqrt()).where(is_rooted, 1)
+        slope = slope.masked_fill(self.is_srgb, self.white**0.5)
+        if stated.noise is None and stated.gain is None:
+            assumed = noise.level.maximum(KERNEL_ERROR * contrast)
+            spread_out = ((noise.white.square() + assumed.square()) / 2).sqrt()
+            tolerated = _ALLOWANCE * assumed.where(noise.level <= noise.white, spread_out)
+            level = assumed * slope
+        else:
+            tolerated = (
+                ratio(stated.noise, slope)
+                if stated.noise is not None
+                else (LARGEST_MEAN_SQUARE * self.gain).sqrt() / 2
+            )
+            assumed = tolerated.maximum(LEAST_SHARE_OF_ESTIMATE * noise.level)
+            assumed, level = assumed.maximum(LEAST_NOISE * contrast), tolerated * slope
+            level = level if stated.noise is None else stated.noise
+        gain = torch.where(self.is_srgb, 4 * assumed.square(), self.gain).detach()
+        offset = self.offset.nan_to_num(neginf=0.0)
+        read_noise = (gain * (offset - self.origin)).relu().sqrt().where(gain > 0, level.detach())
+        sensor = Sensor(
+            tuple("srgb" if flag else "linear" for flag in flags_of(self.is_srgb)),
+            gain,
+            offset,
+            read_noise if stated.read_noise is None else stated.read_noise,
+            self.observation.brightest.masked_fill(self.observation.white.isinf(), math.inf),
+            defects,
+        )
+        return Estimates(
+            replace(self.observation, contrast=contrast),
+            sensor,
+            self.origin,
+            level,
+            assumed,
+            tolerated,
+            noise.chroma.detach(),
+            noise.level > 1.5 * noise.white,
+            self.is_saturated,
+            self.low.maximum(self.offset).minimum(self.high),
+            self.low,
+            self.high,
+            self.is_srgb,
+            self.white,
+        )
+
+    def _move_to_roots(self, chosen: Tensor) -> None:
+        """Measure the chosen images' noise and contrast anew, on ``sqrt(light - origin)``."""
+        if not any(flags_of(chosen)):
+            return
+        origin = self.origin.where(
+            chosen, self.observation.darkest.nan_to_num(0, 0, 0) - self.contrast.detach()
+        )
+
+        def root(values: Tensor) -> Tensor:
+            return (
+                (values - spread(origin, values))
+                .clamp_min(1e-30)
+                .sqrt()
+                .where(values.isfinite(), values)
+            )
+
+        contrast = self.observation.contrast_after(root)
+        spectra = [Spectrum(window.mapped(root), self.kernel) for window in self.windows]
+        noise = measure_noise(spectra, KERNEL_ERROR * contrast)
+        self.noise = Noise(
+            *(new.where(chosen, old) for new, old in zip(noise, self.noise, strict=True))
+        )
+        self.contrast = contrast.where(chosen, self.contrast)
+
+    def _has_highlights(self) -> Tensor:
+        """Whether as many pixels are saturated as one point of light would be spread over."""
+        pixels, white = self.observation.pixels.detach(), self.observation.white
+        area = self.kernel.detach().square().flatten(2).sum(2).amax(1).reciprocal()
+        return flat(pixels > spread(white, pixels)).count_nonzero(1) >= area
+
+    def _usual_span(self) -> Tensor:
+        """A contrast that defects, which are yet to be found, have not inflated."""
+        span = 10 * (self.growth.typical - self.growth.dark)
+        return span.where(
+            self.origin.isinf(), ratio(span, (self.growth.typical - self.origin).sqrt())
+        )
+
+    def _curve(self) -> tuple[Tensor, float]:
+        """Which images are sRGB, and their white."""
+        stated, seen = self.stated, self.observation
+        never = torch.zeros_like(self.is_srgb)
+        if stated.light == "linear" or (stated.light == "auto" and seen.pixels.ndim != 4):
+            return never, 1.0
+        top = math.inf if stated.value_range is None else stated.value_range[1]
+        white = top if 0 < top < math.inf else 1.0
+        fits = (seen.brightest <= _BRIGHTEST_SRGB * white) | seen.brightest.isinf()
+        if stated.light == "srgb":
+            require(
+                fits,
+                f'light="srgb" takes {white:g} for white, but the image is brighter. '
+                "Scale it to [0, 1], or give value_range=(0, white).",
+            )
+            return ~never, white
+        if any(value is not None for value in (stated.gain, stated.offset, stated.read_noise)):
+            return never, 1.0
+        # Photon noise is even through the sRGB curve. But in a photograph, detail passes for noise.
+        is_counted = self.growth.is_evident & (seen.pixels.shape[1] != 3)
+        may_be = fits & (seen.darkest >= -_DARKEST_SRGB * white) & ~is_counted
+        if not any(flags_of(may_be)):
+            return never, 1.0
+        noise = self.stored_noise.white.maximum(KERNEL_ERROR * seen.contrast) / white
+        unit = (
+            seen
+            if white == 1
+            else replace(seen.mapped(lambda v: v / white), contrast=seen.contrast / white)
+        )
+        return may_be & looks_like_srgb(unit, self.kernel, noise), white
+
+
+def _range(
+    value_range: tuple[float, float] | None, observation: Observation, noise: Tensor
+) -> tuple[Tensor, Tensor]:
+    endless = torch.full_like(observation.darkest, math.inf)
+    if value_range is not None:
+        low, high = value_range
+        require(low < high, f"value_range must be (low, high) with low < high, got {value_range}.")
+        return torch.full_like(endless, low), torch.full_like(endless, high)
+    is_light = observation.darkest >= -_NOISE_TAIL * noise
+    is_unit = is_light & (observation.brightest <= 1 + (_NOISE_TAIL * noise).clamp(1e-5, 0.5))
+    return (-endless).masked_fill(is_light, 0), endless.masked_fill(is_unit, 1)

@@ -1,0 +1,59 @@
+"""What `deblur` decided or changed for each image, in words."""
+
+import torch
+from torch import Tensor
+
+from torchfej.estimates.summary import Estimates
+from torchfej.operators.spans import in_bands
+from torchfej.operators.tensors import flat, ratio, spread
+
+LEAST_CLIPPED = 0.005
+"""A smaller share of the light is only the overshoot of edges."""
+
+GROWING_NOISE = "the noise grows with the signal"
+
+
+@torch.no_grad()
+def clipped_share(proposal: Tensor, estimates: Estimates) -> Tensor:
+    """``(B,)``: how much of the light is above the result's range."""
+    high = spread(estimates.high, proposal)
+    lost = flat(in_bands(lambda part: (part - high).relu(), proposal)).sum(1)
+    black = estimates.floor.where(estimates.floor.isfinite(), estimates.observation.darkest)
+    light = flat(proposal).sum(1) - black * proposal[0].numel()
+    return ratio(lost, light).nan_to_num(0, 0, 0).clamp(0, 1)
+
+
+def defects_note(count: float) -> str:
+    return f"{count:,.0f} hot or dead pixel{'s' * (count != 1)} treated as unobserved"
+
+
+def clipping_note(share: float) -> str:
+    return f"{share:.1%} of the light was clipped to the result's range"
+
+
+def notes_on(estimates: Estimates, clipped: Tensor) -> tuple[tuple[str, ...], ...]:
+    sensor = estimates.sensor
+    facts = [
+        sensor.defects,
+        estimates.is_counted,
+        estimates.is_coloured,
+        estimates.is_saturated,
+        clipped,
+    ]
+    table = torch.stack([fact.to(clipped.dtype) for fact in facts], 1)
+    rows = [[0, 0, 0, 0, 0]] * len(table) if table.is_meta else table.tolist()
+    return tuple(_notes(light, *row) for light, row in zip(sensor.light, rows, strict=True))
+
+
+def _notes(
+    light: str, defects: float, counted: float, coloured: float, saturated: float, clipped: float
+) -> tuple[str, ...]:
+    notes = {
+        "taken for sRGB, and deblurred in linear light": light == "srgb",
+        GROWING_NOISE: counted,
+        "the noise is not white, as after demosaicing or JPEG": coloured,
+        "saturated pixels treated as lower bounds": saturated,
+        defects_note(defects): defects,
+        clipping_note(clipped): clipped >= LEAST_CLIPPED,
+    }
+    return tuple(note for note, holds in notes.items() if holds)

@@ -1,0 +1,93 @@
+"""From estimates to the prior's proposal, tile by tile. The same estimates may serve any kernel."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchfej.engine.result import Result, Status
+from torchfej.estimates.background import background_floor
+from torchfej.estimates.canvas import Canvas
+from torchfej.estimates.summary import Estimates
+from torchfej.imaging.certificate import certify_canvas
+from torchfej.imaging.tiles import Tile, tiles_of
+from torchfej.operators.autograd import untracked_if
+from torchfej.operators.tensors import flags_of, spread
+from torchfej.operators.transfers import reusing_transfers
+from torchfej.priors.choice import Propose
+
+Reports = list[tuple[slice, Result]]
+"""For each tile, its images and their report."""
+
+
+@dataclass(frozen=True)
+class Proposer:
+    """How a batch is to be restored.
+
+    Attributes:
+        propose: The prior.
+        smoothness: A factor on the noise that it assumes.
+        tile: The side of a tile.
+        needs_graph: Whether a gradient may be wanted, or a user's code is called.
+        progress: Told the share of the tiles that is done.
+    """
+
+    propose: Propose
+    smoothness: float
+    tile: int
+    needs_graph: bool
+    progress: Callable[[float], object] | None = None
+
+    def __call__(
+        self, estimates: Estimates, kernel: Tensor, certifies: bool = False
+    ) -> tuple[Tensor, Reports]:
+        """The light, not yet clipped above. If it ``certifies``, so is each tile on its canvas."""
+        seen, is_rooted = estimates.observation, flags_of(estimates.origin.isfinite())
+        tiles = tiles_of(seen.pixels, kernel.shape[2:], self.tile, is_rooted)
+        proposal = torch.empty_like(seen.pixels, memory_format=torch.contiguous_format)
+        reports: Reports = []
+        for done, tile in enumerate(tiles, 1):
+            with reusing_transfers():
+                with untracked_if(not self.needs_graph and not certifies):
+                    canvas = self._canvas(estimates, kernel, tile, is_rooted[tile.images.start])
+                    x = canvas.restored(self.propose)
+                if certifies:
+                    result = self._certified(x, canvas, estimates.tolerated_noise[tile.images])
+                    x = result.x
+                    reports.append((tile.images, replace(result, x=proposal)))
+            tile.paste(canvas.photograph(x), proposal)
+            if self.progress is not None:
+                self.progress(done / len(tiles))
+        if seen.has_gaps:  # an image with no observed pixel must not pass for restored
+            proposal.masked_fill_(spread(seen.darkest.isinf(), proposal), math.nan)
+        return proposal, reports
+
+    def _certified(self, x: Tensor, canvas: Canvas, noise: Tensor) -> Result:
+        judged = replace(canvas, noise=noise * max(1, self.smoothness))
+        result = certify_canvas(x, judged)
+        if canvas.origin is not None or all(s is Status.FEASIBLE for s in result.status):
+            return result
+        # Under even noise too, multiplicative steps gather the light of beads far sooner.
+        second = canvas.on_a_root().restored(self.propose)
+        retried = certify_canvas(second, judged)
+        if not any(flags_of(is_better := retried.converged & ~result.converged)):
+            return result
+        return certify_canvas(second.where(spread(is_better, x), x), judged)
+
+    def _canvas(self, estimates: Estimates, kernel: Tensor, tile: Tile, is_rooted: bool) -> Canvas:
+        images, seen = tile.images, estimates.observation.part(*tile.read)
+        kernel = kernel if len(kernel) == 1 else kernel[images]
+        noise = self.smoothness * estimates.assumed_noise[images]
+        canvas = Canvas.around(seen, kernel, noise, estimates.floor[images])
+        if not is_rooted:
+            return canvas
+        origin, floor = spread(estimates.origin[images], canvas.start), canvas.floor
+        if canvas.start.ndim == 4:
+            root = (canvas.start.detach() - origin).relu().sqrt()
+            sky = background_floor(root, estimates.assumed_noise[images], max(kernel.shape[2:]))
+            is_counted = spread(estimates.is_counted[images], root)
+            floor = floor.maximum((origin + sky.relu().square()).where(is_counted, -math.inf))
+        chroma = estimates.chroma[images] if seen.pixels.shape[1] == 3 else None
+        return replace(canvas, origin=estimates.origin[images], chroma=chroma, floor=floor)

@@ -1,0 +1,41 @@
+"""Grey-scale morphology with a square window, over the last two dimensions."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+def erode(x: Tensor, side: int) -> Tensor:
+    """The least value in the window around each pixel."""
+    for axis in (-2, -1):
+        x = _extended(x, axis, side // 2, (side - 1) // 2)
+    return _sweep(x, torch.minimum, side)
+
+
+def opening(x: Tensor, side: int) -> Tensor:
+    """The image without its bright features that are narrower than the window.
+
+    The border is taken to go on as it is, so that a slope which rises towards it is kept.
+    """
+    for axis in (-2, -1):
+        x = _extended(x, axis, side - 1, side - 1)
+    return _sweep(_sweep(x, torch.minimum, side), torch.maximum, side)
+
+
+def _extended(x: Tensor, axis: int, before: int, after: int) -> Tensor:
+    return torch.cat([*[x.narrow(axis, 0, 1)] * before, x, *[x.narrow(axis, -1, 1)] * after], axis)
+
+
+def _sweep(x: Tensor, pick: Callable[[Tensor, Tensor], Tensor], side: int) -> Tensor:
+    """Over the windows that fit. Each round doubles their side, which beats pooling."""
+    for axis in (-2, -1):
+        covered = 1
+        while covered < side:
+            shift = min(covered, side - covered)
+            length = x.shape[axis] - shift
+            x, covered = (
+                pick(x.narrow(axis, 0, length), x.narrow(axis, shift, length)),
+                covered + shift,
+            )
+    return x

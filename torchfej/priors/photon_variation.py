@@ -1,0 +1,75 @@
+"""Total variation of the root of the light, by accelerated Richardson-Lucy steps.
+
+A Richardson-Lucy step is a gradient step on the root. So this is FISTA, with the proximity operator
+of the total variation taken by one step on its dual, which goes on from the last. Unlike a
+splitting, it converges at the same pace in bright and in faint regions.
+"""
+
+import torch
+from torch import Tensor
+
+from torchfej.engine.fixed_point import unroll
+from torchfej.operators.fourier import last
+from torchfej.operators.tensors import flags_of, spread
+from torchfej.priors.photons import PhotonFidelity
+from torchfej.priors.total_variation import all_but_last, weight_for
+
+# Of the weight for even noise. In a stack, each voxel has more neighbours to agree with.
+_SHARE = {1: 0.5, 2: 0.8, 3: 0.12}
+_MOST_ROUNDS, _FITS, _PROGRESS = 8, 1.25, 0.85
+
+
+def photon_variation(
+    fidelity: PhotonFidelity, iterations: int, wraps: bool = True, may_repeat: bool = False
+) -> Tensor:
+    """The root after so many steps. ``wraps`` is as for `total_variation`.
+
+    The brighter a point of light, the longer it takes to gather. So if it ``may_repeat``, an image
+    gets further rounds while its misfit is above its noise and they bring it down.
+    """
+    x = _steps(fidelity, fidelity.clip(fidelity.start), iterations, wraps)
+    before = torch.full_like(fidelity.noise, torch.inf).flatten()
+    for _ in range(_MOST_ROUNDS - 1 if may_repeat else 0):
+        misfit = fidelity.misfit(x)
+        goes_on = (misfit > _FITS) & (misfit < _PROGRESS * before)
+        if not any(flags_of(goes_on)):
+            break
+        x, before = (
+            _steps(fidelity, x, iterations, wraps).where(spread(goes_on, x), x),
+            misfit * goes_on,
+        )
+    return x
+
+
+def _steps(fidelity: PhotonFidelity, start: Tensor, iterations: int, wraps: bool) -> Tensor:
+    dims, pace = fidelity.dims, fidelity.pace
+    axes, channels = last(dims), start.shape[1:-dims].numel()
+    channel_axes = tuple(range(1, start.ndim - dims)) if channels > 1 else ()
+    weight = _SHARE[dims] * weight_for(fidelity.noise, channels)
+    # The dual is kept in units of the weight, so that it lies in the unit ball.
+    push, rate = pace * weight, 1 / (4 * dims * pace * weight)
+    rates = [rate if wraps else rate * all_but_last(start, axis) for axis in axes]
+
+    def step(
+        x: Tensor, memory: tuple[Tensor, ...], index: int
+    ) -> tuple[Tensor, tuple[Tensor, ...]]:
+        previous, divergence, *duals = memory
+        fitted = fidelity.richardson_lucy(fidelity.clip(x.lerp(previous, -index / (index + 3))))
+        trial = fidelity.clip(fitted.addcmul(push, divergence))
+        duals = [
+            dual.addcmul(trial.roll(-1, axis).sub_(trial), own)
+            for dual, axis, own in zip(duals, axes, rates, strict=True)
+        ]
+        squares = duals[0].square()
+        for dual in duals[1:]:
+            squares = squares.addcmul_(dual, dual)
+        if channel_axes:
+            squares = squares.sum(channel_axes, keepdim=True)
+        shrink = squares.clamp_min(1).rsqrt()
+        duals = [dual * shrink for dual in duals]
+        divergence = torch.zeros_like(x)
+        for dual, axis in zip(duals, axes, strict=True):
+            divergence = divergence.add_(dual).sub_(dual.roll(1, axis))
+        return fidelity.inside(fitted.addcmul(push, divergence)), (x, divergence, *duals)
+
+    return unroll(step, start, (start, *[torch.zeros_like(start)] * (1 + dims)), iterations)

@@ -1,0 +1,239 @@
+"""A problem whose noise grows with the light, as a prior sees it.
+
+The prior works on the root of the light, where that noise is even and a bright bead does not drown
+faint threads. The steps towards the data work in the light itself, where the operators are linear.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchfej.operators.base import FunctionOperator
+from torchfej.operators.colour import scale_chroma
+from torchfej.operators.morphology import opening
+from torchfej.operators.tensors import divide_finite, dot, flat, is_true, ratio, spread
+from torchfej.priors.fidelity import LEAST_NOISE, Fidelity, Knowledge
+from torchfej.priors.least_squares import LeastSquares, Model, Solution
+from torchfej.priors.scale import contrast_of, sample_of
+from torchfej.sets.base import ConvexSet
+from torchfej.sets.interval_ball import observed_count
+from torchfej.sets.likelihood import Measurement, predict
+
+# A few bright stars must not set levels that erase the faint. So the contrast is at most so many
+# noise levels, or so many mean deviations of the image.
+_LARGEST_CONTRAST, _USUAL_SPAN = 80.0, 4.0
+# In noise levels. A multiplicative step could never lift a pixel from zero.
+_LEAST_ROOT = 0.3
+# In photons. A root from nearer to zero would magnify the noise in the dark.
+_LEAST_HEADROOM = 2.0
+# A pixel that the data hardly sees, as in the margin, takes steps at most ten times as long.
+_LEAST_SENSITIVITY = 0.1
+_NEWTON_STEPS, _FLUX_STEPS = 3, 4
+_SIGNIFICANT = 3.0  # standard deviations
+# In a denoiser's levels. It was never shown a narrow peak that is higher, and answers with noise.
+_HIGHEST_PEAK, _PEAK_WIDTH = 80.0, 7
+
+
+@dataclass(frozen=True)
+class PhotonFidelity(Fidelity):
+    """Images are ``sqrt(x - origin) / contrast``, and measurements the squares of such values.
+
+    Attributes:
+        origin: The light at which the noise would vanish.
+        responses: For each measurement, what its operator makes of an even light of 1.
+    """
+
+    origin: Tensor
+    responses: Sequence[Tensor]
+
+    @classmethod
+    def of(
+        cls, known: Knowledge, start: Tensor, contrast: Tensor | None = None
+    ) -> "PhotonFidelity":
+        """``contrast`` is on the root's scale. Without it, it is that of the start."""
+        fields = [_flat_field(model, start) for model in known.models]
+        responses = [flat(field).amax(1) for field in fields]
+        origin = _origin(known.measurements, responses, start, has_headroom=contrast is not None)
+        root = (start - origin).clamp_min(torch.finfo(start.dtype).tiny ** 0.5).sqrt()
+        if contrast is None:
+            contrast = contrast_of(root, *flat(root.detach()).aminmax(dim=1))
+
+        precisions = [
+            each.noise.flatten().maximum(LEAST_NOISE * contrast).pow(-2)
+            for each in known.measurements
+        ]
+        terms = zip(precisions, known.models, responses, strict=True)
+        total = sum(ratio(p * model.peak_gain(), response) for p, model, response in terms)
+        assert isinstance(total, Tensor)
+        sample = sample_of(root)
+        usual = _USUAL_SPAN * (sample - sample.mean(1, keepdim=True)).abs().mean(1)
+        contrast = contrast.minimum(usual.maximum(_LARGEST_CONTRAST * total.rsqrt()))
+        noise, unit = spread(total.rsqrt() / contrast, start), spread(contrast, start)
+
+        def rooted(bound: Tensor) -> Tensor:
+            height = (bound.nan_to_num(0, 0, 0) - origin).maximum((_LEAST_ROOT * noise * unit) ** 2)
+            return (height.sqrt() / unit).where(bound.isfinite(), bound)
+
+        pairs = zip(known.measurements, fields, strict=True)
+        boxes = known.boxes_after(rooted)
+        if not any(low is not None and is_true(low.isfinite()) for low, _ in boxes):
+            boxes.insert(0, (_LEAST_ROOT * noise, None))
+        known = replace(
+            known,
+            measurements=[_shifted(each, field, origin, contrast) for each, field in pairs],
+            boxes=boxes,
+        )
+        weights = [spread(p / total, f) for p, f in zip(precisions, fields, strict=True)]
+        return cls(known, root / unit, unit, noise, weights, origin, responses)
+
+    def step(self, x: Tensor, damping: Tensor) -> Tensor:
+        """A Gauss-Newton step. A sample is weighed by its predicted light, not by its count."""
+        root, models, targets = self.inside(x), [], []
+        for model, data, output, response in zip(
+            self.known.models,
+            self.known.measurements,
+            self._light(root),
+            self.responses,
+            strict=True,
+        ):
+            nearest = data.nearest(output)
+            is_binding = (data.lower == data.upper) | (nearest != output)
+            scale = (spread(response, output) / output).sqrt() * is_binding
+            models.append(_linearised(model, root, scale, data.chroma))
+            targets.append(_even_colours(scale * (nearest - output) / 2, data.chroma))
+        pairs = zip(self.weights, self.responses, strict=True)
+        weights = [ratio(weight, spread(response, weight)) for weight, response in pairs]
+        system = LeastSquares(models, weights, damping, root, self.dims)
+        change = system.solve(targets, steps=_NEWTON_STEPS).x
+        # A long step upwards is taken in the light, where it was computed, or it would overshoot.
+        upwards = (root * (root + 2 * change.relu())).sqrt()
+        return upwards + change.clamp_max(0) - x
+
+    def richardson_lucy(self, root: Tensor) -> Tensor:
+        """One multiplicative step towards the data. It gives each region its observed flux."""
+        return root * self._correction(root).add_(1).clamp_min(1e-6).sqrt()
+
+    def _correction(self, root: Tensor) -> Tensor:
+        """The share by which that step changes each pixel's light."""
+        pulls = []
+        for model, data, output, weight in zip(
+            self.known.models, self.known.measurements, self._light(root), self.weights, strict=True
+        ):
+            pulls.append(model.adjoint((data.nearest(output) / output - 1).mul_(weight)))
+        return sum(pulls[1:], pulls[0]) * self.pace
+
+    @torch.no_grad()
+    def misfit(self, root: Tensor) -> Tensor:
+        """``(B,)``: the root mean square of the residuals, in noise levels."""
+        squares, count = root.new_zeros(len(root)), root.new_zeros(len(root))
+        for data, output, weight in zip(
+            self.known.measurements, self._light(root), self.weights, strict=True
+        ):
+            residual = data.nearest(output).relu().sqrt() - output.sqrt()
+            squares = squares + dot(residual, weight * residual)
+            count = count + observed_count(data.lower, data.upper)
+        return (squares / count).sqrt() / self.noise.flatten()
+
+    @functools.cached_property
+    def pace(self) -> Tensor:
+        """For each pixel, the length of that step as one of gradient descent."""
+        total = torch.zeros_like(self.start)
+        for model, data, weight in zip(
+            self.known.models, self.known.measurements, self.weights, strict=True
+        ):
+            total = total + model.adjoint(weight * (data.lower.isfinite() | data.upper.isfinite()))
+        return total.clamp_min(_LEAST_SENSITIVITY).reciprocal()
+
+    def inside(self, root: Tensor) -> Tensor:
+        """After one sweep over the sets that are not measurements."""
+        for constraint in self.known.others:
+            root = self.project(constraint, root)
+        return self.clip(root)
+
+    def project(self, constraint: ConvexSet, x: Tensor) -> Tensor:
+        light = constraint._moved(self.origin + (x * self.contrast).square()) - self.origin
+        return (light / self.contrast.square()).maximum((_LEAST_ROOT * self.noise) ** 2).sqrt()
+
+    def peaks(self, x: Tensor, level: Tensor) -> Tensor | None:
+        if self.dims != 2:
+            return None
+        return (x - opening(x, _PEAK_WIDTH) - _HIGHEST_PEAK * level).relu()
+
+    def users_scale(self) -> tuple[Tensor, Tensor]:
+        """The straight line that is right at the start's darkest and brightest pixel."""
+        low, high = (spread(end, self.start) for end in flat(self.start.detach()).aminmax(dim=1))
+        square = self.contrast.square()
+        return square * (low + high), self.origin - square * low * high
+
+    def image(self, x: Tensor) -> Tensor:
+        """A prior on the root does not keep the flux, so the last steps are towards the data.
+
+        They are taken only as far as they stand out from the noise, which they would bring back.
+        """
+        chance = (2 * _SIGNIFICANT * self.noise).square() * (1 - self.loss)
+        for _ in range(_FLUX_STEPS):
+            correction = self._correction(x)
+            strength = (x * correction).square()
+            trusted = correction * ratio(strength, strength + chance)
+            x = self.clip(x * trusted.add(1).clamp_min(1e-6).sqrt())
+        return self.origin + (x * self.contrast).square()
+
+    def _light(self, root: Tensor) -> list[Tensor]:
+        least = (_LEAST_ROOT * self.noise).square().flatten()
+        pairs = zip(self.predict(Solution(root.square())), self.responses, strict=True)
+        return [light.maximum(spread(least * response, light)) for light, response in pairs]
+
+
+def _flat_field(model: Model, like: Tensor) -> Tensor:
+    if model.is_convolution:
+        corner = (slice(None),) * (like.ndim - model.dims) + (slice(1),) * model.dims
+        return model.periodic.transfer[corner].real
+    return predict(model.operator, torch.ones_like(like))[0]
+
+
+def _origin(
+    measurements: Sequence[Measurement],
+    responses: Sequence[Tensor],
+    like: Tensor,
+    has_headroom: bool,
+) -> Tensor:
+    origins = []
+    for each, response in zip(measurements, responses, strict=True):
+        assert each.origin is not None
+        origin, photon = each.origin.flatten(), 4 * each.noise.flatten().square()
+        origins.append(
+            ratio(origin if has_headroom else origin.minimum(-_LEAST_HEADROOM * photon), response)
+        )
+    return spread(functools.reduce(torch.minimum, origins), like)
+
+
+def _shifted(data: Measurement, field: Tensor, origin: Tensor, contrast: Tensor) -> Measurement:
+    """The measurement of ``(x - origin) / contrast^2``."""
+    dark, unit = spread(origin, field) * field, spread(contrast.square(), field)
+    lower, upper = (divide_finite(end - dark, unit) for end in (data.lower, data.upper))
+    return replace(data, lower=lower, upper=upper)
+
+
+def _linearised(model: Model, root: Tensor, scale: Tensor, chroma: Tensor | None) -> Model:
+    """From a change of the root to that of the data's. In even light it is the operator itself."""
+
+    def forward(change: Tensor) -> Tensor:
+        return _even_colours(scale * predict(model.operator, root * change)[0], chroma)
+
+    def adjoint(output: Tensor) -> Tensor:
+        return root * model.adjoint(scale * _even_colours(output, chroma))
+
+    return replace(
+        model,
+        operator=FunctionOperator(forward, adjoint),
+        adjoint=adjoint,
+        periodic=model.periodic._replace(is_exact=False),
+        is_convolution=False,
+    )
+
+
+def _even_colours(values: Tensor, chroma: Tensor | None) -> Tensor:
+    return values if chroma is None else scale_chroma(values, 1 / chroma)

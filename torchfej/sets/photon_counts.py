@@ -1,0 +1,140 @@
+"""The images that explain an observation whose noise grows with the signal."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfej.operators.tensors import fit, flat, per_image, require, spread, store
+from torchfej.sets.interval_ball import IntervalBall
+from torchfej.sets.likelihood import Measurement
+from torchfej.sets.noise import noise_radius
+
+_ANSCOMBE_SHIFT = 3 / 8
+# The mean square of a stabilised count is 1 for many photons, and peaks a little above for few.
+LARGEST_MEAN_SQUARE = 1.035
+
+
+class RootBall(IntervalBall):
+    """An `IntervalBall` whose distances are those between values of ``sqrt(value - origin)``.
+
+    A variance in proportion to ``value - origin`` is even on that scale. The set is convex, since
+    ``(sqrt(m) - a)^2`` is convex in ``m``.
+
+    Args:
+        origin: ``(B,)`` or one number. Where it is ``-inf``, values are compared as they are.
+        knee: Likewise. Within this much of the origin, and below, the root goes on as a line.
+        chroma: Likewise, or None: how many times as noisy colour is as brightness, for a prior.
+    """
+
+    origin: Tensor
+    knee: Tensor
+    chroma: Tensor | None
+
+    def __init__(
+        self,
+        operator: Any,
+        lower: Tensor,
+        upper: Tensor,
+        radius: Tensor | float,
+        origin: Tensor,
+        knee: Tensor,
+        chroma: Tensor | None = None,
+    ) -> None:
+        super().__init__(operator, lower, upper, radius)
+        store(self, "origin", origin)
+        store(self, "knee", knee)
+        store(self, "chroma", chroma)
+
+    def _residual(self, predicted: Tensor) -> tuple[Tensor, Tensor]:
+        origin = spread(per_image(self.origin, predicted, "gain"), predicted)
+        knee = spread(per_image(self.knee, predicted, "gain"), predicted)
+        is_even, origin = origin.isinf(), origin.nan_to_num(neginf=0.0)
+        gap, _ = super()._residual(predicted)
+        height = predicted - origin
+        own, data = (values.maximum(knee) for values in (height, height - gap))
+        own_root, under = own.sqrt(), gap - (own - data)
+        # As a quotient, since a difference of roots would cancel where the counts are high.
+        residual = (own - data) / (own_root + data.sqrt()) + under / (2 * knee.sqrt())
+        return gap.where(is_even, residual), (0.5 / own_root).masked_fill(is_even, 1)
+
+    def _measurement(self, x: Tensor) -> Measurement:
+        measurement = super()._measurement(x)
+        origin = spread(per_image(self.origin, x, "gain"), measurement.lower)
+        chroma = None if self.chroma is None else spread(self.chroma, measurement.lower)
+        return replace(measurement, origin=origin, chroma=chroma)
+
+
+class PhotonCounts(RootBall):
+    """The images that explain photon counts, up to their Poisson noise.
+
+    The model is ``counts = gain * Poisson(operator(x) / gain) + offset + read noise``.
+    So ``x`` is in the units of the counts, less the offset. Both sides are compared after the
+    Anscombe transform, a square root on which this noise is even. The violation is that distance's
+    excess over the distance that the noise allows, relative to the latter.
+
+    Args:
+        operator: As for `ResidualBall`. It must turn light into light: no negative weights.
+        counts: Shaped like the operator's output, with or without the batch. NaN is unobserved.
+        gain: Counts for each detected photon. Like the next three, one number or one an image.
+        offset: The count without light.
+        read_noise: The standard deviation of the counts without light.
+        saturation: A count from here up says only "at least this bright".
+        confidence: As for `noise_radius`. Under a few photons a pixel the set is wider than that.
+
+    Example:
+        >>> counts = PhotonCounts(lambda x: x, torch.full((1, 50), 100.0))
+        >>> counts.violation(torch.tensor([[108.0], [130.0]]).expand(2, 50)).round(decimals=1)
+        tensor([0.0000, 1.4000])
+    """
+
+    def __init__(
+        self,
+        operator: Any,
+        counts: Tensor,
+        *,
+        gain: Tensor | float = 1.0,
+        offset: Tensor | float = 0.0,
+        read_noise: Tensor | float = 0.0,
+        saturation: Tensor | float = math.inf,
+        confidence: float = 0.95,
+    ) -> None:
+        counts = torch.as_tensor(counts)
+        require(not counts.is_complex(), "The counts are complex. Give real ones.")
+        counts = counts if counts.dtype == torch.float64 else counts.float()
+        gain, offset, read_noise, saturation = (
+            _for_each_image(value, counts) for value in (gain, offset, read_noise, saturation)
+        )
+        require((gain > 0) & gain.isfinite(), "gain must be a positive number.")
+        require((read_noise >= 0) & read_noise.isfinite(), "read_noise must be finite and >= 0.")
+        require(
+            offset.isfinite() & (saturation > offset), "offset must be finite, under saturation."
+        )
+        noise_radius(1, sigma=1, confidence=confidence)  # refuses a bad confidence
+        is_lost, light = ~counts.isfinite(), counts.minimum(saturation) - offset
+        lower = light.masked_fill(is_lost, -math.inf)
+        upper = light.masked_fill(is_lost | (counts >= saturation), math.inf)
+        origin = -(read_noise.square() / gain + _ANSCOMBE_SHIFT * gain)
+        knee = -origin.flatten()  # below the dark level only the read noise is left, which is even
+        super().__init__(operator, lower, upper, gain.flatten().sqrt() / 2, origin.flatten(), knee)
+        self.confidence = confidence
+
+    def _radius(self, predicted: Tensor) -> Tensor:
+        """The stored radius is that of one sample. Only now is it known which are one image's."""
+        lower = fit(self.lower, predicted, "counts").expand(-1, *predicted.shape[1:])
+        count = flat(lower.isfinite()).sum(1).to(predicted.dtype)
+        chance = noise_radius(1, sigma=1, confidence=self.confidence) ** 2 - 1
+        squares = LARGEST_MEAN_SQUARE * count + chance * count.sqrt()
+        return super()._radius(predicted) * squares.sqrt()
+
+
+def _for_each_image(value: Tensor | float, counts: Tensor) -> Tensor:
+    value = torch.as_tensor(value, dtype=counts.dtype).to(counts.device)
+    require(
+        value.numel() in (1, len(counts) if counts.ndim else 1),
+        f"Got {value.numel()} values for counts of shape {tuple(counts.shape)}. "
+        "Give one number, or one for each image.",
+    )
+    return spread(value, counts)
