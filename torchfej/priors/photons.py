@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchfej.operators.base import FunctionOperator
 from torchfej.operators.colour import scale_chroma
+from torchfej.operators.fourier import filter_with
 from torchfej.operators.morphology import opening
 from torchfej.operators.tensors import divide_finite, dot, flat, is_true, ratio, spread
 from torchfej.priors.fidelity import LEAST_NOISE, Fidelity, Knowledge
@@ -31,8 +32,9 @@ _LEAST_ROOT = 0.3
 _LEAST_HEADROOM = 2.0
 # A pixel that the data hardly sees, as in the margin, takes steps at most ten times as long.
 _LEAST_SENSITIVITY = 0.1
-_NEWTON_STEPS, _FLUX_STEPS = 3, 4
-_SIGNIFICANT = 3.0  # standard deviations
+_NEWTON_STEPS, _FLUX_STEPS = 3, 2
+# An aperture is the blur repeated twice so often. A source counts from so many noise levels.
+_APERTURE, _SIGNIFICANT = 4, 10.0
 # In a denoiser's levels. It was never shown a narrow peak that is higher, and answers with noise.
 _HIGHEST_PEAK, _PEAK_WIDTH = 80.0, 7
 
@@ -114,16 +116,13 @@ class PhotonFidelity(Fidelity):
 
     def richardson_lucy(self, root: Tensor) -> Tensor:
         """One multiplicative step towards the data. It gives each region its observed flux."""
-        return root * self._correction(root).add_(1).clamp_min(1e-6).sqrt()
-
-    def _correction(self, root: Tensor) -> Tensor:
-        """The share by which that step changes each pixel's light."""
         pulls = []
         for model, data, output, weight in zip(
             self.known.models, self.known.measurements, self._light(root), self.weights, strict=True
         ):
             pulls.append(model.adjoint((data.nearest(output) / output - 1).mul_(weight)))
-        return sum(pulls[1:], pulls[0]) * self.pace
+        factor = (sum(pulls[1:], pulls[0]) * self.pace).add_(1)
+        return root * factor.clamp_min(1e-6).sqrt()
 
     @torch.no_grad()
     def misfit(self, root: Tensor) -> Tensor:
@@ -169,17 +168,34 @@ class PhotonFidelity(Fidelity):
         return square * (low + high), self.origin - square * low * high
 
     def image(self, x: Tensor) -> Tensor:
-        """A prior on the root does not keep the flux, so the last steps are towards the data.
-
-        They are taken only as far as they stand out from the noise, which they would bring back.
-        """
-        chance = (2 * _SIGNIFICANT * self.noise).square() * (1 - self.loss)
         for _ in range(_FLUX_STEPS):
-            correction = self._correction(x)
-            strength = (x * correction).square()
-            trusted = correction * ratio(strength, strength + chance)
-            x = self.clip(x * trusted.add(1).clamp_min(1e-6).sqrt())
+            x = self._with_observed_flux(x)
         return self.origin + (x * self.contrast).square()
+
+    def _with_observed_flux(self, root: Tensor) -> Tensor:
+        """A prior on the root does not keep the flux, so each source is scaled to the data's.
+
+        Sums over a few widths of the blur say by how much, as far as they stand out from the noise.
+        """
+        models, outputs = self.known.models, self._light(root)
+        lowpass = ratio(models[0].gain, spread(flat(models[0].gain).amax(1), root)) ** _APERTURE
+
+        def summed(parts: Sequence[Tensor]) -> Tensor:
+            terms = [
+                m.adjoint(w * part) for m, w, part in zip(models, self.weights, parts, strict=True)
+            ]
+            return filter_with(sum(terms[1:], terms[0]), lowpass, self.dims)
+
+        floor, light = self.clip(torch.zeros_like(root)).square(), root.square()
+        data = [each.nearest(y) for each, y in zip(self.known.measurements, outputs, strict=True)]
+        missing = summed([seen - output for seen, output in zip(data, outputs, strict=True)])
+        total = summed(outputs).relu()
+        source = (total - floor / self.pace).relu()
+        chance = (2 * _SIGNIFICANT * self.noise).square() * spread(
+            flat(lowpass.square()).mean(1), root
+        )
+        share = ratio(missing * source, source.square() + chance * total).clamp(-0.5, 1)
+        return self.clip(light.addcmul(share, (light - floor).relu()).sqrt())
 
     def _light(self, root: Tensor) -> list[Tensor]:
         least = (_LEAST_ROOT * self.noise).square().flatten()

@@ -1,0 +1,84 @@
+"""Wide-field stacks of photon counts: beside RedLionfish, and a large one by the command line."""
+
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import tifffile
+import torch
+from RedLionfishDeconv import doRLDeconvolutionFromNpArrays
+from torch import Tensor
+
+import torchfej as fej
+from benchmarks.measuring import in_fresh_process, peak_megabytes, psnr, seconds, table
+from torchfej.app.dispatch import run_config
+
+_OFFSET, _MARGIN = 100, (6, 16, 16)
+
+
+def report(device: str) -> str:
+    kernel = fej.optical_kernel(1.2, 520, 1.33, (250, 90, 90), size=(31, 63, 63))
+    seen, truth = _stack(kernel)
+
+    def richardson_lucy(steps: int) -> np.ndarray:
+        light = (seen - _OFFSET).clamp_min(0).numpy()
+        return _OFFSET + doRLDeconvolutionFromNpArrays(
+            light, kernel.numpy(), niter=steps, method="cpu"
+        )
+
+    jobs = {
+        "blurred input": lambda: seen,
+        "torchfej": lambda: fej.deblur(seen.to(device), kernel.to(device)).x,
+        "RedLionfish, 30 steps": partial(richardson_lucy, 30),
+        "RedLionfish, 100 steps": partial(richardson_lucy, 100),
+    }
+    peak, times = truth.max(), {name: seconds(job, 3) for name, job in jobs.items()}
+    rows = [
+        [
+            name,
+            f"{psnr(torch.as_tensor(job()).cpu() / peak, truth / peak):.1f}",
+            f"{times[name]:.2f}",
+        ]
+        for name, job in jobs.items()
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        counts = seen.numpy().astype("u2")
+        large = np.pad(counts, [(0, 32), (0, 896), (0, 896)], "symmetric")
+        tifffile.imwrite(Path(folder, "stack.tif"), large, imagej=True, metadata={"axes": "ZYX"})
+        np.save(Path(folder, "psf.npy"), kernel.numpy())
+        taken, megabytes = in_fresh_process(_from_a_file, Path(folder), device)
+    return "\n".join(
+        [
+            table("A 32 x 128 x 128 stack", ["solver", "PSNR (dB)", "seconds"], rows),
+            table(
+                "A 64 x 1024 x 1024 stack, from file to file",
+                ["seconds", "peak MB of the process"],
+                [[f"{taken:.0f}", f"{megabytes:.0f}"]],
+            ),
+        ]
+    )
+
+
+def _stack(kernel: Tensor) -> tuple[Tensor, Tensor]:
+    """Threads and spots, with light from outside the stack. The brightest voxel has 300 photons."""
+    generator, sides = torch.Generator().manual_seed(0), torch.tensor([44, 160, 160])
+    scene, along = torch.zeros(*sides), torch.linspace(0, 1, 600)[:, None]
+    for first, middle, final in torch.rand(25, 3, 3, generator=generator) * (sides - 1):
+        path = first.lerp(middle, along).lerp(middle.lerp(final, along), along)
+        scene[*path.long().T] = 1
+    scene[*(torch.rand(40, 3, generator=generator) * sides).long().T] = 4
+    scene = fej.Blur(fej.gaussian_kernel(0.7, dims=3), "zero")(scene).relu()
+    blurred = fej.Blur(kernel, "zero")(scene).relu()
+    frame, scale = tuple(slice(margin, -margin) for margin in _MARGIN), 300 / blurred.max()
+    photons = torch.poisson(scale * blurred[frame], generator)
+    seen = photons + _OFFSET + 2 * torch.randn(photons.shape, generator=generator)
+    return seen.round(), scale * scene[frame] + _OFFSET
+
+
+def _from_a_file(folder: Path, device: str) -> tuple[float, float]:
+    config = folder / "job.yaml"
+    config.write_text(
+        f"{{version: 1, job: deblur, inputs: stack.tif, kernel: psf.npy, out: out, device: {device}}}"
+    )
+    return seconds(lambda: run_config(config), 1, warm_up=False), peak_megabytes()
