@@ -19,7 +19,7 @@ _OFFSET, _MARGIN = 100, (6, 16, 16)
 
 def report(device: str) -> str:
     kernel = fej.optical_kernel(1.2, 520, 1.33, (250, 90, 90), size=(31, 63, 63))
-    seen, truth = _stack(kernel)
+    seen, truth = _stack(kernel, (32, 128, 128))
 
     def richardson_lucy(steps: int) -> np.ndarray:
         light = (seen - _OFFSET).clamp_min(0).numpy()
@@ -43,8 +43,8 @@ def report(device: str) -> str:
         for name, job in jobs.items()
     ]
     with tempfile.TemporaryDirectory() as folder:
-        counts = seen.numpy().astype("u2")
-        large = np.pad(counts, [(0, 32), (0, 896), (0, 896)], "symmetric")
+        counts = _stack(kernel, (64, 256, 256))[0].numpy().astype("u2")
+        large = np.pad(counts, [(0, 0), (0, 768), (0, 768)], "symmetric")
         tifffile.imwrite(Path(folder, "stack.tif"), large, imagej=True, metadata={"axes": "ZYX"})
         np.save(Path(folder, "psf.npy"), kernel.numpy())
         taken, megabytes = in_fresh_process(_from_a_file, Path(folder), device)
@@ -60,9 +60,12 @@ def report(device: str) -> str:
     )
 
 
-def _stack(kernel: Tensor) -> tuple[Tensor, Tensor]:
+def _stack(kernel: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """Threads and spots, with light from outside the stack. The brightest voxel has 300 photons."""
-    generator, sides = torch.Generator().manual_seed(0), torch.tensor([44, 160, 160])
+    generator, sides = (
+        torch.Generator().manual_seed(0),
+        torch.tensor(shape) + 2 * torch.tensor(_MARGIN),
+    )
     scene, along = torch.zeros(*sides), torch.linspace(0, 1, 600)[:, None]
     for first, middle, final in torch.rand(25, 3, 3, generator=generator) * (sides - 1):
         path = first.lerp(middle, along).lerp(middle.lerp(final, along), along)
@@ -79,6 +82,6 @@ def _stack(kernel: Tensor) -> tuple[Tensor, Tensor]:
 def _from_a_file(folder: Path, device: str) -> tuple[float, float]:
     config = folder / "job.yaml"
     config.write_text(
-        f"{{version: 1, job: deblur, inputs: stack.tif, kernel: psf.npy, out: out, device: {device}}}"
+        f"version: 1\njob: deblur\ninputs: stack.tif\nkernel: psf.npy\nout: out\ndevice: {device}"
     )
     return seconds(lambda: run_config(config), 1, warm_up=False), peak_megabytes()

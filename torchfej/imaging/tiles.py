@@ -15,7 +15,10 @@ DEFAULT_TILE = 512
 # Beyond the kernel's own size, how far a tile's border is still felt.
 _CONTEXT = {2: 16, 3: 4}
 # A stack's tile holds as many voxels as so many slices of an image's, and no more than so deep.
-_SLICES_OF_A_TILE, _DEEPEST_TILE = 32, 128
+# Any larger, and each temporary would be fetched from the system anew, at a third of the speed.
+_SLICES_OF_A_TILE, _DEEPEST_TILE = 12, 96
+# Beyond this a 3-D kernel is faint haze, which the margin of a tile can stand for.
+_WIDEST_CORE = 20
 _BATCH_PIXELS = {"cpu": 2**18}
 _ACCELERATOR_BATCH_PIXELS = 2**23
 
@@ -40,10 +43,10 @@ def tiles_of(
     """Overlapping tiles. Images share one only if they are neighbours of the same kind."""
     dims, sizes = len(kernel_sides), batch.shape[2:]
     sides, overlaps = [side] * dims, [taps + _CONTEXT[dims] for taps in kernel_sides]
-    if dims == 3:  # most of a 3-D kernel is faint haze, so its reach is overlap enough
+    if dims == 3:
         depth = min(sizes[0], _DEEPEST_TILE, side)
         sides = [depth] + [round(side * min(1, math.sqrt(_SLICES_OF_A_TILE / depth)))] * 2
-        overlaps = [taps // 2 + _CONTEXT[dims] for taps in kernel_sides]
+        overlaps = [min(taps // 2, _WIDEST_CORE) + _CONTEXT[dims] for taps in kernel_sides]
     # Tiles start on the network's grid, so that all see a pixel alike.
     axes = [spans(*each, ALIGNMENT) for each in zip(sizes, sides, overlaps, strict=True)]
     pixels = batch.shape[1] * math.prod(axis[0].read.stop for axis in axes)
