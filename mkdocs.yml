@@ -7,6 +7,8 @@ nav:
   - index.md
   - Deblurring files: deblurring.md
   - Image and kernel files: files.md
+  - Micrographs and star fields: science.md
+  - The sensor: sensor.md
   - Getting a point-spread function: psf.md
   - Describing a problem with sets: sets.md
   - Restoring from sets: restoring.md
