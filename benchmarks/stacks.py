@@ -1,5 +1,6 @@
 """Wide-field stacks of photon counts: beside RedLionfish, and a large one by the command line."""
 
+import statistics
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -33,7 +34,11 @@ def report(device: str) -> str:
         "RedLionfish, 30 steps": partial(richardson_lucy, 30),
         "RedLionfish, 100 steps": partial(richardson_lucy, 100),
     }
-    peak, times = truth.max(), {name: seconds(job, 3) for name, job in jobs.items()}
+    # In turn, so that the machine's changing load falls on all alike.
+    rounds = [
+        {name: seconds(job, 1, warm_up=False) for name, job in jobs.items()} for _ in range(5)
+    ]
+    peak, times = truth.max(), {name: statistics.median(r[name] for r in rounds) for name in jobs}
     rows = [
         [
             name,

@@ -19,8 +19,8 @@ from torchfej.sets.box import Box
 from torchfej.sets.interval_ball import IntervalBall, observed_count
 from torchfej.sets.photon_counts import RootBall
 
-# Opposite sides of a stack share a margin that is wider than this. Only faint haze reaches so far.
-_SHARED_MARGIN = 32
+# Where a 3-D kernel is under this share of its peak, it is haze.
+_HAZE = 0.02
 # In variances of the root, four to a photon. Nearer to the origin, it would magnify the read noise.
 _KNEE = 12.0
 _DEPTH_OF_THE_DARK = 8.0  # noise levels
@@ -68,10 +68,11 @@ class Canvas:
         reach = kernel_reach(kernel, dims)
         if sides is None:
             multiple = ALIGNMENT if dims == 2 else 2
-            widest = [sum(both) if dims == 2 else max(*both, _SHARED_MARGIN) for both in reach]
-            widths = [
-                max(2, min(sum(both), most)) for both, most in zip(reach, widest, strict=True)
-            ]
+            widths = (
+                [max(2, sum(both)) for both in reach]
+                if dims == 2
+                else _stack_margins(kernel, sizes)
+            )
             sides = [fast_size(a + b, multiple) for a, b in zip(sizes, widths, strict=True)]
         # The margin in front depends on the kernel alone, so that all tiles share one pixel grid.
         fronts = [
@@ -147,6 +148,25 @@ def ball_around(
         return IntervalBall(blur, lower, upper, radius)
     knee = (_KNEE * noise.detach().square()).nan_to_num(1, 1).clamp_min(1e-30)
     return RootBall(blur, lower, upper, radius, origin, knee, chroma)
+
+
+def _stack_margins(kernel: Tensor, sizes: Sequence[int]) -> list[int]:
+    """Room for the kernel's core on both sides, and for half the reach of its haze in all.
+
+    Opposite sides then share their haze, which is smooth. The canvas always holds the kernel.
+    """
+    if kernel.is_meta:
+        return [max(2, taps - 1) for taps in kernel.shape[2:]]
+    is_core = kernel.detach() > _HAZE * kernel.detach().amax(last(3), keepdim=True)
+    cores = []
+    for axis in last(3):
+        taps = kernel.shape[axis]
+        distances = (torch.arange(taps, device=kernel.device) - taps // 2).abs()
+        cores.append((is_core.movedim(axis, 0).flatten(1).any(1) * distances).amax())
+    axes = zip(torch.stack(cores).tolist(), kernel.shape[2:], sizes, strict=True)
+    return [
+        max(2, min(2 * core + 2, taps - 1), taps // 4, taps - size) for core, taps, size in axes
+    ]
 
 
 def _bridge(x: Tensor, margins: Sequence[tuple[int, int]]) -> Tensor:

@@ -30,7 +30,6 @@ from torchfej.imaging.notes import clipped_share, notes_on
 from torchfej.imaging.proposal import Proposer, Reports
 from torchfej.imaging.tiles import DEFAULT_TILE
 from torchfej.operators.autograd import is_tracked
-from torchfej.operators.spans import in_bands
 from torchfej.operators.tensors import flags_of, require, spread, without_autocast, working_dtype
 from torchfej.priors.choice import Prior, choose_prior
 from torchfej.sets.base import ConvexSet
@@ -169,7 +168,9 @@ def _certified(
     # Constraints are on stored values, in which the ball is convex only without a curve.
     is_joint = not reports and "srgb" not in estimates.sensor.light
     if reports:
-        result = worst_of(reports, in_bands(evidence.box(), proposal))
+        ends = (spread(end, proposal) for end in (estimates.low, estimates.high))
+        clip = Tensor.clamp if proposal.requires_grad else Tensor.clamp_  # spares a stack its copy
+        result = worst_of(reports, clip(proposal, *ends))
         result = replace(result, status=_marked(result.status, flags_of(seen.darkest.isinf())))
     else:
         result = certify_frame(proposal, evidence, constraints if is_joint else [])

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchfej.engine.heap import release_freed_memory
 from torchfej.engine.result import Result, Status
 from torchfej.estimates.background import background_floor
 from torchfej.estimates.canvas import Canvas
@@ -60,6 +61,8 @@ class Proposer:
             tile.paste(canvas.photograph(x), proposal)
             if self.progress is not None:
                 self.progress(done / len(tiles))
+        if len(tiles) > 1:
+            release_freed_memory()
         if seen.has_gaps:  # an image with no observed pixel must not pass for restored
             proposal.masked_fill_(spread(seen.darkest.isinf(), proposal), math.nan)
         return proposal, reports

@@ -97,7 +97,13 @@ def sky_sampling(picture: Picture) -> SkySampling:
         return SkySampling()
     from astropy.io import fits
 
-    header = fits.Header.fromstring(images[0].header)
+    from torchfej.io.fits_reading import lenient
+
+    with lenient():
+        return _sampling_in(fits.Header.fromstring(images[0].header))
+
+
+def _sampling_in(header: Any) -> SkySampling:
     # In POPPY's files OVERSAMP may be that of the transform, and DET_SAMP is the image's.
     factor = _first_number(header, "DET_SAMP", "OVERSAMP", "OVSAMP")
     if factor is None and (step := _first_number(header, "PSF_SAMP")):

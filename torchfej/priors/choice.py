@@ -33,7 +33,7 @@ START_ITERATIONS = 10
 # By the number of dimensions. Stacks are often sparse, and the light of a bead gathers slowly.
 _TV_ITERATIONS = {2: 15, 3: 60}
 _TV_ITERATIONS_FROM_AFAR = {1: 200, 2: 40, 3: 60}
-_PHOTON_ITERATIONS, _PHOTON_START_ITERATIONS = {1: 200, 2: 60, 3: 50}, 40
+_PHOTON_ITERATIONS, _PHOTON_START_ITERATIONS = {1: 200, 2: 60, 3: 30}, 40
 # Whole images do best at a slightly lower level than the patches of training.
 _TRAINED_NOISE_SHARE = 0.9
 _SUBJECTS = {1: "signals", 3: "stacks"}

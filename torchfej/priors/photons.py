@@ -168,7 +168,7 @@ class PhotonFidelity(Fidelity):
         return square * (low + high), self.origin - square * low * high
 
     def image(self, x: Tensor) -> Tensor:
-        for _ in range(_FLUX_STEPS):
+        for _ in range(_FLUX_STEPS if self.dims < 3 else 1):
             x = self._with_observed_flux(x)
         return self.origin + (x * self.contrast).square()
 

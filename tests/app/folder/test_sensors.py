@@ -1,6 +1,9 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import tifffile
+from astropy.io import fits
 from PIL import Image
 
 import torchfej as fej
@@ -92,3 +95,10 @@ def test_the_bar_moves_within_a_file(deblur, monkeypatch):
     save_counts(counted(500 * threads((6, 96, 96)), 1)[0], imagej=True, metadata={"axes": "ZYX"})
     assert deblur("in.tif", "--gaussian", "1,1,1", "--tile", 64, "-o", "out.tif").code == 0
     assert shown == sorted(shown) and shown[-1] == 1 and sum(0 < share < 1 for share in shown) == 4
+
+
+def test_untidy_fits_cards_raise_no_warning(deblur, blurred, recwarn):
+    fits.writeto("in.fits", blurred(24, 24), fits.Header({"OBJECT": "x"}))
+    tidy = Path("in.fits").read_bytes()
+    Path("in.fits").write_bytes(tidy.replace(b"OBJECT  = ", b"LOG 03:04>"))
+    assert deblur("in.fits", "-o", "out.fits").code == 0 and not recwarn
