@@ -12,8 +12,8 @@ from torchfej.operators.tensors import spread
 
 # In pixels: the mean of a bin quiets the noise, and a block of bins has one background.
 _BIN, _LEAST_BLOCK = 4, 8
-# In a bin's noise levels: how far under the block's lower quartile chance alone reaches.
-_CHANCE = 3.0
+# In a bin's noise levels: how far under the background its lower quartile is, and its darkest bin.
+_QUARTILE, _CHANCE = 0.67, 5.0
 # How many times as deep a dark feature may be as it looks through the blur.
 _DEEPENING = 4.0
 
@@ -30,8 +30,10 @@ def background_floor(values: Tensor, noise: Tensor, kernel_side: int) -> Tensor:
     ordered = blocks.sort(4).values
     # Among neighbours, so that a block which one bright star fills is outvoted.
     level = _neighbours(ordered[..., block**2 // 4]).sort(4).values[..., 3]
+    deviation = spread(noise, level) / _BIN
+    level = level + _QUARTILE * deviation
     darkest = _neighbours(ordered[..., 0]).amin(4)
-    depth = (level - darkest - _CHANCE * spread(noise, level) / _BIN).relu()
+    depth = (level - darkest - _CHANCE * deviation).relu()
     floor = F.interpolate(level - _DEEPENING * depth, scale_factor=side, mode="bilinear")
     return floor[..., :height, :width]
 

@@ -103,13 +103,13 @@ class Canvas:
         ]
 
     def on_a_root(self) -> "Canvas":
-        """For even noise: as if it grew with the light, from its true level in the dark."""
+        """For even noise: as if it grew with the light, from half its level in the dark."""
         seen, depth = self.observation, _DEPTH_OF_THE_DARK * self.noise
         origin = (seen.darkest - depth).detach()
         contrast = seen.contrast_after(
             lambda values: (values - spread(origin, values)).relu().sqrt()
         )
-        noise = self.noise / (2 * depth.sqrt())
+        noise = self.noise / (4 * depth.sqrt())
         return replace(
             self, observation=replace(seen, contrast=contrast), noise=noise, origin=origin
         )
