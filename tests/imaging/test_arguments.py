@@ -40,6 +40,11 @@ def test_the_memory_layout_does_not_matter_and_inputs_are_untouched():
     assert torch.equal(state, torch.get_rng_state())
 
 
+def test_arrays_are_taken_in_any_byte_order_and_direction():
+    upside_down = SEEN.flip(1).numpy().astype(">f4")
+    assert torch.equal(restore(upside_down[:, ::-1], KERNEL.numpy()), restore(SEEN))
+
+
 def test_a_measured_kernel_may_be_slightly_negative():
     assert psnr(restore(SEEN, KERNEL - 2e-5), restore(SEEN)) > 45
 
@@ -60,7 +65,7 @@ def test_a_measured_kernel_may_be_slightly_negative():
         (SEEN, torch.ones(2, 3, 3), {}, "does not fit"),
         (SEEN, KERNEL.to("meta"), {}, "one device"),
         (SEEN.long(), KERNEL, {}, "uint8"),
-        (SEEN.numpy(), KERNEL, {}, "torch tensor"),
+        (SEEN.tolist(), KERNEL, {}, "tensor or an array"),
         (SEEN[0, 0], KERNEL, {}, "needs 2 sides"),
         (SEEN, KERNEL, {"noise": -1}, "noise"),
         (SEEN, KERNEL, {"noise": torch.ones(2)}, "one for each image"),
@@ -80,7 +85,7 @@ def test_bad_input_is_refused_with_its_cause(image, kernel, options, cause):
 def test_no_device_is_hard_coded(prior, monkeypatch):
     reads = iter([[[1.0], [math.inf], [1.0]]] * 3 + [[[0.0], [math.inf], [1.0]]])
     monkeypatch.setattr("torchfej.engine.loop.read_on_host", lambda values: next(reads))
-    result = fej.deblur(SEEN.to("meta"), KERNEL.to("meta"), prior=prior)
+    result = fej.deblur(SEEN.to("meta"), KERNEL, prior=prior)
     assert result.x.is_meta and result.x.shape == SEEN.shape and result.noise.is_meta
 
 

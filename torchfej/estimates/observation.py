@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchfej.operators.base import Map
 from torchfej.operators.filling import local_mean
+from torchfej.operators.spans import sum_in_bands
 from torchfej.operators.tensors import flat, is_true, spread
 from torchfej.priors.scale import contrast_of, sample_of
 
@@ -49,7 +50,7 @@ class Observation:
             darkest = values.detach().nan_to_num(math.inf, math.inf, math.inf).amin(1)
             brightest = values.detach().nan_to_num(-math.inf, -math.inf, -math.inf).amax(1)
         unit = (brightest - darkest).nan_to_num(0, 0, 0)
-        ties = (values == brightest[:, None]).count_nonzero(1)
+        ties = sum_in_bands(lambda band: band == spread(brightest, band), pixels)
         white = (brightest - _CLIPPING_BAND * unit).masked_fill(ties < _LEAST_PILE, math.inf)
         contrast = contrast_of(pixels, darkest, brightest)
         black = torch.full_like(darkest, -math.inf).masked_fill(darkest == 0, 0)

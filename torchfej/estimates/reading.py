@@ -15,8 +15,8 @@ from torchfej.estimates.sensor import Sensor, Stated
 from torchfej.estimates.summary import Estimates, curved
 from torchfej.estimates.windows import with_the_brightest
 from torchfej.operators.colour import srgb_to_light
-from torchfej.operators.spans import in_bands
-from torchfej.operators.tensors import flags_of, flat, ratio, require, spread
+from torchfej.operators.spans import in_bands, sum_in_bands
+from torchfej.operators.tensors import flags_of, ratio, require, spread
 from torchfej.priors.fidelity import LEAST_NOISE
 from torchfej.priors.start import LEAST_SHARE_OF_ESTIMATE
 from torchfej.sets.photon_counts import LARGEST_MEAN_SQUARE
@@ -35,7 +35,7 @@ def read_sensor(batch: Tensor, kernel: Tensor, stated: Stated) -> Estimates:
     """What ``stated`` leaves open, for a ``(B, C, *sides)`` batch and its unit kernel."""
     reading = _Reading(Observation.of(batch), kernel, stated)
     defects = reading.defects()
-    counts = flat(defects).count_nonzero(1)
+    counts = sum_in_bands(torch.clone, defects)
     if any(flags_of(counts > 0)):  # a stuck pixel falsifies the contrast and the saturation
         reading = _Reading(Observation.of(batch.masked_fill(defects, math.nan)), kernel, stated)
     del defects
@@ -169,7 +169,7 @@ class _Reading:
         """Whether as many pixels are saturated as one point of light would be spread over."""
         pixels, white = self.observation.pixels.detach(), self.observation.white
         area = self.kernel.detach().square().flatten(2).sum(2).amax(1).reciprocal()
-        return flat(pixels > spread(white, pixels)).count_nonzero(1) >= area
+        return sum_in_bands(lambda band: band > spread(white, band), pixels) >= area
 
     def _usual_span(self) -> Tensor:
         """A contrast that defects, which are yet to be found, have not inflated."""

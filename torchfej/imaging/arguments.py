@@ -1,6 +1,7 @@
 """Turn the many shapes and types that users pass into one: a float batch and a unit-sum kernel."""
 
-from typing import get_args
+import math
+from typing import Any, get_args
 
 import torch
 from torch import Tensor
@@ -13,10 +14,20 @@ from torchfej.operators.tensors import cast, per_image, require
 _MOST_COLOURS = 4
 
 
+def as_tensor(values: Any, name: str) -> Tensor:
+    """A tensor as it is, and a NumPy array of any byte order or strides as one."""
+    if isinstance(values, Tensor):
+        return values
+    if not hasattr(values, "__array_interface__") or not hasattr(values, "astype"):
+        raise TypeError(f"The {name} must be a tensor or an array, got {type(values).__name__}.")
+    if hasattr(values, "filled") and values.dtype.kind == "f":  # masked values are unobserved
+        values = values.filled(math.nan)
+    return torch.from_numpy(values.astype(values.dtype.newbyteorder("="), order="C"))
+
+
 def as_float(image: Tensor) -> Tensor:
     """8- and 16-bit images scaled to [0, 1]; floating-point ones as they are."""
-    if not isinstance(image, Tensor):
-        raise TypeError(f"The image must be a torch tensor, got {type(image).__name__}.")
+    image = as_tensor(image, "image")
     if image.dtype in (torch.uint8, torch.uint16):
         return image.float() / torch.iinfo(image.dtype).max
     if not image.is_floating_point():
@@ -66,7 +77,7 @@ def unit_kernel(kernel: Tensor, batch: Tensor) -> Tensor:
     if kernel.ndim == dims + 1 and len(kernel) == len(batch) != batch.shape[1]:
         kernel = kernel[:, None]
     check_kernel_fits(kernel[(None,) * (dims - kernel.ndim)], batch, dims, must_hold_kernel=False)
-    kernel = cast(kernel[(None,) * (batch.ndim - kernel.ndim)], batch)
+    kernel = cast(_beside(kernel, batch)[(None,) * (batch.ndim - kernel.ndim)], batch)
     total = kernel.sum(last(dims), keepdim=True)
     require(
         total.abs() > ZERO_SUM * kernel.abs().sum(last(dims), keepdim=True),
@@ -117,4 +128,9 @@ def stated_sensor(
 def _numbers(values: Tensor | float, batch: Tensor, name: str) -> Tensor:
     given = values if isinstance(values, Tensor) else torch.tensor(values, dtype=torch.float64)
     require(given.isfinite(), f"{name} must be finite.")
-    return per_image(given, batch, name)
+    return per_image(_beside(given, batch), batch, name)
+
+
+def _beside(values: Tensor, batch: Tensor) -> Tensor:
+    """A kernel or a list of levels is small, so it follows the image from the CPU."""
+    return values.to(batch.device, batch.dtype) if values.is_cpu else values

@@ -18,7 +18,14 @@ from torchfej.engine.solve import certify, checked_sets
 from torchfej.estimates.reading import read_sensor
 from torchfej.estimates.sensor import Light, Sensor
 from torchfej.estimates.summary import Estimates
-from torchfej.imaging.arguments import as_batch, as_float, spatial_dims, stated_sensor, unit_kernel
+from torchfej.imaging.arguments import (
+    as_batch,
+    as_float,
+    as_tensor,
+    spatial_dims,
+    stated_sensor,
+    unit_kernel,
+)
 from torchfej.imaging.certificate import (
     Evidence,
     certify_frame,
@@ -80,7 +87,8 @@ def deblur(
 
     Args:
         image: ``(H, W)`` or ``(..., C, H, W)``; with a 3-D kernel, ``(D, H, W)`` or
-            ``(..., C, D, H, W)``. uint8 and uint16 are scaled to [0, 1] and give float32.
+            ``(..., C, D, H, W)``. uint8 and uint16 are scaled to [0, 1] and give float32. A NumPy
+            array is taken too, here and for the kernel; the result is a tensor.
         kernel: ``(h, w)`` or ``(d, h, w)``, centred at ``size // 2``; or one for each image and
             channel, as for `Blur`. It is normalised to sum to one.
         noise: The standard deviation of white noise, in the units of the result: one number, or
@@ -116,7 +124,7 @@ def deblur(
         >>> bool(result.converged), bool((result.x - square).abs().mean() < 0.002)
         (True, True)
     """
-    image = as_float(image)
+    image, kernel = as_float(image), as_tensor(kernel, "kernel")
     if image.numel() == 0 and kernel.ndim > 2 and len(kernel) == 0:  # a kernel for each of none
         kernel = kernel.new_ones(1, *kernel.shape[1:])
     dims = spatial_dims(image, kernel, dims)

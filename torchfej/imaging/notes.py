@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from torchfej.estimates.summary import Estimates
+from torchfej.operators.spans import sum_in_bands
 from torchfej.operators.tensors import flat, ratio, spread
 
 LEAST_CLIPPED = 0.005
 """A smaller share of the light is only the overshoot of edges."""
 
-_BAND_VALUES = 2**21
 GROWING_NOISE = "the noise grows with the signal"
 
 
@@ -17,8 +17,7 @@ GROWING_NOISE = "the noise grows with the signal"
 def clipped_share(proposal: Tensor, estimates: Estimates) -> Tensor:
     """``(B,)``: how much of the light is above the result's range."""
     high = spread(estimates.high, proposal)
-    bands = proposal.split(max(1, _BAND_VALUES * proposal.shape[-2] // proposal.numel()), -2)
-    lost = torch.stack([flat((band - high).relu()).sum(1) for band in bands]).sum(0)
+    lost = sum_in_bands(lambda band: (band - high).relu(), proposal)
     black = estimates.floor.where(estimates.floor.isfinite(), estimates.observation.darkest)
     light = flat(proposal).sum(1) - black * proposal[0].numel()
     return ratio(lost, light).nan_to_num(0, 0, 0).clamp(0, 1)

@@ -40,6 +40,13 @@ def spans(size: int, side: int, overlap: int, grid: int) -> list[Span]:
     ]
 
 
+def sum_in_bands(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """``(B,)``: each image's sum of a function of single pixels, with small temporaries."""
+    bands = x.split(max(1, _BAND_VALUES * x.shape[-2] // x.numel()), -2)
+    sums = [function(band).flatten(1).sum(1) for band in bands]
+    return sum(sums[1:], sums[0])
+
+
 def in_bands(function: Callable[[Tensor], Tensor], x: Tensor, overlap: int = 0) -> Tensor:
     """``function(x)`` for one that reads only ``overlap`` rows away, with small temporaries."""
     if x.ndim < 4 or x.numel() <= _BAND_VALUES:

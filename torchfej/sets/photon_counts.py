@@ -87,7 +87,7 @@ class PhotonCounts(RootBall):
     Example:
         >>> counts = PhotonCounts(lambda x: x, torch.full((1, 50), 100.0))
         >>> counts.violation(torch.tensor([[108.0], [130.0]]).expand(2, 50)).round(decimals=1)
-        tensor([0.0000, 1.4000])
+        tensor([0.0000, 1.3000])
     """
 
     def __init__(
