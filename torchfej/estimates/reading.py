@@ -114,7 +114,8 @@ class _Reading:
             assumed, level = assumed.maximum(LEAST_NOISE * contrast), tolerated * slope
             level = level if stated.noise is None else stated.noise
         gain = torch.where(self.is_srgb, 4 * assumed.square(), self.gain).detach()
-        offset = self.offset.nan_to_num(neginf=0.0)
+        floor = self.low.maximum(self.offset).minimum(self.high)
+        offset = floor.where(self.offset.isfinite(), 0) if stated.offset is None else stated.offset
         read_noise = (gain * (offset - self.origin)).relu().sqrt().where(gain > 0, level.detach())
         sensor = Sensor(
             tuple("srgb" if flag else "linear" for flag in flags_of(self.is_srgb)),
@@ -134,7 +135,7 @@ class _Reading:
             noise.chroma.detach(),
             noise.level > 1.5 * noise.white,
             self.is_saturated,
-            self.low.maximum(self.offset).minimum(self.high),
+            floor,
             self.low,
             self.high,
             self.is_srgb,
