@@ -45,13 +45,23 @@ def test_white_noise_is_taken_for_nothing_else(name, kernel):
     assert found.sensor.gain == found.sensor.defects == 0 and not found.is_coloured
 
 
-@pytest.mark.parametrize("kernel", [KERNEL, fej.gaussian_kernel(1.2)])
-def test_text_is_not_taken_for_coloured_noise(kernel):
+@pytest.mark.parametrize(
+    "kernel", [KERNEL, *map(fej.gaussian_kernel, (0.7, 1.2)), fej.disk_kernel(3)]
+)
+def test_text_is_taken_neither_for_coloured_noise_nor_for_defects(kernel):
     page = Image.new("L", (128, 128), 230)
     for line in range(8):
         ImageDraw.Draw(page).text((0, 16 * line), "Fine print, 0123 xyz quick"[line:], 20)
     seen, _ = photographed(tensor(np.asarray(page))[None] / 255, kernel, 0.004)
-    assert not estimates_of(seen, kernel).is_coloured
+    found = estimates_of(seen, kernel)
+    assert not found.is_coloured and found.sensor.defects == 0
+
+
+@pytest.mark.parametrize("noise", [None, torch.tensor([0.002])])
+def test_a_small_clean_image_is_not_taken_for_a_noisy_one(noise):
+    kernel = fej.disk_kernel(3)
+    found = estimates_of(shot(noise=0.001, kernel=kernel)[0], kernel, noise=noise)
+    assert not found.is_coloured and found.assumed_noise < 0.006
 
 
 @pytest.mark.parametrize("kernel", [KERNEL, fej.disk_kernel(3)])

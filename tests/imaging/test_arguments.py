@@ -60,6 +60,7 @@ def test_a_measured_kernel_may_be_slightly_negative():
         (255 * SEEN, KERNEL, {"light": "srgb"}, "Scale it to"),
         (SEEN, KERNEL, {"light": "srgb", "gain": 1}, "linear data"),
         (SEEN, KERNEL, {"noise": 0.01, "gain": 1}, "Give either"),
+        ((255 * SEEN).byte(), KERNEL, {"gain": 4}, "looks like counts"),
         (SEEN, KERNEL, {"gain": 0}, "gain must be"),
         (SEEN, KERNEL, {"offset": math.nan}, "offset must be"),
         (SEEN, torch.ones(2, 3, 3), {}, "does not fit"),

@@ -194,3 +194,25 @@ def test_a_users_denoiser_sees_about_the_range_of_the_counts():
 
     assert gain_over(seen, fej.deblur(tensor(seen), BELL, prior=denoiser).x, truth) > 2
     assert all(80 < median < 140 and 200 < peak < 700 for median, peak in ranges)
+
+
+@both_priors
+def test_no_light_is_invented_where_photons_are_few(prior):
+    scene = np.zeros((128, 128))
+    scene[16::32, 16::32] = 100
+    seen = tensor(counted(scene, 2, offset=0, read_noise=0)[0])
+    assert fej.deblur(seen, BELL, prior=prior).x.sum().item() == pytest.approx(1600, rel=0.12)
+
+
+@both_priors
+def test_a_large_gap_in_counts_is_filled_within_their_range(prior):
+    seen = tensor(counted(100 * sharp(side=64)[0].numpy(), 2, offset=0, read_noise=0)[0])
+    seen[12:52, 12:52] = math.nan
+    assert fej.deblur(seen, BELL, prior=prior).x[16:48, 16:48].max() < 130
+
+
+def test_a_drawing_on_white_paper_is_restored_sharply():
+    drawing, kernel = torch.ones(96, 96), fej.disk_kernel(3)
+    drawing[20:40, 20:50] = drawing[60:63, 10:80] = drawing[50:90, 70] = 0
+    seen = (255 * fej.Blur(kernel, "reflect")(drawing)).round() / 255
+    assert psnr(fej.deblur(seen, kernel, value_range=(0, 1)).x, drawing) > 30

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import torchfej as fej
 from tests.support.instruments import gain_over, tensor, threads
+from tests.support.photographs import sharp
 
 BLUR = fej.Blur(fej.gaussian_kernel(1.5))
 
@@ -65,6 +66,14 @@ def test_it_combines_with_a_measurement_of_even_noise():
     sharp = fej.EuclideanBall(1.02 * noise.norm(), truth + noise)
     alone, both = (fej.restore(sets, 0 * truth, prior="tv") for sets in ([sharp], [sharp, counts]))
     assert both.converged.all() and gain_over(alone.x, both.x, truth.numpy()) > 2
+
+
+@pytest.mark.parametrize("photons", [3, 10])
+def test_total_variation_removes_the_noise_of_a_few_photons(photons):
+    truth = photons * sharp(side=64)[None]
+    counts = draw(BLUR(truth))
+    x = fej.restore([fej.PhotonCounts(BLUR, counts), fej.Box(0)], 0 * truth, prior="tv").x
+    assert gain_over(BLUR(counts), x, truth.numpy()) > -0.5
 
 
 def test_each_image_may_have_its_own_gain():

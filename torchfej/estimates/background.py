@@ -16,26 +16,31 @@ _BIN, _LEAST_BLOCK = 4, 8
 _QUARTILE, _CHANCE = 0.67, 5.0
 # How many times as deep a dark feature may be as it looks through the blur.
 _DEEPENING = 4.0
+_BRIGHT = 40.0  # a bin's noise levels
 
 
 @torch.no_grad()
 def background_floor(values: Tensor, noise: Tensor, kernel_side: int) -> Tensor:
     """A smooth lower bound for ``(B, C, H, W)`` values whose noise is even."""
-    block, (height, width) = max(_LEAST_BLOCK, -(-kernel_side // _BIN)), values.shape[2:]
+    block, (rows, columns) = max(_LEAST_BLOCK, -(-kernel_side // _BIN)), values.shape[2:]
     side = _BIN * block
-    if min(height, width) < side:
+    if min(rows, columns) < side:
         return torch.full_like(values[..., :1, :1], -torch.inf)
-    padded = F.pad(values, (0, -width % side, 0, -height % side), "reflect")
+    padded = F.pad(values, (0, -columns % side, 0, -rows % side), "reflect")
     blocks = F.avg_pool2d(padded, _BIN).unfold(2, block, block).unfold(3, block, block).flatten(4)
     ordered = blocks.sort(4).values
     # Among neighbours, so that a block which one bright star fills is outvoted.
     level = _neighbours(ordered[..., block**2 // 4]).sort(4).values[..., 3]
     deviation = spread(noise, level) / _BIN
-    level = level + _QUARTILE * deviation
+    median = _neighbours(ordered[..., block**2 // 2]).sort(4).values[..., 4]
+    level = (level + _QUARTILE * deviation).minimum(median)
     darkest = _neighbours(ordered[..., 0]).amin(4)
     depth = (level - darkest - _CHANCE * deviation).relu()
-    floor = F.interpolate(level - _DEEPENING * depth, scale_factor=side, mode="bilinear")
-    return floor[..., :height, :width]
+    # Only a bright source digs a ring. Elsewhere the bound would hide faint shades, and add light.
+    height = (_neighbours(ordered[..., -1]).amax(4) - level) / deviation
+    slack = (1 - height / _BRIGHT).relu() * _DEEPENING * _CHANCE * deviation
+    floor = F.interpolate(level - _DEEPENING * depth - slack, scale_factor=side, mode="bilinear")
+    return floor[..., :rows, :columns]
 
 
 def _neighbours(grid: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torchfej.estimates.observation import Observation
 from torchfej.operators.blur import Blur, kernel_reach
@@ -127,6 +128,14 @@ class Canvas:
 
     def restored(self, propose: Propose) -> Tensor:
         return propose_from(self.sets(), self.start, self.observation.contrast, propose)
+
+    def continued(self, values: Tensor) -> Tensor:
+        """Values for the frame, with those at its border repeated over the margin."""
+        margins = [
+            (w.start, side - w.stop)
+            for w, side in zip(self.window, self.start.shape[2:], strict=True)
+        ]
+        return F.pad(values, [width for both in reversed(margins) for width in both], "replicate")
 
     def photograph(self, x: Tensor) -> Tensor:
         """The part that was in the frame."""

@@ -16,7 +16,7 @@ from torchfej.operators.tensors import spread
 _LEAST_HEIGHT = 9.0
 # The real blur may be narrower than the given one. A sharp peak's share then grows as a power.
 _MARGIN, _NARROWER = 3.0, 1.6
-_SURROUNDINGS = 9
+_NEIGHBOURS, _SURROUNDINGS = 5, 9
 # In variances of the root, four to a photon: no light is quieter than the read noise.
 _DARKEST = 16.0
 
@@ -30,7 +30,9 @@ def point_shares(kernel: Tensor) -> list[tuple[int, Tensor]]:
     shares = []
     for side in (2, 3):
         left = opening(plane, side)
-        taken = (plane - left).amax((2, 3, 4))
+        # Two hard edges, as of overlapping disks, make a ridge as high as the steepest step.
+        steepest = (plane.diff(dim=axis).abs().amax((2, 3, 4)) for axis in (3, 4))
+        taken = (plane - left).amax((2, 3, 4)).maximum(torch.maximum(*steepest))
         shares.append((side, taken / left.amax((2, 3, 4)).maximum(1e-6 * plane.amax((2, 3, 4)))))
     return shares
 
@@ -55,7 +57,7 @@ def find_defects(
             # The noise halfway up the peak, or down the gap.
             growth = 2 * (sign * (signed + rest) / 2 - origin).maximum(_DARKEST * noise**2).sqrt()
             deviation = noise * growth.where(origin.isfinite(), 1)
-            relief = rest - erode(rest, _SURROUNDINGS) + deviation
+            relief = -erode(-rest, _NEIGHBOURS) - erode(rest, _SURROUNDINGS) + deviation
             share = share.view(*share.shape, *[1] * (values.ndim - 2))
             least = (
                 _LEAST_HEIGHT * deviation

@@ -27,6 +27,7 @@ _WHITE_UP_TO, _COLOURED_FROM = 1.25, 1.75
 # Such noise is stronger still below the middle band, where the signal hides it.
 _BELOW_THE_BAND = 1.2
 _MOST_CHROMA = 2.0
+_STRONG_GAIN, _MILD_GAIN = 0.04, 0.1
 # A little signal passes any filter, and nearly all of it is luma.
 _LUMA_SIGNAL = 1.4
 # Smaller images have too few samples in a band.
@@ -53,15 +54,16 @@ def estimate_noise(observation: Observation, kernel: Tensor) -> Tensor:
     return _deviation([each.samples(each.stopband).abs() for each in spectra])
 
 
-def measure_noise(spectra: Sequence["Spectrum"], least: Tensor) -> Noise:
+def measure_noise(spectra: Sequence["Spectrum"], least: Tensor | None) -> Noise:
     """Demosaicing, denoising and JPEG empty the highest frequencies, and chroma most of all.
 
     White noise is assumed unless the middle band holds more than its signal and ``least`` explain.
+    Without ``least``, it is known to be white.
     """
     sides, channels = spectra[0].sides, spectra[0].spectrum.shape[1]
     stopbands = [each.samples(each.stopband) for each in spectra]
     white = _deviation([values.abs() for values in stopbands])
-    if len(sides) != 2 or min(sides) < _LEAST_SIDE_FOR_BANDS:
+    if least is None or len(sides) != 2 or min(sides) < _LEAST_SIDE_FOR_BANDS:
         return Noise(white, white, torch.ones_like(white))
     high, chroma = white, torch.ones_like(white)
     if channels == 3:
@@ -71,13 +73,20 @@ def measure_noise(spectra: Sequence["Spectrum"], least: Tensor) -> Noise:
             high, _LUMA_SIGNAL * colour.maximum(least / 3)
         )
 
-    middle = _middle_band_noise(spectra, high)
-    share = _how_coloured(middle, high.maximum(least)).maximum((chroma - 1) / (_MOST_CHROMA - 1))
+    middle, gain = _middle_band_noise(spectra, high)
+    # Under a mild blur that band is mostly signal, and is not amplified.
+    matters = ((_MILD_GAIN - gain) / (_MILD_GAIN - _STRONG_GAIN)).clamp(0, 1)
+    chroma = 1 + (chroma - 1) * matters
+    share = (
+        _how_coloured(middle, high.maximum(least))
+        .mul(matters)
+        .maximum((chroma - 1) / (_MOST_CHROMA - 1))
+    )
     return Noise(white, white.lerp((_BELOW_THE_BAND * middle).maximum(high), share), chroma)
 
 
-def _middle_band_noise(spectra: Sequence["Spectrum"], high: Tensor) -> Tensor:
-    """That band's luma less its signal, for which the larger of two guesses is taken."""
+def _middle_band_noise(spectra: Sequence["Spectrum"], high: Tensor) -> tuple[Tensor, Tensor]:
+    """That band's luma less its signal, by the larger of two guesses; and the blur's gain there."""
 
     def measured(centre: float, leaning: float) -> tuple[Tensor, Tensor]:
         passed, gain = spectra[0].band(centre, leaning)
@@ -91,7 +100,7 @@ def _middle_band_noise(spectra: Sequence["Spectrum"], high: Tensor) -> Tensor:
     decay = (_LOW_BAND / _MIDDLE_BAND) ** (2 * _SLOWEST_DECAY)
     extrapolated = decay * ratio((low - high.square()).relu(), low_gain)
     within = ratio(strong - weak, (strong_gain - weak_gain).maximum(0.1 * weak_gain))
-    return root((weak - weak_gain * extrapolated.maximum(within)).relu())
+    return root((weak - weak_gain * extrapolated.maximum(within)).relu()), weak_gain
 
 
 class Spectrum:
@@ -100,9 +109,12 @@ class Spectrum:
     def __init__(self, window: Observation, kernel: Tensor) -> None:
         pixels, self.dims = window.filled(), window.pixels.ndim - 2
         self.sides, self.mean = pixels.shape[2:], pixels.mean(last(self.dims), keepdim=True)
-        self.spectrum = torch.fft.rfftn(pixels - self.mean, dim=last(self.dims))
         self.gain = power(transfer_function(kernel, self.sides))
         self.bumps = roughness(pixels, self.dims)
+        self.spectrum = torch.fft.rfftn(pixels - self.mean, dim=last(self.dims))
+        # Moisan's periodic component: the jump between opposite borders would leak into every band.
+        jumps = torch.fft.rfftn(_border_jumps(pixels), dim=last(self.dims))
+        self.periodic = self.spectrum + jumps * ratio(torch.ones_like(self.bumps), self.bumps)
         # A photograph's power falls about as fast as the roughness rises.
         signal = (self.gain + 1e-5) / (self.bumps + 1e-9)
         typical = signal.log().mean(last(self.dims), keepdim=True).exp()
@@ -126,7 +138,7 @@ class Spectrum:
 
     def samples(self, passed: Tensor, luma: bool = False, keep_black: bool = False) -> Tensor:
         """``(B, C, n)`` values of the filtered window. They are NaN where a pixel was clipped."""
-        spectrum, is_void = self.spectrum, self.is_unbounded if keep_black else self.is_void
+        spectrum, is_void = self.periodic, self.is_unbounded if keep_black else self.is_void
         if luma and spectrum.shape[1] == 3:
             spectrum, is_void = spectrum.sum(1, keepdim=True) / 3**0.5, is_void.any(1, keepdim=True)
         return self._thinned(self._inverse(spectrum * passed)).masked_fill(is_void, math.nan)
@@ -148,6 +160,15 @@ class Spectrum:
         """Without the border, where the transform wraps around."""
         inner = [slice(min(4, side // 4), side - min(4, side // 4)) for side in self.sides]
         return values[:, :, *inner].flatten(2)[..., :: 3 if self.sides.numel() > 10_000 else 1]
+
+
+def _border_jumps(pixels: Tensor) -> Tensor:
+    jumps = torch.zeros_like(pixels)
+    for axis in range(2, pixels.ndim):
+        step = pixels.narrow(axis, -1, 1) - pixels.narrow(axis, 0, 1)
+        jumps.narrow(axis, 0, 1).add_(step)
+        jumps.narrow(axis, -1, 1).sub_(step)
+    return jumps
 
 
 def _deviation(magnitudes: Sequence[Tensor]) -> Tensor:

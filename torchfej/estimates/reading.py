@@ -29,6 +29,7 @@ _SRGB_ORIGIN = -0.004
 _DARKEST_SRGB, _BRIGHTEST_SRGB = 0.05, 1.5
 # In contrasts under black. Even noise stays nearly even on such a root, which a lamp can climb.
 _DEPTH_FOR_LAMPS = 4.0
+_LEAST_LAMP = 0.25  # contrasts above the median
 
 
 def read_sensor(batch: Tensor, kernel: Tensor, stated: Stated) -> Estimates:
@@ -49,7 +50,7 @@ class _Reading:
         self.kernel, self.stated = kernel, stated
         self.windows = with_the_brightest(observation)
         spectra = [Spectrum(window, kernel) for window in self.windows]
-        self.stored_noise = measure_noise(spectra, KERNEL_ERROR * observation.contrast)
+        self.stored_noise = self._measured(spectra, observation.contrast)
         self.observation = observation.given_noise(self.stored_noise.white)
         self.growth = fit_growth(spectra, observation.contrast)
         self.low, self.high = _range(stated.value_range, observation, self.stored_noise.white)
@@ -86,7 +87,11 @@ class _Reading:
             self.offset = self.offset.masked_fill(self.is_srgb, -math.inf)
         seen = self.observation
         self.is_saturated = self._has_highlights()
-        has_lamps = self.origin.isinf() & (self.is_saturated | (self.noise.chroma > 1))
+        # Lamps stand out from their surroundings. Where white is the usual level, it is paper.
+        stands_out = self.growth.typical < seen.white - _LEAST_LAMP * seen.contrast
+        has_lamps = self.origin.isinf() & (
+            (self.is_saturated & stands_out) | (self.noise.chroma > 1)
+        )
         self.origin = self.origin.where(
             ~has_lamps, seen.darkest - _DEPTH_FOR_LAMPS * seen.contrast.detach()
         )
@@ -160,11 +165,15 @@ class _Reading:
 
         contrast = self.observation.contrast_after(root)
         spectra = [Spectrum(window.mapped(root), self.kernel) for window in self.windows]
-        noise = measure_noise(spectra, KERNEL_ERROR * contrast)
+        noise = self._measured(spectra, contrast)
         self.noise = Noise(
             *(new.where(chosen, old) for new, old in zip(noise, self.noise, strict=True))
         )
         self.contrast = contrast.where(chosen, self.contrast)
+
+    def _measured(self, spectra: list[Spectrum], contrast: Tensor) -> Noise:
+        is_white = self.stated.noise is not None or self.stated.gain is not None
+        return measure_noise(spectra, None if is_white else KERNEL_ERROR * contrast)
 
     def _has_highlights(self) -> Tensor:
         """Whether as many pixels are saturated as one point of light would be spread over."""

@@ -125,6 +125,16 @@ def stated_sensor(
     return stated
 
 
+def require_fractions(stated: Stated) -> None:
+    """Refuse counts where an integer image has been scaled to [0, 1]."""
+    for name in ("gain", "offset", "read_noise"):
+        require(
+            (value := getattr(stated, name)) is None or value < 1,
+            f"An integer image is scaled to [0, 1], but {name} looks like counts. "
+            "Pass image.float() to work in counts.",
+        )
+
+
 def _numbers(values: Tensor | float, batch: Tensor, name: str) -> Tensor:
     given = values if isinstance(values, Tensor) else torch.tensor(values, dtype=torch.float64)
     require(given.isfinite(), f"{name} must be finite.")

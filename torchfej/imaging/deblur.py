@@ -22,6 +22,7 @@ from torchfej.imaging.arguments import (
     as_batch,
     as_float,
     as_tensor,
+    require_fractions,
     spatial_dims,
     stated_sensor,
     unit_kernel,
@@ -124,7 +125,8 @@ def deblur(
         >>> bool(result.converged), bool((result.x - square).abs().mean() < 0.002)
         (True, True)
     """
-    image, kernel = as_float(image), as_tensor(kernel, "kernel")
+    image, kernel = as_tensor(image, "image"), as_tensor(kernel, "kernel")
+    was_scaled, image = not image.is_floating_point(), as_float(image)
     if image.numel() == 0 and kernel.ndim > 2 and len(kernel) == 0:  # a kernel for each of none
         kernel = kernel.new_ones(1, *kernel.shape[1:])
     dims = spatial_dims(image, kernel, dims)
@@ -135,6 +137,8 @@ def deblur(
     require(tile is None or tile >= 1, f"tile must be a positive number of pixels, got {tile}.")
     kernel = unit_kernel(kernel, batch)
     stated = stated_sensor(batch, light, noise, gain, offset, read_noise, value_range)
+    if was_scaled:
+        require_fractions(stated)
     if len(batch) == 0:
         return _nothing(image, batch)
 

@@ -88,8 +88,9 @@ class Proposer:
             return canvas
         origin, floor = spread(estimates.origin[images], canvas.start), canvas.floor
         if canvas.start.ndim == 4:
-            root = (canvas.start.detach() - origin).relu().sqrt()
+            root = (canvas.photograph(canvas.start).detach() - origin).relu().sqrt()
             sky = background_floor(root, estimates.assumed_noise[images], max(kernel.shape[2:]))
+            sky = canvas.continued(sky.expand_as(root))
             is_counted = spread(estimates.is_counted[images], root)
             floor = floor.maximum((origin + sky.relu().square()).where(is_counted, -math.inf))
         chroma = estimates.chroma[images] if seen.pixels.shape[1] == 3 else None

@@ -1,7 +1,7 @@
 """Total variation of the root of the light, by accelerated Richardson-Lucy steps.
 
 A Richardson-Lucy step is a gradient step on the root. So this is FISTA, with the proximity operator
-of the total variation taken by one step on its dual, which goes on from the last. Unlike a
+of the total variation taken by a step or two on its dual, which go on from the last. Unlike a
 splitting, it converges at the same pace in bright and in faint regions.
 """
 
@@ -15,7 +15,9 @@ from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.total_variation import all_but_last, weight_for
 
 # Of the weight for even noise. In a stack, each voxel has more neighbours to agree with.
-_SHARE = {1: 0.5, 2: 0.8, 3: 0.12}
+_SHARE = {1: 0.5, 2: 0.8, 3: 0.25}
+# The dual must keep up with the noise that the momentum amplifies. Its steps diverge from 2 up.
+_DUAL_STEPS, _DUAL_RATE = {1: 2, 2: 2, 3: 1}, 1.4
 _MOST_ROUNDS, _FITS, _PROGRESS = 8, 1.25, 0.85
 
 
@@ -47,29 +49,33 @@ def _steps(fidelity: PhotonFidelity, start: Tensor, iterations: int, wraps: bool
     channel_axes = tuple(range(1, start.ndim - dims)) if channels > 1 else ()
     weight = _SHARE[dims] * weight_for(fidelity.noise, channels)
     # The dual is kept in units of the weight, so that it lies in the unit ball.
-    push, rate = pace * weight, 1 / (4 * dims * pace * weight)
+    push, rate = pace * weight, _DUAL_RATE / (4 * dims * pace * weight)
     rates = [rate if wraps else rate * all_but_last(start, axis) for axis in axes]
 
-    def step(
-        x: Tensor, memory: tuple[Tensor, ...], index: int
-    ) -> tuple[Tensor, tuple[Tensor, ...]]:
-        previous, divergence, *duals = memory
-        fitted = fidelity.richardson_lucy(fidelity.clip(x.lerp(previous, -index / (index + 3))))
+    def dual_step(fitted: Tensor, divergence: Tensor, *duals: Tensor) -> tuple[Tensor, ...]:
         trial = fidelity.clip(fitted.addcmul(push, divergence))
-        duals = [
+        moved = [
             dual.addcmul(trial.roll(-1, axis).sub_(trial), own)
             for dual, axis, own in zip(duals, axes, rates, strict=True)
         ]
-        squares = duals[0].square()
-        for dual in duals[1:]:
+        squares = moved[0].square()
+        for dual in moved[1:]:
             squares = squares.addcmul_(dual, dual)
         if channel_axes:
             squares = squares.sum(channel_axes, keepdim=True)
         shrink = squares.clamp_min(1).rsqrt()
-        duals = [dual * shrink for dual in duals]
-        divergence = torch.zeros_like(x)
-        for dual, axis in zip(duals, axes, strict=True):
+        moved, divergence = [dual * shrink for dual in moved], torch.zeros_like(fitted)
+        for dual, axis in zip(moved, axes, strict=True):
             divergence = divergence.add_(dual).sub_(dual.roll(1, axis))
-        return fidelity.inside(fitted.addcmul(push, divergence)), (x, divergence, *duals)
+        return divergence, *moved
+
+    def step(
+        x: Tensor, memory: tuple[Tensor, ...], index: int
+    ) -> tuple[Tensor, tuple[Tensor, ...]]:
+        previous, dual = memory[0], memory[1:]
+        fitted = fidelity.richardson_lucy(fidelity.clip(x.lerp(previous, -index / (index + 3))))
+        for _ in range(_DUAL_STEPS[dims]):
+            dual = dual_step(fitted, *dual)
+        return fidelity.inside(fitted.addcmul(push, dual[0])), (x, *dual)
 
     return unroll(step, start, (start, *[torch.zeros_like(start)] * (1 + dims)), iterations)

@@ -30,8 +30,8 @@ _LARGEST_CONTRAST, _USUAL_SPAN = 80.0, 4.0
 _LEAST_ROOT = 0.3
 # In photons. A root from nearer to zero would magnify the noise in the dark.
 _LEAST_HEADROOM = 2.0
-# A pixel that the data hardly sees, as in the margin, takes steps at most ten times as long.
-_LEAST_SENSITIVITY = 0.1
+# A pixel that the data hardly sees, as in the margin, would run wild on longer steps.
+_LEAST_SENSITIVITY = 0.5
 _NEWTON_STEPS, _FLUX_STEPS = 3, 2
 # An aperture is the blur repeated twice so often. A source counts from so many noise levels.
 _APERTURE, _SIGNIFICANT = 4, 10.0

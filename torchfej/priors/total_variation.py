@@ -20,7 +20,7 @@ from torchfej.operators.tensors import flat
 from torchfej.priors.fidelity import Fidelity, SplitStep
 from torchfej.priors.least_squares import Solution
 
-_WEIGHT, _EXPONENT = 0.7, 1.5
+_WEIGHT, _EXPONENT = 0.76, 1.5
 
 # The rest set how fast the splitting converges, not to what.
 _THRESHOLD, _THRESHOLD_EXPONENT = 0.092, 0.4
