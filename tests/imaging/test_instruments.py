@@ -72,9 +72,13 @@ def test_photon_counts_get_sharper_and_keep_their_flux(prior, photons):
 def test_stars_keep_their_flux_and_dig_no_rings(prior):
     sky, fluxes = np.full((128, 128), 200.0), np.geomspace(3e4, 1e7, 9)
     sky[24::40, 24::40] += fluxes.reshape(3, 3)
-    result = fej.deblur(tensor(counted(sky, 2)[0]), BELL, prior=prior)
-    apertures = (result.x - 300).unfold(0, 13, 1).unfold(1, 13, 1)[18::40, 18::40].sum((2, 3))
-    assert result.converged.all() and apertures.flatten() == pytest.approx(fluxes, rel=0.03)
+    seen = tensor(counted(sky, 2)[0])
+    result = fej.deblur(seen, BELL, prior=prior)
+    before, after = (
+        (x - 300).unfold(0, 13, 1).unfold(1, 13, 1)[18::40, 18::40].sum((2, 3)).numpy()
+        for x in (seen, result.x)
+    )
+    assert result.converged.all() and after == pytest.approx(before, rel=0.03)
     assert result.x.min() > 300 - 2 * 200**0.5
 
 
