@@ -22,7 +22,9 @@ wheel: .venv/has-dev
 	$(BIN)/python -m build
 
 # For example: make bench ARGS="peers --device cuda"
+# polyblur's set-up imports torch without asking for it, so it cannot be in the extra.
 bench: .venv/has-bench
+	$(BIN)/pip install --quiet --no-deps --no-build-isolation polyblur==0.1.6
 	$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/python:

@@ -1,5 +1,6 @@
 """Clocks, the unit of time, peak memory and tables."""
 
+import itertools
 import multiprocessing
 import resource
 import statistics
@@ -72,6 +73,23 @@ def in_fresh_process(function: Callable[..., Any], *arguments: object) -> Any:
 def psnr(x: Any, truth: torch.Tensor) -> float:
     x = torch.as_tensor(x).cpu().reshape(truth.shape).clamp(0, 1)
     return float(-10 * (x - truth).square().mean().log10())
+
+
+def aligned_psnr(x: Any, truth: torch.Tensor, reach: int = 10) -> float:
+    """At the best shift, in quarter pixels, since an estimated kernel may sit anywhere."""
+    x = torch.as_tensor(x).cpu().reshape(truth.shape).clamp(0, 1)
+    truth = truth[..., reach:-reach, reach:-reach]
+    height, width = truth.shape[-2:]
+
+    def at(top: float, left: float) -> float:
+        row, column = int(top), int(left)
+        near = x[..., row : row + height + 1, column : column + width + 1]
+        near = near[..., :-1, :].lerp(near[..., 1:, :], top - row)
+        return psnr(near[..., :-1].lerp(near[..., 1:], left - column), truth)
+
+    whole = max(itertools.product(range(1, 2 * reach - 1), repeat=2), key=lambda place: at(*place))
+    quarters = ([place + quarter / 4 for quarter in range(-2, 3)] for place in whole)
+    return max(at(*place) for place in itertools.product(*quarters))
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

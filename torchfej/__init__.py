@@ -16,8 +16,10 @@ if TYPE_CHECKING:
     from torchfej.engine.user_cuts import solve_with_cuts
     from torchfej.estimates.repair import repair_kernel
     from torchfej.estimates.sensor import Sensor
-    from torchfej.imaging.deblur import DeblurResult, deblur
+    from torchfej.imaging.deblur import deblur
+    from torchfej.imaging.estimate import estimate_kernel
     from torchfej.imaging.layers import Constrain, DataConsistency, Deblur
+    from torchfej.imaging.result import DeblurResult
     from torchfej.imaging.transforms import DeblurTransform
     from torchfej.io.reading import read_image
     from torchfej.io.writing import write_image
@@ -51,8 +53,10 @@ _NAMES_BY_MODULE = {
     "engine.user_cuts": ["solve_with_cuts"],
     "estimates.repair": ["repair_kernel"],
     "estimates.sensor": ["Sensor"],
-    "imaging.deblur": ["DeblurResult", "deblur"],
+    "imaging.deblur": ["deblur"],
+    "imaging.estimate": ["estimate_kernel"],
     "imaging.layers": ["Constrain", "DataConsistency", "Deblur"],
+    "imaging.result": ["DeblurResult"],
     "imaging.transforms": ["DeblurTransform"],
     "io.reading": ["read_image"],
     "io.writing": ["write_image"],

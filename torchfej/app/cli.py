@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from torchfej.app.config.deblur import DeblurJob
 
 _EXIT_CODES = (
-    "Exit code: 0 if every result is feasible, 3 if all were written but one is not feasible, "
-    "1 after an error, 2 if the command line cannot be parsed."
+    "Exit code: 0 if every result is feasible, 3 if all were written but one is not feasible "
+    "or its blur was not identified, 1 after an error, 2 if the command line cannot be parsed."
 )
 
 app = typer.Typer(
@@ -123,6 +123,9 @@ def deblur(
         bool,
         Option(help="Take a camera's offset and noise off a kernel file, unwrap it and bin it."),
     ] = True,
+    refine: Annotated[
+        bool, Option("--refine", help="Take the given blur as a guess, and fit it to each image.")
+    ] = False,
     light: Annotated[
         str,
         Option(
@@ -180,13 +183,15 @@ def deblur(
         int, Option(metavar="N", help="Refuse files with more pixels.")
     ] = MAX_PIXELS,
     compare: Annotated[
-        bool, Option("--compare", help="Also write before-and-after pictures.")
+        bool, Option("--compare", help="Also write before-and-after pictures, and report.html.")
     ] = False,
     resume: Annotated[
         bool, Option("--resume", help="Skip files already done with the same settings.")
     ] = False,
 ) -> None:
-    """Deblur image files. Give one of --kernel, --gaussian, --motion, --disk and --na."""
+    """Deblur image files. Without --kernel, --gaussian, --motion, --disk or --na, the blur of each
+    photograph is estimated.
+    """
     with errors_as_messages():
         job = _job_from_flags(
             {
@@ -204,6 +209,7 @@ def deblur(
                 "voxel_size": _listed(voxel_size),
                 "oversampling": _listed(oversampling),
                 "repair": repair,
+                "refine": refine,
                 "light": light.lower(),
                 "noise": noise,
                 "gain": gain,

@@ -6,6 +6,7 @@ from torchfej.engine.result import Status
 
 _WORST_FIRST = (
     Status.NOT_FINITE,
+    Status.UNIDENTIFIED,
     Status.INFEASIBLE,
     Status.STALLED,
     Status.OUT_OF_ITERATIONS,

@@ -21,6 +21,8 @@ class Status(enum.Enum):
     """The run was still making progress."""
     NOT_FINITE = "not finite"
     """The image or its data holds NaN or infinity."""
+    UNIDENTIFIED = "blur not identified"
+    """`deblur` found no kernel that it could trust, and left the image unchanged."""
 
     def __str__(self) -> str:
         return f"{self.value}: {_ADVICE[self]}"
@@ -38,6 +40,10 @@ _ADVICE = {
     ),
     Status.OUT_OF_ITERATIONS: "the tolerance is not yet met. Raise max_iter or tol.",
     Status.NOT_FINITE: "the image or its data holds NaN or infinity. Mask or replace those values.",
+    Status.UNIDENTIFIED: (
+        "no kernel was found that would improve the image, so it is unchanged. "
+        "Give the kernel, or a guess with refine=True, or crop to a part that is blurred alike."
+    ),
 }
 
 

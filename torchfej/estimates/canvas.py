@@ -87,7 +87,7 @@ class Canvas:
             Blur(kernel, dims=dims),
             pad(lower, margins, -math.inf),
             pad(upper, margins, math.inf),
-            _bridge(observation.filled(), margins),
+            bridged(observation.filled(), margins),
             noise,
             spread(floor, pixels),
             tuple(slice(front, front + size) for front, size in zip(fronts, sizes, strict=True)),
@@ -178,7 +178,7 @@ def _stack_margins(kernel: Tensor, sizes: Sequence[int]) -> list[int]:
     ]
 
 
-def _bridge(x: Tensor, margins: Sequence[tuple[int, int]]) -> Tensor:
+def bridged(x: Tensor, margins: Sequence[tuple[int, int]]) -> Tensor:
     """Pad by a smooth blend from each last pixel round to the first."""
     for axis, (front, back) in zip(last(len(margins)), margins, strict=True):
         width = front + back

@@ -43,6 +43,19 @@ def read_sensor(batch: Tensor, kernel: Tensor, stated: Stated) -> Estimates:
     return reading.decoded().estimates(counts)
 
 
+def read_curve(observation: Observation, kernel: Tensor, stated: Stated) -> Tensor:
+    """``(B,)``: which images `read_sensor` would take for sRGB."""
+    return _Reading(observation, kernel, stated).curve()[0]
+
+
+def may_be_srgb(seen: Observation, white: float) -> Tensor:
+    return _fits_under(seen, white) & (seen.darkest >= -_DARKEST_SRGB * white)
+
+
+def _fits_under(seen: Observation, white: float) -> Tensor:
+    return (seen.brightest <= _BRIGHTEST_SRGB * white) | seen.brightest.isinf()
+
+
 class _Reading:
     """The estimates for stored values that are taken for light. `decoded` may revise that."""
 
@@ -74,7 +87,7 @@ class _Reading:
 
     def decoded(self) -> "_Reading":
         """Undo the sRGB curve where it was stated or found, and put saturated images on a root."""
-        self.is_srgb, self.white = self._curve()
+        self.is_srgb, self.white = self.curve()
         if any(flags_of(self.is_srgb)):
 
             def decode(stored: Tensor) -> Tensor:
@@ -188,27 +201,25 @@ class _Reading:
             self.origin.isinf(), ratio(span, (self.growth.typical - self.origin).sqrt())
         )
 
-    def _curve(self) -> tuple[Tensor, float]:
+    def curve(self) -> tuple[Tensor, float]:
         """Which images are sRGB, and their white."""
         stated, seen = self.stated, self.observation
         never = torch.zeros_like(self.is_srgb)
         if stated.light == "linear" or (stated.light == "auto" and seen.pixels.ndim != 4):
             return never, 1.0
-        top = math.inf if stated.value_range is None else stated.value_range[1]
-        white = top if 0 < top < math.inf else 1.0
-        fits = (seen.brightest <= _BRIGHTEST_SRGB * white) | seen.brightest.isinf()
+        white = stated.white
         if stated.light == "srgb":
             require(
-                fits,
+                _fits_under(seen, white),
                 f'light="srgb" takes {white:g} for white, but the image is brighter. '
                 "Scale it to [0, 1], or give value_range=(0, white).",
             )
             return ~never, white
-        if any(value is not None for value in (stated.gain, stated.offset, stated.read_noise)):
+        if stated.is_of_a_detector:
             return never, 1.0
         # Photon noise is even through the sRGB curve. But in a photograph, detail passes for noise.
         is_counted = self.growth.is_evident & (seen.pixels.shape[1] != 3)
-        may_be = fits & (seen.darkest >= -_DARKEST_SRGB * white) & ~is_counted
+        may_be = may_be_srgb(seen, white) & ~is_counted
         if not any(flags_of(may_be)):
             return never, 1.0
         noise = self.stored_noise.white.maximum(KERNEL_ERROR * seen.contrast) / white

@@ -1,5 +1,6 @@
 """One model of the sensor, for photographs and photon counts alike."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -17,6 +18,20 @@ class Stated(NamedTuple):
     offset: Tensor | None = None
     read_noise: Tensor | None = None
     value_range: tuple[float, float] | None = None
+
+    @property
+    def is_of_a_detector(self) -> bool:
+        return any(value is not None for value in (self.gain, self.offset, self.read_noise))
+
+    def for_image(self, row: int) -> "Stated":
+        levels = (None if each is None else each[row : row + 1] for each in self[1:5])
+        return self._make([self.light, *levels, self.value_range])
+
+    @property
+    def white(self) -> float:
+        """The stored value that sRGB's white would have."""
+        top = math.inf if self.value_range is None else self.value_range[1]
+        return top if 0 < top < math.inf else 1.0
 
 
 @dataclass(frozen=True)

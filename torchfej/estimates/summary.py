@@ -54,6 +54,12 @@ class Estimates:
     def within(self, largest: float) -> "Estimates":
         return replace(self, low=self.low.clamp_min(-largest), high=self.high.clamp_max(largest))
 
+    def allowing_for(self, error: Tensor) -> "Estimates":
+        """With more noise, for a kernel's error of this size in contrasts."""
+        more = error * self.observation.contrast
+        assumed, tolerated = self.assumed_noise.hypot(more), self.tolerated_noise.hypot(more)
+        return replace(self, assumed_noise=assumed, tolerated_noise=tolerated)
+
     def stored(self, light: Tensor) -> Tensor:
         """Light as the image stores it."""
         if "srgb" not in self.sensor.light:

@@ -71,6 +71,17 @@ def spatial_dims(image: Tensor, kernel: Tensor, dims: int | None) -> int:
     return 2
 
 
+def require_flat(image: Tensor, dims: int | None) -> None:
+    """Refuse to estimate the kernel of a stack."""
+    require(dims in (None, 2, 3), f"dims must be 2 for images or 3 for stacks, got {dims}.")
+    is_deep = image.ndim >= 3 and min(image.shape[-3], image.shape[-1]) > _MOST_COLOURS
+    require(
+        dims == 2 or (dims is None and image.ndim < 5 and not is_deep),
+        f"The image of shape {tuple(image.shape)} is taken for a stack, whose blur cannot be "
+        "estimated. Give a measured kernel or one from optical_kernel; if it is flat, pass dims=2.",
+    )
+
+
 def unit_kernel(kernel: Tensor, batch: Tensor) -> Tensor:
     """``(B or 1, C or 1, *sides)``, each kernel summing to one."""
     dims = batch.ndim - 2

@@ -11,6 +11,9 @@ LEAST_CLIPPED = 0.005
 """A smaller share of the light is only the overshoot of edges."""
 
 GROWING_NOISE = "the noise grows with the signal"
+ALREADY_SHARP = "already sharp, and left unchanged"
+NOT_IDENTIFIED = "its blur could not be identified, so it was left unchanged"
+UNCHANGED = (ALREADY_SHARP, NOT_IDENTIFIED)
 
 
 @torch.no_grad()
@@ -29,6 +32,14 @@ def defects_note(count: float) -> str:
 
 def clipping_note(share: float) -> str:
     return f"{share:.1%} of the light was clipped to the result's range"
+
+
+def kernel_note(sides: torch.Size, is_refined: bool) -> str:
+    return f"kernel {'refined' if is_refined else 'estimated'}, {sides[1]} x {sides[0]} pixels"
+
+
+def kept_note(share: float) -> str:
+    return f"{max(share, 0.01):.0%} of the picture is sharp or blurred otherwise, and was kept"
 
 
 def notes_on(estimates: Estimates, clipped: Tensor) -> tuple[tuple[str, ...], ...]:

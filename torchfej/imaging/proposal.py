@@ -67,6 +67,11 @@ class Proposer:
             proposal.masked_fill_(spread(seen.darkest.isinf(), proposal), math.nan)
         return proposal, reports
 
+    def as_part(self, part: int, parts: int) -> "Proposer":
+        """For one of several equal parts of the work."""
+        progress = self.progress
+        return replace(self, progress=progress and (lambda share: progress((part + share) / parts)))
+
     def _certified(self, x: Tensor, canvas: Canvas, noise: Tensor) -> Result:
         judged = replace(canvas, noise=noise * max(1, self.smoothness))
         result = certify_canvas(x, judged)

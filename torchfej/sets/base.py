@@ -91,6 +91,20 @@ class CutSet(ConvexSet):
         return self(x)
 
 
+class ForRows(ConvexSet):
+    """A set that may hold data for each image of a batch, for some of those images alone."""
+
+    def __init__(self, constraint: ConvexSet, rows: Rows) -> None:
+        super().__init__()
+        self.constraint, self.rows = constraint, rows
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.rows.apply(self.constraint._moved, x)
+
+    def _cut(self, x: Tensor) -> Cuts:
+        return Cuts(*map(self.rows.narrow, self.constraint._cut(self.rows.widen(x))))
+
+
 def project_onto_cut(x: Tensor, normal: Tensor, excess: Tensor) -> Tensor:
     return x - spread(ratio(excess.relu(), dot(normal, normal)), x) * normal
 

@@ -26,7 +26,7 @@ _NEEDS = {
     "voxel_size": ("na", "kernel"),
     "oversampling": ("kernel",),
 }
-BLUR_SETTINGS = {*BLURS, *_NEEDS}
+BLUR_SETTINGS = {*BLURS, *_NEEDS, "refine"}
 SENSOR_SETTINGS = {"light", "noise", "gain", "offset", "read_noise"}
 
 # Beyond these, a slip of the keyboard would fill the memory before any image is looked at.
@@ -55,6 +55,7 @@ class DeblurJob(Section):
     voxel_size: tuple[PositiveFloat, ...] | None = None
     oversampling: tuple[Annotated[float, Field(ge=0.125, le=1000)], ...] | None = None
     repair: bool = True
+    refine: bool = False
 
     light: Literal["auto", "srgb", "linear"] = "auto"
     noise: PositiveFloat | None = None
@@ -72,6 +73,14 @@ class DeblurJob(Section):
     max_pixels: PositiveInt = MAX_PIXELS
     compare: bool = False
     resume: bool = False
+
+    @property
+    def names_a_blur(self) -> bool:
+        return any(getattr(self, name) is not None for name in BLURS)
+
+    @property
+    def estimates_kernel(self) -> bool:
+        return self.refine or not self.names_a_blur
 
     @field_validator("gaussian")
     @classmethod
@@ -118,9 +127,12 @@ class DeblurJob(Section):
     @model_validator(mode="after")
     def _check_one_blur(self) -> Self:
         given = [name for name in BLURS if getattr(self, name) is not None]
-        if len(given) != 1:
-            problem = f"{' and '.join(given)} are given together" if given else "no blur is given"
-            raise ValueError(f"{problem}. Give one of {', '.join(BLURS)}")
+        if len(given) > 1:
+            raise ValueError(f"{' and '.join(given)} are given together. Give one of them")
+        if self.refine and not given:
+            raise ValueError(
+                f"refine needs a guess. Give one of {', '.join(BLURS)}, or leave it out"
+            )
         return self
 
     @model_validator(mode="after")

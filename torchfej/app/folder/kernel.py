@@ -134,9 +134,15 @@ class Blur:
         elif job.motion is not None:
             length, angle = job.motion
             values = motion_kernel(length, angle)
-        else:
-            assert job.disk is not None, "a valid job names one blur"
+        elif job.disk is not None:
             values = disk_kernel(job.disk)
+        elif subject.has_slices and not subject.is_time_series:
+            raise ValueError(
+                "is a stack, whose blur cannot be estimated. Give --kernel, or --na with "
+                "--wavelength and --refractive-index to compute it, as optical_kernel does."
+            )
+        else:
+            values = torch.ones(1, 1)  # stands for the kernel that is yet to be estimated
         return Kernel(values[None])
 
     def _from_files(self, paths: tuple[Path, ...], subject: Subject) -> Kernel:

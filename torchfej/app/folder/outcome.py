@@ -6,12 +6,15 @@ from torchfej.app.folder.pieces import OpenFile, Restored
 from torchfej.app.folder.task import Outcome
 from torchfej.app.statuses import worst_status
 from torchfej.engine.result import Status
-from torchfej.imaging.notes import GROWING_NOISE, LEAST_CLIPPED, clipping_note, defects_note
+from torchfej.imaging.notes import GROWING_NOISE, LEAST_CLIPPED, UNCHANGED, clipping_note, defects_note
 from torchfej.io.picture import Picture
 
 # The engine's own advice names arguments that a job does not have.
 _MISFIT = "fits the input only loosely: check the kernel, or raise --noise"
-_ADVICE = {Status.NOT_FINITE: "a page has no usable values"}
+_ADVICE = {
+    Status.NOT_FINITE: "a page has no usable values",
+    Status.UNIDENTIFIED: "if you can guess the blur, give it with --refine",
+}
 
 
 def outcome_of(
@@ -24,6 +27,8 @@ def outcome_of(
     notes += [_ADVICE.get(status, _MISFIT) for status in statuses if status is not Status.FEASIBLE]
     # A page without values has no noise to measure.
     levels = [result.noise for result in results if result.status is not Status.NOT_FINITE]
+    if not all(result.is_unchanged for result in results):
+        notes = [f"some pages: {note}" if note in UNCHANGED else note for note in notes]
     return Outcome(
         file.task.source,
         status=worst_status(statuses).value,

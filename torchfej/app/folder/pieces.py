@@ -13,6 +13,7 @@ from torchfej.app.folder.kernel import Blur, Kernel, Subject
 from torchfej.app.folder.task import Task
 from torchfej.engine.result import Status
 from torchfej.estimates.sensor import Light
+from torchfej.imaging.notes import UNCHANGED
 from torchfej.io.acquisition import (
     MOST_PAGE_CHANNELS,
     PageAxes,
@@ -42,8 +43,14 @@ class Restored(NamedTuple):
     status: Status
     noise: float
     seconds: float
+    kernel: Tensor
     notes: tuple[str, ...] = ()
     findings: Findings = Findings()
+
+    @property
+    def is_unchanged(self) -> bool:
+        """Whether it was found sharp, or its blur was not identified."""
+        return any(note in UNCHANGED for note in self.notes)
 
 
 @dataclass(eq=False)

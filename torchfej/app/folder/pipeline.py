@@ -8,16 +8,13 @@ import torch
 
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.devices import is_out_of_memory
-from torchfej.app.folder import records
-from torchfej.app.folder.comparison import write_comparison
 from torchfej.app.folder.kernel import Blur
-from torchfej.app.folder.outcome import outcome_of
 from torchfej.app.folder.pieces import OpenFile, Piece, Restored, read_pieces
+from torchfej.app.folder.saving import save
 from torchfej.app.folder.solver import Solver
 from torchfej.app.folder.task import Outcome, Task
 from torchfej.engine.result import Status
-from torchfej.io.depth import Depth, with_depth
-from torchfej.io.writing import write_picture
+from torchfej.io.depth import Depth
 
 # How many batches' worth of unlike pieces may wait for others of their size.
 _WAITING_BATCHES = 4
@@ -108,25 +105,16 @@ def _solve(batch: list[Piece], solver: Solver) -> list[OpenFile]:
 
 def _finish(file: OpenFile, depth: Depth) -> Outcome:
     task = file.task
-    results = [answer for answer in file.answers.values() if isinstance(answer, Restored)]
+    answers = (file.answers[group] for group in file.groups)
+    results = [answer for answer in answers if isinstance(answer, Restored)]
     if reasons := [answer for answer in file.answers.values() if isinstance(answer, str)]:
         return Outcome.of_failure(task.source, reasons[0])
     if all(result.status is Status.NOT_FINITE for result in results):
         return Outcome.of_failure(task.source, "has no usable values. Export it again.")
     try:
-        restored = file.restored_picture()
-        written = with_depth(restored, depth)
-        if task.fingerprint:
-            for path in filter(None, (file.output, task.comparison)):
-                records.mark_started(path)
-        outcome = outcome_of(file, results, written, list(write_picture(file.output, written)))
-        if task.comparison:
-            write_comparison(task.comparison, file.picture, restored)
-        if task.fingerprint:
-            records.mark_finished(task, file.output, outcome)
+        return save(file, results, depth)
     except Exception as error:
         return _failure(task, error)
-    return outcome
 
 
 def _failure(task: Task, error: Exception) -> Outcome:

@@ -11,12 +11,13 @@ from torchfej.app.folder.inputs import find_inputs
 from torchfej.app.folder.kernel import Blur
 from torchfej.app.folder.naming import output_names
 from torchfej.app.folder.task import Outcome, Task
+from torchfej.app.folder.views import Views
 from torchfej.io.destination import claim, is_same_file, prepare_directory
 from torchfej.io.formats import READABLE_SUFFIXES
 from torchfej.io.writing import writable_format
 
-_REPORT = "report.csv"
-_COMPARISONS = "comparisons"
+_REPORT, _PAGE = "report.csv", "report.html"
+_COMPARISONS, _KERNELS, _VIEWS = "comparisons", "kernels", "report-files"
 # Every other setting joins the fingerprint, so that a new one cannot be forgotten.
 _WITHOUT_EFFECT = ("inputs", "out", "device", "batch_size", "max_pixels", "compare", "resume")
 
@@ -26,17 +27,19 @@ class Plan:
     """The work of a run.
 
     Attributes:
-        sources: Every input, in the order of the report.
+        tasks: One for each input, in the order of the report.
         pending: The tasks to do.
         finished: What an earlier run did, if this one resumes it.
         report: The CSV file to write. A single, named output has none.
+        page: The web page to write, if there is to be one.
         notes: Remarks on files that were passed over.
     """
 
-    sources: list[Path]
+    tasks: list[Task]
     pending: list[Task]
     finished: list[Outcome]
     report: Path | None
+    page: Path | None
     notes: list[str]
 
 
@@ -59,16 +62,18 @@ def make_plan(job: DeblurJob, blur: Blur) -> Plan:
     else:
         tasks, report = _tasks_for_folder(job, sources, settings), job.out / _REPORT
 
-    targets = [path for task in tasks for path in (*task.possible_outputs, task.comparison) if path]
-    targets += [report] if report else []
-    claim(targets, inputs=[*sources, *kernels])
+    page = job.out / _PAGE if report and job.compare else None
+    targets = [path for task in tasks for path in task.possible_outputs]
+    targets += [path for task in tasks for path in (task.comparison, task.kernel) if path]
+    views = [path for task in tasks for path in task.views or ()]
+    claim([*targets, *views, *filter(None, (report, page))], inputs=[*sources, *kernels])
     if tasks[0].fingerprint:
         for folder in {target.parent for target in targets}:
             prepare_directory(folder / records.FOLDER)
 
     earlier = [records.earlier_outcome(task) if job.resume else None for task in tasks]
     pending = [task for task, outcome in zip(tasks, earlier, strict=True) if outcome is None]
-    return Plan(sources, pending, [outcome for outcome in earlier if outcome], report, notes)
+    return Plan(tasks, pending, [outcome for outcome in earlier if outcome], report, page, notes)
 
 
 def _names_a_file(out: Path) -> bool:
@@ -87,7 +92,8 @@ def _task_for_file(job: DeblurJob, sources: list[Path], settings: str) -> Task:
     comparison = job.out.with_name(f"{job.out.stem}-comparison.png") if job.compare else None
     # Nobody expects a hidden folder beside a single file, unless they ask to resume.
     fingerprint = records.input_fingerprint(sources[0], settings) if job.resume else None
-    return Task(sources[0], job.out, None, comparison, fingerprint)
+    kernel = job.out.with_name(f"{job.out.stem}-kernel.png") if job.estimates_kernel else None
+    return Task(sources[0], job.out, None, comparison, fingerprint, kernel)
 
 
 def _tasks_for_folder(job: DeblurJob, sources: list[Path], settings: str) -> list[Task]:
@@ -98,6 +104,8 @@ def _tasks_for_folder(job: DeblurJob, sources: list[Path], settings: str) -> lis
             spare_stem=names.stem,
             comparison=job.out / _COMPARISONS / f"{names.stem}.png" if job.compare else None,
             fingerprint=records.input_fingerprint(source, settings),
+            kernel=job.out / _KERNELS / f"{names.stem}.png" if job.estimates_kernel else None,
+            views=Views.named(job.out / _VIEWS / records.digest(names.stem)) if job.compare else None,
         )
         for source, names in zip(sources, output_names(sources), strict=True)
     ]
@@ -107,8 +115,10 @@ def _is_earlier_result(path: Path, out: Path) -> bool:
     """Whether this is the destination, or something that a run has written to it."""
     if is_same_file(path, out):
         return path.is_dir()
+    if any(is_same_file(folder, out / own) for folder in path.parents[:2] for own in (_KERNELS, _VIEWS)):
+        return True
     in_out = is_same_file(path.parent, out) or is_same_file(path.parent, out / _COMPARISONS)
-    return in_out and (path.name == _REPORT or records.is_result(path))
+    return in_out and (path.name in (_REPORT, _PAGE) or records.is_result(path))
 
 
 def _settings_fingerprint(job: DeblurJob, blur: Blur) -> str:

@@ -42,6 +42,7 @@ def mark_finished(task: Task, output: Path, outcome: Outcome) -> None:
         "fingerprint": task.fingerprint,
         "output_stamp": _stamp(output),
         "comparison_stamp": _stamp(task.comparison),
+        "kernel_stamp": _stamp(task.kernel),
         "status": outcome.status,
         "noise": outcome.noise,
         "seconds": outcome.seconds,
@@ -67,6 +68,8 @@ def _still_holds(record: dict[str, object], task: Task, output: Path) -> bool:
     return (
         record["version"] == _VERSION
         and record["fingerprint"] == task.fingerprint
+        and record.get("kernel_stamp") == _stamp(task.kernel)
+        and (task.views is None or task.views.after.exists())
         and all(
             path.exists() and record[key] == _stamp(path) for key, path in files.items() if path
         )

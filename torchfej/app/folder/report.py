@@ -4,10 +4,12 @@ import threading
 import time
 from collections import Counter
 
+from torchfej.app.folder.page import write_page
 from torchfej.app.folder.plan import Plan
 from torchfej.app.folder.task import FAILED, Outcome
 from torchfej.app.terminal import Bar, ExitCode, complain, say
 from torchfej.engine.result import Status
+from torchfej.imaging.notes import ALREADY_SHARP
 from torchfej.io.text import write_csv
 
 _COLUMNS = ("input", "output", "status", "noise", "seconds", "skipped", "notes")
@@ -33,15 +35,21 @@ class Report:
     def close(self) -> ExitCode:
         """Write the table, print the summary, and return the exit code."""
         seconds = time.perf_counter() - self._started
-        for source in self._plan.sources:
+        sources = [task.source for task in self._plan.tasks]
+        for source in sources:
             if source not in self._outcomes:
                 self._outcomes[source] = Outcome.of_failure(source, _NOT_DONE)
                 _show(self._outcomes[source])
-        outcomes = [self._outcomes[source] for source in self._plan.sources]
+        outcomes = [self._outcomes[source] for source in sources]
         summary = f"{_tally(outcomes)} in {seconds:.1f} s."
         if self._plan.report:
             write_csv(self._plan.report, _COLUMNS, map(_row, outcomes))
             summary += f" Report: {self._plan.report}"
+        if self._plan.page:
+            pairs = zip(outcomes, self._plan.tasks, strict=True)
+            views = [(outcome, task.views) for outcome, task in pairs if task.views]
+            write_page(self._plan.page, f"{_tally(outcomes)}.", views)
+            summary += f" and {self._plan.page}"
         say(summary)
         statuses = {outcome.status for outcome in outcomes}
         if FAILED in statuses:
@@ -69,12 +77,19 @@ def _row(outcome: Outcome) -> tuple[object, ...]:
 
 def _tally(outcomes: list[Outcome]) -> str:
     written = [outcome for outcome in outcomes if outcome.status != FAILED]
-    parts = [_count([outcome for outcome in written if not outcome.skipped], "restored")]
+    new = [outcome for outcome in written if not outcome.skipped]
+    parts = [_count([outcome for outcome in new if not _is_unchanged(outcome)], "restored")]
+    if unchanged := list(filter(_is_unchanged, new)):
+        parts.append(_count(unchanged, "left unchanged"))
     if skipped := [outcome for outcome in written if outcome.skipped]:
         parts.append(_count(skipped, "already done"))
     if failed := len(outcomes) - len(written):
         parts.append(f"{failed} failed")
     return ", ".join(parts)
+
+
+def _is_unchanged(outcome: Outcome) -> bool:
+    return outcome.status == Status.UNIDENTIFIED.value or ALREADY_SHARP in outcome.notes
 
 
 def _count(outcomes: list[Outcome], label: str) -> str:

@@ -34,7 +34,7 @@ def run_job(job: DeblurJob) -> ExitCode:
 
         report = Report(plan)
         with (
-            progress_bar(len(plan.sources), "deblurring", enabled=team.leads) as bar,
+            progress_bar(len(plan.tasks), "deblurring", enabled=team.leads) as bar,
             team.reporting(lambda outcome: report.add(outcome, bar)) as announce,
         ):
             bar.advance(len(plan.finished))

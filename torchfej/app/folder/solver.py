@@ -9,8 +9,9 @@ import torch
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.devices import is_out_of_memory
 from torchfej.app.folder.pieces import Findings, Piece, Restored
-from torchfej.imaging.deblur import DeblurResult, deblur
+from torchfej.imaging.deblur import deblur
 from torchfej.imaging.notes import clipping_note, defects_note
+from torchfej.imaging.result import DeblurResult
 from torchfej.imaging.tiles import DEFAULT_TILE
 
 # A CPU is fastest on batches that stay in its cache; a GPU needs large ones to be kept busy.
@@ -37,6 +38,8 @@ class Solver:
     def batch_size(self, piece: Piece) -> int:
         """Say how many pieces like this one to solve at once."""
         budget = _CPU_BATCH_PIXELS if self._device.type == "cpu" else _GPU_BATCH_PIXELS
+        if self._job.estimates_kernel:  # each has its own kernel, and so its own canvas
+            return 1
         wanted = self._job.batch_size or budget // piece.pixel_count
         return max(1, int(min(wanted, self._pixels_that_fit / piece.pixel_count)))
 
@@ -85,7 +88,7 @@ class Solver:
         with torch.no_grad():
             result = deblur(
                 images.to(self._device),
-                batch[0].weights[None].to(self._device),
+                batch[0].weights[None].to(self._device) if job.names_a_blur else None,
                 noise=job.noise,
                 prior=job.prior,
                 smoothness=job.smoothness,
@@ -97,10 +100,13 @@ class Solver:
                 gain=gain,
                 offset=offset,
                 read_noise=read_noise,
+                refine=job.refine,
                 progress=lambda share: self._progress(_files_done(batch, share)),
             )
         seconds = (time.perf_counter() - started) / len(batch)
         own = () if self._tile == job.tile else (f"tiles of {self._tile} to save memory",)
+        assert result.kernel is not None
+        kernel = result.kernel[0].cpu()
         answers = zip(
             result.x.cpu(),
             result.status,
@@ -110,7 +116,7 @@ class Solver:
             strict=True,
         )
         return [
-            Restored(image, status, noise, seconds, (*_lasting(notes, found), *own), found)
+            Restored(image, status, noise, seconds, kernel, (*_lasting(notes, found), *own), found)
             for image, status, noise, notes, found in answers
         ]
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from torchfej.app.folder.views import Views
 from torchfej.io.formats import SUFFIXES, format_of_suffix
 from torchfej.io.picture import Picture
 from torchfej.io.writing import check_writable, output_suffix
@@ -20,6 +21,8 @@ class Task:
         spare_stem: The stem to use with another suffix. `None` if the user chose the name.
         comparison: Where the before-and-after picture goes, if one is wanted.
         fingerprint: Stands for the input and the settings. `None` if no record is to be kept.
+        kernel: Where the kernel goes, if it is estimated.
+        views: Where the pictures for the report page go, if there is one.
     """
 
     source: Path
@@ -27,6 +30,8 @@ class Task:
     spare_stem: str | None
     comparison: Path | None
     fingerprint: str | None
+    kernel: Path | None = None
+    views: Views | None = None
 
     @property
     def possible_outputs(self) -> list[Path]:

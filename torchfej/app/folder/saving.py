@@ -1,0 +1,64 @@
+"""All that is written for one file: the result, its kernel and the pictures to compare."""
+
+import shutil
+from pathlib import Path
+
+from torch import Tensor
+
+from torchfej.app.folder import records
+from torchfej.app.folder.comparison import write_comparison
+from torchfej.app.folder.outcome import outcome_of
+from torchfej.app.folder.pieces import OpenFile, Restored
+from torchfej.app.folder.task import Outcome
+from torchfej.app.folder.views import write_views
+from torchfej.io.depth import Depth, with_depth
+from torchfej.io.destination import atomic_path, prepare_directory
+from torchfej.io.formats import format_of_suffix
+from torchfej.io.writing import write_image, write_picture
+
+
+def save(file: OpenFile, results: list[Restored], depth: Depth) -> Outcome:
+    """`results` are in the order of the file's pieces."""
+    task, restored = file.task, file.restored_picture()
+    written = with_depth(restored, depth)
+    if task.fingerprint:
+        for path in filter(None, (file.output, task.comparison, task.kernel)):
+            records.mark_started(path)
+    is_same_kind = depth == "same" and format_of_suffix(file.output) == file.picture.format
+    if is_same_kind and all(result.is_unchanged for result in results):
+        with atomic_path(file.output) as temporary:  # encoding it again could only lose something
+            shutil.copyfile(task.source, temporary)
+        notes = ["the file is a copy"]
+    else:
+        notes = list(write_picture(file.output, written))
+    if task.kernel:
+        notes += _write_kernels(task.kernel, results)
+    if task.comparison:
+        write_comparison(task.comparison, file.picture, restored)
+    if task.views:
+        middle = results[len(results) // 2]
+        write_views(task.views, file.picture, restored, None if middle.is_unchanged else middle.kernel)
+    outcome = outcome_of(file, results, written, notes)
+    if task.fingerprint:
+        records.mark_finished(task, file.output, outcome)
+    return outcome
+
+
+def _write_kernels(path: Path, results: list[Restored]) -> list[str]:
+    """One file, or a folder with one for each page. What was left unchanged has none."""
+    path.unlink(missing_ok=True)
+    if len(results) == 1:
+        kernels = {path: results[0]}
+    else:
+        path = path.with_suffix(".pages")
+        kernels = {path / f"{page}.png": result for page, result in enumerate(results, 1)}
+    for each, result in kernels.items():
+        each.unlink(missing_ok=True)
+        if not result.is_unchanged:
+            prepare_directory(each.parent)
+            write_image(each, _with_white_peak(result.kernel), depth=16)
+    return [] if all(result.is_unchanged for result in results) else [f"kernel saved as {path}"]
+
+
+def _with_white_peak(kernel: Tensor) -> Tensor:
+    return kernel / kernel.max()

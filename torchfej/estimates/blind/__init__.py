@@ -1,0 +1,1 @@
+"""Blind deconvolution: the kernel of a photograph from the photograph alone."""

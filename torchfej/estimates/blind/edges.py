@@ -1,0 +1,119 @@
+"""Kernels from salient edges, after Xu, Zheng and Jia (CVPR 2013).
+
+An image with few nonzero gradients has step edges where the photograph has ramps. The kernel that
+turns the one into the other is nearer to the truth than the one that the image was found with.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.fft import rfft2
+
+from torchfej.estimates.blind.fitting import fitted, near_lags
+from torchfej.estimates.blind.level import (
+    IMAGE,
+    Level,
+    gradient,
+    gradient_adjoint,
+    local_power,
+    squared,
+)
+from torchfej.estimates.blind.support import (
+    centres,
+    offsets,
+    reaches,
+    shifted,
+    unit_sum,
+    without_specks,
+)
+from torchfej.operators.fourier import power, transfer_function
+
+# Half-quadratic splitting: the coupling starts in proportion to the price of an edge, and grows.
+_FIRST_COUPLING, _GROWTH, _LAST_COUPLING = 0.016, 2.2, 10.0
+_RIDGE = 0.1
+# Bold and cautious: how significant a new tap must be, and how bright beside a typical one or the
+# brightest. The bold setting finds the faint path of a long shake, and the other resists noise.
+_SIGNIFICANCE, _OF_TYPICAL, _OF_BRIGHTEST = (1.5, 2.5), 0.1, 0.035
+
+
+class Guesses(NamedTuple):
+    """Several for one level, as a batch. Each tensor has four dimensions.
+
+    Attributes:
+        kernels: In a common window.
+        allowed: 1 inside each one's own window.
+        sharp: The images that go with them, on the canvas.
+        is_bold: Which way each is fitted.
+    """
+
+    kernels: Tensor
+    allowed: Tensor
+    sharp: Tensor
+    is_bold: Tensor
+
+
+def improved(level: Level, guesses: Guesses, price: float, steps: int) -> Guesses:
+    """``price`` is that of a nonzero gradient, in mean squared gradients of the level."""
+    stride = max(2, int(0.75 * reaches(guesses.kernels).amax(1).min()))
+    is_seen = level.is_seen * level.is_seen.roll((-1, -1), IMAGE)
+    for _ in range(steps):
+        kernels, allowed, sharp, is_bold = guesses
+        transfer, reach = transfer_function(kernels, level.sides), reaches(kernels)
+        span = (1.5 * reach.amax(1)).clamp_min(4).view(-1, 1, 1, 1)
+        data = level.linear_data(sharp, transfer)
+        slopes = gradient(data) * is_seen
+        # An edge counts by its contrast with its surroundings, so a dim part has its say too.
+        busy = local_power(squared(slopes), 2 * span, 2 * stride) / level.detail**2
+        sharp, spectrum = _sparse(level, data, transfer, price, ((busy + 0.3) / 1.3) ** 0.8)
+
+        # Texture, lamps and parts that are blurred otherwise fit badly, and are weighed down.
+        misfit = slopes - is_seen * gradient(level.filtered(spectrum * transfer))
+        misfit = local_power(squared(misfit), span, stride)
+        weight = (misfit / (misfit.mean(IMAGE, keepdim=True) + 1e-20) + 0.5).reciprocal()
+        edges = gradient(sharp) * (weight * level.inner((0.7 * reach).floor().clamp_min(1)))
+        kernels = _kernels(level, edges, slopes * weight, guesses)
+        shifts = centres(kernels).round().long()
+        kernels = unit_sum(shifted(kernels, -shifts, wraps=False) * allowed)
+        guesses = Guesses(kernels, allowed, shifted(sharp, shifts, wraps=True), is_bold)
+    return guesses
+
+
+def _sparse(
+    level: Level, data: Tensor, transfer: Tensor, price: float, local: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The image that minimises its misfit plus the price of its edges, and its spectrum."""
+    pull, gain = rfft2(data) * transfer.conj(), power(transfer)
+    sharp, prices = data, price * level.detail**2 * local
+    coupling = _FIRST_COUPLING * price
+    for _ in range(max(1, math.ceil(math.log(_LAST_COUPLING / coupling, _GROWTH)))):
+        slopes = gradient(sharp)
+        slopes *= squared(slopes).mul_(coupling).gt_(prices)
+        spectrum = pull.add(rfft2(gradient_adjoint(slopes)), alpha=coupling)
+        torch.view_as_real(spectrum).div_(gain.add(level.roughness, alpha=coupling)[..., None])
+        sharp, coupling = level.filtered(spectrum), _GROWTH * coupling
+    return sharp, spectrum
+
+
+def _kernels(level: Level, edges: Tensor, slopes: Tensor, guesses: Guesses) -> Tensor:
+    spectra = rfft2(edges)
+    energy = power(spectra).sum(1, keepdim=True)
+    balance = _balance(level, energy)
+    cross = (spectra.conj() * rfft2(slopes)).sum(1, keepdim=True)
+    significance = torch.where(guesses.is_bold, *_SIGNIFICANCE).to(edges.dtype)
+    equations = level.filtered(energy * balance), level.filtered(cross * balance)
+    kernels = unit_sum(fitted(*equations, guesses.kernels, _RIDGE, 3, significance, guesses.allowed))
+    typical = kernels.xlogy(kernels).sum(IMAGE, keepdim=True).exp()
+    brightest = kernels.amax(IMAGE, keepdim=True)
+    least = torch.where(guesses.is_bold, _OF_TYPICAL * typical, _OF_BRIGHTEST * brightest)
+    return without_specks(kernels, least)
+
+
+def _balance(level: Level, energy: Tensor) -> Tensor:
+    """Weights that even out the edges' directions, or a fence would smear the kernel along it."""
+    near = near_lags(level.filtered(energy), (9, 9))
+    taper = 1 - offsets(9, near).abs() / 5
+    smooth = transfer_function(near * taper[:, None] * taper, level.sides).real.relu()
+    smooth = smooth / (near.amax(IMAGE, keepdim=True) + 1e-20)
+    return (smooth + 0.3) ** -0.8 * (level.roughness + 0.01) ** 0.15

@@ -1,0 +1,50 @@
+"""Where in the picture a kernel holds. Undoing it where the picture is sharp would ruin that part.
+
+A blurred region has only noise in the frequencies that its kernel removes. A sharp one has detail.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.fft import rfft2
+from torch.nn import functional as F
+
+from torchfej.estimates.blind.level import Level, gradient, local_power, squared
+from torchfej.estimates.blind.support import magnified, reach_of
+from torchfej.operators.fourier import power, transfer_function
+
+_MOST_PIXELS, _STRIDE = 4_000_000, 4
+_DAMPING = 0.02
+# On a log scale from a blurred region's share of such detail, 0, to a sharp one's, 1.
+_STILL_BLURRED, _SHARP = 0.55, 0.8
+_NOISE_TAIL = 2.0
+
+
+def where_it_holds(planes: Tensor, kernel: Tensor, scale: float, noise: Tensor) -> Tensor:
+    """A coarse map, from 0 where the picture is sharp to 1. ``kernel`` is at full size."""
+    scale = min(scale, math.sqrt(_MOST_PIXELS / planes.shape[2:].numel()))
+    kernel = magnified(kernel, scale)
+    level = Level.of(planes, scale, kernel.shape[2:])
+    gain, bumps = power(transfer_function(kernel, level.sides)), level.roughness
+    stopband = _DAMPING * bumps / (gain + _DAMPING * bumps)
+    stopband = stopband * (-bumps / 2).exp()
+    data = level.pixels
+    for _ in range(2):  # the margin, and light above white, are made to agree with the kernel
+        left = level.filtered(rfft2(data) * stopband)
+        data = data - left * (1 - level.is_seen * (1 - level.saturated))
+    counts = level.inner(data.new_full((1, 2), 2)) * level.is_seen
+    width = max(8.0, 0.75 * reach_of(kernel))
+    left, whole = (
+        level.frame(local_power(squared(gradient(each)) * counts, width, _STRIDE))
+        for each in (level.filtered(rfft2(data) * stopband), level.pixels)
+    )
+    scene = (-bumps / 2).exp()
+    when_sharp = (stopband.square() * scene).mean() / scene.mean()
+    when_blurred = (stopband.square() * scene * gain).mean() / (scene * gain).mean()
+    by_chance = (_NOISE_TAIL * noise * min(1, 1.5 * scale)) ** 2 * (stopband.square() * bumps).mean()
+    share = (left - by_chance).clamp_min(1e-20) / (whole + 0.1 * level.detail**2)
+    sharpness = (share / when_blurred).log() / (when_sharp / when_blurred).log()
+    import os
+    if os.environ.get("RAW"): return sharpness[..., ::_STRIDE, ::_STRIDE]
+    return ((_SHARP - sharpness) / (_SHARP - _STILL_BLURRED)).clamp(0, 1)[..., ::_STRIDE, ::_STRIDE]

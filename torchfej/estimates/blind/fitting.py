@@ -1,0 +1,72 @@
+"""Non-negative least squares for kernels, given the spectra of the normal equations.
+
+Only lags up to twice the kernel's size matter, so the problem is tiny whatever the image's size.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.fft import irfft2, rfft2
+from torch.nn import functional as F
+
+from torchfej.estimates.blind.level import IMAGE
+from torchfej.operators.fourier import fast_size, transfer_function
+
+
+def near_lags(correlation: Tensor, sides: Sequence[int]) -> Tensor:
+    """A window of a periodic correlation, with lag zero at its centre."""
+    for axis, side in zip(IMAGE, sides, strict=True):
+        lags = torch.arange(side, device=correlation.device) - side // 2
+        correlation = correlation.index_select(axis, lags % correlation.shape[axis])
+    return correlation
+
+
+def fitted(
+    autocorrelation: Tensor,
+    correlation: Tensor,
+    start: Tensor,
+    ridge: float,
+    rounds: int,
+    significance: Tensor | None = None,
+    allowed: Tensor | None = None,
+) -> Tensor:
+    """By accelerated projected gradients. The result is not normalised.
+
+    Args:
+        autocorrelation: Of the sharp image.
+        correlation: Of the sharp image with the blurred one.
+        start: ``(n, 1, h, w)``.
+        ridge: Relative to the sharp image's energy.
+        rounds: Of ten steps each.
+        significance: A tap that has no bright neighbour must stand so many deviations above
+            chance. This is a reweighted l1 penalty, which leaves the kernel's path unbiased.
+        allowed: 0 outside each kernel's own window, and 1 inside.
+    """
+    height, width = start.shape[2:]
+    sides = [fast_size(2 * taps - 1, 2) for taps in (height, width)]
+    near = near_lags(autocorrelation, (2 * height - 1, 2 * width - 1))
+    energy = near.amax(IMAGE, keepdim=True) + 1e-20
+    hessian = transfer_function(near / energy, sides).real + ridge
+    target = near_lags(correlation, (height, width)) / energy
+    allowed = torch.ones_like(start) if allowed is None else allowed
+    pace = hessian.amax(IMAGE, keepdim=True).reciprocal()
+    decay = (1 - pace * hessian).to(rfft2(start[..., :1, :1]).dtype)
+
+    def decayed(kernels: Tensor) -> Tensor:
+        return irfft2(rfft2(kernels, sides).mul_(decay), sides)[..., :height, :width]
+
+    kernels = ahead = start
+    pull, momentum = pace * target - (1 - allowed) * 1e9, 1.0
+    for number in range(rounds):
+        if number and significance is not None:
+            slope = (target + (decayed(kernels) - kernels) / pace) * allowed
+            chance = (slope.square().sum(IMAGE, True) / allowed.sum(IMAGE, True)).sqrt() + 1e-12
+            penalty = significance * chance / (1 + F.avg_pool2d(kernels, 3, 1, 1) / chance)
+            pull, ahead, momentum = pace * (target - penalty) - (1 - allowed) * 1e9, kernels, 1.0
+        for _ in range(10):
+            before, kernels = kernels, (decayed(ahead) + pull).relu_()
+            earlier, momentum = momentum, (1 + math.sqrt(1 + 4 * momentum**2)) / 2
+            ahead = kernels.lerp(before, (1 - earlier) / momentum)
+    return kernels.where(kernels.sum(IMAGE, keepdim=True) > 0, start)

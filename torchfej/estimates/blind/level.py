@@ -1,0 +1,118 @@
+"""A photograph at one level of the pyramid, and the little image algebra that is done on it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.fft import irfft2, rfft2
+from torch.nn import functional as F
+
+from torchfej.estimates.canvas import bridged
+from torchfej.estimates.noise import MEDIAN_OF_ABS_NORMAL
+from torchfej.operators.fourier import crop, fast_size, filter_with, pad, roughness
+from torchfej.priors.network import ALIGNMENT
+
+IMAGE = (-2, -1)
+
+_LEAST_DETAIL = 1e-6
+# Saturated pixels do not bound the light, so this does, in whites.
+_BRIGHTEST = 4.0
+
+
+@dataclass(frozen=True)
+class Level:
+    """One grey image on a periodic canvas, whose margin is unobserved. White is 1.
+
+    Attributes:
+        pixels: ``(1, 1, H, W)`` light, continued smoothly over the margin.
+        is_seen: 1 where a pixel was observed, and 0 elsewhere.
+        saturated: 1 where it says only "at least".
+        margins: Before and after the frame, along each axis.
+        detail: The root mean square of the gradient.
+        roughness: The spectrum of the squared gradient.
+    """
+
+    pixels: Tensor
+    is_seen: Tensor
+    saturated: Tensor
+    margins: Sequence[tuple[int, int]]
+    detail: Tensor
+    roughness: Tensor
+
+    @classmethod
+    def of(cls, planes: Tensor, scale: float, window: Sequence[int]) -> "Level":
+        """``planes`` are brightness, saturation and gaps; ``window`` is the kernel's sides."""
+        sizes = [max(8, round(scale * side)) for side in planes.shape[2:]]
+        if tuple(sizes) != planes.shape[2:]:
+            planes = F.interpolate(planes, sizes, mode="bilinear", antialias=True)
+        grey, saturated, gaps = planes.split(1, 1)
+        pairs = zip(sizes, window, strict=True)
+        widths = [fast_size(size + 2 * taps // 3, ALIGNMENT) - size for size, taps in pairs]
+        margins = [(width // 2, width - width // 2) for width in widths]
+        detail = squared(gradient(grey))[..., :-1, :-1].mean().sqrt().clamp_min(_LEAST_DETAIL)
+        pixels, is_seen = bridged(grey, margins), pad((gaps < 0.5).to(grey.dtype), margins)
+        saturated = pad((3 * saturated).clamp_max(1), margins)
+        return cls(pixels, is_seen, saturated, margins, detail, roughness(pixels, 2))
+
+    @property
+    def sides(self) -> torch.Size:
+        return self.pixels.shape[2:]
+
+    def frame(self, canvas: Tensor) -> Tensor:
+        return crop(canvas, self.margins)
+
+    def canvas(self, frame: Tensor) -> Tensor:
+        """An image from any level, on this one."""
+        sides = self.frame(self.pixels).shape[2:]
+        return bridged(F.interpolate(frame, sides, mode="bicubic"), self.margins)
+
+    def inner(self, borders: Tensor) -> Tensor:
+        """``(n, 1, H, W)`` masks of the frame without ``(n, 2)`` borders."""
+        masks = []
+        for axis, (before, after) in enumerate(self.margins):
+            places = torch.arange(self.sides[axis], device=borders.device)
+            depth = (places - before).minimum(self.sides[axis] - after - 2 - places)
+            masks.append(depth >= borders[:, axis, None])
+        return (masks[0][:, None, :, None] & masks[1][:, None, None]).to(self.pixels.dtype)
+
+    def filtered(self, spectrum: Tensor) -> Tensor:
+        return irfft2(spectrum, self.sides)
+
+    def linear_data(self, sharp: Tensor, transfer: Tensor) -> Tensor:
+        """What a sensor with no limit and no border would have stored of ``sharp``.
+
+        This is the observation wherever it can tell, so a plain deconvolution of it will do.
+        """
+        data, blurred = self.pixels, self.filtered(rfft2(sharp.clamp(0, _BRIGHTEST)) * transfer)
+        return blurred.lerp(data.addcmul(self.saturated, (blurred - data).relu()), self.is_seen)
+
+
+def finest_noise(grey: Tensor) -> Tensor:
+    """The deviation of white noise, from the finest detail. It needs no kernel."""
+    stride = 1 + grey.shape[2] // 256
+    rows = (grey[:, :, row : row - 2 or None : stride] for row in range(3))
+    finest = (next(rows) - 2 * next(rows) + next(rows)).diff(2, dim=3).abs() / 6
+    return finest.flatten()[::3].median() / MEDIAN_OF_ABS_NORMAL
+
+
+def gradient(x: Tensor) -> Tensor:
+    """``(n, 2, H, W)`` periodic differences."""
+    return torch.cat([x.roll(-1, 2), x.roll(-1, 3)], 1).sub_(x)
+
+
+def gradient_adjoint(slopes: Tensor) -> Tensor:
+    down, right = slopes.split(1, 1)
+    return down.roll(1, 2).sub_(down).add_(right.roll(1, 3)).sub_(right)
+
+
+def squared(slopes: Tensor) -> Tensor:
+    down, right = slopes.split(1, 1)
+    return down.square().addcmul_(right, right)
+
+
+def local_power(values: Tensor, width: Tensor | float, stride: int) -> Tensor:
+    """A Gaussian mean of values that are not negative, computed at every ``stride``-th pixel."""
+    small = F.avg_pool2d(values, stride, ceil_mode=True)
+    lowpass = (-0.5 * (width / stride) ** 2 * roughness(small, 2)).clamp_min(-30).exp()
+    return F.interpolate(filter_with(small, lowpass, 2).relu_(), values.shape[2:], mode="bilinear")

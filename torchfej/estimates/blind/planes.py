@@ -1,0 +1,49 @@
+"""A photograph as the estimator sees it: one grey plane of light, its saturation and its gaps."""
+
+import torch
+from torch import Tensor
+
+from torchfej.estimates.observation import Observation
+from torchfej.estimates.windows import spread_windows
+from torchfej.operators.colour import srgb_to_light
+from torchfej.operators.spans import in_bands
+
+_BLOCK = 8
+# How much higher the steps at one place in eight must be than at the others, along both axes.
+_BLOCKINESS = 1.06
+
+
+def planes_of(seen: Observation, white: float | None) -> Tensor:
+    """``(1, 3, H, W)``. With a ``white`` the image is sRGB, and is decoded."""
+    span = seen.brightest - seen.darkest
+    channels = seen.pixels.split(1, 1)
+    # A clipped edge looks sharp, so the channels that clip least count most.
+    clipped = torch.stack([(channel > seen.white).count_nonzero() for channel in channels])
+    weights = (clipped / channels[0].numel() + 0.005) ** -2
+    weights = (weights / weights.sum()).to(span.dtype).view(-1, 1, 1)
+
+    def planes(band: Tensor) -> Tensor:
+        light = (band - seen.darkest) / span if white is None else srgb_to_light(band / white)
+        grey, saturated = ((weights * each).sum(1) for each in (light, band > seen.white))
+        return torch.stack([grey, saturated, ~grey.isfinite()], 1)
+
+    result = planes(seen.pixels) if len(channels) != 3 else in_bands(planes, seen.pixels)
+    if seen.has_gaps:
+        result[:, :1] = Observation.of(result[:, :1]).filled()
+    return result
+
+
+def blockiness(seen: Observation) -> Tensor:
+    ratios = []
+    for window in spread_windows(seen):
+        grey = window.pixels[0].mean(0)
+        for plane in (grey, grey.T):
+            steps = plane.diff(3, dim=1).abs().sqrt().nanmean(0)
+            by_place = steps[: len(steps) // _BLOCK * _BLOCK].view(-1, _BLOCK).mean(0)
+            ratios.append(by_place.max() / by_place.median())
+    return torch.stack(ratios).view(-1, 2).nanmean(0).min()
+
+
+def was_a_jpeg(seen: Observation) -> bool:
+    """Whether it has steps on a grid of eight pixels."""
+    return bool(blockiness(seen) > _BLOCKINESS)

@@ -1,0 +1,146 @@
+"""From coarse to fine. On a small copy the blur is a few pixels, and each level adds its detail.
+
+No size is given, and a level that is too coarse for the blur finds only the scene's own echoes. So
+each small level also starts afresh, and the guesses that give the sparsest images go on.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchfej.estimates.blind.edges import Guesses, improved
+from torchfej.estimates.blind.level import Level, finest_noise, gradient
+from torchfej.estimates.blind.sparsity import sparsity
+from torchfej.estimates.blind.spectrum import PowerSpectrum
+from torchfej.estimates.blind.support import in_window, likeness, magnified, reach_of
+
+LONGEST_BLUR = 150
+# A blur that is longer than this share of the shorter side leaves too little to find it by.
+_LONGEST_SHARE = 0.2
+# In a level's pixels: the longest blur on the first level, and the reach at which to stop.
+_FIRST_LENGTH, _FINEST_REACH = 10, 40
+# A larger level is cut to its most telling region: this wide, or so many reaches of the kernel.
+_REGION, _REACHES_OF_A_REGION = 400, 12
+# Up to these sides a level starts afresh, carries rival guesses, and takes more steps.
+_RESTARTS_UP_TO, _RIVALS_UP_TO, _MORE_STEPS_UP_TO = 260, 300, 245
+_RIVALS, _ALIKE = 2, 0.8
+# The price of an edge falls from the first level to the last, and rises with the noise's variance.
+_FIRST_PRICE, _LAST_PRICE, _PRICE_OF_NOISE = 0.8, 0.4, 25.0
+# Above this noise, in mean gradients, no guess is fitted boldly.
+_NOISY = 0.08
+
+
+class Guess(NamedTuple):
+    """A ``(1, 1, h, w)`` kernel and, once there is one, the sharp frame that goes with it."""
+
+    kernel: Tensor
+    sharp: Tensor | None
+    is_bold: bool
+
+
+class Found(NamedTuple):
+    """The best guess on the last level, which shows the region ``planes`` at ``scale``."""
+
+    planes: Tensor
+    scale: float
+    level: Level
+    kernel: Tensor
+    sharp: Tensor
+
+
+def search(planes: Tensor, start: Tensor | None = None) -> Found:
+    """``planes`` are as for `Level.of`. ``start`` is a guess at full size."""
+    longest = min(LONGEST_BLUR, _LONGEST_SHARE * min(planes.shape[2:]))
+    if start is not None:
+        longest = 2 * reach_of(start) + _FIRST_LENGTH / 2
+    coarsest = max(0, round(2 * math.log2(longest / _FIRST_LENGTH)))
+    noise = float(finest_noise(planes[:, :1]))
+    guesses, last_scale = [] if start is None else [Guess(start, None, False)], 1.0
+    for number in range(coarsest, -1, -1):
+        scale = 2 ** (-number / 2)
+        if guesses and guesses[0].sharp is not None:
+            side = max(_REGION, _REACHES_OF_A_REGION * reach_of(guesses[0].kernel)) / scale
+            planes, guesses = _most_telling(planes, guesses, side**2)
+        side = scale * math.sqrt(planes.shape[2:].numel())
+        guesses = [
+            each._replace(kernel=magnified(each.kernel, scale / last_scale, 0.7 * longest * scale))
+            for each in (_rivals(guesses) if side < _RIVALS_UP_TO else guesses[:1])
+        ]
+        guesses += [_fresh(planes, 15, is_bold=True)] if number == coarsest else []
+        if side < _RESTARTS_UP_TO or number == coarsest:
+            guesses.append(_fresh(planes, 13, is_bold=False))
+        window = [max(each.kernel.shape[axis] for each in guesses) for axis in (2, 3)]
+        level, last_scale = Level.of(planes, scale, window), scale
+        price = _LAST_PRICE * (_FIRST_PRICE / _LAST_PRICE) ** (number / max(coarsest, 1))
+        # Reducing averages the noise away.
+        own_noise = noise * min(1, 1.5 * scale) / float(level.detail)
+        steps = 7 if side < _MORE_STEPS_UP_TO else 4
+        guesses = _ranked(level, guesses, window, price, own_noise, steps)
+        if reach_of(guesses[0].kernel) > _FINEST_REACH:  # finer levels add little, and cost most
+            break
+    kernel, sharp, _ = guesses[0]
+    assert sharp is not None
+    return Found(planes, scale, level, kernel, level.canvas(sharp))
+
+
+def _ranked(
+    level: Level, guesses: list[Guess], window: list[int], price: float, noise: float, steps: int
+) -> list[Guess]:
+    """After their steps on this level, the best first."""
+    is_bold = [each.is_bold and noise < _NOISY for each in guesses]
+    batch = Guesses(
+        torch.cat([in_window(each.kernel, window) for each in guesses]),
+        torch.cat([in_window(torch.ones_like(each.kernel), window) for each in guesses]),
+        torch.cat([level.pixels if g.sharp is None else level.canvas(g.sharp) for g in guesses]),
+        torch.tensor(is_bold, device=level.pixels.device).view(-1, 1, 1, 1),
+    )
+    batch = improved(level, batch, price + _PRICE_OF_NOISE * noise**2, steps)
+    order = [0]
+    if len(guesses) > 1:
+        reach = min(max(32, *window), min(level.sides) // 3)
+        misfit = PowerSpectrum(level, reach).misfit(batch.kernels)
+        merit = sparsity(level, batch.kernels, noise, only_phase=True) - misfit
+        order = merit.argsort(descending=True).tolist()
+    return [
+        Guess(batch.kernels[None, row], level.frame(batch.sharp[None, row]), guesses[row].is_bold)
+        for row in order
+    ]
+
+
+def _fresh(like: Tensor, side: int, is_bold: bool) -> Guess:
+    tent = like.new_tensor([0.25, 0.5, 0.25])
+    return Guess(in_window(tent.outer(tent)[None, None], (side, side)), None, is_bold)
+
+
+def _rivals(guesses: list[Guess]) -> list[Guess]:
+    """The best that differ. The bold one stays too: a long path pays off only when it is whole."""
+    distinct = [
+        guess
+        for rank, guess in enumerate(guesses)
+        if all(likeness(guess.kernel, better.kernel) < _ALIKE for better in guesses[:rank])
+    ]
+    return distinct[:_RIVALS] + [guess for guess in distinct[_RIVALS:] if guess.is_bold]
+
+
+def _most_telling(planes: Tensor, guesses: list[Guess], area: float) -> tuple[Tensor, list[Guess]]:
+    """Cut to the region with the most unsaturated edges in both directions."""
+    share, sharp = area / planes.shape[2:].numel(), guesses[0].sharp
+    if share > 0.9 or sharp is None:
+        return planes, guesses
+    sizes, side = sharp.shape[2:], math.sqrt(share * sharp.numel())
+    sides = [round(min(size, side**2 / min(side, *sizes))) for size in sizes]
+    is_doubtful = F.max_pool2d(F.interpolate(planes[:, 1:], sizes).amax(1, True), 5, 1, 2)
+    edges = (gradient(sharp).abs() * (1 - 0.8 * is_doubtful))[..., :-1, :-1]
+    totals = F.pad(edges, (2, 0, 2, 0))
+    for axis, length in zip((2, 3), sides, strict=True):
+        totals, places = totals.cumsum(axis), totals.shape[axis] - length
+        totals = totals.narrow(axis, length, places) - totals.narrow(axis, 0, places)
+    corner = divmod(int(totals.prod(1).argmax()), totals.shape[3])
+    small = [slice(first, first + length) for first, length in zip(corner, sides, strict=True)]
+    zooms = (full / size for full, size in zip(planes.shape[2:], sizes, strict=True))
+    large = [slice(round(z * s.start), round(z * s.stop)) for z, s in zip(zooms, small, strict=True)]
+    cut = [g if g.sharp is None else g._replace(sharp=g.sharp[:, :, *small]) for g in guesses]
+    return planes[:, :, *large], cut

@@ -1,0 +1,74 @@
+"""Whether a kernel explains the photograph's power spectrum, in which it leaves its zeros.
+
+The scene's own spectrum is taken to be a power law with a few lobes, and the noise's to be smooth.
+This is a second opinion, since the kernel was found from edges. It also gives a disk's radius.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.fft import fftfreq, ifftshift, irfft2, rfft2, rfftfreq
+
+from torchfej.estimates.blind.fitting import near_lags
+from torchfej.estimates.blind.level import IMAGE, Level, local_power
+from torchfej.estimates.blind.support import offsets
+from torchfej.operators.fourier import power, roughness, transfer_function
+
+# In cycles a pixel. Below lies the composition, and above only noise.
+_LOWEST, _HIGHEST = 0.025, 0.35
+# For the scene's level, slope and four lobes, and the noise's level and slope: the usual values,
+# and the price of a squared departure from them. The levels are free.
+_USUAL, _PRICES = (0, -0.1, 0, 0, 0, 0, 0, 0), (1e-5, 0.3, 1e-3, 1e-3, 1e-3, 1e-3, 1e-5, 3e-3)
+_SCENE_TERMS, _STEPS = 6, 8
+
+
+class PowerSpectrum:
+    """Blackman and Tukey's estimate for the gradient, from lags up to ``reach``."""
+
+    def __init__(self, level: Level, reach: int) -> None:
+        self.sides = (2 * reach, 2 * reach)
+        lags = ifftshift(offsets(2 * reach, level.pixels)).abs() / reach
+        bohman = (1 - lags) * (math.pi * lags).cos() + (math.pi * lags).sin() / math.pi
+        self.taper = bohman.outer(bohman)
+        down, right = (f(2 * reach, device=lags.device).to(lags) for f in (fftfreq, rfftfreq))
+        frequency, angle = down[:, None].hypot(right), down[:, None].atan2(right)
+        self.in_band = (frequency > _LOWEST) & (frequency < _HIGHEST)
+        weights = 1 / (frequency[self.in_band] + 0.05)
+        self.weights, self.bumps = weights / weights.sum(), roughness(self.taper, 2)[self.in_band]
+        lobes = [wave(n * angle[self.in_band]) for n in (2, 4) for wave in (torch.cos, torch.sin)]
+        one = torch.ones_like(weights)
+        self.terms = torch.stack([one, (self.bumps + 0.01).log(), *lobes, one, self.bumps / 4], 1)
+        near = near_lags(level.filtered(power(rfft2(_evened(level, reach / 3)))), self.sides)
+        self.observed = self._smoothed(ifftshift(near, IMAGE) / (near.max() + 1e-20))[0]
+
+    def misfit(self, kernels: Tensor) -> Tensor:
+        """``(n,)``: the mean squared error of the log spectrum, after Gauss-Newton steps."""
+        gain = self._smoothed(irfft2(power(transfer_function(kernels, self.sides)), self.sides))
+        usual, prices = gain.new_tensor(_USUAL).repeat(len(gain), 1), gain.new_tensor(_PRICES)
+        usual[:, 0] = ((self.observed @ self.weights) / (gain @ self.weights)).log()
+        usual[:, _SCENE_TERMS] = (self.observed / self.bumps).quantile(0.1).log()
+        values, is_scene = usual, torch.arange(len(prices), device=gain.device) < _SCENE_TERMS
+        for _ in range(_STEPS + 1):
+            scene = gain * ((values * is_scene) @ self.terms.T).exp()
+            total = scene + self.bumps * ((values * ~is_scene) @ self.terms.T).exp()
+            errors, share = (self.observed / total).log(), (scene / total)[..., None]
+            cost = errors.square() @ self.weights + (values - usual).square() @ prices
+            slopes = self.terms * share.where(is_scene, 1 - share)
+            weighted = (slopes * self.weights[:, None]).mT
+            pull = (weighted @ errors[..., None])[..., 0] - prices * (values - usual)
+            change = torch.linalg.solve_ex(weighted @ slopes + prices.diag(), pull)[0]
+            values = values + change.clamp(-1.5, 1.5)
+        return cost.nan_to_num(math.inf)
+
+    def _smoothed(self, autocorrelation: Tensor) -> Tensor:
+        return rfft2(autocorrelation * self.taper).real[:, 0, self.in_band].clamp_min(1e-6)
+
+
+def _evened(level: Level, width: float) -> Tensor:
+    """The gradient over its local size, or a few strong edges would make the whole spectrum."""
+    slopes = level.filtered(rfft2(level.pixels) * level.roughness.sqrt())
+    counts = level.inner(slopes.new_full((1, 2), 3)) * level.is_seen * (1 - level.saturated)
+    total, count = local_power(torch.cat([slopes.square() * counts, counts]), width, 4).split(1)
+    energy = total / (count + 1e-3)
+    return slopes * counts / (energy + 0.5 * (energy * counts).mean() + 1e-20).sqrt()

@@ -1,0 +1,110 @@
+"""Where the taps of ``(n, 1, h, w)`` kernels lie: their reach, centre and connected parts."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchfej.estimates.blind.level import IMAGE
+from torchfej.operators.fourier import transfer_function
+
+# Around a kernel in its window, so that it can grow.
+_ROOM, _LEAST_REACH = 3, 5
+# A connected part with less of the light is a speck.
+_SPECK = 0.015
+
+
+def offsets(taps: int, like: Tensor) -> Tensor:
+    return torch.arange(taps, dtype=like.dtype, device=like.device) - taps // 2
+
+
+def unit_sum(kernels: Tensor) -> Tensor:
+    return kernels / kernels.sum(IMAGE, keepdim=True).clamp_min(1e-12)
+
+
+def reaches(kernels: Tensor) -> Tensor:
+    """``(n, 2)``: how far the taps lie from the centre, along each axis."""
+    is_lit = kernels[:, 0] > 0
+    distances = (is_lit.any(3 - a) * offsets(is_lit.shape[a], kernels).abs() for a in (1, 2))
+    return torch.stack([each.amax(1) for each in distances], 1)
+
+
+def reach_of(kernel: Tensor) -> int:
+    return int(reaches(kernel).max())
+
+
+def centres(kernels: Tensor) -> Tensor:
+    """``(n, 2)`` centres of mass."""
+    sums = (kernels[:, 0].sum(3 - axis) for axis in (1, 2))
+    return torch.stack([each @ offsets(each.shape[1], kernels) for each in sums], 1)
+
+
+def shifted(values: Tensor, shifts: Tensor, wraps: bool) -> Tensor:
+    """Each of ``(n, 1, H, W)`` by its own whole ``(n, 2)`` shift."""
+    for axis, shift in zip((2, 3), shifts.unbind(1), strict=True):
+        size, shape = values.shape[axis], [len(values), 1, 1, 1]
+        shape[axis] = size
+        places = (torch.arange(size, device=values.device) - shift[:, None]).view(shape)
+        values = values.gather(axis, (places % size).expand_as(values))
+        values = values if wraps else values * (places == places % size)
+    return values
+
+
+def in_window(kernel: Tensor, window: Sequence[int]) -> Tensor:
+    """Padded or cropped about its centre."""
+    rows, columns = (side // 2 - taps // 2 for side, taps in zip(window, kernel.shape[2:], strict=True))
+    after = window[0] - kernel.shape[2] - rows, window[1] - kernel.shape[3] - columns
+    return F.pad(kernel, (columns, after[1], rows, after[0]))
+
+
+def tight(kernel: Tensor) -> Tensor:
+    return in_window(kernel, [2 * int(reach) + 1 for reach in reaches(kernel)[0].tolist()])
+
+
+def magnified(kernel: Tensor, zoom: float, farthest: float = math.inf) -> Tensor:
+    """About its centre, in a window with room to grow in any direction."""
+    extents = [math.ceil(min(zoom * reach, farthest)) for reach in reaches(kernel)[0].tolist()]
+    extents = [max(extent, max(extents) // 2) for extent in extents]
+    window = [2 * max(_LEAST_REACH, extent + extent // 8 + _ROOM) + 1 for extent in extents]
+    shares = []
+    for taps, side in zip(kernel.shape[2:], window, strict=True):
+        distance = (offsets(side, kernel)[:, None] - zoom * offsets(taps, kernel)).abs()
+        shares.append(_cubic(distance / zoom) if zoom > 1 else (1 - distance).relu())
+    return unit_sum((shares[0] @ kernel @ shares[1].T).relu())
+
+
+def _cubic(distance: Tensor) -> Tensor:
+    """Keys' interpolation, which keeps a thin path thin."""
+    near = (1.25 * distance - 2.25) * distance.square() + 1
+    far = -0.75 * (distance - 1) * (distance - 2).square()
+    return near.where(distance < 1, far.where(distance < 2, 0))
+
+
+def without_specks(kernels: Tensor, least: Tensor, keeps_fringe: bool = False) -> Tensor:
+    """The connected parts above ``least`` that hold some light, perhaps with a pixel around them."""
+    is_lit = (kernels > least).to(kernels.dtype)
+    labels = torch.arange(1, kernels.numel() + 1, device=kernels.device).view_as(kernels) * is_lit
+    while True:  # each part takes its highest label
+        before = labels
+        for _ in range(6):
+            labels = _dilated(labels).mul_(is_lit)
+        if torch.equal(labels, before):
+            break
+    places, light = labels.long(), unit_sum(kernels * is_lit)
+    totals = light.new_zeros(kernels.numel() + 1).index_add_(0, places.flatten(), light.flatten())
+    shares = totals[places]
+    keep = is_lit * (shares >= shares.amax(IMAGE, keepdim=True).clamp_max(_SPECK))
+    return unit_sum(kernels * (_dilated(keep) if keeps_fringe else keep))
+
+
+def _dilated(values: Tensor) -> Tensor:
+    return F.max_pool2d(values, 3, 1, 1)
+
+
+def likeness(first: Tensor, second: Tensor) -> float:
+    """Bhattacharyya's coefficient of two kernels at their best shift: 1 if they are equal."""
+    sides = [2 * max(pair) for pair in zip(first.shape[2:], second.shape[2:], strict=True)]
+    one, other = (transfer_function(kernel.sqrt(), sides) for kernel in (first, second))
+    return float(torch.fft.irfft2(one * other.conj(), sides).max())
