@@ -8,8 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchfej.engine.result import Status
-from torchfej.estimates.blind.identify import Identified, identify
-from torchfej.estimates.blind.judgement import Verdict
+from torchfej.estimates.blind.identify import Identified, Verdict, identify
 from torchfej.estimates.sensor import Stated
 from torchfej.imaging.certificate import worst_of
 from torchfej.imaging.notes import ALREADY_SHARP, NOT_IDENTIFIED, kept_note, kernel_note

@@ -4,8 +4,7 @@ import warnings
 
 from torch import Tensor
 
-from torchfej.estimates.blind.identify import identify
-from torchfej.estimates.blind.judgement import Verdict
+from torchfej.estimates.blind.identify import Verdict, identify
 from torchfej.estimates.kernel_geometry import stacked
 from torchfej.estimates.sensor import Light
 from torchfej.imaging.arguments import as_batch, as_float, require_flat, stated_sensor

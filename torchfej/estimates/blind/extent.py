@@ -45,6 +45,4 @@ def where_it_holds(planes: Tensor, kernel: Tensor, scale: float, noise: Tensor) 
     by_chance = (_NOISE_TAIL * noise * min(1, 1.5 * scale)) ** 2 * (stopband.square() * bumps).mean()
     share = (left - by_chance).clamp_min(1e-20) / (whole + 0.1 * level.detail**2)
     sharpness = (share / when_blurred).log() / (when_sharp / when_blurred).log()
-    import os
-    if os.environ.get("RAW"): return sharpness[..., ::_STRIDE, ::_STRIDE]
     return ((_SHARP - sharpness) / (_SHARP - _STILL_BLURRED)).clamp(0, 1)[..., ::_STRIDE, ::_STRIDE]

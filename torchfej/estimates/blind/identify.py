@@ -5,32 +5,35 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
-from torchfej.estimates.blind.defocus import disk_instead
+from torchfej.estimates.blind.crispness import Crispness
 from torchfej.estimates.blind.extent import where_it_holds
-from torchfej.estimates.blind.judgement import Verdict, judged
-from torchfej.estimates.blind.level import Level, gradient, squared
-from torchfej.estimates.blind.planes import planes_of, was_a_jpeg
+from torchfej.estimates.blind.judgement import Judged
+from torchfej.estimates.blind.level import gradient, squared
+from torchfej.estimates.blind.planes import planes_of, was_a_jpeg, without
 from torchfej.estimates.blind.polish import polished
 from torchfej.estimates.blind.search import Found, search
-from torchfej.estimates.blind.spectrum import PowerSpectrum
-from torchfej.estimates.blind.support import (
-    centres,
-    in_window,
-    magnified,
-    reach_of,
-    shifted,
-    tight,
-    unit_sum,
-)
+from torchfej.estimates.blind.support import magnified, placed_like, tight, unit_sum
 from torchfej.estimates.observation import Observation
 from torchfej.estimates.reading import may_be_srgb, read_curve, read_sensor
 from torchfej.estimates.sensor import Light, Stated
 from torchfej.operators.tensors import is_true
+from torchfej.priors.scale import contrast_of
 
 _LEAST_SIDE = 48
-# An estimate's error acts like noise of this share of the sharp image's mean gradient.
-_KERNEL_ERROR = 0.05
+# Limits on the doubt of a `Judged`. A picture with sharp parts needs the stronger evidence.
+_CONVINCING, _PLAUSIBLE = 0.4, 0.62
+# Shares of a picture's edges that are crisp.
+_SOME, _MANY, _NEARLY_ALL = 0.15, 0.35, 0.9
+# For each unit of doubt, a kernel's error acts like noise of this share of the mean gradient.
+_ERROR_OF_DOUBT = 0.4
+
+
+class Verdict(enum.Enum):
+    BLURRED = enum.auto()
+    SHARP = enum.auto()
+    UNIDENTIFIED = enum.auto()
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Identified:
     Attributes:
         kernel: ``(1, 1, h, w)``.
         light: As stated, or as found along with the kernel.
-        error: The noise that the kernel's own error amounts to, over the image's deviation.
+        error: The noise that the kernel's own error amounts to, over the image's contrast.
         holds: If some part is sharp: a coarse map that is 0 there and 1 elsewhere.
     """
 
@@ -59,29 +62,52 @@ def identify(image: Tensor, stated: Stated, guess: Tensor | None = None) -> Iden
         return Identified(Verdict.BLURRED, point, stated.light)
     if min(image.shape[2:]) < _LEAST_SIDE or not is_true(seen.brightest > seen.darkest):
         return Identified(Verdict.UNIDENTIFIED, point, stated.light)
+    light, crispness = _likely_light(seen, stated), Crispness.of(planes_of(seen, None))
+    if crispness.share > _NEARLY_ALL:
+        return Identified(Verdict.SHARP, point, light)
+
     guess = None if guess is None else unit_sum(guess.detach().relu())
-    light = _likely_light(seen, stated)
     planes = planes_of(seen, stated.white if light == "srgb" else None)
-    found = search(planes, guess)
-    level, kernel = found.level, found.kernel
-    spectrum = PowerSpectrum(level, max(32, 2 * reach_of(kernel)))
-    verdict = judged(found, spectrum)
-    if verdict is not Verdict.BLURRED:
-        return Identified(verdict, point, light)
-    if light == "auto":
-        light = "srgb" if is_true(read_curve(seen, _at_full_size(kernel, found), stated)) else "linear"
-    noise = read_sensor(level.frame(level.pixels), kernel, Stated()).noise[0]
-    sharp = found.sharp
+    best, spared = Judged.of(search(planes, guess)), None
+    if crispness.share > _MANY and best.doubt > _CONVINCING:  # the sharp parts may have misled it
+        spared = crispness.regions()
+        best = Judged.of(search(without(planes, spared), guess))
+        if best.doubt > _CONVINCING or not best.is_motion:  # depth of field is not a fault
+            return Identified(Verdict.SHARP, point, light)
     import os
-    if (disk := disk_instead(spectrum, kernel)) is not None:
-        kernel = disk
-    elif not os.environ.get("NOPOLISH"):
-        kernel, sharp = polished(level, magnified(kernel, 1), sharp, noise)
+    if os.environ.get("V"): print(f"crisp {crispness.share:.2f} doubt {best.doubt:.2f}",end=" ")
+    if best.doubt > _PLAUSIBLE:
+        is_sharp = best.is_slight or crispness.share > _SOME
+        return Identified(Verdict.SHARP if is_sharp else Verdict.UNIDENTIFIED, point, light)
+
+    if light == "auto":
+        light = "linear"
+        # The kernel has been fitted to stored values, so sRGB must also prove itself on its own.
+        if is_true(read_curve(seen, _at_full_size(best.found.kernel, best.found), stated)):
+            decoded = planes_of(seen, stated.white)
+            other = Judged.of(search(without(decoded, spared), guess))
+            if other.doubt < best.doubt:
+                light, planes, best = "srgb", decoded, other
+    kernel, error, holds = _finished(best, planes, spared)
+    kernel = placed_like(kernel, point if guess is None else guess)
+    return Identified(Verdict.BLURRED, kernel, light, error, holds if holds.min() < 0.5 else None)
+
+
+def _finished(best: Judged, planes: Tensor, spared: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """The kernel at full size, its error, and where it holds."""
+    found = best.found
+    level, sharp, kernel = found.level, found.sharp, best.disk
+    frame = level.frame(level.pixels)
+    noise = read_sensor(frame, found.kernel, Stated()).noise[0]
+    if kernel is None:
+        kernel, sharp = polished(level, magnified(found.kernel, 1), sharp, noise)
     kernel = _at_full_size(kernel, found)
     holds = where_it_holds(planes, kernel, found.scale, noise)
-    error = _KERNEL_ERROR * level.frame(squared(gradient(sharp))).mean().sqrt() / (4 * level.frame(level.pixels).std())
-    kernel = _placed(kernel, point if guess is None else guess)
-    return Identified(verdict, kernel, light, error, holds if holds.min() < 0.5 else None)
+    if spared is not None:
+        holds = holds.minimum(1 - F.interpolate(spared, holds.shape[2:], mode="bilinear"))
+    slope = level.frame(squared(gradient(sharp))).mean().sqrt()
+    contrast = contrast_of(frame, *frame.flatten(1).aminmax(dim=1))
+    return kernel, _ERROR_OF_DOUBT * best.doubt * slope / contrast, holds
 
 
 def _likely_light(seen: Observation, stated: Stated) -> Light:
@@ -95,10 +121,3 @@ def _likely_light(seen: Observation, stated: Stated) -> Light:
 
 def _at_full_size(kernel: Tensor, found: Found) -> Tensor:
     return tight(kernel if found.scale == 1 else magnified(kernel, 1 / found.scale))
-
-
-def _placed(kernel: Tensor, like: Tensor) -> Tensor:
-    """In the least window that holds it, with its centre of mass where that of ``like`` is."""
-    shift = (centres(like) - centres(kernel)).round().long()
-    room = [taps + 2 * abs(each) for taps, each in zip(kernel.shape[2:], shift[0].tolist(), strict=True)]
-    return tight(shifted(in_window(kernel, room), shift, wraps=False))

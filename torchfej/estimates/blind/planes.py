@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torchfej.estimates.observation import Observation
 from torchfej.estimates.windows import spread_windows
@@ -10,7 +11,7 @@ from torchfej.operators.spans import in_bands
 
 _BLOCK = 8
 # How much higher the steps at one place in eight must be than at the others, along both axes.
-_BLOCKINESS = 1.06
+_BLOCKINESS = 1.035
 
 
 def planes_of(seen: Observation, white: float | None) -> Tensor:
@@ -33,7 +34,16 @@ def planes_of(seen: Observation, white: float | None) -> Tensor:
     return result
 
 
-def blockiness(seen: Observation) -> Tensor:
+def without(planes: Tensor, regions: Tensor | None) -> Tensor:
+    """With gaps where a coarse map is over a half."""
+    if regions is None:
+        return planes
+    gaps = F.interpolate(regions, planes.shape[2:], mode="bilinear") > 0.5
+    return torch.cat([planes[:, :2], planes[:, 2:].masked_fill(gaps, 1)], 1)
+
+
+def was_a_jpeg(seen: Observation) -> bool:
+    """Whether it has steps on a grid of eight pixels."""
     ratios = []
     for window in spread_windows(seen):
         grey = window.pixels[0].mean(0)
@@ -41,9 +51,4 @@ def blockiness(seen: Observation) -> Tensor:
             steps = plane.diff(3, dim=1).abs().sqrt().nanmean(0)
             by_place = steps[: len(steps) // _BLOCK * _BLOCK].view(-1, _BLOCK).mean(0)
             ratios.append(by_place.max() / by_place.median())
-    return torch.stack(ratios).view(-1, 2).nanmean(0).min()
-
-
-def was_a_jpeg(seen: Observation) -> bool:
-    """Whether it has steps on a grid of eight pixels."""
-    return bool(blockiness(seen) > _BLOCKINESS)
+    return bool(torch.stack(ratios).view(-1, 2).nanmean(0).min() > _BLOCKINESS)

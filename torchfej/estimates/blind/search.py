@@ -102,7 +102,7 @@ def _ranked(
     if len(guesses) > 1:
         reach = min(max(32, *window), min(level.sides) // 3)
         misfit = PowerSpectrum(level, reach).misfit(batch.kernels)
-        merit = sparsity(level, batch.kernels, noise, only_phase=True) - misfit
+        merit = sparsity(level, batch.kernels, noise) - misfit
         order = merit.argsort(descending=True).tolist()
     return [
         Guess(batch.kernels[None, row], level.frame(batch.sharp[None, row]), guesses[row].is_bold)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.fft import rfft2
 
 from torchfej.estimates.blind.level import IMAGE, Level, gradient, squared
+from torchfej.estimates.blind.support import unit_sum
 from torchfej.operators.fourier import power, transfer_function
 
 # The weight of the squared gradient in the Wiener filter, and what noise adds to it.
@@ -16,17 +17,18 @@ _DAMPING, _DAMPING_OF_NOISE = 0.05, 5.0
 _FLAT = 0.03
 
 
-def sparsity(level: Level, kernels: Tensor, noise: float, only_phase: bool = False) -> Tensor:
+def sparsity(level: Level, kernels: Tensor, noise: float) -> Tensor:
     """``(n,)``: the log of the arithmetic over the geometric mean of the squared gradient.
 
-    ``noise`` is in mean gradients. With ``only_phase`` the frequencies that a kernel removes are
-    kept, so that one cannot score by smoothing alone.
+    ``noise`` is in mean gradients. The frequencies that a kernel removes are kept, so that it
+    cannot score by smoothing alone.
     """
     transfer = transfer_function(kernels, level.sides)
     gain = power(transfer)
     divisor = gain + (_DAMPING + _DAMPING_OF_NOISE * noise**2) * level.roughness
     data = rfft2(level.filtered(rfft2(level.pixels) * (gain / divisor)).lerp(level.pixels, level.is_seen))
-    divisor = ((gain + 1e-6) * divisor).sqrt() if only_phase else divisor
-    sharp = level.filtered(data * transfer.conj() / divisor)
-    energy = level.frame(squared(gradient(sharp)))[..., 2:-2, 2:-2]
-    return -(energy / (energy.mean(IMAGE, keepdim=True) + 1e-20) + _FLAT).log().mean((1, 2, 3))
+    sharp = level.filtered(data * transfer.conj() / ((gain + 1e-6) * divisor).sqrt())
+    weights = unit_sum(level.inner(sharp.new_full((1, 2), 2)) * level.is_seen)
+    energy = squared(gradient(sharp))
+    mean = (energy * weights).sum(IMAGE, keepdim=True) + 1e-20
+    return -((energy / mean + _FLAT).log() * weights).sum((1, 2, 3))

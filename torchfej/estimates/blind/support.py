@@ -63,6 +63,14 @@ def tight(kernel: Tensor) -> Tensor:
     return in_window(kernel, [2 * int(reach) + 1 for reach in reaches(kernel)[0].tolist()])
 
 
+def placed_like(kernel: Tensor, other: Tensor) -> Tensor:
+    """In the least window that holds it, with its centre of mass where the other's is."""
+    shift = (centres(other) - centres(kernel)).round().long()
+    pairs = zip(kernel.shape[2:], shift[0].tolist(), strict=True)
+    roomy = in_window(kernel, [taps + 2 * abs(distance) for taps, distance in pairs])
+    return tight(shifted(roomy, shift, wraps=False))
+
+
 def magnified(kernel: Tensor, zoom: float, farthest: float = math.inf) -> Tensor:
     """About its centre, in a window with room to grow in any direction."""
     extents = [math.ceil(min(zoom * reach, farthest)) for reach in reaches(kernel)[0].tolist()]

@@ -1,0 +1,83 @@
+"""Where a photograph is sharp already, whatever the kernel: its edges are steep in all directions."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchfej.estimates.blind.level import finest_noise
+from torchfej.operators.fourier import filter_with, pad, roughness
+from torchfej.operators.spans import spans
+
+_CELL, _BAND = 8, 512
+_DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
+# A steep edge loses this factor of its squared gradient to a Gaussian of so many pixels.
+_STEEP, _SMOOTHING = 3.5, 1.5
+_NEAR, _FAR = 10.0, 24.0  # pixels
+_MOST_COLOURED = 2.5
+
+
+class Crispness(NamedTuple):
+    """``(1, 1, h, w)`` masks, with a value for each cell of a few pixels.
+
+    Attributes:
+        has_edges: Whether there is enough above the noise to tell.
+        is_crisp: Whether those edges are steep.
+    """
+
+    has_edges: Tensor
+    is_crisp: Tensor
+
+    @classmethod
+    def of(cls, planes: Tensor) -> "Crispness":
+        """``planes`` are as for a `Level`."""
+        bands = []
+        for band in spans(planes.shape[2], _BAND, _CELL, _CELL):
+            kept = band.keep_within
+            rows = slice(kept.start // _CELL, math.ceil(kept.stop / _CELL))
+            bands.append(_energies(planes[:, :, band.read])[:, :, rows])
+        fine, smooth = _around(torch.cat(bands, 2), _NEAR).chunk(2, 1)
+        # JPEG empties the finest detail, so the calmest cells tell its noise better.
+        calm = fine.amin(1).flatten().kthvalue(1 + fine[0, 0].numel() // 5).values
+        noise = calm.minimum(2 * (_MOST_COLOURED * finest_noise(planes[:, :1])) ** 2) * 1.5
+        least = smooth.amin(1, keepdim=True)
+        has_edges = least > 0.3 * noise + 0.25 * least.mean()
+        return cls(has_edges, has_edges & (fine - noise > _STEEP * smooth).all(1, keepdim=True))
+
+    @property
+    def share(self) -> float:
+        """Of the cells with edges, that which is crisp."""
+        return float(self.is_crisp.sum() / self.has_edges.sum().clamp_min(1))
+
+    def regions(self) -> Tensor:
+        """A soft mask: 1 where many of the edges around are crisp, and so the calm between too."""
+        crisp, edges = _around(torch.cat([self.is_crisp, self.has_edges], 1).float(), _FAR).chunk(2, 1)
+        return (5 * crisp / (edges + 0.01) - 1).clamp(0, 1)
+
+
+def _around(cells: Tensor, pixels: float) -> Tensor:
+    margin = math.ceil(3 * pixels / _CELL)
+    cells = pad(cells, [(0, margin)] * 2)
+    lowpass = (-0.5 * (pixels / _CELL) ** 2 * roughness(cells, 2)).exp()
+    return filter_with(cells, lowpass, 2)[..., :-margin, :-margin].relu()
+
+
+def _energies(planes: Tensor) -> Tensor:
+    """For each direction the mean squared difference in each cell, as it is and after smoothing."""
+    grey = planes[:, :1]
+    taps = (-0.5 * (torch.arange(-4, 5).to(grey) / _SMOOTHING) ** 2).softmax(0)
+    smooth = F.pad(grey, (4, 4, 4, 4), "replicate")
+    for axis in (2, 3):
+        shifts = (tap * smooth.narrow(axis, at, grey.shape[axis]) for at, tap in enumerate(taps))
+        smooth = sum(shifts, grey.new_zeros(()))
+    both = torch.cat([grey, smooth], 1)
+    # The rim of a clipped highlight is steep however blurred the picture is.
+    counts = 1 - F.max_pool2d(planes[:, 1:].amax(1, keepdim=True), 3, 1, 1).gt(0.3).to(grey.dtype)
+    padded, (height, width) = F.pad(both, (1, 1, 1, 1), "replicate"), grey.shape[2:]
+    cells = []
+    for down, right in _DIRECTIONS:
+        moved = padded[..., 1 + down : 1 + down + height, 1 + right : 1 + right + width]
+        cells.append(F.avg_pool2d((moved - both).square_().mul_(counts), _CELL, ceil_mode=True))
+    return torch.stack(cells, 2).flatten(1, 2)
