@@ -11,7 +11,7 @@ from torch.nn import functional as F
 from torchfej.estimates.observation import Observation
 from torchfej.operators.blur import Blur, kernel_reach
 from torchfej.operators.fourier import crop, fast_size, last, pad
-from torchfej.operators.tensors import spread
+from torchfej.operators.tensors import root, spread
 from torchfej.priors.choice import Propose
 from torchfej.priors.network import ALIGNMENT
 from torchfej.priors.restore import propose_from
@@ -128,6 +128,19 @@ class Canvas:
 
     def restored(self, propose: Propose) -> Tensor:
         return propose_from(self.sets(), self.start, self.observation.contrast, propose)
+
+    def with_residual(self, x: Tensor, share: Tensor) -> Tensor:
+        """``x`` and a ``(B,)`` share of what it leaves unexplained, added on the even scale.
+
+        Under a wrong kernel that is fine texture, not noise. It comes back as blurred as it was.
+        """
+        blurred = self.blur(x)
+        seen, share = blurred.maximum(self.lower).minimum(self.upper), spread(share, x)
+        if self.origin is None:
+            return x.addcmul(share, seen - blurred)
+        origin = spread(self.origin, x)
+        x, seen, blurred = (root((each - origin).relu()) for each in (x, seen, blurred))
+        return origin + x.addcmul(share, seen - blurred).relu().square()
 
     def continued(self, values: Tensor) -> Tensor:
         """Values for the frame, with those at its border repeated over the margin."""

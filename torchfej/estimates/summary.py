@@ -9,7 +9,7 @@ from torchfej.estimates.sensor import Sensor
 from torchfej.operators.base import Map
 from torchfej.operators.colour import light_to_srgb, srgb_to_light
 from torchfej.operators.spans import in_bands
-from torchfej.operators.tensors import spread
+from torchfej.operators.tensors import ratio, spread
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Estimates:
         floor: The least light that the prior may propose.
         low: With ``high``, the range of the result, as light.
         white: For sRGB, the stored value of white.
+        misfit_share: If the kernel is in doubt: how much of the residual to give back.
     """
 
     observation: Observation
@@ -45,6 +46,7 @@ class Estimates:
     high: Tensor
     is_srgb: Tensor
     white: float
+    misfit_share: Tensor | None = None
 
     @property
     def is_counted(self) -> Tensor:
@@ -58,7 +60,8 @@ class Estimates:
         """With more noise, for a kernel's error of this size in contrasts."""
         more = error * self.observation.contrast
         assumed, tolerated = self.assumed_noise.hypot(more), self.tolerated_noise.hypot(more)
-        return replace(self, assumed_noise=assumed, tolerated_noise=tolerated)
+        share = ratio(more, assumed).square().square()
+        return replace(self, assumed_noise=assumed, tolerated_noise=tolerated, misfit_share=share)
 
     def stored(self, light: Tensor) -> Tensor:
         """Light as the image stores it."""

@@ -54,6 +54,8 @@ class Proposer:
                 with untracked_if(not self.needs_graph and not certifies):
                     canvas = self._canvas(estimates, kernel, tile, is_rooted[tile.images.start])
                     x = canvas.restored(self.propose)
+                    if estimates.misfit_share is not None:
+                        x = canvas.with_residual(x, estimates.misfit_share[tile.images])
                 if certifies:
                     result = self._certified(x, canvas, estimates.tolerated_noise[tile.images])
                     x = result.x

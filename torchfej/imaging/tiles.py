@@ -14,6 +14,7 @@ DEFAULT_TILE = 512
 
 # Beyond the kernel's own size, how far a tile's border is still felt.
 _CONTEXT = {2: 16, 3: 4}
+_OVERLAPS_OF_A_TILE = 6
 # A stack's tile holds as many voxels as so many slices of an image's, and no more than so deep.
 # Any larger, and each temporary would be fetched from the system anew, at a third of the speed.
 _SLICES_OF_A_TILE, _DEEPEST_TILE = 12, 96
@@ -43,7 +44,9 @@ def tiles_of(
     """Overlapping tiles. Images share one only if they are neighbours of the same kind."""
     dims, sizes = len(kernel_sides), batch.shape[2:]
     sides, overlaps = [side] * dims, [taps + _CONTEXT[dims] for taps in kernel_sides]
-    if dims == 3:
+    if dims == 2:  # or a long kernel's tiles would be mostly overlap
+        sides = [max(side, _OVERLAPS_OF_A_TILE * overlap) for overlap in overlaps]
+    else:
         depth = min(sizes[0], _DEEPEST_TILE, side)
         sides = [depth] + [round(side * min(1, math.sqrt(_SLICES_OF_A_TILE / depth)))] * 2
         overlaps = [min(taps // 2, _WIDEST_CORE) + _CONTEXT[dims] for taps in kernel_sides]

@@ -33,7 +33,9 @@ START_ITERATIONS = 10
 # By the number of dimensions. Stacks are often sparse, and the light of a bead gathers slowly.
 _TV_ITERATIONS = {2: 15, 3: 60}
 _TV_ITERATIONS_FROM_AFAR = {1: 200, 2: 40, 3: 60}
-_PHOTON_ITERATIONS, _PHOTON_START_ITERATIONS = {1: 200, 2: 60, 3: 30}, 40
+_PHOTON_ITERATIONS = {1: 200, 2: 60, 3: 30}
+# By whether it is a colour photograph, whose light is less concentrated than a star's.
+_PHOTON_START_ITERATIONS = {False: 40, True: 20}
 # Whole images do best at a slightly lower level than the patches of training.
 _TRAINED_NOISE_SHARE = 0.9
 _SUBJECTS = {1: "signals", 3: "stacks"}
@@ -55,7 +57,8 @@ def choose_prior(
         return total_variation(fidelity, iterations or even_steps, wraps=is_blur)
 
     def start(fidelity: Fidelity) -> Tensor:
-        return variation(fidelity, START_ITERATIONS, _PHOTON_START_ITERATIONS)
+        is_colour = any(each.chroma is not None for each in fidelity.known.measurements)
+        return variation(fidelity, START_ITERATIONS, _PHOTON_START_ITERATIONS[is_colour])
 
     schedule = plug_and_play.FROM_NEAR if is_blur else plug_and_play.FROM_AFAR
     if callable(prior):

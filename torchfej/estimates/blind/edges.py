@@ -32,7 +32,6 @@ from torchfej.operators.fourier import power, transfer_function
 
 # Half-quadratic splitting: the coupling starts in proportion to the price of an edge, and grows.
 _FIRST_COUPLING, _GROWTH, _LAST_COUPLING = 0.016, 2.2, 10.0
-_RIDGE = 0.1
 # Bold and cautious: how significant a new tap must be, and how bright beside a typical one or the
 # brightest. The bold setting finds the faint path of a long shake, and the other resists noise.
 _SIGNIFICANCE, _OF_TYPICAL, _OF_BRIGHTEST = (1.5, 2.5), 0.1, 0.035
@@ -54,7 +53,7 @@ class Guesses(NamedTuple):
     is_bold: Tensor
 
 
-def improved(level: Level, guesses: Guesses, price: float, steps: int) -> Guesses:
+def improved(level: Level, guesses: Guesses, price: float, ridge: float, steps: int) -> Guesses:
     """``price`` is that of a nonzero gradient, in mean squared gradients of the level."""
     stride = max(2, int(0.75 * reaches(guesses.kernels).amax(1).min()))
     is_seen = level.is_seen * level.is_seen.roll((-1, -1), IMAGE)
@@ -73,7 +72,7 @@ def improved(level: Level, guesses: Guesses, price: float, steps: int) -> Guesse
         misfit = local_power(squared(misfit), span, stride)
         weight = (misfit / (misfit.mean(IMAGE, keepdim=True) + 1e-20) + 0.5).reciprocal()
         edges = gradient(sharp) * (weight * is_seen * level.inner((0.7 * reach).floor().clamp_min(1)))
-        kernels = _kernels(level, edges, slopes * weight, guesses)
+        kernels = _kernels(level, edges, slopes * weight, guesses, ridge)
         shifts = centres(kernels).round().long()
         kernels = unit_sum(shifted(kernels, -shifts, wraps=False) * allowed)
         guesses = Guesses(kernels, allowed, shifted(sharp, shifts, wraps=True), is_bold)
@@ -96,14 +95,14 @@ def _sparse(
     return sharp, spectrum
 
 
-def _kernels(level: Level, edges: Tensor, slopes: Tensor, guesses: Guesses) -> Tensor:
+def _kernels(level: Level, edges: Tensor, slopes: Tensor, guesses: Guesses, ridge: float) -> Tensor:
     spectra = rfft2(edges)
     energy = power(spectra).sum(1, keepdim=True)
     balance = _balance(level, energy)
     cross = (spectra.conj() * rfft2(slopes)).sum(1, keepdim=True)
     significance = torch.where(guesses.is_bold, *_SIGNIFICANCE).to(edges.dtype)
     equations = level.filtered(energy * balance), level.filtered(cross * balance)
-    kernels = unit_sum(fitted(*equations, guesses.kernels, _RIDGE, 3, significance, guesses.allowed))
+    kernels = unit_sum(fitted(*equations, guesses.kernels, ridge, 3, significance, guesses.allowed))
     typical = kernels.xlogy(kernels).sum(IMAGE, keepdim=True).exp()
     brightest = kernels.amax(IMAGE, keepdim=True)
     least = torch.where(guesses.is_bold, _OF_TYPICAL * typical, _OF_BRIGHTEST * brightest)

@@ -12,13 +12,16 @@ from torch.nn import functional as F
 
 from torchfej.estimates.blind.level import Level, gradient, local_power, squared
 from torchfej.estimates.blind.support import magnified, reach_of
+from torchfej.estimates.observation import Observation
 from torchfej.operators.fourier import power, transfer_function
+from torchfej.operators.morphology import erode
 
-_MOST_PIXELS, _STRIDE = 4_000_000, 4
+_MOST_PIXELS, _STRIDE, _MAP_STRIDE = 4_000_000, 4, 3
 _DAMPING = 0.02
 # On a log scale from a blurred region's share of such detail, 0, to a sharp one's, 1.
 _STILL_BLURRED, _SHARP = 0.55, 0.8
 _NOISE_TAIL = 2.0
+_HALO = 0.7  # reaches of the kernel
 
 
 def where_it_holds(planes: Tensor, kernel: Tensor, scale: float, noise: Tensor) -> Tensor:
@@ -45,4 +48,25 @@ def where_it_holds(planes: Tensor, kernel: Tensor, scale: float, noise: Tensor) 
     by_chance = (_NOISE_TAIL * noise * min(1, 1.5 * scale)) ** 2 * (stopband.square() * bumps).mean()
     share = (left - by_chance).clamp_min(1e-20) / (whole + 0.1 * level.detail**2)
     sharpness = (share / when_blurred).log() / (when_sharp / when_blurred).log()
-    return ((_SHARP - sharpness) / (_SHARP - _STILL_BLURRED)).clamp(0, 1)[..., ::_STRIDE, ::_STRIDE]
+    holds = ((_SHARP - sharpness) / (_SHARP - _STILL_BLURRED)).clamp(0, 1)
+    return F.interpolate(holds, _map_sides(planes), mode="area")
+
+
+def near_highlights(seen: Observation, kernel: Tensor) -> Tensor:
+    """A map like that of `where_it_holds`, 1 in blown highlights and fading around them.
+
+    Their light is unbounded, so the least error of a kernel makes coloured speckle and rings.
+    """
+    clipped = sum((each > seen.white).byte() for each in seen.pixels.split(1, 1))
+    assert isinstance(clipped, Tensor)
+    is_blown = (2 * clipped > seen.pixels.shape[1]).to(kernel.dtype)
+    blown = F.adaptive_avg_pool2d(is_blown, _map_sides(is_blown))
+    reach = 1 + round(_HALO * reach_of(kernel) / _MAP_STRIDE)
+    near = -erode(-(blown > 0.5).to(blown.dtype), 2 * reach + 1)
+    for window in ((2 * reach + 1, 1), (1, 2 * reach + 1)):
+        near = F.avg_pool2d(near, window, 1, [side // 2 for side in window], count_include_pad=False)
+    return (1.5 * near).clamp_max(1)
+
+
+def _map_sides(planes: Tensor) -> list[int]:
+    return [math.ceil(side / _MAP_STRIDE) for side in planes.shape[2:]]

@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchfej.estimates.blind.crispness import Crispness
-from torchfej.estimates.blind.extent import where_it_holds
+from torchfej.estimates.blind.extent import near_highlights, where_it_holds
 from torchfej.estimates.blind.judgement import Judged
 from torchfej.estimates.blind.level import gradient, squared
 from torchfej.estimates.blind.planes import planes_of, was_a_jpeg, without
 from torchfej.estimates.blind.polish import polished
-from torchfej.estimates.blind.search import Found, search
+from torchfej.estimates.blind.search import SWEEPING, Found, search
 from torchfej.estimates.blind.support import magnified, placed_like, tight, unit_sum
 from torchfej.estimates.observation import Observation
 from torchfej.estimates.reading import may_be_srgb, read_curve, read_sensor
@@ -25,9 +25,11 @@ _LEAST_SIDE = 48
 # Limits on the doubt of a `Judged`. A picture with sharp parts needs the stronger evidence.
 _CONVINCING, _PLAUSIBLE = 0.4, 0.62
 # Shares of a picture's edges that are crisp.
-_SOME, _MANY, _NEARLY_ALL = 0.15, 0.35, 0.9
+_SOME, _MANY, _NEARLY_ALL = 0.2, 0.35, 0.9
 # For each unit of doubt, a kernel's error acts like noise of this share of the mean gradient.
-_ERROR_OF_DOUBT = 0.4
+_ERROR_OF_DOUBT = 0.9
+# A camera's own curve is only near to sRGB, which makes that error so many times larger.
+_TONE_CURVE = 2.0
 
 
 class Verdict(enum.Enum):
@@ -74,10 +76,13 @@ def identify(image: Tensor, stated: Stated, guess: Tensor | None = None) -> Iden
         best = Judged.of(search(without(planes, spared), guess))
         if best.doubt > _CONVINCING or not best.is_motion:  # depth of field is not a fault
             return Identified(Verdict.SHARP, point, light)
+    elif best.leaves_blur and best.doubt < _PLAUSIBLE:
+        other = Judged.of(search(planes, guess, SWEEPING))
+        best = other if other.beats(best) else best
     import os
-    if os.environ.get("V"): print(f"crisp {crispness.share:.2f} doubt {best.doubt:.2f}",end=" ")
-    if best.doubt > _PLAUSIBLE:
-        is_sharp = best.is_slight or crispness.share > _SOME
+    if os.environ.get("V"): print(f"crisp {crispness.share:.2f} doubt {best.doubt:.2f} {best.coarse_doubt:.2f} {best.agreement:.2f}",end=" ")
+    if best.doubt > _PLAUSIBLE or best.is_incomplete:
+        is_sharp = best.is_slight or (best.doubt > _PLAUSIBLE and crispness.share > _SOME)
         return Identified(Verdict.SHARP if is_sharp else Verdict.UNIDENTIFIED, point, light)
 
     if light == "auto":
@@ -89,6 +94,8 @@ def identify(image: Tensor, stated: Stated, guess: Tensor | None = None) -> Iden
             if other.doubt < best.doubt:
                 light, planes, best = "srgb", decoded, other
     kernel, error, holds = _finished(best, planes, spared)
+    if light == "srgb":
+        holds, error = holds.minimum(1 - near_highlights(seen, kernel)), _TONE_CURVE * error
     kernel = placed_like(kernel, point if guess is None else guess)
     return Identified(Verdict.BLURRED, kernel, light, error, holds if holds.min() < 0.5 else None)
 

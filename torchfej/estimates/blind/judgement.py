@@ -8,13 +8,14 @@ from torch import Tensor
 from torchfej.estimates.blind.defocus import disk_instead
 from torchfej.estimates.blind.search import Found
 from torchfej.estimates.blind.spectrum import PowerSpectrum
-from torchfej.estimates.blind.support import reach_of
+from torchfej.estimates.blind.support import likeness, magnified, reach_of
 from torchfej.operators.fourier import power, roughness, transfer_function
 
 # Salient edges are steps, so even a sharp photograph gets a kernel that is a little soft: it keeps
 # this much contrast, up to so many cycles a pixel.
 _SHARP_CONTRAST, _FINE_DETAIL = 0.55, 0.2
 _ERASED = 0.05
+_LEVELS_BACK, _UNEXPLAINED, _AGREES = 4, 0.5, 0.82
 
 
 class Judged(NamedTuple):
@@ -24,12 +25,16 @@ class Judged(NamedTuple):
         disk: The disk to use instead of the kernel, if any.
         doubt: The misfit of the power spectrum with the kernel, over that with no blur.
         contrast: The least of the kernel's modulation transfer function, short of the finest detail.
+        coarse_doubt: The doubt on a level of a quarter the size, where a long, faint path shows.
+        agreement: The kernel's likeness to the best guess on that level.
     """
 
     found: Found
     disk: Tensor | None
     doubt: float
     contrast: float
+    coarse_doubt: float = 0.0
+    agreement: float = 1.0
 
     @classmethod
     def of(cls, found: Found) -> "Judged":
@@ -38,9 +43,29 @@ class Judged(NamedTuple):
         if slight.is_slight:
             return slight
         spectrum = PowerSpectrum(found.level, max(32, 2 * reach_of(kernel)))
-        disk, none = disk_instead(spectrum, kernel), kernel.new_ones(1, 1, 1, 1)
-        doubt = spectrum.misfit(kernel if disk is None else disk) / spectrum.misfit(none)
-        return cls(found, disk, float(doubt.nan_to_num(1.0)), slight.contrast)
+        if (disk := disk_instead(spectrum, kernel)) is not None:
+            return slight._replace(disk=disk, doubt=_doubt(spectrum, disk))
+        judged = slight._replace(doubt=_doubt(spectrum, kernel))
+        if len(found.coarser) < _LEVELS_BACK:
+            return judged
+        coarse = found.coarser[-_LEVELS_BACK]
+        spectrum = PowerSpectrum(coarse.level, min(32, min(coarse.level.sides) // 3))
+        small = magnified(kernel, coarse.scale / found.scale)
+        return judged._replace(
+            coarse_doubt=_doubt(spectrum, small), agreement=likeness(small, coarse.kernel)
+        )
+
+    @property
+    def leaves_blur(self) -> bool:
+        return self.coarse_doubt > _UNEXPLAINED
+
+    @property
+    def is_incomplete(self) -> bool:
+        """Whether the coarse level saw a longer blur, which the kernel has lost."""
+        return self.leaves_blur and self.agreement < _AGREES
+
+    def beats(self, other: "Judged") -> bool:
+        return self.coarse_doubt < 0.7 * other.coarse_doubt and self.doubt < 1.25 * other.doubt
 
     @property
     def is_slight(self) -> bool:
@@ -51,6 +76,11 @@ class Judged(NamedTuple):
     def is_motion(self) -> bool:
         """A path erases some frequencies. A background that is out of focus only weakens them."""
         return self.disk is None and self.contrast < _ERASED
+
+
+def _doubt(spectrum: PowerSpectrum, kernel: Tensor) -> float:
+    ratio = spectrum.misfit(kernel) / spectrum.misfit(kernel.new_ones(1, 1, 1, 1))
+    return float(ratio.nan_to_num(1.0))
 
 
 def _least_contrast(kernel: Tensor) -> float:

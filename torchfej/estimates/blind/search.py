@@ -27,10 +27,31 @@ _REGION, _REACHES_OF_A_REGION = 400, 12
 # Up to these sides a level starts afresh, carries rival guesses, and takes more steps.
 _RESTARTS_UP_TO, _RIVALS_UP_TO, _MORE_STEPS_UP_TO = 260, 300, 245
 _RIVALS, _ALIKE = 2, 0.8
-# The price of an edge falls from the first level to the last, and rises with the noise's variance.
-_FIRST_PRICE, _LAST_PRICE, _PRICE_OF_NOISE = 0.8, 0.4, 25.0
+# What the noise's variance adds to the price of an edge.
+_PRICE_OF_NOISE = 25.0
 # Above this noise, in mean gradients, no guess is fitted boldly.
 _NOISY = 0.08
+
+
+class Temper(NamedTuple):
+    """How a search goes about it.
+
+    Attributes:
+        prices: Of an edge, on the first level and on the last.
+        ridge: The higher, the less a kernel gathers in one peak.
+        bold_windows: On the first levels, the sides of those that start boldly.
+        weight_of_misfit: Of the power spectrum, beside sparsity, in ranking the guesses.
+    """
+
+    prices: tuple[float, float]
+    ridge: float
+    bold_windows: tuple[int, ...]
+    weight_of_misfit: float
+
+
+PRECISE = Temper((0.8, 0.4), 0.1, (15,), 1.0)
+SWEEPING = Temper((1.6, 1.5), 1.5, (15, 19), 0.3)
+"""For a shake that lingers in one place. A precise search may take that for all of it."""
 
 
 class Guess(NamedTuple):
@@ -42,16 +63,16 @@ class Guess(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The best guess on the last level, which shows the region ``planes`` at ``scale``."""
+    """The best guess on a level, and on the coarser ones before it."""
 
-    planes: Tensor
     scale: float
     level: Level
     kernel: Tensor
     sharp: Tensor
+    coarser: "tuple[Found, ...]"
 
 
-def search(planes: Tensor, start: Tensor | None = None) -> Found:
+def search(planes: Tensor, start: Tensor | None, temper: Temper = PRECISE) -> Found:
     """``planes`` are as for `Level.of`. ``start`` is a guess at full size."""
     longest = min(LONGEST_BLUR, _LONGEST_SHARE * min(planes.shape[2:]))
     if start is not None:
@@ -59,6 +80,8 @@ def search(planes: Tensor, start: Tensor | None = None) -> Found:
     coarsest = max(0, round(2 * math.log2(longest / _FIRST_LENGTH)))
     noise = float(finest_noise(planes[:, :1]))
     guesses, last_scale = [] if start is None else [Guess(start, None, False)], 1.0
+    first_price, last_price = temper.prices
+    found: list[Found] = []
     for number in range(coarsest, -1, -1):
         scale = 2 ** (-number / 2)
         if guesses and guesses[0].sharp is not None:
@@ -69,25 +92,27 @@ def search(planes: Tensor, start: Tensor | None = None) -> Found:
             each._replace(kernel=magnified(each.kernel, scale / last_scale, 0.7 * longest * scale))
             for each in (_rivals(guesses) if side < _RIVALS_UP_TO else guesses[:1])
         ]
-        guesses += [_fresh(planes, 15, is_bold=True)] if number == coarsest else []
+        if coarsest - number < len(temper.bold_windows):
+            guesses.append(_fresh(planes, temper.bold_windows[coarsest - number], is_bold=True))
         if side < _RESTARTS_UP_TO or number == coarsest:
             guesses.append(_fresh(planes, 13, is_bold=False))
         window = [max(each.kernel.shape[axis] for each in guesses) for axis in (2, 3)]
         level, last_scale = Level.of(planes, scale, window), scale
-        price = _LAST_PRICE * (_FIRST_PRICE / _LAST_PRICE) ** (number / max(coarsest, 1))
+        price = last_price * (first_price / last_price) ** (number / max(coarsest, 1))
         # Reducing averages the noise away.
         own_noise = noise * min(1, 1.5 * scale) / float(level.detail)
         steps = 7 if side < _MORE_STEPS_UP_TO else 4
-        guesses = _ranked(level, guesses, window, price, own_noise, steps)
-        if reach_of(guesses[0].kernel) > _FINEST_REACH:  # finer levels add little, and cost most
+        guesses = _ranked(level, guesses, window, price, own_noise, steps, temper)
+        kernel, sharp, _ = guesses[0]
+        assert sharp is not None
+        found.append(Found(scale, level, kernel, level.canvas(sharp), tuple(found)))
+        if reach_of(kernel) > _FINEST_REACH:  # finer levels add little, and cost most
             break
-    kernel, sharp, _ = guesses[0]
-    assert sharp is not None
-    return Found(planes, scale, level, kernel, level.canvas(sharp))
+    return found[-1]
 
 
 def _ranked(
-    level: Level, guesses: list[Guess], window: list[int], price: float, noise: float, steps: int
+    level: Level, guesses: list[Guess], window: list[int], price: float, noise: float, steps: int, temper: Temper
 ) -> list[Guess]:
     """After their steps on this level, the best first."""
     is_bold = [each.is_bold and noise < _NOISY for each in guesses]
@@ -97,12 +122,12 @@ def _ranked(
         torch.cat([level.pixels if g.sharp is None else level.canvas(g.sharp) for g in guesses]),
         torch.tensor(is_bold, device=level.pixels.device).view(-1, 1, 1, 1),
     )
-    batch = improved(level, batch, price + _PRICE_OF_NOISE * noise**2, steps)
+    batch = improved(level, batch, price + _PRICE_OF_NOISE * noise**2, temper.ridge, steps)
     order = [0]
     if len(guesses) > 1:
         reach = min(max(32, *window), min(level.sides) // 3)
         misfit = PowerSpectrum(level, reach).misfit(batch.kernels)
-        merit = sparsity(level, batch.kernels, noise) - misfit
+        merit = sparsity(level, batch.kernels, noise) - temper.weight_of_misfit * misfit
         order = merit.argsort(descending=True).tolist()
     return [
         Guess(batch.kernels[None, row], level.frame(batch.sharp[None, row]), guesses[row].is_bold)
