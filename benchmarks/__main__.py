@@ -9,7 +9,17 @@ import torch
 from benchmarks.measuring import fft_pair
 from benchmarks.race import save_plot
 
-PARTS = ("engine", "peers", "blind", "restoring", "stacks", "layers", "scaling", "priors", "workers")
+PARTS = (
+    "engine",
+    "peers",
+    "blind",
+    "restoring",
+    "stacks",
+    "layers",
+    "scaling",
+    "priors",
+    "workers",
+)
 
 
 def peers(device: str, out: Path) -> str:

@@ -24,8 +24,10 @@ class Stated(NamedTuple):
         return any(value is not None for value in (self.gain, self.offset, self.read_noise))
 
     def for_image(self, row: int) -> "Stated":
-        levels = (None if each is None else each[row : row + 1] for each in self[1:5])
-        return self._make([self.light, *levels, self.value_range])
+        noise, gain, offset, read_noise = (
+            None if each is None else each[row : row + 1] for each in self[1:5]
+        )
+        return Stated(self.light, noise, gain, offset, read_noise, self.value_range)
 
     @property
     def white(self) -> float:

@@ -52,10 +52,12 @@ def _deblurred(
         result = stages.restore(estimates, found.kernel)
         return replace(result, notes=((*notes, *result.notes[0]),))
 
-    # Where the kernel does not hold, the pixels say nothing of the image that it would have blurred.
+    # Where the kernel does not hold, the pixels say nothing about the image behind it.
     holds = F.interpolate(found.holds, image.shape[2:], mode="bilinear")
     pixels = estimates.observation.pixels.masked_fill(holds == 0, math.nan)
-    estimates = replace(estimates, observation=replace(estimates.observation, pixels=pixels, has_gaps=True))
+    estimates = replace(
+        estimates, observation=replace(estimates.observation, pixels=pixels, has_gaps=True)
+    )
     result = stages.restore(estimates, found.kernel)
     x = image.where(image.isfinite(), result.x).lerp(result.x, holds)
     if stages.constraints or stated.value_range is not None:

@@ -109,7 +109,11 @@ def deblur(
         kernel = as_tensor(kernel, "kernel")
         if image.numel() == 0 and kernel.ndim > 2 and len(kernel) == 0:  # one for each of none
             kernel = kernel.new_ones(1, *kernel.shape[1:])
-        dims, light, given_shape = spatial_dims(image, kernel, dims), light or "linear", kernel.shape
+        dims, light, given_shape = (
+            spatial_dims(image, kernel, dims),
+            light or "linear",
+            kernel.shape,
+        )
         require(not refine or dims == 2, "refine is for 2-D images. Leave it out for a stack.")
     batch = as_batch(image, dims).to(working_dtype(image))
     propose = choose_prior(prior, dims, iterations, is_blur=True)

@@ -46,7 +46,9 @@ def estimate_kernel(image: Tensor, *, light: Light = "auto", dims: int | None = 
         found = [identify(each, stated) for each in batch.split(1)]
     if lost := [row for row, each in enumerate(found) if each.verdict is Verdict.UNIDENTIFIED]:
         which = "the image" if image.ndim < 4 else f"images {lost}"
-        message = f"estimate_kernel: the blur of {which} was not identified, so it is taken as none."
+        message = (
+            f"estimate_kernel: the blur of {which} was not identified, so it is taken as none."
+        )
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     kernels = stacked([each.kernel[0] for each in found])
     return kernels if image.ndim > 3 else kernels[0, 0]

@@ -100,6 +100,7 @@ class Deblur(nn.Module):
         kernel = self.kernel if kernel is None else kernel
         if kernel is None:
             raise ValueError("There is no kernel. Give one to Deblur(kernel), or with the call.")
+        sensor: dict[str, Any] = {name: getattr(self, name, None) for name in _SENSOR}
         result = deblur(
             image,
             kernel,
@@ -112,7 +113,7 @@ class Deblur(nn.Module):
             iterations=self.iterations,
             tile=self.tile,
             light=self.light,
-            **{name: getattr(self, name, None) for name in _SENSOR},
+            **sensor,
         )
         _warn_unless_feasible(self, result.status)
         return result.x

@@ -39,7 +39,7 @@ def kernel_note(sides: torch.Size, is_refined: bool) -> str:
 
 
 def kept_note(share: float) -> str:
-    return f"{max(share, 0.01):.0%} of the picture is sharp, blown out or blurred otherwise, and was kept"
+    return f"{max(share, 0.01):.0%} of the picture was kept: sharp, blown out or blurred otherwise"
 
 
 def notes_on(estimates: Estimates, clipped: Tensor) -> tuple[tuple[str, ...], ...]:

@@ -50,7 +50,9 @@ class Stages:
 
     def restore(self, estimates: Estimates, kernel: Tensor) -> DeblurResult:
         batch = estimates.observation.pixels
-        on_canvas = not has_inner_pixels(batch, kernel) or (batch.ndim == 5 and not self.constraints)
+        on_canvas = not has_inner_pixels(batch, kernel) or (
+            batch.ndim == 5 and not self.constraints
+        )
         with self._tracked():
             proposal, reports = self.proposer(estimates, kernel, certifies=on_canvas)
         clipped = clipped_share(proposal, estimates)
@@ -82,7 +84,9 @@ class Stages:
         is_joint = not reports and "srgb" not in estimates.sensor.light
         if reports:
             ends = (spread(end, proposal) for end in (estimates.low, estimates.high))
-            clip = Tensor.clamp if proposal.requires_grad else Tensor.clamp_  # spares a stack's copy
+            clip = (
+                Tensor.clamp if proposal.requires_grad else Tensor.clamp_
+            )  # spares a stack's copy
             result = worst_of(reports, clip(proposal, *ends))
             result = replace(result, status=_marked(result.status, flags_of(seen.darkest.isinf())))
         else:

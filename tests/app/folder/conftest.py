@@ -28,16 +28,24 @@ def in_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def deblur(capsys):
-    """Run `torchfej deblur` in this process, with a Gaussian of 1 pixel unless told otherwise."""
+def run_deblur(capsys):
+    """Run `torchfej deblur` in this process."""
 
     def run(*arguments):
-        arguments = [str(argument) for argument in arguments]
-        if not {"--kernel", "--gaussian", "--motion", "--disk", "--na"} & set(arguments):
-            arguments += ["--gaussian", "1"]
         with pytest.raises(SystemExit) as ending:
-            main(["deblur", "--prior", "tv", "--device", "cpu", *arguments])
+            main(["deblur", "--prior", "tv", "--device", "cpu", *map(str, arguments)])
         return Run(ending.value.code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def deblur(run_deblur):
+    """The same, with a Gaussian of 1 pixel unless told otherwise."""
+
+    def run(*arguments):
+        has_blur = {"--kernel", "--gaussian", "--motion", "--disk", "--na"} & set(arguments)
+        return run_deblur(*arguments, *([] if has_blur else ["--gaussian", "1"]))
 
     return run
 

@@ -6,7 +6,13 @@ from torchfej.app.folder.pieces import OpenFile, Restored
 from torchfej.app.folder.task import Outcome
 from torchfej.app.statuses import worst_status
 from torchfej.engine.result import Status
-from torchfej.imaging.notes import GROWING_NOISE, LEAST_CLIPPED, UNCHANGED, clipping_note, defects_note
+from torchfej.imaging.notes import (
+    GROWING_NOISE,
+    LEAST_CLIPPED,
+    UNCHANGED,
+    clipping_note,
+    defects_note,
+)
 from torchfej.io.picture import Picture
 
 # The engine's own advice names arguments that a job does not have.

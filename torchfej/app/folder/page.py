@@ -21,7 +21,7 @@ _FILE = """<article class="{kind}">
 {pictures}</article>
 """
 _PICTURES = """<div class="controls">
-<label>before <input type="range" aria-label="Divider between before and after: {name}"> after</label>
+<label>before <input type="range" aria-label="Divider: {name}"> after</label>
 <label><input type="checkbox" aria-label="1:1 view: {name}"> 1:1</label>
 </div>
 <div class="pictures">
@@ -44,7 +44,9 @@ def write_page(path: Path, summary: str, files_done: Iterable[tuple[Outcome, Vie
 def _article(outcome: Outcome, views: Views) -> str:
     name, facts, pictures = _text(outcome.source), "", ""
     if outcome.status != FAILED and outcome.output is not None:
-        facts = f", noise {outcome.noise:.3g}, {outcome.seconds:.2f} s: {_text(outcome.output.name)}"
+        facts = (
+            f", noise {outcome.noise:.3g}, {outcome.seconds:.2f} s: {_text(outcome.output.name)}"
+        )
         pictures = _pictures(name, views)
     return _FILE.format(
         kind="fine" if outcome.status == Status.FEASIBLE.value else "doubtful",
@@ -75,7 +77,9 @@ def _pictures(name: str, views: Views) -> str:
 def _image(role: str, preview: Path, full: Path) -> str:
     """The names of views are hexadecimal, so their addresses need no escaping."""
     width, height = _size(preview)
-    shown, whole = (f"{p.parent.name}/{p.name}" for p in (preview, full if full.exists() else preview))
+    shown, whole = (
+        f"{p.parent.name}/{p.name}" for p in (preview, full if full.exists() else preview)
+    )
     return (
         f'<img class="{role}" alt="{role}" loading="lazy" width="{width}" height="{height}" '
         f'src="{shown}" data-preview="{shown}" data-full="{whole}">'

@@ -105,7 +105,9 @@ def _tasks_for_folder(job: DeblurJob, sources: list[Path], settings: str) -> lis
             comparison=job.out / _COMPARISONS / f"{names.stem}.png" if job.compare else None,
             fingerprint=records.input_fingerprint(source, settings),
             kernel=job.out / _KERNELS / f"{names.stem}.png" if job.estimates_kernel else None,
-            views=Views.named(job.out / _VIEWS / records.digest(names.stem)) if job.compare else None,
+            views=Views.named(job.out / _VIEWS / records.digest(names.stem))
+            if job.compare
+            else None,
         )
         for source, names in zip(sources, output_names(sources), strict=True)
     ]
@@ -115,7 +117,9 @@ def _is_earlier_result(path: Path, out: Path) -> bool:
     """Whether this is the destination, or something that a run has written to it."""
     if is_same_file(path, out):
         return path.is_dir()
-    if any(is_same_file(folder, out / own) for folder in path.parents[:2] for own in (_KERNELS, _VIEWS)):
+    if any(
+        is_same_file(folder, out / own) for folder in path.parents[:2] for own in (_KERNELS, _VIEWS)
+    ):
         return True
     in_out = is_same_file(path.parent, out) or is_same_file(path.parent, out / _COMPARISONS)
     return in_out and (path.name in (_REPORT, _PAGE) or records.is_result(path))

@@ -37,7 +37,9 @@ def save(file: OpenFile, results: list[Restored], depth: Depth) -> Outcome:
         write_comparison(task.comparison, file.picture, restored)
     if task.views:
         middle = results[len(results) // 2]
-        write_views(task.views, file.picture, restored, None if middle.is_unchanged else middle.kernel)
+        write_views(
+            task.views, file.picture, restored, None if middle.is_unchanged else middle.kernel
+        )
     outcome = outcome_of(file, results, written, notes)
     if task.fingerprint:
         records.mark_finished(task, file.output, outcome)

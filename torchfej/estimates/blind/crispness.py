@@ -1,4 +1,4 @@
-"""Where a photograph is sharp already, whatever the kernel: its edges are steep in all directions."""
+"""Where a photograph is sharp, whatever the kernel: its edges are steep in all directions."""
 
 import math
 from typing import NamedTuple
@@ -53,7 +53,9 @@ class Crispness(NamedTuple):
 
     def regions(self) -> Tensor:
         """A soft mask: 1 where many of the edges around are crisp, and so the calm between too."""
-        crisp, edges = _around(torch.cat([self.is_crisp, self.has_edges], 1).float(), _FAR).chunk(2, 1)
+        crisp, edges = _around(torch.cat([self.is_crisp, self.has_edges], 1).float(), _FAR).chunk(
+            2, 1
+        )
         return (5 * crisp / (edges + 0.01) - 1).clamp(0, 1)
 
 

@@ -8,7 +8,7 @@ from torchfej.estimates.blind.support import in_window, likeness
 from torchfej.operators.kernels import disk_kernel
 
 _LEAST_RADIUS, _RATIO = 1.2, 1.08
-# A free kernel fits some of the scene's own spectrum, so a disk may do a little worse and still win.
+# A free kernel fits some of the scene's own spectrum, so a disk may do a little worse and win.
 _ALLOWANCE = 1.2
 _ALIKE = 0.8
 

@@ -71,7 +71,9 @@ def improved(level: Level, guesses: Guesses, price: float, ridge: float, steps: 
         misfit = slopes - is_seen * gradient(level.filtered(spectrum * transfer))
         misfit = local_power(squared(misfit), span, stride)
         weight = (misfit / (misfit.mean(IMAGE, keepdim=True) + 1e-20) + 0.5).reciprocal()
-        edges = gradient(sharp) * (weight * is_seen * level.inner((0.7 * reach).floor().clamp_min(1)))
+        edges = gradient(sharp) * (
+            weight * is_seen * level.inner((0.7 * reach).floor().clamp_min(1))
+        )
         kernels = _kernels(level, edges, slopes * weight, guesses, ridge)
         shifts = centres(kernels).round().long()
         kernels = unit_sum(shifted(kernels, -shifts, wraps=False) * allowed)

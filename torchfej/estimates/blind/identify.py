@@ -27,9 +27,9 @@ _CONVINCING, _PLAUSIBLE = 0.4, 0.62
 # Shares of a picture's edges that are crisp.
 _SOME, _MANY, _NEARLY_ALL = 0.2, 0.35, 0.9
 # For each unit of doubt, a kernel's error acts like noise of this share of the mean gradient.
-_ERROR_OF_DOUBT = 0.9
+_ERROR_OF_DOUBT = 0.6
 # A camera's own curve is only near to sRGB, which makes that error so many times larger.
-_TONE_CURVE = 2.0
+_TONE_CURVE = 3.0
 
 
 class Verdict(enum.Enum):
@@ -79,8 +79,6 @@ def identify(image: Tensor, stated: Stated, guess: Tensor | None = None) -> Iden
     elif best.leaves_blur and best.doubt < _PLAUSIBLE:
         other = Judged.of(search(planes, guess, SWEEPING))
         best = other if other.beats(best) else best
-    import os
-    if os.environ.get("V"): print(f"crisp {crispness.share:.2f} doubt {best.doubt:.2f} {best.coarse_doubt:.2f} {best.agreement:.2f}",end=" ")
     if best.doubt > _PLAUSIBLE or best.is_incomplete:
         is_sharp = best.is_slight or (best.doubt > _PLAUSIBLE and crispness.share > _SOME)
         return Identified(Verdict.SHARP if is_sharp else Verdict.UNIDENTIFIED, point, light)

@@ -24,7 +24,7 @@ class Judged(NamedTuple):
     Attributes:
         disk: The disk to use instead of the kernel, if any.
         doubt: The misfit of the power spectrum with the kernel, over that with no blur.
-        contrast: The least of the kernel's modulation transfer function, short of the finest detail.
+        contrast: The least of the kernel's transfer function, short of the finest detail.
         coarse_doubt: The doubt on a level of a quarter the size, where a long, faint path shows.
         agreement: The kernel's likeness to the best guess on that level.
     """

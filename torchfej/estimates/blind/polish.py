@@ -14,7 +14,7 @@ from torchfej.priors.weights import SHIPPED_WEIGHTS
 _ROUNDS = 8
 # In deviations of the image. The prior must take the echoes of the kernel's error for noise.
 _FIRST_NOISE, _LAST_NOISE = 0.09, 0.055
-_NOISE_FACTOR, _DENOISING, _DAMPING, _NETWORK_PASS = 2.0, 2.5, 0.056, 1
+_NOISE_FACTOR, _DENOISING, _DAMPING, _NETWORK_PASS = 1.5, 1.9, 0.025, 1
 _RIDGE, _UNCERTAINTY, _FAINT = 0.03, 0.05, 0.02
 _MIRRORS = ((), (2, 3), (2,), (3,))
 
@@ -37,7 +37,7 @@ def polished(level: Level, kernel: Tensor, sharp: Tensor, noise: Tensor) -> tupl
         residual = rfft2((data - level.filtered(spectrum * transfer)) * inner)
         energy = power(spectrum)
         cross = energy * transfer + spectrum.conj() * residual
-        # Where noise hides the image, its estimate is too weak, and the kernel would make up for it.
+        # Where noise hides the image, its estimate is weak, and the kernel would make up for it.
         hidden = noise**2 / (gain + (noise / (1.5 * level.detail)) ** 2 * level.roughness + 1e-9)
         energy = energy + _UNCERTAINTY * sharp.numel() * hidden
         equations = (level.filtered(each * (level.roughness + 1e-4)) for each in (energy, cross))

@@ -112,7 +112,13 @@ def search(planes: Tensor, start: Tensor | None, temper: Temper = PRECISE) -> Fo
 
 
 def _ranked(
-    level: Level, guesses: list[Guess], window: list[int], price: float, noise: float, steps: int, temper: Temper
+    level: Level,
+    guesses: list[Guess],
+    window: list[int],
+    price: float,
+    noise: float,
+    steps: int,
+    temper: Temper,
 ) -> list[Guess]:
     """After their steps on this level, the best first."""
     is_bold = [each.is_bold and noise < _NOISY for each in guesses]
@@ -166,6 +172,8 @@ def _most_telling(planes: Tensor, guesses: list[Guess], area: float) -> tuple[Te
     corner = divmod(int(totals.prod(1).argmax()), totals.shape[3])
     small = [slice(first, first + length) for first, length in zip(corner, sides, strict=True)]
     zooms = (full / size for full, size in zip(planes.shape[2:], sizes, strict=True))
-    large = [slice(round(z * s.start), round(z * s.stop)) for z, s in zip(zooms, small, strict=True)]
+    large = [
+        slice(round(z * s.start), round(z * s.stop)) for z, s in zip(zooms, small, strict=True)
+    ]
     cut = [g if g.sharp is None else g._replace(sharp=g.sharp[:, :, *small]) for g in guesses]
     return planes[:, :, *large], cut

@@ -26,7 +26,9 @@ def sparsity(level: Level, kernels: Tensor, noise: float) -> Tensor:
     transfer = transfer_function(kernels, level.sides)
     gain = power(transfer)
     divisor = gain + (_DAMPING + _DAMPING_OF_NOISE * noise**2) * level.roughness
-    data = rfft2(level.filtered(rfft2(level.pixels) * (gain / divisor)).lerp(level.pixels, level.is_seen))
+    data = rfft2(
+        level.filtered(rfft2(level.pixels) * (gain / divisor)).lerp(level.pixels, level.is_seen)
+    )
     sharp = level.filtered(data * transfer.conj() / ((gain + 1e-6) * divisor).sqrt())
     weights = unit_sum(level.inner(sharp.new_full((1, 2), 2)) * level.is_seen)
     energy = squared(gradient(sharp))

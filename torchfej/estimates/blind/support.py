@@ -54,7 +54,9 @@ def shifted(values: Tensor, shifts: Tensor, wraps: bool) -> Tensor:
 
 def in_window(kernel: Tensor, window: Sequence[int]) -> Tensor:
     """Padded or cropped about its centre."""
-    rows, columns = (side // 2 - taps // 2 for side, taps in zip(window, kernel.shape[2:], strict=True))
+    rows, columns = (
+        side // 2 - taps // 2 for side, taps in zip(window, kernel.shape[2:], strict=True)
+    )
     after = window[0] - kernel.shape[2] - rows, window[1] - kernel.shape[3] - columns
     return F.pad(kernel, (columns, after[1], rows, after[0]))
 
@@ -91,7 +93,7 @@ def _cubic(distance: Tensor) -> Tensor:
 
 
 def without_specks(kernels: Tensor, least: Tensor, keeps_fringe: bool = False) -> Tensor:
-    """The connected parts above ``least`` that hold some light, perhaps with a pixel around them."""
+    """The connected parts above ``least`` that hold some light, perhaps with a fringe."""
     is_lit = (kernels > least).to(kernels.dtype)
     labels = torch.arange(1, kernels.numel() + 1, device=kernels.device).view_as(kernels) * is_lit
     while True:  # each part takes its highest label
