@@ -139,7 +139,7 @@ def test_weights_from_the_released_training_script_restore_as_they_did():
         fej.deblur(case["seen"], case["kernel"], prior=prior, noise=0.01).x
         for prior in (FIXTURES / "weights-v1.safetensors", "learned")
     )
-    assert psnr(own, case["restored"]) > max(40, psnr(shipped, case["restored"]))
+    assert psnr(own, case["restored"]) > max(48, psnr(shipped, case["restored"]))
 
 
 def test_using_the_numerical_core_loads_nothing_heavy_but_torch():

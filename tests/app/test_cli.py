@@ -51,7 +51,6 @@ def test_torchrun_passes_every_flag_on():
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("", "one of --kernel, --gaussian, --motion, --disk"),
         ("--disk 2 --gaussian 1", "--gaussian and --disk are given together"),
         ("--gaussian 1,5", "--gaussian: give one sigma"),
         ("--gaussian wide", "--gaussian: 'wide' is not a number"),

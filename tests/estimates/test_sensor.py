@@ -134,3 +134,12 @@ def test_morphology_agrees_with_scipy(side, height, width):
     assert np.array_equal(erode(x, side), ndimage.minimum_filter(x, side, mode="nearest"))
     opened = ndimage.grey_opening(np.pad(x, 2 * side, "edge"), side)
     assert np.array_equal(opening(x, side), opened[2 * side : -2 * side, 2 * side : -2 * side])
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "valid"])
+def test_the_border_of_a_small_image_does_not_pass_for_noise(boundary):
+    kernel, generator = fej.motion_kernel(6, 30), torch.Generator().manual_seed(0)
+    ramp = torch.linspace(0, 0.4, 48) * (boundary == "valid")
+    blurred = fej.Blur(kernel, boundary)(0.6 * sharp("camera", 48) + ramp + 0.1)
+    seen = blurred + 0.01 * torch.randn(blurred.shape, generator=generator)
+    assert estimates_of(seen, kernel).noise.item() == pytest.approx(0.01, rel=0.2)

@@ -78,6 +78,19 @@ def test_a_sharp_photograph_keeps_every_pixel(name):
     assert result.converged.all() and "already sharp" in result.notes[0][0]
 
 
+@pytest.mark.parametrize("tones", [(0.0, 1.0), (1.0, 0.0), (0.2, 0.7)])
+@pytest.mark.parametrize("drawing", ["square", "disk", "chequers"])
+def test_so_does_a_drawing_in_two_tones(drawing, tones):
+    y, x = torch.meshgrid(torch.arange(96.0) - 48, torch.arange(96.0) - 48, indexing="ij")
+    inked = {
+        "square": y.abs().maximum(x.abs()) < 20,
+        "disk": y.hypot(x) < 30,
+        "chequers": (y // 12 + x // 12) % 2 == 0,
+    }[drawing]
+    image = torch.where(inked, *tones)
+    assert torch.equal(fej.deblur(image).x, image)
+
+
 @settings(max_examples=8, deadline=None, derandomize=True)
 @given(
     st.integers(1, 70), st.integers(1, 70), st.sampled_from([1, 3]), st.sampled_from([0, 1, 1e4])

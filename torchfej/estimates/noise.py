@@ -11,7 +11,7 @@ from torchfej.estimates.observation import Observation
 from torchfej.estimates.windows import spread_windows
 from torchfej.operators.colour import to_opponent
 from torchfej.operators.fourier import last, power, roughness, transfer_function
-from torchfej.operators.tensors import flat, ratio, root
+from torchfej.operators.tensors import flat, ratio, root, spread
 
 KERNEL_ERROR = 1.2 / 255
 """A real kernel is a little wrong, which acts like noise of this size relative to the contrast."""
@@ -112,13 +112,11 @@ class Spectrum:
         self.gain = power(transfer_function(kernel, self.sides))
         self.bumps = roughness(pixels, self.dims)
         self.spectrum = torch.fft.rfftn(pixels - self.mean, dim=last(self.dims))
-        # Moisan's periodic component: the jump between opposite borders would leak into every band.
-        jumps = torch.fft.rfftn(_border_jumps(pixels), dim=last(self.dims))
-        self.periodic = self.spectrum + jumps * ratio(torch.ones_like(self.bumps), self.bumps)
         # A photograph's power falls about as fast as the roughness rises.
         signal = (self.gain + 1e-5) / (self.bumps + 1e-9)
         typical = signal.log().mean(last(self.dims), keepdim=True).exp()
         self.stopband = self._unit_gain((1 + 3 * signal / typical).pow(-2))
+        self.periodic = self._without_border_leak(pixels)
         lower, upper = window.bounds()
         self.is_void = self._thinned(lower != upper)
         self.is_unbounded = self._thinned(upper.isinf())
@@ -148,6 +146,17 @@ class Spectrum:
         reach = torch.fft.rfftn(self._inverse(passed).square(), dim=last(self.dims)).real
         smooth = self._inverse(self.spectrum * (reach * (-self.bumps / 2).exp()))
         return self._thinned(smooth + self.mean)
+
+    def _without_border_leak(self, pixels: Tensor) -> Tensor:
+        """Moisan's periodic component: the jump between opposite borders would leak into every
+        band. Under a periodic blur there is no jump, and it is the correction that leaks.
+        """
+        jumps = torch.fft.rfftn(_border_jumps(pixels), dim=last(self.dims))
+        periodic = self.spectrum + jumps * ratio(torch.ones_like(self.bumps), self.bumps)
+        with_it, without = (
+            flat(power(each.detach() * self.stopband)).sum(1) for each in (periodic, self.spectrum)
+        )
+        return periodic.where(spread(with_it < without, periodic), self.spectrum)
 
     def _inverse(self, spectrum: Tensor) -> Tensor:
         return torch.fft.irfftn(spectrum, self.sides, last(self.dims))

@@ -92,7 +92,7 @@ def deblur(
             match, or if a stack has no kernel.
 
     Example:
-        >>> import torchfej as fej
+        >>> import torch, torchfej as fej
         >>> square = torch.nn.functional.pad(torch.full((8, 8), 0.5), (12, 12, 12, 12), value=0.2)
         >>> kernel = fej.motion_kernel(7)
         >>> result = deblur(fej.Blur(kernel)(square), kernel)

@@ -10,7 +10,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchfej.app.folder import pipeline, solver
+from torchfej.app.folder import pipeline, saving, solver
 from torchfej.app.folder.pieces import Piece
 
 
@@ -74,7 +74,7 @@ def test_one_file_is_read_and_one_written_while_another_is_solved(
 
         return wrapped
 
-    monkeypatch.setattr(pipeline, "write_picture", meeting_at(1, pipeline.write_picture))
+    monkeypatch.setattr(saving, "write_picture", meeting_at(1, saving.write_picture))
     watch(meeting_at(2, lambda images, tile: None))
     monkeypatch.setattr(pipeline, "read_pieces", meeting_at(3, pipeline.read_pieces))
     sources = [photo(f"{name}.png") for name in "abc"]
@@ -126,17 +126,19 @@ def test_a_file_that_never_fits_fails_alone(deblur, photo, watch, report):
     assert report()[1]["status"] == "feasible" and "memory" not in report()[1]["notes"]
 
 
-@pytest.mark.parametrize("stage", ["read_pieces", "write_picture"])
+@pytest.mark.parametrize(
+    ("module", "stage"), [(pipeline, "read_pieces"), (saving, "write_picture")]
+)
 def test_so_does_one_that_cannot_be_held_outside_the_solver(
-    deblur, photo, report, monkeypatch, stage
+    deblur, photo, report, monkeypatch, module, stage
 ):
-    sizes, real = iter([2**60, 1]), getattr(pipeline, stage)
+    sizes, real = iter([2**60, 1]), getattr(module, stage)
 
     def greedy_at_first(*arguments):
         torch.empty(next(sizes), dtype=torch.uint8)
         return real(*arguments)
 
-    monkeypatch.setattr(pipeline, stage, greedy_at_first)
+    monkeypatch.setattr(module, stage, greedy_at_first)
     assert deblur(photo("a.png"), photo("b.png"), "-o", "out").code == 1
     assert [row["status"] for row in report()] == ["failed", "feasible"]
     assert "does not fit in memory" in report()[0]["notes"]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from torchfej.app.folder import pipeline
+from torchfej.app.folder import saving
 from torchfej.priors.weights import SHIPPED_WEIGHTS
 
 
@@ -76,7 +76,7 @@ def test_damaged_records_and_those_of_a_later_version_are_not_trusted(redone):
 
 
 def test_an_interrupted_run_leaves_whole_files_and_is_completed(deblur, photo, report, monkeypatch):
-    def write_until_b(path, picture, write=pipeline.write_picture):
+    def write_until_b(path, picture, write=saving.write_picture):
         if path.name == "b.png":
             Path("out/.b.png.0123abcd.part").write_bytes(b"half")  # as after a kill
             raise KeyboardInterrupt
@@ -85,7 +85,7 @@ def test_an_interrupted_run_leaves_whole_files_and_is_completed(deblur, photo, r
     for name in "abc":
         photo(f"in/{name}.png")
     with monkeypatch.context() as patch:
-        patch.setattr(pipeline, "write_picture", write_until_b)
+        patch.setattr(saving, "write_picture", write_until_b)
         assert deblur("in", "-o", "out").code == 130
     Path("out/.other.png.0123abcd.part").touch()
     assert "2 restored, 1 already done" in deblur("in", "-o", "out", "--resume").out

@@ -33,12 +33,10 @@ class Crispness(NamedTuple):
     @classmethod
     def of(cls, planes: Tensor) -> "Crispness":
         """``planes`` are as for a `Level`."""
-        bands = []
-        for band in spans(planes.shape[2], _BAND, _CELL, _CELL):
-            kept = band.keep_within
-            rows = slice(kept.start // _CELL, math.ceil(kept.stop / _CELL))
-            bands.append(_energies(planes[:, :, band.read])[:, :, rows])
-        fine, smooth = _around(torch.cat(bands, 2), _NEAR).chunk(2, 1)
+        fine, smooth = _edge_energies(planes)
+        # Smoothing adds no energy, unless all edges were taken for rims: a drawing in two tones.
+        if 2 * fine.sum() < smooth.sum():
+            fine, smooth = _edge_energies(planes * planes.new_tensor([1, 0, 1]).view(3, 1, 1))
         # JPEG empties the finest detail, so the calmest cells tell its noise better.
         calm = fine.amin(1).flatten().kthvalue(1 + fine[0, 0].numel() // 5).values
         noise = calm.minimum(2 * (_MOST_COLOURED * finest_noise(planes[:, :1])) ** 2) * 1.5
@@ -64,6 +62,15 @@ def _around(cells: Tensor, pixels: float) -> Tensor:
     cells = pad(cells, [(0, margin)] * 2)
     lowpass = (-0.5 * (pixels / _CELL) ** 2 * roughness(cells, 2)).exp()
     return filter_with(cells, lowpass, 2)[..., :-margin, :-margin].relu()
+
+
+def _edge_energies(planes: Tensor) -> tuple[Tensor, ...]:
+    bands = []
+    for band in spans(planes.shape[2], _BAND, _CELL, _CELL):
+        kept = band.keep_within
+        rows = slice(kept.start // _CELL, math.ceil(kept.stop / _CELL))
+        bands.append(_energies(planes[:, :, band.read])[:, :, rows])
+    return _around(torch.cat(bands, 2), _NEAR).chunk(2, 1)
 
 
 def _energies(planes: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch.nn import functional as F
 from torchfej.estimates.blind.level import Level, gradient, local_power, squared
 from torchfej.estimates.blind.support import magnified, reach_of
 from torchfej.estimates.observation import Observation
-from torchfej.operators.fourier import crop, power, transfer_function
+from torchfej.operators.fourier import power, transfer_function
 from torchfej.operators.morphology import erode
 
 _MOST_PIXELS, _STRIDE, _MAP_STRIDE = 4_000_000, 4, 3
@@ -20,7 +20,7 @@ _DAMPING = 0.02
 # On a log scale from a blurred region's share of such detail, 0, to a sharp one's, 1.
 _STILL_BLURRED, _SHARP = 0.55, 0.8
 _NOISE_TAIL = 2.0
-_HALO, _BORDER = 0.7, 4.0  # reaches of the kernel
+_HALO = 0.7  # reaches of the kernel
 
 
 def where_it_holds(planes: Tensor, kernel: Tensor, scale: float, noise: Tensor) -> Tensor:
@@ -50,8 +50,7 @@ def where_it_holds(planes: Tensor, kernel: Tensor, scale: float, noise: Tensor) 
     share = (left - by_chance).clamp_min(1e-20) / (whole + 0.1 * level.detail**2)
     sharpness = (share / when_blurred).log() / (when_sharp / when_blurred).log()
     holds = ((_SHARP - sharpness) / (_SHARP - _STILL_BLURRED)).clamp(0, 1)
-    holds = F.interpolate(holds, _map_sides(planes), mode="area")
-    return _wary_of_the_border(holds, _BORDER * reach_of(kernel) / scale / _MAP_STRIDE)
+    return F.interpolate(holds, _map_sides(planes), mode="area")
 
 
 def near_highlights(seen: Observation, kernel: Tensor) -> Tensor:
@@ -70,13 +69,6 @@ def near_highlights(seen: Observation, kernel: Tensor) -> Tensor:
             near, window, 1, [side // 2 for side in window], count_include_pad=False
         )
     return (1.5 * near).clamp_max(1)
-
-
-def _wary_of_the_border(holds: Tensor, width: float) -> Tensor:
-    """The unseen margin can explain any detail near it, so a sharp part is taken to reach it."""
-    rows, columns = (min(round(width), side // 5) for side in holds.shape[2:])
-    inner = crop(holds, [(rows, rows), (columns, columns)])
-    return holds.minimum(F.pad(inner, (columns, columns, rows, rows), "replicate"))
 
 
 def _map_sides(planes: Tensor) -> tuple[int, int]:

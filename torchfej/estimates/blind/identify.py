@@ -112,7 +112,8 @@ def _finished(best: Judged, planes: Tensor, spared: Tensor | None) -> tuple[Tens
         holds = holds.minimum(1 - F.interpolate(spared, holds.shape[2:], mode="bilinear"))
     slope = level.frame(squared(gradient(sharp))).mean().sqrt()
     contrast = contrast_of(frame, *frame.flatten(1).aminmax(dim=1))
-    return kernel, _ERROR_OF_DOUBT * best.doubt * slope / contrast, holds
+    # In doubt, a part counts as sharp: one sharp edge in the data rings far into the calm nearby.
+    return kernel, _ERROR_OF_DOUBT * best.doubt * slope / contrast, (2 * holds - 1).relu()
 
 
 def _likely_light(seen: Observation, stated: Stated) -> Light:
