@@ -5,6 +5,7 @@ theme:
   font: false
 nav:
   - index.md
+  - A photograph whose blur is unknown: photographs.md
   - Deblurring files: deblurring.md
   - Image and kernel files: files.md
   - Micrographs and star fields: science.md

@@ -17,6 +17,7 @@ PARTS = (
     "stacks",
     "layers",
     "scaling",
+    "release",
     "priors",
     "workers",
 )

@@ -19,8 +19,7 @@ _OFFSET, _MARGIN = 100, (6, 16, 16)
 
 
 def report(device: str) -> str:
-    kernel = fej.optical_kernel(1.2, 520, 1.33, (250, 90, 90), size=(31, 63, 63))
-    seen, truth = _stack(kernel, (32, 128, 128))
+    kernel, (seen, truth) = wide_field(), simulated_stack((32, 128, 128))
 
     def richardson_lucy(steps: int) -> np.ndarray:
         light = (seen - _OFFSET).clamp_min(0).numpy()
@@ -48,7 +47,7 @@ def report(device: str) -> str:
         for name, job in jobs.items()
     ]
     with tempfile.TemporaryDirectory() as folder:
-        counts = _stack(kernel, (64, 256, 256))[0].numpy().astype("u2")
+        counts = simulated_stack((64, 256, 256))[0].numpy().astype("u2")
         large = np.pad(counts, [(0, 0), (0, 768), (0, 768)], "symmetric")
         tifffile.imwrite(Path(folder, "stack.tif"), large, imagej=True, metadata={"axes": "ZYX"})
         np.save(Path(folder, "psf.npy"), kernel.numpy())
@@ -65,7 +64,11 @@ def report(device: str) -> str:
     )
 
 
-def _stack(kernel: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+def wide_field() -> Tensor:
+    return fej.optical_kernel(1.2, 520, 1.33, (250, 90, 90), size=(31, 63, 63))
+
+
+def simulated_stack(shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """Threads and spots, with light from outside the stack. The brightest voxel has 300 photons."""
     generator, sides = (
         torch.Generator().manual_seed(0),
@@ -77,7 +80,7 @@ def _stack(kernel: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
         scene[*path.long().T] = 1
     scene[*(torch.rand(40, 3, generator=generator) * sides).long().T] = 4
     scene = fej.Blur(fej.gaussian_kernel(0.7, dims=3), "zero")(scene).relu()
-    blurred = fej.Blur(kernel, "zero")(scene).relu()
+    blurred = fej.Blur(wide_field(), "zero")(scene).relu()
     frame, scale = tuple(slice(margin, -margin) for margin in _MARGIN), 300 / blurred.max()
     photons = torch.poisson(scale * blurred[frame], generator)
     seen = photons + _OFFSET + 2 * torch.randn(photons.shape, generator=generator)

@@ -1,12 +1,13 @@
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchfej as fej
 from benchmarks.measuring import psnr
 from tests.support.photographs import KERNEL, shot
 from torchfej.imaging import certificate
+from torchfej.imaging.tiles import tiles_of
 from torchfej.operators.spans import spans
 
 
@@ -22,7 +23,7 @@ def test_spans_cover_an_axis_once_with_context_on_the_networks_grid(size, side, 
 
 @pytest.mark.parametrize("prior", ["tv", "learned"])
 def test_tiles_leave_no_seams(prior):
-    seen, _ = shot(side=186)
+    seen, _ = shot(side=256)
     tiled, whole = (fej.deblur(seen, KERNEL, prior=prior, tile=tile) for tile in (128, 512))
     assert torch.equal(tiled.noise, whole.noise)
     assert 50 < psnr(tiled.x, whole.x) < 140
@@ -39,3 +40,15 @@ def test_a_large_image_certified_by_channel_lies_in_the_whole_images_ball(
     inner = seen[:, 5:-5, 5:-5]
     radius = fej.noise_radius(inner.numel(), sigma=noise, confidence=0.99)
     assert fej.ResidualBall(fej.Blur(KERNEL, "valid"), inner, radius).violation(result.x) < 1e-5
+
+
+@settings(max_examples=30, deadline=None)
+@given(st.lists(st.integers(1, 260), min_size=2, max_size=3), st.integers(1, 9), st.integers(8, 99))
+def test_tiles_that_disagree_are_blended_without_a_step(sides, taps, side):
+    image = torch.zeros(1, 1, *sides[:-2], *(2 * each for each in sides[-2:]))
+    result = torch.full_like(image, torch.nan)
+    for number, tile in enumerate(tiles_of(image, [taps] * len(sides), side, [0])):
+        tile.paste(image[tile.read] + number % 2, result)
+    assert result.min() >= 0 and result.max() <= 1 + 1e-6
+    steps = (result.diff(dim=axis) for axis in range(2, image.ndim) if image.shape[axis] > 1)
+    assert all(step.abs().max() < 0.25 for step in steps)

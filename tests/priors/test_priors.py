@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -5,12 +7,14 @@ import torch
 
 import torchfej as fej
 from benchmarks.measuring import psnr
-from tests.support.photographs import KERNEL, shot
+from benchmarks.problems import grey, photographed
+from tests.support.photographs import KERNEL, sharp, shot
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.estimates.canvas import Canvas
 from torchfej.estimates.observation import Observation
-from torchfej.priors import learned
+from torchfej.priors import learned, network
 from torchfej.priors.total_variation import total_variation, weight_for
+from torchfej.priors.unrolled import Denoising, Pass
 from torchfej.priors.weights import SHIPPED_WEIGHTS
 
 
@@ -55,15 +59,51 @@ def test_bfloat16_and_float32_agree(monkeypatch):
     assert 0 < abs(scores[0] - scores[1]) < 0.05
 
 
+def two_passes(image, change, level):
+    denoise = Denoising(learned.read_network(SHIPPED_WEIGHTS).double(), torch.zeros_like(image))
+    settings = Pass(None, None, torch.full((1, 1, 1, 1), level).double(), torch.ones(1, 48), 1)
+    with torch.no_grad():
+        return denoise(denoise(image, change, settings), change, settings)
+
+
 @pytest.mark.parametrize("channels", [1, 2, 3])
 def test_the_network_commutes_with_scale_and_offset(channels):
-    network = learned.read_network(SHIPPED_WEIGHTS).double()
     generator = torch.Generator().manual_seed(0)
-    image, change = torch.rand(2, 1, channels, 16, 24, generator=generator, dtype=torch.float64)
-    level = torch.full((1, 1, 1, 1), 0.1, dtype=torch.float64)
-    clean = network(image, level, change)
-    torch.testing.assert_close(network(7 * image - 3, 7 * level, 7 * change), 7 * clean - 3)
+    image, change = torch.rand(2, 1, channels, 13, 24, generator=generator, dtype=torch.float64)
+    clean = two_passes(image, change, 0.125)
+    torch.testing.assert_close(two_passes(8 * image - 3, 8 * change, 1.0), 8 * clean - 3)
     assert not torch.allclose(clean, image)
+
+
+def test_the_network_in_tiles_agrees_with_the_whole(monkeypatch):
+    image = shot(side=210)[0][None].double()
+    whole = two_passes(image, 0 * image, 0.02)
+    monkeypatch.setattr(network, "_TILE", 128)
+    assert 60 < psnr(two_passes(image, 0 * image, 0.02), whole.clamp(0, 1)) < 200
+
+
+@pytest.mark.parametrize(
+    ("true", "given"),
+    [
+        (fej.gaussian_kernel(1.6), fej.gaussian_kernel(1.76)),
+        (fej.motion_kernel(10), fej.motion_kernel(11, 3)),
+        (fej.disk_kernel(3), fej.disk_kernel(3.3)),
+    ],
+)
+def test_a_slightly_wrong_kernel_hurts_no_more_than_with_total_variation(true, given):
+    seen, truth = photographed(grey("camera"), true, 0.01)
+    ours, plain = (psnr(fej.deblur(seen, given, prior=p).x, truth) for p in ("learned", "tv"))
+    assert ours > plain
+
+
+def test_weights_of_the_first_release_serve_other_problems_too():
+    truth = sharp("camera", 64)[None]
+    is_kept = torch.rand(64, 64, generator=torch.Generator().manual_seed(0)) < 0.4
+    first, plain = (
+        psnr(fej.restore([fej.KnownPixels(truth, is_kept)], 0 * truth, prior=prior).x, truth)
+        for prior in (Path(__file__).parents[1] / "fixtures" / "weights-v1.safetensors", "tv")
+    )
+    assert first > plain + 1
 
 
 def test_a_file_that_holds_other_weights_is_named(tmp_path):
@@ -77,4 +117,4 @@ def test_the_shipped_weights_are_found_by_the_path_that_they_had_in_the_first_re
     former = SHIPPED_WEIGHTS.parents[1] / "imaging" / "prior.safetensors"
     job = DeblurJob(inputs=["a.png"], out="b.png", disk=2, prior=former)
     assert job.prior == SHIPPED_WEIGHTS
-    assert torch.equal(learned.read_network(former).head, learned.read_network(job.prior).head)
+    assert torch.equal(learned.read_network(former).gaps, learned.read_network(job.prior).gaps)

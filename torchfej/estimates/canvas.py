@@ -13,8 +13,10 @@ from torchfej.operators.blur import Blur, kernel_reach
 from torchfej.operators.fourier import crop, fast_size, last, pad
 from torchfej.operators.tensors import root, spread
 from torchfej.priors.choice import Propose
+from torchfej.priors.fidelity import Fidelity
 from torchfej.priors.network import ALIGNMENT
-from torchfej.priors.restore import propose_from
+from torchfej.priors.photons import PhotonFidelity
+from torchfej.priors.restore import fidelity_from
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.box import Box
 from torchfej.sets.interval_ball import IntervalBall, observed_count
@@ -41,6 +43,7 @@ class Canvas:
         window: Where the photograph lies.
         origin: As for `RootBall`, like ``chroma``. If given, ``noise`` and the observation's
             contrast are on the scale of the root.
+        is_photograph: As for `PhotonFidelity`.
     """
 
     observation: Observation
@@ -53,6 +56,7 @@ class Canvas:
     window: tuple[slice, ...]
     origin: Tensor | None = None
     chroma: Tensor | None = None
+    is_photograph: bool = False
 
     @classmethod
     def around(
@@ -126,8 +130,15 @@ class Canvas:
             self, lower=pad(lower, margins, -math.inf), upper=pad(upper, margins, math.inf)
         )
 
+    def fidelity(self) -> Fidelity:
+        fidelity = fidelity_from(self.sets(), self.start, self.observation.contrast)
+        if isinstance(fidelity, PhotonFidelity):
+            return replace(fidelity, is_photograph=self.is_photograph)
+        return fidelity
+
     def restored(self, propose: Propose) -> Tensor:
-        return propose_from(self.sets(), self.start, self.observation.contrast, propose)
+        fidelity = self.fidelity()
+        return fidelity.image(propose(fidelity))
 
     def with_residual(self, x: Tensor, share: Tensor) -> Tensor:
         """``x`` and a ``(B,)`` share of what it leaves unexplained, added on the even scale.

@@ -25,10 +25,10 @@ from torchfej.sets.photon_counts import LARGEST_MEAN_SQUARE
 _ALLOWANCE = 1.25
 _NOISE_TAIL = 5
 # With this origin the root of the light is close to the sRGB curve, and has about its slope.
-_SRGB_ORIGIN = -0.004
+SRGB_ORIGIN = -0.004
 _DARKEST_SRGB, _BRIGHTEST_SRGB = 0.05, 1.5
 # In contrasts under black. Even noise stays nearly even on such a root, which a lamp can climb.
-_DEPTH_FOR_LAMPS = 4.0
+DEPTH_FOR_LAMPS = 4.0
 _LEAST_LAMP = 0.25  # contrasts above the median
 
 
@@ -96,7 +96,7 @@ class _Reading:
             self.observation = self.observation.mapped(decode)
             self.windows = [window.mapped(decode) for window in self.windows]
             self.low, self.high = decode(self.low), decode(self.high)
-            self.origin = self.origin.masked_fill(self.is_srgb, _SRGB_ORIGIN * self.white)
+            self.origin = self.origin.masked_fill(self.is_srgb, SRGB_ORIGIN * self.white)
             self.offset = self.offset.masked_fill(self.is_srgb, -math.inf)
         seen = self.observation
         self.is_saturated = self._has_highlights()
@@ -106,7 +106,7 @@ class _Reading:
             (self.is_saturated & stands_out) | (self.noise.chroma > 1)
         )
         self.origin = self.origin.where(
-            ~has_lamps, seen.darkest - _DEPTH_FOR_LAMPS * seen.contrast.detach()
+            ~has_lamps, seen.darkest - DEPTH_FOR_LAMPS * seen.contrast.detach()
         )
         self._move_to_roots(self.is_srgb | has_lamps)
         return self

@@ -1,5 +1,6 @@
 """From estimates to the prior's proposal, tile by tile. The same estimates may serve any kernel."""
 
+import enum
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -45,14 +46,14 @@ class Proposer:
         self, estimates: Estimates, kernel: Tensor, certifies: bool = False
     ) -> tuple[Tensor, Reports]:
         """The light, not yet clipped above. If it ``certifies``, so is each tile on its canvas."""
-        seen, is_rooted = estimates.observation, flags_of(estimates.origin.isfinite())
-        tiles = tiles_of(seen.pixels, kernel.shape[2:], self.tile, is_rooted)
+        seen, scales = estimates.observation, _scales_of(estimates)
+        tiles = tiles_of(seen.pixels, kernel.shape[2:], self.tile, scales)
         proposal = torch.empty_like(seen.pixels, memory_format=torch.contiguous_format)
         reports: Reports = []
         for done, tile in enumerate(tiles, 1):
             with reusing_transfers():
                 with untracked_if(not self.needs_graph and not certifies):
-                    canvas = self._canvas(estimates, kernel, tile, is_rooted[tile.images.start])
+                    canvas = self._canvas(estimates, kernel, tile, scales[tile.images.start])
                     x = canvas.restored(self.propose)
                     if estimates.misfit_share is not None:
                         x = canvas.with_residual(x, estimates.misfit_share[tile.images])
@@ -86,19 +87,36 @@ class Proposer:
             return result
         return certify_canvas(second.where(spread(is_better, x), x), judged)
 
-    def _canvas(self, estimates: Estimates, kernel: Tensor, tile: Tile, is_rooted: bool) -> Canvas:
+    def _canvas(self, estimates: Estimates, kernel: Tensor, tile: Tile, scale: "_Scale") -> Canvas:
         images, seen = tile.images, estimates.observation.part(*tile.read)
         kernel = kernel if len(kernel) == 1 else kernel[images]
         noise = self.smoothness * estimates.assumed_noise[images]
         canvas = Canvas.around(seen, kernel, noise, estimates.floor[images])
-        if not is_rooted:
+        if scale is _Scale.EVEN:
             return canvas
         origin, floor = spread(estimates.origin[images], canvas.start), canvas.floor
-        if canvas.start.ndim == 4:
+        if canvas.start.ndim == 4 and scale is _Scale.COUNTS:
             root = (canvas.photograph(canvas.start).detach() - origin).relu().sqrt()
             sky = background_floor(root, estimates.assumed_noise[images], max(kernel.shape[2:]))
             sky = canvas.continued(sky.expand_as(root))
-            is_counted = spread(estimates.is_counted[images], root)
-            floor = floor.maximum((origin + sky.relu().square()).where(is_counted, -math.inf))
+            floor = floor.maximum(origin + sky.relu().square())
         chroma = estimates.chroma[images] if seen.pixels.shape[1] == 3 else None
+        canvas = replace(canvas, is_photograph=scale is _Scale.PHOTOGRAPH and kernel.ndim == 4)
         return replace(canvas, origin=estimates.origin[images], chroma=chroma, floor=floor)
+
+
+class _Scale(enum.Enum):
+    """On which the prior works: the light itself, or its root for either of two reasons."""
+
+    EVEN = enum.auto()
+    PHOTOGRAPH = enum.auto()
+    COUNTS = enum.auto()
+
+
+def _scales_of(estimates: Estimates) -> list[_Scale]:
+    flags = flags_of(torch.cat([estimates.origin.isfinite(), estimates.is_counted]))
+    count = len(estimates.origin)
+    return [
+        (_Scale.COUNTS if is_counted else _Scale.PHOTOGRAPH) if is_rooted else _Scale.EVEN
+        for is_rooted, is_counted in zip(flags[:count], flags[count:], strict=True)
+    ]

@@ -1,8 +1,8 @@
 """The choice of prior, and of how long it works."""
 
 import os
-from collections.abc import Callable
-from dataclasses import replace
+from collections import deque
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from torch import Tensor
@@ -10,34 +10,26 @@ from torch import Tensor
 from torchfej.operators.tensors import require
 from torchfej.priors import plug_and_play
 from torchfej.priors.fidelity import Fidelity
-from torchfej.priors.learned import network_for, read_network
-from torchfej.priors.photon_variation import photon_variation
+from torchfej.priors.first_network import FirstNetwork
+from torchfej.priors.learned import AnyNetwork, network_for, read_network
+from torchfej.priors.photon_variation import gathered, photon_variation
 from torchfej.priors.photons import PhotonFidelity
-from torchfej.priors.plug_and_play import (
-    Denoiser,
-    as_trained,
-    descend,
-    in_late_passes,
-    in_users_units,
-)
+from torchfej.priors.plug_and_play import Denoiser, descend, in_users_units
+from torchfej.priors.start import wiener_start
 from torchfej.priors.total_variation import total_variation
+from torchfej.priors.unrolled import Kind, unrolled
 from torchfej.priors.weights import SHIPPED_WEIGHTS
 
 Prior = str | os.PathLike[str] | Denoiser
 Propose = Callable[[Fidelity], Tensor]
 """From a problem to the likeliest image, on the problem's own scale."""
 
-START_ITERATIONS = 10
-"""Steps of total variation that start a denoiser."""
-
 # By the number of dimensions. Stacks are often sparse, and the light of a bead gathers slowly.
 _TV_ITERATIONS = {2: 15, 3: 60}
 _TV_ITERATIONS_FROM_AFAR = {1: 200, 2: 40, 3: 60}
 _PHOTON_ITERATIONS = {1: 200, 2: 60, 3: 30}
-# By whether it is a colour photograph, whose light is less concentrated than a star's.
-_PHOTON_START_ITERATIONS = {False: 40, True: 20}
-# Whole images do best at a slightly lower level than the patches of training.
-_TRAINED_NOISE_SHARE = 0.9
+# Steps that start a denoiser: of total variation, and of Richardson-Lucy for the network.
+_START_ITERATIONS, _PHOTON_START_ITERATIONS, _GATHERING_STEPS = 10, 40, 8
 _SUBJECTS = {1: "signals", 3: "stacks"}
 
 
@@ -49,24 +41,15 @@ def choose_prior(
     if prior is None:
         prior = "learned" if dims == 2 else "tv"
 
-    def variation(fidelity: Fidelity, even_steps: int, photon_steps: int) -> Tensor:
-        if isinstance(fidelity, PhotonFidelity):
-            return photon_variation(
-                fidelity, iterations or photon_steps, wraps=is_blur, may_repeat=not iterations
-            )
-        return total_variation(fidelity, iterations or even_steps, wraps=is_blur)
-
-    def start(fidelity: Fidelity) -> Tensor:
-        is_colour = any(each.chroma is not None for each in fidelity.known.measurements)
-        return variation(fidelity, START_ITERATIONS, _PHOTON_START_ITERATIONS[is_colour])
-
     schedule = plug_and_play.FROM_NEAR if is_blur else plug_and_play.FROM_AFAR
     if callable(prior):
-        return lambda data: descend(data, start(data), in_users_units(prior, data), schedule)
+        return lambda data: descend(
+            data, _rough(data, iterations, is_blur), in_users_units(prior, data), schedule
+        )
     name = os.fspath(prior).lower() if isinstance(prior, str | os.PathLike) else ""
     if name == "tv":
         steps = (_TV_ITERATIONS if is_blur else _TV_ITERATIONS_FROM_AFAR)[dims]
-        return lambda fidelity: variation(fidelity, steps, _PHOTON_ITERATIONS[dims])
+        return lambda data: _variation(data, iterations, is_blur, steps, _PHOTON_ITERATIONS[dims])
     require(
         name == "learned" or name.endswith(".safetensors"),
         f'prior must be "learned", "tv", a .safetensors file or a denoiser, got {prior!r}.',
@@ -78,12 +61,28 @@ def choose_prior(
 
     def learned(fidelity: Fidelity) -> Tensor:
         network = network_for(weights, fidelity.start)
-        if not is_blur:
-            return descend(fidelity, start(fidelity), in_late_passes(network), schedule)
-        fidelity = replace(fidelity, noise=_TRAINED_NOISE_SHARE * fidelity.noise)
-        return as_trained(fidelity, start(fidelity), network)[-1]
+        return deque(passes(fidelity, network, is_blur, iterations), maxlen=1)[0]
 
     return learned
+
+
+def passes(
+    fidelity: Fidelity, network: AnyNetwork, is_blur: bool, iterations: int | None = None
+) -> Iterator[Tensor]:
+    """The learned prior's estimates, of which the last is its proposal."""
+    if isinstance(network, FirstNetwork):
+        x = _rough(fidelity, iterations, is_blur)
+        return (
+            network.deblurring(fidelity, x) if is_blur else iter([network.restoring(fidelity, x)])
+        )
+    kind = Kind.of(fidelity, is_blur)
+    if iterations or kind is Kind.COUNTS:
+        x = _rough(fidelity, iterations, is_blur)
+    elif isinstance(fidelity, PhotonFidelity):
+        x = gathered(fidelity, _GATHERING_STEPS)
+    else:
+        x = wiener_start(fidelity) if is_blur else fidelity.start
+    return unrolled(fidelity, x, network, kind)
 
 
 def check_prior(prior: str | Path | None, dims: int) -> None:
@@ -91,3 +90,16 @@ def check_prior(prior: str | Path | None, dims: int) -> None:
     choose_prior(prior, dims)
     if isinstance(prior, Path):
         read_network(prior)
+
+
+def _rough(fidelity: Fidelity, iterations: int | None, is_blur: bool) -> Tensor:
+    return _variation(fidelity, iterations, is_blur, _START_ITERATIONS, _PHOTON_START_ITERATIONS)
+
+
+def _variation(
+    fidelity: Fidelity, iterations: int | None, is_blur: bool, even_steps: int, photon_steps: int
+) -> Tensor:
+    if isinstance(fidelity, PhotonFidelity):
+        steps = iterations or photon_steps
+        return photon_variation(fidelity, steps, wraps=is_blur, may_repeat=not iterations)
+    return total_variation(fidelity, iterations or even_steps, wraps=is_blur)

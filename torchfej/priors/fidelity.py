@@ -74,6 +74,13 @@ class Knowledge:
         """Whether there are measurements, and the noise of each grows with its signal."""
         return bool(self.measurements) and all(m.origin is not None for m in self.measurements)
 
+    def pinned_share(self, like: Tensor) -> Tensor:
+        """How firmly the affine set holds each pixel of an even image: 1 at a known pixel."""
+        if self.affine is None:
+            return torch.zeros_like(like)
+        space, free = self.affine.space, self.affine.free
+        return (1 - space.decode(space.encode(torch.ones_like(like)[:, None]) * free)[:, 0]).abs()
+
     def project(self, x: Tensor) -> Tensor:
         """One sweep over the sets that are neither measurements nor boxes."""
         for constraint in self.others:
@@ -172,13 +179,29 @@ class Fidelity:
             return torch.zeros_like(x)
         return self.system(damping).solve(self.residuals(x)).x
 
+    def total_gain(self) -> Tensor:
+        """On the half spectrum: how much of each frequency the measurements keep, at most 1."""
+        kept = torch.zeros_like(self.noise)
+        for model, weight in zip(self.known.models, self.weights, strict=True):
+            kept = kept + model.mean_gain() * spread(_mean(weight), kept)
+        return kept
+
     @functools.cached_property
     def loss(self) -> Tensor:
         """The share of the spectrum that the operators remove: 0 for none, 1 for nearly all."""
-        kept = torch.zeros_like(self.noise)
-        for model, weight in zip(self.known.models, self.weights, strict=True):
-            kept = kept + spread(flat(model.mean_gain()).mean(1) * _mean(weight), kept)
-        return (1 - kept).relu()
+        return spread((1 - _mean(self.total_gain())).relu(), self.noise)
+
+    @torch.no_grad()
+    def gaps(self) -> Tensor:
+        """For each pixel, from 0 if the data tells as much of it as of any, to 1 if nothing."""
+        start, known = self.start, self.known
+        ones, told = torch.ones_like(start), known.pinned_share(start)
+        for model, data in zip(known.models, known.measurements, strict=True):
+            field = ones if model.is_convolution else predict(model.operator, ones)[0]
+            if data.lower is not data.upper:
+                field = field * (data.lower == data.upper)
+            told = told + ratio(model.adjoint(field), spread(model.peak_gain(), start)).abs()
+        return 1 - told / spread(flat(told).amax(1), start).clamp_min(1)
 
 
 class SplitStep:

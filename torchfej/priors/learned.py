@@ -8,11 +8,15 @@ from safetensors import SafetensorError
 from safetensors.torch import load
 from torch import Tensor
 
+from torchfej.priors.first_network import FirstNetwork
 from torchfej.priors.network import Network
+from torchfej.priors.unrolled import untrained_network
 from torchfej.priors.weights import current_place
 
+AnyNetwork = Network | FirstNetwork
 
-def network_for(weights: Path, x: Tensor) -> Network:
+
+def network_for(weights: Path, x: Tensor) -> AnyNetwork:
     """The network with these weights, ready for images like ``x``."""
     dtype = torch.bfloat16 if x.dtype == torch.float32 and has_fast_bfloat16(x.device) else x.dtype
     weights = current_place(weights)
@@ -30,28 +34,32 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     )
 
 
-def read_network(path: Path) -> Network:
+def network_with(weights: dict[str, Tensor]) -> AnyNetwork:
+    """The names of the weights tell which network they are for."""
     with torch.random.fork_rng([]), torch.device("cpu"):
-        network = Network()
+        network = FirstNetwork() if "change_head" in weights else untrained_network()
+    network.load_state_dict({name: w.float() for name, w in weights.items()}, assign=True)
+    return network
+
+
+def read_network(path: Path) -> AnyNetwork:
     try:
-        weights = load(current_place(path).read_bytes())
-        network.load_state_dict({name: w.float() for name, w in weights.items()}, assign=True)
+        return network_with(load(current_place(path).read_bytes()))
     except (SafetensorError, RuntimeError) as error:
         raise ValueError(
             f"{path} does not hold weights of the learned prior. Make them with train_prior.py."
         ) from error
-    return network
 
 
 @functools.lru_cache(maxsize=4)
 def _prepared(
     path: Path, modified: int, device: torch.device, outer: torch.dtype, inner: torch.dtype
-) -> Network:
+) -> AnyNetwork:
     """Read once. ``modified`` only makes a rewritten file miss the cache."""
     with torch.inference_mode(False):  # a later call may need gradients through it
         network = read_network(path).requires_grad_(False).to(device, outer)
         for name, weight in network.named_parameters():
-            if name.endswith((".weight", ".bias", "tail")):
+            if name.endswith((".weight", ".bias", "tail", ".head", "gaps")):
                 layout = torch.channels_last if weight.ndim == 4 else torch.contiguous_format
                 weight.data = weight.data.to(inner, memory_format=layout)
     return network

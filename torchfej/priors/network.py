@@ -1,6 +1,11 @@
-"""The small U-Net behind the learned prior."""
+"""The recurrent U-Net behind the learned prior.
+
+Each pass removes the noise that a step towards the data has let in. It starts from the features of
+the pass before, so it need not find the edges again, and can be a small network.
+"""
 
 import itertools
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,17 +15,26 @@ from torchfej.operators.colour import OPPONENT
 from torchfej.operators.spans import spans
 from torchfej.operators.tensors import without_autocast
 
-STEPS = 5
-"""How often the network is applied to one image."""
-
 ALIGNMENT = 8
 """Sides must be multiples of this: the network halves them three times."""
 
+PHASES = 3
+"""Early, middle and late passes each have their own weights at the finest scale."""
+
+_FINE, _MIDDLE, _COARSE = 48, 72, 96
 # A larger image is denoised in overlapping tiles, which bounds the memory of the features.
-_TILE, _OVERLAP = 768, 32
+_TILE, _OVERLAP = 1024, 32
 
 
-class _Block(nn.Module):
+class Memory(NamedTuple):
+    """Features at a half and at a quarter of the resolution, in the image's units over `level`."""
+
+    fine: Tensor
+    middle: Tensor
+    level: Tensor
+
+
+class Block(nn.Module):
     def __init__(self, width: int, hidden: int) -> None:
         super().__init__()
         self.first = nn.Conv2d(width, hidden, 3, padding=1)
@@ -30,88 +44,119 @@ class _Block(nn.Module):
         return self.second(self.first(features).relu_()).add_(features)
 
 
-class Network(nn.Module):
-    """Removes noise of a given level from a grey or an RGB image.
-
-    It sees the image in units of that level, through filters that sum to zero, so
-    ``f(a x + b, a level) = a f(x, level) + b``: neither scale nor offset matters, and bfloat16
-    spends its few digits on detail.
-    """
+class _Phase(nn.Module):
+    """Heads and tails are for luma and two chroma channels. A grey image takes luma's place."""
 
     def __init__(self) -> None:
         super().__init__()
-        fine, middle, coarse = 48, 64, 96
-        self.head = nn.Parameter(torch.randn(fine, 3, 6, 6) / 12)
-        self.change_head = nn.Parameter(torch.zeros(fine, 3, 6, 6))
-        self.colour_bias = nn.Parameter(torch.zeros(2, fine))
-        self.step_bias = nn.Parameter(torch.zeros(STEPS, fine))
-        self.encode_fine, self.decode_fine = _Block(fine, fine), _Block(fine, fine)
-        self.encode_middle, self.decode_middle = _Block(middle, 32), _Block(middle, middle)
-        self.bottom = _Block(coarse, 32)
-        self.down_fine = nn.Conv2d(fine, middle, 2, stride=2, bias=False)
-        self.down_middle = nn.Conv2d(middle, coarse, 2, stride=2, bias=False)
-        self.up_middle = nn.ConvTranspose2d(coarse, middle, 2, stride=2, bias=False)
-        self.up_fine = nn.ConvTranspose2d(middle, fine, 2, stride=2, bias=False)
-        self.tail = nn.Parameter(torch.zeros(3 * 4, fine, 3, 3))
-        # Per step, for the solver: see `plug_and_play.as_trained`.
-        self.schedule = nn.Parameter(torch.zeros(STEPS, 4))
+        self.head = nn.Parameter(torch.randn(_FINE, 3 * 3, 4, 4) / 10)
+        self.block = Block(_FINE, _FINE)
+        self.tail = nn.Parameter(torch.zeros(3 * 4, _FINE, 3, 3))
+        self.keep_fine = nn.Parameter(torch.full((_FINE, 1, 1), 0.5))
+        self.keep_middle = nn.Parameter(torch.full((_MIDDLE, 1, 1), 0.5))
 
-    def forward(self, image: Tensor, level: Tensor, change: Tensor, step: int = 0) -> Tensor:
-        """The clean image. The inner convolutions run in their weights' dtype, or by autocast.
+
+class Network(nn.Module):
+    """For a grey or an RGB image whose sides are multiples of `ALIGNMENT`.
+
+    It sees the differences between neighbouring pixels, in units of the noise level. So neither the
+    scale nor the offset of the image matters, and a type with few digits spends them on detail.
+
+    Args:
+        passes: How many passes all kinds of problem have together.
+        traits: How many numbers describe a problem.
+    """
+
+    def __init__(self, passes: int, traits: int) -> None:
+        super().__init__()
+        self.gaps = nn.Parameter(torch.randn(_FINE, 3, 4, 4) / 10)
+        self.phases = nn.ModuleList(_Phase() for _ in range(PHASES))
+        self.middle, self.coarse = Block(_MIDDLE, _FINE), Block(_COARSE, _FINE)
+        self.down_fine = nn.Conv2d(_FINE, _MIDDLE, 2, stride=2, bias=False)
+        self.down_middle = nn.Conv2d(_MIDDLE, _COARSE, 2, stride=2, bias=False)
+        self.up_middle = nn.ConvTranspose2d(_COARSE, _MIDDLE, 2, stride=2, bias=False)
+        self.up_fine = nn.ConvTranspose2d(_MIDDLE, _FINE, 2, stride=2, bias=False)
+        # For each pass, linear in the traits: the solver's three settings, and the features' bias.
+        self.schedule = nn.Parameter(torch.zeros(passes, traits, 3))
+        self.biases = nn.Parameter(torch.zeros(passes, traits, _FINE))
+
+    def first_memory(self, gaps: Tensor, level: Tensor) -> Memory:
+        """``gaps`` is shaped like the image: 0 where the data tells of a pixel, and 1 where not."""
+        fine = _analysed(gaps.to(self.gaps.dtype), self.gaps)
+        middle = fine.new_zeros(len(fine), _MIDDLE, fine.shape[2] // 2, fine.shape[3] // 2)
+        return Memory(fine, middle.contiguous(memory_format=torch.channels_last), level)
+
+    def forward(
+        self, image: Tensor, change: Tensor, level: Tensor, memory: Memory, bias: Tensor, phase: int
+    ) -> tuple[Tensor, Memory]:
+        """The clean image, and the memory for the next pass.
 
         Args:
-            image: ``(B, C, H, W)``. Unless there are three channels, each is a grey image.
-            level: ``(B, 1, 1, 1)``.
+            image: ``(B, 1, H, W)`` or ``(B, 3, H, W)``.
             change: What the solver has just added to the image, which holds all its new noise.
-            step: The solver's step.
+            level: ``(B, 1, 1, 1)``, that of the noise.
+            memory: From the pass before, or `first_memory`.
+            bias: ``(B, n)``, from `biases`.
+            phase: Which of the `PHASES`.
         """
-        if image.shape[1] not in (1, 3):
-            spread = level.expand(-1, image.shape[1], 1, 1)
-            planes = (values.flatten(0, 1)[:, None] for values in (image, spread, change))
-            return self(*planes, step).view_as(image)
-        features = self._analyse(torch.cat([image, change], 1) / level, step).to(self.tail.dtype)
-        if image.is_cpu and torch.is_autocast_enabled("cpu"):  # as in training
-            features = features.to(torch.get_autocast_dtype("cpu"))
-        fine = self.encode_fine(features)
-        middle = self.encode_middle(self.down_fine(fine))
-        middle = self.up_middle(self.bottom(self.down_middle(middle))).add_(middle)
-        fine = self.decode_fine(self.up_fine(self.decode_middle(middle)).add_(fine))
-        noise = F.pixel_shuffle(F.conv2d(fine, self._tail_for(image.shape[1]), padding=1), 2)
-        return torch.addcmul(image, noise.to(image.dtype), level, value=-1)
-
-    def denoise(self, image: Tensor, level: Tensor, change: Tensor, step: int) -> Tensor:
-        """`forward` for an image of any size."""
-        height, width = image.shape[2:]
-        if height % ALIGNMENT or width % ALIGNMENT:
-            margins = 0, -width % ALIGNMENT, 0, -height % ALIGNMENT
-            image, change = (F.pad(values, margins, "replicate") for values in (image, change))
         if image.shape[2:].numel() <= _TILE**2:
-            return self(image, level, change, step)[..., :height, :width]
-        clean = torch.empty_like(image)
+            return self._pass(image, change, level, memory, bias, phase)
+        wholes = [torch.empty_like(each) for each in (image, *memory[:2])]
         axes = (spans(size, _TILE, _OVERLAP, ALIGNMENT) for size in image.shape[2:])
         for rows, columns in itertools.product(*axes):
+            fine, middle = (_part(memory[i], rows.read, columns.read, 2 << i) for i in (0, 1))
             read = ..., rows.read, columns.read
-            tile = self(image[read], level, change[read], step)
-            clean[..., rows.keep, columns.keep] = tile[..., rows.keep_within, columns.keep_within]
-        return clean[..., :height, :width]
+            clean, kept = self._pass(
+                image[read], change[read], level, Memory(fine, middle, memory.level), bias, phase
+            )
+            for whole, tile, stride in zip(wholes, (clean, *kept[:2]), (1, 2, 4), strict=True):
+                inner = _part(tile, rows.keep_within, columns.keep_within, stride)
+                _part(whole, rows.keep, columns.keep, stride).copy_(inner)
+        return wholes[0], Memory(wholes[1], wholes[2], level)
 
-    def _analyse(self, inputs: Tensor, step: int) -> Tensor:
-        is_colour = inputs.shape[1] == 6
-        with without_autocast(inputs.device):
-            heads = torch.stack([self.head - self.head.mean((2, 3), True), self.change_head], 1)
-            if is_colour:
-                weight = torch.einsum("oichw,cd->oidhw", heads, heads.new_tensor(OPPONENT))
-            else:  # a grey image takes the place of luma
-                weight = heads[:, :, :1]
-            bias = self.colour_bias[int(is_colour)] + self.step_bias[step]
-            padded = F.pad(inputs, (2, 2, 2, 2), mode="replicate")
-            padded = padded.contiguous(memory_format=torch.channels_last)
-            return F.conv2d(padded, weight.flatten(1, 2), bias, stride=2)
+    def _pass(
+        self, image: Tensor, change: Tensor, level: Tensor, memory: Memory, bias: Tensor, phase: int
+    ) -> tuple[Tensor, Memory]:
+        own = self.phases[phase]
+        assert isinstance(own, _Phase)
+        slopes = (F.pad(image.diff(dim=axis), margins) for axis, margins in _DIFFERENCES)
+        inputs = (torch.cat([*slopes, change], 1) / level).to(own.head.dtype)
+        fine = _analysed(inputs, own.head)
+        rescale = memory.level / level
+        fine = fine.add_(bias[..., None, None].to(fine.dtype))
+        fine = fine.addcmul_(memory.fine, (rescale * own.keep_fine).to(fine.dtype))
+        middle = self.down_fine(fine)
+        middle = middle.addcmul_(memory.middle, (rescale * own.keep_middle).to(fine.dtype))
+        middle = self.middle(self.up_middle(self.coarse(self.down_middle(middle))).add_(middle))
+        fine = own.block(self.up_fine(middle).add_(fine))
+        noise = F.pixel_shuffle(F.conv2d(fine, _tail_for(own.tail, image.shape[1]), padding=1), 2)
+        clean = torch.addcmul(image, noise.to(image.dtype).contiguous(), level, value=-1)
+        return clean, Memory(fine, middle, level)
 
-    def _tail_for(self, channels: int) -> Tensor:
-        if channels == 1:
-            return self.tail[:4]
-        by_colour = self.tail.unflatten(0, (3, 4))
-        return torch.einsum("cpihw,cd->dpihw", by_colour, self.tail.new_tensor(OPPONENT)).flatten(
-            0, 1
-        )
+
+_DIFFERENCES = ((2, (0, 0, 0, 1)), (3, (0, 1, 0, 0)))
+
+
+def _analysed(inputs: Tensor, head: Tensor) -> Tensor:
+    """Features at half the resolution."""
+    by_colour = head.unflatten(1, (-1, 3))
+    if inputs.shape[1] < head.shape[1]:
+        weight = by_colour[:, :, 0]
+    else:
+        with without_autocast(head.device):
+            weight = torch.einsum("oichw,cd->oidhw", by_colour, head.new_tensor(OPPONENT))
+        weight = weight.flatten(1, 2)
+    inputs, weight = (v.contiguous(memory_format=torch.channels_last) for v in (inputs, weight))
+    return F.conv2d(inputs, weight, stride=2, padding=1)
+
+
+def _tail_for(tail: Tensor, channels: int) -> Tensor:
+    if channels == 1:
+        return tail[:4]
+    by_colour = tail.unflatten(0, (3, 4))
+    return torch.einsum("cpihw,cd->dpihw", by_colour, tail.new_tensor(OPPONENT)).flatten(0, 1)
+
+
+def _part(features: Tensor, rows: slice, columns: slice, stride: int) -> Tensor:
+    rows, columns = (slice(each.start // stride, each.stop // stride) for each in (rows, columns))
+    return features[..., rows, columns]

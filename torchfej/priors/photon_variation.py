@@ -43,6 +43,15 @@ def photon_variation(
     return x
 
 
+def gathered(fidelity: PhotonFidelity, iterations: int) -> Tensor:
+    """The root after so many steps without any prior. A few add little noise."""
+    x = previous = fidelity.clip(fidelity.start)
+    for index in range(iterations):
+        ahead, previous = fidelity.clip(x.lerp(previous, -index / (index + 2))), x
+        x = fidelity.richardson_lucy(ahead)
+    return fidelity.clip(x)
+
+
 def _steps(fidelity: PhotonFidelity, start: Tensor, iterations: int, wraps: bool) -> Tensor:
     dims, pace = fidelity.dims, fidelity.pace
     axes, channels = last(dims), start.shape[1:-dims].numel()

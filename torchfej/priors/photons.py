@@ -32,7 +32,7 @@ _LEAST_ROOT = 0.3
 _LEAST_HEADROOM = 2.0
 # A pixel that the data hardly sees, as in the margin, would run wild on longer steps.
 _LEAST_SENSITIVITY = 0.5
-_NEWTON_STEPS, _FLUX_STEPS = 3, 2
+_NEWTON_STEPS, _FLUX_STEPS = {False: 3, True: 2}, 2
 # An aperture is the blur repeated twice so often. A source counts from so many noise levels.
 _APERTURE, _SIGNIFICANT = 4, 10.0
 # In a denoiser's levels. It was never shown a narrow peak that is higher, and answers with noise.
@@ -46,10 +46,13 @@ class PhotonFidelity(Fidelity):
     Attributes:
         origin: The light at which the noise would vanish.
         responses: For each measurement, what its operator makes of an even light of 1.
+        is_photograph: Whether it is for looking at. Its light is then less concentrated than a
+            star's, and nobody measures its flux, so less work will do.
     """
 
     origin: Tensor
     responses: Sequence[Tensor]
+    is_photograph: bool = False
 
     @classmethod
     def of(
@@ -109,7 +112,7 @@ class PhotonFidelity(Fidelity):
         pairs = zip(self.weights, self.responses, strict=True)
         weights = [ratio(weight, spread(response, weight)) for weight, response in pairs]
         system = LeastSquares(models, weights, damping, root, self.dims)
-        change = system.solve(targets, steps=_NEWTON_STEPS).x
+        change = system.solve(targets, steps=_NEWTON_STEPS[self.is_photograph]).x
         # A long step upwards is taken in the light, where it was computed, or it would overshoot.
         upwards = (root * (root + 2 * change.relu())).sqrt()
         return upwards + change.clamp_max(0) - x
@@ -168,7 +171,7 @@ class PhotonFidelity(Fidelity):
         return square * (low + high), self.origin - square * low * high
 
     def image(self, x: Tensor) -> Tensor:
-        for _ in range(_FLUX_STEPS if self.dims < 3 else 1):
+        for _ in range(0 if self.is_photograph else _FLUX_STEPS if self.dims < 3 else 1):
             x = self._with_observed_flux(x)
         return self.origin + (x * self.contrast).square()
 

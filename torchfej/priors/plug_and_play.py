@@ -13,7 +13,6 @@ from torch.utils.checkpoint import checkpoint
 
 from torchfej.operators.tensors import require, spread
 from torchfej.priors.fidelity import Fidelity
-from torchfej.priors.network import STEPS, Network
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
 
@@ -49,9 +48,9 @@ def descend(fidelity: Fidelity, x: Tensor, denoise: Pass, schedule: Schedule) ->
     last_level = fidelity.noise.clamp(schedule.least_level, _HIGHEST_LEVEL)
 
     def one_pass(ahead: Tensor, index: int) -> Tensor:
-        level = _level(schedule.first_level, last_level, (index + 1) / schedule.passes)
+        level = falling_level(schedule.first_level, last_level, (index + 1) / schedule.passes)
         change = fidelity.step(ahead, DAMPING * (fidelity.noise / level).square())
-        return _mirrored(fidelity, index, denoise, ahead + change, level, change)
+        return mirrored(fidelity, index, denoise, ahead + change, level, change)
 
     previous = x
     for index in range(schedule.passes):
@@ -61,34 +60,6 @@ def descend(fidelity: Fidelity, x: Tensor, denoise: Pass, schedule: Schedule) ->
         else:
             x = one_pass(ahead, index)
     return x
-
-
-def as_trained(fidelity: Fidelity, x: Tensor, network: Network) -> list[Tensor]:
-    """The few passes that the network was trained in, and the estimate after each.
-
-    Training also set four numbers for each pass: corrections to the level, to its dependence on
-    the noise and to the damping, and a momentum.
-    """
-    previous, estimates, noise = x, [], fidelity.noise
-    for index in range(STEPS):
-        louder, later, damped, momentum = network.schedule[index]
-        level = _level(FROM_NEAR.first_level, noise, (index + 1) / STEPS + 0.3 * later)
-        ahead, previous = x.lerp(previous, -momentum), x
-        change = fidelity.step(ahead, DAMPING * damped.exp() * (noise / level) ** 2)
-        x = _mirrored(
-            fidelity, index, network.denoise, ahead + change, level * louder.exp(), change
-        )
-        estimates.append(x)
-    return estimates
-
-
-def in_late_passes(network: Network) -> Pass:
-    """The network for `FROM_AFAR`. Its last two passes are those that refine its own estimates."""
-
-    def denoise(image: Tensor, level: Tensor, change: Tensor, index: int) -> Tensor:
-        return network.denoise(image, level, change, STEPS - 2 + 2 * index // FROM_AFAR.passes)
-
-    return denoise
 
 
 def in_users_units(denoiser: Denoiser, fidelity: Fidelity) -> Pass:
@@ -104,7 +75,7 @@ def in_users_units(denoiser: Denoiser, fidelity: Fidelity) -> Pass:
     return denoise
 
 
-def _mirrored(
+def mirrored(
     fidelity: Fidelity, index: int, denoise: Pass, x: Tensor, level: Tensor, change: Tensor
 ) -> Tensor:
     """Denoise as ``(B, C, *sides)``, turned another way at each pass, and clip to the boxes."""
@@ -118,7 +89,7 @@ def _mirrored(
     return fidelity.clip(clean if peaks is None else clean + peaks)
 
 
-def _level(above: float, last: Tensor, progress: Tensor | float) -> Tensor:
+def falling_level(above: float, last: Tensor, progress: Tensor | float) -> Tensor:
     """Falls geometrically to ``last`` as ``progress`` goes from 0 to 1."""
     first = (last.square() + above**2).sqrt()
     return first * (last / first) ** progress

@@ -77,13 +77,10 @@ def restore(
     return replace(result, x=result.x.to(x0.dtype))
 
 
-def propose_from(
-    sets: Sequence[ConvexSet], start: Tensor, contrast: Tensor, propose: Propose
-) -> Tensor:
-    """The proposal alone, for a caller that has a start ``(B, C, *sides)`` and a scale."""
+def fidelity_from(sets: Sequence[ConvexSet], start: Tensor, contrast: Tensor) -> Fidelity:
+    """The problem for a prior, where the caller has a start ``(B, C, *sides)`` and a scale."""
     known = Knowledge.of(sets, start, start.ndim - 2)
-    fidelity = (PhotonFidelity if known.counts_photons else Fidelity).of(known, start, contrast)
-    return fidelity.image(propose(fidelity))
+    return (PhotonFidelity if known.counts_photons else Fidelity).of(known, start, contrast)
 
 
 def _proposal(sets: Sequence[ConvexSet], x0: Tensor, dims: int, propose: Propose) -> Tensor:

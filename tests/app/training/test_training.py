@@ -1,13 +1,19 @@
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
+from safetensors.torch import load_file
 
 import torchfej as fej
 from benchmarks.measuring import psnr
 from tests.support.photographs import KERNEL, sharp, shot
 from torchfej.app.config.loading import load_config
 from torchfej.app.config.training import Training
-from torchfej.app.training import blurs, corpus, run
+from torchfej.app.training import blurs, camera, corpus, run, tasks
+from torchfej.app.training.example import Draws
+from torchfej.priors.photons import PhotonFidelity
 
 
 @pytest.fixture
@@ -16,14 +22,14 @@ def config(tmp_path):
     fej.write_image(tmp_path / "mine" / "cat.png", sharp("chelsea", 150))
     (tmp_path / "mine" / "._cat.png").write_text("not an image, and passed over")
 
-    def write(out, steps=2):
+    def write(out, steps=2, tasks=("denoise", "deblur", "restore"), more=""):
         path = tmp_path / f"{out}.yaml"
         path.write_text(
-            f"version: 1\nout: {out}\nphotographs: mine\ntiles: 4\nstages:\n"
+            f"version: 1\nout: {out}\nphotographs: mine\ntiles: 4\n{more}stages:\n"
             + "".join(
                 f"- {{task: {task}, steps: {steps}, learning_rate: 1e-2, "
                 "grey_patches: 1, colour_patches: 1}\n"
-                for task in ("denoise", "deblur")
+                for task in tasks
             )
         )
         return path
@@ -37,7 +43,7 @@ def test_a_resumed_run_equals_an_unbroken_one_and_gives_usable_weights(config, m
     settings, rate = load_config(config("broken"), Training), run._learning_rate
 
     def interrupted(stage, step):
-        if (stage.task, step) == ("deblur", 1):
+        if (stage.task, step) == ("restore", 1):
             raise KeyboardInterrupt
         return rate(stage, step)
 
@@ -78,6 +84,59 @@ def test_the_packaged_photographs_exclude_those_that_show_quality():
 def test_training_kernels_are_blurs_and_their_errors_are_small(seed):
     rng = np.random.default_rng(seed)
     kernel = blurs.random_kernel(15, rng)
-    wrong = blurs.mismeasured(kernel, rng)
+    wrong = blurs.mismeasured(kernel, rng, 1)
     torch.testing.assert_close(torch.stack([kernel.sum(), wrong.sum()]), torch.ones(2))
     assert kernel.shape == (15, 15) and kernel.min() >= 0 and (kernel - wrong).abs().sum() < 0.7
+
+
+def test_a_finished_run_goes_on_with_a_stage_that_is_added(config):
+    run.train(load_config(config("grown", tasks=["denoise"]), Training))
+    grown, whole = (
+        run.train(load_config(config(out, tasks=["denoise", "deblur"]), Training))
+        for out in ("grown", "whole")
+    )
+    assert grown.read_bytes() == whole.read_bytes()
+
+
+def test_two_workers_train_one_network(config):
+    weights = run.train(load_config(config("pair", 3, ["restore"], "workers: 2\n"), Training))
+    assert load_file(weights)["phases.2.tail"].abs().max() > 0  # it starts at zero
+
+
+def test_a_checkpoint_of_the_first_release_is_resumed(config, tmp_path):
+    settings = load_config(config("old", 3, ["deblur"]), Training)
+    recipe = json.loads(settings.model_dump_json(exclude={"out", "workers"}))
+    del recipe["stages"][0]["patch"], recipe["stages"][0]["cool_down"]
+    before = load_file(Path(__file__).parents[2] / "fixtures" / "weights-v1.safetensors")
+    saved = {"network": before, "optimizer": {"muon": {}, "adam": {}}, "stage": 0, "steps": 1}
+    (tmp_path / "old").mkdir()
+    torch.save(saved | {"recipe": json.dumps(recipe)}, tmp_path / "old" / "checkpoint.pt")
+    after = load_file(run.train(settings))
+    assert after.keys() == before.keys()
+    assert 0 < (after["tail"] - before["tail"]).abs().max() < 0.01
+
+
+@pytest.mark.parametrize("problem", range(len(tasks._TASKS["restore"])))
+def test_the_answer_to_a_training_problem_fits_its_data(problem):
+    make, shares = list(tasks._TASKS["restore"].items())[problem]
+    pool, misfits = sharp("chelsea", corpus.TILE)[None], []
+    for seed in range(12):
+        draws = Draws(*(np.random.default_rng([seed, each]) for each in range(2)))
+        patches = corpus.draw_patches(pool, 2, 64, 3 if shares[1] > shares[0] else 1, draws.own)
+        example = make(patches, draws)
+        fidelity, truth = example.fidelity, example.truth
+        if truth.shape != fidelity.start.shape:  # the margin of the answer is not kept
+            continue
+        truth = truth.roll([part.start for part in example.window], (2, 3)[: len(example.window)])
+        if isinstance(fidelity, PhotonFidelity):
+            misfits += fidelity.misfit(truth).tolist()
+        else:
+            step = fidelity.step(truth, torch.ones_like(fidelity.noise))
+            misfits += (step / fidelity.noise).square().mean((1, 2, 3)).sqrt().tolist()
+    assert np.median(misfits) < 1.3
+
+
+@pytest.mark.parametrize("sharpening", [0, 1])
+def test_the_simulated_camera_keeps_an_even_colour(sharpening):
+    even = torch.tensor([0.7, 0.4, 0.1]).view(1, 3, 1, 1).expand(1, 3, 8, 8)
+    torch.testing.assert_close(camera._demosaiced(even, sharpening), even)

@@ -8,11 +8,13 @@ from torchfej.app.config.section import ConfigPath, Section
 
 
 class Stage(Section):
-    task: Literal["denoise", "deblur"]
+    task: Literal["denoise", "deblur", "restore"]
     steps: PositiveInt
     learning_rate: PositiveFloat
     grey_patches: PositiveInt
     colour_patches: NonNegativeInt
+    patch: Literal[64, 96, 128] = 64
+    cool_down: float = Field(0.6, ge=0, le=1)
 
 
 class Training(Section):
@@ -23,3 +25,4 @@ class Training(Section):
     tiles: PositiveInt = 6000
     photographs: ConfigPath | None = None
     start_from: ConfigPath | None = None
+    workers: PositiveInt = 1

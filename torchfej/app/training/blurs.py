@@ -8,17 +8,20 @@ from torch.nn import functional as F
 from torchfej.operators.kernels import disk_kernel, gaussian_kernel, motion_kernel
 
 
-def random_kernel(side: int, rng: np.random.Generator) -> Tensor:
-    """Camera shake, a Gaussian, a disk or a streak, on a square of odd ``side``."""
+def random_kernel(side: int, rng: np.random.Generator, shakes: float = 0.55) -> Tensor:
+    """Camera shake with that chance, or else a lens's blur or a streak, on an odd square."""
     kind = rng.random()
-    if kind < 0.58:
+    if rng.random() < shakes:
         kernel = _shake(side, rng)
-    elif kind < 0.84:
+    elif kind < 0.12:  # with the long skirt of diffraction or of the atmosphere
+        squares = (torch.arange(side) - side // 2).square() / (rng.uniform(0.06, 0.2) * side) ** 2
+        kernel = (1 + squares[:, None] + squares) ** -rng.uniform(1.8, 4)
+    elif kind < 0.58:
         sigma = rng.uniform(0.35, 1) * side / 6.5
         kernel = gaussian_kernel([sigma, sigma * np.exp(rng.normal(0, 0.15))])
-    elif kind < 0.91:
+    elif kind < 0.83:
         kernel = disk_kernel(rng.uniform(0.3, 1) * side / 3)
-    elif kind < 0.98:
+    elif kind < 0.97:
         kernel = motion_kernel(rng.uniform(0.3, 1) * (side - 1), rng.uniform(0, 180))
     else:
         kernel = torch.ones(1, 1)
@@ -27,15 +30,22 @@ def random_kernel(side: int, rng: np.random.Generator) -> Tensor:
     return kernel / kernel.sum()
 
 
-def mismeasured(kernel: Tensor, rng: np.random.Generator) -> Tensor:
-    """The kernel slightly stretched and turned, with noisy taps and its faint parts lost."""
-    error = rng.uniform(0.3, 1)
-    warp = torch.eye(2, 3) + F.pad(torch.tensor(rng.normal(0, 0.035 * error, (2, 2))), (0, 1))
-    grid = F.affine_grid(warp[None].float(), [1, 1, *kernel.shape], align_corners=False)
-    warped = F.grid_sample(kernel[None, None], grid, "bicubic", align_corners=False)[0, 0]
+def resized(kernel: Tensor, factor: float) -> Tensor:
+    warped = _warped(kernel, torch.eye(2) / factor).relu()
+    return warped / warped.sum()
+
+
+def mismeasured(kernel: Tensor, rng: np.random.Generator, error: float) -> Tensor:
+    """Stretched and turned, with noisy taps and its faint parts lost. An error of 1 is slight."""
+    warped = _warped(kernel, torch.eye(2) + torch.tensor(rng.normal(0, 0.035 * error, (2, 2))))
     noisy = warped * torch.tensor(rng.normal(1, 0.12 * error, kernel.shape)).float()
     wrong = noisy.where(noisy > 0.03 * error * rng.random() * noisy.max(), 0)
     return wrong / wrong.sum()
+
+
+def _warped(kernel: Tensor, matrix: Tensor) -> Tensor:
+    grid = F.affine_grid(F.pad(matrix, (0, 1))[None].float(), [1, 1, *kernel.shape], False)
+    return F.grid_sample(kernel[None, None], grid, "bicubic", align_corners=False)[0, 0]
 
 
 def _shake(side: int, rng: np.random.Generator) -> Tensor:

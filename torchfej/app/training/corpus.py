@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from matplotlib import cbook
+from PIL import Image
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -29,21 +31,26 @@ _SCIKIT_IMAGE = {
     "retina": 0.3,
     "text": 0.5,
 }
-_ASCENT_SHARE = 4.0
+# PyWavelets' `ascent` and matplotlib's `grace_hopper` are in the public domain. scikit-learn's
+# `china` and `flower` are CC BY 2.0; docs/prior.md credits them.
+_OTHER_SHARES = {"ascent": 4.0, "grace_hopper": 3.5, "china": 6.0, "flower": 2.0}
 
 
 def packaged_photographs() -> tuple[list[Tensor], list[float]]:
-    """The photographs that come with scikit-image and PyWavelets, and their shares."""
+    """The photographs that come with some packages, and their shares."""
     try:
         import pywt.data
         import skimage.data
+        import sklearn.datasets
     except ImportError as error:
         raise ValueError(
-            "Training needs scikit-image and PyWavelets: install torchfej's `train` extra."
+            f"Training needs {error.name}: install torchfej's `train` extra."
         ) from error
     arrays = [getattr(skimage.data, name)() for name in _SCIKIT_IMAGE] + [pywt.data.ascent()]
+    arrays.append(np.array(Image.open(cbook.get_sample_data("grace_hopper.jpg", False))))
+    arrays += [sklearn.datasets.load_sample_image(f"{name}.jpg") for name in ("china", "flower")]
     images = [torch.tensor(np.atleast_3d(array)).permute(2, 0, 1) / 255 for array in arrays]
-    return images, [*_SCIKIT_IMAGE.values(), _ASCENT_SHARE]
+    return images, [*_SCIKIT_IMAGE.values(), *_OTHER_SHARES.values()]
 
 
 def photographs_in(folder: Path) -> list[Tensor]:
@@ -58,7 +65,7 @@ def photographs_in(folder: Path) -> list[Tensor]:
 
 
 def build_pool(
-    photographs: Sequence[Tensor], shares: Sequence[float], tiles: int, seed: int
+    photographs: Sequence[Tensor], shares: Sequence[float], tiles: int, seed: Sequence[int]
 ) -> Tensor:
     """(tiles, 3, TILE, TILE) in float16: half from the photographs, half generated."""
     rng = np.random.default_rng(seed)
@@ -90,7 +97,7 @@ def draw_patches(
         patch = pool[index, :, top : top + side, left : left + side].float()
         patch = patch.rot90(int(rng.integers(4)), (1, 2))
         patch = patch.flip(2) if rng.random() < 0.5 else patch
-        patch = patch[rng.permutation(3)] if rng.random() < 0.6 else patch
+        patch = patch[rng.permutation(3)] if rng.random() < 0.4 else patch
         if channels == 1:
             mix = torch.from_numpy(rng.dirichlet([2, 2, 2])).float()
             patch = (patch * mix[:, None, None]).sum(0, keepdim=True)

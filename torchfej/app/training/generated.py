@@ -1,4 +1,4 @@
-"""Training images made from random numbers: dead leaves, line art and sparse spots."""
+"""Training images made from random numbers: dead leaves, line art, spots and specimens."""
 
 import string
 
@@ -8,8 +8,12 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchfej.operators.blur import Blur
+from torchfej.operators.kernels import gaussian_kernel
+
 SIDE = 256
 _DRAWN_SIDE = 2 * SIDE  # drawn large and reduced, so that edges are anti-aliased
+_BENDS = np.array([[0.3], [0.5], [0.15]])  # of a fibre: its place, direction and curvature
 
 
 def dead_leaves(photograph: Tensor, texture: Tensor, rng: np.random.Generator) -> Tensor:
@@ -69,6 +73,23 @@ def spots(rng: np.random.Generator) -> Tensor:
     colours = rng.uniform(0.1, 1, (count, 1)) * rng.uniform(0.2, 1, (count, 3))
     image = np.stack([(rows * colour[:, None]).T @ columns for colour in colours.T])
     return torch.from_numpy(image + rng.uniform(0, 0.1)).float().clamp(0, 1)
+
+
+def specimen(patch: Tensor, rng: np.random.Generator) -> Tensor:
+    """Light on a dark ground, with a peak near 1: bodies shaped by ``patch``, fibres and points."""
+    side, is_sky = patch.shape[-1], rng.random() < 0.2
+    bodies = (patch - rng.uniform(0, 1) * patch.median()).relu() ** rng.uniform(1, 2.2)
+    bodies = bodies / (bodies.max() + 0.05) * (0 if is_sky else rng.choice([0, 0.3, 0.5, 1, 1]))
+    thin, along = np.zeros((side, side), np.float32), np.linspace(-1, 1, 6 * side)
+    for _ in range(0 if is_sky else rng.choice([0, 1, 2, 4, 7])):
+        path = side * np.polynomial.polynomial.polyval(along, rng.normal(0, 1, (3, 2)) * _BENDS)
+        path = (path + side / 2).round().astype(int)
+        thin[tuple(path[:, ((path >= 0) & (path < side)).all(0)])] = rng.uniform(0.3, 1.5)
+    points = rng.integers(side, size=(2, rng.integers(2, 14 if is_sky else 8)))
+    thin[tuple(points)] = np.exp(rng.uniform(-1, 6.5 if is_sky else 1.8, points.shape[1]))
+    lens = Blur(gaussian_kernel(rng.uniform(0.2, 0.6) if is_sky else rng.uniform(0.5, 1.1)))
+    tint = torch.from_numpy(rng.uniform(0.4, 1, (len(patch), 1, 1))).float()
+    return lens(bodies + tint * torch.from_numpy(thin)).relu()
 
 
 def _scatter_shapes(rng: np.random.Generator) -> tuple[Tensor, Tensor, Tensor]:

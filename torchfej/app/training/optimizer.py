@@ -1,52 +1,59 @@
-"""Muon for the inner convolutions and Adam for the rest, as one optimizer."""
+"""SOAP for the filters and Adam for the rest, as one optimizer.
+
+SOAP is Adam in the eigenvectors of the gradients' covariance. Training is short, and it learns more
+from each batch than Adam or Muon do.
+"""
 
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import distributed, nn
 
-from torchfej.priors.network import Network
-
-
-def _as_matrix(filters: Tensor) -> Tensor:
-    """A view, given channels-last filters."""
-    return filters.permute(0, 2, 3, 1).view(len(filters), -1)
+_BETAS = 0.9, 0.99
+_SCHEDULE_PACE = 3.0
 
 
 class Optimizer:
-    """torch's Muon takes only matrices, so it is given matrix views of the filters."""
-
-    def __init__(self, network: Network) -> None:
-        network.to(memory_format=torch.channels_last)
-        self.network = network
+    def __init__(self, network: nn.Module) -> None:
+        try:
+            from pytorch_optimizer import SOAP
+        except ImportError as error:
+            raise ValueError(
+                "Training needs pytorch-optimizer: install torchfej's `train` extra."
+            ) from error
+        self.network = network.to(memory_format=torch.channels_last)
         named = dict(network.named_parameters())
-        self.filters = [named.pop(name) for name in list(named) if name.endswith(".weight")]
-        self.matrices = [_as_matrix(filters.detach()) for filters in self.filters]
-        schedule = named.pop("schedule")
-        self.muon = torch.optim.Muon(
-            self.matrices, weight_decay=0.02, adjust_lr_fn="match_rms_adamw"
-        )
-        groups: list[dict[str, Any]] = [
-            {"params": list(named.values())},
-            {"params": [schedule], "pace": 4.0},
-        ]
-        self.adam = torch.optim.Adam(groups, betas=(0.9, 0.99))
+        filters = [named.pop(name) for name in list(named) if named[name].ndim == 4]
+        schedule = {"params": [named.pop("schedule")], "pace": _SCHEDULE_PACE}
+        groups: list[dict[str, Any]] = [{"params": list(named.values())}, schedule]
+        self.parts: dict[str, torch.optim.Optimizer] = {
+            "soap": SOAP(filters, betas=_BETAS, weight_decay=0.01, precondition_frequency=20),
+            "rest": torch.optim.Adam(groups, betas=_BETAS),
+        }
 
     def step(self, learning_rate: float) -> None:
         """Apply and clear the gradients. A batch whose gradient is not finite is skipped."""
-        if torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0).isfinite():
-            for matrix, filters in zip(self.matrices, self.filters, strict=True):
-                assert filters.grad is not None
-                matrix.grad = _as_matrix(filters.grad)
-            for optimizer in (self.muon, self.adam):
+        if distributed.is_initialized():
+            self._sum_over_workers()
+        if nn.utils.clip_grad_norm_(self.network.parameters(), 1.0).isfinite():
+            for optimizer in self.parts.values():
                 for group in optimizer.param_groups:
                     group["lr"] = learning_rate * group.get("pace", 1.0)
                 optimizer.step()
         self.network.zero_grad()
 
     def state_dict(self) -> dict[str, Any]:
-        return {"muon": self.muon.state_dict(), "adam": self.adam.state_dict()}
+        return {name: optimizer.state_dict() for name, optimizer in self.parts.items()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.muon.load_state_dict(state["muon"])
-        self.adam.load_state_dict(state["adam"])
+        """A checkpoint of version 0.1.0 has another optimizer's moments, so these start anew."""
+        for name in self.parts.keys() & state.keys():
+            self.parts[name].load_state_dict(state[name])
+
+    def _sum_over_workers(self) -> None:
+        """All workers solve the same kinds of problem, so the same weights have gradients."""
+        gradients = [each.grad for each in self.network.parameters() if each.grad is not None]
+        total = torch.cat([each.flatten() for each in gradients])
+        distributed.all_reduce(total)
+        for each, part in zip(gradients, total.split([g.numel() for g in gradients]), strict=True):
+            each.copy_(part.view(each.shape))

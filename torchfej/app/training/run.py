@@ -1,6 +1,9 @@
 """The training loop. Each step has its own seed, so a resumed run equals an unbroken one."""
 
 import argparse
+import copy
+import json
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,22 +11,22 @@ from typing import Any
 import numpy as np
 import torch
 from safetensors.torch import save
-from torch import Tensor
+from torch import Tensor, distributed
 
 from torchfej.app.config.loading import load_config
 from torchfej.app.config.training import Stage, Training
 from torchfej.app.terminal import errors_as_messages, progress_bar, say
-from torchfej.app.training import corpus, losses
+from torchfej.app.training import corpus, tasks
+from torchfej.app.training.example import Draws
 from torchfej.app.training.optimizer import Optimizer
+from torchfej.engine.heap import reuse_freed_memory
 from torchfej.io.destination import atomic_path, claim
-from torchfej.priors.learned import has_fast_bfloat16, read_network
-from torchfej.priors.network import Network
+from torchfej.priors.learned import AnyNetwork, network_with, read_network
+from torchfej.priors.unrolled import untrained_network
 
-_PATCH = 64
 _WARM_UP_STEPS = 100
-_COOL_DOWN_SHARE = 0.6
 _STEPS_PER_CHECKPOINT = 100
-_LOSSES = {"denoise": losses.denoising_loss, "deblur": losses.deblurring_loss}
+_CHECKPOINT, _WEIGHTS = "checkpoint.pt", "prior.safetensors"
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -36,79 +39,125 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def train(settings: Training) -> Path:
     """Train, or resume from the checkpoint in ``settings.out``. Returns the weights' file."""
-    checkpoint, weights = settings.out / "checkpoint.pt", settings.out / "prior.safetensors"
+    checkpoint, weights = settings.out / _CHECKPOINT, settings.out / _WEIGHTS
     claim([checkpoint, weights], inputs=filter(None, [settings.start_from]))
-    recipe = settings.model_dump_json(exclude={"out"})
-    saved = _read_checkpoint(checkpoint, recipe) if checkpoint.exists() else None
-    with torch.random.fork_rng([]):
-        torch.manual_seed(settings.seed)
-        network = read_network(settings.start_from) if settings.start_from else Network()
-    if saved is not None:
-        network.load_state_dict(saved["network"])
-    pool = _pool(settings)
+    saved = _read_checkpoint(checkpoint, settings) if checkpoint.exists() else None
+    # Here, so that a bad file is one clear error, and not one from each worker.
+    start, sources = _first_weights(settings, saved), _photographs(settings)
+    if settings.workers == 1:
+        _work(0, settings, start, saved, sources)
+        return weights
+    with tempfile.TemporaryDirectory() as folder:
+        meeting = (Path(folder) / "meeting").as_uri()
+        arguments = meeting, settings, start, saved, sources
+        torch.multiprocessing.spawn(_work_together, arguments, settings.workers)
+    return weights
+
+
+def _work_together(worker: int, meeting: str, settings: Training, *rest: Any) -> None:
+    torch.set_num_threads(max(1, torch.get_num_threads() // settings.workers))
+    distributed.init_process_group("gloo", meeting, world_size=settings.workers, rank=worker)
+    try:
+        _work(worker, settings, *rest)
+    finally:
+        distributed.destroy_process_group()
+
+
+def _work(
+    worker: int,
+    settings: Training,
+    start: dict[str, Tensor],
+    saved: dict[str, Any] | None,
+    sources: tuple[list[Tensor], list[float]],
+) -> None:
+    reuse_freed_memory()
+    network, is_first = network_with({k: v.clone() for k, v in start.items()}), worker == 0
+    with progress_bar(None, "preparing images", enabled=is_first):
+        tiles = -(-settings.tiles // settings.workers)
+        pool = corpus.build_pool(*sources, tiles, [settings.seed, worker])
     first_stage, done = (saved["stage"], saved["steps"]) if saved else (0, 0)
     for number, stage in list(enumerate(settings.stages))[first_stage:]:
         optimizer = Optimizer(network.requires_grad_())
         if saved is not None and 0 < done < stage.steps:
-            optimizer.load_state_dict(saved["optimizer"])
-        with progress_bar(stage.steps, stage.task) as bar:
+            optimizer.load_state_dict(copy.deepcopy(saved["optimizer"]))  # workers share it
+        with progress_bar(stage.steps, f"stage {number + 1}", enabled=is_first) as bar:
             for step in range(done, stage.steps):
-                rng = np.random.default_rng([settings.seed, number, step])
-                loss = _accumulate_gradient(network, stage, pool, rng)
+                seed = [settings.seed, number, step]
+                loss = _accumulate_gradient(network, stage, pool, seed, worker, settings.workers)
                 optimizer.step(_learning_rate(stage, step))
                 bar.update(completed=step + 1, note=f"loss {loss:.2f}")
-                if (step + 1) % _STEPS_PER_CHECKPOINT == 0 or step + 1 == stage.steps:
+                if is_first and (
+                    (step + 1) % _STEPS_PER_CHECKPOINT == 0 or step + 1 == stage.steps
+                ):
                     state = {"network": network.state_dict(), "optimizer": optimizer.state_dict()}
-                    place = {"recipe": recipe, "stage": number, "steps": step + 1}
-                    with atomic_path(checkpoint) as temporary:
+                    place = {"recipe": _recipe(settings), "stage": number, "steps": step + 1}
+                    with atomic_path(settings.out / _CHECKPOINT) as temporary:
                         torch.save(state | place, temporary)
+        if is_first:
+            _write_network(network, settings.out / _WEIGHTS)
         done = 0
-    return _write_network(network, weights)
 
 
-def _read_checkpoint(path: Path, recipe: str) -> dict[str, Any]:
+def _recipe(settings: Training) -> str:
+    return settings.model_dump_json(exclude={"out"})
+
+
+def _read_checkpoint(path: Path, settings: Training) -> dict[str, Any]:
+    """The stages that it has not begun may have changed, so that a finished run can go on."""
     remedy = "Delete it, or choose another out."
     try:
         saved = torch.load(path, weights_only=True)
-        same_settings = saved["recipe"] == recipe
+        before = Training.model_construct(**json.loads(saved["recipe"]))
+        begun = [Stage(**stage) for stage in vars(before)["stages"][: saved["stage"] + 1]]
     except Exception as error:  # the unpickler raises anything on a damaged file
         raise ValueError(f"{path} cannot be read as a checkpoint. {remedy}") from error
-    if not same_settings:
+    now = json.loads(_recipe(settings))
+    is_same = all(getattr(before, key) == now[key] for key in now.keys() - {"stages"})
+    if not is_same or begun != settings.stages[: len(begun)]:
         raise ValueError(f"{path} is from other settings. {remedy}")
     return saved
 
 
-def _write_network(network: Network, path: Path) -> Path:
+def _first_weights(settings: Training, saved: dict[str, Any] | None) -> dict[str, Tensor]:
+    if saved is not None:
+        return saved["network"]
+    if settings.start_from is not None:
+        return read_network(settings.start_from).state_dict()
+    with torch.random.fork_rng([]):
+        torch.manual_seed(settings.seed)
+        return untrained_network().state_dict()
+
+
+def _write_network(network: AnyNetwork, path: Path) -> None:
     weights = {name: value.half().contiguous() for name, value in network.state_dict().items()}
     with atomic_path(path) as temporary:
         temporary.write_bytes(save(weights))
-    return path
 
 
-def _pool(settings: Training) -> Tensor:
-    with progress_bar(None, "preparing images"):
-        if settings.photographs is None:
-            photographs, shares = corpus.packaged_photographs()
-        else:
-            photographs = corpus.photographs_in(settings.photographs)
-            shares = [1.0] * len(photographs)
-        return corpus.build_pool(photographs, shares, settings.tiles, settings.seed)
+def _photographs(settings: Training) -> tuple[list[Tensor], list[float]]:
+    if settings.photographs is None:
+        return corpus.packaged_photographs()
+    photographs = corpus.photographs_in(settings.photographs)
+    return photographs, [1.0] * len(photographs)
 
 
 def _accumulate_gradient(
-    network: Network, stage: Stage, pool: Tensor, rng: np.random.Generator
+    network: AnyNetwork, stage: Stage, pool: Tensor, seed: list[int], worker: int, workers: int
 ) -> float:
+    """That of this worker's share of a grey batch and of a colour one. Returns the mean loss."""
     total, patches = 0.0, stage.grey_patches + stage.colour_patches
     for channels, count in ((1, stage.grey_patches), (3, stage.colour_patches)):
         if count:
-            with torch.autocast("cpu", torch.bfloat16, enabled=has_fast_bfloat16(pool.device)):
-                sharp = corpus.draw_patches(pool, count, _PATCH, channels, rng)
-                loss = _LOSSES[stage.task](network, sharp, rng) * count / patches
-            loss.backward()
+            draws = Draws(*(np.random.default_rng([*seed, channels, i]) for i in (0, worker + 1)))
+            sharp = corpus.draw_patches(
+                pool, -(-count // workers), stage.patch, channels, draws.own
+            )
+            loss = tasks.loss_of(network, stage.task, sharp, draws) * count / patches
+            (loss / workers).backward()
             total += loss.item()
     return total
 
 
 def _learning_rate(stage: Stage, step: int) -> float:
-    cooling = (stage.steps - step) / (_COOL_DOWN_SHARE * stage.steps)
+    cooling = (stage.steps - step) / max(1, stage.cool_down * stage.steps)
     return stage.learning_rate * min(1, (step + 1) / _WARM_UP_STEPS, cooling)

@@ -1,0 +1,82 @@
+"""The default settings beside those of version 0.1.0, which is taken from the git history."""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchfej as fej
+from benchmarks.measuring import table
+from benchmarks.problems import DATA, enlarged, grey, photographed, shake_kernel
+from benchmarks.stacks import simulated_stack, wide_field
+from torchfej.operators.colour import light_to_srgb, srgb_to_light
+
+_RELEASE, _ROOT = "68fb51f", Path(__file__).parents[1]
+
+# Each prints its seconds and its peak memory. They use only what both versions have.
+_CALL = """
+import sys, torch, torchfej as fej
+from measuring import peak_megabytes, seconds
+seen, kernel = (each.to(sys.argv[2]) for each in torch.load(sys.argv[1]))
+print(seconds(lambda: fej.deblur(seen, kernel), 2), peak_megabytes())
+"""
+_COMMAND = """
+import contextlib, sys, torch
+from measuring import clock, peak_megabytes
+from torchfej.app.cli import main
+sys.argv, start = ["torchfej", "deblur", *sys.argv[1:]], clock()
+with contextlib.suppress(SystemExit):
+    main()
+print(clock() - start, peak_megabytes())
+"""
+# A process that is started from this one would inherit its peak, so a small one starts it.
+_STARTER = "import subprocess, sys; sys.exit(subprocess.call(sys.argv[1:]))"
+
+
+def report(device: str) -> str:
+    with tempfile.TemporaryDirectory() as name:
+        folder, kernel = Path(name), shake_kernel()
+        archive = subprocess.check_output(["git", "archive", _RELEASE, "torchfej"], cwd=_ROOT)
+        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder / "release", filter="data")
+        np.save(folder / "kernel.npy", kernel.numpy())
+        seen = photographed(enlarged(grey("camera"), 272, 272), kernel, 0.01)[0]
+        torch.save((seen.repeat(16, 1, 1, 1), kernel), folder / "batch.pt")
+        torch.save((simulated_stack((32, 128, 128))[0], wide_field()), folder / "stack.pt")
+        jobs = {
+            "16 grey images of 256 x 256": [_CALL, "batch.pt", device],
+            "a 32 x 128 x 128 stack": [_CALL, "stack.pt", device],
+        }
+        for megapixels, sides in {1: (866, 1155), 12: (3000, 4000)}.items():
+            fej.write_image(folder / f"{megapixels}.jpg", _photograph(sides, kernel))
+            jobs[f"a colour JPEG of {megapixels} MP with highlights, from file to file"] = [
+                *(_COMMAND, f"{megapixels}.jpg", "--kernel", "kernel.npy"),
+                *("-o", "sharp.jpg", "--device", device),
+            ]
+        rows = []
+        for job, arguments in jobs.items():
+            then, now = (_run(source, folder, arguments) for source in (folder / "release", _ROOT))
+            figures = f"{then[0]:.3g}", f"{now[0]:.3g}", f"{then[0] / now[0]:.1f}x"
+            rows.append([job, *figures, f"{then[1]:.0f}", f"{now[1]:.0f}"])
+    header = ["job", "0.1.0: seconds", "now", "ratio", "0.1.0: peak MB", "now"]
+    return table("Beside version 0.1.0", header, rows)
+
+
+def _photograph(sides: tuple[int, int], kernel: torch.Tensor) -> torch.Tensor:
+    """Blurred in light, with photon noise, and exposed so that its brightest parts are blown."""
+    sharp, generator = fej.read_image(DATA / "coffee.png"), torch.Generator().manual_seed(0)
+    light = 1.4 * srgb_to_light(enlarged(sharp, *(side + len(kernel) - 1 for side in sides)))
+    photons = torch.poisson(3000 * fej.Blur(kernel, "valid")(light).relu(), generator)
+    return light_to_srgb(photons / 3000).clamp(0, 1)
+
+
+def _run(source: Path, folder: Path, arguments: list[str]) -> list[float]:
+    paths = os.pathsep.join([str(source), str(_ROOT / "benchmarks")])
+    command = [sys.executable, "-c", _STARTER, sys.executable, "-c", *arguments]
+    output = subprocess.check_output(command, cwd=folder, env=os.environ | {"PYTHONPATH": paths})
+    return [float(word) for word in output.split()[-2:]]

@@ -1,0 +1,47 @@
+"""What the network is asked to do in each stage of training."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfej.app.training import deblurring, restoring
+from torchfej.app.training.example import Draws, Example
+from torchfej.app.training.restoring import stated_by
+from torchfej.operators.transfers import reusing_transfers
+from torchfej.priors.choice import passes
+from torchfej.priors.learned import AnyNetwork, has_fast_bfloat16
+
+Problem = Callable[[Tensor, Draws], Example]
+
+# Each problem's share of the grey batches, and of the colour ones.
+_TASKS: dict[str, dict[Problem, tuple[float, float]]] = {
+    "denoise": {stated_by(restoring.noise): (1, 1)},
+    "deblur": {deblurring.blurred: (1, 1)},
+    "restore": {
+        deblurring.blurred: (53, 25),
+        deblurring.photographed: (8, 49),
+        deblurring.counted: (11, 2),
+        stated_by(restoring.noise): (1.5, 1),
+        stated_by(restoring.holes): (6, 3),
+        stated_by(restoring.mosaic): (0, 11),
+        stated_by(restoring.reduced): (5, 3),
+        stated_by(restoring.shots): (6, 3),
+        stated_by(restoring.low_frequencies): (4, 1.5),
+        stated_by(restoring.scan): (5.5, 1.5),
+    },
+}
+
+
+def loss_of(network: AnyNetwork, task: str, sharp: Tensor, draws: Draws) -> Tensor:
+    """For one of the task's problems, solved as in use."""
+    problems = _TASKS[task]
+    shares = np.array([both[sharp.shape[1] == 3] for both in problems.values()])
+    problem = list(problems)[draws.shared.choice(len(shares), p=shares / shares.sum())]
+    with reusing_transfers():
+        with torch.no_grad():
+            example = problem(sharp, draws)
+        with torch.autocast("cpu", torch.bfloat16, enabled=has_fast_bfloat16(sharp.device)):
+            estimates = list(passes(example.fidelity, network, example.is_blur))
+        return example.loss(estimates)

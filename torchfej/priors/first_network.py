@@ -1,0 +1,142 @@
+"""The network of version 0.1.0, and its solver, for the weights that users trained then."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from torchfej.operators.colour import OPPONENT
+from torchfej.operators.spans import spans
+from torchfej.operators.tensors import without_autocast
+from torchfej.priors.fidelity import Fidelity
+from torchfej.priors.network import ALIGNMENT, Block
+from torchfej.priors.plug_and_play import (
+    DAMPING,
+    FROM_AFAR,
+    FROM_NEAR,
+    descend,
+    falling_level,
+    mirrored,
+)
+
+_STEPS = 5
+# A larger image is denoised in overlapping tiles, which bounds the memory of the features.
+_TILE, _OVERLAP = 768, 32
+# Whole images do best at a slightly lower level than the patches of training.
+_NOISE_SHARE = 0.9
+
+
+class FirstNetwork(nn.Module):
+    """Removes noise of a given level from a grey or an RGB image.
+
+    It sees the image in units of that level, through filters that sum to zero, so
+    ``f(a x + b, a level) = a f(x, level) + b``: neither scale nor offset matters, and bfloat16
+    spends its few digits on detail.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        fine, middle, coarse = 48, 64, 96
+        self.head = nn.Parameter(torch.randn(fine, 3, 6, 6) / 12)
+        self.change_head = nn.Parameter(torch.zeros(fine, 3, 6, 6))
+        self.colour_bias = nn.Parameter(torch.zeros(2, fine))
+        self.step_bias = nn.Parameter(torch.zeros(_STEPS, fine))
+        self.encode_fine, self.decode_fine = Block(fine, fine), Block(fine, fine)
+        self.encode_middle, self.decode_middle = Block(middle, 32), Block(middle, middle)
+        self.bottom = Block(coarse, 32)
+        self.down_fine = nn.Conv2d(fine, middle, 2, stride=2, bias=False)
+        self.down_middle = nn.Conv2d(middle, coarse, 2, stride=2, bias=False)
+        self.up_middle = nn.ConvTranspose2d(coarse, middle, 2, stride=2, bias=False)
+        self.up_fine = nn.ConvTranspose2d(middle, fine, 2, stride=2, bias=False)
+        self.tail = nn.Parameter(torch.zeros(3 * 4, fine, 3, 3))
+        # Per step, for the solver: see `deblurring`.
+        self.schedule = nn.Parameter(torch.zeros(_STEPS, 4))
+
+    def deblurring(self, fidelity: Fidelity, x: Tensor) -> Iterator[Tensor]:
+        """The passes that it was trained in, and the estimate after each.
+
+        Training also set four numbers for each pass: corrections to the level, to its dependence on
+        the noise and to the damping, and a momentum.
+        """
+        fidelity = replace(fidelity, noise=_NOISE_SHARE * fidelity.noise)
+        previous, noise = x, fidelity.noise
+        for index in range(_STEPS):
+            louder, later, damped, momentum = self.schedule[index]
+            level = falling_level(FROM_NEAR.first_level, noise, (index + 1) / _STEPS + 0.3 * later)
+            ahead, previous = x.lerp(previous, -momentum), x
+            change = fidelity.step(ahead, DAMPING * damped.exp() * (noise / level) ** 2)
+            x = mirrored(
+                fidelity, index, self.denoise, ahead + change, level * louder.exp(), change
+            )
+            yield x
+
+    def restoring(self, fidelity: Fidelity, x: Tensor) -> Tensor:
+        """For any other problem. Its last two passes are those that refine its own estimates."""
+
+        def denoise(image: Tensor, level: Tensor, change: Tensor, index: int) -> Tensor:
+            return self.denoise(image, level, change, _STEPS - 2 + 2 * index // FROM_AFAR.passes)
+
+        return descend(fidelity, x, denoise, FROM_AFAR)
+
+    def forward(self, image: Tensor, level: Tensor, change: Tensor, step: int = 0) -> Tensor:
+        """The clean image. The inner convolutions run in their weights' dtype, or by autocast.
+
+        Args:
+            image: ``(B, C, H, W)``. Unless there are three channels, each is a grey image.
+            level: ``(B, 1, 1, 1)``.
+            change: What the solver has just added to the image, which holds all its new noise.
+            step: The solver's step.
+        """
+        if image.shape[1] not in (1, 3):
+            spread = level.expand(-1, image.shape[1], 1, 1)
+            planes = (values.flatten(0, 1)[:, None] for values in (image, spread, change))
+            return self(*planes, step).view_as(image)
+        features = self._analyse(torch.cat([image, change], 1) / level, step).to(self.tail.dtype)
+        if image.is_cpu and torch.is_autocast_enabled("cpu"):  # as in training
+            features = features.to(torch.get_autocast_dtype("cpu"))
+        fine = self.encode_fine(features)
+        middle = self.encode_middle(self.down_fine(fine))
+        middle = self.up_middle(self.bottom(self.down_middle(middle))).add_(middle)
+        fine = self.decode_fine(self.up_fine(self.decode_middle(middle)).add_(fine))
+        noise = F.pixel_shuffle(F.conv2d(fine, self._tail_for(image.shape[1]), padding=1), 2)
+        return torch.addcmul(image, noise.to(image.dtype), level, value=-1)
+
+    def denoise(self, image: Tensor, level: Tensor, change: Tensor, step: int) -> Tensor:
+        """`forward` for an image of any size."""
+        height, width = image.shape[2:]
+        if height % ALIGNMENT or width % ALIGNMENT:
+            margins = 0, -width % ALIGNMENT, 0, -height % ALIGNMENT
+            image, change = (F.pad(values, margins, "replicate") for values in (image, change))
+        if image.shape[2:].numel() <= _TILE**2:
+            return self(image, level, change, step)[..., :height, :width]
+        clean = torch.empty_like(image)
+        axes = (spans(size, _TILE, _OVERLAP, ALIGNMENT) for size in image.shape[2:])
+        for rows, columns in itertools.product(*axes):
+            read = ..., rows.read, columns.read
+            tile = self(image[read], level, change[read], step)
+            clean[..., rows.keep, columns.keep] = tile[..., rows.keep_within, columns.keep_within]
+        return clean[..., :height, :width]
+
+    def _analyse(self, inputs: Tensor, step: int) -> Tensor:
+        is_colour = inputs.shape[1] == 6
+        with without_autocast(inputs.device):
+            heads = torch.stack([self.head - self.head.mean((2, 3), True), self.change_head], 1)
+            if is_colour:
+                weight = torch.einsum("oichw,cd->oidhw", heads, heads.new_tensor(OPPONENT))
+            else:  # a grey image takes the place of luma
+                weight = heads[:, :, :1]
+            bias = self.colour_bias[int(is_colour)] + self.step_bias[step]
+            padded = F.pad(inputs, (2, 2, 2, 2), mode="replicate")
+            padded = padded.contiguous(memory_format=torch.channels_last)
+            return F.conv2d(padded, weight.flatten(1, 2), bias, stride=2)
+
+    def _tail_for(self, channels: int) -> Tensor:
+        if channels == 1:
+            return self.tail[:4]
+        by_colour = self.tail.unflatten(0, (3, 4))
+        return torch.einsum("cpihw,cd->dpihw", by_colour, self.tail.new_tensor(OPPONENT)).flatten(
+            0, 1
+        )
