@@ -43,7 +43,8 @@ def report(device: str) -> str:
     with tempfile.TemporaryDirectory() as name:
         folder, kernel = Path(name), shake_kernel()
         archive = subprocess.check_output(["git", "archive", _RELEASE, "torchfej"], cwd=_ROOT)
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder / "release", filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder / "release", filter="data")
         np.save(folder / "kernel.npy", kernel.numpy())
         seen = photographed(enlarged(grey("camera"), 272, 272), kernel, 0.01)[0]
         torch.save((seen.repeat(16, 1, 1, 1), kernel), folder / "batch.pt")

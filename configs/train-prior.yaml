@@ -7,4 +7,5 @@ out: ../runs/prior        # a checkpoint and prior.safetensors; run again to res
 tiles: 5000
 workers: 2
 stages:
-  - {task: restore, steps: 4200, learning_rate: 2e-3, grey_patches: 4, colour_patches: 2, cool_down: 0.1}
+  - {task: denoise, steps: 2600, learning_rate: 1.2e-3, grey_patches: 16, colour_patches: 8, patch: 48}
+  - {task: restore, steps: 3300, learning_rate: 4e-4, grey_patches: 8, colour_patches: 4}

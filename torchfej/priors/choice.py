@@ -3,6 +3,7 @@
 import os
 from collections import deque
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from torch import Tensor
@@ -79,7 +80,7 @@ def passes(
     if iterations or kind is Kind.COUNTS:
         x = _rough(fidelity, iterations, is_blur)
     elif isinstance(fidelity, PhotonFidelity):
-        x = gathered(fidelity, _GATHERING_STEPS)
+        x, fidelity = gathered(fidelity, _GATHERING_STEPS), replace(fidelity, newton_steps=2)
     else:
         x = wiener_start(fidelity) if is_blur else fidelity.start
     return unrolled(fidelity, x, network, kind)
@@ -93,7 +94,9 @@ def check_prior(prior: str | Path | None, dims: int) -> None:
 
 
 def _rough(fidelity: Fidelity, iterations: int | None, is_blur: bool) -> Tensor:
-    return _variation(fidelity, iterations, is_blur, _START_ITERATIONS, _PHOTON_START_ITERATIONS)
+    is_photograph = Kind.of(fidelity, is_blur) is Kind.PHOTOGRAPH
+    photon_steps = _PHOTON_START_ITERATIONS // (2 if is_photograph else 1)
+    return _variation(fidelity, iterations, is_blur, _START_ITERATIONS, photon_steps)
 
 
 def _variation(

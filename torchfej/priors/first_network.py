@@ -1,5 +1,6 @@
 """The network of version 0.1.0, and its solver, for the weights that users trained then."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
@@ -44,9 +45,10 @@ class FirstNetwork(nn.Module):
         self.change_head = nn.Parameter(torch.zeros(fine, 3, 6, 6))
         self.colour_bias = nn.Parameter(torch.zeros(2, fine))
         self.step_bias = nn.Parameter(torch.zeros(_STEPS, fine))
-        self.encode_fine, self.decode_fine = Block(fine, fine), Block(fine, fine)
-        self.encode_middle, self.decode_middle = Block(middle, 32), Block(middle, middle)
-        self.bottom = Block(coarse, 32)
+        block = functools.partial(Block, leak=0.0)
+        self.encode_fine, self.decode_fine = block(fine, fine), block(fine, fine)
+        self.encode_middle, self.decode_middle = block(middle, 32), block(middle, middle)
+        self.bottom = block(coarse, 32)
         self.down_fine = nn.Conv2d(fine, middle, 2, stride=2, bias=False)
         self.down_middle = nn.Conv2d(middle, coarse, 2, stride=2, bias=False)
         self.up_middle = nn.ConvTranspose2d(coarse, middle, 2, stride=2, bias=False)

@@ -35,13 +35,16 @@ class Memory(NamedTuple):
 
 
 class Block(nn.Module):
-    def __init__(self, width: int, hidden: int) -> None:
+    """The ``leak`` lets a unit that training has silenced come back."""
+
+    def __init__(self, width: int, hidden: int, leak: float = 0.02) -> None:
         super().__init__()
+        self.leak = leak
         self.first = nn.Conv2d(width, hidden, 3, padding=1)
         self.second = nn.Conv2d(hidden, width, 3, padding=1, bias=False)
 
     def forward(self, features: Tensor) -> Tensor:
-        return self.second(self.first(features).relu_()).add_(features)
+        return self.second(F.leaky_relu_(self.first(features), self.leak)).add_(features)
 
 
 class _Phase(nn.Module):
@@ -79,6 +82,11 @@ class Network(nn.Module):
         # For each pass, linear in the traits: the solver's three settings, and the features' bias.
         self.schedule = nn.Parameter(torch.zeros(passes, traits, 3))
         self.biases = nn.Parameter(torch.zeros(passes, traits, _FINE))
+
+    def copy_first_phase(self) -> None:
+        """Training starts with that one alone, which then learns from every pass."""
+        for phase in self.phases[1:]:
+            phase.load_state_dict(self.phases[0].state_dict())
 
     def first_memory(self, gaps: Tensor, level: Tensor) -> Memory:
         """``gaps`` is shaped like the image: 0 where the data tells of a pixel, and 1 where not."""
@@ -129,8 +137,8 @@ class Network(nn.Module):
         middle = middle.addcmul_(memory.middle, (rescale * own.keep_middle).to(fine.dtype))
         middle = self.middle(self.up_middle(self.coarse(self.down_middle(middle))).add_(middle))
         fine = own.block(self.up_fine(middle).add_(fine))
-        noise = F.pixel_shuffle(F.conv2d(fine, _tail_for(own.tail, image.shape[1]), padding=1), 2)
-        clean = torch.addcmul(image, noise.to(image.dtype).contiguous(), level, value=-1)
+        noise = F.conv2d(fine, _tail_for(own.tail, image.shape[1]), padding=1).contiguous()
+        clean = torch.addcmul(image, F.pixel_shuffle(noise, 2).to(image.dtype), level, value=-1)
         return clean, Memory(fine, middle, level)
 
 

@@ -32,7 +32,7 @@ _LEAST_ROOT = 0.3
 _LEAST_HEADROOM = 2.0
 # A pixel that the data hardly sees, as in the margin, would run wild on longer steps.
 _LEAST_SENSITIVITY = 0.5
-_NEWTON_STEPS, _FLUX_STEPS = {False: 3, True: 2}, 2
+_FLUX_STEPS = 2
 # An aperture is the blur repeated twice so often. A source counts from so many noise levels.
 _APERTURE, _SIGNIFICANT = 4, 10.0
 # In a denoiser's levels. It was never shown a narrow peak that is higher, and answers with noise.
@@ -48,11 +48,13 @@ class PhotonFidelity(Fidelity):
         responses: For each measurement, what its operator makes of an even light of 1.
         is_photograph: Whether it is for looking at. Its light is then less concentrated than a
             star's, and nobody measures its flux, so less work will do.
+        newton_steps: How many conjugate-gradient steps make a `step`.
     """
 
     origin: Tensor
     responses: Sequence[Tensor]
     is_photograph: bool = False
+    newton_steps: int = 3
 
     @classmethod
     def of(
@@ -112,7 +114,7 @@ class PhotonFidelity(Fidelity):
         pairs = zip(self.weights, self.responses, strict=True)
         weights = [ratio(weight, spread(response, weight)) for weight, response in pairs]
         system = LeastSquares(models, weights, damping, root, self.dims)
-        change = system.solve(targets, steps=_NEWTON_STEPS[self.is_photograph]).x
+        change = system.solve(targets, steps=self.newton_steps).x
         # A long step upwards is taken in the light, where it was computed, or it would overshoot.
         upwards = (root * (root + 2 * change.relu())).sqrt()
         return upwards + change.clamp_max(0) - x

@@ -13,7 +13,7 @@ class Stage(Section):
     learning_rate: PositiveFloat
     grey_patches: PositiveInt
     colour_patches: NonNegativeInt
-    patch: Literal[64, 96, 128] = 64
+    patch: Literal[48, 64, 96, 128] = 64
     cool_down: float = Field(0.6, ge=0, le=1)
 
 

@@ -10,7 +10,9 @@ import torch
 from torch import distributed, nn
 
 _BETAS = 0.9, 0.99
-_SCHEDULE_PACE = 3.0
+_SCHEDULE_PACE = 5.0
+# With less, the noise of small batches piles up in the deep filters, and training shuts them off.
+_DECAY = 0.2
 
 
 class Optimizer:
@@ -27,7 +29,7 @@ class Optimizer:
         schedule = {"params": [named.pop("schedule")], "pace": _SCHEDULE_PACE}
         groups: list[dict[str, Any]] = [{"params": list(named.values())}, schedule]
         self.parts: dict[str, torch.optim.Optimizer] = {
-            "soap": SOAP(filters, betas=_BETAS, weight_decay=0.01, precondition_frequency=20),
+            "soap": SOAP(filters, betas=_BETAS, weight_decay=_DECAY, precondition_frequency=20),
             "rest": torch.optim.Adam(groups, betas=_BETAS),
         }
 

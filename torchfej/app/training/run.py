@@ -22,6 +22,7 @@ from torchfej.app.training.optimizer import Optimizer
 from torchfej.engine.heap import reuse_freed_memory
 from torchfej.io.destination import atomic_path, claim
 from torchfej.priors.learned import AnyNetwork, network_with, read_network
+from torchfej.priors.network import Network
 from torchfej.priors.unrolled import untrained_network
 
 _WARM_UP_STEPS = 100
@@ -93,6 +94,8 @@ def _work(
                     place = {"recipe": _recipe(settings), "stage": number, "steps": step + 1}
                     with atomic_path(settings.out / _CHECKPOINT) as temporary:
                         torch.save(state | place, temporary)
+        if stage.task == "denoise" and isinstance(network, Network):
+            network.copy_first_phase()
         if is_first:
             _write_network(network, settings.out / _WEIGHTS)
         done = 0

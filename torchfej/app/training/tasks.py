@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfej.app.training import deblurring, restoring
+from torchfej.app.training import deblurring, denoising, restoring
 from torchfej.app.training.example import Draws, Example
 from torchfej.app.training.restoring import stated_by
 from torchfej.operators.transfers import reusing_transfers
@@ -17,7 +17,6 @@ Problem = Callable[[Tensor, Draws], Example]
 
 # Each problem's share of the grey batches, and of the colour ones.
 _TASKS: dict[str, dict[Problem, tuple[float, float]]] = {
-    "denoise": {stated_by(restoring.noise): (1, 1)},
     "deblur": {deblurring.blurred: (1, 1)},
     "restore": {
         deblurring.blurred: (53, 25),
@@ -36,12 +35,16 @@ _TASKS: dict[str, dict[Problem, tuple[float, float]]] = {
 
 def loss_of(network: AnyNetwork, task: str, sharp: Tensor, draws: Draws) -> Tensor:
     """For one of the task's problems, solved as in use."""
+    precision = torch.autocast("cpu", torch.bfloat16, enabled=has_fast_bfloat16(sharp.device))
+    if task == "denoise":
+        with precision:
+            return denoising.loss_of(network, sharp, draws)
     problems = _TASKS[task]
     shares = np.array([both[sharp.shape[1] == 3] for both in problems.values()])
     problem = list(problems)[draws.shared.choice(len(shares), p=shares / shares.sum())]
     with reusing_transfers():
         with torch.no_grad():
             example = problem(sharp, draws)
-        with torch.autocast("cpu", torch.bfloat16, enabled=has_fast_bfloat16(sharp.device)):
+        with precision:
             estimates = list(passes(example.fidelity, network, example.is_blur))
         return example.loss(estimates)
