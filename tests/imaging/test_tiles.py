@@ -43,12 +43,14 @@ def test_a_large_image_certified_by_channel_lies_in_the_whole_images_ball(
 
 
 @settings(max_examples=30, deadline=None)
-@given(st.lists(st.integers(1, 260), min_size=2, max_size=3), st.integers(1, 9), st.integers(8, 99))
-def test_tiles_that_disagree_are_blended_without_a_step(sides, taps, side):
-    image = torch.zeros(1, 1, *sides[:-2], *(2 * each for each in sides[-2:]))
-    result = torch.full_like(image, torch.nan)
+@given(st.lists(st.integers(1, 70), min_size=2, max_size=3), st.integers(1, 9), st.integers(8, 99))
+def test_tiles_are_blended_without_a_step_and_add_up_to_the_image(sides, taps, side):
+    sides = sides if len(sides) == 3 else [4 * each for each in sides]
+    image = torch.rand(1, 1, *sides, generator=torch.Generator().manual_seed(0))
+    same, patchwork = torch.zeros(2, *image.shape)
     for number, tile in enumerate(tiles_of(image, [taps] * len(sides), side, [0])):
-        tile.paste(image[tile.read] + number % 2, result)
-    assert result.min() >= 0 and result.max() <= 1 + 1e-6
-    steps = (result.diff(dim=axis) for axis in range(2, image.ndim) if image.shape[axis] > 1)
-    assert all(step.abs().max() < 0.25 for step in steps)
+        tile.add_to(same, image[tile.read])
+        tile.add_to(patchwork, torch.full_like(image[tile.read], number % 2))
+    torch.testing.assert_close(same, image)
+    steps = (patchwork.diff(dim=axis) for axis in range(2, image.ndim) if image.shape[axis] > 1)
+    assert all(step.abs().max() < 0.13 for step in steps)

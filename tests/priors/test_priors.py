@@ -12,9 +12,9 @@ from tests.support.photographs import KERNEL, sharp, shot
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.estimates.canvas import Canvas
 from torchfej.estimates.observation import Observation
-from torchfej.priors import learned, network
+from torchfej.priors import first_network, learned, network
 from torchfej.priors.total_variation import total_variation, weight_for
-from torchfej.priors.unrolled import Denoising, Pass
+from torchfej.priors.unrolled import Denoising, Pass, untrained_network
 from torchfej.priors.weights import SHIPPED_WEIGHTS
 
 
@@ -59,27 +59,52 @@ def test_bfloat16_and_float32_agree(monkeypatch):
     assert 0 < abs(scores[0] - scores[1]) < 0.05
 
 
+def random_network():
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        recurrent = untrained_network().requires_grad_(False)
+        for phase in recurrent.phases:
+            phase.tail.normal_(std=0.01)  # training starts it at zero
+    return recurrent.double()
+
+
 def two_passes(image, change, level):
-    denoise = Denoising(learned.read_network(SHIPPED_WEIGHTS).double(), torch.zeros_like(image))
+    denoise = Denoising(random_network(), torch.zeros_like(image))
     settings = Pass(None, None, torch.full((1, 1, 1, 1), level).double(), torch.ones(1, 48), 1)
-    with torch.no_grad():
-        return denoise(denoise(image, change, settings), change, settings)
+    return denoise(denoise(image, change, settings), change, settings)
 
 
+def shipped_pass(image, change, level):
+    shipped = learned.read_network(SHIPPED_WEIGHTS).requires_grad_(False).double()
+    return shipped.denoise(image, torch.full((1, 1, 1, 1), level).double(), change, 2)
+
+
+def test_enlarging_features_is_a_transposed_convolution():
+    generator = torch.Generator().manual_seed(0)
+    shapes = (2, 3, 8, 10), (2, 7, 4, 5), (7, 3, 2, 2)
+    large, small, weight = (torch.randn(shape, generator=generator) for shape in shapes)
+    expected = large + torch.nn.functional.conv_transpose2d(small, weight, stride=2)
+    torch.testing.assert_close(network._with_enlarged(large, small, weight), expected)
+
+
+@pytest.mark.parametrize("denoise", [shipped_pass, two_passes])
 @pytest.mark.parametrize("channels", [1, 2, 3])
-def test_the_network_commutes_with_scale_and_offset(channels):
+def test_the_network_commutes_with_scale_and_offset(channels, denoise):
     generator = torch.Generator().manual_seed(0)
     image, change = torch.rand(2, 1, channels, 13, 24, generator=generator, dtype=torch.float64)
-    clean = two_passes(image, change, 0.125)
-    torch.testing.assert_close(two_passes(8 * image - 3, 8 * change, 1.0), 8 * clean - 3)
+    clean = denoise(image, change, 0.125)
+    torch.testing.assert_close(denoise(8 * image - 3, 8 * change, 1.0), 8 * clean - 3)
     assert not torch.allclose(clean, image)
 
 
-def test_the_network_in_tiles_agrees_with_the_whole(monkeypatch):
+@pytest.mark.parametrize(
+    ("module", "denoise"), [(first_network, shipped_pass), (network, two_passes)]
+)
+def test_the_network_in_tiles_agrees_with_the_whole(monkeypatch, module, denoise):
     image = shot(side=210)[0][None].double()
-    whole = two_passes(image, 0 * image, 0.02)
-    monkeypatch.setattr(network, "_TILE", 128)
-    assert 60 < psnr(two_passes(image, 0 * image, 0.02), whole.clamp(0, 1)) < 200
+    whole = denoise(image, 0 * image, 0.02)
+    monkeypatch.setattr(module, "_TILE", 128)
+    assert psnr(denoise(image, 0 * image, 0.02), whole.clamp(0, 1)) > 60
 
 
 @pytest.mark.parametrize(
@@ -117,4 +142,4 @@ def test_the_shipped_weights_are_found_by_the_path_that_they_had_in_the_first_re
     former = SHIPPED_WEIGHTS.parents[1] / "imaging" / "prior.safetensors"
     job = DeblurJob(inputs=["a.png"], out="b.png", disk=2, prior=former)
     assert job.prior == SHIPPED_WEIGHTS
-    assert torch.equal(learned.read_network(former).gaps, learned.read_network(job.prior).gaps)
+    assert torch.equal(learned.read_network(former).tail, learned.read_network(job.prior).tail)

@@ -50,24 +50,25 @@ def find_defects(
     if min(values.shape[-2:]) < _SURROUNDINGS:
         return is_defect
     noise, origin = spread(noise, values), spread(origin, values)
+    is_rooted, darkest = origin.isfinite(), _DARKEST * noise**2
+    even, growing = noise * ~is_rooted, 2 * noise * is_rooted
+    origin = origin.nan_to_num(neginf=0.0)
     for sign in (1, -1):
         for side, share in shares if sign > 0 else shares[:1]:
-            signed = sign * values
+            signed = values if sign > 0 else -values
             rest = opening(signed, side)
+            height = signed - rest
             # The noise halfway up the peak, or down the gap.
-            growth = 2 * (sign * (signed + rest) / 2 - origin).maximum(_DARKEST * noise**2).sqrt()
-            deviation = noise * growth.where(origin.isfinite(), 1)
+            light = (values - origin).sub_(height, alpha=sign / 2)
+            deviation = light.maximum(darkest).sqrt_().mul_(growing).add_(even)
+            excess = height.sub(deviation, alpha=_LEAST_HEIGHT)
+            if excess.is_cpu and excess.max() <= 0:  # as in most bands; a GPU is not asked
+                continue
             relief = -erode(-rest, _NEIGHBOURS) - erode(rest, _SURROUNDINGS) + deviation
             share = share.view(*share.shape, *[1] * (values.ndim - 2))
-            least = (
-                _LEAST_HEIGHT * deviation
-                + (_MARGIN * share).maximum((1 + share) ** _NARROWER - 1) * relief
-            )
-            if (
-                sign < 0
-            ):  # a dead pixel has lost most of its light, unlike a gap between two threads
-                least = least.maximum((-rest - spread(dark, values)) / 2)
-            is_found = signed - rest > least
+            is_found = excess > (_MARGIN * share).maximum((1 + share) ** _NARROWER - 1) * relief
+            if sign < 0:  # a dead pixel has lost most of its light, unlike a gap between threads
+                is_found &= height > (-rest - spread(dark, values)) / 2
             is_defect |= is_found
             values = values.where(~is_found, sign * rest)  # or the gap between two would count
     return is_defect

@@ -48,7 +48,7 @@ class Proposer:
         """The light, not yet clipped above. If it ``certifies``, so is each tile on its canvas."""
         seen, scales = estimates.observation, _scales_of(estimates)
         tiles = tiles_of(seen.pixels, kernel.shape[2:], self.tile, scales)
-        proposal = torch.empty_like(seen.pixels, memory_format=torch.contiguous_format)
+        proposal = torch.zeros_like(seen.pixels, memory_format=torch.contiguous_format)
         reports: Reports = []
         for done, tile in enumerate(tiles, 1):
             with reusing_transfers():
@@ -61,7 +61,7 @@ class Proposer:
                     result = self._certified(x, canvas, estimates.tolerated_noise[tile.images])
                     x = result.x
                     reports.append((tile.images, replace(result, x=proposal)))
-            tile.paste(canvas.photograph(x), proposal)
+            tile.add_to(proposal, canvas.photograph(x))
             if self.progress is not None:
                 self.progress(done / len(tiles))
         if len(tiles) > 1:
@@ -106,17 +106,22 @@ class Proposer:
 
 
 class _Scale(enum.Enum):
-    """On which the prior works: the light itself, or its root for either of two reasons."""
+    """On which the prior works: the light itself, or its root for one of three reasons."""
 
     EVEN = enum.auto()
+    LAMPS = enum.auto()
     PHOTOGRAPH = enum.auto()
     COUNTS = enum.auto()
 
 
 def _scales_of(estimates: Estimates) -> list[_Scale]:
-    flags = flags_of(torch.cat([estimates.origin.isfinite(), estimates.is_counted]))
-    count = len(estimates.origin)
-    return [
-        (_Scale.COUNTS if is_counted else _Scale.PHOTOGRAPH) if is_rooted else _Scale.EVEN
-        for is_rooted, is_counted in zip(flags[:count], flags[count:], strict=True)
-    ]
+    is_photograph = estimates.is_srgb | (estimates.chroma > 1)
+    facts = estimates.origin.isfinite(), estimates.is_counted, is_photograph
+    flags = flags_of(torch.stack(facts, 1).flatten())
+    return [_scale_for(*flags[first : first + 3]) for first in range(0, len(flags), 3)]
+
+
+def _scale_for(is_rooted: bool, is_counted: bool, is_photograph: bool) -> _Scale:
+    if not is_rooted:
+        return _Scale.EVEN
+    return _Scale.COUNTS if is_counted else _Scale.PHOTOGRAPH if is_photograph else _Scale.LAMPS

@@ -11,14 +11,14 @@ from torch import Tensor
 from torchfej.operators.spans import Span, spans
 from torchfej.priors.network import ALIGNMENT
 
-DEFAULT_TILE = 512
+DEFAULT_TILE = 704
 
 # Beyond the kernel's reach, how far a tile's border is still felt.
-_CONTEXT = {2: 16, 3: 4}
-_OVERLAPS_OF_A_TILE = 10
+_CONTEXT = {2: 24, 3: 4}
+_USUAL_OVERLAP = 64
 # A stack's tile holds as many voxels as so many slices of an image's, and no more than so deep.
 # Any larger, and each temporary would be fetched from the system anew, at a third of the speed.
-_SLICES_OF_A_TILE, _DEEPEST_TILE = 12, 96
+_SLICES_OF_A_TILE, _DEEPEST_TILE = 6.4, 96
 # Beyond this a 3-D kernel is faint haze, which the margin of a tile can stand for.
 _WIDEST_CORE = 20
 _BATCH_PIXELS = {"cpu": 2**18}
@@ -33,29 +33,23 @@ class Tile(NamedTuple):
     def read(self) -> tuple[slice, ...]:
         return self.images, slice(None), *(span.read for span in self.spans)
 
-    def paste(self, restored: Tensor, batch: Tensor) -> None:
-        """Write the tile into its place, fading in over those that came before it.
+    def add_to(self, batch: Tensor, restored: Tensor) -> None:
+        """Fade the tile into its place. At each pixel, the weights of all tiles sum to one.
 
         Of an overlap, the quarter at a tile's very border is left out, and the middle is blended.
         """
-        fades = [(keep.start - read.start) // 2 for read, keep in self.spans]
-        places = [
-            slice(keep.start - fade, (keep.stop + read.stop) // 2)
-            for (read, keep), fade in zip(self.spans, fades, strict=True)
-        ]
-        pairs = zip(places, self.spans, strict=True)
-        own = restored[
-            :, :, *(slice(p.start - s.read.start, p.stop - s.read.start) for p, s in pairs)
-        ]
-        place = batch[self.images, :, *places]
-        own = own.clone() if any(fades) else own
-        for axis, fade in reversed(list(enumerate(fades, 2))):
-            if width := min(2 * fade, own.shape[axis]):
-                ramp = torch.linspace(1, 0, width + 2, dtype=own.dtype, device=own.device)[1:-1]
-                ramp = ramp.view(-1, *[1] * (own.ndim - axis - 1))
-                strip = own.narrow(axis, 0, width)
-                strip.add_((place.narrow(axis, 0, width) - strip) * ramp)
-        place.copy_(own)
+        places = []
+        for axis, (read, keep) in enumerate(self.spans, 2):
+            before, after = (keep.start - read.start) // 2, (read.stop - keep.stop) // 2
+            places.append(slice(keep.start - before, keep.stop + after))
+            length = before + keep.stop - keep.start + after
+            restored = restored.narrow(axis, before, length)
+            if before or after:
+                centres = torch.arange(length, dtype=batch.dtype, device=batch.device) + 0.5
+                rising, falling = centres / (2 * before), centres.flip(0) / (2 * after)
+                weights = rising.minimum(falling).clamp_max(1)
+                restored = restored * weights.view(-1, *[1] * (batch.ndim - axis - 1))
+        batch[self.images, :, *places] += restored
 
 
 def tiles_of(
@@ -65,7 +59,7 @@ def tiles_of(
     dims, sizes = len(kernel_sides), batch.shape[2:]
     sides, overlaps = [side] * dims, [taps // 2 + _CONTEXT[dims] for taps in kernel_sides]
     if dims == 2:  # or a long kernel's tiles would be mostly overlap
-        sides = [max(side, _OVERLAPS_OF_A_TILE * overlap) for overlap in overlaps]
+        sides = [round(side * max(1, overlap / _USUAL_OVERLAP)) for overlap in overlaps]
     else:
         depth = min(sizes[0], _DEEPEST_TILE, side)
         sides = [depth] + [round(side * min(1, math.sqrt(_SLICES_OF_A_TILE / depth)))] * 2

@@ -135,9 +135,11 @@ class Network(nn.Module):
         fine = fine.addcmul_(memory.fine, (rescale * own.keep_fine).to(fine.dtype))
         middle = self.down_fine(fine)
         middle = middle.addcmul_(memory.middle, (rescale * own.keep_middle).to(fine.dtype))
-        middle = self.middle(self.up_middle(self.coarse(self.down_middle(middle))).add_(middle))
-        fine = own.block(self.up_fine(middle).add_(fine))
-        noise = F.conv2d(fine, _tail_for(own.tail, image.shape[1]), padding=1).contiguous()
+        coarse = self.coarse(self.down_middle(middle))
+        middle = self.middle(_with_enlarged(middle, coarse, self.up_middle.weight))
+        fine = own.block(_with_enlarged(fine, middle, self.up_fine.weight))
+        noise = F.conv2d(fine, _tail_for(own.tail, image.shape[1]), padding=1)
+        noise = noise[:, : 4 * image.shape[1]].contiguous()
         clean = torch.addcmul(image, F.pixel_shuffle(noise, 2).to(image.dtype), level, value=-1)
         return clean, Memory(fine, middle, level)
 
@@ -158,11 +160,21 @@ def _analysed(inputs: Tensor, head: Tensor) -> Tensor:
     return F.conv2d(inputs, weight, stride=2, padding=1)
 
 
+def _with_enlarged(large: Tensor, small: Tensor, weight: Tensor) -> Tensor:
+    """``large + conv_transpose2d(small, weight, stride=2)``, in about half the time."""
+    count, width, rows, columns = large.shape
+    blocks = F.conv2d(small, weight.permute(2, 3, 1, 0).reshape(4 * width, -1, 1, 1))
+    blocks = blocks.permute(0, 2, 3, 1).unflatten(3, (2, -1)).transpose(2, 3)
+    total = large.permute(0, 2, 3, 1).reshape(blocks.shape) + blocks
+    return total.reshape(count, rows, columns, width).permute(0, 3, 1, 2)
+
+
 def _tail_for(tail: Tensor, channels: int) -> Tensor:
+    """Four filters for each channel. Twelve are padded to sixteen, which fill whole registers."""
     if channels == 1:
         return tail[:4]
-    by_colour = tail.unflatten(0, (3, 4))
-    return torch.einsum("cpihw,cd->dpihw", by_colour, tail.new_tensor(OPPONENT)).flatten(0, 1)
+    to_colours = F.pad(tail.new_tensor(OPPONENT), (0, 1))
+    return torch.einsum("cpihw,cd->dpihw", tail.unflatten(0, (3, 4)), to_colours).flatten(0, 1)
 
 
 def _part(features: Tensor, rows: slice, columns: slice, stride: int) -> Tensor:

@@ -127,7 +127,8 @@ def test_the_answer_to_a_training_problem_fits_its_data(problem):
         fidelity, truth = example.fidelity, example.truth
         if truth.shape != fidelity.start.shape:  # the margin of the answer is not kept
             continue
-        truth = truth.roll([part.start for part in example.window], (2, 3)[: len(example.window)])
+        for axis, part in enumerate(example.window, 2):
+            truth = truth.roll(part.start, axis)
         if isinstance(fidelity, PhotonFidelity):
             misfits += fidelity.misfit(truth).tolist()
         else:

@@ -32,7 +32,7 @@ def blurred(sharp: Tensor, draws: Draws) -> Example:
         true_noise, kernel, doubt = true_noise / 10, true_kernel, 0 * doubt
     seen = (Blur(true_kernel)(sharp) + true_noise * draws.white_noise(sharp)).clamp(0, 1)
     frame = _frame(kernel, draws)
-    observation = Observation.of(seen[..., *frame])
+    observation = Observation.of(seen[:, :, *frame])
     contrast, noise = draws.contrast_around(observation.contrast, 0.45, 1.2), true_noise.flatten()
     if not is_clean:
         noise = (
@@ -41,7 +41,7 @@ def blurred(sharp: Tensor, draws: Draws) -> Example:
     observation, noise = replace(observation, contrast=contrast), noise.hypot(doubt * contrast)
     canvas = Canvas.around(observation, kernel, noise, torch.zeros(count), sharp.shape[2:])
     fidelity = canvas.fidelity()
-    return Example(fidelity, sharp[..., *frame] / fidelity.contrast, window=canvas.window)
+    return Example(fidelity, sharp[:, :, *frame] / fidelity.contrast, window=canvas.window)
 
 
 def photographed(sharp: Tensor, draws: Draws) -> Example:
@@ -60,15 +60,15 @@ def photographed(sharp: Tensor, draws: Draws) -> Example:
         span = (1 - origin).sqrt() - (-origin).sqrt()
     roots = Observation.of((light - spread(origin, light)).sqrt())
     contrast = span * draws.contrast_around(roots.contrast / span, 0.45, 1.2)
-    noise = measure_noise([Spectrum(roots, kernel)], KERNEL_ERROR * contrast)
-    level = noise.level.maximum(KERNEL_ERROR * contrast).hypot(2 * doubt * contrast)
+    measured = measure_noise([Spectrum(roots, kernel)], KERNEL_ERROR * contrast)
+    level = measured.level.maximum(KERNEL_ERROR * contrast).hypot(2 * doubt * contrast)
     frame = _frame(kernel, draws)
-    seen = Observation.of(light[..., *frame])
+    seen = Observation.of(light[:, :, *frame])
     seen = replace(seen, contrast=contrast, white=torch.full((count,), 0.982))
     canvas = Canvas.around(seen, kernel, level, torch.zeros(count), sharp.shape[2:])
-    chroma = noise.chroma if sharp.shape[1] == 3 else None
+    chroma = measured.chroma if sharp.shape[1] == 3 else None
     canvas = replace(canvas, origin=origin, chroma=chroma, is_photograph=True)
-    example = _on_the_root(canvas, truth[..., *frame])
+    example = _on_the_root(canvas, truth[:, :, *frame])
     return replace(example, white=spread((1 - origin).sqrt(), truth) / example.fidelity.contrast)
 
 
@@ -83,7 +83,7 @@ def counted(sharp: Tensor, draws: Draws) -> Example:
     read_noise = draws.log_uniform(1, 4, count)
     photons = torch.from_numpy(rng.poisson(Blur(kernel)(truth).relu().numpy())).float()
     frame = _frame(kernel, draws)
-    seen = Observation.of((photons + read_noise * draws.white_noise(truth))[..., *frame])
+    seen = Observation.of((photons + read_noise * draws.white_noise(truth))[:, :, *frame])
     origin = -(read_noise.flatten().square() + 1)
     contrast = seen.contrast_after(lambda values: (values - spread(origin, values)).relu().sqrt())
     contrast = contrast.maximum(draws.log_uniform(0.4, 1, count).flatten() * peak.flatten().sqrt())
@@ -91,7 +91,7 @@ def counted(sharp: Tensor, draws: Draws) -> Example:
     floor = glow.flatten() * torch.from_numpy(rng.random(count) < 0.6)
     seen = replace(seen, contrast=contrast, white=torch.full((count,), torch.inf))
     canvas = replace(Canvas.around(seen, kernel, noise, floor, sharp.shape[2:]), origin=origin)
-    return replace(_on_the_root(canvas, truth[..., *frame]), scores_light=True)
+    return replace(_on_the_root(canvas, truth[:, :, *frame]), scores_light=True)
 
 
 def _on_the_root(canvas: Canvas, truth: Tensor) -> Example:

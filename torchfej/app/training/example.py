@@ -60,7 +60,7 @@ class Example:
     def _log_error(self, x: Tensor) -> Tensor:
         """PSNR, up to its sign and scale."""
         fidelity, truth = self.fidelity, self.truth
-        x = (fidelity.known.project(x * fidelity.contrast) / fidelity.contrast)[..., *self.window]
+        x = (fidelity.known.project(x * fidelity.contrast) / fidelity.contrast)[:, :, *self.window]
         if self.white is not None:
             x, truth = x.minimum(self.white).where(truth > self.white, x), truth.minimum(self.white)
         squares = (x - truth).square()

@@ -56,7 +56,9 @@ def holes(sharp: Tensor, draws: Draws) -> list[ConvexSet]:
 
 def mosaic(sharp: Tensor, draws: Draws) -> list[ConvexSet]:
     """Bayer's pattern, in any of its four positions."""
-    rows, columns = ((torch.arange(side) + draws.own.integers(2)) % 2 for side in sharp.shape[2:])
+    rows, columns = (
+        (torch.arange(side) + int(draws.own.integers(2))) % 2 for side in sharp.shape[2:]
+    )
     return _sampled(sharp, F.one_hot(rows[:, None] + columns, 3).permute(2, 0, 1).bool(), draws)
 
 

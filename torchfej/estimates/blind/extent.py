@@ -53,6 +53,11 @@ def where_it_holds(planes: Tensor, kernel: Tensor, scale: float, noise: Tensor) 
     return F.interpolate(holds, _map_sides(planes), mode="area")
 
 
+def well_inside(holds: Tensor, kernel: Tensor) -> Tensor:
+    """Such a map, shrunk by the kernel's reach: one sharp edge in the data rings far around."""
+    return erode(holds, 2 * round(reach_of(kernel) / _MAP_STRIDE) + 1)
+
+
 def near_highlights(seen: Observation, kernel: Tensor) -> Tensor:
     """A map like that of `where_it_holds`, 1 in blown highlights and fading around them.
 

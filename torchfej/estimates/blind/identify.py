@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchfej.estimates.blind.crispness import Crispness
-from torchfej.estimates.blind.extent import near_highlights, where_it_holds
+from torchfej.estimates.blind.extent import near_highlights, well_inside, where_it_holds
 from torchfej.estimates.blind.judgement import Judged
 from torchfej.estimates.blind.level import gradient, squared
 from torchfej.estimates.blind.planes import planes_of, was_a_jpeg, without
@@ -109,11 +109,12 @@ def _finished(best: Judged, planes: Tensor, spared: Tensor | None) -> tuple[Tens
     kernel = _at_full_size(kernel, found)
     holds = where_it_holds(planes, kernel, found.scale, noise)
     if spared is not None:
-        holds = holds.minimum(1 - F.interpolate(spared, holds.shape[2:], mode="bilinear"))
+        blurred = 1 - F.interpolate(spared, holds.shape[2:], mode="bilinear")
+        holds = holds.minimum(well_inside(blurred, kernel))
     slope = level.frame(squared(gradient(sharp))).mean().sqrt()
     contrast = contrast_of(frame, *frame.flatten(1).aminmax(dim=1))
-    # In doubt, a part counts as sharp: one sharp edge in the data rings far into the calm nearby.
-    return kernel, _ERROR_OF_DOUBT * best.doubt * slope / contrast, (2 * holds - 1).relu()
+    error = _ERROR_OF_DOUBT * best.doubt * slope / contrast
+    return kernel, error, (2 * holds - 1).relu()  # in doubt, a part counts as sharp
 
 
 def _likely_light(seen: Observation, stated: Stated) -> Light:

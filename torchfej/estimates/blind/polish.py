@@ -8,6 +8,7 @@ from torchfej.estimates.blind.fitting import fitted
 from torchfej.estimates.blind.level import Level
 from torchfej.estimates.blind.support import reaches, without_specks
 from torchfej.operators.fourier import power, transfer_function
+from torchfej.priors.first_network import FirstNetwork
 from torchfej.priors.learned import network_for
 from torchfej.priors.weights import SHIPPED_WEIGHTS
 
@@ -22,6 +23,7 @@ _MIRRORS = ((), (2, 3), (2,), (3,))
 def polished(level: Level, kernel: Tensor, sharp: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The kernel and its sharp image. ``noise`` is the sensor's, on this level."""
     network, contrast = network_for(SHIPPED_WEIGHTS, sharp), level.frame(level.pixels).std()
+    assert isinstance(network, FirstNetwork)
     inner = level.inner((0.7 * reaches(kernel)).floor().clamp_min(1))
     for index in range(_ROUNDS):
         echoes = _FIRST_NOISE * (_LAST_NOISE / _FIRST_NOISE) ** (index / (_ROUNDS - 1))
