@@ -8,9 +8,7 @@ from benchmarks.problems import DATA, enlarged, photographed, shake_kernel
 
 _SHAPES = [
     *((batch, 1, 256, 256) for batch in (1, 16, 128)),
-    *((1, 1, side, side) for side in (128, 512, 1024, 2048, 4096)),
-    (1, 3, 1000, 1000),
-    (1, 3, 3000, 4000),
+    *((1, 1, side, side) for side in (128, 512, 1024, 2048)),
 ]
 
 

@@ -1,4 +1,4 @@
-# Makes the shipped weights: python scripts/train_prior.py --config configs/train-prior.yaml
+# Trains the recurrent network: python scripts/train_prior.py --config configs/train-prior.yaml
 version: 1
 seed: 0
 out: ../runs/prior        # a checkpoint and prior.safetensors; run again to resume

@@ -30,9 +30,7 @@ def test_tiles_leave_no_seams(prior):
 
 
 @pytest.mark.parametrize(("noise", "moves"), [(0.02, False), (0.008, True)])
-def test_a_large_image_certified_by_channel_lies_in_the_whole_images_ball(
-    noise, moves, monkeypatch
-):
+def test_a_large_image_certified_in_bands_lies_in_the_whole_images_ball(noise, moves, monkeypatch):
     monkeypatch.setattr(certificate, "_LARGE", 100)
     seen = 0.1 + 0.8 * shot("chelsea", 64, 0.0125)[0]  # nothing is clipped
     result = fej.deblur(seen[None], KERNEL, noise=noise, prior="tv")
@@ -40,6 +38,17 @@ def test_a_large_image_certified_by_channel_lies_in_the_whole_images_ball(
     inner = seen[:, 5:-5, 5:-5]
     radius = fej.noise_radius(inner.numel(), sigma=noise, confidence=0.99)
     assert fej.ResidualBall(fej.Blur(KERNEL, "valid"), inner, radius).violation(result.x) < 1e-5
+
+
+def test_bands_report_the_whole_images_violation_and_pass_gradients_on(monkeypatch):
+    seen = (0.1 + 0.8 * shot("chelsea", 64, 0.02)[0]).requires_grad_()
+    whole = fej.deblur(seen, KERNEL, noise=1e-3, prior="tv")
+    monkeypatch.setattr(certificate, "_LARGE", 100)
+    banded = fej.deblur(seen, KERNEL, noise=1e-3, prior="tv")
+    assert not banded.converged.any()
+    torch.testing.assert_close(banded.violation, whole.violation.detach(), rtol=1e-3, atol=0)
+    slopes = (torch.autograd.grad(each.x.square().sum(), seen)[0] for each in (banded, whole))
+    torch.testing.assert_close(*slopes, rtol=1e-3, atol=1e-3)
 
 
 @settings(max_examples=30, deadline=None)

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchfej.engine.heap import release_freed_memory
 from torchfej.engine.result import History, Result, Status
-from torchfej.engine.solve import certify
+from torchfej.engine.solve import TOLERANCE, certify
 from torchfej.estimates.canvas import Canvas, ball_around
 from torchfej.estimates.observation import Observation
 from torchfej.operators.blur import Blur, kernel_reach
@@ -23,6 +24,8 @@ CONFIDENCE = 0.99
 # A residual that takes longer to remove is not noise, and fitting it would only add ringing.
 _ITERATIONS, _ITERATIONS_WITH_CONSTRAINTS = 15, 400
 _LARGE = 2**21
+# A band's step also moves the last rows of the one before it, so each overshoots by this share.
+_SPARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -36,10 +39,10 @@ class Evidence:
     low: Tensor
     high: Tensor
 
-    def part(self, images: slice, channels: slice) -> "Evidence":
+    def part(self, images: slice, channels: slice, rows: slice) -> "Evidence":
         kernel = self.kernel.expand(*self.observation.pixels.shape[:2], *self.kernel.shape[2:])
         return Evidence(
-            self.observation.part(images, channels),
+            self.observation.part(images, channels, rows),
             kernel[images, channels],
             *(values[images] for values in (self.noise, self.origin, self.low, self.high)),
         )
@@ -72,7 +75,7 @@ def certify_frame(proposal: Tensor, evidence: Evidence, constraints: Sequence[Co
     """A result in the residual ball, the range and the constraints; else a compromise, and why."""
     if constraints or proposal[0].numel() <= _LARGE:
         return certify_within(proposal, evidence.box(), [evidence.ball(proposal), *constraints])
-    return _certify_by_plane(proposal, evidence)
+    return _certify_in_bands(proposal, evidence)
 
 
 def certify_within(proposal: Tensor, box: Box, sets: Sequence[ConvexSet]) -> Result:
@@ -124,33 +127,64 @@ def _badness(report: Result, row: int) -> tuple[bool, int]:
     return report.status[row] is not Status.FEASIBLE, checks
 
 
-def _certify_by_plane(proposal: Tensor, evidence: Evidence) -> Result:
-    """One channel at a time, to save memory."""
-    output, reports = proposal.clone() if proposal.requires_grad else proposal, []
-    for image in range(len(proposal)):
-        planes = [(slice(image, image + 1), slice(c, c + 1)) for c in range(proposal.shape[1])]
-        parts = [(proposal[plane], evidence.part(*plane)) for plane in planes]
-        for plane, (x, part), radius in zip(planes, parts, _shared_radii(parts), strict=True):
-            result = certify_within(x, part.box(), [] if radius is None else [part.ball(x, radius)])
-            output[plane] = result.x
-            reports.append((plane[0], replace(result, x=output)))
-            del result
-    return worst_of(reports, output)
+def _certify_in_bands(proposal: Tensor, evidence: Evidence) -> Result:
+    """To save memory, in place."""
+    x = proposal.clone() if proposal.requires_grad else proposal
+    reports = [
+        (slice(image, image + 1), _move_bands(x, evidence, _bands(image, x, evidence.kernel)))
+        for image in range(len(x))
+    ]
+    release_freed_memory()
+    ends = (spread(end, x) for end in (evidence.low, evidence.high))
+    return worst_of(reports, x.clamp(*ends) if x.requires_grad else x.clamp_(*ends))
 
 
-def _shared_radii(parts: Sequence[tuple[Tensor, Evidence]]) -> list[Tensor | None]:
-    """Radii for an image's channels that add up, in squares, to its own. None if it is inside."""
+def _move_bands(x: Tensor, evidence: Evidence, bands: Sequence[tuple[slice, ...]]) -> Result:
+    """Shorten the residuals of one image's bands alike, until the whole is inside its ball."""
+    lengths, radius = _residual_lengths(x, evidence, bands)
+    is_inside, reports = is_true(lengths.norm() <= radius), []
+    share = (1 + (1 + _SPARE) * (radius / lengths.norm() - 1)).nan_to_num(0.0).relu()
+    for band, length in zip(bands, lengths.split(1), strict=True):
+        own, part = x[band].clone(), evidence.part(*band)
+        balls = [] if is_inside else [part.ball(own, (share * length).nan_to_num(0.0))]
+        result = certify_within(own, part.box(), balls)
+        reports.append((slice(0, 1), replace(result, x=x)))
+        if result.status[0] is not Status.FEASIBLE:
+            break
+        x[band] = result.x + (own - spread(part.high, own)).relu()  # the ball allows for this light
+    report = worst_of(reports, x[bands[0][0]])
+    if is_inside or report.status[0] is Status.NOT_FINITE:
+        return report
+    violation = (_residual_lengths(x, evidence, bands)[0].norm() / radius - 1).detach().relu()
+    status = Status.FEASIBLE if is_true(violation <= TOLERANCE) else Status.STALLED
+    return replace(report, status=(status,), violation=violation)
 
-    def measure(x: Tensor, part: Evidence) -> Tensor:
-        ball = part.ball(x)
-        residual, _ = ball._residual(ball.operator(part.box()(x)))
+
+def _bands(image: int, batch: Tensor, kernel: Tensor) -> list[tuple[slice, ...]]:
+    """They overlap so that each pixel of the ball is in exactly one."""
+    channels, height, width = batch.shape[1:]
+    overlap = kernel.shape[2] - 1
+    rows = max(_LARGE // (2 * width), 4 * overlap, 1)
+    return [
+        (slice(image, image + 1), slice(channel, channel + 1), slice(top, top + rows + overlap))
+        for top in range(0, height - overlap, rows)
+        for channel in range(channels)
+    ]
+
+
+def _residual_lengths(
+    x: Tensor, evidence: Evidence, bands: Sequence[tuple[slice, ...]]
+) -> tuple[Tensor, Tensor]:
+    """That of each band of one image, and the radius of that image's ball."""
+
+    def measure(band: tuple[slice, ...]) -> Tensor:
+        own, part = x[band].clone(), evidence.part(*band)
+        ball = part.ball(own, part.noise)
+        residual, _ = ball._residual(ball.operator(part.box()(own)))
         return torch.cat([observed_count(ball.lower, ball.upper), norm(residual)])
 
-    counts, lengths = torch.stack([measure(*part) for part in parts], 1)
-    radius = parts[0][1].noise * _unit_radius(counts.sum())
-    if is_true(lengths.norm() <= radius):
-        return [None] * len(parts)
-    return list((lengths * radius / lengths.norm()).nan_to_num(0.0).split(1))
+    counts, lengths = torch.stack([measure(band) for band in bands], 1)
+    return lengths, evidence.noise[bands[0][0]] * _unit_radius(counts.sum())
 
 
 def _unit_radius(count: Tensor) -> Tensor:

@@ -75,8 +75,8 @@ def deblur(
             lower end is 0 if the image is not negative, and then the upper end 1 if the image is
             not above it. Clipping to that default also warns.
         dims: 2 or 3, where the shapes do not tell. A stack of four slices or fewer needs it.
-        iterations: Steps of total variation. If given, they also start the learned prior.
-        tile: The side of the overlapping tiles of a large image, 704 unless given.
+        iterations: Steps of total variation, which also start the other priors.
+        tile: The side of the overlapping tiles of a large image, 512 unless given.
         light: ``"linear"`` if the values are amounts of light. ``"srgb"`` for a photograph, which
             is decoded, deblurred and encoded again. ``"auto"`` decides from the image. The default
             is ``"linear"`` with a kernel, and ``"auto"`` without.

@@ -48,6 +48,8 @@ class Proposer:
         """The light, not yet clipped above. If it ``certifies``, so is each tile on its canvas."""
         seen, scales = estimates.observation, _scales_of(estimates)
         tiles = tiles_of(seen.pixels, kernel.shape[2:], self.tile, scales)
+        if len(tiles) > 1:
+            release_freed_memory()
         proposal = torch.zeros_like(seen.pixels, memory_format=torch.contiguous_format)
         reports: Reports = []
         for done, tile in enumerate(tiles, 1):

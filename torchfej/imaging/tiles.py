@@ -11,14 +11,14 @@ from torch import Tensor
 from torchfej.operators.spans import Span, spans
 from torchfej.priors.network import ALIGNMENT
 
-DEFAULT_TILE = 704
+DEFAULT_TILE = 512
 
 # Beyond the kernel's reach, how far a tile's border is still felt.
 _CONTEXT = {2: 24, 3: 4}
 _USUAL_OVERLAP = 64
 # A stack's tile holds as many voxels as so many slices of an image's, and no more than so deep.
 # Any larger, and each temporary would be fetched from the system anew, at a third of the speed.
-_SLICES_OF_A_TILE, _DEEPEST_TILE = 6.4, 96
+_SLICES_OF_A_TILE, _DEEPEST_TILE = 12, 96
 # Beyond this a 3-D kernel is faint haze, which the margin of a tile can stand for.
 _WIDEST_CORE = 20
 _BATCH_PIXELS = {"cpu": 2**18}

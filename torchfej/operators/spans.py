@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-_BAND_VALUES = 2**21
+_BAND_VALUES = 2**20
 
 
 class Span(NamedTuple):

@@ -1,4 +1,4 @@
-"""The network of version 0.1.0, and its solver, for the weights that users trained then."""
+"""The network of the shipped weights, and of those that users trained with 0.1.0; its solver."""
 
 import functools
 import itertools

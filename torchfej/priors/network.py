@@ -1,4 +1,4 @@
-"""The recurrent U-Net behind the learned prior.
+"""The recurrent U-Net, which training makes unless it starts from other weights.
 
 Each pass removes the noise that a step towards the data has let in. It starts from the features of
 the pass before, so it need not find the edges again, and can be a small network.
