@@ -9,3 +9,4 @@ workers: 2
 stages:
   - {task: denoise, steps: 2600, learning_rate: 1.2e-3, grey_patches: 16, colour_patches: 8, patch: 48}
   - {task: restore, steps: 3300, learning_rate: 4e-4, grey_patches: 8, colour_patches: 4}
+  - {task: restore, steps: 2800, learning_rate: 6e-4, grey_patches: 16, colour_patches: 8}

@@ -82,6 +82,7 @@ def _work(
         if saved is not None and 0 < done < stage.steps:
             optimizer.load_state_dict(copy.deepcopy(saved["optimizer"]))  # workers share it
         with progress_bar(stage.steps, f"stage {number + 1}", enabled=is_first) as bar:
+            bar.update(completed=done)
             for step in range(done, stage.steps):
                 seed = [settings.seed, number, step]
                 loss = _accumulate_gradient(network, stage, pool, seed, worker, settings.workers)
