@@ -116,7 +116,8 @@ def test_the_sharp_part_of_a_picture_is_spared():
     seen, truth, _ = shaken()
     mixed = torch.cat([seen, truth.flip(-1)[..., 60:160]], -1)
     x, width = fej.deblur(mixed).x, seen.shape[-1]
-    assert (x - mixed)[..., width + 10 :].abs().max() < 0.03
+    change = (x - mixed)[..., width + 10 :]
+    assert change.square().mean().sqrt() < 0.02 and change.abs().max() < 0.03
     assert aligned_psnr(x[..., :width], truth) > aligned_psnr(seen, truth) + 4
 
 

@@ -104,7 +104,7 @@ def test_the_network_in_tiles_agrees_with_the_whole(monkeypatch, module, denoise
     image = shot(side=210)[0][None].double()
     whole = denoise(image, 0 * image, 0.02)
     monkeypatch.setattr(module, "_TILE", 128)
-    assert psnr(denoise(image, 0 * image, 0.02), whole.clamp(0, 1)) > 60
+    assert 60 < psnr(denoise(image, 0 * image, 0.02), whole.clamp(0, 1)) < 200
 
 
 @pytest.mark.parametrize(
