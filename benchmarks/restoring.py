@@ -12,13 +12,13 @@ import torchfej as fej
 from benchmarks.measuring import psnr, table, timed
 from benchmarks.restoring_problems import Case, cases
 from torchfej.priors.fidelity import LEAST_NOISE, Knowledge
+from torchfej.priors.first_network import REFINING_PASS
 from torchfej.priors.learned import network_for
 from torchfej.priors.plug_and_play import DAMPING, FROM_AFAR
 from torchfej.priors.start import first_estimate
 from torchfej.priors.weights import SHIPPED_WEIGHTS
 
 _CONJUGATE_GRADIENT_STEPS = (3, 10, 30)
-_REFINING_PASS = 3
 
 
 @torch.no_grad()
@@ -63,7 +63,7 @@ def _deepinv(case: Case, zeros: Tensor) -> Callable[[], Tensor]:
 
     def denoiser(x: Tensor, sigma: float) -> Tensor:
         level = torch.as_tensor(sigma).to(x).view(1, 1, 1, 1)
-        return network(x, level, torch.zeros_like(x), _REFINING_PASS).clamp(0, 1)
+        return network(x, level, torch.zeros_like(x), REFINING_PASS).clamp(0, 1)
 
     def run(physics: deepinv.physics.Physics, observed: Tensor) -> Tensor:
         solver = deepinv.optim.HQS(

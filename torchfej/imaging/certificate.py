@@ -50,6 +50,11 @@ class Evidence:
     def box(self) -> Box:
         return Box(*(spread(bound, self.observation.pixels) for bound in (self.low, self.high)))
 
+    def clip_(self, x: Tensor) -> Tensor:
+        """Into the range: in place, to spare a large copy, unless a gradient is wanted."""
+        ends = (spread(end, x) for end in (self.low, self.high))
+        return x.clamp(*ends) if x.requires_grad else x.clamp_(*ends)
+
     def ball(self, proposal: Tensor, radius: Tensor | None = None) -> IntervalBall:
         """Over the pixels whose blur reads only from inside the frame, so anyone can check it."""
         dims = proposal.ndim - 2
@@ -135,8 +140,7 @@ def _certify_in_bands(proposal: Tensor, evidence: Evidence) -> Result:
         for image in range(len(x))
     ]
     release_freed_memory()
-    ends = (spread(end, x) for end in (evidence.low, evidence.high))
-    return worst_of(reports, x.clamp(*ends) if x.requires_grad else x.clamp_(*ends))
+    return worst_of(reports, evidence.clip_(x))
 
 
 def _move_bands(x: Tensor, evidence: Evidence, bands: Sequence[tuple[slice, ...]]) -> Result:

@@ -83,11 +83,7 @@ class Stages:
         # Constraints are on stored values, in which the ball is convex only without a curve.
         is_joint = not reports and "srgb" not in estimates.sensor.light
         if reports:
-            ends = (spread(end, proposal) for end in (estimates.low, estimates.high))
-            clip = (
-                Tensor.clamp if proposal.requires_grad else Tensor.clamp_
-            )  # spares a stack's copy
-            result = worst_of(reports, clip(proposal, *ends))
+            result = worst_of(reports, evidence.clip_(proposal))
             result = replace(result, status=_marked(result.status, flags_of(seen.darkest.isinf())))
         else:
             result = certify_frame(proposal, evidence, constraints if is_joint else [])

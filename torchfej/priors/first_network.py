@@ -24,6 +24,7 @@ from torchfej.priors.plug_and_play import (
 )
 
 _STEPS = 5
+REFINING_PASS = _STEPS - 2
 # A larger image is denoised in overlapping tiles, which bounds the memory of the features.
 _TILE, _OVERLAP = 768, 32
 # Whole images do best at a slightly lower level than the patches of training.
@@ -79,7 +80,7 @@ class FirstNetwork(nn.Module):
         """For any other problem. Its last two passes are those that refine its own estimates."""
 
         def denoise(image: Tensor, level: Tensor, change: Tensor, index: int) -> Tensor:
-            return self.denoise(image, level, change, _STEPS - 2 + 2 * index // FROM_AFAR.passes)
+            return self.denoise(image, level, change, REFINING_PASS + 2 * index // FROM_AFAR.passes)
 
         return descend(fidelity, x, denoise, FROM_AFAR)
 
