@@ -8,5 +8,7 @@ tiles: 5000
 workers: 2
 stages:
   - {task: denoise, steps: 2600, learning_rate: 1.2e-3, grey_patches: 16, colour_patches: 8, patch: 48}
-  - {task: restore, steps: 3300, learning_rate: 4e-4, grey_patches: 8, colour_patches: 4}
-  - {task: restore, steps: 2800, learning_rate: 6e-4, grey_patches: 16, colour_patches: 8}
+  - {task: restore, steps: 3300, learning_rate: 4e-4, grey_patches: 8, colour_patches: 4, shortcuts: true}
+  - {task: restore, steps: 2800, learning_rate: 6e-4, grey_patches: 16, colour_patches: 8, shortcuts: true}
+  - {task: restore, steps: 1500, learning_rate: 5e-4, grey_patches: 8, colour_patches: 4, patch: 96, cool_down: 0}
+  - {task: restore, steps: 2100, learning_rate: 5e-4, grey_patches: 8, colour_patches: 4, patch: 96, cool_down: 1}

@@ -16,7 +16,6 @@ from torchfej.priors.learned import AnyNetwork, network_for, read_network
 from torchfej.priors.photon_variation import gathered, photon_variation
 from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.plug_and_play import Denoiser, descend, in_users_units
-from torchfej.priors.start import wiener_start
 from torchfej.priors.total_variation import total_variation
 from torchfej.priors.unrolled import Kind, unrolled
 from torchfej.priors.weights import SHIPPED_WEIGHTS
@@ -29,8 +28,10 @@ Propose = Callable[[Fidelity], Tensor]
 _TV_ITERATIONS = {2: 15, 3: 60}
 _TV_ITERATIONS_FROM_AFAR = {1: 200, 2: 40, 3: 60}
 _PHOTON_ITERATIONS = {1: 200, 2: 60, 3: 30}
-# Steps that start a denoiser: of total variation, and of Richardson-Lucy for the network.
-_START_ITERATIONS, _PHOTON_START_ITERATIONS, _GATHERING_STEPS = 10, 40, 8
+# Steps that start a denoiser: of total variation, or for a photograph of Richardson-Lucy.
+_START_ITERATIONS, _PHOTON_START_ITERATIONS, GATHERING_STEPS = 10, 40, 8
+# Without them the border lags behind the rest, since a network has only a few passes.
+_REFILLS = 3
 _SUBJECTS = {1: "signals", 3: "stacks"}
 
 
@@ -77,13 +78,11 @@ def passes(
             network.deblurring(fidelity, x) if is_blur else iter([network.restoring(fidelity, x)])
         )
     kind = Kind.of(fidelity, is_blur)
-    if iterations or kind is Kind.COUNTS:
-        x = _rough(fidelity, iterations, is_blur)
-    elif isinstance(fidelity, PhotonFidelity):
-        x, fidelity = gathered(fidelity, _GATHERING_STEPS), replace(fidelity, newton_steps=2)
+    if isinstance(fidelity, PhotonFidelity) and kind is Kind.PHOTOGRAPH and not iterations:
+        x = gathered(fidelity, GATHERING_STEPS)
     else:
-        x = wiener_start(fidelity) if is_blur else fidelity.start
-    return unrolled(fidelity, x, network, kind)
+        x = _rough(fidelity, iterations, is_blur)
+    return unrolled(replace(fidelity, refills=_REFILLS), x, network, kind)
 
 
 def check_prior(prior: str | Path | None, dims: int) -> None:

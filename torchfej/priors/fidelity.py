@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -98,6 +98,7 @@ class Fidelity:
         contrast: What turns these units back into the user's. It broadcasts against ``start``.
         noise: Likewise: that of a single observation, of unit gain, that is worth all of them.
         weights: For each measurement, the square of ``noise`` over its own variance.
+        refills: How often a `step` predicts anew the samples that are intervals, such as a margin.
     """
 
     known: Knowledge
@@ -105,6 +106,7 @@ class Fidelity:
     contrast: Tensor
     noise: Tensor
     weights: Sequence[Tensor]
+    refills: int = field(default=0, kw_only=True)
 
     @classmethod
     def of(cls, known: Knowledge, start: Tensor, contrast: Tensor) -> "Fidelity":
@@ -177,7 +179,16 @@ class Fidelity:
     def _fit(self, x: Tensor, damping: Tensor) -> Tensor:
         if not self.weights:
             return torch.zeros_like(x)
-        return self.system(damping).solve(self.residuals(x)).x
+        system, measurements = self.system(damping), self.known.measurements
+        outputs = self.predict(Solution(x))
+        targets = previous = [m.nearest(y) - y for m, y in zip(measurements, outputs, strict=True)]
+        has_intervals = any(each.lower is not each.upper for each in measurements)
+        for index in range(self.refills if has_intervals and system.is_division else 0):
+            pairs = zip(targets, previous, strict=True)
+            ahead, previous = [new.lerp(old, -index / (index + 3)) for new, old in pairs], targets
+            moved = zip(measurements, outputs, self.predict(system.solve(ahead)), strict=True)
+            targets = [each.nearest(output + change) - output for each, output, change in moved]
+        return system.solve(targets).x
 
     def total_gain(self) -> Tensor:
         """On the half spectrum: how much of each frequency the measurements keep, at most 1."""
@@ -197,10 +208,10 @@ class Fidelity:
         start, known = self.start, self.known
         ones, told = torch.ones_like(start), known.pinned_share(start)
         for model, data in zip(known.models, known.measurements, strict=True):
-            field = ones if model.is_convolution else predict(model.operator, ones)[0]
+            seen = ones if model.is_convolution else predict(model.operator, ones)[0]
             if data.lower is not data.upper:
-                field = field * (data.lower == data.upper)
-            told = told + ratio(model.adjoint(field), spread(model.peak_gain(), start)).abs()
+                seen = seen * (data.lower == data.upper)
+            told = told + ratio(model.adjoint(seen), spread(model.peak_gain(), start)).abs()
         return 1 - told / spread(flat(told).amax(1), start).clamp_min(1)
 
 

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchfej.operators.filling import local_mean
-from torchfej.operators.fourier import filter_with, roughness
 from torchfej.operators.tensors import dot, flat, norm, probe_like, ratio, root, spread
 from torchfej.priors.fidelity import Fidelity, Knowledge
 from torchfej.priors.scale import contrast_of
@@ -20,9 +19,6 @@ LEAST_SHARE_OF_ESTIMATE = 0.75
 
 # A fit that amplifies up to fiftyfold leaves little but noise, and at least this share of it.
 _LOOSE_DAMPING, _LEAST_LEFT, _LOOSE_STEPS = 1e-4, 0.05, 5
-
-# A large step between neighbouring pixels, in contrasts.
-_SLOPE, _LEAST_DAMPING, _FILLING_STEPS = 0.12, 0.002, 8
 
 
 def first_estimate(known: Knowledge, x0: Tensor) -> tuple[Tensor, Tensor]:
@@ -43,23 +39,6 @@ def first_estimate(known: Knowledge, x0: Tensor) -> tuple[Tensor, Tensor]:
     level = spread(flat(x0.nan_to_num(0, 0, 0)).mean(1), x0)
     has_data = (most != 0).flatten() | bool(known.measurements)
     return known.project(start.where(most != 0, level)), has_data
-
-
-def wiener_start(fidelity: Fidelity) -> Tensor:
-    """For one blur on a canvas: the smooth image that fits best, by a Wiener filter.
-
-    The filter needs data in the margin and the gaps too. So these are first filled, by turns, with
-    the blur of its result.
-    """
-    (model,), (data,), start = fidelity.known.models, fidelity.known.measurements, fidelity.start
-    damping = ((fidelity.noise / _SLOPE).square() + _LEAST_DAMPING) * roughness(start, 2)
-    inverse = (model.gain + damping).reciprocal()
-    reblur = (model.gain * inverse).to(model.periodic.transfer.dtype)
-    filled = previous = data.nearest(start)
-    for index in range(_FILLING_STEPS):
-        ahead, previous = filled.lerp(previous, -index / (index + 3)), filled
-        filled = data.nearest(filter_with(ahead, reblur, 2))
-    return fidelity.clip(filter_with(filled, model.periodic.transfer.conj() * inverse, 2))
 
 
 def contrast_for(known: Knowledge, start: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ class Stage(Section):
     colour_patches: NonNegativeInt
     patch: Literal[48, 64, 96, 128] = 64
     cool_down: float = Field(0.6, ge=0, le=1)
+    shortcuts: bool = False
 
 
 class Training(Section):

@@ -103,7 +103,8 @@ def _on_the_root(canvas: Canvas, truth: Tensor) -> Example:
 
 def _kernels(sharp: Tensor, are_measured: list[bool], draws: Draws) -> tuple[Tensor, ...]:
     """The true kernels, those that the solver is given, and the noise that it allows for them."""
-    side, rng = int(draws.shared.choice(_KERNEL_SIDES)) * sharp.shape[-1] // 64 | 1, draws.own
+    scale, rng = min(1, sharp.shape[-1] / 64), draws.own  # a small patch must hold its kernel
+    side = int(draws.shared.choice(_KERNEL_SIDES) * scale) | 1
     true = [random_kernel(side, rng) for _ in sharp]
     given, doubts = zip(*map(_as_given, true, are_measured, [rng] * len(true)), strict=True)
     return torch.stack(true)[:, None], torch.stack(given)[:, None], torch.tensor(doubts)

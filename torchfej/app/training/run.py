@@ -156,7 +156,7 @@ def _accumulate_gradient(
             sharp = corpus.draw_patches(
                 pool, -(-count // workers), stage.patch, channels, draws.own
             )
-            loss = tasks.loss_of(network, stage.task, sharp, draws) * count / patches
+            loss = tasks.loss_of(network, stage, sharp, draws) * count / patches
             (loss / workers).backward()
             total += loss.item()
     return total

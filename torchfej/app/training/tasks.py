@@ -6,9 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfej.app.config.training import Stage
 from torchfej.app.training import deblurring, denoising, restoring
 from torchfej.app.training.example import Draws, Example
 from torchfej.app.training.restoring import stated_by
+from torchfej.app.training.shortcuts import cheap_passes
 from torchfej.operators.transfers import reusing_transfers
 from torchfej.priors.choice import passes
 from torchfej.priors.learned import AnyNetwork, has_fast_bfloat16
@@ -33,18 +35,18 @@ _TASKS: dict[str, dict[Problem, tuple[float, float]]] = {
 }
 
 
-def loss_of(network: AnyNetwork, task: str, sharp: Tensor, draws: Draws) -> Tensor:
-    """For one of the task's problems, solved as in use."""
+def loss_of(network: AnyNetwork, stage: Stage, sharp: Tensor, draws: Draws) -> Tensor:
+    """For one of the problems of the stage's task."""
     precision = torch.autocast("cpu", torch.bfloat16, enabled=has_fast_bfloat16(sharp.device))
-    if task == "denoise":
+    if stage.task == "denoise":
         with precision:
             return denoising.loss_of(network, sharp, draws)
-    problems = _TASKS[task]
+    problems, solver = _TASKS[stage.task], cheap_passes if stage.shortcuts else passes
     shares = np.array([both[sharp.shape[1] == 3] for both in problems.values()])
     problem = list(problems)[draws.shared.choice(len(shares), p=shares / shares.sum())]
     with reusing_transfers():
         with torch.no_grad():
             example = problem(sharp, draws)
         with precision:
-            estimates = list(passes(example.fidelity, network, example.is_blur))
+            estimates = list(solver(example.fidelity, network, example.is_blur))
         return example.loss(estimates)

@@ -1,0 +1,47 @@
+"""A cheaper solver for the early stages: linear starts, and rougher steps towards the data."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchfej.operators.fourier import filter_with, roughness
+from torchfej.priors.choice import GATHERING_STEPS, passes
+from torchfej.priors.fidelity import Fidelity
+from torchfej.priors.learned import AnyNetwork
+from torchfej.priors.network import Network
+from torchfej.priors.photon_variation import gathered
+from torchfej.priors.photons import PhotonFidelity
+from torchfej.priors.unrolled import Kind, unrolled
+
+# A large step between neighbouring pixels, in contrasts.
+_SLOPE, _LEAST_DAMPING, _FILLING_STEPS = 0.12, 0.002, 8
+
+
+def cheap_passes(fidelity: Fidelity, network: AnyNetwork, is_blur: bool) -> Iterator[Tensor]:
+    """In place of `passes`."""
+    kind = Kind.of(fidelity, is_blur)
+    if kind is Kind.COUNTS or not isinstance(network, Network):
+        return passes(fidelity, network, is_blur)
+    if isinstance(fidelity, PhotonFidelity):
+        x, fidelity = gathered(fidelity, GATHERING_STEPS), replace(fidelity, newton_steps=2)
+    else:
+        x = wiener_start(fidelity) if is_blur else fidelity.start
+    return unrolled(fidelity, x, network, kind)
+
+
+def wiener_start(fidelity: Fidelity) -> Tensor:
+    """For one blur on a canvas: the smooth image that fits best, by a Wiener filter.
+
+    The filter needs data in the margin and the gaps too. So these are first filled, by turns, with
+    the blur of its result.
+    """
+    (model,), (data,), start = fidelity.known.models, fidelity.known.measurements, fidelity.start
+    damping = ((fidelity.noise / _SLOPE).square() + _LEAST_DAMPING) * roughness(start, 2)
+    inverse = (model.gain + damping).reciprocal()
+    reblur = (model.gain * inverse).to(model.periodic.transfer.dtype)
+    filled = previous = data.nearest(start)
+    for index in range(_FILLING_STEPS):
+        ahead, previous = filled.lerp(previous, -index / (index + 3)), filled
+        filled = data.nearest(filter_with(ahead, reblur, 2))
+    return fidelity.clip(filter_with(filled, model.periodic.transfer.conj() * inverse, 2))
