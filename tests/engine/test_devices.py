@@ -4,46 +4,13 @@ import itertools
 
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
 
 import torchfej as fej
 from tests.support.catalogue import SETS, outside
+from tests.support.devices import OneDevice, Operations, Waits
 from tests.support.problems import both_methods, image_problem
 from tests.support.tensors import close
 from torchfej.engine import loop
-
-WAITING = {
-    *("item", "tolist", "numpy", "cpu", "__bool__", "__float__", "__int__", "__index__"),
-    *("nonzero", "argwhere", "masked_select", "unique", "equal", "allclose"),
-    *("linalg_solve", "linalg_inv", "linalg_cholesky"),  # these read their error codes
-}
-# A copy from the host waits too, unless it is asked not to.
-FROM_HOST = {"new_tensor", "tensor", "as_tensor"}
-
-
-class Waits(TorchFunctionMode):
-    """Lists the calls that would make the host wait for an accelerator."""
-
-    def __init__(self):
-        super().__init__()
-        self.calls = []
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        name, result = getattr(func, "__name__", ""), func(*args, **(kwargs or {}))
-        if name in WAITING or (name in FROM_HOST and result.is_meta):
-            self.calls.append(name)
-        return result
-
-
-class OneDevice(TorchFunctionMode):
-    """Meta kernels let CPU tensors mix in where CUDA would refuse; this refuses too."""
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        given = [*args, *(kwargs or {}).values()]
-        given += [item for value in given if isinstance(value, list | tuple) for item in value]
-        devices = {value.device for value in given if torch.is_tensor(value) and value.ndim}
-        assert len(devices) <= 1 or func.__name__ == "_has_compatible_shallow_copy_type", func
-        return func(*args, **(kwargs or {}))
 
 
 @pytest.fixture
@@ -115,8 +82,36 @@ def test_the_host_waits_once_for_each_check(method, steps, check_every):
     assert waits.calls == before_any_step.calls + ["tolist"] * (steps // check_every)
 
 
+def test_a_step_of_the_papers_image_dispatches_at_most_90_operations():
+    problem, counts = image_problem(side=32), []
+    for steps in (4, 5):
+        with Operations() as operations:
+            result = fej.solve(problem.sets(), 0 * problem.truth, tol=0, max_iter=steps)
+        assert result.iterations == steps
+        counts.append(len(operations.names))
+    assert 0 < counts[1] - counts[0] <= 90
+
+
+def test_the_operations_of_a_run_do_not_grow_with_its_batch():
+    counts = []
+    for copies in (2, 20):
+        x0 = torch.tensor([[0.5, 0.5], [4.0, 0.0], [0.7, 0.8]]).repeat(copies, 1)
+        with Operations() as operations:
+            assert fej.solve([fej.Box(0, 1), fej.TotalFlux(1.5)], x0).converged.all()
+        counts.append(len(operations.names))
+    assert counts[0] == counts[1]
+
+
+def test_a_plain_number_keeps_its_digits_unless_the_device_may_lack_float64():
+    box = fej.Box(0.1, 0.7)
+    assert box.to("cpu").share_memory()(torch.zeros(1, 1).double()) == 0.1
+    with Operations() as operations:
+        box.to("meta")
+    assert operations.device_types == {torch.float32} and box.low.is_meta
+
+
 @both_methods
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.gpu
 def test_a_gpu_gives_the_result_of_the_cpu(method):
     problem, x0 = image_problem(), torch.zeros(1, 1, 64, 64).double()
     on_gpu = fej.solve(problem.sets("cuda"), x0.cuda(), max_iter=20, **method)

@@ -6,6 +6,8 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import optimize
+from torch.nn.functional import normalize
 
 import torchfej as fej
 from benchmarks.problems import SignalProblem
@@ -64,7 +66,16 @@ def test_signals_of_a_batch_keep_their_own_cuts():
 
 @pytest.mark.parametrize("size", [3, 30])
 def test_for_orthogonal_cuts_the_weights_are_the_positive_depths(size):
-    depths, gram = randn(2, size, 1), torch.eye(size).double().expand(2, -1, -1)
-    first_only = torch.zeros_like(depths).index_fill(1, torch.tensor([0]), 1e-3)
-    weights = Deepest(size, depths)(gram, depths, first_only)[0]
-    close(weights / weights.sum(1, True), depths.relu() / depths.relu().sum(1, True))
+    depths, gram = randn(2, 1, size), torch.eye(size).double().expand(2, -1, -1)
+    weights = Deepest(size, size, depths)(gram, depths).weights
+    close(normalize(weights, dim=2), normalize(depths.relu(), dim=2))
+
+
+@given(st.integers(2, 6), st.integers(0, 999))
+def test_the_weights_of_a_few_cuts_are_those_of_nonnegative_least_squares(size, seed):
+    lengths = (3 * randn(size, 1, seed=seed + 1)).exp()
+    normals, goal = lengths * randn(size, 9, seed=seed), randn(9, seed=seed + 2)
+    gram, excess = (normals @ normals.T)[None], (normals @ goal)[None, None]
+    weights = Deepest(size, size, gram)(gram, excess).weights[0, 0]
+    expected = torch.from_numpy(optimize.nnls(normals.T.numpy(), goal.numpy())[0])
+    close(normalize(weights @ normals, dim=0), normalize(expected @ normals, dim=0), 1e-6)

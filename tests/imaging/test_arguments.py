@@ -84,7 +84,7 @@ def test_bad_input_is_refused_with_its_cause(image, kernel, options, cause):
 
 @pytest.mark.parametrize("prior", ["tv", "learned"])
 def test_no_device_is_hard_coded(prior, monkeypatch):
-    reads = iter([[[1.0], [math.inf], [1.0]]] * 3 + [[[0.0], [math.inf], [1.0]]])
+    reads = iter([[[1.0], [math.inf], [1.0]]] * 2 + [[[0.0], [math.inf], [1.0]]])
     monkeypatch.setattr("torchfej.engine.loop.read_on_host", lambda values: next(reads))
     result = fej.deblur(SEEN.to("meta"), KERNEL, prior=prior)
     assert result.x.is_meta and result.x.shape == SEEN.shape and result.noise.is_meta

@@ -9,8 +9,8 @@ from torch.testing import assert_close
 import torchfej as fej
 from benchmarks.measuring import psnr
 from benchmarks.restoring_problems import cases
-from tests.engine.test_devices import OneDevice
 from tests.support.catalogue import SETS, excess, outside
+from tests.support.devices import OneDevice
 from tests.support.photographs import KERNEL, sharp
 from tests.support.tensors import randn
 from torchfej.priors import network

@@ -32,7 +32,7 @@ _STEPS, _FIRM_STEPS = 200, 400
 # Steps towards data pay while this many of them halve the violation. Fitting noise is slower.
 _PATIENCE, _PAYING = 8, 0.5
 # A run that came this close has lost nothing, unless to rounding.
-_NEAR_MISS = 1e-3
+NEAR_MISS = 1e-3
 _NO_COMMON_POINT = (Status.INFEASIBLE, Status.STALLED)
 
 
@@ -46,7 +46,7 @@ def with_compromises(
     rows = to_device(failed, x.device, torch.long)
     second = compromise(sets, x, failed, tol, is_proposal)
     first_x, first_violation = (t.index_select(0, rows) for t in (result.x, result.violation))
-    stays = (first_violation < _NEAR_MISS) & (first_violation < second.violation)
+    stays = (first_violation < NEAR_MISS) & (first_violation < second.violation)
     images = first_x.where(spread(stays, first_x), second.x.to(first_x.dtype))
     statuses = list(result.status)
     for image, status in zip(failed, second.status, strict=True):
@@ -113,4 +113,4 @@ class _MostViolated(OnSets):
         if self.is_confined:
             normal = normal * self.problem.leader.free
         size = ratio(excess.relu(), torch.linalg.vecdot(normal, normal))
-        return relaxed_move(state, normal, (1.0,), -size.view(-1))
+        return relaxed_move(state, normal, (1.0,), size.view(-1), sign=-1)

@@ -5,13 +5,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchfej.engine.deepest import Deepest
+from torchfej.engine.deepest import Combination, Deepest
 from torchfej.engine.dice import Dice
 from torchfej.engine.memory import Memory, Table
 from torchfej.engine.method import OnSets, State, relaxed_move
 from torchfej.engine.problem import Problem
 from torchfej.engine.relaxation import Relaxer
-from torchfej.operators.tensors import to_device
+from torchfej.operators.tensors import constant, ratio, to_device
 from torchfej.sets.cutter import Cuts, Cutter
 from torchfej.sets.space import Point
 
@@ -19,7 +19,7 @@ RELAXATION = 1.0
 
 # In units of the machine's epsilon.
 _ROUNDING = 4.0
-# With no bounded set to prove it, a step this many times the problem's size has run off.
+# With no bounded set to prove it, a run has run off when it goes so many times its size.
 _HORIZON = 1e3
 
 
@@ -45,7 +45,7 @@ class DeepCuts(OnSets):
     def start(self, x0: Tensor, room: Tensor | None) -> State:
         x = self.space.encode(x0[:, None])
         self.table = Table(self.cutters, x)
-        self.deepest = Deepest(self.table.size, x)
+        self.deepest = Deepest(self.table.size, self.table.new, x)
         # A Python number costs a conversion each time that it meets a tensor.
         self.rounding = x.new_full((), _ROUNDING * torch.finfo(x.dtype).eps)
         self.zero, self.endless = x.new_zeros(()), x.new_full((), torch.inf)
@@ -61,45 +61,39 @@ class DeepCuts(OnSets):
         violation = violations.amax(1)
         if self.affine is not None and iteration <= 1:
             violation = violation.maximum(self.affine.cuts(point, 0).violation[:, 0])
-        if state.memory:
-            memory = Memory(*state.memory)
-            violation = self.endless.where(memory.travelled.view(-1) > memory.horizon, violation)
         return state._replace(findings=(excess, *(cut.normals for cut in cuts))), violation
 
     def step(self, state: State, iteration: int) -> State:
         if self.affine is not None and iteration == 0:
             return self.enter(state)
-        excess, *blocks = state.findings or self.examine(state, iteration)[0].findings
+        new_excess, *blocks = state.findings or self.examine(state, iteration)[0].findings
         table = self.table
-        memory = Memory(*state.memory) if state.memory else table.empty(state.x, self.endless)
+        memory = Memory(*state.memory) if state.memory else table.empty(state.x)
         pairs = zip(blocks, self.cutters, strict=True)
         blocks = [self.space.adopt(block, cutter.space) for block, cutter in pairs]
         free = None if self.affine is None else self.affine.free
-        normals = table.with_new(memory.normals, blocks, free, is_traced=excess.requires_grad)
+        normals = table.with_new(memory.normals, blocks, free, new_excess)
 
-        products = torch.bmm(normals, normals.mT)
-        squares = products.diagonal(dim1=1, dim2=2)
-        unit = squares.where(squares > self.zero, self.endless).rsqrt().unsqueeze(2)
-        gram = products * unit * unit.mT
+        gram = torch.bmm(normals, normals.mT)
         # The last step's effect on the old cuts. Rounding must never make one look deeper.
-        overlaps = gram.narrow(2, table.slot(iteration - 1), 1) + self.rounding
+        overlaps = gram[:, table.slot(iteration - 1), table.new :] + self.rounding
         old_depths = memory.depths.addcmul(memory.travelled, overlaps, value=-1)
-        new_depths = table.column(excess) * unit
-        depths, plain = new_depths.where(table.is_new, old_depths), new_depths.relu()
-        weights, plain_shrink = self.deepest(gram, depths, plain)
-        normal, shrink, depth = self._combine(normals, unit, depths, weights)
+        excess = torch.cat([new_excess, old_depths], 1)
+        if not state.memory:
+            state = state._replace(room=_room_or_horizon(state, gram, excess))
+        normal, depth, chosen = self._deepest_cut(normals, gram, excess.unsqueeze(1))
 
         rolls = self.dice.roll(iteration)
         relaxation = self.relaxer.draw(rolls, iteration, lambda: self.image(state.x))
-        moved = relaxed_move(state, normal, relaxation, -depth * shrink, depth.view(-1).square())
-        extrapolation = (depth.detach() * plain_shrink).view(-1).mul_(table.new)
-
-        cuts = table.remember((normals, depths), (normal, depth), weights, iteration)
-        if relaxation != (1.0,):
-            depth = depth * to_device(relaxation, depth.device, depth.dtype).view(-1, 1, 1)
-        horizon = memory.horizon if state.memory else _horizon(state, plain)
+        distance = depth.view(-1)
+        moved = relaxed_move(state, normal, relaxation, distance, distance.square(), sign=-1)
+        cuts = [(table.slot(iteration), normal, depth)]
+        if table.kept:
+            cuts.append((table.new, *table.heaviest(normals, gram, excess, chosen.weights)))
+        remembered = table.remember(normals, old_depths, cuts)
         return moved._replace(
-            extrapolation=extrapolation.nan_to_num_(1.0, 1.0), memory=(*cuts, depth, horizon)
+            extrapolation=constant(distance / chosen.plain_length).nan_to_num_(1, 1),
+            memory=(*remembered, _times(relaxation, depth)),
         )
 
     def take(self, keep: Tensor, positions: list[int]) -> Self:
@@ -107,19 +101,19 @@ class DeepCuts(OnSets):
         narrowed.affine, narrowed.cutters = _affine_and_rest(narrowed.problem)
         return narrowed
 
-    def _combine(
-        self, normals: Tensor, unit: Tensor, depths: Tensor, weights: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The combined normal, its inverse length and the depth: zeros if it cancels to rounding.
+    def _deepest_cut(
+        self, normals: Tensor, gram: Tensor, excess: Tensor
+    ) -> tuple[Tensor, Tensor, Combination]:
+        """Its unit normal and its depth, which are zero if the normals cancel to rounding error.
 
-        Its length is measured anew, so that errors in the weights cost speed but never safety.
+        The length is measured anew, so that errors in the weights cost speed but never safety.
         """
-        row = weights.mT
-        normal = torch.bmm(row * unit.mT, normals)
-        square = torch.linalg.vector_norm(normal, dim=2, keepdim=True).square()
-        has_cancelled = square <= self.rounding * torch.bmm(row, weights)
-        shrink = self.endless.where(has_cancelled, square).rsqrt()
-        return normal, shrink, (torch.bmm(row, depths) * shrink).relu()
+        chosen = self.deepest(gram, excess)
+        normal = torch.bmm(chosen.weights, normals)
+        length = torch.linalg.vector_norm(normal, dim=2)
+        length = length.where(length > chosen.least_length, self.endless)
+        depth = torch.linalg.vecdot(chosen.weights, excess) / length
+        return normal / length.unsqueeze(2), depth, chosen
 
     def _cuts(self, cutter: Cutter, point: Point, iteration: int) -> Cuts:
         seed, affine = self.dice.seed_at(iteration), self.affine
@@ -140,7 +134,13 @@ def _join(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
-@torch.no_grad()
-def _horizon(state: State, first_depths: Tensor) -> Tensor:
-    size = (state.x.norm(dim=2) + first_depths.amax(1))[:, 0]
-    return (_HORIZON * size).masked_fill(state.room.isfinite(), torch.inf)
+def _times(relaxation: tuple[float, ...], depth: Tensor) -> Tensor:
+    if len(relaxation) > 1:
+        return depth * to_device(relaxation, depth.device, depth.dtype)[:, None]
+    return depth if relaxation == (1.0,) else depth * relaxation[0]
+
+
+def _room_or_horizon(state: State, gram: Tensor, excess: Tensor) -> Tensor:
+    first_depths = ratio(excess.detach().relu(), gram.detach().diagonal(dim1=1, dim2=2).sqrt())
+    size = state.x.detach().norm(dim=(1, 2)) + first_depths.amax(1)
+    return state.room.where(state.room.isfinite(), (_HORIZON * size).square())

@@ -41,7 +41,8 @@ def stochastic_euler(
 
     Args:
         estimate: ``estimate(x, generator)``: unbiased for ``B x``, with bounded variance. Draw
-            from the generator to keep the run seeded.
+            from the generator to keep the run seeded. It is on the CPU wherever ``x`` is, so
+            draw there and move the result to ``x.device``.
         x0: Where to start. The first dimension is the batch.
         cocoercivity: The ``beta`` with ``<B x - B y, x - y> >= beta |B x - B y|^2``.
         decay: In ``]2/3, 1]``.

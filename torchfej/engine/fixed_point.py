@@ -5,8 +5,8 @@ from collections.abc import Callable
 from torch import Tensor
 
 from torchfej.engine.dice import Dice, Seed
-from torchfej.engine.loop import empty_result, run, starting_point
-from torchfej.engine.method import Errors, Method, OnRows, State, relaxed_move
+from torchfej.engine.loop import empty_result, run, run_steps, starting_point
+from torchfej.engine.method import Errors, OnRows, State, relaxed_move
 from torchfej.engine.relaxation import Relaxation, Relaxer
 from torchfej.engine.result import Callback, Result
 from torchfej.engine.stopping import Settings
@@ -77,11 +77,15 @@ def repeat(displacement: Map, x: Tensor, relaxation: float, steps: int) -> Tenso
     return unroll(lambda z, _, __: (z.add(displacement(z), alpha=relaxation), ()), x, (), steps)
 
 
-def unroll(step: Update, x: Tensor, memory: tuple[Tensor, ...], steps: int) -> Tensor:
+def unroll(update: Update, x: Tensor, memory: tuple[Tensor, ...], steps: int) -> Tensor:
     """Exactly so many steps of any rule, in the loop that replays them for a gradient."""
+
+    def step(state: State, iteration: int) -> State:
+        x, memory = update(state.x, state.memory, iteration)
+        return state._replace(x=x, memory=memory)
+
     with without_autocast(x.device):
-        state = State.at(x)._replace(memory=memory)
-        return run(_Unmeasured(step), state, x, Settings(0, steps, steps)).x
+        return run_steps(step, State.at(x)._replace(memory=memory), steps).x
 
 
 def relative_move(state: State, move: Tensor) -> tuple[State, Tensor]:
@@ -116,15 +120,3 @@ class _Mann(OnRows):
             move = move + self.error(self.errors, iteration, state.x)
         relaxation = self.relaxer.draw(self.dice.roll(iteration), iteration, lambda: state.x)
         return relaxed_move(state, move, relaxation)
-
-
-class _Unmeasured(Method):
-    def __init__(self, update: Update) -> None:
-        self.update = update
-
-    def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
-        return state, state.x.new_ones(len(state.x))
-
-    def step(self, state: State, iteration: int) -> State:
-        x, memory = self.update(state.x, state.memory, iteration)
-        return state._replace(x=x, memory=memory)

@@ -7,16 +7,18 @@ from collections.abc import Callable
 
 import torch
 
+from torchfej.operators.host import is_unchecked
+
 _LARGEST_REUSED_BYTES = 30 * 2**20
 
 
-@functools.cache
 def reuse_freed_memory() -> None:
     """Stop each step from returning its pages and faulting them in again, a fifth of its time.
 
     glibc keeps up to twice the largest block that was ever freed, so one untouched block is enough.
     """
-    torch.empty(_LARGEST_REUSED_BYTES, dtype=torch.uint8, device="cpu")
+    if not is_unchecked():  # the block would be traced
+        _free_a_large_block()
 
 
 def release_freed_memory() -> None:
@@ -27,6 +29,11 @@ def release_freed_memory() -> None:
     """
     if (trim := _malloc_trim()) is not None:
         trim(0)
+
+
+@functools.cache
+def _free_a_large_block() -> None:
+    torch.empty(_LARGEST_REUSED_BYTES, dtype=torch.uint8, device="cpu")
 
 
 @functools.cache

@@ -4,8 +4,9 @@ An image leaves the batch at the check that ends its run. When a gradient is wan
 the run are replayed during the backward pass instead of being kept in memory.
 """
 
-import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -17,22 +18,27 @@ from torchfej.engine.journal import Journal
 from torchfej.engine.method import Method, State
 from torchfej.engine.result import Progress, Result, Status
 from torchfej.engine.stopping import Record, Settings, judge
-from torchfej.operators.autograd import untracked_if
-from torchfej.operators.tensors import require, spread, to_device, working_dtype
+from torchfej.engine.unchecked import run_unchecked
+from torchfej.operators import host
+from torchfej.operators.autograd import is_replayed, untracked_if
+from torchfej.operators.tensors import constant, require, spread, to_device, working_dtype
 
 _STRETCH = 20
 
 
 class _Outcome(NamedTuple):
     image: int
-    x: Tensor
     status: Status
     iterations: int
     violation: float
 
 
 class _Run(NamedTuple):
-    """A moment of a run. It is never changed, so that the run can be replayed from it."""
+    """A moment of a run. It is never changed, so that the run can be replayed from it.
+
+    Attributes:
+        results: The images of ``finished``, in its order, with one tensor for each check.
+    """
 
     method: Method
     state: State
@@ -41,6 +47,7 @@ class _Run(NamedTuple):
     records: tuple[Record, ...]
     iteration: int = 0
     finished: tuple[_Outcome, ...] = ()
+    results: tuple[Tensor, ...] = ()
 
 
 def starting_point(x0: Tensor) -> Tensor:
@@ -56,7 +63,7 @@ def starting_point(x0: Tensor) -> Tensor:
 
 def read_on_host(values: Tensor) -> list[list[float]]:
     """The only place where a run waits for its device: once for each check."""
-    return values.tolist()
+    return host.read(values)
 
 
 def run(
@@ -66,28 +73,53 @@ def run(
 
     ``untracked`` promises that no derivative is wanted and that no user's code is called.
     """
+    if host.is_unchecked():
+        return run_unchecked(method, state, x0, settings)
     reuse_freed_memory()
     batch = len(x0)
-    loop = _Loop(settings, Journal(batch))
+    loop = _Loop(settings, x0)
     now = _Run(method, state, tuple(range(batch)), state.x, (Record(),) * batch)
     with untracked_if(untracked):
         now = loop.inspect(now)
         while now.images:
-            if now.state.x.requires_grad and torch.is_grad_enabled():
-                now = checkpoint(lambda at=now: loop.advance(at, _STRETCH), use_reentrant=False)
+            if is_replayed(now.state.x):
+                now = checkpoint(partial(loop.advance, now, _STRETCH), use_reentrant=False)
             else:
                 now = loop.advance(now, 1)
-    return _result(sorted(now.finished, key=lambda outcome: outcome.image), x0, loop.journal)
+    x = _in_order(now.results, [outcome.image for outcome in now.finished])
+    return _result(sorted(now.finished), x.to(x0.dtype), loop.journal)
+
+
+def run_steps(step: Callable[[State, int], State], state: State, count: int) -> State:
+    """Exactly so many steps, without checks. They are replayed for a gradient as in `run`."""
+
+    def advance(state: State, iterations: range) -> State:
+        if len(iterations) > 1 and iterations.start > _STRETCH:
+            release_freed_memory()
+        for iteration in iterations:
+            state = step(state, iteration)
+        return state
+
+    reuse_freed_memory()
+    left = range(count)
+    while left:
+        if is_replayed(state.x):
+            stretch, left = partial(advance, state, left[:_STRETCH]), left[_STRETCH:]
+            state = checkpoint(stretch, use_reentrant=False)
+        else:
+            state, left = advance(state, left[:1]), left[1:]
+    return state
 
 
 def empty_result(x0: Tensor) -> Result:
     """The result for a batch of no images."""
-    return _result([], x0, Journal(0))
+    return _result([], x0.clone(), Journal(0))
 
 
 class _Loop:
-    def __init__(self, settings: Settings, journal: Journal) -> None:
-        self.settings, self.journal, self._reported = settings, journal, -1
+    def __init__(self, settings: Settings, x0: Tensor) -> None:
+        self.settings, self.x0, self.journal, self._reported = settings, x0, Journal(len(x0)), -1
+        self._is_bounded: list[bool] = []
 
     def advance(self, now: _Run, steps: int) -> _Run:
         if steps > 1 and now.iteration > _STRETCH:
@@ -107,8 +139,11 @@ class _Loop:
             return now
         state, measured = now.method.examine(now.state, iteration)
         now = now._replace(state=state)
-        readings = torch.stack([measured.detach(), state.room, state.extrapolation.detach()])
-        violation, room, extrapolation = read_on_host(readings)
+        readings = constant(torch.stack([measured, state.room, state.extrapolation]))
+        signed, room, extrapolation = read_on_host(readings)
+        violation = [0.0 if value < 0 else value for value in signed]
+        if iteration == 0:
+            self._is_bounded = [math.isfinite(value) for value in room]
         if is_news:
             self.journal.note(iteration, now.images, violation, extrapolation, state.relaxation)
             self._call_back(now, checked=True)
@@ -116,9 +151,9 @@ class _Loop:
 
     def _dismiss(self, now: _Run, violation: list[float], room: list[float]) -> _Run:
         """Take the images that have a status out of the batch."""
-        finished, staying = list(now.finished), []
+        finished, leaving, staying, use_record = list(now.finished), [], [], []
         for position, (image, record) in enumerate(zip(now.images, now.records, strict=True)):
-            status, use_record = judge(
+            status, is_record = judge(
                 violation[position],
                 room[position],
                 record,
@@ -126,26 +161,31 @@ class _Loop:
                 now.method,
                 self.settings,
             )
+            use_record.append(is_record)
             if status is None:
                 staying.append(position)
                 continue
-            source = now.best if use_record else now.state.x
-            x = now.method.image(source[position : position + 1]).clone()
-            left = record.violation if use_record else violation[position]
-            finished.append(_Outcome(image, x, status, now.iteration, left))
-        if len(staying) == len(now.images):
+            if status is Status.INFEASIBLE and not self._is_bounded[image]:
+                status = Status.STALLED  # the room was a guess, which proves nothing
+            left = record.violation if is_record else violation[position]
+            finished.append(_Outcome(image, status, now.iteration, left))
+            leaving.append(position)
+        if not leaving:
             return now
+        if now.iteration == 0:  # returned as it came, not through a transform and back
+            x = _rows(self.x0, leaving).to(now.best.dtype)
+        else:
+            x = now.method.image(_rows(_either(use_record, now.best, now.state.x), leaving))
+        now = now._replace(finished=tuple(finished), results=(*now.results, x))
         if not staying:
-            return now._replace(images=(), finished=tuple(finished))
+            return now._replace(images=())
         keep = to_device(staying, now.best.device, torch.long)
-        return _Run(
-            now.method.take(keep, staying),
-            now.state.take(keep, staying),
-            tuple(now.images[position] for position in staying),
-            now.best.index_select(0, keep),
-            tuple(now.records[position] for position in staying),
-            now.iteration,
-            tuple(finished),
+        return now._replace(
+            method=now.method.take(keep, staying),
+            state=now.state.take(keep, staying),
+            images=tuple(now.images[position] for position in staying),
+            best=now.best.index_select(0, keep),
+            records=tuple(now.records[position] for position in staying),
         )
 
     def _call_back(self, now: _Run, checked: bool) -> None:
@@ -153,9 +193,8 @@ class _Loop:
             return
 
         def assemble() -> Tensor:
-            running = zip(now.images, now.method.image(now.state.x).split(1), strict=True)
-            rows = dict(itertools.chain(running, (outcome[:2] for outcome in now.finished)))
-            return torch.cat([rows[image] for image in sorted(rows)])
+            images = [*(outcome.image for outcome in now.finished), *now.images]
+            return _in_order([*now.results, now.method.image(now.state.x)], images)
 
         state, journal = now.state, self.journal
         facts = now.iteration, journal.seconds, tuple(journal.latest_violation), checked
@@ -172,25 +211,35 @@ def _update_records(now: _Run, violation: list[float], room: list[float]) -> _Ru
         left >= 0 and new < now.method.progress * record.violation
         for record, new, left in zip(now.records, violation, room, strict=True)
     ]
-    if not any(beaten):
-        return now
-    best = now.state.x
-    if not all(beaten):
-        best = best.where(spread(to_device(beaten, best.device, torch.bool), best), now.best)
     records = tuple(
         Record(new, now.iteration) if is_beaten else record
         for record, new, is_beaten in zip(now.records, violation, beaten, strict=True)
     )
-    return now._replace(best=best, records=records)
+    return now._replace(best=_either(beaten, now.state.x, now.best), records=records)
 
 
-def _result(outcomes: Sequence[_Outcome], x0: Tensor, journal: Journal) -> Result:
-    # An image that took no step is returned as it came, not through a transform and back.
-    rows = [x0[o.image, None] if o.iterations == 0 else o.x.to(x0.dtype) for o in outcomes]
+def _either(is_first: list[bool], first: Tensor, second: Tensor) -> Tensor:
+    if len(set(is_first)) == 1:
+        return first if is_first[0] else second
+    return first.where(spread(to_device(is_first, first.device, torch.bool), first), second)
+
+
+def _rows(batch: Tensor, positions: list[int]) -> Tensor:
+    if positions == list(range(len(batch))):
+        return batch
+    return batch.index_select(0, to_device(positions, batch.device, torch.long))
+
+
+def _in_order(parts: Sequence[Tensor], images: list[int]) -> Tensor:
+    """A new batch from parts that hold these images."""
+    return _rows(torch.cat(list(parts)), sorted(range(len(images)), key=images.__getitem__))
+
+
+def _result(outcomes: Sequence[_Outcome], x: Tensor, journal: Journal) -> Result:
     return Result(
-        torch.cat(rows) if rows else x0.clone(),
+        x,
         tuple(outcome.status for outcome in outcomes),
-        to_device([outcome.iterations for outcome in outcomes], x0.device, torch.long),
-        to_device([outcome.violation for outcome in outcomes], x0.device, working_dtype(x0)),
+        to_device([outcome.iterations for outcome in outcomes], x.device, torch.long),
+        to_device([outcome.violation for outcome in outcomes], x.device, working_dtype(x)),
         journal.history(),
     )

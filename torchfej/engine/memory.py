@@ -1,7 +1,7 @@
 """The table of cuts from which the default method combines its step.
 
 Its rows are this step's cuts, then single cuts that weighed most before, then the combined cuts of
-the last few steps. Normals are stored as they came, and depths for normals of length one.
+the last few steps. The new normals are stored as they came, and the old ones with length one.
 """
 
 from collections.abc import Sequence
@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
+from torchfej.operators.tensors import constant, is_traced, ratio, root
 from torchfej.sets.cutter import Cutter
 from torchfej.sets.rows import pick
 
@@ -20,10 +20,9 @@ _SHORT = 2**13
 
 
 class Memory(NamedTuple):
-    normals: Tensor
-    depths: Tensor  # how far the previous iterate lay beyond each cut
-    travelled: Tensor  # the length of the step taken since
-    horizon: Tensor  # a step longer than this has run off
+    normals: Tensor  # (B, size, D)
+    depths: Tensor  # (B, old): how far the previous iterate lay beyond each old cut
+    travelled: Tensor  # (B, 1): the length of the step taken since
 
 
 class Table:
@@ -40,27 +39,20 @@ class Table:
         self.kept = families if x.shape[2] <= _SHORT else 0
         self.combined = 1 if self.kept > _COMBINED else _COMBINED
         self.size = self.new + self.kept + self.combined
-        self.is_new = (torch.arange(self.size, device=x.device) < self.new)[:, None]
 
-    def empty(self, x: Tensor, horizon: Tensor) -> Memory:
-        normals = x.new_empty(len(x), self.size, x.shape[2])
-        normals[:, self.new :].zero_()
-        depths = x.new_zeros(len(x), self.size, 1)
-        return Memory(normals, depths, depths[:, :1], horizon)
+    def empty(self, x: Tensor) -> Memory:
+        normals = x.new_zeros(len(x), self.size, x.shape[2])
+        return Memory(normals, x.new_zeros(len(x), self.size - self.new), x.new_zeros(len(x), 1))
 
     def slot(self, iteration: int) -> int:
         """The row of that step's combined cut."""
         return self.new + self.kept + iteration % self.combined
 
-    def column(self, values: Tensor) -> Tensor:
-        """``(B, new)`` values as a column that is as long as the table."""
-        return F.pad(values, (0, self.size - self.new)).unsqueeze(2)
-
     def with_new(
-        self, normals: Tensor, blocks: Sequence[Tensor], free: Tensor | None, is_traced: bool
+        self, normals: Tensor, blocks: Sequence[Tensor], free: Tensor | None, excess: Tensor
     ) -> Tensor:
         """Write in place, unless autograd needs the old table."""
-        if is_traced or normals.requires_grad or any(block.requires_grad for block in blocks):
+        if is_traced(normals, excess, *blocks):
             blocks = blocks if free is None else [block * free for block in blocks]
             return torch.cat([*blocks, normals[:, self.new :]], 1)
         places = normals.split_with_sizes([*self.counts, self.size - self.new], 1)
@@ -71,18 +63,23 @@ class Table:
                 torch.mul(block, free, out=place)
         return normals
 
+    def heaviest(
+        self, normals: Tensor, gram: Tensor, excess: Tensor, weights: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The unit normals and the depths of the families' cuts that weighed most in a step."""
+        first, lengths = self.new - self.kept, root(gram.diagonal(dim1=1, dim2=2))
+        shares = constant(weights[:, 0] * lengths).narrow(1, first, 2 * self.kept)
+        rows = first + shares.topk(self.kept).indices
+        unit = ratio(torch.ones_like(lengths), lengths).gather(1, rows)
+        return pick(normals, rows) * unit[:, :, None], excess.gather(1, rows) * unit
+
     def remember(
-        self, cuts: Sequence[Tensor], combined: Sequence[Tensor], weights: Tensor, iteration: int
-    ) -> Sequence[Tensor]:
-        """The normals and depths, with this step's combined and heaviest cuts among them."""
-        if combined[0].requires_grad:
-            cuts = [values.clone() for values in cuts]
-        if self.kept:
-            first = self.new - self.kept
-            candidates = weights.narrow(1, first, 2 * self.kept).flatten(1)
-            heaviest = first + candidates.topk(self.kept).indices
-            for values in cuts:
-                values.narrow(1, self.new, self.kept).copy_(pick(values, heaviest))
-        for values, row in zip(cuts, combined, strict=True):
-            values.narrow(1, self.slot(iteration), 1).copy_(row)
-        return cuts
+        self, normals: Tensor, depths: Tensor, cuts: Sequence[tuple[int, Tensor, Tensor]]
+    ) -> tuple[Tensor, Tensor]:
+        """The table after ``cuts`` have been written, each from its first row on."""
+        if is_traced(*(values for cut in cuts for values in cut[1:])):
+            normals, depths = normals.clone(), depths.clone()
+        for row, normal, depth in cuts:
+            normals.narrow(1, row, depth.shape[1]).copy_(normal)
+            depths.narrow(1, row - self.new, depth.shape[1]).copy_(depth)
+        return normals, depths

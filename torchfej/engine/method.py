@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchfej.engine.dice import Dice
 from torchfej.engine.problem import Problem
-from torchfej.operators.tensors import fit, spread, to_device
+from torchfej.operators.tensors import constant, fit, spread, to_device
 from torchfej.sets.rows import Rows
 from torchfej.sets.space import Point, Space
 
@@ -23,7 +23,8 @@ class State(NamedTuple):
         x: The iterate, in whatever coordinates the method likes.
         room: A bound on the squared distance from ``x`` to the solutions, if there are any.
             Each step lowers it by what Fejér monotonicity guarantees, so a negative value
-            proves that there are none. Infinite when no bound is known.
+            proves that there are none. Infinite at the start when no bound is known; a
+            method may then put in a guess.
         extrapolation: That of the last step.
         relaxation: That of the last step: one for the batch, or one for each image.
         memory: What the method keeps from step to step.
@@ -129,8 +130,9 @@ def relaxed_move(
     relaxation: tuple[float, ...],
     scale: Tensor | None = None,
     depth_squared: Tensor | None = None,
+    sign: int = 1,
 ) -> State:
-    """``x + relaxation * scale * direction``: the step that every method ends with.
+    """``x + sign * relaxation * scale * direction``: the step that every method ends with.
 
     ``depth_squared`` is the squared length of the unrelaxed step, if that projects onto a cut.
     """
@@ -138,15 +140,15 @@ def relaxed_move(
     if len(relaxation) == 1:
         (factor,) = relaxation
         if scale is None:
-            x = x.add(direction, alpha=factor)
+            x = x.add(direction, alpha=sign * factor)
         else:
-            x = x.addcmul(direction, spread(scale, x), value=factor)
+            x = x.addcmul(direction, spread(scale, x), value=sign * factor)
         if depth_squared is not None:
-            room = room.sub(depth_squared.detach(), alpha=factor * (2 - factor))
+            room = room.sub(constant(depth_squared), alpha=factor * (2 - factor))
     else:
         factors = to_device(relaxation, x.device, x.dtype)
         sizes = factors if scale is None else factors * scale.reshape(-1)
-        x = x.addcmul(direction, spread(sizes, x))
+        x = x.addcmul(direction, spread(sizes, x), value=sign)
         if depth_squared is not None:
             room = room - factors * (2 - factors) * depth_squared.detach()
     return State(x, room, state.extrapolation, relaxation, state.memory)

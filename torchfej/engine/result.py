@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from torchfej.operators.tensors import to_device
+
 
 class Status(enum.Enum):
     """How the run ended for one image. ``value`` is a short name; ``str`` adds what to try."""
@@ -87,10 +89,8 @@ class Result:
     @property
     def converged(self) -> Tensor:
         """``(B,)``, true where the status is feasible."""
-        flags = torch.tensor(
-            [status is Status.FEASIBLE for status in self.status], dtype=torch.bool
-        )
-        return flags.to(self.x.device, non_blocking=True)
+        flags = [status is Status.FEASIBLE for status in self.status]
+        return to_device(flags, self.x.device, torch.bool)
 
 
 @dataclass(frozen=True)

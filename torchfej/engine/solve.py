@@ -23,6 +23,8 @@ from torchfej.sets.base import ConvexSet
 
 MethodName = Literal["fast", "extrapolated", "error_tolerant"]
 TOLERANCE = 5e-6
+UNCHECKED_STEPS = 50
+"""What a layer takes that cannot ask whether it has arrived."""
 _FAST_ITERATIONS, _BLOCK_ITERATIONS, _BLOCK_CHECK_EVERY = 1000, 10_000, 50
 
 

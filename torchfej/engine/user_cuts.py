@@ -36,7 +36,8 @@ def solve_with_cuts(
 
     Args:
         cut: ``cut(x, generator)`` returns ``t``, which broadcasts against ``x``, and ``eta``, one
-            number or one for each image. Draw from the generator to keep the run seeded.
+            number or one for each image. Draw from the generator to keep the run seeded. It is on
+            the CPU wherever ``x`` is, so draw there and move the result to ``x.device``.
         x0: Where to start. The first dimension is the batch.
         violation: How far each image is from a solution. By default it is the longest step since
             the last check, relative to ``|x|``; with random cuts that is evidence, not proof.
@@ -86,4 +87,4 @@ class _UserCuts(OnRows):
         relaxation = self.relaxer.draw(self.dice.roll(iteration), iteration, lambda: state.x)
         length = (size * norm(normal)).detach()
         longest = state.memory[0].maximum(ratio(length, norm(state.x.detach()).maximum(length)))
-        return relaxed_move(state, normal, relaxation, -size)._replace(memory=(longest,))
+        return relaxed_move(state, normal, relaxation, size, sign=-1)._replace(memory=(longest,))

@@ -9,16 +9,14 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchfej.estimates.observation import Observation
+from torchfej.operators import host
 from torchfej.operators.blur import Blur, kernel_reach
 from torchfej.operators.fourier import crop, fast_size, last, pad
 from torchfej.operators.tensors import root, spread
 from torchfej.priors.choice import Propose
-from torchfej.priors.fidelity import Fidelity
+from torchfej.priors.fidelity import Fidelity, Knowledge
 from torchfej.priors.network import ALIGNMENT
 from torchfej.priors.photons import PhotonFidelity
-from torchfej.priors.restore import fidelity_from
-from torchfej.sets.base import ConvexSet
-from torchfej.sets.box import Box
 from torchfej.sets.interval_ball import IntervalBall, observed_count
 from torchfej.sets.photon_counts import RootBall
 
@@ -101,12 +99,6 @@ class Canvas:
         ends = self.lower, self.upper
         return ball_around(self.blur, *ends, radius, self.noise, self.origin, self.chroma)
 
-    def sets(self) -> list[ConvexSet]:
-        return [
-            self.ball(self.noise * observed_count(self.lower, self.upper).sqrt()),
-            Box(self.floor),
-        ]
-
     def on_a_root(self) -> "Canvas":
         """For even noise: as if it grew with the light, from half its level in the dark."""
         seen, depth = self.observation, _DEPTH_OF_THE_DARK * self.noise
@@ -131,10 +123,13 @@ class Canvas:
         )
 
     def fidelity(self) -> Fidelity:
-        fidelity = fidelity_from(self.sets(), self.start, self.observation.contrast)
-        if isinstance(fidelity, PhotonFidelity):
-            return replace(fidelity, is_photograph=self.is_photograph)
-        return fidelity
+        ball = self.ball(self.noise * observed_count(self.lower, self.upper).sqrt())
+        known = Knowledge.of([ball], self.start, self.start.ndim - 2)
+        known, contrast = replace(known, boxes=[(self.floor, None)]), self.observation.contrast
+        if self.origin is None:
+            return Fidelity.of(known, self.start, contrast)
+        fidelity = PhotonFidelity.of(known, self.start, contrast)
+        return replace(fidelity, is_photograph=self.is_photograph)
 
     def restored(self, propose: Propose) -> Tensor:
         fidelity = self.fidelity()
@@ -188,7 +183,7 @@ def _stack_margins(kernel: Tensor, sizes: Sequence[int]) -> list[int]:
 
     Opposite sides then share their haze, which is smooth. The canvas always holds the kernel.
     """
-    if kernel.is_meta:
+    if kernel.is_meta or host.is_unchecked():
         return [max(2, taps - 1) for taps in kernel.shape[2:]]
     is_core = kernel.detach() > _HAZE * kernel.detach().amax(last(3), keepdim=True)
     cores = []
@@ -196,7 +191,7 @@ def _stack_margins(kernel: Tensor, sizes: Sequence[int]) -> list[int]:
         taps = kernel.shape[axis]
         distances = (torch.arange(taps, device=kernel.device) - taps // 2).abs()
         cores.append((is_core.movedim(axis, 0).flatten(1).any(1) * distances).amax())
-    axes = zip(torch.stack(cores).tolist(), kernel.shape[2:], sizes, strict=True)
+    axes = zip(map(int, host.read(torch.stack(cores))), kernel.shape[2:], sizes, strict=True)
     return [
         max(2, min(2 * core + 2, taps - 1), taps // 4, taps - size) for core, taps, size in axes
     ]

@@ -39,12 +39,18 @@ def point_shares(kernel: Tensor) -> list[tuple[int, Tensor]]:
 
 @torch.no_grad()
 def find_defects(
-    values: Tensor, noise: Tensor, shares: list[tuple[int, Tensor]], origin: Tensor, dark: Tensor
+    values: Tensor,
+    noise: Tensor,
+    shares: list[tuple[int, Tensor]],
+    origin: Tensor,
+    dark: Tensor,
+    is_one_of_many: bool = False,
 ) -> Tensor:
     """True at the defects among finite ``values``, ``(B, C, ..., H, W)``.
 
     ``noise`` is on the scale of ``sqrt(value - origin)``, or of the values where that is ``-inf``.
-    ``dark`` is the level of the image's darkest region.
+    ``dark`` is the level of the image's darkest region. Most bands of a large image hold nothing
+    that is high enough, so it pays to ask first if ``values`` ``is_one_of_many``.
     """
     is_defect = torch.zeros_like(values, dtype=torch.bool)
     if min(values.shape[-2:]) < _SURROUNDINGS:
@@ -62,7 +68,7 @@ def find_defects(
             light = (values - origin).sub_(height, alpha=sign / 2)
             deviation = light.maximum(darkest).sqrt_().mul_(growing).add_(even)
             excess = height.sub(deviation, alpha=_LEAST_HEIGHT)
-            if excess.is_cpu and excess.max() <= 0:  # as in most bands; a GPU is not asked
+            if is_one_of_many and excess.is_cpu and excess.max() <= 0:
                 continue
             relief = -erode(-rest, _NEIGHBOURS) - erode(rest, _SURROUNDINGS) + deviation
             share = share.view(*share.shape, *[1] * (values.ndim - 2))

@@ -182,7 +182,19 @@ def _border_jumps(pixels: Tensor) -> Tensor:
 
 def _deviation(magnitudes: Sequence[Tensor]) -> Tensor:
     samples = torch.cat([flat(values) for values in magnitudes], 1)
-    return (samples.nanmedian(1).values / MEDIAN_OF_ABS_NORMAL).nan_to_num(0.0)
+    return (median_of_numbers(samples) / MEDIAN_OF_ABS_NORMAL).nan_to_num(0, neginf=0)
+
+
+def median_of_numbers(rows: Tensor) -> Tensor:
+    """Each row's lower median, NaN aside. `nanmedian` is refused by CUDA's deterministic mode.
+
+    The NaNs are dealt out to both ends, so that the median has the same rank in every row.
+    """
+    is_void, rank = rows.isnan(), (rows.shape[1] - 1) // 2
+    voids = is_void.cumsum(1)
+    below = rank - (rows.shape[1] - voids[:, -1:] - 1) // 2
+    dealt = rows.masked_fill(is_void, math.inf).masked_fill(is_void & (voids <= below), -math.inf)
+    return dealt.topk(rank + 1, largest=False, sorted=False).values.max(1).values
 
 
 def _how_coloured(strong: Tensor, weak: Tensor) -> Tensor:

@@ -42,10 +42,12 @@ class Observation:
     has_gaps: bool
 
     @classmethod
-    def of(cls, pixels: Tensor) -> "Observation":
+    def of(cls, pixels: Tensor, has_gaps: bool | None = None) -> "Observation":
+        """Unless ``has_gaps`` is given, the device is asked."""
         values = flat(pixels)
         darkest, brightest = values.detach().amin(1), values.detach().amax(1)
-        has_gaps = not is_true((brightest - darkest).isfinite())
+        if has_gaps is None:
+            has_gaps = not is_true((brightest - darkest).isfinite())
         if has_gaps:
             darkest = values.detach().nan_to_num(math.inf, math.inf, math.inf).amin(1)
             brightest = values.detach().nan_to_num(-math.inf, -math.inf, -math.inf).amax(1)

@@ -15,8 +15,9 @@ from torchfej.estimates.sensor import Sensor, Stated
 from torchfej.estimates.summary import Estimates, curved
 from torchfej.estimates.windows import with_the_brightest
 from torchfej.operators.colour import srgb_to_light
+from torchfej.operators.host import is_unchecked
 from torchfej.operators.spans import in_bands, sum_in_bands
-from torchfej.operators.tensors import flags_of, ratio, require, spread
+from torchfej.operators.tensors import any_of, flags_of, ratio, require, spread
 from torchfej.priors.fidelity import LEAST_NOISE
 from torchfej.priors.start import LEAST_SHARE_OF_ESTIMATE
 from torchfej.sets.photon_counts import LARGEST_MEAN_SQUARE
@@ -30,17 +31,28 @@ _DARKEST_SRGB, _BRIGHTEST_SRGB = 0.05, 1.5
 # In contrasts under black. Even noise stays nearly even on such a root, which a lamp can climb.
 DEPTH_FOR_LAMPS = 4.0
 _LEAST_LAMP = 0.25  # contrasts above the median
+_LARGE = 2**20
 
 
 def read_sensor(batch: Tensor, kernel: Tensor, stated: Stated) -> Estimates:
     """What ``stated`` leaves open, for a ``(B, C, *sides)`` batch and its unit kernel."""
-    reading = _Reading(Observation.of(batch), kernel, stated)
+    # Most images have no gap, no defect and even noise. Two reads from the device tell so.
+    reading = _Reading(Observation.of(batch, has_gaps=is_unchecked()), kernel, stated)
+    span = reading.observation.brightest - reading.observation.darkest
+    has_gaps, is_counted = any_of(~span.isfinite(), reading.origin.isfinite())
+    if has_gaps:
+        reading = _Reading(Observation.of(batch, has_gaps=True), kernel, stated)
+    reading.on_roots_if_counted(None if has_gaps else is_counted)
     defects = reading.defects()
     counts = sum_in_bands(torch.clone, defects)
-    if any(flags_of(counts > 0)):  # a stuck pixel falsifies the contrast and the saturation
-        reading = _Reading(Observation.of(batch.masked_fill(defects, math.nan)), kernel, stated)
+    has_defects, has_lamps = any_of(counts > 0, reading.find_lamps())
+    if has_defects or is_unchecked():  # a stuck pixel falsifies the contrast and the saturation
+        mended = Observation.of(batch.masked_fill(defects, math.nan), has_gaps=True)
+        reading = _Reading(mended, kernel, stated)
+        reading.on_roots_if_counted()
+        (has_lamps,) = any_of(reading.find_lamps())
     del defects
-    return reading.decoded().estimates(counts)
+    return reading.decoded(has_lamps).estimates(counts)
 
 
 def read_curve(observation: Observation, kernel: Tensor, stated: Stated) -> Tensor:
@@ -66,6 +78,8 @@ class _Reading:
         self.stored_noise = self._measured(spectra, observation.contrast)
         self.observation = observation.given_noise(self.stored_noise.white)
         self.growth = fit_growth(spectra, observation.contrast)
+        if is_unchecked():  # the scale decides which steps follow, so only the user can choose it
+            self.growth = self.growth._replace(is_evident=torch.zeros_like(self.growth.is_evident))
         self.low, self.high = _range(stated.value_range, observation, self.stored_noise.white)
         if stated.offset is not None:
             self.low = self.low.maximum(stated.offset).minimum(self.high)
@@ -74,21 +88,43 @@ class _Reading:
 
         self.origin, self.gain, self.offset = photon_model(self.growth, stated)
         self.noise, self.contrast = self.stored_noise, observation.contrast
-        self._move_to_roots(self.origin.isfinite())
+        self.has_roots = False
+
+    def on_roots_if_counted(self, is_counted: bool | None = None) -> None:
+        """``is_counted`` tells whether any image counts photons, if that has been read already."""
+        if is_counted is None:
+            (is_counted,) = any_of(self.origin.isfinite())
+        if is_counted or self.stated.gain is not None:
+            self._move_to_roots(self.origin.isfinite())
 
     def defects(self) -> Tensor:
         observation, shares = self.observation, point_shares(self.kernel)
         noise = self.noise.level.maximum(KERNEL_ERROR * self.contrast.minimum(self._usual_span()))
 
+        is_large = observation.pixels[0].numel() > _LARGE and not is_unchecked()
+
         def find(planes: Tensor) -> Tensor:
-            return find_defects(planes, noise, shares, self.origin, self.growth.dark)
+            return find_defects(planes, noise, shares, self.origin, self.growth.dark, is_large)
 
         return in_bands(find, observation.pixels.detach(), overlap=8)
 
-    def decoded(self) -> "_Reading":
+    def find_lamps(self) -> Tensor:
+        """``(B,)``: which images of even noise are better off on a root all the same."""
+        seen, self.is_saturated = self.observation, self._has_highlights()
+        # Lamps stand out from their surroundings. Where white is the usual level, it is paper.
+        stands_out = self.growth.typical < seen.white - _LEAST_LAMP * seen.contrast
+        self.lamps = self.origin.isinf() & (
+            (self.is_saturated & stands_out) | (self.noise.chroma > 1)
+        )
+        return self.lamps
+
+    def decoded(self, has_lamps: bool) -> "_Reading":
         """Undo the sRGB curve where it was stated or found, and put saturated images on a root."""
         self.is_srgb, self.white = self.curve()
-        if any(flags_of(self.is_srgb)):
+        self.lights: tuple[str, ...] = (self.stated.light,) * len(self.is_srgb)
+        if self.stated.light == "auto":
+            self.lights = tuple("srgb" if flag else "linear" for flag in flags_of(self.is_srgb))
+        if "srgb" in self.lights:
 
             def decode(stored: Tensor) -> Tensor:
                 return curved(srgb_to_light, stored, self.is_srgb, self.white)
@@ -98,17 +134,12 @@ class _Reading:
             self.low, self.high = decode(self.low), decode(self.high)
             self.origin = self.origin.masked_fill(self.is_srgb, SRGB_ORIGIN * self.white)
             self.offset = self.offset.masked_fill(self.is_srgb, -math.inf)
-        seen = self.observation
-        self.is_saturated = self._has_highlights()
-        # Lamps stand out from their surroundings. Where white is the usual level, it is paper.
-        stands_out = self.growth.typical < seen.white - _LEAST_LAMP * seen.contrast
-        has_lamps = self.origin.isinf() & (
-            (self.is_saturated & stands_out) | (self.noise.chroma > 1)
-        )
+        seen, lamps = self.observation, self.lamps & ~self.is_srgb & has_lamps
         self.origin = self.origin.where(
-            ~has_lamps, seen.darkest - DEPTH_FOR_LAMPS * seen.contrast.detach()
+            ~lamps, seen.darkest - DEPTH_FOR_LAMPS * seen.contrast.detach()
         )
-        self._move_to_roots(self.is_srgb | has_lamps)
+        if has_lamps or "srgb" in self.lights:
+            self._move_to_roots(self.is_srgb | lamps)
         return self
 
     def estimates(self, defects: Tensor) -> Estimates:
@@ -136,7 +167,7 @@ class _Reading:
         offset = floor.where(self.offset.isfinite(), 0) if stated.offset is None else stated.offset
         read_noise = (gain * (offset - self.origin)).relu().sqrt().where(gain > 0, level.detach())
         sensor = Sensor(
-            tuple("srgb" if flag else "linear" for flag in flags_of(self.is_srgb)),
+            self.lights,
             gain,
             offset,
             read_noise if stated.read_noise is None else stated.read_noise,
@@ -158,12 +189,12 @@ class _Reading:
             self.high,
             self.is_srgb,
             self.white,
+            self.has_roots,
         )
 
     def _move_to_roots(self, chosen: Tensor) -> None:
         """Measure the chosen images' noise and contrast anew, on ``sqrt(light - origin)``."""
-        if not any(flags_of(chosen)):
-            return
+        self.has_roots = True
         origin = self.origin.where(
             chosen, self.observation.darkest.nan_to_num(0, 0, 0) - self.contrast.detach()
         )

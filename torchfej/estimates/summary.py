@@ -29,6 +29,7 @@ class Estimates:
         floor: The least light that the prior may propose.
         low: With ``high``, the range of the result, as light.
         white: For sRGB, the stored value of white.
+        has_roots: Whether any ``origin`` is finite.
         misfit_share: If the kernel is in doubt: how much of the residual to give back.
     """
 
@@ -46,6 +47,7 @@ class Estimates:
     high: Tensor
     is_srgb: Tensor
     white: float
+    has_roots: bool
     misfit_share: Tensor | None = None
 
     @property

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchfej.estimates.sensor import Light, Stated
 from torchfej.operators.blur import ZERO_SUM, blurred_dims, check_kernel_fits
 from torchfej.operators.fourier import last
+from torchfej.operators.host import send
 from torchfej.operators.tensors import cast, per_image, require
 
 _MOST_COLOURS = 4
@@ -147,11 +148,16 @@ def require_fractions(stated: Stated) -> None:
 
 
 def _numbers(values: Tensor | float, batch: Tensor, name: str) -> Tensor:
-    given = values if isinstance(values, Tensor) else torch.tensor(values, dtype=torch.float64)
+    if isinstance(values, int | float):
+        require(math.isfinite(values), f"{name} must be finite.")
+        return batch.new_full((len(batch),), values)
+    given = values if isinstance(values, Tensor) else torch.tensor(values, dtype=batch.dtype)
     require(given.isfinite(), f"{name} must be finite.")
     return per_image(_beside(given, batch), batch, name)
 
 
 def _beside(values: Tensor, batch: Tensor) -> Tensor:
     """A kernel or a list of levels is small, so it follows the image from the CPU."""
-    return values.to(batch.device, batch.dtype) if values.is_cpu else values
+    if not values.is_cpu or values.ndim == 0:
+        return values
+    return send(values.to(batch.dtype), batch.device)

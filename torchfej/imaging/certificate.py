@@ -7,13 +7,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchfej.engine.compromise import NEAR_MISS
 from torchfej.engine.heap import release_freed_memory
 from torchfej.engine.result import History, Result, Status
-from torchfej.engine.solve import TOLERANCE, certify
+from torchfej.engine.solve import TOLERANCE, UNCHECKED_STEPS, certify
 from torchfej.estimates.canvas import Canvas, ball_around
 from torchfej.estimates.observation import Observation
 from torchfej.operators.blur import Blur, kernel_reach
-from torchfej.operators.tensors import is_true, norm, spread
+from torchfej.operators.host import is_unchecked
+from torchfej.operators.tensors import is_traced, is_true, norm, spread
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.box import Box
 from torchfej.sets.interval_ball import IntervalBall, observed_count
@@ -21,8 +23,9 @@ from torchfej.sets.noise import noise_radius
 
 CONFIDENCE = 0.99
 
-# A residual that takes longer to remove is not noise, and fitting it would only add ringing.
-_ITERATIONS, _ITERATIONS_WITH_CONSTRAINTS = 15, 400
+# Without and with constraints. A residual that takes longer to remove is not noise, and fitting it
+# would only add ringing.
+_STEPS, _UNCHECKED_STEPS = (15, 400), (3, UNCHECKED_STEPS)
 _LARGE = 2**21
 # A band's step also moves the last rows of the one before it, so each overshoots by this share.
 _SPARE = 0.1
@@ -35,7 +38,7 @@ class Evidence:
     observation: Observation
     kernel: Tensor
     noise: Tensor
-    origin: Tensor
+    origin: Tensor | None
     low: Tensor
     high: Tensor
 
@@ -44,7 +47,10 @@ class Evidence:
         return Evidence(
             self.observation.part(images, channels, rows),
             kernel[images, channels],
-            *(values[images] for values in (self.noise, self.origin, self.low, self.high)),
+            self.noise[images],
+            None if self.origin is None else self.origin[images],
+            self.low[images],
+            self.high[images],
         )
 
     def box(self) -> Box:
@@ -53,7 +59,7 @@ class Evidence:
     def clip_(self, x: Tensor) -> Tensor:
         """Into the range: in place, to spare a large copy, unless a gradient is wanted."""
         ends = (spread(end, x) for end in (self.low, self.high))
-        return x.clamp(*ends) if x.requires_grad else x.clamp_(*ends)
+        return x.clamp(*ends) if is_traced(x) else x.clamp_(*ends)
 
     def ball(self, proposal: Tensor, radius: Tensor | None = None) -> IntervalBall:
         """Over the pixels whose blur reads only from inside the frame, so anyone can check it."""
@@ -63,13 +69,13 @@ class Evidence:
         lower, upper = self.observation.crop(inner).bounds()
         blur = Blur(self.kernel, "valid", dims=dims)
         # Light that the result's range cannot hold is reported apart, and is not asked of it here.
+        is_band = radius is not None
         clipped = (proposal - spread(self.high, proposal)).relu()
-        if not is_true(clipped == 0):
+        if not (is_band and is_true(clipped == 0)):  # asking pays only for a large image
             lower = lower - blur(clipped).relu()
         if radius is None:
             radius = self.noise * _unit_radius(observed_count(lower, upper))
-        origin = None if is_true(self.origin.isinf()) else self.origin
-        return ball_around(blur, lower, upper, radius, self.noise, origin)
+        return ball_around(blur, lower, upper, radius, self.noise, self.origin)
 
 
 def has_inner_pixels(batch: Tensor, kernel: Tensor) -> bool:
@@ -78,16 +84,19 @@ def has_inner_pixels(batch: Tensor, kernel: Tensor) -> bool:
 
 def certify_frame(proposal: Tensor, evidence: Evidence, constraints: Sequence[ConvexSet]) -> Result:
     """A result in the residual ball, the range and the constraints; else a compromise, and why."""
-    if constraints or proposal[0].numel() <= _LARGE:
+    if constraints or proposal[0].numel() <= _LARGE or is_unchecked():
         return certify_within(proposal, evidence.box(), [evidence.ball(proposal), *constraints])
     return _certify_in_bands(proposal, evidence)
 
 
 def certify_within(proposal: Tensor, box: Box, sets: Sequence[ConvexSet]) -> Result:
     is_constrained = not all(each._is_measured for each in sets) or len(sets) > 1
-    steps = _ITERATIONS_WITH_CONSTRAINTS if is_constrained else _ITERATIONS
+    steps = (_UNCHECKED_STEPS if is_unchecked() else _STEPS)[is_constrained]
     result = certify([*sets, box], box(proposal), is_proposal=True, stall_after=steps)
-    return replace(result, x=box(result.x))  # exactly inside, not only within the tolerance
+    x = result.x
+    if is_unchecked() and not is_constrained:  # the compromise of a checked run
+        x = x.where(spread(result.violation < NEAR_MISS, x), proposal)
+    return replace(result, x=box(x))  # exactly inside, not only within the tolerance
 
 
 def certify_canvas(proposal: Tensor, canvas: Canvas) -> Result:
@@ -104,6 +113,8 @@ def certify_canvas(proposal: Tensor, canvas: Canvas) -> Result:
 
 def worst_of(reports: Sequence[tuple[slice, Result]], x: Tensor) -> Result:
     """One report for the batch ``x`` from those on its parts: for each image, the worst."""
+    if is_unchecked():
+        return replace(reports[0][1], x=x)
     rows = []
     for image in range(len(x)):
         own = [(r, image - part.start) for part, r in reports if part.start <= image < part.stop]

@@ -12,7 +12,8 @@ from torchfej.engine.result import Status
 from torchfej.engine.solve import certify
 from torchfej.imaging.arguments import as_batch
 from torchfej.operators.base import LinearOperator
-from torchfej.operators.tensors import norm, require, spread, to_device, working_dtype
+from torchfej.operators.host import is_unchecked
+from torchfej.operators.tensors import flat, norm, require, spread, to_device, working_dtype
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.residual_ball import ResidualBall
 
@@ -55,20 +56,26 @@ class Correction:
 
     def __call__(self, x: Tensor, observation: Tensor) -> tuple[Tensor, Sequence[Status]]:
         """The corrected batch. An image whose data is not finite is left as it is."""
+        if is_unchecked():
+            is_bad = ~(flat(x.detach()).sum(1) + flat(observation.detach()).sum(1)).isfinite()
+            return self._without(is_bad, x, observation), ()
         corrected, statuses = self._correct(x, observation)
         if Status.NOT_FINITE in statuses:
-            # Once more without it, or its NaN would reach every weight through the gradient.
             is_bad = to_device([s is Status.NOT_FINITE for s in statuses], x.device, torch.bool)
-            blanked = (data.where(~spread(is_bad, data), 0) for data in (x, observation))
-            corrected = x.where(spread(is_bad, x), self._correct(*blanked)[0])
+            corrected = self._without(is_bad, x, observation)
         return corrected, statuses
+
+    def _without(self, is_bad: Tensor, x: Tensor, observation: Tensor) -> Tensor:
+        """Bad images are blanked, or their NaN would reach every weight through the gradient."""
+        blanked = (data.where(~spread(is_bad, data), 0) for data in (x, observation))
+        return x.where(spread(is_bad, x), self._correct(*blanked)[0])
 
     def _correct(self, x: Tensor, observation: Tensor) -> tuple[Tensor, Sequence[Status]]:
         ball = ResidualBall(self.operator, observation, self.radius)
         if not self.constraints and (cutter := ball._periodic_cutter(x)):
             plausible = norm(x.detach()) + norm(observation.detach())
             projected, reached = cutter.project(x, plausible[:, None])
-            statuses = _statuses(projected, reached)
+            statuses = [] if is_unchecked() else _statuses(projected, reached)
             if failed := [image for image, s in enumerate(statuses) if s is Status.STALLED]:
                 rows = to_device(failed, x.device, torch.long)
                 projected = projected.index_copy(0, rows, compromise([ball], x, failed, self.tol).x)

@@ -25,11 +25,13 @@ from torchfej.imaging.result import DeblurResult, joined
 from torchfej.imaging.stages import Stages
 from torchfej.imaging.tiles import DEFAULT_TILE
 from torchfej.operators.autograd import is_tracked
+from torchfej.operators.host import few_reads
 from torchfej.operators.tensors import require, without_autocast, working_dtype
 from torchfej.priors.choice import Prior, choose_prior
 from torchfej.sets.base import ConvexSet
 
 
+@few_reads()
 def deblur(
     image: Tensor,
     kernel: Tensor | None = None,

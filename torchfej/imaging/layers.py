@@ -1,58 +1,38 @@
 """Restoration as layers: tensor in, tensor out. A run that fails warns, since it cannot report."""
 
-import functools
-import warnings
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ParamSpec
+from collections.abc import Iterable, Sequence
+from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torchfej.engine.result import Status
-from torchfej.engine.solve import TOLERANCE, checked_sets, solve
+from torchfej.engine.solve import TOLERANCE, UNCHECKED_STEPS, checked_sets, solve
 from torchfej.estimates.sensor import Light
-from torchfej.imaging.arguments import as_float, noise_levels
+from torchfej.imaging.arguments import as_float, as_tensor, noise_levels, spatial_dims
 from torchfej.imaging.certificate import CONFIDENCE
 from torchfej.imaging.consistency import Correction, paired_batches
 from torchfej.imaging.deblur import deblur
+from torchfej.imaging.layer_base import Layer
 from torchfej.operators.base import as_operator
 from torchfej.operators.blur import blurred_dims
-from torchfej.operators.tensors import store, without_autocast
-from torchfej.priors.choice import Prior
+from torchfej.operators.tensors import require, store, without_autocast
+from torchfej.priors.choice import Prior, weights_of
+from torchfej.priors.learned import frozen, read_network
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.noise import noise_radius
 
-Arguments = ParamSpec("Arguments")
 _SENSOR = ("gain", "offset", "read_noise")
 
 
-def _eager(forward: Callable[Arguments, Tensor]) -> Callable[Arguments, Tensor]:
-    """Keep torch.compile out of a loop whose length depends on the data.
-
-    ``torch.compiler.disable`` as a decorator would import the compiler for everyone.
-    """
-
-    @functools.wraps(forward)
-    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Tensor:
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(forward)(*args, **kwargs)
-        return forward(*args, **kwargs)
-
-    return wrapper
-
-
-def _warn_unless_feasible(layer: nn.Module, statuses: Sequence[Status]) -> None:
-    for status in dict.fromkeys(statuses):
-        if status is not Status.FEASIBLE:
-            message = f"{type(layer).__name__}: an image of the batch is {status}"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-
-
-class Deblur(nn.Module):
+class Deblur(Layer):
     """`deblur` as a layer. The arguments are the same.
 
     Pass the kernel or the noise level as an ``nn.Parameter`` to learn it. Without a kernel here,
     give one with each call.
+
+    With ``check=False`` the work is fixed and nothing is read from the device, so the layer can be
+    compiled whole, exported, mapped and captured. It then cannot warn or refuse bad values, and it
+    takes the noise to be even unless ``gain`` or ``light="srgb"`` says otherwise.
 
     Example:
         >>> from torchfej import gaussian_kernel
@@ -80,8 +60,9 @@ class Deblur(nn.Module):
         gain: Tensor | float | None = None,
         offset: Tensor | float | None = None,
         read_noise: Tensor | float | None = None,
+        check: bool = True,
     ) -> None:
-        super().__init__()
+        super().__init__(check)
         if kernel is not None:
             blurred_dims(kernel, None)  # refuses an unusable kernel now, not at the first call
         store(self, "kernel", kernel)
@@ -91,8 +72,14 @@ class Deblur(nn.Module):
         self.constraints = nn.ModuleList(checked_sets(constraints, allow_none=True))
         self.prior, self.smoothness, self.value_range = prior, smoothness, value_range
         self.dims, self.iterations, self.tile, self.light = dims, iterations, tile, light
+        require(
+            check or light != "auto",
+            'check=False cannot decide from the image. Give light="linear" or light="srgb".',
+        )
+        # A traced layer cannot open a file, so it holds the weights itself.
+        weights = None if check or callable(prior) else weights_of(prior or "learned")
+        self._network = None if weights is None else frozen(read_network(weights))
 
-    @_eager
     def forward(
         self, image: Tensor, kernel: Tensor | None = None, noise: Tensor | float | None = None
     ) -> Tensor:
@@ -100,12 +87,20 @@ class Deblur(nn.Module):
         kernel = self.kernel if kernel is None else kernel
         if kernel is None:
             raise ValueError("There is no kernel. Give one to Deblur(kernel), or with the call.")
+        noise = self.noise if noise is None else noise
+        return self._run(as_tensor(image, "image"), as_tensor(kernel, "kernel"), noise)
+
+    def _restored(self, *inputs: Any) -> tuple[Tensor, Sequence[Status]]:
+        (image, kernel, noise), prior = inputs, self.prior
+        network = getattr(self, "_network", None)
+        if network is not None and (prior or spatial_dims(image, kernel, self.dims) == 2):
+            prior = network
         sensor: dict[str, Any] = {name: getattr(self, name, None) for name in _SENSOR}
         result = deblur(
             image,
             kernel,
-            noise=self.noise if noise is None else noise,
-            prior=self.prior,
+            noise=noise,
+            prior=prior,
             smoothness=self.smoothness,
             constraints=_sets_in(self.constraints),
             value_range=self.value_range,
@@ -115,11 +110,10 @@ class Deblur(nn.Module):
             light=self.light,
             **sensor,
         )
-        _warn_unless_feasible(self, result.status)
-        return result.x
+        return result.x, result.status
 
 
-class DataConsistency(nn.Module):
+class DataConsistency(Layer):
     """Make any estimate agree with the measurement, up to its noise.
 
     If the true image lies in the sets, the output is never further from it than the estimate was.
@@ -132,7 +126,9 @@ class DataConsistency(nn.Module):
         constraints: More sets for the output to lie in.
         confidence: As for `noise_radius`.
         tol: As for `solve`.
-        max_iter: As for `solve`.
+        max_iter: As for `solve`. With ``check=False``, exactly so many steps: 50 unless given.
+        check: Without checks the work is fixed and nothing is read from the device, so the layer
+            can be compiled whole, exported, mapped and captured. It then cannot warn.
 
     Example:
         >>> from torchfej import Blur, gaussian_kernel
@@ -152,14 +148,14 @@ class DataConsistency(nn.Module):
         confidence: float = CONFIDENCE,
         tol: float = TOLERANCE,
         max_iter: int | None = None,
+        check: bool = True,
     ) -> None:
-        super().__init__()
+        super().__init__(check)
         self.operator = as_operator(operator)
         store(self, "noise", noise)
         self.constraints = nn.ModuleList(checked_sets(constraints, allow_none=True))
         self.confidence, self.tol, self.max_iter = confidence, tol, max_iter
 
-    @_eager
     def forward(
         self,
         estimate: Tensor | tuple[Tensor, Tensor],
@@ -176,21 +172,24 @@ class DataConsistency(nn.Module):
             observation = as_float(observation)
         if estimate.numel() == 0:
             return estimate.clone()
+        return self._run(estimate, observation, self.noise if noise is None else noise)
+
+    def _restored(self, *inputs: Any) -> tuple[Tensor, Sequence[Status]]:
+        estimate, observation, noise = inputs
         with without_autocast(estimate.device):
             x, observation = paired_batches(self.operator, estimate, observation)
             count = observation[0].numel() * (2 if observation.is_complex() else 1)
             radius = noise_radius(count, sigma=1, confidence=self.confidence)
-            levels = noise_levels(self.noise if noise is None else noise, x)
-            correct = Correction(
-                self.operator, radius * levels, _sets_in(self.constraints), self.tol, self.max_iter
-            )
+            radii, sets = radius * noise_levels(noise, x), _sets_in(self.constraints)
+            correct = Correction(self.operator, radii, sets, self.tol, _steps(self, self.max_iter))
             x, statuses = correct(x, observation)
-        _warn_unless_feasible(self, statuses)
-        return x.to(estimate.dtype).reshape(estimate.shape)
+        return x.to(estimate.dtype).reshape(estimate.shape), statuses
 
 
-class Constrain(nn.Module):
+class Constrain(Layer):
     """`solve` as a layer: move each image of a batch into the given sets.
+
+    ``tol``, ``max_iter`` and ``check`` are as for `DataConsistency`.
 
     Example:
         >>> from torchfej import Box, TotalFlux
@@ -199,17 +198,28 @@ class Constrain(nn.Module):
     """
 
     def __init__(
-        self, sets: Iterable[ConvexSet], *, tol: float = TOLERANCE, max_iter: int | None = None
+        self,
+        sets: Iterable[ConvexSet],
+        *,
+        tol: float = TOLERANCE,
+        max_iter: int | None = None,
+        check: bool = True,
     ) -> None:
-        super().__init__()
+        super().__init__(check)
         self.sets, self.tol, self.max_iter = nn.ModuleList(checked_sets(sets)), tol, max_iter
 
-    @_eager
     def forward(self, x: Tensor) -> Tensor:
         """The first dimension of ``x`` is the batch."""
-        result = solve(_sets_in(self.sets), x, tol=self.tol, max_iter=self.max_iter)
-        _warn_unless_feasible(self, result.status)
-        return result.x
+        return self._run(x)
+
+    def _restored(self, *inputs: Any) -> tuple[Tensor, Sequence[Status]]:
+        steps = _steps(self, self.max_iter)
+        result = solve(_sets_in(self.sets), inputs[0], tol=self.tol, max_iter=steps)
+        return result.x, result.status
+
+
+def _steps(layer: Layer, max_iter: int | None) -> int | None:
+    return UNCHECKED_STEPS if max_iter is None and not layer.check else max_iter
 
 
 def _sets_in(modules: nn.ModuleList) -> list[ConvexSet]:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchfej.estimates.summary import Estimates
+from torchfej.operators.host import read_later
 from torchfej.operators.spans import sum_in_bands
 from torchfej.operators.tensors import flat, ratio, spread
 
@@ -42,7 +43,8 @@ def kept_note(share: float) -> str:
     return f"{max(share, 0.01):.0%} of the picture was kept: sharp, blown out or blurred otherwise"
 
 
-def notes_on(estimates: Estimates, clipped: Tensor) -> tuple[tuple[str, ...], ...]:
+def notes_on(estimates: Estimates, clipped: Tensor) -> list[tuple[str, ...]]:
+    """A list that is filled in when its facts reach the host: see `read_later`."""
     sensor = estimates.sensor
     facts = [
         sensor.defects,
@@ -52,8 +54,13 @@ def notes_on(estimates: Estimates, clipped: Tensor) -> tuple[tuple[str, ...], ..
         clipped,
     ]
     table = torch.stack([fact.to(clipped.dtype) for fact in facts], 1)
-    rows = [[0, 0, 0, 0, 0]] * len(table) if table.is_meta else table.tolist()
-    return tuple(_notes(light, *row) for light, row in zip(sensor.light, rows, strict=True))
+    notes: list[tuple[str, ...]] = [()] * len(table)
+
+    def write(rows: list[list[float]]) -> None:
+        notes[:] = (_notes(light, *row) for light, row in zip(sensor.light, rows, strict=True))
+
+    read_later(table, write)
+    return notes
 
 
 def _notes(

@@ -16,6 +16,7 @@ from torchfej.estimates.summary import Estimates
 from torchfej.imaging.certificate import certify_canvas
 from torchfej.imaging.tiles import Tile, tiles_of
 from torchfej.operators.autograd import untracked_if
+from torchfej.operators.host import is_unchecked
 from torchfej.operators.tensors import flags_of, spread
 from torchfej.operators.transfers import reusing_transfers
 from torchfej.priors.choice import Propose
@@ -117,6 +118,10 @@ class _Scale(enum.Enum):
 
 
 def _scales_of(estimates: Estimates) -> list[_Scale]:
+    if not estimates.has_roots:
+        return [_Scale.EVEN] * len(estimates.origin)
+    if is_unchecked():
+        return [_scale_for(True, light != "srgb", True) for light in estimates.sensor.light]
     is_photograph = estimates.is_srgb | (estimates.chroma > 1)
     facts = estimates.origin.isfinite(), estimates.is_counted, is_photograph
     flags = flags_of(torch.stack(facts, 1).flatten())

@@ -24,6 +24,7 @@ from torchfej.imaging.certificate import (
 from torchfej.imaging.notes import clipped_share, notes_on
 from torchfej.imaging.proposal import Proposer, Reports
 from torchfej.imaging.result import DeblurResult
+from torchfej.operators.host import few_reads
 from torchfej.operators.tensors import flags_of, spread
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.box import Box
@@ -56,12 +57,15 @@ class Stages:
         with self._tracked():
             proposal, reports = self.proposer(estimates, kernel, certifies=on_canvas)
         clipped = clipped_share(proposal, estimates)
+        with few_reads():
+            notes = notes_on(estimates, clipped)
+            result = self._certified(proposal, reports, estimates, kernel)
         return DeblurResult(
-            **vars(self._certified(proposal, reports, estimates, kernel)),
+            **vars(result),
             noise=estimates.noise,
             sensor=estimates.sensor,
             clipped=clipped,
-            notes=notes_on(estimates, clipped),
+            notes=tuple(notes),
             kernel=kernel,
         )
 
@@ -79,7 +83,8 @@ class Stages:
         """The report, with the image as stored values. ``reports`` are those on tiles, if any."""
         noise = estimates.tolerated_noise * max(1, self.proposer.smoothness)
         seen, constraints = estimates.observation, self.constraints
-        evidence = Evidence(seen, kernel, noise, estimates.origin, estimates.low, estimates.high)
+        origin = estimates.origin if estimates.has_roots else None
+        evidence = Evidence(seen, kernel, noise, origin, estimates.low, estimates.high)
         # Constraints are on stored values, in which the ball is convex only without a curve.
         is_joint = not reports and "srgb" not in estimates.sensor.light
         if reports:
@@ -98,5 +103,5 @@ class Stages:
 
 
 def _marked(statuses: tuple[Status, ...], is_void: list[bool]) -> tuple[Status, ...]:
-    pairs = zip(statuses, is_void, strict=True)
+    pairs = zip(statuses, is_void, strict=False)  # an unchecked run has no statuses
     return tuple(Status.NOT_FINITE if void else status for status, void in pairs)

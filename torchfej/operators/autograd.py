@@ -10,11 +10,25 @@ from torch.autograd.forward_ad import unpack_dual
 from torch.autograd.graph import saved_tensors_hooks
 from torch.overrides import TorchFunctionMode
 
+from torchfej.operators.host import is_unchecked
+
 
 def is_tracked(*tensors: Tensor) -> bool:
     """Whether a derivative, backward or forward, may be wanted through any of these."""
+    if is_unchecked():  # `vmap` hides it
+        return True
     records = torch.is_grad_enabled()
     return any((records and t.requires_grad) or unpack_dual(t).tangent is not None for t in tensors)
+
+
+def is_replayed(x: Tensor) -> bool:
+    """Whether steps from ``x`` are to be checkpointed. `torch.func` does not allow that."""
+    return x.requires_grad and torch.is_grad_enabled() and not is_unchecked()
+
+
+def uses_transforms() -> bool:
+    """Whether an inner derivative must come from `torch.func`, which `torch.export` refuses."""
+    return is_unchecked() and not torch.compiler.is_exporting()
 
 
 def untracked_if(condition: bool) -> contextlib.AbstractContextManager[object]:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchfej.operators.autograd import recording
+from torchfej.operators.autograd import recording, uses_transforms
+from torchfej.operators.storage import Portable
 
 Map = Callable[[Tensor], Tensor]
 
@@ -19,7 +20,7 @@ class Periodic(NamedTuple):
     is_exact: bool = False
 
 
-class LinearOperator(nn.Module):
+class LinearOperator(Portable):
     """A linear map on a batch. Subclasses define ``forward`` and ``adjoint``.
 
     ``second @ first`` is the composition that applies ``first``, then ``second``.
@@ -117,6 +118,8 @@ class FunctionOperator(LinearOperator):
         output = self(x)
 
         def by_autograd(y: Tensor) -> Tensor:
+            if uses_transforms():
+                return torch.func.vjp(self.function, torch.zeros_like(x))[1](y)[0]
             keep_graph = torch.is_grad_enabled() and (y.requires_grad or output.requires_grad)
             with recording():
                 origin = torch.zeros_like(x, requires_grad=True)

@@ -8,6 +8,8 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torchfej.operators import host
+
 Self = TypeVar("Self")
 Rest = ParamSpec("Rest")
 
@@ -61,7 +63,7 @@ def cast(data: Tensor, x: Tensor) -> Tensor:
                 f"The image is on {x.device} but a set or operator holds data on {data.device}. "
                 "Move both to one device with .to()."
             )
-        return data.to(x.device, x.dtype, non_blocking=True)
+        return x.new_zeros(()) + data.to(x.dtype)  # as an argument of the kernel, not by a copy
     return data.to(x.dtype)
 
 
@@ -104,9 +106,24 @@ def norm(x: Tensor) -> Tensor:
     return root(dot(x, x))
 
 
+def is_traced(*tensors: Tensor) -> bool:
+    """Whether a gradient may pass. `vmap` hides that, so in unchecked code one always may."""
+    return any(each.requires_grad for each in tensors) or host.is_unchecked()
+
+
+def constant(x: Tensor) -> Tensor:
+    """``x.detach()``, without the call where it would change nothing."""
+    return x if torch.is_inference_mode_enabled() else x.detach()
+
+
+def add_product_(total: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """``total + first * second``, in place unless `vmap` may be running, which would loop."""
+    return (total.addcmul if host.is_unchecked() else total.addcmul_)(first, second)
+
+
 def root(square: Tensor) -> Tensor:
     """The square root, with a finite gradient at zero."""
-    if not square.requires_grad:
+    if not is_traced(square):
         return square.sqrt()
     is_zero = square == 0
     return square.masked_fill(is_zero, 1).sqrt().masked_fill(is_zero, 0)
@@ -119,7 +136,7 @@ def ratio(top: Tensor, bottom: Tensor) -> Tensor:
 
 def divide_finite(values: Tensor, divisor: Tensor) -> Tensor:
     """``values / divisor``, in which an infinite value does not make the divisor's gradient NaN."""
-    if not divisor.requires_grad:
+    if not is_traced(divisor):
         return values / divisor
     finite = values.isfinite()
     return (values.where(finite, 0) / divisor).where(finite, values)
@@ -129,25 +146,38 @@ def probe_like(x: Tensor) -> Tensor:
     """White noise to try an operator on. It is the same for every image, call and device."""
     generator = torch.Generator().manual_seed(0)
     noise = torch.randn(x.shape[1:], generator=generator, device="cpu")
-    return noise.to(x.device, x.dtype, non_blocking=True).expand_as(x)
+    return host.send(noise.to(x.dtype), x.device).expand_as(x)
 
 
-def is_true(condition: Tensor | bool) -> bool:
+def is_true(condition: Tensor) -> bool:
     """Whether it holds everywhere, which waits for the device. Meta tensors pass."""
-    if isinstance(condition, Tensor):
-        return condition.is_meta or bool(condition.all())
-    return condition
+    return condition.is_meta or bool(host.read(condition.all()[None])[0])
+
+
+def is_known(condition: Tensor) -> bool:
+    """`is_true` for a shortcut. Where reads are being saved, the answer is no."""
+    return host.may_peek() and is_true(condition)
 
 
 def flags_of(condition: Tensor) -> list[bool]:
-    """``(B,)`` truths on the host, which waits for the device. Meta tensors give False."""
-    return [False] * len(condition) if condition.is_meta else condition.tolist()
+    """``(B,)`` truths on the host, which waits for the device. False if they cannot be read."""
+    if condition.is_meta or host.is_unchecked():
+        return [False] * len(condition)
+    return [bool(flag) for flag in host.read(condition)]
+
+
+def any_of(*conditions: Tensor) -> list[bool]:
+    """For each condition whether it holds anywhere, as by one `flags_of`."""
+    return flags_of(torch.stack([each.any() for each in conditions]))
 
 
 def require(condition: Tensor | bool, message: str) -> None:
-    """Refuse a bad argument."""
-    if not is_true(condition):
-        raise ValueError(message)
+    """Refuse a bad argument. A tensor's values are judged when they reach the host, if ever."""
+    if not isinstance(condition, Tensor):
+        if not condition:
+            raise ValueError(message)
+    elif not host.is_unchecked():
+        host.read_later(condition.all()[None], lambda holds: require(holds[0], message))
 
 
 def require_positive(name: str, value: float) -> None:
@@ -164,5 +194,5 @@ def require_batch(x: Tensor, dims: int) -> None:
 
 
 def to_device(values: Sequence[Any], device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Python numbers as a tensor, without waiting for the device."""
-    return torch.tensor(values, dtype=dtype).to(device, non_blocking=True)
+    """Python numbers as a tensor."""
+    return host.send(torch.tensor(values, dtype=dtype), device)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchfej.operators.fourier import transfer_function
+from torchfej.operators.host import is_unchecked
 from torchfej.operators.tensors import cast
 
 _by_kernel: ContextVar[WeakIdKeyDictionary | None] = ContextVar("transfers", default=None)
@@ -28,11 +29,13 @@ def transfer_for(kernel: Tensor, x: Tensor, dims: int) -> Tensor:
     """The kernel's transfer function on the last ``dims`` sides of ``x``."""
     sides = x.shape[-dims:]
     # A step that is replayed for the kernel's gradient must do the same work again.
-    known = None if kernel.requires_grad or torch.compiler.is_compiling() else _by_kernel.get()
+    may_reuse = is_unchecked() or not (kernel.requires_grad or torch.compiler.is_compiling())
+    known = _by_kernel.get() if may_reuse else None
     if known is None:
         return transfer_function(cast(kernel, x), sides)
     edits = 0 if kernel.is_inference() else kernel._version
-    key = sides, x.dtype, x.device, edits, torch.is_inference_mode_enabled()
+    has_graph = is_unchecked() and torch.is_grad_enabled()
+    key = sides, x.dtype, x.device, edits, has_graph, torch.is_inference_mode_enabled()
     own = known.setdefault(kernel, {})
     if key not in own:
         own[key] = transfer_function(cast(kernel, x), sides)

@@ -43,29 +43,36 @@ def choose_prior(
     if prior is None:
         prior = "learned" if dims == 2 else "tv"
 
+    def learned(weights: Path | AnyNetwork) -> Propose:
+        require(
+            dims == 2,
+            f'The learned prior is for 2-D images. For {_SUBJECTS.get(dims)} use prior="tv".',
+        )
+        return lambda data: deque(
+            passes(data, network_for(weights, data.start), is_blur, iterations), maxlen=1
+        )[0]
+
+    if isinstance(prior, AnyNetwork):
+        return learned(prior)
     schedule = plug_and_play.FROM_NEAR if is_blur else plug_and_play.FROM_AFAR
     if callable(prior):
         return lambda data: descend(
             data, _rough(data, iterations, is_blur), in_users_units(prior, data), schedule
         )
+    if (weights := weights_of(prior)) is not None:
+        return learned(weights)
+    steps = (_TV_ITERATIONS if is_blur else _TV_ITERATIONS_FROM_AFAR)[dims]
+    return lambda data: _variation(data, iterations, is_blur, steps, _PHOTON_ITERATIONS[dims])
+
+
+def weights_of(prior: str | os.PathLike[str]) -> Path | None:
+    """The file that a prior's name stands for, or None for total variation."""
     name = os.fspath(prior).lower() if isinstance(prior, str | os.PathLike) else ""
-    if name == "tv":
-        steps = (_TV_ITERATIONS if is_blur else _TV_ITERATIONS_FROM_AFAR)[dims]
-        return lambda data: _variation(data, iterations, is_blur, steps, _PHOTON_ITERATIONS[dims])
     require(
-        name == "learned" or name.endswith(".safetensors"),
+        name in ("learned", "tv") or name.endswith(".safetensors"),
         f'prior must be "learned", "tv", a .safetensors file or a denoiser, got {prior!r}.',
     )
-    require(
-        dims == 2, f'The learned prior is for 2-D images. For {_SUBJECTS.get(dims)} use prior="tv".'
-    )
-    weights = SHIPPED_WEIGHTS if name == "learned" else Path(prior)
-
-    def learned(fidelity: Fidelity) -> Tensor:
-        network = network_for(weights, fidelity.start)
-        return deque(passes(fidelity, network, is_blur, iterations), maxlen=1)[0]
-
-    return learned
+    return None if name == "tv" else SHIPPED_WEIGHTS if name == "learned" else Path(prior)
 
 
 def passes(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfej.operators.base import Map
-from torchfej.operators.tensors import divide_finite, flat, is_true, ratio, spread
+from torchfej.operators.tensors import divide_finite, flat, is_known, ratio, spread
 from torchfej.priors.least_squares import LeastSquares, Model, Solution, predictions
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.box import Box
@@ -47,7 +47,7 @@ class Knowledge:
                 measurements.append(measurement)
             elif type(constraint) is Box:
                 low, high = (
-                    None if is_true(end.isinf()) else end for end in constraint._bounds(like)
+                    None if is_known(end.isinf()) else end for end in constraint._bounds(like)
                 )
                 boxes.append((low, high))
             else:

@@ -13,7 +13,7 @@ from torchfej.operators.colour import OPPONENT
 from torchfej.operators.spans import spans
 from torchfej.operators.tensors import without_autocast
 from torchfej.priors.fidelity import Fidelity
-from torchfej.priors.network import ALIGNMENT, Block
+from torchfej.priors.network import ALIGNMENT, Block, channels_last
 from torchfej.priors.plug_and_play import (
     DAMPING,
     FROM_AFAR,
@@ -39,8 +39,11 @@ class FirstNetwork(nn.Module):
     spends its few digits on detail.
     """
 
+    opponent: Tensor
+
     def __init__(self) -> None:
         super().__init__()
+        self.register_buffer("opponent", torch.tensor(OPPONENT), persistent=False)
         fine, middle, coarse = 48, 64, 96
         self.head = nn.Parameter(torch.randn(fine, 3, 6, 6) / 12)
         self.change_head = nn.Parameter(torch.zeros(fine, 3, 6, 6))
@@ -97,7 +100,9 @@ class FirstNetwork(nn.Module):
             spread = level.expand(-1, image.shape[1], 1, 1)
             planes = (values.flatten(0, 1)[:, None] for values in (image, spread, change))
             return self(*planes, step).view_as(image)
-        features = self._analyse(torch.cat([image, change], 1) / level, step).to(self.tail.dtype)
+        # The filters would cancel an offset too, but not with the few digits of a GPU's TF32.
+        inputs = torch.cat([image - image.mean((2, 3), keepdim=True), change], 1) / level
+        features = self._analyse(inputs, step).to(self.tail.dtype)
         if image.is_cpu and torch.is_autocast_enabled("cpu"):  # as in training
             features = features.to(torch.get_autocast_dtype("cpu"))
         fine = self.encode_fine(features)
@@ -128,18 +133,15 @@ class FirstNetwork(nn.Module):
         with without_autocast(inputs.device):
             heads = torch.stack([self.head - self.head.mean((2, 3), True), self.change_head], 1)
             if is_colour:
-                weight = torch.einsum("oichw,cd->oidhw", heads, heads.new_tensor(OPPONENT))
+                weight = torch.einsum("oichw,cd->oidhw", heads, self.opponent.to(heads.dtype))
             else:  # a grey image takes the place of luma
                 weight = heads[:, :, :1]
             bias = self.colour_bias[int(is_colour)] + self.step_bias[step]
-            padded = F.pad(inputs, (2, 2, 2, 2), mode="replicate")
-            padded = padded.contiguous(memory_format=torch.channels_last)
+            padded = channels_last(F.pad(inputs, (2, 2, 2, 2), mode="replicate"))
             return F.conv2d(padded, weight.flatten(1, 2), bias, stride=2)
 
     def _tail_for(self, channels: int) -> Tensor:
         if channels == 1:
             return self.tail[:4]
-        by_colour = self.tail.unflatten(0, (3, 4))
-        return torch.einsum("cpihw,cd->dpihw", by_colour, self.tail.new_tensor(OPPONENT)).flatten(
-            0, 1
-        )
+        by_colour, opponent = self.tail.unflatten(0, (3, 4)), self.opponent.to(self.tail.dtype)
+        return torch.einsum("cpihw,cd->dpihw", by_colour, opponent).flatten(0, 1)

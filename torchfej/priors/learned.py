@@ -1,5 +1,6 @@
 """The learned prior: its weights, and the precision in which it runs."""
 
+import copy
 import functools
 from pathlib import Path
 
@@ -9,18 +10,31 @@ from safetensors.torch import load
 from torch import Tensor
 
 from torchfej.priors.first_network import FirstNetwork
-from torchfej.priors.network import Network
+from torchfej.priors.network import Network, channels_last
 from torchfej.priors.unrolled import untrained_network
 from torchfej.priors.weights import current_place
 
 AnyNetwork = Network | FirstNetwork
 
+_CONVOLUTIONS = (".weight", ".bias", "tail", ".head", "gaps")
 
-def network_for(weights: Path, x: Tensor) -> AnyNetwork:
-    """The network with these weights, ready for images like ``x``."""
+
+def network_for(weights: Path | AnyNetwork, x: Tensor) -> AnyNetwork:
+    """The network with these weights, or a `frozen` one, ready for images like ``x``."""
     dtype = torch.bfloat16 if x.dtype == torch.float32 and has_fast_bfloat16(x.device) else x.dtype
+    if not isinstance(weights, Path):
+        return _converted(weights, x.device, x.dtype, dtype)
     weights = current_place(weights)
     return _prepared(weights, weights.stat().st_mtime_ns, x.device, x.dtype, dtype)
+
+
+def frozen(network: AnyNetwork) -> AnyNetwork:
+    """Its weights become buffers, which neither an optimizer nor a ``state_dict`` sees."""
+    for module in network.modules():
+        for name, weight in list(module.named_parameters(recurse=False)):
+            delattr(module, name)
+            module.register_buffer(name, weight.detach(), persistent=False)
+    return network
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:
@@ -57,9 +71,15 @@ def _prepared(
 ) -> AnyNetwork:
     """Read once. ``modified`` only makes a rewritten file miss the cache."""
     with torch.inference_mode(False):  # a later call may need gradients through it
-        network = read_network(path).requires_grad_(False).to(device, outer)
-        for name, weight in network.named_parameters():
-            if name.endswith((".weight", ".bias", "tail", ".head", "gaps")):
-                layout = torch.channels_last if weight.ndim == 4 else torch.contiguous_format
-                weight.data = weight.data.to(inner, memory_format=layout)
-    return network
+        return _converted(frozen(read_network(path)), device, outer, inner)
+
+
+def _converted(
+    network: AnyNetwork, device: torch.device, outer: torch.dtype, inner: torch.dtype
+) -> AnyNetwork:
+    """A copy whose convolutions run in the ``inner`` type, and the rest in the ``outer``."""
+    new = {}
+    for name, values in network.named_buffers():
+        moved = values.to(device, inner if name.endswith(_CONVOLUTIONS) else outer)
+        new[id(values)] = channels_last(moved) if moved.ndim == 4 else moved
+    return copy.deepcopy(network, new)

@@ -14,7 +14,16 @@ from torch import Tensor
 
 from torchfej.operators.base import LinearOperator, Map, Periodic
 from torchfej.operators.fourier import filter_with, last, pad, power
-from torchfej.operators.tensors import dot, flat, is_true, norm, probe_like, ratio, spread
+from torchfej.operators.tensors import (
+    add_product_,
+    dot,
+    flat,
+    is_true,
+    norm,
+    probe_like,
+    ratio,
+    spread,
+)
 from torchfej.sets.cutter import Cutter
 from torchfej.sets.likelihood import predict
 
@@ -148,7 +157,7 @@ class LeastSquares:
             parts.append((pull, self.inverse))
         spectrum = _fft(parts[0][0], self.dims) * parts[0][1]
         for values, factor in parts[1:]:
-            spectrum = spectrum.addcmul_(_fft(values, self.dims), factor)
+            spectrum = add_product_(spectrum, _fft(values, self.dims), factor)
         return Solution(_inverse_fft(spectrum, self.like, self.dims), spectrum)
 
     def _conjugate_gradients(self, residual: Tensor, steps: int) -> Tensor:

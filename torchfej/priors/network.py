@@ -12,8 +12,9 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torchfej.operators.colour import OPPONENT
+from torchfej.operators.host import is_unchecked
 from torchfej.operators.spans import spans
-from torchfej.operators.tensors import without_autocast
+from torchfej.operators.tensors import add_product_, without_autocast
 
 ALIGNMENT = 8
 """Sides must be multiples of this: the network halves them three times."""
@@ -70,8 +71,11 @@ class Network(nn.Module):
         traits: How many numbers describe a problem.
     """
 
+    opponent: Tensor
+
     def __init__(self, passes: int, traits: int) -> None:
         super().__init__()
+        self.register_buffer("opponent", torch.tensor(OPPONENT), persistent=False)
         self.gaps = nn.Parameter(torch.randn(_FINE, 3, 4, 4) / 10)
         self.phases = nn.ModuleList(_Phase() for _ in range(PHASES))
         self.middle, self.coarse = Block(_MIDDLE, _FINE), Block(_COARSE, _FINE)
@@ -90,9 +94,9 @@ class Network(nn.Module):
 
     def first_memory(self, gaps: Tensor, level: Tensor) -> Memory:
         """``gaps`` is shaped like the image: 0 where the data tells of a pixel, and 1 where not."""
-        fine = _analysed(gaps.to(self.gaps.dtype), self.gaps)
+        fine = _analysed(gaps.to(self.gaps.dtype), self.gaps, self.opponent)
         middle = fine.new_zeros(len(fine), _MIDDLE, fine.shape[2] // 2, fine.shape[3] // 2)
-        return Memory(fine, middle.contiguous(memory_format=torch.channels_last), level)
+        return Memory(fine, channels_last(middle), level)
 
     def forward(
         self, image: Tensor, change: Tensor, level: Tensor, memory: Memory, bias: Tensor, phase: int
@@ -129,16 +133,16 @@ class Network(nn.Module):
         assert isinstance(own, _Phase)
         slopes = (F.pad(image.diff(dim=axis), margins) for axis, margins in _DIFFERENCES)
         inputs = (torch.cat([*slopes, change], 1) / level).to(own.head.dtype)
-        fine = _analysed(inputs, own.head)
+        fine = _analysed(inputs, own.head, self.opponent)
         rescale = memory.level / level
         fine = fine.add_(bias[..., None, None].to(fine.dtype))
-        fine = fine.addcmul_(memory.fine, (rescale * own.keep_fine).to(fine.dtype))
+        fine = add_product_(fine, memory.fine, (rescale * own.keep_fine).to(fine.dtype))
         middle = self.down_fine(fine)
-        middle = middle.addcmul_(memory.middle, (rescale * own.keep_middle).to(fine.dtype))
+        middle = add_product_(middle, memory.middle, (rescale * own.keep_middle).to(fine.dtype))
         coarse = self.coarse(self.down_middle(middle))
         middle = self.middle(_with_enlarged(middle, coarse, self.up_middle.weight))
         fine = own.block(_with_enlarged(fine, middle, self.up_fine.weight))
-        noise = F.conv2d(fine, _tail_for(own.tail, image.shape[1]), padding=1)
+        noise = F.conv2d(fine, _tail_for(own.tail, image.shape[1], self.opponent), padding=1)
         noise = noise[:, : 4 * image.shape[1]].contiguous()
         clean = torch.addcmul(image, F.pixel_shuffle(noise, 2).to(image.dtype), level, value=-1)
         return clean, Memory(fine, middle, level)
@@ -147,17 +151,23 @@ class Network(nn.Module):
 _DIFFERENCES = ((2, (0, 0, 0, 1)), (3, (0, 1, 0, 0)))
 
 
-def _analysed(inputs: Tensor, head: Tensor) -> Tensor:
+def channels_last(x: Tensor) -> Tensor:
+    """The layout in which convolutions are fastest. `vmap` refuses to be asked for it by name."""
+    if is_unchecked():
+        return x.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
+    return x.contiguous(memory_format=torch.channels_last)
+
+
+def _analysed(inputs: Tensor, head: Tensor, opponent: Tensor) -> Tensor:
     """Features at half the resolution."""
     by_colour = head.unflatten(1, (-1, 3))
     if inputs.shape[1] < head.shape[1]:
         weight = by_colour[:, :, 0]
     else:
         with without_autocast(head.device):
-            weight = torch.einsum("oichw,cd->oidhw", by_colour, head.new_tensor(OPPONENT))
+            weight = torch.einsum("oichw,cd->oidhw", by_colour, opponent.to(head.dtype))
         weight = weight.flatten(1, 2)
-    inputs, weight = (v.contiguous(memory_format=torch.channels_last) for v in (inputs, weight))
-    return F.conv2d(inputs, weight, stride=2, padding=1)
+    return F.conv2d(channels_last(inputs), channels_last(weight), stride=2, padding=1)
 
 
 def _with_enlarged(large: Tensor, small: Tensor, weight: Tensor) -> Tensor:
@@ -169,11 +179,11 @@ def _with_enlarged(large: Tensor, small: Tensor, weight: Tensor) -> Tensor:
     return total.reshape(count, rows, columns, width).permute(0, 3, 1, 2)
 
 
-def _tail_for(tail: Tensor, channels: int) -> Tensor:
+def _tail_for(tail: Tensor, channels: int, opponent: Tensor) -> Tensor:
     """Four filters for each channel. Twelve are padded to sixteen, which fill whole registers."""
     if channels == 1:
         return tail[:4]
-    to_colours = F.pad(tail.new_tensor(OPPONENT), (0, 1))
+    to_colours = F.pad(opponent.to(tail.dtype), (0, 1))
     return torch.einsum("cpihw,cd->dpihw", tail.unflatten(0, (3, 4)), to_colours).flatten(0, 1)
 
 

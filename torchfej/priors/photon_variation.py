@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfej.engine.fixed_point import unroll
 from torchfej.operators.fourier import last
-from torchfej.operators.tensors import flags_of, spread
+from torchfej.operators.tensors import add_product_, flags_of, spread
 from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.total_variation import all_but_last, weight_for
 
@@ -69,7 +69,7 @@ def _steps(fidelity: PhotonFidelity, start: Tensor, iterations: int, wraps: bool
         ]
         squares = moved[0].square()
         for dual in moved[1:]:
-            squares = squares.addcmul_(dual, dual)
+            squares = add_product_(squares, dual, dual)
         if channel_axes:
             squares = squares.sum(channel_axes, keepdim=True)
         shrink = squares.clamp_min(1).rsqrt()

@@ -15,7 +15,7 @@ from torchfej.operators.base import FunctionOperator
 from torchfej.operators.colour import scale_chroma
 from torchfej.operators.fourier import filter_with
 from torchfej.operators.morphology import opening
-from torchfej.operators.tensors import divide_finite, dot, flat, is_true, ratio, spread
+from torchfej.operators.tensors import divide_finite, dot, flat, ratio, spread
 from torchfej.priors.fidelity import LEAST_NOISE, Fidelity, Knowledge
 from torchfej.priors.least_squares import LeastSquares, Model, Solution
 from torchfej.priors.scale import contrast_of, sample_of
@@ -85,9 +85,9 @@ class PhotonFidelity(Fidelity):
             return (height.sqrt() / unit).where(bound.isfinite(), bound)
 
         pairs = zip(known.measurements, fields, strict=True)
-        boxes = known.boxes_after(rooted)
-        if not any(low is not None and is_true(low.isfinite()) for low, _ in boxes):
-            boxes.insert(0, (_LEAST_ROOT * noise, None))
+        (low, high), *rest = known.boxes_after(rooted) or [(None, None)]
+        least = _LEAST_ROOT * noise
+        boxes = [(least if low is None else low.maximum(least), high), *rest]
         known = replace(
             known,
             measurements=[_shifted(each, field, origin, contrast) for each, field in pairs],

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchfej.operators.autograd import is_replayed
 from torchfej.operators.tensors import require, spread
 from torchfej.priors.fidelity import Fidelity
 
@@ -55,7 +56,7 @@ def descend(fidelity: Fidelity, x: Tensor, denoise: Pass, schedule: Schedule) ->
     previous = x
     for index in range(schedule.passes):
         ahead, previous = x.lerp(previous, -schedule.momentum), x
-        if x.requires_grad:
+        if is_replayed(x):
             x = checkpoint(one_pass, ahead, index, use_reentrant=False)
         else:
             x = one_pass(ahead, index)

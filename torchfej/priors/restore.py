@@ -77,12 +77,6 @@ def restore(
     return replace(result, x=result.x.to(x0.dtype))
 
 
-def fidelity_from(sets: Sequence[ConvexSet], start: Tensor, contrast: Tensor) -> Fidelity:
-    """The problem for a prior, where the caller has a start ``(B, C, *sides)`` and a scale."""
-    known = Knowledge.of(sets, start, start.ndim - 2)
-    return (PhotonFidelity if known.counts_photons else Fidelity).of(known, start, contrast)
-
-
 def _proposal(sets: Sequence[ConvexSet], x0: Tensor, dims: int, propose: Propose) -> Tensor:
     known = Knowledge.of(sets, x0.detach(), dims)
     start, has_data = first_estimate(known, x0)

@@ -16,7 +16,7 @@ from torchfej.engine.fixed_point import repeat
 from torchfej.operators.autograd import is_tracked
 from torchfej.operators.base import Map
 from torchfej.operators.fourier import last, roughness
-from torchfej.operators.tensors import flat
+from torchfej.operators.tensors import add_product_, flat
 from torchfej.priors.fidelity import Fidelity, SplitStep
 from torchfej.priors.least_squares import Solution
 
@@ -139,7 +139,7 @@ class _Splitting:
             counted = [slope * mask for slope, mask in zip(reflected, self.counted, strict=True)]
         squares = counted[0].square()
         for slope in counted[1:]:
-            squares = squares.addcmul_(slope, slope)
+            squares = add_product_(squares, slope, slope)
         if self.channel_axes:
             squares = squares.sum(self.channel_axes, keepdim=True)
         lost = self.threshold * squares.maximum(self.least_square).rsqrt()

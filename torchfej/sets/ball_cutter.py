@@ -11,12 +11,11 @@ from torchfej.operators.tensors import ratio, to_device
 from torchfej.sets.cutter import Cuts, Members
 from torchfej.sets.measurement import PeriodicCutter
 from torchfej.sets.multiplier import damping_towards, projection_step
-from torchfej.sets.rows import pick
 from torchfej.sets.space import Point
 
 
 class BallCutter(PeriodicCutter):
-    per_image = ("transfer", "conjugate", "target", "radius", "scale")
+    per_image = ("transfer", "conjugate", "minus_target", "radius", "scale")
     parts: Sequence["BallCutter"] = ()
 
     def __init__(
@@ -24,13 +23,16 @@ class BallCutter(PeriodicCutter):
     ) -> None:
         super().__init__(transfer, dims, x)
         self.blur = transfer  # only to tell whether other balls have the very same
-        self.target = self.space.as_complex(self.space.encode(observation[:, None]))
+        self.minus_target = -self.space.as_complex(self.space.encode(observation[:, None]))
         self.radius = radius[:, None]
-        self.scale = self.radius.detach().where(self.radius > 0, _length(self.target.detach()))
+        self.scale = self.radius.detach().where(
+            self.radius > 0, _length(self.minus_target.detach())
+        )
         self.scale = self.scale.masked_fill(self.scale == 0, 1)
+        self.images = torch.arange(len(x), device=x.device)[:, None]
 
     def residual(self, x: Tensor) -> Tensor:
-        return self.transfer * self.space.as_complex(x) - self.target
+        return self.minus_target.addcmul(self.transfer, self.space.as_complex(x))
 
     def project(self, x: Tensor, plausible: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """A batch's exact projection, and whether each ball was reached: see `projection_step`."""
@@ -43,12 +45,13 @@ class BallCutter(PeriodicCutter):
         return 1
 
     def cuts(self, point: Point, seed: int) -> Cuts:
-        residual, conjugate, length, radius, violation = self._most_violated(point)
-        return Cuts(self.space.as_real(residual * conjugate), (length - radius) * length, violation)
+        residual, conjugate, excess, worst, violation = self._most_violated(point)
+        return Cuts(self.space.as_real(residual * conjugate), excess.gather(1, worst), violation)
 
     def costly_cuts(self, point: Point, seed: int, free: Tensor | None) -> Cuts:
         # Any v gives the cut <v, residual> <= radius |v|. This v aims at the exact projection.
-        residual, conjugate, _, radius, violation = self._most_violated(point)
+        residual, conjugate, _, worst, violation = self._most_violated(point)
+        radius = self.radius.gather(1, worst)
         gain = power(conjugate)
         if free is not None:
             gain = gain * self.space.as_complex(free).real
@@ -73,21 +76,24 @@ class BallCutter(PeriodicCutter):
 
     def take(self, keep: Tensor) -> Self:
         narrowed = super().take(keep)
+        narrowed.images = self.images[: len(keep)]
         narrowed.parts = [part.take(keep) for part in self.parts]
         return narrowed
 
     def _most_violated(self, point: Point) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         """Balls around one image have nearly parallel normals, so one cut serves for them all."""
         residual = self.residual(point.seen_in(self.space))
-        length = _length(residual)
-        violation, worst = ((length - self.radius) / self.scale).max(1, keepdim=True)
-        return (
-            _pick(residual, worst),
-            _pick(self.conjugate, worst),
-            length.gather(1, worst),
-            self.radius.gather(1, worst),
-            violation.relu(),
-        )
+        lengths = _length(residual)
+        beyond = lengths - self.radius
+        violation, worst = (beyond / self.scale).max(1, keepdim=True)
+        residual, conjugate = (self._pick(each, worst) for each in (residual, self.conjugate))
+        return residual, conjugate, beyond * lengths, worst, violation
+
+    def _pick(self, values: Tensor, ball: Tensor) -> Tensor:
+        """All balls may share their values, and so may all images."""
+        if values.shape[1] == 1:
+            return values
+        return values[self.images if len(values) == len(ball) else 0, ball]
 
     def _move(self, x: Tensor) -> Tensor:
         residual = self.residual(x)
@@ -102,11 +108,7 @@ class ExactBallCutter(BallCutter):
         return -self.space.as_real(projection_step(self.residual(x), self.transfer, self.radius)[0])
 
 
-def _pick(values: Tensor, index: Tensor) -> Tensor:
-    return values if values.shape[1] == 1 else pick(values, index)
-
-
 def _length(spectra: Tensor) -> Tensor:
     """Row by row first: one long sum in float32 would be off by as much as the tolerance."""
-    rows = torch.linalg.vector_norm(torch.view_as_real(spectra).flatten(-2), dim=-1)
-    return torch.linalg.vector_norm(rows.flatten(2), dim=2) if rows.ndim > 2 else rows
+    rows = torch.linalg.vector_norm(torch.view_as_real(spectra), dim=(-2, -1))
+    return torch.linalg.vector_norm(rows, dim=tuple(range(2, rows.ndim))) if rows.ndim > 2 else rows

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from torchfej.operators.storage import Portable
 from torchfej.operators.tensors import dot, in_full_precision, norm, ratio, spread
 from torchfej.sets.cutter import Cuts, Cutter, Members
 from torchfej.sets.likelihood import Measurement
@@ -14,7 +15,7 @@ from torchfej.sets.rows import Rows
 from torchfej.sets.space import Point, Space
 
 
-class ConvexSet(nn.Module):
+class ConvexSet(Portable):
     """One thing known about an image: a closed convex set. The first dimension is the batch.
 
     To add a set, define ``forward``: the projector onto it, or any firmly quasinonexpansive

@@ -5,7 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from torchfej.operators.tensors import dot, fit, flat, in_full_precision, is_true, require, store
+from torchfej.operators.tensors import (
+    constant,
+    dot,
+    fit,
+    flat,
+    in_full_precision,
+    is_known,
+    require,
+    store,
+)
 from torchfej.sets.base import ConvexSet, relative
 from torchfej.sets.cutter import Cuts, Cutter, Members
 from torchfej.sets.space import Point, Space
@@ -71,13 +80,13 @@ class _BoxCutter(Cutter):
             for bound in (low, high)
         )
         self.width = (self.high - self.low).detach().amax(2).nan_to_num(posinf=0.0)
-        self.has_width = is_true(self.width > 0)
+        self.has_width = is_known(self.width > 0)
 
     def cuts(self, point: Point, seed: int) -> Cuts:
         x = point.seen_in(self.space)
         normal = x - self._clamp(x)
-        worst = normal.detach().abs().amax(2)
-        excess = torch.linalg.vector_norm(normal, dim=2).square()
+        worst = constant(normal).abs().amax(2)
+        excess = torch.linalg.vecdot(normal, normal)
         if self.has_width:
             return Cuts(normal, excess, worst / self.width)
         return Cuts(normal, excess, relative(worst, self.width, lambda: x.detach().abs().amax(2)))

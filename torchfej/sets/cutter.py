@@ -15,7 +15,10 @@ Members = list[list[int]]
 
 
 class Cuts(NamedTuple):
-    """Half-spaces ``{z : <x - z, normal> >= excess}`` that contain the sets, seen from ``x``."""
+    """Half-spaces ``{z : <x - z, normal> >= excess}`` that contain the sets, seen from ``x``.
+
+    A cutter may give a negative ``violation`` inside its set.
+    """
 
     normals: Tensor
     excess: Tensor

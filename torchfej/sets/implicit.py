@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfej.operators.autograd import recording
+from torchfej.operators.autograd import recording, uses_transforms
 from torchfej.operators.tensors import (
     cast,
     flat,
@@ -42,22 +42,32 @@ class LevelSet(CutSet):
         self.function = function
 
     def _cut(self, x: Tensor) -> Cuts:
-        keep_graph = torch.is_grad_enabled() and x.requires_grad
-        with recording():
-            probe = x if keep_graph else x.detach().clone().requires_grad_()
-            value = self.function(probe)
-            require(
-                value.numel() == len(x),
-                f"The function of a LevelSet returned shape {tuple(value.shape)} for a batch of "
-                f"{len(x)}. It must give one value for each image.",
-            )
-            (slope,) = torch.autograd.grad(value.sum(), probe, create_graph=keep_graph)
-        excess = (value if keep_graph else value.detach()).reshape(-1).to(x.dtype)
+        excess, slope = self._value_and_slope(x)
         # Inside the set no slope is needed, and at a kink such as sqrt(0) autograd gives NaN.
         slope = slope.where(spread((excess > 0) | flat(slope).isfinite().all(1), x), 0)
         # A positive value with no slope is a minimum above zero: as far outside as can be.
         violation = ratio(excess.relu(), (norm(slope) * norm(x)).maximum(excess))
         return Cuts(slope, excess, violation)
+
+    def _value_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if uses_transforms():
+            value, pull_back, *_ = torch.func.vjp(self._values, x)
+            return value, pull_back(torch.ones_like(value))[0]
+        keep_graph = torch.is_grad_enabled() and x.requires_grad
+        with recording():
+            probe = x if keep_graph else x.detach().clone().requires_grad_()
+            value = self._values(probe)
+            (slope,) = torch.autograd.grad(value.sum(), probe, create_graph=keep_graph)
+        return value if keep_graph else value.detach(), slope
+
+    def _values(self, x: Tensor) -> Tensor:
+        value = self.function(x)
+        require(
+            value.numel() == len(x),
+            f"The function of a LevelSet returned shape {tuple(value.shape)} for a batch of "
+            f"{len(x)}. It must give one value for each image.",
+        )
+        return value.reshape(-1).to(x.dtype)
 
 
 class ProximityOperator(ConvexSet):

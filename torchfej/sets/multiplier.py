@@ -41,15 +41,15 @@ def projection_step(
             multiplier = _newton(multiplier, energies, gains, radius)[0].where(reached, 0)
         if plausible is not None:
             step = multiplier * _length(multiplier, energies * gains, gains)
-            reached &= (multiplier < _HUGE * unit) | (step < plausible[..., None])
+            reached = reached & ((multiplier < _HUGE * unit) | (step < plausible[..., None]))
     multiplier = _newton(multiplier, energies, gains, radius)[0].where(reached, _MILD * unit)
     multiplier = _spread(multiplier, residual)
     return residual * transfer.conj() * (multiplier / (1 + multiplier * gain)), reached[..., 0]
 
 
 def _length(multiplier: Tensor, energies: Tensor, gains: Tensor) -> Tensor:
-    damping = (multiplier * gains).add_(1).square_()
-    return torch.div(energies, damping, out=damping).sum(2, keepdim=True).sqrt()
+    damping = (multiplier * gains).add_(1)
+    return (energies / damping.mul_(damping)).sum(2, keepdim=True).sqrt()
 
 
 def _bracket(unit: Tensor, energies: Tensor, gains: Tensor, radius: Tensor) -> Tensor:

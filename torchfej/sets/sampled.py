@@ -45,7 +45,7 @@ class SampledFamily(CutSet):
         if not isinstance(member, ConvexSet):
             raise TypeError(f"The sampler must return a ConvexSet, got {type(member).__name__}.")
         # It is drawn on the host, out of the reach of `to`.
-        return member if x.is_cpu else member.to(x.device, non_blocking=True)
+        return member if x.is_cpu else member.to(x.device, non_blocking=x.is_cuda)
 
     def _cut(self, x: Tensor, seed: int = 0) -> Cuts:
         rng = random.Random(seed)

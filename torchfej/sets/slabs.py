@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfej.operators.tensors import (
+    constant,
     dot,
     fit,
     flat,
@@ -118,7 +119,7 @@ class _PeriodicSlabsCutter(PeriodicCutter):
         space = self.space
         blurred = space.inverse_fft(space.to_fft(point.seen_in(space)) * self.transfer)
         excess = _beyond(blurred.flatten(2) - self.observation, self.half_width)
-        violation = excess.detach().abs().div_(self.half_width.detach()).amax(2)
+        violation = constant(excess).abs().div_(constant(self.half_width)).amax(2)
         normals = space.from_fft(space.fft(excess.view(blurred.shape)) * self.conjugate)
         return Cuts(normals, torch.linalg.vector_norm(excess, dim=2).square(), violation)
 

@@ -57,8 +57,7 @@ class DistributedTeam(Team):
 
     def __init__(self) -> None:
         self.rank, self.size = distributed.get_rank(), distributed.get_world_size()
-        # Messages are small, come at any time and from threads, which suits gloo but not NCCL.
-        self._messages: Any = distributed.new_group(backend="gloo", timeout=_PATIENCE)
+        self._messages: Any = distributed.new_group(timeout=_PATIENCE)
         self._sending = threading.Lock()
         self._survivors: list[int] = []
 
@@ -127,7 +126,7 @@ def joined(device: torch.device) -> Iterator[Team]:
     if device.type == "cuda":
         torch.cuda.set_device(device)
     with _contact():
-        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+        distributed.init_process_group("gloo")  # only small objects pass, and no tensors
         team = DistributedTeam()
     yield team
     distributed.destroy_process_group()  # not after an error, when it could wait for the dead
