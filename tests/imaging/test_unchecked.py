@@ -178,15 +178,16 @@ def test_consistency_is_within_3_percent_and_never_further_from_the_truth(
     blur, constraints = fej.Blur(KERNEL, boundary), [fej.Box(0, 1)] * boxed
     seen = blur(TRUTH) + 0.008 * randn(*blur(TRUTH).shape, dtype=torch.float32)
     estimate = TRUTH + error * randn(*TRUTH.shape, seed=seed, dtype=torch.float32)
-    checked, unchecked = (
-        lengths(layer(estimate, seen) - TRUTH)
-        for layer in (
-            fej.DataConsistency(blur, 0.01, constraints=constraints, check=check)
-            for check in (True, False)
-        )
-    )
+
+    def error_of(**options):
+        layer = fej.DataConsistency(blur, 0.01, constraints=constraints, **options)
+        return lengths(layer(estimate, seen) - TRUTH)
+
+    unchecked = error_of(check=False)
     assert (unchecked <= lengths(estimate - TRUTH) * (1 + 1e-6)).all()
-    assert (unchecked <= 1.03 * checked).all()
+    if error > 1:  # off by more than the whole range: the manual says that this needs more steps
+        unchecked = error_of(check=False, max_iter=200)
+    assert (unchecked <= 1.03 * error_of()).all()
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

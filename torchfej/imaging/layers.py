@@ -35,6 +35,7 @@ class Deblur(Layer):
     takes the noise to be even unless ``gain`` or ``light="srgb"`` says otherwise.
 
     Example:
+        >>> import torch
         >>> from torchfej import gaussian_kernel
         >>> Deblur(gaussian_kernel(1.0))(torch.full((2, 3, 16, 16), 0.5)).shape
         torch.Size([2, 3, 16, 16])
@@ -131,6 +132,7 @@ class DataConsistency(Layer):
             can be compiled whole, exported, mapped and captured. It then cannot warn.
 
     Example:
+        >>> import torch
         >>> from torchfej import Blur, gaussian_kernel
         >>> layer = DataConsistency(Blur(gaussian_kernel(1.0)), noise=0.01)
         >>> layer(torch.zeros(32, 32), torch.full((32, 32), 0.5)).mean().round(decimals=2)
@@ -192,6 +194,7 @@ class Constrain(Layer):
     ``tol``, ``max_iter`` and ``check`` are as for `DataConsistency`.
 
     Example:
+        >>> import torch
         >>> from torchfej import Box, TotalFlux
         >>> Constrain([Box(0, 1), TotalFlux(1.5)])(torch.tensor([[4.0, 0.0]])).round(decimals=3)
         tensor([[1.0000, 0.5000]])

@@ -25,9 +25,7 @@ class BallCutter(PeriodicCutter):
         self.blur = transfer  # only to tell whether other balls have the very same
         self.minus_target = -self.space.as_complex(self.space.encode(observation[:, None]))
         self.radius = radius[:, None]
-        self.scale = self.radius.detach().where(
-            self.radius > 0, _length(self.minus_target.detach())
-        )
+        self.scale = self.radius.where(self.radius > 0, _length(self.minus_target)).detach()
         self.scale = self.scale.masked_fill(self.scale == 0, 1)
         self.images = torch.arange(len(x), device=x.device)[:, None]
 

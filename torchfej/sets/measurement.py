@@ -21,7 +21,8 @@ class MeasurementSet(ConvexSet):
         super().__init__()
         self.operator = as_operator(operator)
         # Complex data is kept as pairs, since `to(torch.float64)` would drop the imaginary part.
-        store(self, "observation", as_real(torch.as_tensor(observation)))
+        values = observation if isinstance(observation, Tensor) else torch.as_tensor(observation)
+        store(self, "observation", as_real(values))
 
     def _mixed_dims(self) -> int:
         return self.operator._mixed_dims()
