@@ -14,7 +14,7 @@ from torchfej.estimates.canvas import Canvas
 from torchfej.estimates.observation import Observation
 from torchfej.priors import first_network, learned, network
 from torchfej.priors.total_variation import total_variation, weight_for
-from torchfej.priors.unrolled import Denoising, Pass, untrained_network
+from torchfej.priors.unrolled import Denoising, untrained_network
 from torchfej.priors.weights import SHIPPED_WEIGHTS
 
 
@@ -70,8 +70,8 @@ def random_network():
 
 def two_passes(image, change, level):
     denoise = Denoising(random_network(), torch.zeros_like(image))
-    settings = Pass(None, None, torch.full((1, 1, 1, 1), level).double(), torch.ones(1, 48), 1)
-    return denoise(denoise(image, change, settings), change, settings)
+    settings = torch.full((1, 1, 1, 1), level).double(), torch.ones(1, 48), 1
+    return denoise(denoise(image, change, *settings), change, *settings)
 
 
 def shipped_pass(image, change, level):

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchfej.operators.fourier import roughness
-from torchfej.operators.tensors import flat, spread
+from torchfej.operators.tensors import flat, spread, without_autocast
 from torchfej.priors.fidelity import Fidelity
 from torchfej.priors.network import ALIGNMENT, PHASES, Memory, Network
 from torchfej.priors.photons import PhotonFidelity
@@ -67,13 +67,13 @@ def plan(fidelity: Fidelity, network: Network, kind: Kind) -> Iterator[Pass]:
     first, least = FROM_AFAR[1:3] if kind is Kind.ANY else (FROM_NEAR.first_level, _LEAST_LEVEL)
     last, traits = noise.clamp(least, _HIGHEST_LEVEL), _traits(fidelity)
     rows = slice(first_row, first_row + passes)
-    settings = (traits @ network.schedule[rows]).transpose(1, 2)
-    for index, bias in enumerate(traits @ network.biases[rows]):
-        louder, damped, momentum = (spread(each, noise) for each in settings[index])
+    with without_autocast(noise.device):  # training turns it on, for the convolutions
+        settings, biases = traits @ network.schedule[rows], traits @ network.biases[rows]
+    for index, bias in enumerate(biases):
+        louder, damped, momentum = (spread(each, noise) for each in settings[index].T)
         level = falling_level(first, last, (index + 1) / passes)
         damping = DAMPING * damped.exp() * (noise / level).square()
-        phase = PHASES * (2 * index + 1) // (2 * passes)
-        yield Pass(momentum, damping, level * louder.exp(), bias, phase)
+        yield Pass(momentum, damping, level * louder.exp(), bias, _phase(index, passes))
 
 
 def unrolled(fidelity: Fidelity, x: Tensor, network: Network, kind: Kind) -> Iterator[Tensor]:
@@ -85,7 +85,7 @@ def unrolled(fidelity: Fidelity, x: Tensor, network: Network, kind: Kind) -> Ite
         x = ahead + change
         if (peaks := fidelity.peaks(x, settings.level)) is not None:
             x, change = x - peaks, change * (peaks == 0)
-        x = denoise(x, change, settings)
+        x = denoise(x, change, settings.level, settings.bias, settings.phase)
         x = fidelity.clip(x if peaks is None else x + peaks)
         yield x
 
@@ -97,21 +97,33 @@ class Denoising:
         self.network, self.gaps, self.channels = network, gaps, gaps.shape[1:-2].numel()
         self.memory: Memory | None = None
 
-    def __call__(self, x: Tensor, change: Tensor, settings: Pass) -> Tensor:
-        level, bias = settings.level.reshape(-1, 1, 1, 1), settings.bias
+    def __call__(
+        self, x: Tensor, change: Tensor, level: Tensor, bias: Tensor, phase: int
+    ) -> Tensor:
+        level = level.reshape(-1, 1, 1, 1)
         if self.channels not in (1, 3):
             level, bias = (each.repeat_interleave(self.channels, 0) for each in (level, bias))
         memory = self.memory or self.network.first_memory(self._aligned(self.gaps), level)
         clean, self.memory = self.network(
-            self._aligned(x), self._aligned(change), level, memory, bias, settings.phase
+            self._aligned(x), self._aligned(change), level, memory, bias, phase
         )
         return clean[..., : x.shape[-2], : x.shape[-1]].reshape(x.shape)
+
+    def as_for_a_blur(self, x: Tensor, change: Tensor, level: Tensor, index: int) -> Tensor:
+        """That pass of `Kind.BLUR`, for a grey image of usual traits in a solver of one's own."""
+        first_row, passes = Kind.BLUR.value
+        bias = self.network.biases[first_row + index, :1]
+        return self(x, change, level, bias, _phase(index, passes))
 
     def _aligned(self, x: Tensor) -> Tensor:
         height, width = x.shape[-2:]
         x = x.reshape(-1, 3 if self.channels == 3 else 1, height, width)
         margins = 0, -width % ALIGNMENT, 0, -height % ALIGNMENT
         return F.pad(x, margins, "replicate") if any(margins) else x
+
+
+def _phase(index: int, passes: int) -> int:
+    return PHASES * (2 * index + 1) // (2 * passes)
 
 
 def _traits(fidelity: Fidelity) -> Tensor:

@@ -98,6 +98,13 @@ def test_a_finished_run_goes_on_with_a_stage_that_is_added(config):
     assert grown.read_bytes() == whole.read_bytes()
 
 
+@pytest.mark.parametrize("is_fast", [False, True])
+def test_training_runs_with_and_without_bfloat16(config, monkeypatch, is_fast):
+    monkeypatch.setattr(tasks, "has_fast_bfloat16", lambda device: is_fast)
+    weights = run.train(load_config(config("mixed", 2, ["restore"]), Training))
+    assert load_file(weights)["schedule"].abs().max() > 0  # it starts at zero
+
+
 def test_two_workers_train_one_network(config):
     weights = run.train(load_config(config("pair", 3, ["restore"], "workers: 2\n"), Training))
     assert load_file(weights)["phases.2.tail"].abs().max() > 0  # it starts at zero
