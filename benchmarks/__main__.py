@@ -11,6 +11,7 @@ from benchmarks.race import save_plot
 
 PARTS = (
     "engine",
+    "dispatch",
     "peers",
     "blind",
     "restoring",

@@ -1,18 +1,17 @@
-"""The layers: time, training memory and waits for the device."""
+"""The layers: time, training memory, and what they cost without checks."""
 
-from unittest import mock
+from functools import partial
 
 import torch
 
 import torchfej as fej
-from benchmarks.measuring import fft_pair, in_fresh_process, peak_megabytes, seconds, table
-from benchmarks.problems import ImageProblem, grey, photographed, shake_kernel
-from torchfej.engine import loop
+from benchmarks.measuring import fft_pair, in_fresh_process, peak_megabytes, psnr, seconds, table
+from benchmarks.problems import grey, photographed, shake_kernel
 
 
 def report(device: str) -> str:
-    rows = [*_data_consistency(device), *_training_memory(device), *_host_reads(device)]
-    return table("Layers", ["quantity", "value"], rows)
+    rows = [*_data_consistency(device), *_training_memory(device)]
+    return table("Layers", ["quantity", "value"], rows) + "\n" + _unchecked(device)
 
 
 def _data_consistency(device: str) -> list[list[str]]:
@@ -45,13 +44,22 @@ def _added_peak(device: str, iterations: int) -> float:
     return torch.cuda.max_memory_allocated() / 1e6 if seen.is_cuda else peak_megabytes() - before
 
 
-def _host_reads(device: str) -> list[list[str]]:
-    problem = ImageProblem.feasible_cases(1)[0]
-    sets, x0 = problem.sets(device), problem.truth.to(device) * 0
-    counts = []
-    for steps, every in ((100, 50), (1000, 500), (1000, 50)):
-        with mock.patch.object(loop, "read_on_host", wraps=loop.read_on_host) as reads:
-            fej.solve(sets, x0, method="extrapolated", max_iter=steps, check_every=every)
-        counts.append(str(reads.call_count))
-    name = "host reads in 100 steps with 3 checks, 1,000 with 3, and 1,000 with 21"
-    return [[name, ", ".join(counts)]]
+@torch.no_grad()
+def _unchecked(device: str) -> str:
+    kernel, box = shake_kernel(), fej.Box(0, 1)
+    seen, truth = photographed(grey("camera"), kernel, 0.01)
+    wrapped = fej.Blur(kernel)(truth) + 0.01 * torch.randn_like(truth)
+    seen, wrapped = (each.repeat(4, 1, 1, 1).to(device) for each in (seen, wrapped))
+    consistency = partial(fej.DataConsistency, fej.Blur(kernel), 0.01)
+    cases = {
+        "`Deblur`": (partial(fej.Deblur, kernel), [seen]),
+        "`DataConsistency`": (consistency, [wrapped, wrapped]),
+        "`DataConsistency` with a `Box`": (partial(consistency, constraints=[box]), [wrapped] * 2),
+    }
+    rows = []
+    for name, (make, inputs) in cases.items():
+        jobs = [partial(make(check=check).to(device), *inputs) for check in (True, False)]
+        scores = [f"{psnr(job()[0], truth):.2f}" for job in jobs]
+        rows.append([name, *scores, f"{seconds(jobs[1]) / seconds(jobs[0]):.2f}"])
+    header = ["layer", "PSNR (dB)", "with `check=False`", "its time, over the checked layer's"]
+    return table("Without checks, on 4 images of 240 x 240", header, rows)

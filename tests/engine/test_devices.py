@@ -6,8 +6,9 @@ import pytest
 import torch
 
 import torchfej as fej
+from benchmarks.watching import Operations, Waits
 from tests.support.catalogue import SETS, outside
-from tests.support.devices import OneDevice, Operations, Waits
+from tests.support.devices import OneDevice
 from tests.support.problems import both_methods, image_problem
 from tests.support.tensors import close
 from torchfej.engine import loop

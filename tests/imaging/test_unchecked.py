@@ -14,9 +14,10 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import torchfej as fej
+from benchmarks.watching import Operations, Waits
 from tests.support import instruments
 from tests.support.catalogue import INSIDE, SETS, outside
-from tests.support.devices import OneDevice, Operations, Waits
+from tests.support.devices import OneDevice
 from tests.support.photographs import KERNEL, sharp, shot
 from tests.support.tensors import lengths, randn
 
