@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: restore test docs wheel bench
+.PHONY: restore test docs wheel bench gpu-report pictures
 
 # Install, then restore the paper's image into out/.
 restore: .venv/has-core
@@ -26,6 +26,14 @@ wheel: .venv/has-dev
 bench: .venv/has-bench
 	$(BIN)/pip install --quiet --no-deps --no-build-isolation polyblur==0.1.6
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# On a machine with a GPU: the tests that need one, and the benchmarks, into out/gpu-report.md.
+gpu-report: .venv/has-dev
+	$(BIN)/python -m benchmarks.gpu_report $(ARGS)
+
+# For example: make pictures ARGS=before-after
+pictures: .venv/has-bench
+	$(BIN)/python scripts/make_pictures.py $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -5,23 +5,30 @@ theme:
   font: false
 nav:
   - index.md
-  - A photograph whose blur is unknown: photographs.md
-  - Deblurring files: deblurring.md
-  - Image and kernel files: files.md
-  - Micrographs and star fields: science.md
-  - The sensor: sensor.md
-  - Getting a point-spread function: psf.md
-  - Describing a problem with sets: sets.md
-  - Restoring from sets: restoring.md
-  - Layers: layers.md
-  - Configs: configs.md
-  - The method and its guarantees: method.md
-  - The learned prior: prior.md
-  - The paper, result by result: paper.md
-  - The paper's experiments: studies.md
-  - Benchmarks: benchmarks.md
-  - Architecture: architecture.md
-  - Reference: reference.md
+  - A photograph:
+      - When the blur is unknown: photographs.md
+      - Deblurring files: deblurring.md
+  - A microscope or telescope:
+      - Micrographs and star fields: science.md
+      - Getting a point-spread function: psf.md
+  - A torch model:
+      - Layers: layers.md
+      - GPUs, compiling and exporting: deploying.md
+  - A problem of your own:
+      - Describing it with sets: sets.md
+      - Restoring from sets: restoring.md
+      - Configs: configs.md
+  - The paper:
+      - Result by result: paper.md
+      - Its experiments: studies.md
+  - Reference:
+      - Python: reference.md
+      - Image and kernel files: files.md
+      - The sensor: sensor.md
+      - The method and its guarantees: method.md
+      - The learned prior: prior.md
+      - Benchmarks: benchmarks.md
+      - Architecture: architecture.md
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences

@@ -40,3 +40,8 @@ fej.write_image(OUT / "mosaic.png", mosaic)
 for number, (length, angle) in enumerate([(11, 0), (13, 60), (9, 120)], 1):
     blur = fej.Blur(fej.motion_kernel(length, angle), "reflect")
     fej.write_image(OUT / f"shot-{number}.png", noisy(blur(man), 0.02))
+
+time = torch.linspace(0, 1, 400)
+path = 7.5 * torch.stack([torch.sin(5 * time) * (1 - 0.5 * time), 2 * time**1.5 - 1])
+rows, columns = torch.exp(-2 * (torch.arange(-9, 10)[:, None] - path[:, None]) ** 2)
+fej.write_image(OUT / "shake.png", (rows @ columns.T / (rows @ columns.T).max())[None])

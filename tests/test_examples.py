@@ -1,4 +1,7 @@
-from examples import learn_a_kernel, train_through_data_consistency
+import torchfej as fej
+from benchmarks.measuring import aligned_psnr
+from benchmarks.problems import DATA
+from examples import before_and_after, learn_a_kernel, train_through_data_consistency
 
 
 def test_the_layer_helps_a_briefly_trained_network(tmp_path):
@@ -8,3 +11,12 @@ def test_the_layer_helps_a_briefly_trained_network(tmp_path):
 
 def test_the_kernel_is_learned(tmp_path):
     assert learn_a_kernel.main(tmp_path / "out.png", steps=150) < 0.1
+
+
+def test_each_picture_on_the_front_page_is_nearer_the_truth_after_than_before(tmp_path):
+    pairs = before_and_after.main(tmp_path / "out.png")
+    truths = [fej.read_image(DATA / f"{name}.png") for name in ("chelsea", "nuclei", "camera")]
+    truths[1] /= before_and_after.SHOWN_AS_WHITE
+    for (before, after), truth in zip(pairs, truths, strict=True):
+        assert aligned_psnr(after, truth.clamp(0, 1)) > aligned_psnr(before, truth.clamp(0, 1)) + 2
+    assert (tmp_path / "out.png").exists()
