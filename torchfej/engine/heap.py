@@ -3,13 +3,17 @@
 import ctypes
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
 import torch
 
 from torchfej.operators.host import is_unchecked
 
 _LARGEST_REUSED_BYTES = 30 * 2**20
+_PIECES_PER_RELEASE = 6
+
+Piece = TypeVar("Piece")
 
 
 def reuse_freed_memory() -> None:
@@ -29,6 +33,14 @@ def release_freed_memory() -> None:
     """
     if (trim := _malloc_trim()) is not None:
         trim(0)
+
+
+def releasing(pieces: Iterable[Piece]) -> Iterator[Piece]:
+    """For a loop over the pieces of a large image, whose small results fragment the heap too."""
+    for done, piece in enumerate(pieces, 1):
+        yield piece
+        if done % _PIECES_PER_RELEASE == 0:
+            release_freed_memory()
 
 
 @functools.cache

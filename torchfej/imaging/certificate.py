@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfej.engine.compromise import NEAR_MISS
-from torchfej.engine.heap import release_freed_memory
+from torchfej.engine.heap import release_freed_memory, releasing
 from torchfej.engine.result import History, Result, Status
 from torchfej.engine.solve import TOLERANCE, UNCHECKED_STEPS, certify
 from torchfej.estimates.canvas import Canvas, ball_around
@@ -159,7 +159,7 @@ def _move_bands(x: Tensor, evidence: Evidence, bands: Sequence[tuple[slice, ...]
     lengths, radius = _residual_lengths(x, evidence, bands)
     is_inside, reports = is_true(lengths.norm() <= radius), []
     share = (1 + (1 + _SPARE) * (radius / lengths.norm() - 1)).nan_to_num(0.0).relu()
-    for band, length in zip(bands, lengths.split(1), strict=True):
+    for band, length in zip(releasing(bands), lengths.split(1), strict=True):
         own, part = x[band].clone(), evidence.part(*band)
         balls = [] if is_inside else [part.ball(own, (share * length).nan_to_num(0.0))]
         result = certify_within(own, part.box(), balls)
@@ -198,7 +198,7 @@ def _residual_lengths(
         residual, _ = ball._residual(ball.operator(part.box()(own)))
         return torch.cat([observed_count(ball.lower, ball.upper), norm(residual)])
 
-    counts, lengths = torch.stack([measure(band) for band in bands], 1)
+    counts, lengths = torch.stack([measure(band) for band in releasing(bands)], 1)
     return lengths, evidence.noise[bands[0][0]] * _unit_radius(counts.sum())
 
 

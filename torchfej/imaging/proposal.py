@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchfej.engine.heap import release_freed_memory
+from torchfej.engine.heap import release_freed_memory, releasing
 from torchfej.engine.result import Result, Status
 from torchfej.estimates.background import background_floor
 from torchfej.estimates.canvas import Canvas
@@ -53,7 +53,7 @@ class Proposer:
             release_freed_memory()
         proposal = torch.zeros_like(seen.pixels, memory_format=torch.contiguous_format)
         reports: Reports = []
-        for done, tile in enumerate(tiles, 1):
+        for done, tile in enumerate(releasing(tiles), 1):
             with reusing_transfers():
                 with untracked_if(not self.needs_graph and not certifies):
                     canvas = self._canvas(estimates, kernel, tile, scales[tile.images.start])
