@@ -15,7 +15,7 @@ from torchfej.operators.host import is_unchecked
 
 def is_tracked(*tensors: Tensor) -> bool:
     """Whether a derivative, backward or forward, may be wanted through any of these."""
-    if is_unchecked():  # `vmap` hides it
+    if is_unchecked():  # `vmap` may be running, and it hides `requires_grad`
         return True
     records = torch.is_grad_enabled()
     return any((records and t.requires_grad) or unpack_dual(t).tangent is not None for t in tensors)
@@ -32,18 +32,18 @@ def uses_transforms() -> bool:
 
 
 def untracked_if(condition: bool) -> contextlib.AbstractContextManager[object]:
-    """Inference mode, which saves a tenth of a step's time.
+    """Inference mode if ``condition`` holds, which saves a tenth of a step's time.
 
-    Autograd refuses what is made in there, so no user's code may run and results must be copied.
+    Autograd rejects tensors made in that mode, so no user code may run and results must be copied.
     """
     return torch.inference_mode() if condition else contextlib.nullcontext()
 
 
 @contextlib.contextmanager
 def recording() -> Iterator[None]:
-    """Autograd works in here, even under ``no_grad``, ``inference_mode`` or a checkpoint."""
+    """Enable autograd in this block, even under ``no_grad``, ``inference_mode`` or a checkpoint."""
     copying = _CopyInferenceTensors if torch.is_inference_mode_enabled() else contextlib.nullcontext
-    # Without hooks of its own, each inner gradient would replay the checkpointed run around it.
+    # Override an enclosing checkpoint's hooks, or each inner gradient would recompute its steps.
     own_storage = saved_tensors_hooks(Tensor.detach, lambda saved: saved)
     with torch.inference_mode(False), torch.enable_grad(), own_storage, copying():
         yield

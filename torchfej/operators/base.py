@@ -35,15 +35,15 @@ class LinearOperator(Portable):
         return self(x), self.adjoint
 
     def _mixed_dims(self) -> int:
-        """How many trailing dimensions it mixes, as far as is known. The batch comes before."""
+        """How many trailing dimensions it acts across, or 0 if unknown. The batch precedes them."""
         return 0
 
     def _transfer(self, x: Tensor) -> tuple[Tensor, int] | None:
-        """If the map multiplies the real FFT over the last ``dims``: that factor, and ``dims``."""
+        """``(transfer function, dims)`` if it is a periodic convolution over the last ``dims``."""
         return None
 
     def _nearest_periodic(self, x: Tensor, dims: int) -> Periodic | None:
-        """A map over the last ``dims`` sides of ``x`` that acts much like this, if known."""
+        """A periodic approximation of this map over the last ``dims`` axes of ``x``, if known."""
         return None
 
     def __matmul__(self, first: "LinearOperator") -> "LinearOperator":

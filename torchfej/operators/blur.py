@@ -13,7 +13,7 @@ from torchfej.operators.transfers import transfer_for
 Boundary = Literal["periodic", "zero", "reflect", "valid"]
 
 ZERO_SUM = 1e-4
-"""A kernel whose sum is this small beside its weights cannot be normalised."""
+"""A kernel whose sum is this small relative to its weights cannot be normalised."""
 
 
 def blurred_dims(kernel: Tensor, dims: int | None) -> int:
@@ -104,7 +104,7 @@ class Blur(LinearOperator):
     def _nearest_periodic(self, x: Tensor, dims: int) -> Periodic | None:
         kernel = self.kernel
         if dims > self.dims:
-            if kernel.ndim > self.dims:  # it may differ from row to row
+            if kernel.ndim > self.dims:  # the kernel may vary along the extra axes
                 return None
             kernel = kernel[(None,) * (dims - self.dims)]
         if self.boundary == "valid":
@@ -122,7 +122,7 @@ class Blur(LinearOperator):
     def _convolve_padded(
         self, x: Tensor, margins: list[tuple[int, int]], adjoint: bool = False
     ) -> Tensor:
-        """Within these margins of zeros, and as many more as make the FFT fast."""
+        """Convolve ``x`` zero-padded by ``margins``. Padding to a fast FFT size is cropped off."""
         sizes = [
             size + sum(both) for size, both in zip(x.shape[-self.dims :], margins, strict=True)
         ]

@@ -24,7 +24,7 @@ def scale_chroma(image: Tensor, factor: Tensor) -> Tensor:
 
 
 def srgb_to_light(stored: Tensor) -> Tensor:
-    """White is 1. The curve's two pieces go on beyond black and white."""
+    """Decode sRGB to linear light, with white at 1. The curve is extended beyond [0, 1]."""
     power = ((stored.clamp_min(_TOE) + _LIFT) / (1 + _LIFT)) ** _GAMMA
     return power.where(stored > _TOE, stored / _SLOPE)
 

@@ -22,7 +22,7 @@ def fast_size(size: int, multiple: int = 1) -> int:
 
 
 def pad(x: Tensor, margins: Sequence[tuple[int, int]], value: float = 0.0) -> Tensor:
-    """Pad the last dimensions by (before, after), given in their own order."""
+    """Pad the last dimensions by (before, after), listed in axis order, unlike in ``F.pad``."""
     return F.pad(x, [width for margin in reversed(margins) for width in margin], value=value)
 
 
@@ -46,7 +46,7 @@ def transfer_function(kernel: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def valid_transfer(kernel: Tensor, shape: Sequence[int]) -> Tensor:
-    """As `transfer_function`, shifted so that the first output reads the first inputs."""
+    """As `transfer_function`, shifted so that the "valid" part of the output starts at index 0."""
     margins = [(0, taps - 1) for taps in kernel.shape[-len(shape) :]]
     return transfer_function(pad(kernel, margins), shape)
 

@@ -1,7 +1,7 @@
-"""Reading values from the device. Each read makes the host wait, so there are two ways to save.
+"""Reading values from the device. Each read synchronises with it, so two modes avoid reads.
 
-Within `few_reads`, values that no decision depends on travel with the next read that is needed.
-Within `unchecked`, nothing is read, and no step depends on the data.
+Within `few_reads`, reads that no decision depends on are deferred and sent with the next `read`.
+Within `unchecked`, nothing is read, so control flow never depends on the data.
 """
 
 import contextlib
@@ -26,7 +26,7 @@ _mode = _Mode()
 
 @contextlib.contextmanager
 def unchecked() -> Iterator[None]:
-    """The mode of a layer with ``check=False``. Code in here can be traced, mapped or captured."""
+    """The mode of a layer with ``check=False``, which allows tracing, `vmap` and graph capture."""
     before, _mode.is_unchecked = _mode.is_unchecked, True
     try:
         yield
@@ -40,7 +40,7 @@ def is_unchecked() -> bool:
 
 @contextlib.contextmanager
 def few_reads() -> Iterator[None]:
-    """What `read_later` is given in here waits for the next `read`, or for the end of the block."""
+    """Defer each `read_later` in this block until the next `read`, or the end of the block."""
     before, _mode.errands = _mode.errands, _mode.errands or []
     try:
         yield
@@ -50,12 +50,12 @@ def few_reads() -> Iterator[None]:
 
 
 def may_peek() -> bool:
-    """Whether a read is worth it that could only spare a little arithmetic."""
+    """Whether an optional read, which could only save a little arithmetic, is allowed."""
     return not _mode.is_unchecked and _mode.errands is None
 
 
 def read(values: Tensor) -> list[Any]:
-    """A vector or a matrix as lists. Truths may come back as 0 and 1."""
+    """A vector or a matrix as Python lists. Booleans may come back as 0 and 1."""
     if not _mode.errands:
         return values.tolist()
     answers: list[list[Any]] = []
@@ -75,12 +75,12 @@ def read_later(values: Tensor, use: Callable[[list[Any]], object]) -> None:
 
 
 def send(values: Tensor, device: torch.device) -> Tensor:
-    """Copy from the host. Only CUDA may do so later: MPS could then read memory that was freed."""
+    """Copy from the host, asynchronously only on CUDA: MPS could read memory already freed."""
     return values.to(device, non_blocking=device.type == "cuda")
 
 
 def _run_errands() -> None:
-    """With one transfer from each device."""
+    """Carry out the deferred reads, with one transfer from each device."""
     errands, _mode.errands = _mode.errands or [], []
     numbers = {}
     for device in {values.device for values, _ in errands}:

@@ -16,7 +16,7 @@ def erode(x: Tensor, side: int) -> Tensor:
 def opening(x: Tensor, side: int) -> Tensor:
     """The image without its bright features that are narrower than the window.
 
-    The border is taken to go on as it is, so that a slope which rises towards it is kept.
+    The edge pixels are replicated outwards, so that a slope rising towards the border is kept.
     """
     for axis in (-2, -1):
         x = _extended(x, axis, side - 1, side - 1)
@@ -28,7 +28,7 @@ def _extended(x: Tensor, axis: int, before: int, after: int) -> Tensor:
 
 
 def _sweep(x: Tensor, pick: Callable[[Tensor, Tensor], Tensor], side: int) -> Tensor:
-    """Over the windows that fit. Each round doubles their side, which beats pooling."""
+    """Sliding minimum or maximum, unpadded. Doubling the window each round outruns pooling."""
     for axis in (-2, -1):
         covered = 1
         while covered < side:

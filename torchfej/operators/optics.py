@@ -13,9 +13,10 @@ _AIRY_RADIUS = 0.61
 _REACH_IN_FOCUS = 5.0  # holds 98% of the light
 _PROFILE_STEP = 1 / 64
 _SUBPIXEL_STEP = 1 / 24
-# The default depth on each side of the focus, in zeros of the axial profile.
+# By default the kernel reaches this many zeros of the axial profile on each side of the focus.
 _WIDE_FIELD_ZEROS, _CONFOCAL_ZEROS = 8, 4
-# The default width holds the rays of this share of the pupil's radius; the last ones are steep.
+# The default width contains the defocused cone of rays from this fraction of the pupil's radius.
+# The outermost rays are left out because they are steep.
 _PUPIL_HELD = 0.9
 _LONGEST_REACH = 100
 _MOST_VOXELS = 50_000_000
@@ -147,7 +148,7 @@ def _default_sides(steps: list[float], sine: float, confocal: bool) -> list[int]
 
 def _subpixels(side: int, step: float) -> Tensor:
     """``(pixels, points)``: where to sample each pixel from the centre outwards."""
-    # The limit only binds for pixels far wider than the pattern, which then fills just one.
+    # The cap is reached only by pixels so wide that the whole Airy pattern falls within one.
     count = min(math.ceil(step / _SUBPIXEL_STEP), 256) | 1
     within = (torch.arange(count, dtype=torch.float64) - count // 2) / count
     return (torch.arange(side // 2 + 1)[:, None] + within) * step
@@ -171,7 +172,7 @@ def _arcs_inside(radii: Tensor, opening: float) -> Tensor:
 
 
 def _integrated(profiles: Tensor, distances: Tensor) -> Tensor:
-    """Average each radial profile over the pixels, given its index at each of their points."""
+    """Average each radial profile over each pixel. ``distances`` are fractional indices into it."""
     last = profiles.shape[1] - 1
     below = distances.clamp_max(last - 1).long()
     share, reached = distances - below, distances <= last

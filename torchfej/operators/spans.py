@@ -11,7 +11,7 @@ _BAND_VALUES = 2**20
 
 
 class Span(NamedTuple):
-    """What a tile reads, and the part that it contributes."""
+    """A tile's extent with its overlap (``read``), and its part of the output (``keep``)."""
 
     read: slice
     keep: slice
@@ -41,14 +41,14 @@ def spans(size: int, side: int, overlap: int, grid: int) -> list[Span]:
 
 
 def sum_in_bands(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """``(B,)``: each image's sum of a function of single pixels, with small temporaries."""
+    """``(B,)``: each image's sum of a pointwise function, in bands of rows to save memory."""
     bands = x.split(max(1, _BAND_VALUES * x.shape[-2] // x.numel()), -2)
     sums = [function(band).flatten(1).sum(1) for band in bands]
     return sum(sums[1:], sums[0])
 
 
 def in_bands(function: Callable[[Tensor], Tensor], x: Tensor, overlap: int = 0) -> Tensor:
-    """``function(x)`` for one that reads only ``overlap`` rows away, with small temporaries."""
+    """``function(x)`` in bands of rows, to save memory. It may read up to ``overlap`` rows away."""
     if x.ndim < 4 or x.numel() <= _BAND_VALUES:
         return function(x)
     height, result = x.shape[-2], None

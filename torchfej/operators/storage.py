@@ -10,7 +10,7 @@ _WITH_FLOAT64 = ("cpu", "cuda")
 
 
 class Portable(nn.Module):
-    """Where float64 may be missing, as on Apple's MPS, such numbers arrive as float32."""
+    """Casts float64 scalars and vectors to float32 for devices that may lack float64, like MPS."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def convert(values: Tensor) -> Tensor:

@@ -56,14 +56,14 @@ def store(module: nn.Module, name: str, value: Tensor | float | Sequence[float] 
 
 
 def cast(data: Tensor, x: Tensor) -> Tensor:
-    """``data`` in the dtype of ``x``. Only a plain number follows ``x`` to another device."""
+    """``data`` in the dtype of ``x``. Only a CPU scalar may be on another device than ``x``."""
     if data.device != x.device:
         if data.ndim > 0 or data.device.type != "cpu":
             raise ValueError(
                 f"The image is on {x.device} but a set or operator holds data on {data.device}. "
                 "Move both to one device with .to()."
             )
-        return x.new_zeros(()) + data.to(x.dtype)  # as an argument of the kernel, not by a copy
+        return x.new_zeros(()) + data.to(x.dtype)  # a scalar operand needs no copy to the device
     return data.to(x.dtype)
 
 
@@ -107,17 +107,17 @@ def norm(x: Tensor) -> Tensor:
 
 
 def is_traced(*tensors: Tensor) -> bool:
-    """Whether a gradient may pass. `vmap` hides that, so in unchecked code one always may."""
+    """Whether any may need a gradient. Always true in unchecked mode, as `vmap` would hide it."""
     return any(each.requires_grad for each in tensors) or host.is_unchecked()
 
 
 def constant(x: Tensor) -> Tensor:
-    """``x.detach()``, without the call where it would change nothing."""
+    """``x.detach()``, skipped in inference mode, where it would change nothing."""
     return x if torch.is_inference_mode_enabled() else x.detach()
 
 
 def add_product_(total: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    """``total + first * second``, in place unless `vmap` may be running, which would loop."""
+    """``total + first * second``, in place unless unchecked: `vmap` cannot batch ``addcmul_``."""
     return (total.addcmul if host.is_unchecked() else total.addcmul_)(first, second)
 
 
@@ -155,24 +155,24 @@ def is_true(condition: Tensor) -> bool:
 
 
 def is_known(condition: Tensor) -> bool:
-    """`is_true` for a shortcut. Where reads are being saved, the answer is no."""
+    """`is_true` for an optional fast path. False, with no read, in `few_reads` or `unchecked`."""
     return host.may_peek() and is_true(condition)
 
 
 def flags_of(condition: Tensor) -> list[bool]:
-    """``(B,)`` truths on the host, which waits for the device. False if they cannot be read."""
+    """A ``(B,)`` condition as a list, which waits for the device. All false if unreadable."""
     if condition.is_meta or host.is_unchecked():
         return [False] * len(condition)
     return [bool(flag) for flag in host.read(condition)]
 
 
 def any_of(*conditions: Tensor) -> list[bool]:
-    """For each condition whether it holds anywhere, as by one `flags_of`."""
+    """For each condition, whether it holds anywhere. One read serves them all, as in `flags_of`."""
     return flags_of(torch.stack([each.any() for each in conditions]))
 
 
 def require(condition: Tensor | bool, message: str) -> None:
-    """Refuse a bad argument. A tensor's values are judged when they reach the host, if ever."""
+    """Raise ValueError if false. A tensor's check may be deferred or skipped: see `read_later`."""
     if not isinstance(condition, Tensor):
         if not condition:
             raise ValueError(message)

@@ -17,7 +17,7 @@ _by_kernel: ContextVar[WeakIdKeyDictionary | None] = ContextVar("transfers", def
 
 @contextlib.contextmanager
 def reusing_transfers() -> Iterator[None]:
-    """What `transfer_for` computes within this block is kept until its end."""
+    """Cache the results of `transfer_for` until the end of this block."""
     token = _by_kernel.set(WeakIdKeyDictionary())
     try:
         yield
@@ -28,7 +28,7 @@ def reusing_transfers() -> Iterator[None]:
 def transfer_for(kernel: Tensor, x: Tensor, dims: int) -> Tensor:
     """The kernel's transfer function on the last ``dims`` sides of ``x``."""
     sides = x.shape[-dims:]
-    # A step that is replayed for the kernel's gradient must do the same work again.
+    # No cache if the kernel needs a gradient: a checkpointed step must rerun the same operations.
     may_reuse = is_unchecked() or not (kernel.requires_grad or torch.compiler.is_compiling())
     known = _by_kernel.get() if may_reuse else None
     if known is None:
