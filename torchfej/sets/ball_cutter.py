@@ -1,4 +1,4 @@
-"""Residual balls around a periodic blur, evaluated on the half spectrum with no transform."""
+"""Residual balls around a periodic blur, evaluated on the real FFT with no further transform."""
 
 from collections.abc import Container, Sequence
 from typing import Self
@@ -22,7 +22,7 @@ class BallCutter(PeriodicCutter):
         self, transfer: Tensor, dims: int, x: Tensor, observation: Tensor, radius: Tensor
     ) -> None:
         super().__init__(transfer, dims, x)
-        self.blur = transfer  # only to tell whether other balls have the very same
+        self.blur = transfer  # only so that `stack` can tell whether the balls share one blur
         self.minus_target = -self.space.as_complex(self.space.encode(observation[:, None]))
         self.radius = radius[:, None]
         self.scale = self.radius.where(self.radius > 0, _length(self.minus_target)).detach()
@@ -47,7 +47,8 @@ class BallCutter(PeriodicCutter):
         return Cuts(self.space.as_real(residual * conjugate), excess.gather(1, worst), violation)
 
     def costly_cuts(self, point: Point, seed: int, free: Tensor | None) -> Cuts:
-        # Any v gives the cut <v, residual> <= radius |v|. This v aims at the exact projection.
+        # By Cauchy-Schwarz, any v gives a valid cut <v, residual> <= radius |v|. With v = `aim`,
+        # the residual at the exact projection, the cut passes through that projection.
         residual, conjugate, _, worst, violation = self._most_violated(point)
         radius = self.radius.gather(1, worst)
         gain = power(conjugate)
@@ -88,7 +89,7 @@ class BallCutter(PeriodicCutter):
         return residual, conjugate, beyond * lengths, worst, violation
 
     def _pick(self, values: Tensor, ball: Tensor) -> Tensor:
-        """All balls may share their values, and so may all images."""
+        """Each image's row of ``values`` for its ``ball``. Either dimension may be broadcast."""
         if values.shape[1] == 1:
             return values
         return values[self.images if len(values) == len(ball) else 0, ball]
@@ -107,6 +108,6 @@ class ExactBallCutter(BallCutter):
 
 
 def _length(spectra: Tensor) -> Tensor:
-    """Row by row first: one long sum in float32 would be off by as much as the tolerance."""
+    """The norm, taken row by row: one long float32 sum would err by as much as the tolerance."""
     rows = torch.linalg.vector_norm(torch.view_as_real(spectra), dim=(-2, -1))
     return torch.linalg.vector_norm(rows, dim=tuple(range(2, rows.ndim))) if rows.ndim > 2 else rows

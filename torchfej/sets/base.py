@@ -30,7 +30,7 @@ class ConvexSet(Portable):
     """
 
     _is_measured = False
-    """Whether it rests on a noise level, and so gives way when the sets do not meet."""
+    """Whether it depends on a noise level. A compromise may violate such sets to meet the rest."""
 
     def forward(self, x: Tensor) -> Tensor:
         """Move ``x`` towards the set. A point of the set stays where it is."""
@@ -40,7 +40,7 @@ class ConvexSet(Portable):
     def violation(self, x: Tensor) -> Tensor:
         """How far each image is outside, relative to the set's own scale: ``(B,)``, 0 inside.
 
-        By default it is the length of the move, over the larger of ``|x|`` and ``|forward(x)|``.
+        By default it is ``|forward(x) - x|`` over the larger of ``|x|`` and ``|forward(x)|``.
         """
         return self._cut(x).violation
 
@@ -59,7 +59,8 @@ class ConvexSet(Portable):
         moved = self._moved(x)
         normal = x - moved
         length, scale = norm(normal), norm(x).maximum(norm(moved))
-        # A move of rounding size points anywhere, and would cut off points of the set.
+        # A move as small as rounding error has an arbitrary direction, so its cut could exclude
+        # points of the set.
         is_real = length > 2 * torch.finfo(x.dtype).eps * scale
         return Cuts(normal * spread(is_real, x), length.square() * is_real, ratio(length, scale))
 
@@ -72,7 +73,7 @@ class ConvexSet(Portable):
         return 0
 
     def _measurement(self, x: Tensor) -> Measurement | None:
-        """The noisy data that it stands for, for a prior to weigh. Other sets are projected on."""
+        """Its noisy data, for a prior's data step. If None, that step projects onto the set."""
         return None
 
     def _bind(self, x: Tensor) -> Cutter:
@@ -93,7 +94,7 @@ class CutSet(ConvexSet):
 
 
 class ForRows(ConvexSet):
-    """A set that may hold data for each image of a batch, for some of those images alone."""
+    """Applies a set, which may hold data for each image of a batch, to some of those images."""
 
     def __init__(self, constraint: ConvexSet, rows: Rows) -> None:
         super().__init__()
@@ -111,13 +112,13 @@ def project_onto_cut(x: Tensor, normal: Tensor, excess: Tensor) -> Tensor:
 
 
 def relative(excess: Tensor, scale: Tensor, fallback: Callable[[], Tensor]) -> Tensor:
-    """A violation. A set of size zero has no scale of its own, and takes the fallback's."""
+    """The violation ``max(excess, 0) / scale``. Where the scale is zero, ``fallback()`` is used."""
     scale = torch.where(scale > 0, scale, fallback())
     return excess.relu() / scale.masked_fill(scale == 0, 1)
 
 
 class PlainCutter(Cutter):
-    """Calls a set on pixels, one whole batch at a time."""
+    """The default cutter: it calls the set's own methods on the whole batch, in pixel space."""
 
     def __init__(self, constraint: ConvexSet, x: Tensor) -> None:
         self.constraint, self.space, self.rows = constraint, Space(x), Rows(x)

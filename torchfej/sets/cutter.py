@@ -1,4 +1,4 @@
-"""What the engine sees of a set during one run."""
+"""The interface through which the engine gets cuts and projections from a set during a run."""
 
 import copy
 from collections.abc import Container
@@ -11,12 +11,13 @@ from torchfej.sets.rows import take
 from torchfej.sets.space import Point, Space
 
 Members = list[list[int]]
-"""Which members to apply: a row for each image, or one row for the whole batch."""
+"""Indices of the member sets to apply: a row for each image, or one row for the whole batch."""
 
 
 class Cuts(NamedTuple):
-    """Half-spaces ``{z : <x - z, normal> >= excess}`` that contain the sets, seen from ``x``.
+    """Half-spaces ``{z : <x - z, normal> >= excess}`` that contain the sets.
 
+    ``x`` is the current point, which lies outside a cut if ``excess > 0``.
     A cutter may give a negative ``violation`` inside its set.
     """
 
@@ -32,7 +33,7 @@ class Cutter:
         space: The coordinates of the vectors that it returns.
         member_space: Those of its ``moves``, if they differ.
         count: How many sets it stands for.
-        members: How many members each of them has: 1, unless it is a family.
+        members: How many constraints each of them holds: 1, unless it is a family such as `Slabs`.
         is_endless: Whether it is an infinite family, which is drawn as often as a single set.
         is_affine: Whether it fixes some coordinates, so that a run can stay inside it.
         free: If so, ``(B or 1, 1, D)`` with 0 at those coordinates and 1 at the others.
@@ -58,11 +59,14 @@ class Cutter:
         raise NotImplementedError
 
     def costly_cuts(self, point: Point, seed: int, free: Tensor | None) -> Cuts:
-        """Deeper cuts, if more work can buy them, for a run that moves only where ``free``."""
+        """Deeper but costlier cuts, if any, for a run that moves only the ``free`` coordinates."""
         return self.cuts(point, seed)
 
     def moves(self, point: Point, members: Members) -> Tensor:
-        """``T x - x`` for each member, counted through all its sets: ``(B, len(row), D)``."""
+        """``T x - x`` for the operator ``T`` of each chosen member: ``(B, len(row), D)``.
+
+        Members are numbered consecutively across all the sets of this cutter.
+        """
         raise NotImplementedError
 
     def joins(self, other: "Cutter") -> bool:
@@ -83,7 +87,7 @@ class Cutter:
         return stacked
 
     def take(self, keep: Tensor) -> Self:
-        """The same for a part of the batch."""
+        """This cutter restricted to the images ``keep`` of the batch."""
         narrowed = copy.copy(self)
         for name in self.per_image:
             setattr(narrowed, name, take(getattr(self, name), keep))

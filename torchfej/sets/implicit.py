@@ -45,7 +45,7 @@ class LevelSet(CutSet):
         excess, slope = self._value_and_slope(x)
         # Inside the set no slope is needed, and at a kink such as sqrt(0) autograd gives NaN.
         slope = slope.where(spread((excess > 0) | flat(slope).isfinite().all(1), x), 0)
-        # A positive value with no slope is a minimum above zero: as far outside as can be.
+        # A positive value with a zero subgradient means an empty set: the violation is then 1.
         violation = ratio(excess.relu(), (norm(slope) * norm(x)).maximum(excess))
         return Cuts(slope, excess, violation)
 

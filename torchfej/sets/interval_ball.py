@@ -60,7 +60,7 @@ class IntervalBall(CutSet):
         return per_image(self.radius, predicted, "radius")
 
     def _residual(self, predicted: Tensor) -> tuple[Tensor, Tensor | None]:
-        """How far each sample is outside, and the derivative of that unless it is 1."""
+        """Each sample's signed distance from its interval, and its derivative (None if it is 1)."""
         lower, upper = self._ends(predicted)
         return predicted - predicted.maximum(lower).minimum(upper), None
 
@@ -71,7 +71,7 @@ class IntervalBall(CutSet):
         violation = relative(length - radius, radius, lambda: norm(predicted - residual))
         if slope is None:
             return Cuts(adjoint(residual), (length - radius) * length, violation)
-        # Only the square of this length is convex, so only its cut is sure to contain the set.
+        # With a nonlinear residual only the squared length is convex, so the cut linearises that.
         return Cuts(adjoint(residual * slope), (length - radius) * (length + radius) / 2, violation)
 
     def _measurement(self, x: Tensor) -> Measurement:
@@ -84,7 +84,7 @@ class IntervalBall(CutSet):
 
 def observed_count(lower: Tensor, upper: Tensor, among: Tensor | None = None) -> Tensor:
     """``(B,)``: how many samples have a finite end, and at least one."""
-    # Arithmetic is several times as fast as comparisons, whose results would need converting.
+    # inf * 0 is NaN, so this is `isfinite` as floats, and several times as fast as comparing.
     ends = lower.detach().abs().minimum(upper.detach().abs())
     is_observed = (ends * 0).add_(1).nan_to_num_(0)
     return flat(is_observed if among is None else is_observed * among).sum(1).clamp_min(1)

@@ -27,7 +27,7 @@ class _KnownCoordinates(ConvexSet):
 class KnownFrequencies(_KnownCoordinates):
     """The real images whose DFT equals ``spectrum`` where ``mask`` is true.
 
-    A real image's frequency also fixes its mirror image, so the mask need not be symmetric. The
+    By Hermitian symmetry a frequency also fixes its negative, so the mask may be asymmetric. The
     violation is the norm of the mismatch over the norm of the known values.
 
     Args:
@@ -71,7 +71,7 @@ class KnownFrequencies(_KnownCoordinates):
         )
 
         def halves(values: Tensor) -> tuple[Tensor, Tensor]:
-            """The half spectrum, and the mirror image of each of its entries."""
+            """The entries at the frequencies that ``rfftn`` keeps, and at their negatives."""
             mirrored = values.flip(axes).roll([1] * self.dims, axes)
             return values[..., : sides[-1] // 2 + 1], mirrored[..., : sides[-1] // 2 + 1]
 

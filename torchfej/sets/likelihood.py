@@ -15,10 +15,11 @@ class Measurement:
 
     Attributes:
         operator: The forward model.
-        lower: Shaped like the operator's output. Complex values are pairs.
+        lower: Shaped like the operator's output. Complex values are (real, imaginary) pairs.
         upper: The same tensor as ``lower`` if every sample is one value.
         noise: The standard deviation: one for each image, or one for each sample.
-        origin: If given, the noise grows with the signal, and is that of ``sqrt(value - origin)``.
+        origin: If given, the noise grows with the signal, and ``noise`` is the standard deviation
+            of ``sqrt(value - origin)``.
         chroma: If given, how many times as noisy the differences between channels are.
     """
 
@@ -36,7 +37,7 @@ class Measurement:
         return predicted.maximum(self.lower).minimum(self.upper)
 
     def evened_at(self, predicted: Tensor) -> "Measurement":
-        """The same with a fixed level for each sample: the one that it has at this prediction."""
+        """A copy with each sample's signal-dependent noise level frozen at ``predicted``."""
         if self.origin is None:
             return self
         noise = 2 * self.noise * (predicted - self.origin).maximum(self.noise.square()).sqrt()
@@ -51,7 +52,7 @@ class Measurement:
 
 
 def predict(operator: LinearOperator, x: Tensor) -> tuple[Tensor, Map]:
-    """``operator(x)`` with complex values as pairs, and the adjoint of that."""
+    """``operator(x)`` with complex values as (real, imaginary) pairs, and the matching adjoint."""
     require_batch(x, operator._mixed_dims())
     predicted, adjoint = operator._with_adjoint(x)
     if not predicted.is_complex():

@@ -31,7 +31,8 @@ class HalfSpace(CutSet):
     def _signed_cut(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         normal = fit(self.normal, x, "normal").expand_as(x)
         offset = per_image(self.offset, x, "offset")
-        # The sum alone vanishes with the excess when a few pixels are to be zero.
+        # A floor for the scale: if the set forces a few pixels to zero, `sum |normal * x|` shrinks
+        # with the excess, and their ratio would never fall.
         typical = norm(normal) * norm(x) / x.shape[1:].numel() ** 0.5
         scale = flat(normal * x).abs().sum(1).maximum(offset.abs()).maximum(typical)
         return normal, dot(normal, x) - offset, scale

@@ -43,7 +43,7 @@ class MeasurementSet(ConvexSet):
 
 
 class PeriodicCutter(Cutter):
-    """Measurements through periodic blurs. Those over the same dimensions run as one."""
+    """Measurements through periodic blurs. Those over the same dimensions can be stacked."""
 
     def __init__(self, transfer: Tensor, dims: int, x: Tensor) -> None:
         require_batch(x, dims)

@@ -1,7 +1,7 @@
 """Exact projection onto a residual ball whose operator is diagonal.
 
 With residual ``r`` and transfer function ``h``, the projection subtracts
-``m conj(h) r / (1 + m |h|^2)``, where the multiplier ``m`` makes the new residual
+``m conj(h) r / (1 + m |h|^2)``, where the Lagrange multiplier ``m`` makes the new residual
 ``r / (1 + m |h|^2)`` as long as the radius.
 """
 
@@ -13,22 +13,25 @@ from torch import Tensor
 from torchfej.operators.fourier import power
 from torchfej.operators.tensors import ratio, root
 
-# Multipliers that are searched, for a largest gain of 1. Beyond them lies only rounding error.
+# The search range of the multiplier if max |h|^2 is 1. A larger one would fit only rounding error.
 _SMALLEST, _LARGEST = 1e-2, {torch.float32: 1e8, torch.float64: 1e16}
 _BISECTIONS = 6
 _NEWTON_STEPS = {torch.float32: 3, torch.float64: 6}
+# On that scale: the multiplier for a ball that is given up, and one that may be amplifying noise.
 _MILD, _HUGE = 30.0, 1e4
+# `damping_towards` takes this many Newton steps. It accepts the multiplier if the last step changed
+# log |residual| by at most _SETTLED, and -d log |residual| / d log m is at least _LEAST_SLOPE.
 _QUICK_STEPS, _SETTLED, _LEAST_SLOPE = 9, 0.003, 0.002
 
 
 def projection_step(
     residual: Tensor, transfer: Tensor, radius: Tensor, plausible: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """What to subtract, for ``(B, K, ...)`` spectra, and whether each ball was reached.
+    """The step to subtract from ``(B, K, ...)`` spectra, and whether it reaches each ball.
 
     A ball is given up if it is empty, or if reaching it takes both a huge multiplier and a step
-    longer than ``plausible``, which is amplified noise. A mild step towards it is taken instead.
-    The gradient is implicit: only a last Newton step, at the solution, is differentiated.
+    longer than ``plausible``, which would be amplified noise. A moderate multiplier is used then.
+    The gradient is by implicit differentiation, through one last Newton step at the solution.
     """
     gain = power(transfer)
     energies, gains = _flatten(residual, gain)
@@ -67,7 +70,7 @@ def _bracket(unit: Tensor, energies: Tensor, gains: Tensor, radius: Tensor) -> T
 def damping_towards(residual: Tensor, gain: Tensor, radius: Tensor) -> Tensor:
     """``1 / (1 + m gain)`` if a few steps find the multiplier ``m``, and 1 otherwise.
 
-    A ball that is hard to reach may well be empty, and a leap towards it would fit noise.
+    A ball that is hard to reach may well be empty, and a long step towards it would fit noise.
     """
     energies, gains = _flatten(residual, gain)
     radius = radius[..., None]
@@ -81,9 +84,10 @@ def damping_towards(residual: Tensor, gain: Tensor, radius: Tensor) -> Tensor:
 def _newton(
     multiplier: Tensor, energies: Tensor, gains: Tensor, radius: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """A step on ``1 / length - 1 / radius``, which is concave, so that it never overshoots.
+    """A Newton step on ``1 / length - 1 / radius``, which is concave, so it never overshoots.
 
-    Also returns the change of the multiplier that would shorten the residual by a factor e.
+    Also returns ``-length / (d length / d m)``: the change in ``m`` that would shorten the residual
+    by a factor e at the present rate.
     """
     shrink = (multiplier * gains).add_(1).reciprocal()
     remaining = energies * shrink.square()

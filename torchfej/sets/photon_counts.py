@@ -13,19 +13,20 @@ from torchfej.sets.likelihood import Measurement
 from torchfej.sets.noise import noise_radius
 
 _ANSCOMBE_SHIFT = 3 / 8
-# The mean square of a stabilised count is 1 for many photons, and peaks a little above for few.
+# After the Anscombe transform, the noise's mean square is 1 at high counts. This bounds its peak,
+# which is at low counts.
 LARGEST_MEAN_SQUARE = 1.035
 
 
 class RootBall(IntervalBall):
     """An `IntervalBall` whose distances are those between values of ``sqrt(value - origin)``.
 
-    A variance in proportion to ``value - origin`` is even on that scale. The set is convex, since
-    ``(sqrt(m) - a)^2`` is convex in ``m``.
+    A variance proportional to ``value - origin`` becomes constant on that scale. The set is convex,
+    since ``(sqrt(m) - a)^2`` is convex in ``m``.
 
     Args:
         origin: ``(B,)`` or one number. Where it is ``-inf``, values are compared as they are.
-        knee: Likewise. Within this much of the origin, and below, the root goes on as a line.
+        knee: Likewise. Below ``origin + knee`` the square root is replaced by its tangent there.
         chroma: Likewise, or None: how many times as noisy colour is as brightness, for a prior.
     """
 
@@ -72,17 +73,17 @@ class PhotonCounts(RootBall):
 
     The model is ``counts = gain * Poisson(operator(x) / gain) + offset + read noise``.
     So ``x`` is in the units of the counts, less the offset. Both sides are compared after the
-    Anscombe transform, a square root on which this noise is even. The violation is that distance's
-    excess over the distance that the noise allows, relative to the latter.
+    Anscombe transform, a square root that makes the noise variance constant. The violation is
+    their distance's excess over the distance that the noise allows, relative to the latter.
 
     Args:
-        operator: As for `ResidualBall`. It must turn light into light: no negative weights.
+        operator: As for `ResidualBall`. It maps intensities to intensities: no negative weights.
         counts: Shaped like the operator's output, with or without the batch. NaN is unobserved.
-        gain: Counts for each detected photon. Like the next three, one number or one an image.
+        gain: Counts for each detected photon. Like the next three, one number or one per image.
         offset: The count without light.
         read_noise: The standard deviation of the counts without light.
         saturation: A count from here up says only "at least this bright".
-        confidence: As for `noise_radius`. Under a few photons a pixel the set is wider than that.
+        confidence: As for `noise_radius`. Below a few photons per pixel the set is conservative.
 
     Example:
         >>> counts = PhotonCounts(lambda x: x, torch.full((1, 50), 100.0))
@@ -117,12 +118,15 @@ class PhotonCounts(RootBall):
         lower = light.masked_fill(is_lost, -math.inf)
         upper = light.masked_fill(is_lost | (counts >= saturation), math.inf)
         origin = -(read_noise.square() / gain + _ANSCOMBE_SHIFT * gain)
-        knee = -origin.flatten()  # below the dark level only the read noise is left, which is even
+        knee = -origin.flatten()  # below the dark level only read noise is left: constant variance
         super().__init__(operator, lower, upper, gain.flatten().sqrt() / 2, origin.flatten(), knee)
         self.confidence = confidence
 
     def _radius(self, predicted: Tensor) -> Tensor:
-        """The stored radius is that of one sample. Only now is it known which are one image's."""
+        """Scale the stored radius, which is for one sample, to an image's observed samples.
+
+        Their number needs the prediction's shape, since the counts may lack a batch dimension.
+        """
         lower = fit(self.lower, predicted, "counts").expand(-1, *predicted.shape[1:])
         count = flat(lower.isfinite()).sum(1).to(predicted.dtype)
         chance = noise_radius(1, sigma=1, confidence=self.confidence) ** 2 - 1

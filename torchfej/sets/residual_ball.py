@@ -66,7 +66,8 @@ class ResidualBall(MeasurementSet):
         return project_onto_cut(x, adjoint(residual), (length - radius) * (length + radius) / 2)
 
     def _cut(self, x: Tensor) -> Cuts:
-        # The cut of |residual| - radius: parallel to that of the squares, and deeper.
+        # The subgradient cut of |residual| - radius is parallel to that of the squared form, which
+        # `forward` uses, and deeper.
         residual, adjoint = self._residual(x)
         length, radius = norm(residual), per_image(self.radius, x, "radius")
         violation = relative(length - radius, radius, lambda: norm(self._observation_for(residual)))
@@ -75,7 +76,7 @@ class ResidualBall(MeasurementSet):
     def _measurement(self, x: Tensor) -> Measurement:
         is_reached = reached_samples(self.operator, x)
         observation = self._observation_for(is_reached.to(x.dtype))
-        # What a mask hides is no sample, though its observed value takes up part of the radius.
+        # Masked outputs do not count as samples, but their observed values use up some radius.
         hidden = observation.where(~is_reached, 0)
         energy = (per_image(self.radius, x, "radius").square() - dot(hidden, hidden)).relu()
         noise = root(energy / flat(is_reached).sum(1).clamp_min(1))

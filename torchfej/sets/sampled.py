@@ -11,7 +11,7 @@ from torchfej.sets.base import ConvexSet, CutSet, PlainCutter
 from torchfej.sets.cutter import Cuts, Cutter, Members
 from torchfej.sets.space import Point
 
-# A member is named by the seed that draws it; torch's CPU generator uses 32 bits of one.
+# A member's index is the seed that draws it. torch's CPU generator uses only 32 bits of a seed.
 _SEEDS = 2**32
 
 
@@ -44,7 +44,7 @@ class SampledFamily(CutSet):
         member = self.sampler(torch.Generator().manual_seed(name))
         if not isinstance(member, ConvexSet):
             raise TypeError(f"The sampler must return a ConvexSet, got {type(member).__name__}.")
-        # It is drawn on the host, out of the reach of `to`.
+        # The member was just built on the CPU, so the family's `to` has not moved it.
         return member if x.is_cpu else member.to(x.device, non_blocking=x.is_cuda)
 
     def _cut(self, x: Tensor, seed: int = 0) -> Cuts:

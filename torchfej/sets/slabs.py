@@ -26,9 +26,10 @@ from torchfej.sets.space import Point, Space
 class Slabs(MeasurementSet, CutSet):
     """The images with ``|operator(x) - observation| <= half_width`` at every sample.
 
-    It is a family, for bounded noise and quantisation. The paper's method draws single slabs
-    and projects onto them exactly. The default method, like a call, takes one cut from all the
-    violated slabs. The violation is the worst sample's excess, relative to its half-width.
+    It is a family of sets, one slab per sample, for bounded noise and quantisation. The paper's
+    method draws single slabs and projects onto them exactly. The default method, like ``forward``,
+    takes one cut from all the violated slabs. The violation is the worst sample's excess, relative
+    to its half-width.
 
     Args:
         operator: As for `ResidualBall`.
@@ -140,7 +141,10 @@ class _PeriodicSlabsCutter(PeriodicCutter):
         return narrowed
 
     def _lookup(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Windows on the tiled kernels, each slab's window, and its data. Nothing is dense."""
+        """All slab normals, each slab's index in them, and its (observation, half-width, 1/|n|^2).
+
+        The normals are strided views of the tiled kernels, so no dense matrix is built.
+        """
         dims = self.space.dims
         sides = self.space.shape[-dims:]
         first_rows = torch.fft.irfftn(self.conjugate, sides, tuple(range(-dims, 0)))
@@ -156,6 +160,6 @@ class _PeriodicSlabsCutter(PeriodicCutter):
         gain = ratio(torch.ones_like(energy), energy)
         table = torch.stack(torch.broadcast_tensors(self.observation, self.half_width, gain), -1)
         lookup = windows, starts.flatten(1), table.flatten(1, 2)
-        if not table.requires_grad:  # a step that is replayed for a gradient must do the same work
+        if not table.requires_grad:  # a checkpointed step must rerun the same operations
             self._kept_lookup = lookup
         return lookup

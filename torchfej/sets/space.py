@@ -26,9 +26,9 @@ class Space:
 
     @property
     def _scales(self) -> tuple[Tensor, Tensor]:
-        """From a half spectrum to a vector, and back. Most spaces are never asked for them."""
+        """Factors from a half spectrum to a vector, and back. Lazy, as most spaces need neither."""
         if self._kept_scales is None:
-            # A half spectrum leaves out the mirror image of all but its outermost columns.
+            # All columns but DC and Nyquist count twice, since `rfftn` omits their conjugates.
             pixels, width = math.prod(self.shape[-self.dims :]), self.shape[-1]
             shares = torch.full(
                 self._pairs[-2:], 1 / pixels, dtype=self._dtype, device=self._device
@@ -49,7 +49,7 @@ class Space:
         return torch.fft.rfftn(images, dim=self._axes)
 
     def inverse_fft(self, spectra: Tensor) -> Tensor:
-        """It does not divide by the number of pixels: `to_fft` has, in a pass that it needs."""
+        """Unnormalised: `to_fft` folds the division by the pixel count into its own scaling."""
         return torch.fft.irfftn(spectra, self.shape[-self.dims :], self._axes, "forward")
 
     def from_fft(self, spectra: Tensor) -> Tensor:
