@@ -17,12 +17,13 @@ from torchfej.sets.space import Point
 
 Weights = Sequence[float] | Callable[[Tensor], Tensor]
 
-# This much of any weighting is shared equally, which gives the farthest move the theorem's delta.
+# This much weight is added in equal shares to what a weight function returns. The convergence
+# theorem needs the longest move's weight to stay above some delta > 0.
 _EQUAL_SHARE = 0.01
 
 
 class Sampler:
-    """Turns a uniform number into a cutter and one of its members."""
+    """Draws a set: maps a uniform number in [0, 1) to the indices of a cutter and its member."""
 
     def __init__(self, problem: Problem, probabilities: Sequence[float] | None) -> None:
         cutters = [problem.cutters[index] for index, _ in problem.places]

@@ -1,13 +1,13 @@
-"""The one rule for sets that do not meet: exact knowledge holds, and measurements give way.
+"""The compromise for sets that do not meet: exact constraints hold, measurements may be violated.
 
 Long steps are safe only while there is a common point. Without one they amplify noise, or jump
-between two sets before any usable image was seen. So the run is set aside, and the image is made
-from its start in two moves:
+between two sets before any usable image was seen. So the run is discarded, and the image is
+rebuilt from the starting point in two stages:
 
-1. It weighs the measurements, by short steps towards the most violated set for as long as they pay.
-   What then remains of a misfit is noise or contradiction. A prior's proposal has weighed them
+1. Fit the measurements, by short steps towards the most violated set while the violation falls
+   quickly. The remaining misfit is noise or contradiction. A prior's proposal has fitted them
    already, and skips this.
-2. It enters the sets that are not measurements, if those meet.
+2. Move into the sets that are not measurements, if those meet.
 """
 
 from collections.abc import Sequence
@@ -29,9 +29,10 @@ from torchfej.sets.rows import Rows
 from torchfej.sets.space import Point
 
 _STEPS, _FIRM_STEPS = 200, 400
-# Steps towards data pay while this many of them halve the violation. Fitting noise is slower.
+# Stage 1 goes on while this many steps halve the violation. Slower progress is fitting noise.
 _PATIENCE, _PAYING = 8, 0.5
-# A run that came this close has lost nothing, unless to rounding.
+# A failed run whose violation is below this keeps its own iterate, unless the compromise is closer.
+# Such a miss costs nothing beyond rounding error.
 NEAR_MISS = 1e-3
 _NO_COMMON_POINT = (Status.INFEASIBLE, Status.STALLED)
 
@@ -64,7 +65,7 @@ def with_compromises(
 def compromise(
     sets: Sequence[ConvexSet], x: Tensor, images: list[int], tol: float, is_proposal: bool = False
 ) -> Result:
-    """The compromise for some ``images`` of the batch ``x``. Its status tells only if it fits."""
+    """The compromise for some ``images`` of the batch ``x``. Only a FEASIBLE status counts."""
     index = to_device(images, x.device, torch.long)
     rows, firm = Rows(x, index), [each for each in sets if not each._is_measured]
     method = _MostViolated(Problem(sets, x).take(index), weighs_data=len(firm) < len(sets))
@@ -86,7 +87,7 @@ def compromise(
 
 
 class _MostViolated(OnSets):
-    """Projects onto the cut of the most violated set, and weighs data inside an affine set."""
+    """Projects onto the most violated set's cut. When fitting data, it stays in the affine set."""
 
     prefers_best = True
 

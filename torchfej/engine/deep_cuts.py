@@ -17,14 +17,15 @@ from torchfej.sets.space import Point
 
 RELAXATION = 1.0
 
-# In units of the machine's epsilon.
+# A violation this small is rounding error. In units of machine epsilon.
 _ROUNDING = 4.0
-# With no bounded set to prove it, a run has run off when it goes so many times its size.
+# Without a bounded set, infeasibility cannot be proved. A run stalls instead once its steps show
+# any solution to be this many times as far away as the size of the start plus the first step.
 _HORIZON = 1e3
 
 
 class DeepCuts(OnSets):
-    """The manual's page on the method says why it converges.
+    """The default method. docs/method.md says why it converges.
 
     The first step projects onto the first affine set, if there is one, and all later steps are
     parallel to it.
@@ -46,7 +47,7 @@ class DeepCuts(OnSets):
         x = self.space.encode(x0[:, None])
         self.table = Table(self.cutters, x)
         self.deepest = Deepest(self.table.size, self.table.new, x)
-        # A Python number costs a conversion each time that it meets a tensor.
+        # Kept as tensors, since a Python number is converted anew in every operation.
         self.rounding = x.new_full((), _ROUNDING * torch.finfo(x.dtype).eps)
         self.zero, self.endless = x.new_zeros(()), x.new_full((), torch.inf)
         return State.at(x, room)
@@ -56,7 +57,7 @@ class DeepCuts(OnSets):
         cuts = [self._cuts(cutter, point, iteration) for cutter in self.cutters]
         violations = _join([cut.violation for cut in cuts])
         excess = _join([cut.excess for cut in cuts])
-        # An excess of rounding size is no excess, however short the normal makes it look deep.
+        # Ignore an excess within rounding error: divided by a short normal, it would look deep.
         excess = excess.where(violations > self.rounding, excess.minimum(self.zero))
         violation = violations.amax(1)
         if self.affine is not None and iteration <= 1:
@@ -75,7 +76,8 @@ class DeepCuts(OnSets):
         normals = table.with_new(memory.normals, blocks, free, new_excess)
 
         gram = torch.bmm(normals, normals.mT)
-        # The last step's effect on the old cuts. Rounding must never make one look deeper.
+        # Update the old cuts' depths for the last step, with a margin so that rounding error
+        # never overstates one.
         overlaps = gram[:, table.slot(iteration - 1), table.new :] + self.rounding
         old_depths = memory.depths.addcmul(memory.travelled, overlaps, value=-1)
         excess = torch.cat([new_excess, old_depths], 1)
@@ -106,7 +108,7 @@ class DeepCuts(OnSets):
     ) -> tuple[Tensor, Tensor, Combination]:
         """Its unit normal and its depth, which are zero if the normals cancel to rounding error.
 
-        The length is measured anew, so that errors in the weights cost speed but never safety.
+        The normal's length is recomputed, so inexact weights give a shallower but still valid cut.
         """
         chosen = self.deepest(gram, excess)
         normal = torch.bmm(chosen.weights, normals)
@@ -117,14 +119,15 @@ class DeepCuts(OnSets):
 
     def _cuts(self, cutter: Cutter, point: Point, iteration: int) -> Cuts:
         seed, affine = self.dice.seed_at(iteration), self.affine
-        if iteration != (0 if affine is None else 1):  # costly cuts pay only in the first free step
+        # Costly cuts pay off only in the first step, not counting the one onto the affine set.
+        if iteration != (0 if affine is None else 1):
             return cutter.cuts(point, seed)
         free = affine.free if affine and affine.space.dims == cutter.space.dims else None
         return cutter.costly_cuts(point, seed, free)
 
 
 def _affine_and_rest(problem: Problem) -> tuple[Cutter | None, list[Cutter]]:
-    """The set to stay inside, and those that give cuts, families last. A lone set is both."""
+    """The affine set to stay in, and those that give cuts, families last. A lone one does both."""
     affine = problem.leader if problem.leader.is_affine else None
     rest = [cutter for cutter in problem.cutters if cutter is not affine] or problem.cutters
     return affine, sorted(rest, key=lambda cutter: cutter.members > 1)

@@ -1,8 +1,8 @@
 """The deepest cut that is a nonnegative combination of given cuts.
 
 Its weights ``w`` minimise ``w' gram w / 2 - excess' w`` over ``w >= 0``. Any such weights give a
-valid cut, so a near miss costs only speed. The matrices are so small that the number of calls sets
-the time, which is why constants are made once, and many guesses are tried in one call.
+valid cut, so an inexact solution costs only speed. The matrices are so small that torch's overhead
+per call dominates, so constants are built once and many candidates are solved in one batched call.
 """
 
 import math
@@ -14,21 +14,25 @@ from torch.linalg import vecdot
 
 from torchfej.operators.tensors import constant
 
-# In units of the machine's epsilon, and relative to the squares of the normals that are summed.
+# Ridge regularisation of the Gram matrix, relative to its diagonal, in units of machine epsilon.
 _RIDGE = 8.0
-# Added to a sum's square, it marks down one that has nearly cancelled. Under the second, it has.
+# In units of epsilon times the sum of the weighted normals' squared lengths. _PENALTY is added to
+# a combined normal's squared length, to rank one that nearly cancels lower. If that squared length
+# is below _CANCELLED, the normal is rounding error.
 _PENALTY, _CANCELLED = 80.0, 4.0
-# With up to so many cuts, every subset is tried as the one whose weights are positive.
+# With up to this many cuts, every subset is tried as the active set (the positive weights).
 _FEW = 6
 # Among many nearly parallel cuts the active set cycles, unless the ridge is lowered gradually.
 _FALLING_RIDGES = 0.1, 0.01, 1e-3
 
 
 class Combination(NamedTuple):
-    """Attributes:
-    weights: ``(B, 1, N)``.
-    least_length: ``(B, 1)``. A combined normal that is no longer than this is rounding error.
-    plain_length: ``(B,)``, that of the mean move towards the new cuts, as in the paper.
+    """The chosen combination of cuts.
+
+    Attributes:
+        weights: ``(B, 1, N)``.
+        least_length: ``(B, 1)``. A combined normal that is no longer than this is rounding error.
+        plain_length: ``(B,)``, the length of the mean move towards the new cuts, as in the paper.
     """
 
     weights: Tensor
@@ -37,7 +41,7 @@ class Combination(NamedTuple):
 
 
 class Deepest:
-    """For ``size`` cuts, of which the first ``new`` are from this step."""
+    """Finds the weights for ``size`` cuts, of which the first ``new`` are from this step."""
 
     def __init__(self, size: int, new: int, like: Tensor) -> None:
         limits, places = torch.finfo(like.dtype), torch.arange(size, device=like.device)
@@ -45,7 +49,8 @@ class Deepest:
         shrunk = _CANCELLED / (_CANCELLED + _PENALTY)
         self.penalised = shrunk * (1 + _PENALTY * limits.eps * identity)
         self.images = torch.arange(len(like), device=like.device)[:, None]
-        # The paper's cut weighs each new one as if it were alone. This scale suits `plain_length`.
+        # The first candidate is the paper's cut, the mean of the moves onto each new cut alone.
+        # Its scale cancels `shrunk`, so that its computed length is `plain_length`.
         self.is_new, self.plain_scale = (places < new).to(like.dtype), new * math.sqrt(shrunk)
         self.ridges = [ridge * identity for ridge in (*_FALLING_RIDGES, _RIDGE * limits.eps)]
         self.subsets: Tensor | None = None
@@ -71,11 +76,11 @@ class Deepest:
     def _by_subsets(self, gram: Tensor, excess: Tensor) -> Tensor:
         assert self.subsets is not None
         systems = gram.unsqueeze(1) * self.pairs
-        systems = systems.addcmul(systems == 0, self.immovable)  # left out, or without a normal
+        systems = systems.addcmul(systems == 0, self.immovable)  # unused or null cuts get weight 0
         return torch.linalg.solve_ex(systems, excess * self.subsets).result
 
     def _by_active_sets(self, gram: Tensor, excess: Tensor) -> Tensor:
-        """A few rounds, each of which guesses the positive weights from the round before."""
+        """Candidate weights from a few rounds of an active-set method, with a falling ridge."""
         squares = gram.diagonal(dim1=1, dim2=2).unsqueeze(1)
         unit = squares.masked_fill(squares == 0, math.inf).rsqrt()
         gram, depths = gram * unit * unit.mT, excess * unit

@@ -14,7 +14,7 @@ _CHUNK = 64
 class Dice:
     """Uniform numbers that depend only on the seed and the iteration's number.
 
-    With one seed the whole batch shares them, so an image fares the same alone or in company.
+    With one seed the whole batch shares them, so an image's draws do not depend on the batch.
     """
 
     def __init__(self, seeds: Sequence[int], count: int = 1) -> None:
@@ -53,5 +53,5 @@ class Dice:
         if len(self.seeds) == 1:
             return self
         narrowed = Dice([self.seeds[i] for i in positions], self.count)
-        narrowed._common_seed = self._common_seed  # or the first image's end would affect the rest
+        narrowed._common_seed = self._common_seed  # must not change when the first image finishes
         return narrowed

@@ -15,7 +15,7 @@ from torchfej.operators.tensors import norm, ratio, require, without_autocast
 from torchfej.sets.rows import Rows
 
 Update = Callable[[Tensor, tuple[Tensor, ...], int], tuple[Tensor, tuple[Tensor, ...]]]
-"""From an iterate, what was remembered and the step's number, to the next two."""
+"""``update(x, memory, iteration)`` returns the next ``x`` and ``memory``."""
 
 
 def krasnoselskii_mann(
@@ -73,12 +73,12 @@ def iterate(
 
 
 def repeat(displacement: Map, x: Tensor, relaxation: float, steps: int) -> Tensor:
-    """Exactly so many steps of `iterate`, without the cost of measuring convergence."""
+    """Exactly ``steps`` steps of `iterate`, without the cost of measuring convergence."""
     return unroll(lambda z, _, __: (z.add(displacement(z), alpha=relaxation), ()), x, (), steps)
 
 
 def unroll(update: Update, x: Tensor, memory: tuple[Tensor, ...], steps: int) -> Tensor:
-    """Exactly so many steps of any rule, in the loop that replays them for a gradient."""
+    """Exactly ``steps`` steps of ``update``, checkpointed if a gradient is wanted."""
 
     def step(state: State, iteration: int) -> State:
         x, memory = update(state.x, state.memory, iteration)
@@ -89,7 +89,7 @@ def unroll(update: Update, x: Tensor, memory: tuple[Tensor, ...], steps: int) ->
 
 
 def relative_move(state: State, move: Tensor) -> tuple[State, Tensor]:
-    """The length of a move on the problem's scale, which is remembered from the first check.
+    """``|move|`` over the largest of ``|x|``, and ``|x|`` and ``|move|`` at the first check.
 
     ``|x|`` alone would not do: it vanishes together with the move if the solution is zero.
     """

@@ -17,11 +17,11 @@ Piece = TypeVar("Piece")
 
 
 def reuse_freed_memory() -> None:
-    """Stop each step from returning its pages and faulting them in again, a fifth of its time.
+    """Keep freed pages in the heap: faulting them in again would take a fifth of each step.
 
-    glibc keeps up to twice the largest block that was ever freed, so one untouched block is enough.
+    glibc retains up to twice the largest block ever freed, so freeing one untouched block suffices.
     """
-    if not is_unchecked():  # the block would be traced
+    if not is_unchecked():  # tracing would record the allocation
         _free_a_large_block()
 
 
@@ -36,7 +36,7 @@ def release_freed_memory() -> None:
 
 
 def releasing(pieces: Iterable[Piece]) -> Iterator[Piece]:
-    """For a loop over the pieces of a large image, whose small results fragment the heap too."""
+    """Yield a large image's pieces, trimming the heap at times: their small results fragment it."""
     for done, piece in enumerate(pieces, 1):
         yield piece
         if done % _PIECES_PER_RELEASE == 0:

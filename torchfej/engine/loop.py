@@ -1,7 +1,7 @@
 """The one loop that drives every method.
 
-An image leaves the batch at the check that ends its run. When a gradient is wanted, stretches of
-the run are replayed during the backward pass instead of being kept in memory.
+An image leaves the batch at the check that ends its run. When a gradient is wanted, the run is
+checkpointed: stretches of steps are recomputed in the backward pass instead of kept in memory.
 """
 
 import math
@@ -34,7 +34,7 @@ class _Outcome(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """A moment of a run. It is never changed, so that the run can be replayed from it.
+    """A snapshot of a run. It is immutable, so that checkpointing can recompute steps from it.
 
     Attributes:
         results: The images of ``finished``, in its order, with one tensor for each check.
@@ -91,7 +91,7 @@ def run(
 
 
 def run_steps(step: Callable[[State, int], State], state: State, count: int) -> State:
-    """Exactly so many steps, without checks. They are replayed for a gradient as in `run`."""
+    """Exactly ``count`` steps, without checks. They are checkpointed for a gradient as in `run`."""
 
     def advance(state: State, iterations: range) -> State:
         if len(iterations) > 1 and iterations.start > _STRETCH:
@@ -166,13 +166,13 @@ class _Loop:
                 staying.append(position)
                 continue
             if status is Status.INFEASIBLE and not self._is_bounded[image]:
-                status = Status.STALLED  # the room was a guess, which proves nothing
+                status = Status.STALLED  # the distance bound was a guess, so it proves nothing
             left = record.violation if is_record else violation[position]
             finished.append(_Outcome(image, status, now.iteration, left))
             leaving.append(position)
         if not leaving:
             return now
-        if now.iteration == 0:  # returned as it came, not through a transform and back
+        if now.iteration == 0:  # return the input exactly, with no rounding from an FFT and back
             x = _rows(self.x0, leaving).to(now.best.dtype)
         else:
             x = now.method.image(_rows(_either(use_record, now.best, now.state.x), leaving))
@@ -198,7 +198,7 @@ class _Loop:
 
         state, journal = now.state, self.journal
         facts = now.iteration, journal.seconds, tuple(journal.latest_violation), checked
-        # What a callback computes must stay out of the stretch that is being recorded.
+        # A callback's operations must stay out of the graph of the checkpointed steps.
         with journal.paused(), torch.no_grad():
             self.settings.callback(
                 Progress(*facts, state.extrapolation, state.relaxation, assemble)
@@ -206,7 +206,7 @@ class _Loop:
 
 
 def _update_records(now: _Run, violation: list[float], room: list[float]) -> _Run:
-    # The step that proves the sets empty may have gone anywhere, so it sets no record.
+    # The step that proves infeasibility may have gone anywhere, so it never counts as the best.
     beaten = [
         left >= 0 and new < now.method.progress * record.violation
         for record, new, left in zip(now.records, violation, room, strict=True)
@@ -231,7 +231,7 @@ def _rows(batch: Tensor, positions: list[int]) -> Tensor:
 
 
 def _in_order(parts: Sequence[Tensor], images: list[int]) -> Tensor:
-    """A new batch from parts that hold these images."""
+    """Concatenate ``parts``, whose rows are the images numbered ``images``, in batch order."""
     return _rows(torch.cat(list(parts)), sorted(range(len(images)), key=images.__getitem__))
 
 

@@ -1,7 +1,7 @@
 """The table of cuts from which the default method combines its step.
 
-Its rows are this step's cuts, then single cuts that weighed most before, then the combined cuts of
-the last few steps. The new normals are stored as they came, and the old ones with length one.
+Its rows are this step's cuts, then the families' earlier cuts that had the largest weights, then
+the combined cuts of the last few steps. New normals are stored unscaled, old ones with unit length.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from torchfej.sets.cutter import Cutter
 from torchfej.sets.rows import pick
 
 _COMBINED = 3
-# With longer vectors, more rows cost more time than the steps that they save.
+# Families' cuts are kept only for vectors up to this long. Beyond it they cost more than they save.
 _SHORT = 2**13
 
 
@@ -26,10 +26,10 @@ class Memory(NamedTuple):
 
 
 class Table:
-    """Where each cut goes. The cutters of families must come last.
+    """Assigns each cut its row. The cutters of families, such as `Slabs`, must come last.
 
-    A family's cut sums whichever members are violated just now, so its old cuts tell what the new
-    one does not. They are kept one by one.
+    A family's cut sums only the members that are violated now, so its old cuts hold information
+    that the new one lacks. They are therefore kept in rows of their own.
     """
 
     def __init__(self, cutters: Sequence[Cutter], x: Tensor) -> None:
@@ -51,7 +51,7 @@ class Table:
     def with_new(
         self, normals: Tensor, blocks: Sequence[Tensor], free: Tensor | None, excess: Tensor
     ) -> Tensor:
-        """Write in place, unless autograd needs the old table."""
+        """Write this step's normals into the table, in place unless autograd needs the old one."""
         if is_traced(normals, excess, *blocks):
             blocks = blocks if free is None else [block * free for block in blocks]
             return torch.cat([*blocks, normals[:, self.new :]], 1)
@@ -66,7 +66,7 @@ class Table:
     def heaviest(
         self, normals: Tensor, gram: Tensor, excess: Tensor, weights: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The unit normals and the depths of the families' cuts that weighed most in a step."""
+        """Unit normals and depths of the families' cuts with the largest weights in this step."""
         first, lengths = self.new - self.kept, root(gram.diagonal(dim1=1, dim2=2))
         shares = constant(weights[:, 0] * lengths).narrow(1, first, 2 * self.kept)
         rows = first + shares.topk(self.kept).indices
@@ -76,7 +76,7 @@ class Table:
     def remember(
         self, normals: Tensor, depths: Tensor, cuts: Sequence[tuple[int, Tensor, Tensor]]
     ) -> tuple[Tensor, Tensor]:
-        """The table after ``cuts`` have been written, each from its first row on."""
+        """The table after writing ``cuts``, each given as (first row, normals, depths)."""
         if is_traced(*(values for cut in cuts for values in cut[1:])):
             normals, depths = normals.clone(), depths.clone()
         for row, normal, depth in cuts:

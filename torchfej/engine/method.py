@@ -25,8 +25,8 @@ class State(NamedTuple):
             Each step lowers it by what Fejér monotonicity guarantees, so a negative value
             proves that there are none. Infinite at the start when no bound is known; a
             method may then put in a guess.
-        extrapolation: That of the last step.
-        relaxation: That of the last step: one for the batch, or one for each image.
+        extrapolation: The factor ``L`` of the last step.
+        relaxation: The factor ``lambda`` of the last step: one for the batch, or one per image.
         memory: What the method keeps from step to step.
         findings: What ``examine`` computed at ``x`` and ``step`` can use again.
     """
@@ -53,7 +53,7 @@ class State(NamedTuple):
 
 class Method:
     """A rule for one step. It must depend only on the state and the iteration's number, so that
-    the loop can replay it for a gradient.
+    checkpointing can recompute it in the backward pass.
 
     Attributes:
         patience: Steps without progress after which an image has stalled. None never gives up.
@@ -75,11 +75,11 @@ class Method:
         raise NotImplementedError
 
     def image(self, x: Tensor) -> Tensor:
-        """The iterate as the user knows it."""
+        """The iterate converted from the method's coordinates to images."""
         return x
 
     def take(self, keep: Tensor, positions: list[int]) -> Self:
-        """The same for a part of the batch; ``keep`` holds ``positions`` on the device."""
+        """This method for the images at ``positions``. ``keep`` is that list as a device tensor."""
         narrowed = copy.copy(self)
         narrowed.dice = self.dice.take(positions)
         return narrowed
@@ -95,7 +95,7 @@ class OnSets(Method):
         return self.space.decode(x)[:, 0]
 
     def enter(self, state: State) -> State:
-        """Project onto the leading set, which is affine."""
+        """Project onto ``problem.leader``, which must be affine."""
         for _ in range(2):  # from far away, the first move leaves a rounding error behind
             move = self.problem.leader.moves(Point(state.x, self.space), [[0]])
             state = relaxed_move(state, move, (1.0,), None, move.norm(dim=(1, 2)).square())

@@ -34,7 +34,7 @@ class Problem:
 
     @property
     def leader(self) -> Cutter:
-        """The first affine set if there is one, else one in whose coordinates most work is done."""
+        """The first affine cutter if there is one, else the one with the most Fourier axes."""
         return max(self.cutters, key=lambda c: (c.is_affine, 0 if c.is_affine else c.space.dims))
 
     def needs_no_autograd(self, x0: Tensor) -> bool:
@@ -52,5 +52,5 @@ class Problem:
 def distance_bound(sets: Sequence[ConvexSet], x0: Tensor) -> Tensor | None:
     """A bound on the squared distance from ``x0`` to any common point of the sets."""
     bounds = [bound for constraint in sets if (bound := constraint._farthest(x0)) is not None]
-    # The slack keeps rounding from passing for a proof when the only solution is that far away.
+    # The slack stops rounding from falsely proving infeasibility when a solution is at the bound.
     return 1.01 * functools.reduce(torch.minimum, bounds) if bounds else None

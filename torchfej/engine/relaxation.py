@@ -12,7 +12,7 @@ from torch import Tensor
 from torchfej.operators.tensors import require
 
 _QUADRATURE_POINTS = 4096
-# An end of a range may be approached, as by uniform(0, 2), but not drawn with odds above these.
+# An end of a range may be approached, as by uniform(0, 2), but has at most this probability.
 _NEVER = 1e-9
 
 
@@ -104,7 +104,7 @@ class Relaxer:
     def draw(
         self, rolls: list[list[float]], iteration: int, image: Callable[[], Tensor]
     ) -> tuple[float, ...]:
-        """One value for the batch, or one for each row of ``rolls``; it uses their last number."""
+        """One value for the batch or, if random, one per row of ``rolls``, from its last entry."""
         if isinstance(self.relaxation, RandomRelaxation):
             return tuple(self.relaxation.quantile(row[-1]) for row in rolls)
         if callable(self.relaxation):

@@ -24,7 +24,7 @@ from torchfej.sets.base import ConvexSet
 MethodName = Literal["fast", "extrapolated", "error_tolerant"]
 TOLERANCE = 5e-6
 UNCHECKED_STEPS = 50
-"""What a layer takes that cannot ask whether it has arrived."""
+"""The default number of steps for a layer with ``check=False``, which cannot stop early."""
 _FAST_ITERATIONS, _BLOCK_ITERATIONS, _BLOCK_CHECK_EVERY = 1000, 10_000, 50
 
 
@@ -144,7 +144,8 @@ def certify(
     """`solve` by the default method, for an estimate that must not be made worse.
 
     Unless the user cuts the run short with ``max_iter``, one that needs more than ``stall_after``
-    steps is fitting noise, and ends in a compromise. ``is_proposal`` is as for `compromise`.
+    steps is fitting noise, and ends in a compromise. ``is_proposal`` says that a prior produced
+    ``x``, so the compromise does not fit the measurements again.
     """
     settings = Settings(tol, stall_after if max_iter is None else max_iter, callback=callback)
     with reusing_transfers():

@@ -39,7 +39,7 @@ def judge(
     method: Method,
     settings: Settings,
 ) -> tuple[Status | None, bool]:
-    """The status, or None to go on, and whether to return the record instead of the iterate."""
+    """The status, or None to go on, and whether to return the best iterate instead of the last."""
     if violation <= settings.tol:
         return Status.FEASIBLE, False
     if not math.isfinite(violation):

@@ -1,4 +1,4 @@
-"""A run that never asks the host. Every image takes every step, and masks pick its result."""
+"""A run with no reads from the device. Every image takes every step, and masks pick its result."""
 
 import torch
 from torch import Tensor

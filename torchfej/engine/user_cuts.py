@@ -53,7 +53,8 @@ def solve_with_cuts(
     if len(x) == 0:
         return empty_result(x0)
     method = _UserCuts(cut, violation, Rows(x), relaxer, Dice([seed]))
-    # No step has been seen yet, so the first check must not pass. NaN stays NaN.
+    # With no step yet to measure, the default violation is 1, so that the first check fails.
+    # It is NaN if x is not finite.
     state = State.at(x)._replace(memory=(1 + 0 * norm(x.detach()),))
     with without_autocast(x.device):
         return run(method, state, x0, settings)
