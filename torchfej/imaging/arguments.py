@@ -53,7 +53,7 @@ def as_batch(image: Tensor, dims: int) -> Tensor:
 
 
 def spatial_dims(image: Tensor, kernel: Tensor, dims: int | None) -> int:
-    """2 or 3. A three-dimensional kernel is for each channel if there are only a few of those."""
+    """2 or 3. A 3-D kernel is read as one 2-D kernel per channel if the image has few channels."""
     blurred_dims(kernel, None if dims is None else min(dims, kernel.ndim))
     if dims is not None:
         require(dims in (2, 3), f"dims must be 2 for images or 3 for stacks, got {dims}.")
@@ -100,7 +100,7 @@ def unit_kernel(kernel: Tensor, batch: Tensor) -> Tensor:
 
 
 def noise_levels(noise: Tensor | float, batch: Tensor, name: str = "noise") -> Tensor:
-    """``(B,)``."""
+    """One validated standard deviation for each image, as a ``(B,)`` tensor."""
     require(noise is not None, "There is no noise level. Give its standard deviation as noise.")
     given = _numbers(noise, batch, name)
     require(given >= 0, f"{name} must be a finite standard deviation, >= 0.")
@@ -138,7 +138,7 @@ def stated_sensor(
 
 
 def require_fractions(stated: Stated) -> None:
-    """Refuse counts where an integer image has been scaled to [0, 1]."""
+    """Refuse sensor values given in counts, for an integer image that was scaled to [0, 1]."""
     for name in ("gain", "offset", "read_noise"):
         require(
             (value := getattr(stated, name)) is None or value < 1,
@@ -157,7 +157,7 @@ def _numbers(values: Tensor | float, batch: Tensor, name: str) -> Tensor:
 
 
 def _beside(values: Tensor, batch: Tensor) -> Tensor:
-    """A kernel or a list of levels is small, so it follows the image from the CPU."""
+    """Move a CPU kernel or list of noise levels to the batch's device. It is small, so cheap."""
     if not values.is_cpu or values.ndim == 0:
         return values
     return send(values.to(batch.dtype), batch.device)

@@ -22,7 +22,7 @@ from torchfej.sets.rows import Rows
 def deblur_blind(
     batch: Tensor, guesses: Tensor | None, stated: Stated, stages: Stages
 ) -> DeblurResult:
-    """``guesses`` are unit kernels, one for all images or one for each."""
+    """``guesses`` are unit-sum kernels to start from: one for all images, or one for each."""
     require(
         guesses is None or guesses.shape[1] == 1,
         "refine fits one kernel to all channels, but each was given its own. Give one for all.",
@@ -52,7 +52,7 @@ def _deblurred(
         result = stages.restore(estimates, found.kernel)
         return replace(result, notes=((*notes, *result.notes[0]),))
 
-    # Where the kernel does not hold, the pixels say nothing about the image behind it.
+    # Where the kernel does not apply (a sharp region, say), pixels are treated as unobserved.
     holds = F.interpolate(found.holds, image.shape[2:], mode="bilinear")
     pixels = estimates.observation.pixels.masked_fill(holds == 0, math.nan)
     estimates = replace(
@@ -69,7 +69,7 @@ def _deblurred(
 
 
 def _unchanged(image: Tensor, found: Identified, stated: Stated, stages: Stages) -> DeblurResult:
-    """Only a range or a constraint that was given moves a pixel."""
+    """Return the image without deblurring. Only a given range or constraint can change it."""
     light = "linear" if found.light == "auto" else found.light
     estimates = stages.read(image, found.kernel, stated._replace(light=light))
     if stated.value_range is None:

@@ -23,17 +23,17 @@ from torchfej.sets.noise import noise_radius
 
 CONFIDENCE = 0.99
 
-# Without and with constraints. A residual that takes longer to remove is not noise, and fitting it
-# would only add ringing.
+# Step limits, as (without, with) user constraints. A residual that takes longer to remove is not
+# noise, and fitting it would only add ringing.
 _STEPS, _UNCHECKED_STEPS = (15, 400), (3, UNCHECKED_STEPS)
 _LARGE = 2**21
-# A band's step also moves the last rows of the one before it, so each overshoots by this share.
+# Correcting a band disturbs the last rows of the previous one, so each overcorrects by this share.
 _SPARE = 0.1
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """What a result must agree with, as light. The last four are as in `Estimates`."""
+    """What a result must agree with, in linear light. The last four are as in `Estimates`."""
 
     observation: Observation
     kernel: Tensor
@@ -57,21 +57,24 @@ class Evidence:
         return Box(*(spread(bound, self.observation.pixels) for bound in (self.low, self.high)))
 
     def clip_(self, x: Tensor) -> Tensor:
-        """Into the range: in place, to spare a large copy, unless a gradient is wanted."""
+        """Clip to the range: in place, to spare a large copy, unless a gradient is wanted."""
         ends = (spread(end, x) for end in (self.low, self.high))
         return x.clamp(*ends) if is_traced(x) else x.clamp_(*ends)
 
     def ball(self, proposal: Tensor, radius: Tensor | None = None) -> IntervalBall:
-        """Over the pixels whose blur reads only from inside the frame, so anyone can check it."""
+        """The residual ball, over the pixels whose blur reads only from inside the frame.
+
+        It thus needs nothing from beyond the border, so anyone can check it from the result.
+        """
         dims = proposal.ndim - 2
         reach = zip(kernel_reach(self.kernel, dims), proposal.shape[2:], strict=True)
         inner = [slice(before, size - after) for (before, after), size in reach]
         lower, upper = self.observation.crop(inner).bounds()
         blur = Blur(self.kernel, "valid", dims=dims)
-        # Light that the result's range cannot hold is reported apart, and is not asked of it here.
+        # Light above the result's range is reported as clipped, so the result need not explain it.
         is_band = radius is not None
         clipped = (proposal - spread(self.high, proposal)).relu()
-        if not (is_band and is_true(clipped == 0)):  # asking pays only for a large image
+        if not (is_band and is_true(clipped == 0)):  # only a large image repays the check
             lower = lower - blur(clipped).relu()
         if radius is None:
             radius = self.noise * _unit_radius(observed_count(lower, upper))
@@ -100,10 +103,10 @@ def certify_within(proposal: Tensor, box: Box, sets: Sequence[ConvexSet]) -> Res
 
 
 def certify_canvas(proposal: Tensor, canvas: Canvas) -> Result:
-    """Over every pixel, with the light from beyond the frame as the proposal has it.
+    """Certify over every pixel, taking the light from beyond the frame from the proposal.
 
     This is for a stack or a large kernel, where few pixels or none read only from inside the frame.
-    A splitting for even noise is slow to find that light, so it is not judged at the border.
+    Under white noise the prior's splitting is slow to find that light, so the border is left out.
     """
     if canvas.origin is None:
         canvas = canvas.without_border()
@@ -144,7 +147,7 @@ def _badness(report: Result, row: int) -> tuple[bool, int]:
 
 
 def _certify_in_bands(proposal: Tensor, evidence: Evidence) -> Result:
-    """To save memory, in place."""
+    """Certify large images one band of rows at a time and in place, to save memory."""
     x = proposal.clone() if proposal.requires_grad else proposal
     reports = [
         (slice(image, image + 1), _move_bands(x, evidence, _bands(image, x, evidence.kernel)))
@@ -155,7 +158,7 @@ def _certify_in_bands(proposal: Tensor, evidence: Evidence) -> Result:
 
 
 def _move_bands(x: Tensor, evidence: Evidence, bands: Sequence[tuple[slice, ...]]) -> Result:
-    """Shorten the residuals of one image's bands alike, until the whole is inside its ball."""
+    """Shrink each band's residual by the same factor, so that the whole image is in its ball."""
     lengths, radius = _residual_lengths(x, evidence, bands)
     is_inside, reports = is_true(lengths.norm() <= radius), []
     share = (1 + (1 + _SPARE) * (radius / lengths.norm() - 1)).nan_to_num(0.0).relu()
@@ -176,7 +179,7 @@ def _move_bands(x: Tensor, evidence: Evidence, bands: Sequence[tuple[slice, ...]
 
 
 def _bands(image: int, batch: Tensor, kernel: Tensor) -> list[tuple[slice, ...]]:
-    """They overlap so that each pixel of the ball is in exactly one."""
+    """Bands of rows, overlapping so that each pixel of the residual is in exactly one."""
     channels, height, width = batch.shape[1:]
     overlap = kernel.shape[2] - 1
     rows = max(_LARGE // (2 * width), 4 * overlap, 1)
@@ -190,7 +193,7 @@ def _bands(image: int, batch: Tensor, kernel: Tensor) -> list[tuple[slice, ...]]
 def _residual_lengths(
     x: Tensor, evidence: Evidence, bands: Sequence[tuple[slice, ...]]
 ) -> tuple[Tensor, Tensor]:
-    """That of each band of one image, and the radius of that image's ball."""
+    """The residual norm of each band of one image, and the radius of that image's ball."""
 
     def measure(band: tuple[slice, ...]) -> Tensor:
         own, part = x[band].clone(), evidence.part(*band)

@@ -1,7 +1,7 @@
-"""An unchecked layer under `torch.compile`.
+"""A layer with ``check=False`` under `torch.compile`.
 
-The compiler's first stage interprets Python, and knows too little of it for the engine. So it is
-given the layer as one call, which the second stage traces by running it.
+Dynamo, the compiler's front end, does not support all the Python that the engine uses. So it is
+given the layer as one opaque call, which the next stage (AOTAutograd) traces by running it.
 """
 
 from typing import Any
@@ -13,7 +13,7 @@ from torchfej.imaging.layer_base import LAYERS, Layer
 
 
 class _WithoutHooks(nn.Module):
-    """The layer's hooks have been traced already."""
+    """Runs a layer without its forward hooks, which the compiler has traced already."""
 
     def __init__(self, layer: Layer) -> None:
         super().__init__()
@@ -32,7 +32,7 @@ def run_in_graph(key: int, state: dict[str, Tensor], inputs: tuple[Any, ...]) ->
 
 
 def _of_fixed_size(value: Any) -> Any:
-    """Margins and tiles are worked out from sizes, so each size is compiled for itself."""
+    """Make symbolic sizes concrete: margins and tiles depend on them, so each size is compiled."""
     if isinstance(value, Tensor):
         return value.view([int(size) for size in value.shape])
     return float(value) if isinstance(value, torch.SymFloat) else value

@@ -21,7 +21,7 @@ from torchfej.sets.residual_ball import ResidualBall
 def paired_batches(
     operator: LinearOperator, estimate: Tensor, observation: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Both with the batch first. One observation may serve a whole batch of estimates."""
+    """Estimate and observation with a batch axis first. One observation may serve all estimates."""
     x, dims = estimate.to(working_dtype(estimate)), operator._mixed_dims()
     if dims == 1 or x.ndim == 1:
         x = torch.atleast_2d(x)
@@ -66,7 +66,7 @@ class Correction:
         return corrected, statuses
 
     def _without(self, is_bad: Tensor, x: Tensor, observation: Tensor) -> Tensor:
-        """Bad images are blanked, or their NaN would reach every weight through the gradient."""
+        """Correct with non-finite images zeroed, or their NaN would reach every weight gradient."""
         blanked = (data.where(~spread(is_bad, data), 0) for data in (x, observation))
         return x.where(spread(is_bad, x), self._correct(*blanked)[0])
 

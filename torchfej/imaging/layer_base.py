@@ -1,4 +1,4 @@
-"""What the layers share: with checks they run eagerly and warn, and without they can be traced."""
+"""The layers' base class. With ``check`` they run eagerly and warn; without, they can be traced."""
 
 import itertools
 import warnings
@@ -15,11 +15,11 @@ from torchfej.operators.storage import Portable
 
 _keys = itertools.count()
 LAYERS: "weakref.WeakValueDictionary[int, Layer]" = weakref.WeakValueDictionary()
-"""A compiled graph can hold a number, but not a module."""
+"""Live layers by key. A compiled graph can hold an integer key, but not the module itself."""
 
 
 class Layer(Portable):
-    check = True  # for layers that were saved before there was a choice
+    check = True  # the default for pickled layers that lack the attribute
 
     def __init__(self, check: bool) -> None:
         super().__init__()
@@ -38,7 +38,7 @@ class Layer(Portable):
         raise NotImplementedError
 
     def _run(self, *inputs: Any) -> Tensor:
-        # Both branches for the compiler import it, which other users are spared.
+        # The compiler is imported only inside these branches, so eager users do not pay for it.
         if self.check:
             if torch.compiler.is_compiling():  # the number of steps depends on the data
                 return torch.compiler.disable(self._run_checked)(*inputs)
@@ -60,7 +60,7 @@ class Layer(Portable):
         return x
 
     def _mapped_like_all(self, image: Tensor, *others: Any) -> Tensor:
-        """If `vmap` runs over a kernel alone, steps in place still need an image for each."""
+        """Under `vmap`, batch the image whenever another input is batched, as in-place ops need."""
         for other in others:
             if isinstance(other, Tensor) and other.device == image.device:
                 image = image + other.new_zeros((), dtype=image.dtype)

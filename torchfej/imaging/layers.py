@@ -1,4 +1,4 @@
-"""Restoration as layers: tensor in, tensor out. A run that fails warns, since it cannot report."""
+"""Restoration as layers: tensor in, tensor out. They return no status, so a failed run warns."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -31,8 +31,8 @@ class Deblur(Layer):
     give one with each call.
 
     With ``check=False`` the work is fixed and nothing is read from the device, so the layer can be
-    compiled whole, exported, mapped and captured. It then cannot warn or refuse bad values, and it
-    takes the noise to be even unless ``gain`` or ``light="srgb"`` says otherwise.
+    compiled whole, exported, vmapped and captured in a CUDA graph. It then cannot warn or refuse
+    bad values, and assumes constant noise variance unless given ``gain`` or ``light="srgb"``.
 
     Example:
         >>> import torch
@@ -43,7 +43,7 @@ class Deblur(Layer):
 
     kernel: Tensor | None
     noise: Tensor | None
-    light: Light = "linear"  # for layers that were saved before there was a choice
+    light: Light = "linear"  # the default for pickled layers that lack the attribute
 
     def __init__(
         self,
@@ -129,7 +129,8 @@ class DataConsistency(Layer):
         tol: As for `solve`.
         max_iter: As for `solve`. With ``check=False``, exactly so many steps: 50 unless given.
         check: Without checks the work is fixed and nothing is read from the device, so the layer
-            can be compiled whole, exported, mapped and captured. It then cannot warn.
+            can be compiled whole, exported, vmapped and captured in a CUDA graph. It then cannot
+            warn.
 
     Example:
         >>> import torch

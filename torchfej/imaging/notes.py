@@ -9,7 +9,7 @@ from torchfej.operators.spans import sum_in_bands
 from torchfej.operators.tensors import flat, ratio, spread
 
 LEAST_CLIPPED = 0.005
-"""A smaller share of the light is only the overshoot of edges."""
+"""The least clipped share of the light that gets a note. Less is only overshoot at edges."""
 
 GROWING_NOISE = "the noise grows with the signal"
 ALREADY_SHARP = "already sharp, and left unchanged"
@@ -44,7 +44,7 @@ def kept_note(share: float) -> str:
 
 
 def notes_on(estimates: Estimates, clipped: Tensor) -> list[tuple[str, ...]]:
-    """A list that is filled in when its facts reach the host: see `read_later`."""
+    """Each image's notes. The list is filled in once the values reach the host (`read_later`)."""
     sensor = estimates.sensor
     facts = [
         sensor.defects,

@@ -31,10 +31,10 @@ class Proposer:
 
     Attributes:
         propose: The prior.
-        smoothness: A factor on the noise that it assumes.
+        smoothness: A factor on the noise level that the prior assumes.
         tile: The side of a tile.
         needs_graph: Whether a gradient may be wanted, or a user's code is called.
-        progress: Told the share of the tiles that is done.
+        progress: Called with the share of the tiles that is done.
     """
 
     propose: Propose
@@ -46,7 +46,10 @@ class Proposer:
     def __call__(
         self, estimates: Estimates, kernel: Tensor, certifies: bool = False
     ) -> tuple[Tensor, Reports]:
-        """The light, not yet clipped above. If it ``certifies``, so is each tile on its canvas."""
+        """The proposal in linear light, not yet clipped from above, and the tiles' reports.
+
+        There are reports only with ``certifies``, which certifies each tile on its own canvas.
+        """
         seen, scales = estimates.observation, _scales_of(estimates)
         tiles = tiles_of(seen.pixels, kernel.shape[2:], self.tile, scales)
         if len(tiles) > 1:
@@ -74,7 +77,7 @@ class Proposer:
         return proposal, reports
 
     def as_part(self, part: int, parts: int) -> "Proposer":
-        """For one of several equal parts of the work."""
+        """A copy that reports its progress as one of ``parts`` equal parts of the work."""
         progress = self.progress
         return replace(self, progress=progress and (lambda share: progress((part + share) / parts)))
 
@@ -83,7 +86,8 @@ class Proposer:
         result = certify_canvas(x, judged)
         if canvas.origin is not None or all(s is Status.FEASIBLE for s in result.status):
             return result
-        # Under even noise too, multiplicative steps gather the light of beads far sooner.
+        # Retry on the square-root scale: even under white noise, its multiplicative steps
+        # concentrate the light of point sources, such as beads, far sooner.
         second = canvas.on_a_root().restored(self.propose)
         retried = certify_canvas(second, judged)
         if not any(flags_of(is_better := retried.converged & ~result.converged)):
@@ -109,7 +113,11 @@ class Proposer:
 
 
 class _Scale(enum.Enum):
-    """On which the prior works: the light itself, or its root for one of three reasons."""
+    """The scale that the prior works on: linear light (``EVEN``), or its square root.
+
+    The square root is for blown highlights (``LAMPS``), sRGB or noisy chroma (``PHOTOGRAPH``), and
+    photon noise (``COUNTS``).
+    """
 
     EVEN = enum.auto()
     LAMPS = enum.auto()

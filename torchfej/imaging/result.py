@@ -36,7 +36,7 @@ class DeblurResult(Result):
 
 
 def joined(results: Sequence[DeblurResult], batch: Tensor) -> DeblurResult:
-    """The results for each image of ``batch``, each with a ``(1, 1, h, w)`` kernel, as one."""
+    """Merge the results for single images, each with a ``(1, 1, h, w)`` kernel, into one."""
     if len(results) == 1:
         return results[0]
     if not results:

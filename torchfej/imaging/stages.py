@@ -1,7 +1,7 @@
-"""Deblurring a batch with its kernel: estimates, then sets, then `restore`.
+"""Deblurring a batch with a known kernel: estimate the sensor, state the sets, then restore.
 
-The two halves of `restore` are called apart, since a large image is proposed in tiles but certified
-as a whole.
+The two halves of `restore`, proposing and certifying, are called separately, since a large image is
+proposed in tiles but certified as a whole.
 """
 
 from dataclasses import dataclass, replace
@@ -32,10 +32,10 @@ from torchfej.sets.box import Box
 
 @dataclass(frozen=True)
 class Stages:
-    """All that `deblur` was asked for, but the image, its kernel and its sensor.
+    """The settings of a `deblur` call, apart from the image, its kernel and its sensor.
 
     Attributes:
-        dtype: That of the result, which the work may exceed.
+        dtype: The result's dtype. The computation may use a wider one.
     """
 
     proposer: Proposer
@@ -70,7 +70,7 @@ class Stages:
         )
 
     def constrained(self, x: Tensor, estimates: Estimates) -> Result:
-        """Stored values, moved into the range and the constraints if they are not inside."""
+        """Move ``x``, in stored values and not linear light, into the range and the constraints."""
         box = Box(*(spread(estimates.stored(end), x) for end in (estimates.low, estimates.high)))
         return certify_within(x, box, self.constraints)
 
@@ -85,7 +85,8 @@ class Stages:
         seen, constraints = estimates.observation, self.constraints
         origin = estimates.origin if estimates.has_roots else None
         evidence = Evidence(seen, kernel, noise, origin, estimates.low, estimates.high)
-        # Constraints are on stored values, in which the ball is convex only without a curve.
+        # Constraints apply to stored values. Under the sRGB curve the ball is not convex in those,
+        # so the two cannot be solved jointly.
         is_joint = not reports and "srgb" not in estimates.sensor.light
         if reports:
             result = worst_of(reports, evidence.clip_(proposal))

@@ -13,13 +13,13 @@ from torchfej.priors.network import ALIGNMENT
 
 DEFAULT_TILE = 512
 
-# Beyond the kernel's reach, how far a tile's border is still felt.
+# Overlap beyond the kernel's reach, in pixels, by number of dimensions: border effects go this far.
 _CONTEXT = {2: 24, 3: 4}
 _USUAL_OVERLAP = 64
-# A stack's tile holds as many voxels as so many slices of an image's, and no more than so deep.
-# Any larger, and each temporary would be fetched from the system anew, at a third of the speed.
+# A 3-D tile has as many voxels as this many 2-D tiles, and at most this depth. Any larger, and each
+# temporary would be allocated anew from the operating system, at a third of the speed.
 _SLICES_OF_A_TILE, _DEEPEST_TILE = 12, 96
-# Beyond this a 3-D kernel is faint haze, which the margin of a tile can stand for.
+# Beyond this radius a 3-D kernel is faint haze. A tile's margin models that, so it adds no overlap.
 _WIDEST_CORE = 20
 _BATCH_PIXELS = {"cpu": 2**18}
 _ACCELERATOR_BATCH_PIXELS = 2**23
@@ -64,7 +64,7 @@ def tiles_of(
         depth = min(sizes[0], _DEEPEST_TILE, side)
         sides = [depth] + [round(side * min(1, math.sqrt(_SLICES_OF_A_TILE / depth)))] * 2
         overlaps = [min(taps // 2, _WIDEST_CORE) + _CONTEXT[dims] for taps in kernel_sides]
-    # Tiles start on the network's grid, so that all see a pixel alike.
+    # Tiles start on the network's downsampling grid, so that overlapping ones treat a pixel alike.
     axes = [spans(*each, ALIGNMENT) for each in zip(sizes, sides, overlaps, strict=True)]
     pixels = batch.shape[1] * math.prod(axis[0].read.stop for axis in axes)
     most = max(1, _BATCH_PIXELS.get(batch.device.type, _ACCELERATOR_BATCH_PIXELS) // pixels)
