@@ -9,11 +9,11 @@ from torchfej.operators.kernels import disk_kernel, gaussian_kernel, motion_kern
 
 
 def random_kernel(side: int, rng: np.random.Generator, shakes: float = 0.55) -> Tensor:
-    """Camera shake with that chance, or else a lens's blur or a streak, on an odd square."""
+    """Camera shake with probability ``shakes``, else a lens blur or a streak. ``side`` is odd."""
     kind = rng.random()
     if rng.random() < shakes:
         kernel = _shake(side, rng)
-    elif kind < 0.12:  # with the long skirt of diffraction or of the atmosphere
+    elif kind < 0.12:  # Moffat: the long tails of diffraction or of the atmosphere
         squares = (torch.arange(side) - side // 2).square() / (rng.uniform(0.06, 0.2) * side) ** 2
         kernel = (1 + squares[:, None] + squares) ** -rng.uniform(1.8, 4)
     elif kind < 0.58:
@@ -49,7 +49,7 @@ def _warped(kernel: Tensor, matrix: Tensor) -> Tensor:
 
 
 def _shake(side: int, rng: np.random.Generator) -> Tensor:
-    """The trace of a hand with inertia, seen through a slightly soft lens."""
+    """Camera shake: a random path with inertia, blurred by a slightly soft lens."""
     speed = rng.normal(0, 4, (2, 1)) * rng.random() + np.zeros((2, 200))
     for step in range(1, 200):
         speed[:, step] = 0.97 * speed[:, step - 1] + rng.normal(0, 1, 2)
@@ -58,7 +58,7 @@ def _shake(side: int, rng: np.random.Generator) -> Tensor:
     path *= rng.uniform(0.6, 1) * (side / 2 - 1.5) / np.abs(path).max()
     offsets = np.arange(side)[:, None] - side // 2
     rows, columns = np.exp(-0.5 * ((offsets - path[:, None]) / rng.uniform(0.35, 0.8)) ** 2)
-    # A hand lingers in places, which makes ghosts of every edge.
+    # Exposure varies along the path: a hand lingers in places, which makes ghosts of every edge.
     pace = np.sin(rng.uniform(0, 2 * np.pi) + np.linspace(0, rng.uniform(4, 14), 200))
     exposure = np.exp(max(0.0, rng.uniform(-1.5, 2.0)) * pace)
     return torch.from_numpy((rows * exposure) @ columns.T).float()

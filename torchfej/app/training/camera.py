@@ -13,7 +13,7 @@ from torchfej.operators.colour import light_to_srgb
 
 
 def with_highlights(light: Tensor, draws: Draws) -> Tensor:
-    """Exposed anew. Some scenes get lamps, or their brightest parts far above white."""
+    """Vary the exposure. Some scenes get lamps, or their brightest parts raised far above white."""
     rng, light = draws.own, light * draws.log_uniform(0.7, 1.5, len(light))
     places = torch.arange(light.shape[-1])
     for scene in light:
@@ -29,7 +29,7 @@ def with_highlights(light: Tensor, draws: Draws) -> Tensor:
 
 
 def recorded(blurred: Tensor, sharp: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
-    """What the camera stores of the blurred light; and the sharp light, through its curve alone."""
+    """The blurred light as the camera stores it, and the target: ``sharp``, tone-mapped only."""
     rng, count = draws.own, len(blurred)
     photons = draws.log_uniform(600, 20_000, count)
     raw = torch.from_numpy(rng.poisson((photons * blurred).relu().numpy())).float()
@@ -42,7 +42,10 @@ def recorded(blurred: Tensor, sharp: Tensor, draws: Draws) -> tuple[Tensor, Tens
 
 
 def _demosaiced(light: Tensor, sharpening: float) -> Tensor:
-    """One colour is kept at each pixel. The others follow green, and green their curvature."""
+    """Sample a Bayer mosaic and interpolate it.
+
+    Green is corrected by the curvature of red or blue, which are interpolated as offsets from it.
+    """
     rows, columns = (torch.arange(side) % 2 for side in light.shape[2:])
     masks = F.one_hot(rows[:, None] + columns, 3).permute(2, 0, 1).float()
     raw = (light * masks).sum(1, keepdim=True)

@@ -37,7 +37,7 @@ _OTHER_SHARES = {"ascent": 4.0, "grace_hopper": 3.5, "china": 6.0, "flower": 2.0
 
 
 def packaged_photographs() -> tuple[list[Tensor], list[float]]:
-    """The photographs that come with some packages, and their shares."""
+    """The sample photographs of some Python packages, and the weight with which each is drawn."""
     try:
         import pywt.data
         import skimage.data

@@ -1,4 +1,4 @@
-"""Problems for `deblur`: under even noise, from a camera, and from a photon counter."""
+"""Training problems for `deblur`: under white noise, from a camera, and from a photon counter."""
 
 from dataclasses import replace
 
@@ -22,7 +22,7 @@ _KERNEL_SIDES = (7, 9, 11, 13, 15, 17, 19, 21, 23, 27)
 
 
 def blurred(sharp: Tensor, draws: Draws) -> Example:
-    """White noise, whose level is estimated as in use."""
+    """Blur and white noise, whose level is estimated as it is at inference."""
     count = len(sharp)
     true_noise = draws.log_uniform(0.6 / 255, 16 / 255, count)
     # The errors of a measured kernel show only where the noise is low.
@@ -45,7 +45,10 @@ def blurred(sharp: Tensor, draws: Draws) -> Example:
 
 
 def photographed(sharp: Tensor, draws: Draws) -> Example:
-    """Through a camera, and decoded. Or with only its highlights, as research data has them."""
+    """Blur through a simulated camera, decoded from sRGB to linear light.
+
+    Some batches instead stay linear, with white noise and blown highlights, as research data has.
+    """
     count, is_srgb = len(sharp), draws.shared.random() < (0.8 if sharp.shape[1] == 3 else 0.5)
     true_kernel, kernel, doubt = _kernels(sharp, [False] * count, draws)
     if is_srgb:
@@ -73,7 +76,7 @@ def photographed(sharp: Tensor, draws: Draws) -> Example:
 
 
 def counted(sharp: Tensor, draws: Draws) -> Example:
-    """A specimen or a star field, in photons."""
+    """A blurred microscope specimen or star field, in photon counts."""
     count, rng = len(sharp), draws.own
     side = int(draws.shared.choice(_KERNEL_SIDES[2:]))
     kernel = torch.stack([random_kernel(side, rng, shakes=0.05) for _ in sharp])[:, None]
@@ -102,7 +105,7 @@ def _on_the_root(canvas: Canvas, truth: Tensor) -> Example:
 
 
 def _kernels(sharp: Tensor, are_measured: list[bool], draws: Draws) -> tuple[Tensor, ...]:
-    """The true kernels, those that the solver is given, and the noise that it allows for them."""
+    """The true kernels, those given to the solver, and the extra noise allowed for their error."""
     scale, rng = min(1, sharp.shape[-1] / 64), draws.own  # a small patch must hold its kernel
     side = int(draws.shared.choice(_KERNEL_SIDES) * scale) | 1
     true = [random_kernel(side, rng) for _ in sharp]
@@ -123,6 +126,6 @@ def _as_given(kernel: Tensor, is_measured: bool, rng: np.random.Generator) -> tu
 
 
 def _frame(kernel: Tensor, draws: Draws) -> list[slice]:
-    """A patch is mostly border, so on most axes it is periodic instead of given a margin."""
+    """The observed part of a patch. A margin would take most of it, so most axes wrap instead."""
     reach = kernel.shape[-1] // 2
     return [slice(reach, -reach) if draws.shared.random() < 0.3 else slice(None) for _ in "yx"]

@@ -1,4 +1,4 @@
-"""The first lesson: white noise. It teaches several times as fast as the whole solver does."""
+"""Pretraining on white noise. The network learns several times as fast as in the whole solver."""
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ _FIRST_PASS_WEIGHT = 0.3
 
 
 def loss_of(network: AnyNetwork, sharp: Tensor, draws: Draws) -> Tensor:
-    """Two passes, so that the network learns to use its memory. Each follows a step to the data."""
+    """The loss of two passes, each after a data step, so that the network learns to use memory."""
     level = draws.log_uniform(4 / 255, 50 / 255, len(sharp))
     noisy, floor = sharp + level * draws.white_noise(sharp), 0.2 * level
 

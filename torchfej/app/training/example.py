@@ -12,12 +12,13 @@ from torch import Tensor
 from torchfej.priors.fidelity import Fidelity
 
 _EARLY_PASS_WEIGHT = 0.02
-# In contrasts, besides the noise. It keeps patches that are nearly empty from taking over.
+# A floor on the error, in units of contrast, added to one from the noise. It keeps nearly empty
+# patches from dominating the logarithmic loss.
 _LEAST_ERROR = 0.006
 
 
 class Draws(NamedTuple):
-    """``shared`` draws the same in every worker, so that all have equal work; ``own`` does not."""
+    """Two generators: ``shared`` is the same in all workers, to balance work; ``own`` differs."""
 
     shared: np.random.Generator
     own: np.random.Generator
@@ -31,19 +32,25 @@ class Draws(NamedTuple):
         return torch.from_numpy(self.own.standard_normal(like.shape, dtype=np.float32))
 
     def contrast_around(self, contrast: Tensor, low: float, high: float) -> Tensor:
-        """A patch stands for part of a larger image, whose contrast sets the prior's scale."""
+        """A random contrast, drawn towards the patch's own.
+
+        A patch stands for part of a larger image, whose contrast would set the prior's scale.
+        """
         return self.log_uniform(low, high, len(contrast)).flatten().lerp(contrast, 0.3)
 
 
 @dataclass(frozen=True)
 class Example:
-    """Attributes:
-    fidelity: The problems, as the prior sees them.
-    truth: The answers, on the same scale.
-    is_blur: As for `choose_prior`.
-    window: The part of an estimate that ``truth`` shows.
-    white: If given, what is brighter than this counts as this.
-    scores_light: Whether the square counts too, as for a root of light that is to be measured.
+    """A batch of training problems with their ground truth.
+
+    Attributes:
+        fidelity: The problems, as the prior sees them.
+        truth: The answers, on the same scale.
+        is_blur: As for `choose_prior`.
+        window: The part of an estimate that ``truth`` covers.
+        white: The saturation level, if any. Where the truth is above it, both are clipped to it.
+        scores_light: Whether the error in intensity counts as well as that in its square root, as
+            it should where the light is to be measured.
     """
 
     fidelity: Fidelity

@@ -13,7 +13,7 @@ from torchfej.operators.kernels import gaussian_kernel
 
 SIDE = 256
 _DRAWN_SIDE = 2 * SIDE  # drawn large and reduced, so that edges are anti-aliased
-_BENDS = np.array([[0.3], [0.5], [0.15]])  # of a fibre: its place, direction and curvature
+_BENDS = np.array([[0.3], [0.5], [0.15]])  # spread of a fibre's place, direction and curvature
 
 
 def dead_leaves(photograph: Tensor, texture: Tensor, rng: np.random.Generator) -> Tensor:
@@ -76,7 +76,7 @@ def spots(rng: np.random.Generator) -> Tensor:
 
 
 def specimen(patch: Tensor, rng: np.random.Generator) -> Tensor:
-    """Light on a dark ground, with a peak near 1: bodies shaped by ``patch``, fibres and points."""
+    """A specimen on a dark ground, peak near 1: bodies shaped by ``patch``, fibres and points."""
     side, is_sky = patch.shape[-1], rng.random() < 0.2
     bodies = (patch - rng.uniform(0, 1) * patch.median()).relu() ** rng.uniform(1, 2.2)
     bodies = bodies / (bodies.max() + 0.05) * (0 if is_sky else rng.choice([0, 0.3, 0.5, 1, 1]))
@@ -117,7 +117,7 @@ def _scatter_shapes(rng: np.random.Generator) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _reduce(image: Tensor, rng: np.random.Generator) -> Tensor:
-    """Halve the size through a lens of random softness."""
+    """Downsample by two, after a Gaussian blur of random width."""
     taps = torch.exp(-0.5 * (torch.arange(-3.5, 4) / rng.uniform(0.5, 1.5)) ** 2)
     lens = torch.outer(taps, taps) / taps.sum() ** 2
     padded = F.pad(image[:, None], (3, 3, 3, 3), mode="replicate")

@@ -10,8 +10,10 @@ import torch
 from torch import distributed, nn
 
 _BETAS = 0.9, 0.99
+# A factor on the learning rate of the network's `schedule`, the solver's settings for each pass.
 _SCHEDULE_PACE = 5.0
-# With less, the noise of small batches piles up in the deep filters, and training shuts them off.
+# Weight decay. With less, gradient noise from small batches piles up in the deep filters, and
+# training shuts them off.
 _DECAY = 0.2
 
 
@@ -48,7 +50,7 @@ class Optimizer:
         return {name: optimizer.state_dict() for name, optimizer in self.parts.items()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """A checkpoint of version 0.1.0 has another optimizer's moments, so these start anew."""
+        """A version 0.1.0 checkpoint holds another optimizer's state, which is ignored."""
         for name in self.parts.keys() & state.keys():
             self.parts[name].load_state_dict(state[name])
 

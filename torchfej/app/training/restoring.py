@@ -80,7 +80,7 @@ def shots(sharp: Tensor, draws: Draws) -> list[ConvexSet]:
 
 
 def low_frequencies(sharp: Tensor, draws: Draws) -> list[ConvexSet]:
-    """A block of them is known, with or without a very blurred copy."""
+    """A block of low frequencies is known, with or without a very blurred copy of the image."""
     rows, columns = (torch.fft.fftfreq(side) for side in sharp.shape[2:])
     mask = rows[:, None].abs().maximum(columns.abs()) < draws.own.uniform(0.07, 0.25)
     if draws.shared.random() < 0.5:  # two quadrants only
@@ -116,7 +116,7 @@ def _boundary(draws: Draws) -> Boundary:
 def _ball(
     operator: LinearOperator, sharp: Tensor, draws: Draws, low: float, high: float
 ) -> ResidualBall:
-    """With white noise of a level between ``low`` and ``high``."""
+    """A residual ball around ``operator(sharp)`` plus white noise of level ``low`` to ``high``."""
     clean = operator(sharp)
     noise = draws.white_noise(clean)
     if clean.is_complex():

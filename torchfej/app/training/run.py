@@ -43,7 +43,7 @@ def train(settings: Training) -> Path:
     checkpoint, weights = settings.out / _CHECKPOINT, settings.out / _WEIGHTS
     claim([checkpoint, weights], inputs=filter(None, [settings.start_from]))
     saved = _read_checkpoint(checkpoint, settings) if checkpoint.exists() else None
-    # Here, so that a bad file is one clear error, and not one from each worker.
+    # Read before the workers start, so that a bad file is one clear error and not one from each.
     start, sources = _first_weights(settings, saved), _photographs(settings)
     if settings.workers == 1:
         _work(0, settings, start, saved, sources)
@@ -107,7 +107,7 @@ def _recipe(settings: Training) -> str:
 
 
 def _read_checkpoint(path: Path, settings: Training) -> dict[str, Any]:
-    """The stages that it has not begun may have changed, so that a finished run can go on."""
+    """Load it if the settings match. Stages not yet begun may differ, so a run can be extended."""
     remedy = "Delete it, or choose another out."
     try:
         saved = torch.load(path, weights_only=True)
@@ -148,7 +148,7 @@ def _photographs(settings: Training) -> tuple[list[Tensor], list[float]]:
 def _accumulate_gradient(
     network: AnyNetwork, stage: Stage, pool: Tensor, seed: list[int], worker: int, workers: int
 ) -> float:
-    """That of this worker's share of a grey batch and of a colour one. Returns the mean loss."""
+    """Backpropagate this worker's share of a grey and a colour batch. Returns the mean loss."""
     total, patches = 0.0, stage.grey_patches + stage.colour_patches
     for channels, count in ((1, stage.grey_patches), (3, stage.colour_patches)):
         if count:

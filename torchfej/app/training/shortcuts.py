@@ -1,4 +1,4 @@
-"""A cheaper solver for the early stages: linear starts, and rougher steps towards the data."""
+"""A cheaper solver for the early stages of training: linear starts, and rougher data steps."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,12 +14,12 @@ from torchfej.priors.photon_variation import gathered
 from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.unrolled import Kind, unrolled
 
-# A large step between neighbouring pixels, in contrasts.
+# `_SLOPE` is a large difference between neighbouring pixels, in units of contrast.
 _SLOPE, _LEAST_DAMPING, _FILLING_STEPS = 0.12, 0.002, 8
 
 
 def cheap_passes(fidelity: Fidelity, network: AnyNetwork, is_blur: bool) -> Iterator[Tensor]:
-    """In place of `passes`."""
+    """A cheaper replacement for `passes`."""
     kind = Kind.of(fidelity, is_blur)
     if kind is Kind.COUNTS or not isinstance(network, Network):
         return passes(fidelity, network, is_blur)
@@ -33,8 +33,8 @@ def cheap_passes(fidelity: Fidelity, network: AnyNetwork, is_blur: bool) -> Iter
 def wiener_start(fidelity: Fidelity) -> Tensor:
     """For one blur on a canvas: the smooth image that fits best, by a Wiener filter.
 
-    The filter needs data in the margin and the gaps too. So these are first filled, by turns, with
-    the blur of its result.
+    The filter needs data in the unobserved margin and gaps too. So these are first filled in
+    iteratively, each time with the blur of the filter's result.
     """
     (model,), (data,), start = fidelity.known.models, fidelity.known.measurements, fidelity.start
     damping = ((fidelity.noise / _SLOPE).square() + _LEAST_DAMPING) * roughness(start, 2)

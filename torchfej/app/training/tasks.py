@@ -36,7 +36,7 @@ _TASKS: dict[str, dict[Problem, tuple[float, float]]] = {
 
 
 def loss_of(network: AnyNetwork, stage: Stage, sharp: Tensor, draws: Draws) -> Tensor:
-    """For one of the problems of the stage's task."""
+    """The loss on one kind of problem, drawn at random from those of the stage's task."""
     precision = torch.autocast("cpu", torch.bfloat16, enabled=has_fast_bfloat16(sharp.device))
     if stage.task == "denoise":
         with precision:
