@@ -1,1 +1,1 @@
-"""What images tend to look like. A prior proposes one, and `restore` has the engine certify it."""
+"""Image priors. A prior proposes an image, and `restore` has the engine certify it."""

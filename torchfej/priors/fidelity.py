@@ -1,4 +1,4 @@
-"""A problem as a prior sees it: a start, a noise level, and a step towards the data."""
+"""A problem as a prior sees it: a first estimate, a noise level, and a data step."""
 
 import functools
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ class Knowledge:
         models: The operator of each.
         boxes: Bounds on each pixel, as pairs of ends. An open end is None.
         others: The rest, which are projected onto. Affine sets come last, so that they hold.
-        affine: The last of them if it is affine, in which case a step stays inside it.
+        affine: The last of ``others`` if it is affine. The data step then stays inside it.
         dims: How many trailing dimensions are spatial.
     """
 
@@ -75,7 +75,7 @@ class Knowledge:
         return bool(self.measurements) and all(m.origin is not None for m in self.measurements)
 
     def pinned_share(self, like: Tensor) -> Tensor:
-        """How firmly the affine set holds each pixel of an even image: 1 at a known pixel."""
+        """The share of each pixel of a constant image that the affine set fixes: 1 if known."""
         if self.affine is None:
             return torch.zeros_like(like)
         space, free = self.affine.space, self.affine.free
@@ -96,9 +96,11 @@ class Fidelity:
         known: The sets, with their measurements and boxes in these units.
         start: A first estimate.
         contrast: What turns these units back into the user's. It broadcasts against ``start``.
-        noise: Likewise: that of a single observation, of unit gain, that is worth all of them.
+        noise: The noise level of a single unit-gain observation as informative as all of them
+            together. It broadcasts like ``contrast``.
         weights: For each measurement, the square of ``noise`` over its own variance.
-        refills: How often a `step` predicts anew the samples that are intervals, such as a margin.
+        refills: How many times a `step` re-estimates the samples that are known only as intervals,
+            such as the unobserved margin.
     """
 
     known: Knowledge
@@ -133,10 +135,10 @@ class Fidelity:
         return self.known.dims
 
     def step(self, x: Tensor, damping: Tensor) -> Tensor:
-        """The change ``d`` that minimises the misfit of ``x + d`` plus ``damping |d|^2``.
+        """The data step: the ``d`` that minimises the misfit of ``x + d`` plus ``damping |d|^2``.
 
-        It first takes ``x`` to the sets that are projected onto. A sample that is an interval
-        counts as its point that is nearest to the prediction from ``x``.
+        ``x`` is first projected onto the sets in ``known.others``. For a sample that is an
+        interval, the target is the point of the interval nearest to the prediction from ``x``.
         """
         if not self.known.others:
             return self._fit(x, damping)
@@ -144,7 +146,7 @@ class Fidelity:
         return inside - x + self._fit(inside, damping)
 
     def project(self, constraint: ConvexSet, x: Tensor) -> Tensor:
-        """Apply one of the other sets."""
+        """Project onto one of ``known.others``, which work in the user's units."""
         return constraint._moved(x * self.contrast) / self.contrast
 
     def peaks(self, x: Tensor, level: Tensor) -> Tensor | None:
@@ -204,7 +206,7 @@ class Fidelity:
 
     @torch.no_grad()
     def gaps(self) -> Tensor:
-        """For each pixel, from 0 if the data tells as much of it as of any, to 1 if nothing."""
+        """How unobserved each pixel is: 0 for the best observed, 1 if the data says nothing."""
         start, known = self.start, self.known
         ones, told = torch.ones_like(start), known.pinned_share(start)
         for model, data in zip(known.models, known.measurements, strict=True):
@@ -216,16 +218,16 @@ class Fidelity:
 
 
 class SplitStep:
-    """The step towards the data inside a Douglas-Rachford splitting, which repeats it many times.
+    """The data step inside a Douglas-Rachford splitting, which repeats it many times.
 
-    Each operator's output is an unknown of its own, which the caller keeps as ``memory``. That
-    moves intervals and uneven weights out of the linear system, so that a blur needs one division.
+    Each operator's output is a separate variable, which the caller keeps as ``memory``. That moves
+    intervals and per-sample weights out of the linear system, so a blur needs one Fourier division.
 
     Args:
         fidelity: The problem.
         penalty: The weight of the outputs in the splitting's inner product.
-        stiffness: That of the image, on its half spectrum.
-        unit: What ``stiffness``, and the pull in `solve`, are multiples of.
+        stiffness: The weight of the image in that inner product, on its half spectrum.
+        unit: The factor by which ``stiffness``, and ``pull`` in `solve`, have been divided.
     """
 
     def __init__(
@@ -248,7 +250,7 @@ class SplitStep:
     def solve(
         self, memory: Sequence[Tensor], pull: Tensor, guess: Tensor | None = None
     ) -> Solution:
-        return self.system.solve(memory, pull, guess, steps=1)  # each goes on from the last
+        return self.system.solve(memory, pull, guess, steps=1)  # warm-started, so one step will do
 
     def fitted(self, memory: Sequence[Tensor], outputs: Sequence[Tensor]) -> list[Tensor]:
         """The proximity operator of the misfit, at the reflection of ``memory`` in ``outputs``."""

@@ -29,7 +29,7 @@ def network_for(weights: Path | AnyNetwork, x: Tensor) -> AnyNetwork:
 
 
 def frozen(network: AnyNetwork) -> AnyNetwork:
-    """Its weights become buffers, which neither an optimizer nor a ``state_dict`` sees."""
+    """Turn the weights into buffers that neither an optimizer nor a ``state_dict`` sees."""
     for module in network.modules():
         for name, weight in list(module.named_parameters(recurse=False)):
             delattr(module, name)

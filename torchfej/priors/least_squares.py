@@ -1,4 +1,4 @@
-"""The linear system behind a step towards the data, solved in the fastest way that is exact enough.
+"""The linear system behind the data step, solved in the fastest way that is exact enough.
 
 For operators ``A``, weights ``w`` and a stiffness ``M`` that is diagonal in the Fourier domain, it
 minimises ``sum w |A x - target|^2 + <x, M x> - 2 <pull, x>``.
@@ -27,11 +27,12 @@ from torchfej.operators.tensors import (
 from torchfej.sets.cutter import Cutter
 from torchfej.sets.likelihood import predict
 
-# Few are enough, since a prior comes back many times, each time from nearer.
+# Conjugate-gradient steps. Few are enough, since a prior repeats the data step from ever closer.
 _STEPS = 2
-# A model that is wrong at the border must not amplify what it is wrong about. Relative to its gain.
+# Extra damping in the preconditioner, relative to the peak gain, if the periodic model is inexact
+# (as at the border). It keeps the model's error from being amplified.
 _DISTRUST = 0.04
-# How far a probed operator may be from a convolution, to be taken for one or to be helped by one.
+# How far a probed operator may be from a convolution, to be solved as one or preconditioned by one.
 _SAME, _SIMILAR = 1e-5, 0.4
 
 
@@ -40,9 +41,9 @@ class Model:
     """An operator, and the periodic one that is nearest to it.
 
     Attributes:
-        adjoint: That of the operator, from real values.
-        gain: The squared modulus of the latter's transfer function.
-        is_convolution: Whether the operator is no more than a product with that function.
+        adjoint: The operator's adjoint. It takes complex outputs as pairs of reals.
+        gain: The squared modulus of the periodic operator's transfer function.
+        is_convolution: Whether the operator is exactly a product with that transfer function.
     """
 
     operator: LinearOperator
@@ -70,7 +71,7 @@ class Model:
         return cls(operator, adjoint, periodic, power(transfer), is_convolution, dims)
 
     def peak_gain(self) -> Tensor:
-        """``(B or 1,)``."""
+        """The largest `mean_gain` over all frequencies: ``(B or 1,)``."""
         return flat(self.mean_gain()).amax(1)
 
     def mean_gain(self) -> Tensor:
@@ -119,7 +120,7 @@ class LeastSquares:
         self.inverse = diagonal.reciprocal()
         if affine is not None and affine.space.dims == dims:
             self.inverse = self.inverse * affine.space.as_complex(affine.free).real[:, 0]
-        # A real factor would be converted each time that it meets a spectrum.
+        # Stored as complex: a real factor would be converted at every product with a spectrum.
         self.inverse = torch.complex(self.inverse, torch.zeros_like(self.inverse))
         self.is_exact = (
             len(coarse) <= 1
@@ -164,7 +165,7 @@ class LeastSquares:
         """A fixed number of steps, so that the device is never waited for."""
         x, direction = torch.zeros_like(residual), self._precondition(residual)
         energy = dot(residual, direction)
-        # Steps along rounding error would change nothing but the gradient, which they would ruin.
+        # Once the residual is rounding error, steps leave the result alone but ruin its gradient.
         negligible = 100 * torch.finfo(x.dtype).eps ** 1.5 * energy.detach()
         for step in range(1, steps + 1):
             energy = energy.where(energy > negligible, 0)

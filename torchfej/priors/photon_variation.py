@@ -1,7 +1,7 @@
-"""Total variation of the root of the light, by accelerated Richardson-Lucy steps.
+"""Total variation on the square root of the intensity, by accelerated Richardson-Lucy steps.
 
-A Richardson-Lucy step is a gradient step on the root. So this is FISTA, with the proximity operator
-of the total variation taken by a step or two on its dual, which go on from the last. Unlike a
+A Richardson-Lucy step is a gradient step on that square root. So this is FISTA, with the proximity
+operator of the total variation approximated by one or two warm-started steps on its dual. Unlike a
 splitting, it converges at the same pace in bright and in faint regions.
 """
 
@@ -14,9 +14,11 @@ from torchfej.operators.tensors import add_product_, flags_of, spread
 from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.total_variation import all_but_last, weight_for
 
-# Of the weight for even noise. In a stack, each voxel has more neighbours to agree with.
+# The share of the white-noise TV weight that is used, by number of dimensions. In a stack, each
+# voxel has more neighbours to agree with.
 _SHARE = {1: 0.5, 2: 0.8, 3: 0.25}
-# The dual must keep up with the noise that the momentum amplifies. Its steps diverge from 2 up.
+# Dual steps per iteration, by number of dimensions, and their size. The dual must keep up with the
+# noise that the momentum amplifies, but diverges at a size of 2 or more.
 _DUAL_STEPS, _DUAL_RATE = {1: 2, 2: 2, 3: 1}, 1.4
 _MOST_ROUNDS, _FITS, _PROGRESS = 8, 1.25, 0.85
 
@@ -24,10 +26,10 @@ _MOST_ROUNDS, _FITS, _PROGRESS = 8, 1.25, 0.85
 def photon_variation(
     fidelity: PhotonFidelity, iterations: int, wraps: bool = True, may_repeat: bool = False
 ) -> Tensor:
-    """The root after so many steps. ``wraps`` is as for `total_variation`.
+    """The estimate, on the square-root scale. ``wraps`` is as for `total_variation`.
 
-    The brighter a point of light, the longer it takes to gather. So if it ``may_repeat``, an image
-    gets further rounds while its misfit is above its noise and they bring it down.
+    The brighter a point source, the more steps it takes to sharpen. So with ``may_repeat``, an
+    image gets more rounds of ``iterations`` steps while its misfit is above its noise and falling.
     """
     x = _steps(fidelity, fidelity.clip(fidelity.start), iterations, wraps)
     before = torch.full_like(fidelity.noise, torch.inf).flatten()
@@ -44,7 +46,7 @@ def photon_variation(
 
 
 def gathered(fidelity: PhotonFidelity, iterations: int) -> Tensor:
-    """The root after so many steps without any prior. A few add little noise."""
+    """Richardson-Lucy with no prior, on the square-root scale. A few steps add little noise."""
     x = previous = fidelity.clip(fidelity.start)
     for index in range(iterations):
         ahead, previous = fidelity.clip(x.lerp(previous, -index / (index + 2))), x

@@ -1,7 +1,8 @@
 """A problem whose noise grows with the light, as a prior sees it.
 
-The prior works on the root of the light, where that noise is even and a bright bead does not drown
-faint threads. The steps towards the data work in the light itself, where the operators are linear.
+The prior works on the square root of the intensity (the "root"), where that noise has constant
+variance and a bright bead does not drown faint filaments. The data step works on the intensity
+itself, where the operators are linear.
 """
 
 import functools
@@ -23,19 +24,21 @@ from torchfej.sets.base import ConvexSet
 from torchfej.sets.interval_ball import observed_count
 from torchfej.sets.likelihood import Measurement, predict
 
-# A few bright stars must not set levels that erase the faint. So the contrast is at most so many
-# noise levels, or so many mean deviations of the image.
+# A few bright stars must not raise the denoising levels until faint detail is erased. So contrast
+# is capped at this many noise levels or this many mean absolute deviations, whichever is larger.
 _LARGEST_CONTRAST, _USUAL_SPAN = 80.0, 4.0
-# In noise levels. A multiplicative step could never lift a pixel from zero.
+# The floor on the root, in noise levels. A multiplicative step could never lift a pixel from zero.
 _LEAST_ROOT = 0.3
-# In photons. A root from nearer to zero would magnify the noise in the dark.
+# How far below zero the origin must be, in photons. Any nearer, the root would magnify dark noise.
 _LEAST_HEADROOM = 2.0
-# A pixel that the data hardly sees, as in the margin, would run wild on longer steps.
+# Caps the Richardson-Lucy step size, or barely observed pixels, as in the margin, would run wild.
 _LEAST_SENSITIVITY = 0.5
 _FLUX_STEPS = 2
-# An aperture is the blur repeated twice so often. A source counts from so many noise levels.
+# Flux is measured in an aperture that is the blur applied `2 * _APERTURE` times. A source's flux is
+# corrected once it stands about `_SIGNIFICANT` noise levels high.
 _APERTURE, _SIGNIFICANT = 4, 10.0
-# In a denoiser's levels. It was never shown a narrow peak that is higher, and answers with noise.
+# Narrow peaks bypass the denoiser above this many denoising levels: it was never trained on higher
+# ones, and answers them with noise. The width is in pixels.
 _HIGHEST_PEAK, _PEAK_WIDTH = 80.0, 7
 
 
@@ -45,9 +48,9 @@ class PhotonFidelity(Fidelity):
 
     Attributes:
         origin: The light at which the noise would vanish.
-        responses: For each measurement, what its operator makes of an even light of 1.
-        is_photograph: Whether it is for looking at. Its light is then less concentrated than a
-            star's, and nobody measures its flux, so less work will do.
+        responses: For each measurement, its operator's response to a uniform intensity of 1.
+        is_photograph: Whether it is an ordinary photograph. Its light is then less concentrated
+            than a star's, and nobody measures its flux, so less work will do.
         newton_steps: How many conjugate-gradient steps make a `step`.
     """
 
@@ -60,7 +63,7 @@ class PhotonFidelity(Fidelity):
     def of(
         cls, known: Knowledge, start: Tensor, contrast: Tensor | None = None
     ) -> "PhotonFidelity":
-        """``contrast`` is on the root's scale. Without it, it is that of the start."""
+        """``contrast`` is on the square-root scale. By default it is measured on ``start``."""
         fields = [_flat_field(model, start) for model in known.models]
         responses = [flat(field).amax(1) for field in fields]
         origin = _origin(known.measurements, responses, start, has_headroom=contrast is not None)
@@ -115,7 +118,8 @@ class PhotonFidelity(Fidelity):
         weights = [ratio(weight, spread(response, weight)) for weight, response in pairs]
         system = LeastSquares(models, weights, damping, root, self.dims)
         change = system.solve(targets, steps=self.newton_steps).x
-        # A long step upwards is taken in the light, where it was computed, or it would overshoot.
+        # An increase is applied to the intensity, where it was computed: on the root, a large one
+        # would overshoot.
         upwards = (root * (root + 2 * change.relu())).sqrt()
         return upwards + change.clamp_max(0) - x
 
@@ -143,7 +147,7 @@ class PhotonFidelity(Fidelity):
 
     @functools.cached_property
     def pace(self) -> Tensor:
-        """For each pixel, the length of that step as one of gradient descent."""
+        """The per-pixel step size of `richardson_lucy`, seen as gradient descent."""
         total = torch.zeros_like(self.start)
         for model, data, weight in zip(
             self.known.models, self.known.measurements, self.weights, strict=True
@@ -152,7 +156,7 @@ class PhotonFidelity(Fidelity):
         return total.clamp_min(_LEAST_SENSITIVITY).reciprocal()
 
     def inside(self, root: Tensor) -> Tensor:
-        """After one sweep over the sets that are not measurements."""
+        """``root`` after one sweep of projections onto the sets that are not measurements."""
         for constraint in self.known.others:
             root = self.project(constraint, root)
         return self.clip(root)
@@ -167,7 +171,7 @@ class PhotonFidelity(Fidelity):
         return (x - opening(x, _PEAK_WIDTH) - _HIGHEST_PEAK * level).relu()
 
     def users_scale(self) -> tuple[Tensor, Tensor]:
-        """The straight line that is right at the start's darkest and brightest pixel."""
+        """The affine map to the user's units, exact at the start's darkest and brightest pixels."""
         low, high = (spread(end, self.start) for end in flat(self.start.detach()).aminmax(dim=1))
         square = self.contrast.square()
         return square * (low + high), self.origin - square * low * high
@@ -180,7 +184,8 @@ class PhotonFidelity(Fidelity):
     def _with_observed_flux(self, root: Tensor) -> Tensor:
         """A prior on the root does not keep the flux, so each source is scaled to the data's.
 
-        Sums over a few widths of the blur say by how much, as far as they stand out from the noise.
+        The factor comes from sums over a few widths of the blur, and is damped where they do not
+        stand out from the noise.
         """
         models, outputs = self.known.models, self._light(root)
         lowpass = ratio(models[0].gain, spread(flat(models[0].gain).amax(1), root)) ** _APERTURE
@@ -239,7 +244,7 @@ def _shifted(data: Measurement, field: Tensor, origin: Tensor, contrast: Tensor)
 
 
 def _linearised(model: Model, root: Tensor, scale: Tensor, chroma: Tensor | None) -> Model:
-    """From a change of the root to that of the data's. In even light it is the operator itself."""
+    """The Jacobian from the image's root to the data's. In uniform light it equals the operator."""
 
     def forward(change: Tensor) -> Tensor:
         return _even_colours(scale * predict(model.operator, root * change)[0], chroma)

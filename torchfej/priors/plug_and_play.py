@@ -1,4 +1,4 @@
-"""Priors given by a denoiser: alternate a step towards the data with a step of denoising.
+"""Priors given by a denoiser: alternate a data step with a denoising step.
 
 This is half-quadratic splitting. The denoiser's level falls from pass to pass, and the step is
 damped by ``DAMPING * (noise / level)^2``, so the data counts for less as the estimate improves.
@@ -18,7 +18,7 @@ from torchfej.priors.fidelity import Fidelity
 Denoiser = Callable[[Tensor, Tensor], Tensor]
 
 Pass = Callable[[Tensor, Tensor, Tensor, int], Tensor]
-"""From an image, its noise level, the step just added to it and the pass, to a clean image."""
+"""Denoises, given the image, its noise level, the data step just added, and the pass's index."""
 
 DAMPING = 0.23
 
@@ -38,9 +38,9 @@ FROM_NEAR = Schedule(12, 25 / 255, 0.0, 0.0)
 FROM_AFAR = Schedule(18, 0.175, 0.009, 0.25)
 """For any problem. Gaps fill only at high levels, and exact data still needs some denoising."""
 
-# Noise that drowns the image calls for no more smoothing than this.
+# The cap on the final denoising level. Even noise that drowns the image needs no more smoothing.
 _HIGHEST_LEVEL = 1.0
-# A denoiser that always sees the image the same way round amplifies its own artefacts.
+# Axes to flip at each pass. A denoiser that always sees one orientation amplifies its artefacts.
 _MIRRORS = ((), (-2, -1), (-2,), (-1,))
 
 
@@ -79,7 +79,7 @@ def in_users_units(denoiser: Denoiser, fidelity: Fidelity) -> Pass:
 def mirrored(
     fidelity: Fidelity, index: int, denoise: Pass, x: Tensor, level: Tensor, change: Tensor
 ) -> Tensor:
-    """Denoise as ``(B, C, *sides)``, turned another way at each pass, and clip to the boxes."""
+    """Denoise as ``(B, C, *sides)``, flipped differently at each pass, and clip to the boxes."""
     axes = [axis for axis in _MIRRORS[index % 4] if -axis <= fidelity.dims]
     shape = len(x), -1, *x.shape[-fidelity.dims :]
     if (peaks := fidelity.peaks(x, level)) is not None:

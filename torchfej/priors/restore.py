@@ -33,7 +33,7 @@ def restore(
 ) -> Result:
     """Find the likeliest image among those that lie in all the sets.
 
-    A prior proposes an image, weighing each measurement by the noise that its size implies. The
+    A prior proposes an image, weighing each measurement by the noise its set's size implies. The
     engine then moves it into the sets, and reports as `solve` does. If the sets do not meet, the
     result is the proposal, inside those that are not measurements. The data may have any scale.
 

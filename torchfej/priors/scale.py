@@ -9,13 +9,13 @@ _FLAT_CONTRAST = 0.01
 
 
 def sample_of(images: Tensor) -> Tensor:
-    """``(B, n)``: enough of each image's values for its statistics."""
+    """``(B, n)``: a strided subsample of each image's values, enough for its statistics."""
     values = flat(images)
     return values[:, :: (values.shape[1] // _SAMPLES) | 1]
 
 
 def contrast_of(images: Tensor, darkest: Tensor, brightest: Tensor) -> Tensor:
-    """About the span of an ordinary photograph's values: ``(B,)``, and positive.
+    """Each image's contrast, ``(B,)`` and positive: for a photograph, about its span of values.
 
     ``darkest`` and ``brightest`` are each image's extremes among its finite pixels.
     """

@@ -1,4 +1,4 @@
-"""What a prior needs and the sets do not state: a first estimate, a scale, and an honest noise."""
+"""What a prior needs and the sets do not state: a first estimate, a scale and a noise level."""
 
 import torch
 from torch import Tensor
@@ -17,12 +17,13 @@ _LEAST_CONTRAST = 1e-3
 LEAST_SHARE_OF_ESTIMATE = 0.75
 """A stated noise level under this share of the estimated one would make a prior amplify noise."""
 
-# A fit that amplifies up to fiftyfold leaves little but noise, and at least this share of it.
+# For the lightly damped fit in `with_honest_noise`. It amplifies up to fiftyfold, so its residual
+# is almost all noise. At least the share `_LEAST_LEFT` of the noise's energy is taken to remain.
 _LOOSE_DAMPING, _LEAST_LEFT, _LOOSE_STEPS = 1e-4, 0.05, 5
 
 
 def first_estimate(known: Knowledge, x0: Tensor) -> tuple[Tensor, Tensor]:
-    """A smooth image that resembles the data, and ``(B,)``: whether the sets hold any."""
+    """A smooth image that resembles the data, and a ``(B,)`` flag: whether there is any data."""
     weighted, coverage = _pinned(known, x0)
     for measurement, model in zip(known.measurements, known.models, strict=True):
         peak = spread(model.peak_gain(), x0)
@@ -42,7 +43,7 @@ def first_estimate(known: Knowledge, x0: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def contrast_for(known: Knowledge, start: Tensor) -> Tensor:
-    """That of the first estimate, with the detail that one gradient step adds to it."""
+    """The contrast of the first estimate, after one gradient step has added some detail to it."""
     for measurement, model in zip(known.measurements, known.models, strict=True):
         predicted, adjoint = predict(model.operator, start)
         peak = spread(flat(model.gain).amax(1), start)
@@ -53,10 +54,10 @@ def contrast_for(known: Knowledge, start: Tensor) -> Tensor:
 
 
 def with_honest_noise(fidelity: Fidelity) -> Fidelity:
-    """Raise each noise level that is far under what no image explains.
+    """Raise each stated noise level that is far below the residual of a least-squares fit.
 
     That happens if a radius is too small, or if observations contradict each other. White noise is
-    fitted in the same way, to learn what share of it is left over.
+    fitted in the same way, to learn what share of the noise such a fit leaves in its residual.
     """
     if not fidelity.weights:
         return fidelity
@@ -88,7 +89,7 @@ def _pinned(known: Knowledge, x0: Tensor) -> tuple[Tensor, Tensor]:
     def sweep(x: Tensor) -> Tensor:
         return known.project(known.clip(x))
 
-    # A user's set may hold an image, too. One that leaves black flat holds none.
+    # A user-defined set may hold image data too, unless projecting black gives a constant image.
     values = sweep(black)
     darkest, brightest = flat(values.detach()).aminmax(dim=1)
     nudge = spread(0.01 * (brightest - darkest), x0)

@@ -22,15 +22,15 @@ from torchfej.priors.least_squares import Solution
 
 _WEIGHT, _EXPONENT = 0.76, 1.5
 
-# The rest set how fast the splitting converges, not to what.
+# The constants below set how fast the splitting converges, not what it converges to.
 _THRESHOLD, _THRESHOLD_EXPONENT = 0.092, 0.4
 _DATA_PENALTY, _DATA_EXPONENT = 0.16, 0.18
-# A box touches few pixels. Other sets, such as known pixels, may be all that holds the image.
+# A box is active at few pixels. Other sets, such as known pixels, may be the only data there is.
 _BOX_PENALTY, _SET_PENALTY = 0.05, 1.0
 # Gaps between exact pixels fill at the pace that suits this noise level.
 _GAP_NOISE = 0.02
 _RELAXATION = 1.9
-# A blur flattens edges, so the differences start enlarged: by this much more after a strong one.
+# A blur flattens edges, so the initial differences are scaled up, by 1 + this for the strongest.
 _STEEPER = 2.1
 
 
@@ -42,7 +42,7 @@ def weight_for(noise: Tensor, channels: int) -> Tensor:
 def total_variation(fidelity: Fidelity, iterations: int, wraps: bool = True) -> Tensor:
     """The image after a fixed number of steps. Colour channels share their edges.
 
-    Unless it ``wraps``, a jump between opposite borders costs nothing.
+    Without ``wraps``, a jump between opposite borders costs nothing.
     """
     splitting = _Splitting(fidelity, wraps)
     stack = repeat(splitting.move, splitting.first_stack(), _RELAXATION, iterations)
@@ -53,7 +53,7 @@ class _Parts(NamedTuple):
     copies: list[Tensor]  # of the image: one for the boxes, and one for each other set
     slopes: list[Tensor]
     outputs: list[Tensor]
-    guess: list[Tensor]  # the last solution, if conjugate gradients are to go on from it
+    guess: list[Tensor]  # the last solution, if it is needed to warm-start conjugate gradients
 
 
 class _Splitting:
@@ -96,7 +96,7 @@ class _Splitting:
         return _Parts(*([next(parts).view(shape) for shape in group] for group in self.shapes))
 
     def nearest(self, parts: _Parts) -> Solution:
-        """The ``x`` whose stack is nearest."""
+        """The least-squares projection: the ``x`` whose stack is nearest to ``parts``."""
         pull = parts.copies[0] * self.penalties[0]
         for copy, penalty in zip(parts.copies[1:], self.penalties[1:], strict=True):
             pull = pull.add_(copy, alpha=penalty)
