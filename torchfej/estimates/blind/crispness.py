@@ -13,9 +13,10 @@ from torchfej.operators.spans import spans
 
 _CELL, _BAND = 8, 512
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
-# A steep edge loses this factor of its squared gradient to a Gaussian of so many pixels.
+# An edge is steep if its squared gradient falls by the first factor under Gaussian smoothing.
+# The second number is that Gaussian's sigma, in pixels.
 _STEEP, _SMOOTHING = 3.5, 1.5
-_NEAR, _FAR = 10.0, 24.0  # pixels
+_NEAR, _FAR = 10.0, 24.0  # sigmas of the local averages, in pixels
 _MOST_COLOURED = 2.5
 
 
@@ -23,7 +24,7 @@ class Crispness(NamedTuple):
     """``(1, 1, h, w)`` masks, with a value for each cell of a few pixels.
 
     Attributes:
-        has_edges: Whether there is enough above the noise to tell.
+        has_edges: Whether the gradients are far enough above the noise to judge sharpness.
         is_crisp: Whether those edges are steep.
     """
 
@@ -32,12 +33,13 @@ class Crispness(NamedTuple):
 
     @classmethod
     def of(cls, planes: Tensor) -> "Crispness":
-        """``planes`` are as for a `Level`."""
+        """``planes`` are from `planes_of`."""
         fine, smooth = _edge_energies(planes)
-        # Smoothing adds no energy, unless all edges were taken for rims: a drawing in two tones.
+        # Smoothing seems to add gradient energy only if every edge was masked as the rim of a
+        # clipped highlight, as in a two-tone drawing. Then the saturation mask is ignored.
         if 2 * fine.sum() < smooth.sum():
             fine, smooth = _edge_energies(planes * planes.new_tensor([1, 0, 1]).view(3, 1, 1))
-        # JPEG empties the finest detail, so the calmest cells tell its noise better.
+        # JPEG removes the highest frequencies, so the flattest cells show its noise better.
         calm = fine.amin(1).flatten().kthvalue(1 + fine[0, 0].numel() // 5).values
         noise = calm.minimum(2 * (_MOST_COLOURED * finest_noise(planes[:, :1])) ** 2) * 1.5
         least = smooth.amin(1, keepdim=True)
@@ -46,11 +48,11 @@ class Crispness(NamedTuple):
 
     @property
     def share(self) -> float:
-        """Of the cells with edges, that which is crisp."""
+        """The fraction of the cells with edges that are crisp."""
         return float(self.is_crisp.sum() / self.has_edges.sum().clamp_min(1))
 
     def regions(self) -> Tensor:
-        """A soft mask: 1 where many of the edges around are crisp, and so the calm between too."""
+        """A soft mask: 1 where many nearby edges are crisp, including the flat areas between."""
         crisp, edges = _around(torch.cat([self.is_crisp, self.has_edges], 1).float(), _FAR).chunk(
             2, 1
         )

@@ -1,4 +1,4 @@
-"""A lens out of focus blurs by a disk. One radius is found far better than hundreds of taps."""
+"""A lens out of focus blurs by a disk. One radius is easier to estimate than hundreds of taps."""
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from torchfej.estimates.blind.support import in_window, likeness
 from torchfej.operators.kernels import disk_kernel
 
 _LEAST_RADIUS, _RATIO = 1.2, 1.08
-# A free kernel fits some of the scene's own spectrum, so a disk may do a little worse and win.
+# A free-form kernel overfits the scene's spectrum, so a disk wins with up to this times its misfit.
 _ALLOWANCE = 1.2
 _ALIKE = 0.8
 

@@ -1,7 +1,7 @@
 """Kernels from salient edges, after Xu, Zheng and Jia (CVPR 2013).
 
 An image with few nonzero gradients has step edges where the photograph has ramps. The kernel that
-turns the one into the other is nearer to the truth than the one that the image was found with.
+blurs those steps into the ramps is more accurate than the kernel used to estimate that image.
 """
 
 import math
@@ -30,21 +30,22 @@ from torchfej.estimates.blind.support import (
 )
 from torchfej.operators.fourier import power, transfer_function
 
-# Half-quadratic splitting: the coupling starts in proportion to the price of an edge, and grows.
+# Half-quadratic splitting: the coupling starts in proportion to the L0 penalty, and grows.
 _FIRST_COUPLING, _GROWTH, _LAST_COUPLING = 0.016, 2.2, 10.0
-# Bold and cautious: how significant a new tap must be, and how bright beside a typical one or the
-# brightest. The bold setting finds the faint path of a long shake, and the other resists noise.
+# A "bold" fit finds the faint path of a long shake, and a cautious one resists noise. A new tap
+# needs this significance (bold, cautious), and must exceed a fraction of a typical tap (bold) or
+# of the brightest tap (cautious).
 _SIGNIFICANCE, _OF_TYPICAL, _OF_BRIGHTEST = (1.5, 2.5), 0.1, 0.035
 
 
 class Guesses(NamedTuple):
-    """Several for one level, as a batch. Each tensor has four dimensions.
+    """Candidate kernels for one pyramid level, as a batch. Each tensor has four dimensions.
 
     Attributes:
-        kernels: In a common window.
-        allowed: 1 inside each one's own window.
+        kernels: Padded to a common size.
+        allowed: 1 inside each kernel's own window, and 0 in its padding.
         sharp: The images that go with them, on the canvas.
-        is_bold: Which way each is fitted.
+        is_bold: Whether each is fitted with the bold thresholds, which admit fainter taps.
     """
 
     kernels: Tensor
@@ -54,7 +55,7 @@ class Guesses(NamedTuple):
 
 
 def improved(level: Level, guesses: Guesses, price: float, ridge: float, steps: int) -> Guesses:
-    """``price`` is that of a nonzero gradient, in mean squared gradients of the level."""
+    """``price`` is the L0 penalty per nonzero gradient, relative to the mean squared gradient."""
     stride = max(2, int(0.75 * reaches(guesses.kernels).amax(1).min()))
     is_seen = level.is_seen * level.is_seen.roll((-1, -1), IMAGE)
     for _ in range(steps):
@@ -63,11 +64,11 @@ def improved(level: Level, guesses: Guesses, price: float, ridge: float, steps: 
         span = (1.5 * reach.amax(1)).clamp_min(4).view(-1, 1, 1, 1)
         data = level.linear_data(sharp, transfer)
         slopes = gradient(data) * is_seen
-        # An edge counts by its contrast with its surroundings, so a dim part has its say too.
+        # The penalty scales with the local gradient energy, so that dim regions yield edges too.
         busy = local_power(squared(slopes), 2 * span, 2 * stride) / level.detail**2
         sharp, spectrum = _sparse(level, data, transfer, price, ((busy + 0.3) / 1.3) ** 0.8)
 
-        # Texture, lamps and parts that are blurred otherwise fit badly, and are weighed down.
+        # Texture, highlights and regions with a different blur fit badly, so they get less weight.
         misfit = slopes - is_seen * gradient(level.filtered(spectrum * transfer))
         misfit = local_power(squared(misfit), span, stride)
         weight = (misfit / (misfit.mean(IMAGE, keepdim=True) + 1e-20) + 0.5).reciprocal()
@@ -84,7 +85,7 @@ def improved(level: Level, guesses: Guesses, price: float, ridge: float, steps: 
 def _sparse(
     level: Level, data: Tensor, transfer: Tensor, price: float, local: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The image that minimises its misfit plus the price of its edges, and its spectrum."""
+    """The image that minimises its misfit plus an L0 penalty on its gradient, and its spectrum."""
     pull, gain = rfft2(data) * transfer.conj(), power(transfer)
     sharp, prices = data, price * level.detail**2 * local
     coupling = _FIRST_COUPLING * price
@@ -112,7 +113,7 @@ def _kernels(level: Level, edges: Tensor, slopes: Tensor, guesses: Guesses, ridg
 
 
 def _balance(level: Level, energy: Tensor) -> Tensor:
-    """Weights that even out the edges' directions, or a fence would smear the kernel along it."""
+    """Frequency weights that equalise edge directions, so a fence does not smear the kernel."""
     near = near_lags(level.filtered(energy), (9, 9))
     taper = 1 - offsets(9, near).abs() / 5
     smooth = transfer_function(near * taper[:, None] * taper, level.sides).real.relu()

@@ -1,4 +1,4 @@
-"""Where in the picture a kernel holds. Undoing it where the picture is sharp would ruin that part.
+"""Where in the picture a kernel applies. Deconvolving a part that is sharp would ruin it.
 
 A blurred region has only noise in the frequencies that its kernel removes. A sharp one has detail.
 """
@@ -17,14 +17,15 @@ from torchfej.operators.morphology import erode
 
 _MOST_PIXELS, _STRIDE, _MAP_STRIDE = 4_000_000, 4, 3
 _DAMPING = 0.02
-# On a log scale from a blurred region's share of such detail, 0, to a sharp one's, 1.
+# Thresholds on a region's fraction of gradient energy in the kernel's stopband, on a log scale
+# where 0 is the fraction expected if it is blurred, and 1 if it is sharp.
 _STILL_BLURRED, _SHARP = 0.55, 0.8
 _NOISE_TAIL = 2.0
-_HALO = 0.7  # reaches of the kernel
+_HALO = 0.7  # kernel radii
 
 
 def where_it_holds(planes: Tensor, kernel: Tensor, scale: float, noise: Tensor) -> Tensor:
-    """A coarse map, from 0 where the picture is sharp to 1. ``kernel`` is at full size."""
+    """A coarse map, 0 where the picture is sharp and 1 where blurred. ``kernel`` is full size."""
     scale = min(scale, math.sqrt(_MOST_PIXELS / planes.shape[2:].numel()))
     kernel = magnified(kernel, scale)
     level = Level.of(planes, scale, kernel.shape[2:])
@@ -32,7 +33,7 @@ def where_it_holds(planes: Tensor, kernel: Tensor, scale: float, noise: Tensor) 
     stopband = _DAMPING * bumps / (gain + _DAMPING * bumps)
     stopband = stopband * (-bumps / 2).exp()
     data = level.pixels
-    for _ in range(2):  # the margin, and light above white, are made to agree with the kernel
+    for _ in range(2):  # fill in unobserved and saturated pixels to agree with the kernel
         left = level.filtered(rfft2(data) * stopband)
         data = data - left * (1 - level.is_seen * (1 - level.saturated))
     counts = level.inner(data.new_full((1, 2), 2)) * level.is_seen
@@ -54,14 +55,14 @@ def where_it_holds(planes: Tensor, kernel: Tensor, scale: float, noise: Tensor) 
 
 
 def well_inside(holds: Tensor, kernel: Tensor) -> Tensor:
-    """Such a map, shrunk by the kernel's reach: one sharp edge in the data rings far around."""
+    """A `where_it_holds` map eroded by the kernel radius, as a sharp edge causes wide ringing."""
     return erode(holds, 2 * round(reach_of(kernel) / _MAP_STRIDE) + 1)
 
 
 def near_highlights(seen: Observation, kernel: Tensor) -> Tensor:
     """A map like that of `where_it_holds`, 1 in blown highlights and fading around them.
 
-    Their light is unbounded, so the least error of a kernel makes coloured speckle and rings.
+    Their intensity has no upper bound, so any error in the kernel makes coloured speckle and rings.
     """
     clipped = sum((each > seen.white).byte() for each in seen.pixels.split(1, 1))
     assert isinstance(clipped, Tensor)

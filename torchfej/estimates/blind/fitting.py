@@ -32,16 +32,16 @@ def fitted(
     significance: Tensor | None = None,
     allowed: Tensor | None = None,
 ) -> Tensor:
-    """By accelerated projected gradients. The result is not normalised.
+    """The least-squares kernels, by accelerated projected gradients. They are not normalised.
 
     Args:
         autocorrelation: Of the sharp image.
         correlation: Of the sharp image with the blurred one.
         start: ``(n, 1, h, w)``.
-        ridge: Relative to the sharp image's energy.
-        rounds: Of ten steps each.
-        significance: A tap that has no bright neighbour must stand so many deviations above
-            chance. This is a reweighted l1 penalty, which leaves the kernel's path unbiased.
+        ridge: The L2 penalty, relative to the sharp image's energy.
+        rounds: How many rounds of ten gradient steps to take.
+        significance: A tap with no bright neighbour must be this many standard deviations above
+            chance. This is a reweighted l1 penalty, so taps on the shake's path are not shrunk.
         allowed: 0 outside each kernel's own window, and 1 inside.
     """
     height, width = start.shape[2:]

@@ -22,13 +22,13 @@ from torchfej.operators.tensors import is_true
 from torchfej.priors.scale import contrast_of
 
 _LEAST_SIDE = 48
-# Limits on the doubt of a `Judged`. A picture with sharp parts needs the stronger evidence.
+# Upper limits on `Judged.doubt`. A picture with sharp parts must meet the stricter one.
 _CONVINCING, _PLAUSIBLE = 0.4, 0.62
-# Shares of a picture's edges that are crisp.
+# Thresholds on `Crispness.share`, the fraction of a picture's edges that are sharp.
 _SOME, _MANY, _NEARLY_ALL = 0.2, 0.35, 0.9
-# For each unit of doubt, a kernel's error acts like noise of this share of the mean gradient.
+# A kernel's error acts like noise of this factor times `Judged.doubt` times the RMS gradient.
 _ERROR_OF_DOUBT = 0.6
-# A camera's own curve is only near to sRGB, which makes that error so many times larger.
+# A camera's tone curve is only roughly sRGB, which multiplies that error by this factor.
 _TONE_CURVE = 3.0
 
 
@@ -44,8 +44,8 @@ class Identified:
 
     Attributes:
         kernel: ``(1, 1, h, w)``.
-        light: As stated, or as found along with the kernel.
-        error: The noise that the kernel's own error amounts to, over the image's contrast.
+        light: The response curve, as stated or as found along with the kernel.
+        error: The noise level equivalent to the kernel's error, relative to the image's contrast.
         holds: If some part is sharp: a coarse map that is 0 there and 1 elsewhere.
     """
 
@@ -85,7 +85,7 @@ def identify(image: Tensor, stated: Stated, guess: Tensor | None = None) -> Iden
 
     if light == "auto":
         light = "linear"
-        # The kernel has been fitted to stored values, so sRGB must also prove itself on its own.
+        # The kernel was fitted to stored values, so sRGB must also win a search on decoded ones.
         if is_true(read_curve(seen, _at_full_size(best.found.kernel, best.found), stated)):
             decoded = planes_of(seen, stated.white)
             other = Judged.of(search(without(decoded, spared), guess))
@@ -99,7 +99,7 @@ def identify(image: Tensor, stated: Stated, guess: Tensor | None = None) -> Iden
 
 
 def _finished(best: Judged, planes: Tensor, spared: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-    """The kernel at full size, its error, and where it holds."""
+    """The kernel at full size, its error, and a map of where in the picture it applies."""
     found = best.found
     level, sharp, kernel = found.level, found.sharp, best.disk
     frame = level.frame(level.pixels)
@@ -118,7 +118,7 @@ def _finished(best: Judged, planes: Tensor, spared: Tensor | None) -> tuple[Tens
 
 
 def _likely_light(seen: Observation, stated: Stated) -> Light:
-    """As far as it can be told without a kernel. A JPEG is a photograph."""
+    """The response curve, as far as it shows without a kernel. A JPEG is taken to be sRGB."""
     if stated.light != "auto":
         return stated.light
     if stated.is_of_a_detector or not is_true(may_be_srgb(seen, stated.white)):

@@ -11,8 +11,8 @@ from torchfej.estimates.blind.spectrum import PowerSpectrum
 from torchfej.estimates.blind.support import likeness, magnified, reach_of
 from torchfej.operators.fourier import power, roughness, transfer_function
 
-# Salient edges are steps, so even a sharp photograph gets a kernel that is a little soft: it keeps
-# this much contrast, up to so many cycles a pixel.
+# The search models edges as perfect steps, so even a sharp photograph gets a slightly soft kernel.
+# It counts as no blur if its MTF stays above the first value up to the second, in cycles per pixel.
 _SHARP_CONTRAST, _FINE_DETAIL = 0.55, 0.2
 _ERASED = 0.05
 _LEVELS_BACK, _UNEXPLAINED, _AGREES = 4, 0.5, 0.82
@@ -23,8 +23,9 @@ class Judged(NamedTuple):
 
     Attributes:
         disk: The disk to use instead of the kernel, if any.
-        doubt: The misfit of the power spectrum with the kernel, over that with no blur.
-        contrast: The least of the kernel's transfer function, short of the finest detail.
+        doubt: The power spectrum's misfit with the kernel over that with no blur. Lower is better.
+        contrast: The minimum of the kernel's modulation transfer function (MTF) up to the
+            frequency ``_FINE_DETAIL``, or 0 if the search stopped short of full size.
         coarse_doubt: The doubt on a level of a quarter the size, where a long, faint path shows.
         agreement: The kernel's likeness to the best guess on that level.
     """
@@ -74,7 +75,7 @@ class Judged(NamedTuple):
 
     @property
     def is_motion(self) -> bool:
-        """A path erases some frequencies. A background that is out of focus only weakens them."""
+        """Motion blur erases some frequencies. An out-of-focus background only weakens them."""
         return self.disk is None and self.contrast < _ERASED
 
 

@@ -1,4 +1,4 @@
-"""A photograph at one level of the pyramid, and the little image algebra that is done on it."""
+"""A photograph at one level of the pyramid, and the image operations that the search uses."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from torchfej.priors.network import ALIGNMENT
 IMAGE = (-2, -1)
 
 _LEAST_DETAIL = 1e-6
-# Saturated pixels do not bound the light, so this does, in whites.
+# Caps the sharp estimate, in multiples of white, since saturated pixels give no upper bound.
 _BRIGHTEST = 4.0
 
 
@@ -25,12 +25,12 @@ class Level:
     """One grey image on a periodic canvas, whose margin is unobserved. White is 1.
 
     Attributes:
-        pixels: ``(1, 1, H, W)`` light, continued smoothly over the margin.
+        pixels: ``(1, 1, H, W)`` linear intensity, continued smoothly over the margin.
         is_seen: 1 where a pixel was observed, and 0 elsewhere.
-        saturated: 1 where it says only "at least".
+        saturated: 1 where a pixel is clipped, and so is only a lower bound.
         margins: Before and after the frame, along each axis.
         detail: The root mean square of the gradient.
-        roughness: The spectrum of the squared gradient.
+        roughness: The transfer function of minus the Laplacian, i.e. the gradient's squared gain.
     """
 
     pixels: Tensor
@@ -42,7 +42,7 @@ class Level:
 
     @classmethod
     def of(cls, planes: Tensor, scale: float, window: Sequence[int]) -> "Level":
-        """``planes`` are brightness, saturation and gaps; ``window`` is the kernel's sides."""
+        """``planes``, from `planes_of`, resized by ``scale``. ``window`` is the kernel's size."""
         sizes = [max(8, round(scale * side)) for side in planes.shape[2:]]
         if tuple(sizes) != planes.shape[2:]:
             planes = F.interpolate(planes, sizes, mode="bilinear", antialias=True)
@@ -63,12 +63,12 @@ class Level:
         return crop(canvas, self.margins)
 
     def canvas(self, frame: Tensor) -> Tensor:
-        """An image from any level, on this one."""
+        """A frame from any pyramid level, resized to this level and padded to its canvas."""
         sides = self.frame(self.pixels).shape[2:]
         return bridged(F.interpolate(frame, sides, mode="bicubic"), self.margins)
 
     def inner(self, borders: Tensor) -> Tensor:
-        """``(n, 1, H, W)`` masks of the frame without ``(n, 2)`` borders."""
+        """``(n, 1, H, W)`` masks of the frame, less borders of ``(n, 2)`` widths along the axes."""
         masks = []
         for axis, (before, after) in enumerate(self.margins):
             places = torch.arange(self.sides[axis], device=borders.device)
@@ -80,16 +80,16 @@ class Level:
         return irfft2(spectrum, self.sides)
 
     def linear_data(self, sharp: Tensor, transfer: Tensor) -> Tensor:
-        """What a sensor with no limit and no border would have stored of ``sharp``.
+        """The observation, with unobserved and saturated pixels predicted by blurring ``sharp``.
 
-        This is the observation wherever it can tell, so a plain deconvolution of it will do.
+        The result has no gaps and no clipping, so a plain linear deconvolution applies to it.
         """
         data, blurred = self.pixels, self.filtered(rfft2(sharp.clamp(0, _BRIGHTEST)) * transfer)
         return blurred.lerp(data.addcmul(self.saturated, (blurred - data).relu()), self.is_seen)
 
 
 def finest_noise(grey: Tensor) -> Tensor:
-    """The deviation of white noise, from the finest detail. It needs no kernel."""
+    """The standard deviation of white noise, from second differences. It needs no kernel."""
     stride = 1 + grey.shape[2] // 256
     rows = (grey[:, :, row : row - 2 or None : stride] for row in range(3))
     finest = (next(rows) - 2 * next(rows) + next(rows)).diff(2, dim=3).abs() / 6
@@ -112,7 +112,7 @@ def squared(slopes: Tensor) -> Tensor:
 
 
 def local_power(values: Tensor, width: Tensor | float, stride: int) -> Tensor:
-    """A Gaussian mean of values that are not negative, computed at every ``stride``-th pixel."""
+    """A local Gaussian average of non-negative values, computed at every ``stride``-th pixel."""
     small = F.avg_pool2d(values, stride, ceil_mode=True)
     lowpass = (-0.5 * (width / stride) ** 2 * roughness(small, 2)).clamp_min(-30).exp()
     return F.interpolate(filter_with(small, lowpass, 2).relu_(), values.shape[2:], mode="bilinear")

@@ -1,4 +1,4 @@
-"""A photograph as the estimator sees it: one grey plane of light, its saturation and its gaps."""
+"""A photograph as three planes: grey intensity, a saturation mask and a mask of missing pixels."""
 
 import torch
 from torch import Tensor
@@ -10,12 +10,13 @@ from torchfej.operators.colour import srgb_to_light
 from torchfej.operators.spans import in_bands
 
 _BLOCK = 8
-# How much higher the steps at one place in eight must be than at the others, along both axes.
+# JPEG blocking: pixel differences at one position in eight exceed the median position's by this
+# factor, along both axes.
 _BLOCKINESS = 1.035
 
 
 def planes_of(seen: Observation, white: float | None) -> Tensor:
-    """``(1, 3, H, W)``. With a ``white`` the image is sRGB, and is decoded."""
+    """``(1, 3, H, W)``. If ``white`` is given, the image is sRGB and is decoded to linear."""
     span = seen.brightest - seen.darkest
     channels = seen.pixels.split(1, 1)
     # A clipped edge looks sharp, so the channels that clip least count most.
@@ -35,7 +36,7 @@ def planes_of(seen: Observation, white: float | None) -> Tensor:
 
 
 def without(planes: Tensor, regions: Tensor | None) -> Tensor:
-    """With gaps where a coarse map is over a half."""
+    """``planes`` with pixels marked as missing where the coarse map ``regions`` exceeds 0.5."""
     if regions is None:
         return planes
     gaps = F.interpolate(regions, planes.shape[2:], mode="bilinear") > 0.5
@@ -43,7 +44,7 @@ def without(planes: Tensor, regions: Tensor | None) -> Tensor:
 
 
 def was_a_jpeg(seen: Observation) -> bool:
-    """Whether it has steps on a grid of eight pixels."""
+    """Whether the image shows JPEG's blocking: steps on a grid of eight pixels."""
     ratios = []
     for window in spread_windows(seen):
         grey = window.pixels[0].mean(0)

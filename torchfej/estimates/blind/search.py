@@ -1,7 +1,8 @@
-"""From coarse to fine. On a small copy the blur is a few pixels, and each level adds its detail.
+"""Coarse-to-fine kernel search. On a small copy the blur is a few pixels; finer levels add detail.
 
-No size is given, and a level that is too coarse for the blur finds only the scene's own echoes. So
-each small level also starts afresh, and the guesses that give the sparsest images go on.
+The blur's size is unknown, and a pyramid level too coarse for it finds only the scene's own
+structure. So each small level also tries a fresh kernel, and the guesses whose deblurred images
+have the sparsest gradients go on to the next.
 """
 
 import math
@@ -18,29 +19,30 @@ from torchfej.estimates.blind.spectrum import PowerSpectrum
 from torchfej.estimates.blind.support import in_window, likeness, magnified, reach_of
 
 LONGEST_BLUR = 150
-# A blur that is longer than this share of the shorter side leaves too little to find it by.
+# A blur that is longer than this share of the shorter side leaves too little data to estimate it.
 _LONGEST_SHARE = 0.2
-# In a level's pixels: the longest blur on the first level, and the reach at which to stop.
+# In a level's pixels: the longest blur on the coarsest level, and the kernel radius to stop at.
 _FIRST_LENGTH, _FINEST_REACH = 10, 40
-# A larger level is cut to its most telling region: this wide, or so many reaches of the kernel.
+# A large level is cropped to its region with most edges: this many pixels or kernel radii wide.
 _REGION, _REACHES_OF_A_REGION = 400, 12
-# Up to these sides a level starts afresh, carries rival guesses, and takes more steps.
+# Up to these sizes in pixels, a level tries a fresh kernel, keeps runners-up, and takes more steps.
 _RESTARTS_UP_TO, _RIVALS_UP_TO, _MORE_STEPS_UP_TO = 260, 300, 245
 _RIVALS, _ALIKE = 2, 0.8
-# What the noise's variance adds to the price of an edge.
+# The L0 penalty on gradients grows by this multiple of the relative noise variance.
 _PRICE_OF_NOISE = 25.0
-# Above this noise, in mean gradients, no guess is fitted boldly.
+# Above this noise level, relative to the RMS gradient, no guess uses the bold thresholds.
 _NOISY = 0.08
 
 
 class Temper(NamedTuple):
-    """How a search goes about it.
+    """The settings of a search.
 
     Attributes:
-        prices: Of an edge, on the first level and on the last.
-        ridge: The higher, the less a kernel gathers in one peak.
-        bold_windows: On the first levels, the sides of those that start boldly.
-        weight_of_misfit: Of the power spectrum, beside sparsity, in ranking the guesses.
+        prices: The L0 penalty per nonzero gradient, on the coarsest level and at full size.
+        ridge: The L2 penalty on the kernel. The higher, the less it concentrates in one peak.
+        bold_windows: For each of the coarsest levels, the side of a fresh kernel that is fitted
+            with the bold thresholds, which admit fainter taps.
+        weight_of_misfit: The weight of the power spectrum's misfit against sparsity in the ranking.
     """
 
     prices: tuple[float, float]
@@ -51,7 +53,7 @@ class Temper(NamedTuple):
 
 PRECISE = Temper((0.8, 0.4), 0.1, (15,), 1.0)
 SWEEPING = Temper((1.6, 1.5), 1.5, (15, 19), 0.3)
-"""For a shake that lingers in one place. A precise search may take that for all of it."""
+"""For a shake that lingers in one place, which `PRECISE` may mistake for the whole kernel."""
 
 
 class Guess(NamedTuple):
@@ -120,7 +122,7 @@ def _ranked(
     steps: int,
     temper: Temper,
 ) -> list[Guess]:
-    """After their steps on this level, the best first."""
+    """The guesses after ``steps`` iterations on this level, best first."""
     is_bold = [each.is_bold and noise < _NOISY for each in guesses]
     batch = Guesses(
         torch.cat([in_window(each.kernel, window) for each in guesses]),
@@ -147,7 +149,7 @@ def _fresh(like: Tensor, side: int, is_bold: bool) -> Guess:
 
 
 def _rivals(guesses: list[Guess]) -> list[Guess]:
-    """The best that differ. The bold one stays too: a long path pays off only when it is whole."""
+    """The best distinct guesses, and any bold one: a long path scores well only once complete."""
     distinct = [
         guess
         for rank, guess in enumerate(guesses)

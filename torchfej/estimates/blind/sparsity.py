@@ -1,7 +1,7 @@
 """How like a sharp photograph an image is once a kernel is undone.
 
-Sharp photographs have few large gradients and many tiny ones. Blur evens them out, and so do the
-echoes of a wrong kernel.
+Sharp photographs have few large gradients and many tiny ones. Blur evens them out, and so does the
+ringing from a wrong kernel.
 """
 
 from torch import Tensor
@@ -13,15 +13,15 @@ from torchfej.operators.fourier import power, transfer_function
 
 # The weight of the squared gradient in the Wiener filter, and what noise adds to it.
 _DAMPING, _DAMPING_OF_NOISE = 0.05, 5.0
-# Gradients under this share of the mean square are all alike.
+# A floor inside the logarithm: squared gradients under this fraction of the mean all count as flat.
 _FLAT = 0.03
 
 
 def sparsity(level: Level, kernels: Tensor, noise: float) -> Tensor:
     """``(n,)``: the log of the arithmetic over the geometric mean of the squared gradient.
 
-    ``noise`` is in mean gradients. The frequencies that a kernel removes are kept, so that it
-    cannot score by smoothing alone.
+    ``noise`` is relative to the RMS gradient. Unlike a Wiener filter, the deconvolution keeps the
+    frequencies that a kernel removes, so that a kernel cannot score by smoothing alone.
     """
     transfer = transfer_function(kernels, level.sides)
     gain = power(transfer)

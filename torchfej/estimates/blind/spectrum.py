@@ -1,7 +1,7 @@
 """Whether a kernel explains the photograph's power spectrum, in which it leaves its zeros.
 
-The scene's own spectrum is taken to be a power law with a few lobes, and the noise's to be smooth.
-This is a second opinion, since the kernel was found from edges. It also gives a disk's radius.
+The scene's spectrum is modelled as a power law that varies with direction, the noise's as smooth.
+This is an independent check, since the kernel was found from edges. It also gives a disk's radius.
 """
 
 import math
@@ -15,16 +15,16 @@ from torchfej.estimates.blind.level import IMAGE, Level, local_power
 from torchfej.estimates.blind.support import offsets
 from torchfej.operators.fourier import power, roughness, transfer_function
 
-# In cycles a pixel. Below lies the composition, and above only noise.
+# The fitted band, in cycles per pixel. Below it the scene's layout dominates, and above it noise.
 _LOWEST, _HIGHEST = 0.025, 0.35
-# For the scene's level, slope and four lobes, and the noise's level and slope: the usual values,
-# and the price of a squared departure from them. The levels are free.
+# Prior means and quadratic penalties for the scene's level, slope and four angular harmonics, then
+# the noise's level and slope. The two levels are left practically free.
 _USUAL, _PRICES = (0, -0.1, 0, 0, 0, 0, 0, 0), (1e-5, 0.3, 1e-3, 1e-3, 1e-3, 1e-3, 1e-5, 3e-3)
 _SCENE_TERMS, _STEPS = 6, 8
 
 
 class PowerSpectrum:
-    """Blackman and Tukey's estimate for the gradient, from lags up to ``reach``."""
+    """The Blackman-Tukey estimate of the gradient's power spectrum, from lags up to ``reach``."""
 
     def __init__(self, level: Level, reach: int) -> None:
         self.sides = (2 * reach, 2 * reach)
@@ -66,7 +66,7 @@ class PowerSpectrum:
 
 
 def _evened(level: Level, width: float) -> Tensor:
-    """The gradient over its local size, or a few strong edges would make the whole spectrum."""
+    """The gradient over its local RMS, so that a few strong edges do not dominate the spectrum."""
     slopes = level.filtered(rfft2(level.pixels) * level.roughness.sqrt())
     counts = level.inner(slopes.new_full((1, 2), 3)) * level.is_seen * (1 - level.saturated)
     total, count = local_power(torch.cat([slopes.square() * counts, counts]), width, 4).split(1)

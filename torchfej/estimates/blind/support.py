@@ -1,4 +1,4 @@
-"""Where the taps of ``(n, 1, h, w)`` kernels lie: their reach, centre and connected parts."""
+"""Where the taps of ``(n, 1, h, w)`` kernels lie: their radius, centre and connected parts."""
 
 import math
 from collections.abc import Sequence
@@ -10,9 +10,9 @@ from torch.nn import functional as F
 from torchfej.estimates.blind.level import IMAGE
 from torchfej.operators.fourier import transfer_function
 
-# Around a kernel in its window, so that it can grow.
+# In pixels: the empty margin that lets a kernel grow in its window, and the least window radius.
 _ROOM, _LEAST_REACH = 3, 5
-# A connected part with less of the light is a speck.
+# A connected component with less than this fraction of the kernel's sum is dropped as a speck.
 _SPECK = 0.015
 
 
@@ -25,7 +25,7 @@ def unit_sum(kernels: Tensor) -> Tensor:
 
 
 def reaches(kernels: Tensor) -> Tensor:
-    """``(n, 2)``: how far the taps lie from the centre, along each axis."""
+    """``(n, 2)``: the radius along each axis, from the centre to the farthest positive tap."""
     is_lit = kernels[:, 0] > 0
     distances = (is_lit.any(3 - a) * offsets(is_lit.shape[a], kernels).abs() for a in (1, 2))
     return torch.stack([each.amax(1) for each in distances], 1)
@@ -42,7 +42,7 @@ def centres(kernels: Tensor) -> Tensor:
 
 
 def shifted(values: Tensor, shifts: Tensor, wraps: bool) -> Tensor:
-    """Each of ``(n, 1, H, W)`` by its own whole ``(n, 2)`` shift."""
+    """Each of the ``(n, 1, H, W)`` images, moved by its row of the integer ``(n, 2)`` shifts."""
     for axis, shift in zip((2, 3), shifts.unbind(1), strict=True):
         size, shape = values.shape[axis], [len(values), 1, 1, 1]
         shape[axis] = size
@@ -66,7 +66,7 @@ def tight(kernel: Tensor) -> Tensor:
 
 
 def placed_like(kernel: Tensor, other: Tensor) -> Tensor:
-    """In the least window that holds it, with its centre of mass where the other's is."""
+    """``kernel`` moved so that its centre of mass matches ``other``'s, in the smallest window."""
     shift = (centres(other) - centres(kernel)).round().long()
     pairs = zip(kernel.shape[2:], shift[0].tolist(), strict=True)
     roomy = in_window(kernel, [taps + 2 * abs(distance) for taps, distance in pairs])
@@ -74,7 +74,7 @@ def placed_like(kernel: Tensor, other: Tensor) -> Tensor:
 
 
 def magnified(kernel: Tensor, zoom: float, farthest: float = math.inf) -> Tensor:
-    """About its centre, in a window with room to grow in any direction."""
+    """Resized by ``zoom`` about its centre, in a window with room to grow in any direction."""
     extents = [math.ceil(min(zoom * reach, farthest)) for reach in reaches(kernel)[0].tolist()]
     extents = [max(extent, max(extents) // 2) for extent in extents]
     window = [2 * max(_LEAST_REACH, extent + extent // 8 + _ROOM) + 1 for extent in extents]
@@ -86,14 +86,14 @@ def magnified(kernel: Tensor, zoom: float, farthest: float = math.inf) -> Tensor
 
 
 def _cubic(distance: Tensor) -> Tensor:
-    """Keys' interpolation, which keeps a thin path thin."""
+    """Keys' cubic interpolation, which keeps a thin motion path thin."""
     near = (1.25 * distance - 2.25) * distance.square() + 1
     far = -0.75 * (distance - 1) * (distance - 2).square()
     return near.where(distance < 1, far.where(distance < 2, 0))
 
 
 def without_specks(kernels: Tensor, least: Tensor, keeps_fringe: bool = False) -> Tensor:
-    """The connected parts above ``least`` that hold some light, perhaps with a fringe."""
+    """Without taps up to ``least`` and faint components. A fringe is one pixel around the rest."""
     is_lit = (kernels > least).to(kernels.dtype)
     labels = torch.arange(1, kernels.numel() + 1, device=kernels.device).view_as(kernels) * is_lit
     while True:  # each part takes its highest label
