@@ -1,1 +1,1 @@
-"""What the user did not say and the image shows."""
+"""Estimates, from the image itself, of what the user did not state."""

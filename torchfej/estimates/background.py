@@ -10,18 +10,20 @@ from torch.nn import functional as F
 
 from torchfej.operators.tensors import spread
 
-# In pixels: the mean of a bin quiets the noise, and a block of bins has one background.
+# A bin's side in pixels, averaged to reduce noise, and a block's least side in bins. Each block
+# gets one background level.
 _BIN, _LEAST_BLOCK = 4, 8
-# In a bin's noise levels: how far under the background its lower quartile is, and its darkest bin.
+# In standard deviations of a bin: how far under the background noise alone puts a block's lower
+# quartile, and its darkest bin.
 _QUARTILE, _CHANCE = 0.67, 5.0
-# How many times as deep a dark feature may be as it looks through the blur.
+# A dark feature may be this many times as deep as it looks in the blurred image.
 _DEEPENING = 4.0
-_BRIGHT = 40.0  # a bin's noise levels
+_BRIGHT = 40.0  # a bright source's height, in standard deviations of a bin
 
 
 @torch.no_grad()
 def background_floor(values: Tensor, noise: Tensor, kernel_side: int) -> Tensor:
-    """A smooth lower bound for ``(B, C, H, W)`` values whose noise is even."""
+    """A smooth lower bound for ``(B, C, H, W)`` values whose noise has constant variance."""
     block, (rows, columns) = max(_LEAST_BLOCK, -(-kernel_side // _BIN)), values.shape[2:]
     side = _BIN * block
     if min(rows, columns) < side:
@@ -29,7 +31,7 @@ def background_floor(values: Tensor, noise: Tensor, kernel_side: int) -> Tensor:
     padded = F.pad(values, (0, -columns % side, 0, -rows % side), "reflect")
     blocks = F.avg_pool2d(padded, _BIN).unfold(2, block, block).unfold(3, block, block).flatten(4)
     ordered = blocks.sort(4).values
-    # Among neighbours, so that a block which one bright star fills is outvoted.
+    # Ranked over 3 x 3 blocks, so that a block filled by one bright star is outvoted.
     level = _neighbours(ordered[..., block**2 // 4]).sort(4).values[..., 3]
     deviation = spread(noise, level) / _BIN
     median = _neighbours(ordered[..., block**2 // 2]).sort(4).values[..., 4]

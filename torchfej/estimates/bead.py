@@ -1,4 +1,4 @@
-"""A raw image of a bead or a star: finding the floor that it stands on, and its light above it."""
+"""A raw image of a bead or a star: its floor (offset and noise), and the signal above it."""
 
 import math
 from typing import NamedTuple
@@ -8,7 +8,8 @@ from torch import Tensor
 
 # A floor or a noise that changes the transfer function by less than this is left alone.
 _HARMLESS = 0.02
-# The speckled tails of a computed function look like a floor that is as high as it is noisy.
+# The limit instead for a floor within twice its noise of zero, since the speckled tails of a
+# computed PSF look like such a floor.
 _SPECKLE = 0.1
 _FEWEST_SAMPLES = 16
 _OUTLIER = 5.0
@@ -30,8 +31,8 @@ def find_floor(stack: Tensor) -> Floor | None:
     """The noisy floor of a ``(d, h, w)`` kernel, if it has one that matters.
 
     It is measured in the fifth of the field that is farthest from the light, near the focus, where
-    even a wide-field function is dark. Tails fall at least as the square of the distance, so a
-    level that does not is an offset.
+    even a wide-field PSF is dark. Tails fall at least as the inverse square of the distance, so a
+    level that does not fall is an offset.
     """
     peak = _peak(stack)
     outer, inner = _rings(stack, peak)
@@ -41,7 +42,7 @@ def find_floor(stack: Tensor) -> Floor | None:
     level, noise = map(float, _clipped_moments(focus[:, outer].flatten()))
     stands_out = float(stack[peak]) - level > _threshold(stack) * noise
     rise = float(_clipped_moments(focus[:, inner].flatten())[0]) - level
-    # Far above zero and level, it is a floor even if smoothing has made its noise less rough.
+    # A flat level far above zero is a floor, even if smoothing has correlated its noise.
     is_pedestal = level > 10 * noise and abs(rise) < noise
     if not stands_out or not _is_noise(focus, outer, peak, noise, may_be_smooth=is_pedestal):
         return None
@@ -60,7 +61,7 @@ def light_above(stack: Tensor, floor: Floor) -> Tensor:
     """Each voxel's mean over the smallest window in which that is significant, or else zero.
 
     So the core keeps its values, and faint tails keep their light without their noise. A voxel
-    that is settled leaves the wider windows, which keeps the core from spreading.
+    that has its value is left out of the wider windows, which keeps the core from spreading.
     """
     values, light = stack - floor.offsets, torch.zeros_like(stack)
     unsettled = torch.ones_like(stack, dtype=torch.bool)
@@ -88,7 +89,7 @@ def main_object(light: Tensor) -> Tensor:
 
 
 def _threshold(stack: Tensor) -> float:
-    """The standard deviations that the largest of so many noise samples hardly exceeds."""
+    """In standard deviations, a level that noise rarely exceeds anywhere in such a stack."""
     return math.sqrt(2 * math.log(stack.numel())) + 0.5
 
 
@@ -100,7 +101,7 @@ def _without_spikes(stack: Tensor) -> Tensor:
 
 
 def _peak(stack: Tensor) -> tuple[int, ...]:
-    # The small share of the stack itself picks the brighter of two neighbours, which would tie.
+    # Removing spikes makes a peak tie with its neighbour. The small second term breaks the tie.
     brightest = (_without_spikes(stack) + 1e-6 * stack).argmax()
     return tuple(map(int, torch.unravel_index(brightest, stack.shape)))
 
@@ -117,7 +118,7 @@ def _rings(stack: Tensor, peak: tuple[int, ...]) -> tuple[Tensor, Tensor]:
 def _clipped_moments(samples: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and standard deviation along the last axis, without outliers."""
     deviations = (samples - samples.median(-1, keepdim=True).values).abs()
-    # The ninth decile is still above zero for a floor of few counts, unlike the median.
+    # With few counts the median deviation can be zero, so the 90th percentile gives the scale.
     decile = deviations.kthvalue(math.ceil(0.9 * samples.shape[-1]), keepdim=True).values
     kept = samples.where(deviations <= _OUTLIER * decile / 1.645, math.nan)
     mean = kept.nanmean(-1)
@@ -127,8 +128,8 @@ def _clipped_moments(samples: Tensor) -> tuple[Tensor, Tensor]:
 def _is_noise(
     focus: Tensor, outer: Tensor, peak: tuple[int, ...], spread: float, *, may_be_smooth: bool
 ) -> bool:
-    """Whether the field varies as noise does: nearly everywhere, roughly, and with no symmetry."""
-    if (focus == 0).double().mean() > 2 / 3:  # noise that was clipped at zero leaves only half so
+    """Whether the field varies like noise: nearly everywhere, pixel to pixel, with no symmetry."""
+    if (focus == 0).double().mean() > 2 / 3:  # noise clipped at zero is only half zeros
         return False
     mirrored = focus.flip(1, 2)
     to_peak = [2 * peak[axis] + 1 - focus.shape[axis] for axis in (1, 2)]

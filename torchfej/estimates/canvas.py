@@ -1,4 +1,4 @@
-"""A photograph as sets on a periodic canvas, whose margin is unobserved so that nothing wraps."""
+"""A photograph as constraints on a periodic canvas. An unobserved margin prevents wrap-around."""
 
 import math
 from collections.abc import Sequence
@@ -20,11 +20,12 @@ from torchfej.priors.photons import PhotonFidelity
 from torchfej.sets.interval_ball import IntervalBall, observed_count
 from torchfej.sets.photon_counts import RootBall
 
-# Where a 3-D kernel is under this share of its peak, it is haze.
+# Under this fraction of its peak a 3-D kernel counts as out-of-focus haze, and above it as core.
 _HAZE = 0.02
-# In variances of the root, four to a photon. Nearer to the origin, it would magnify the read noise.
+# Within this distance of its origin the square root goes on as a line, or it would magnify the read
+# noise. The unit is the noise variance on the square-root scale, which is a quarter of a photon.
 _KNEE = 12.0
-_DEPTH_OF_THE_DARK = 8.0  # noise levels
+_DEPTH_OF_THE_DARK = 8.0  # noise standard deviations from the darkest pixel down to the origin
 
 
 @dataclass(frozen=True)
@@ -33,14 +34,14 @@ class Canvas:
 
     Attributes:
         observation: The photograph.
-        blur: Periodic, so that a step towards the data is one division.
+        blur: Periodic, so that the data step is one division in the Fourier domain.
         lower: With ``upper``, the interval in which each blurred pixel lies, up to noise.
         start: The observation, continued smoothly over the margin.
         noise: ``(B,)``, the level that the prior should assume.
         floor: The least value of a pixel. It broadcasts against the canvas.
         window: Where the photograph lies.
-        origin: As for `RootBall`, like ``chroma``. If given, ``noise`` and the observation's
-            contrast are on the scale of the root.
+        origin: This and ``chroma`` are as for `RootBall`. If it is given, ``noise`` and the
+            observation's contrast are on the square-root scale, ``sqrt(value - origin)``.
         is_photograph: As for `PhotonFidelity`.
     """
 
@@ -100,7 +101,7 @@ class Canvas:
         return ball_around(self.blur, *ends, radius, self.noise, self.origin, self.chroma)
 
     def on_a_root(self) -> "Canvas":
-        """For even noise: as if it grew with the light, from half its level in the dark."""
+        """Constant-variance noise recast as photon noise, half as strong at the darkest pixel."""
         seen, depth = self.observation, _DEPTH_OF_THE_DARK * self.noise
         origin = (seen.darkest - depth).detach()
         contrast = seen.contrast_after(
@@ -112,7 +113,7 @@ class Canvas:
         )
 
     def without_border(self) -> "Canvas":
-        """Without the pixels that read from beyond the frame, along each axis that has others."""
+        """Marks pixels whose blur reads beyond the frame as unobserved, on axes where some stay."""
         margins, reaches = [], kernel_reach(self.blur.kernel, self.blur.dims)
         for frame, reach, side in zip(self.window, reaches, self.start.shape[2:], strict=True):
             before, after = reach if sum(reach) < frame.stop - frame.start else (0, 0)
@@ -136,9 +137,9 @@ class Canvas:
         return fidelity.image(propose(fidelity))
 
     def with_residual(self, x: Tensor, share: Tensor) -> Tensor:
-        """``x`` and a ``(B,)`` share of what it leaves unexplained, added on the even scale.
+        """``x`` plus a ``(B,)`` fraction of its residual, added on the variance-stabilised scale.
 
-        Under a wrong kernel that is fine texture, not noise. It comes back as blurred as it was.
+        With an inexact kernel the residual is fine texture, not noise. It is added still blurred.
         """
         blurred = self.blur(x)
         seen, share = blurred.maximum(self.lower).minimum(self.upper), spread(share, x)
@@ -170,7 +171,7 @@ def ball_around(
     origin: Tensor | None,
     chroma: Tensor | None = None,
 ) -> IntervalBall:
-    """On the scale of the root if there is an ``origin``, as ``radius`` and ``noise`` then are."""
+    """With an ``origin``, the ball, ``radius`` and ``noise`` are on the square-root scale."""
     radius = radius.nan_to_num(0, 0)
     if origin is None:
         return IntervalBall(blur, lower, upper, radius)
@@ -179,9 +180,10 @@ def ball_around(
 
 
 def _stack_margins(kernel: Tensor, sizes: Sequence[int]) -> list[int]:
-    """Room for the kernel's core on both sides, and for half the reach of its haze in all.
+    """Total padding per axis: the core's radius on both sides, and at least half the haze's radius.
 
-    Opposite sides then share their haze, which is smooth. The canvas always holds the kernel.
+    The haze then wraps around between opposite sides, but it is smooth. The canvas is never smaller
+    than the kernel.
     """
     if kernel.is_meta or host.is_unchecked():
         return [max(2, taps - 1) for taps in kernel.shape[2:]]
@@ -198,7 +200,7 @@ def _stack_margins(kernel: Tensor, sizes: Sequence[int]) -> list[int]:
 
 
 def bridged(x: Tensor, margins: Sequence[tuple[int, int]]) -> Tensor:
-    """Pad by a smooth blend from each last pixel round to the first."""
+    """Pad each axis with a smooth blend from its last pixel to its first, so it has no jump."""
     for axis, (front, back) in zip(last(len(margins)), margins, strict=True):
         width = front + back
         ramp = torch.arange(1, width + 1, dtype=x.dtype, device=x.device) / (width + 1)

@@ -12,18 +12,20 @@ from torchfej.operators.fourier import pad
 from torchfej.operators.morphology import erode, opening
 from torchfej.operators.tensors import spread
 
-# In noise levels. Noise alone does not get so far in a hundred million pixels.
+# In standard deviations. Noise alone does not get so far in a hundred million pixels.
 _LEAST_HEIGHT = 9.0
-# The real blur may be narrower than the given one. A sharp peak's share then grows as a power.
+# A factor and an exponent that enlarge `point_shares`, as the real blur may be narrower than the
+# given one. For a sharp peak the ratio then grows as a power.
 _MARGIN, _NARROWER = 3.0, 1.6
 _NEIGHBOURS, _SURROUNDINGS = 5, 9
-# In variances of the root, four to a photon: no light is quieter than the read noise.
+# A floor on `value - origin`, since no pixel is less noisy than the read noise. The unit is the
+# noise variance on the square-root scale, which is a quarter of a photon.
 _DARKEST = 16.0
 
 
 @torch.no_grad()
 def point_shares(kernel: Tensor) -> list[tuple[int, Tensor]]:
-    """For each window, what its opening takes off a point of light over what it leaves."""
+    """For each window size, the height that an opening takes off the PSF over the height left."""
     # Of a stack's kernel the sharpest plane counts, since a defect is a pixel of the camera.
     planes = pad(kernel.abs().reshape(*kernel.shape[:2], -1, *kernel.shape[-2:]), [(2, 2)] * 2)
     plane = planes.take_along_dim(planes.amax((3, 4), keepdim=True).argmax(2, keepdim=True), 2)
@@ -48,9 +50,9 @@ def find_defects(
 ) -> Tensor:
     """True at the defects among finite ``values``, ``(B, C, ..., H, W)``.
 
-    ``noise`` is on the scale of ``sqrt(value - origin)``, or of the values where that is ``-inf``.
-    ``dark`` is the level of the image's darkest region. Most bands of a large image hold nothing
-    that is high enough, so it pays to ask first if ``values`` ``is_one_of_many``.
+    ``noise`` is on the scale of ``sqrt(value - origin)``, or of the values if the origin is
+    ``-inf``. ``dark`` is the level of the image's darkest region. ``is_one_of_many`` marks a band
+    of a large image: most have no peak that is high enough, so it pays to check for one first.
     """
     is_defect = torch.zeros_like(values, dtype=torch.bool)
     if min(values.shape[-2:]) < _SURROUNDINGS:
@@ -76,5 +78,6 @@ def find_defects(
             if sign < 0:  # a dead pixel has lost most of its light, unlike a gap between threads
                 is_found &= height > (-rest - spread(dark, values)) / 2
             is_defect |= is_found
-            values = values.where(~is_found, sign * rest)  # or the gap between two would count
+            # Flatten what was found, or the gap between two hot pixels would count as a dead one.
+            values = values.where(~is_found, sign * rest)
     return is_defect

@@ -12,12 +12,13 @@ from torchfej.estimates.sensor import Stated
 from torchfej.operators.tensors import flat, ratio
 
 _ROUNDS, _MOST_SAMPLES = 6, 2**15
-# Squares beyond this many variances are edges or defects, and count only so far.
+# Squared samples over this many variances are edges or defects, and are capped there. The second
+# number is the mean of a capped squared normal, which corrects the bias.
 _CAP, _MEAN_UNDER_THE_CAP = 6.25, 0.978
-# The brightest parts must be so many times as noisy as the darkest, in variance, and the
-# likelihood so much higher than for even noise, in its logarithm.
+# Growth is evident above this ratio of the brightest parts' variance to the darkest parts', and
+# this log-likelihood ratio over constant variance.
 _LEAST_GROWTH, _LEAST_EVIDENCE = 3.0, 40.0
-# In photons.
+# In photons: the default read noise, and the least distance from the origin up to the offset.
 _USUAL_READ_NOISE, _LEAST_HEADROOM = 2.0, 2.0
 
 
@@ -26,8 +27,8 @@ class Growth(NamedTuple):
 
     Attributes:
         dark: The level of the darkest region.
-        shadows: The level that a quarter of the image is under.
-        typical: The level that half of it is under.
+        shadows: The lower quartile of the image's levels.
+        typical: Their median.
         is_evident: Whether the image shows growth. If not, ``gain`` means little.
     """
 
@@ -74,7 +75,10 @@ def fit_growth(spectra: Sequence[Spectrum], contrast: Tensor) -> Growth:
 
 
 def photon_model(growth: Growth, stated: Stated) -> tuple[Tensor, Tensor, Tensor]:
-    """The origin, the gain and the offset. For even noise: ``-inf``, 0, and what was stated."""
+    """The origin (the value at which the variance would be zero), the gain and the offset.
+
+    For noise of constant variance they are ``-inf``, 0, and the stated offset or else ``-inf``.
+    """
     endless = torch.full_like(growth.gain, -math.inf)
     gain = growth.gain * (growth.is_evident & (stated.noise is None))
     gain = gain if stated.gain is None else stated.gain

@@ -1,4 +1,4 @@
-"""Where a kernel's light lies on its grid, and changes of grid that keep it there."""
+"""A kernel's centre on its grid, and unwrapping, resampling, cropping and padding about it."""
 
 import math
 from collections.abc import Sequence
@@ -8,15 +8,15 @@ from torch import Tensor
 
 
 def offset_of(kernel: Tensor) -> list[float]:
-    """How far along each axis the light's centre is from ``size // 2``."""
+    """How far along each axis the centre of mass is from ``size // 2``."""
     weights = kernel / kernel.sum()
-    if kernel.ndim == 3:  # every slice of a wide-field function is as bright, so go by its core
+    if kernel.ndim == 3:  # all slices of a wide-field PSF have the same sum, so use its core
         weights = (weights - weights.max() / 2).clamp_min(0)
     return [float(_offsets(len(each)) @ each / each.sum()) for each in _profiles(weights)]
 
 
 def unwrapped(kernel: Tensor) -> Tensor | None:
-    """The kernel about its middle, if it is stored about its corner as for a Fourier transform."""
+    """The kernel centred, if it is stored with its centre in the corner (FFT order), else None."""
     weights = (kernel - kernel.median()).clamp_min(0) ** 2
     axes = tuple(range(kernel.ndim))
     if not weights.any() or _is_bright_at_both_ends(weights):
@@ -37,7 +37,7 @@ def unwrapped(kernel: Tensor) -> Tensor | None:
 
 
 def resampled(kernel: Tensor, factors: Sequence[float]) -> Tensor:
-    """The same light on pixels that are ``factors`` times as wide, about the same centre."""
+    """The kernel on pixels that are ``factors`` times as wide, with the same sum and centre."""
     for axis, (factor, offset) in enumerate(zip(factors, offset_of(kernel), strict=True)):
         if factor == 1:
             continue
@@ -53,7 +53,7 @@ def resampled(kernel: Tensor, factors: Sequence[float]) -> Tensor:
 
 
 def cropped(kernel: Tensor) -> Tensor:
-    """Without its empty margins, as far as they are on both sides of the centre."""
+    """Without its margins of zeros, cropped symmetrically so that the centre stays in place."""
     profiles = _profiles(kernel.abs())
     reaches = (int(_offsets(len(each))[each > 0].abs().max()) for each in profiles)
     sides = [min(2 * reach + 1, side) for reach, side in zip(reaches, kernel.shape, strict=True)]

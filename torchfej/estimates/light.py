@@ -1,8 +1,8 @@
-"""Whether stored values are light, or sRGB: which of the two the blur has averaged.
+"""Whether an image is linear or sRGB: whether the blur acted on its stored or its decoded values.
 
-A blur in light spreads a bright edge further than one in the stored values. Given a sharp image,
-the difference between the two is a known pattern. The image is restored for a blur halfway between,
-and its residual then correlates with that pattern, positively for sRGB and negatively otherwise.
+Blurring the decoded values spreads a bright edge further than blurring the stored ones. Given a
+sharp image, the difference is a known pattern. The image is restored under a model halfway between
+the two, and the residual then correlates with that pattern: positively for sRGB, else negatively.
 """
 
 from dataclasses import replace
@@ -20,9 +20,9 @@ from torchfej.operators.tensors import dot, flat, norm, ratio, spread
 from torchfej.priors.total_variation import total_variation
 
 _SIDE, _COARSE, _ROUNDS, _ITERATIONS = 256, 8, 3, 15
-# Strong smoothing keeps the restoration from explaining the pattern away, as echoes.
+# Strong smoothing keeps the restoration from absorbing the pattern as ringing.
 _SMOOTHNESS = 3.0
-# Where the correlation divides the two. Near it, either choice gives much the same image.
+# The correlation above which an image is sRGB. Near it, either choice gives much the same image.
 _DIVIDE = -0.012
 
 

@@ -22,9 +22,10 @@ MEDIAN_OF_ABS_NORMAL = 0.6745
 _LOW_BAND, _MIDDLE_BAND, _BAND_WIDTH = 0.1, 0.26, 0.22
 # A scene's amplitude falls with the frequency at least as fast as this power.
 _SLOWEST_DECAY = 1.3
-# Ratios of the middle band's noise to the highest band's: from chance, to surely not white.
+# Ratios of the middle band's noise to the highest band's: white up to the first, which chance
+# explains, and fully coloured from the second.
 _WHITE_UP_TO, _COLOURED_FROM = 1.25, 1.75
-# Such noise is stronger still below the middle band, where the signal hides it.
+# Coloured noise is stronger by this factor below the middle band, where the signal hides it.
 _BELOW_THE_BAND = 1.2
 _MOST_CHROMA = 2.0
 _STRONG_GAIN, _MILD_GAIN = 0.04, 0.1
@@ -39,7 +40,7 @@ class Noise(NamedTuple):
 
     Attributes:
         white: The level in the frequencies that the blur removes most.
-        level: That of white noise which would harm a deconvolution as much.
+        level: The level of white noise that would harm a deconvolution as much as the real noise.
         chroma: How many times less colour is to be trusted than brightness.
     """
 
@@ -58,7 +59,7 @@ def measure_noise(spectra: Sequence["Spectrum"], least: Tensor | None) -> Noise:
     """Demosaicing, denoising and JPEG empty the highest frequencies, and chroma most of all.
 
     White noise is assumed unless the middle band holds more than its signal and ``least`` explain.
-    Without ``least``, it is known to be white.
+    ``least`` is a floor on the noise level, or None if the noise is known to be white.
     """
     sides, channels = spectra[0].sides, spectra[0].spectrum.shape[1]
     stopbands = [each.samples(each.stopband) for each in spectra]
@@ -86,7 +87,10 @@ def measure_noise(spectra: Sequence["Spectrum"], least: Tensor | None) -> Noise:
 
 
 def _middle_band_noise(spectra: Sequence["Spectrum"], high: Tensor) -> tuple[Tensor, Tensor]:
-    """That band's luma less its signal, by the larger of two guesses; and the blur's gain there."""
+    """The middle band's luma noise, and the blur's power gain there.
+
+    The noise is what remains after subtracting the larger of two estimates of the signal's power.
+    """
 
     def measured(centre: float, leaning: float) -> tuple[Tensor, Tensor]:
         passed, gain = spectra[0].band(centre, leaning)
@@ -96,7 +100,8 @@ def _middle_band_noise(spectra: Sequence["Spectrum"], high: Tensor) -> tuple[Ten
 
     low, low_gain = measured(_LOW_BAND, -1)
     (weak, weak_gain), (strong, strong_gain) = (measured(_MIDDLE_BAND, way) for way in (-1, 0.5))
-    # The scene's power, by its fall from the low band, and by how the band follows the blur's gain.
+    # Two estimates of the scene's power: extrapolated from the low band, and from how the power
+    # within the middle band varies with the blur's gain.
     decay = (_LOW_BAND / _MIDDLE_BAND) ** (2 * _SLOWEST_DECAY)
     extrapolated = decay * ratio((low - high.square()).relu(), low_gain)
     within = ratio(strong - weak, (strong_gain - weak_gain).maximum(0.1 * weak_gain))
@@ -112,7 +117,7 @@ class Spectrum:
         self.gain = power(transfer_function(kernel, self.sides))
         self.bumps = roughness(pixels, self.dims)
         self.spectrum = torch.fft.rfftn(pixels - self.mean, dim=last(self.dims))
-        # A photograph's power falls about as fast as the roughness rises.
+        # A photograph's power falls about as 1 / frequency^2, and `bumps` is about frequency^2.
         signal = (self.gain + 1e-5) / (self.bumps + 1e-9)
         typical = signal.log().mean(last(self.dims), keepdim=True).exp()
         self.stopband = self._unit_gain((1 + 3 * signal / typical).pow(-2))
@@ -122,9 +127,9 @@ class Spectrum:
         self.is_unbounded = self._thinned(upper.isinf())
 
     def band(self, centre: float, leaning: float) -> tuple[Tensor, Tensor]:
-        """A filter around a frequency, and the blur's mean gain in it.
+        """A band-pass filter around a frequency, and the blur's mean power gain in it.
 
-        It leans to where the blur leaves least signal if ``leaning`` is negative.
+        A negative ``leaning`` weights it towards frequencies where the blur leaves least signal.
         """
         frequency = (self.bumps / (2 * math.pi) ** 2).clamp_min(1e-12).sqrt()
         nominal = math.sin(math.pi * centre) / math.pi
@@ -142,7 +147,7 @@ class Spectrum:
         return self._thinned(self._inverse(spectrum * passed)).masked_fill(is_void, math.nan)
 
     def levels_under(self, passed: Tensor) -> Tensor:
-        """For each sample of that filter, the mean brightness of the pixels that it reads."""
+        """For each value of ``samples(passed)``, the mean brightness under the filter's support."""
         reach = torch.fft.rfftn(self._inverse(passed).square(), dim=last(self.dims)).real
         smooth = self._inverse(self.spectrum * (reach * (-self.bumps / 2).exp()))
         return self._thinned(smooth + self.mean)
@@ -166,7 +171,7 @@ class Spectrum:
         return passed / self._inverse(passed).square().sum(last(self.dims), keepdim=True).sqrt()
 
     def _thinned(self, values: Tensor) -> Tensor:
-        """Without the border, where the transform wraps around."""
+        """Flattened without the border, where the transform wraps around; subsampled if large."""
         inner = [slice(min(4, side // 4), side - min(4, side // 4)) for side in self.sides]
         return values[:, :, *inner].flatten(2)[..., :: 3 if self.sides.numel() > 10_000 else 1]
 
@@ -188,7 +193,7 @@ def _deviation(magnitudes: Sequence[Tensor]) -> Tensor:
 def median_of_numbers(rows: Tensor) -> Tensor:
     """Each row's lower median, NaN aside. `nanmedian` is refused by CUDA's deterministic mode.
 
-    The NaNs are dealt out to both ends, so that the median has the same rank in every row.
+    The NaNs are split between -inf and inf, so that the median has the same rank in every row.
     """
     is_void, rank = rows.isnan(), (rows.shape[1] - 1) // 2
     voids = is_void.cumsum(1)
@@ -198,5 +203,5 @@ def median_of_numbers(rows: Tensor) -> Tensor:
 
 
 def _how_coloured(strong: Tensor, weak: Tensor) -> Tensor:
-    """From 0 for two levels that are alike, to 1."""
+    """From 0 if the two noise levels are alike, to 1 if ``strong`` is clearly higher."""
     return ((ratio(strong, weak) - _WHITE_UP_TO) / (_COLOURED_FROM - _WHITE_UP_TO)).clamp(0, 1)

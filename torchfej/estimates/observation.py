@@ -13,7 +13,8 @@ from torchfej.operators.spans import sum_in_bands
 from torchfej.operators.tensors import flat, is_true, spread
 from torchfej.priors.scale import contrast_of, sample_of
 
-# The sensor's limit is where pixels pile up. The band allows for JPEG's ripple below it.
+# The image is clipped if this many pixels share its maximum. Values within this fraction of the
+# range below it count as clipped too, to allow for JPEG's ripple.
 _LEAST_PILE, _CLIPPING_BAND = 4, 0.008
 _NOISELESS = 1e-3
 
@@ -27,7 +28,7 @@ class Observation:
         darkest: The least observed value.
         brightest: The greatest.
         black: From here down a pixel counts as clipped. It is ``-inf`` unless the least value is 0.
-        white: Above this a pixel counts as clipped. Infinite unless pixels pile up at the top.
+        white: Above this a pixel counts as clipped. Infinite unless several share the maximum.
         contrast: About the span of an ordinary photograph's values. Everything that has the unit
             of a pixel is set relative to it, so that no default depends on the data's scale.
         has_gaps: Whether any pixel is unobserved.
@@ -43,7 +44,7 @@ class Observation:
 
     @classmethod
     def of(cls, pixels: Tensor, has_gaps: bool | None = None) -> "Observation":
-        """Unless ``has_gaps`` is given, the device is asked."""
+        """Unless ``has_gaps`` is given, finding it takes a device-to-host read."""
         values = flat(pixels)
         darkest, brightest = values.detach().amin(1), values.detach().amax(1)
         if has_gaps is None:
@@ -71,7 +72,7 @@ class Observation:
         )
 
     def mapped(self, curve: Map) -> "Observation":
-        """After a rising curve that leaves infinities alone. The contrast stays as it was."""
+        """Mapped by an increasing curve that preserves infinities. The contrast is unchanged."""
         names = "pixels", "darkest", "brightest", "black", "white"
         return replace(self, **{name: curve(getattr(self, name)) for name in names})  # type: ignore[arg-type]
 
@@ -80,7 +81,7 @@ class Observation:
         return contrast_of(sample, curve(self.darkest), curve(self.brightest))
 
     def given_noise(self, noise: Tensor) -> "Observation":
-        """Without noise any flat area piles up, so a pile then means clipping only at 1."""
+        """Without noise, any flat area ties at the maximum, so ties mean clipping only at 1."""
         is_plateau = (noise < _NOISELESS * self.contrast) & (self.brightest != 1)
         return replace(self, white=self.white.masked_fill(is_plateau, math.inf))
 
@@ -88,7 +89,7 @@ class Observation:
         return self.part(slice(None), slice(None), *window)
 
     def bounds(self) -> tuple[Tensor, Tensor]:
-        """The interval that each pixel vouches for, up to noise.
+        """The interval in which each pixel's true value lies, up to noise.
 
         A pixel at the sensor's limit says only "at least this bright", and one clipped to zero
         "at most".

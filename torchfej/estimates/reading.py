@@ -1,4 +1,4 @@
-"""Reading a sensor off a batch: defects first, then the response curve, then the noise."""
+"""Estimating a batch's sensor model: defects first, then the response curve, then the noise."""
 
 import math
 from dataclasses import replace
@@ -25,18 +25,19 @@ from torchfej.sets.photon_counts import LARGEST_MEAN_SQUARE
 # The noise is only estimated, so the residual ball leaves room for the model's other errors.
 _ALLOWANCE = 1.25
 _NOISE_TAIL = 5
-# With this origin the root of the light is close to the sRGB curve, and has about its slope.
+# With this origin, sqrt(light - origin) is close to the sRGB curve, and has about its slope.
 SRGB_ORIGIN = -0.004
 _DARKEST_SRGB, _BRIGHTEST_SRGB = 0.05, 1.5
-# In contrasts under black. Even noise stays nearly even on such a root, which a lamp can climb.
+# For blown highlights ("lamps"), the square root's origin is this many contrasts below the darkest
+# pixel. Constant variance stays nearly constant on that scale, and a lamp can grow far above white.
 DEPTH_FOR_LAMPS = 4.0
-_LEAST_LAMP = 0.25  # contrasts above the median
+_LEAST_LAMP = 0.25  # white must be this many contrasts above the median
 _LARGE = 2**20
 
 
 def read_sensor(batch: Tensor, kernel: Tensor, stated: Stated) -> Estimates:
-    """What ``stated`` leaves open, for a ``(B, C, *sides)`` batch and its unit kernel."""
-    # Most images have no gap, no defect and even noise. Two reads from the device tell so.
+    """Estimates what ``stated`` omits, for a ``(B, C, *sides)`` batch and its normalised kernel."""
+    # The usual image (no gaps, no defects, constant variance) takes two device-to-host reads.
     reading = _Reading(Observation.of(batch, has_gaps=is_unchecked()), kernel, stated)
     span = reading.observation.brightest - reading.observation.darkest
     has_gaps, is_counted = any_of(~span.isfinite(), reading.origin.isfinite())
@@ -69,7 +70,7 @@ def _fits_under(seen: Observation, white: float) -> Tensor:
 
 
 class _Reading:
-    """The estimates for stored values that are taken for light. `decoded` may revise that."""
+    """Estimates that assume the stored values are linear in light. `decoded` may revise that."""
 
     def __init__(self, observation: Observation, kernel: Tensor, stated: Stated) -> None:
         self.kernel, self.stated = kernel, stated
@@ -78,7 +79,7 @@ class _Reading:
         self.stored_noise = self._measured(spectra, observation.contrast)
         self.observation = observation.given_noise(self.stored_noise.white)
         self.growth = fit_growth(spectra, observation.contrast)
-        if is_unchecked():  # the scale decides which steps follow, so only the user can choose it
+        if is_unchecked():  # no branching on the data, so only the user can choose photon noise
             self.growth = self.growth._replace(is_evident=torch.zeros_like(self.growth.is_evident))
         self.low, self.high = _range(stated.value_range, observation, self.stored_noise.white)
         if stated.offset is not None:
@@ -91,7 +92,7 @@ class _Reading:
         self.has_roots = False
 
     def on_roots_if_counted(self, is_counted: bool | None = None) -> None:
-        """``is_counted`` tells whether any image counts photons, if that has been read already."""
+        """``is_counted`` is whether any image has photon noise, if already read from the device."""
         if is_counted is None:
             (is_counted,) = any_of(self.origin.isfinite())
         if is_counted or self.stated.gain is not None:
@@ -109,9 +110,9 @@ class _Reading:
         return in_bands(find, observation.pixels.detach(), overlap=8)
 
     def find_lamps(self) -> Tensor:
-        """``(B,)``: which images of even noise are better off on a root all the same."""
+        """``(B,)``: which constant-variance images still do better on the square-root scale."""
         seen, self.is_saturated = self.observation, self._has_highlights()
-        # Lamps stand out from their surroundings. Where white is the usual level, it is paper.
+        # Lamps stand out from their surroundings. If the median is near white, that is paper.
         stands_out = self.growth.typical < seen.white - _LEAST_LAMP * seen.contrast
         self.lamps = self.origin.isinf() & (
             (self.is_saturated & stands_out) | (self.noise.chroma > 1)
@@ -119,7 +120,7 @@ class _Reading:
         return self.lamps
 
     def decoded(self, has_lamps: bool) -> "_Reading":
-        """Undo the sRGB curve where it was stated or found, and put saturated images on a root."""
+        """Undo a stated or detected sRGB curve. sRGB and lamp images get a square-root scale."""
         self.is_srgb, self.white = self.curve()
         self.lights: tuple[str, ...] = (self.stated.light,) * len(self.is_srgb)
         if self.stated.light == "auto":
@@ -145,7 +146,7 @@ class _Reading:
     def estimates(self, defects: Tensor) -> Estimates:
         stated, noise, contrast = self.stated, self.noise, self.contrast
         is_rooted, typical = self.origin.isfinite(), self.growth.typical
-        # From the even scale to stored values, at a typical pixel.
+        # Converts noise from the variance-stabilised scale to stored values, at a typical pixel.
         slope = (2 * (typical - self.origin).relu().sqrt()).where(is_rooted, 1)
         slope = slope.masked_fill(self.is_srgb, self.white**0.5)
         if stated.noise is None and stated.gain is None:
@@ -248,7 +249,8 @@ class _Reading:
             return ~never, white
         if stated.is_of_a_detector:
             return never, 1.0
-        # Photon noise is even through the sRGB curve. But in a photograph, detail passes for noise.
+        # The sRGB curve evens out photon noise, so variance that grows implies linear values.
+        # RGB images are exempt, since a photograph's detail can pass for such noise.
         is_counted = self.growth.is_evident & (seen.pixels.shape[1] != 3)
         may_be = may_be_srgb(seen, white) & ~is_counted
         if not any(flags_of(may_be)):

@@ -50,7 +50,7 @@ class Sensor:
         offset: The value without light. One image cannot tell it from the read noise, so unless
             one of the two is given, the read noise is taken to be two photons.
         read_noise: The standard deviation without light.
-        saturation: From here up a pixel says only "at least". Infinite if none is clipped.
+        saturation: From here up a pixel is only a lower bound. Infinite if none is clipped.
         defects: How many values were treated as unobserved, being sharper than the blur allows.
     """
 

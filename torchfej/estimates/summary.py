@@ -14,23 +14,23 @@ from torchfej.operators.tensors import ratio, spread
 
 @dataclass(frozen=True)
 class Estimates:
-    """Each tensor is ``(B,)``. The *even scale* is the one on which the noise is even.
+    """Each tensor is ``(B,)``. The *stabilised scale* is where the noise has constant variance.
 
     Attributes:
-        observation: The light, with defects as NaN. Its contrast is on the even scale.
+        observation: Linear light, with defects as NaN. Its contrast is on the stabilised scale.
         sensor: The model, for the report.
-        origin: The even scale is ``sqrt(light - origin)``, or the light itself if this is ``-inf``.
+        origin: That scale is ``sqrt(light - origin)``, or the light itself if this is ``-inf``.
         noise: The level to report, in stored values, as given or estimated.
-        assumed_noise: The level that the prior works with, on the even scale.
-        tolerated_noise: The level that is certified, likewise.
+        assumed_noise: The level that the prior works with, on the stabilised scale.
+        tolerated_noise: The level that the certificate allows, on the same scale.
         chroma: How many times less colour is trusted than brightness.
         is_coloured: Whether the noise is not white.
-        is_saturated: Whether more than a few pixels are.
+        is_saturated: Whether more than a few pixels are saturated.
         floor: The least light that the prior may propose.
         low: With ``high``, the range of the result, as light.
         white: For sRGB, the stored value of white.
         has_roots: Whether any ``origin`` is finite.
-        misfit_share: If the kernel is in doubt: how much of the residual to give back.
+        misfit_share: For an uncertain kernel, the fraction of the residual added to the result.
     """
 
     observation: Observation
@@ -59,14 +59,14 @@ class Estimates:
         return replace(self, low=self.low.clamp_min(-largest), high=self.high.clamp_max(largest))
 
     def allowing_for(self, error: Tensor) -> "Estimates":
-        """With more noise, for a kernel's error of this size in contrasts."""
+        """With the kernel's error, given relative to the contrast, added as extra noise."""
         more = error * self.observation.contrast
         assumed, tolerated = self.assumed_noise.hypot(more), self.tolerated_noise.hypot(more)
         share = ratio(more, assumed).square().square()
         return replace(self, assumed_noise=assumed, tolerated_noise=tolerated, misfit_share=share)
 
     def stored(self, light: Tensor) -> Tensor:
-        """Light as the image stores it."""
+        """Linear light converted to the image's stored values."""
         if "srgb" not in self.sensor.light:
             return light
         return curved(light_to_srgb, light, self.is_srgb, self.white)
@@ -78,7 +78,7 @@ class Estimates:
 
 
 def curved(curve: Map, values: Tensor, is_srgb: Tensor, white: float) -> Tensor:
-    """``curve`` applied to the sRGB images of a batch, or to a value for each."""
+    """``curve`` applied to a batch's sRGB images. ``values`` may also be one number per image."""
 
     def apply(part: Tensor) -> Tensor:
         finite = part.nan_to_num(0, 0, 0)

@@ -39,7 +39,7 @@ def with_the_brightest(observation: Observation) -> list[Observation]:
 
 
 def window_around(observation: Observation, centres: list[Tensor], side: int) -> Observation:
-    """A window for each image, given the ``(B,)`` places of its centre along each axis."""
+    """A window for each image, given the ``(B,)`` indices of its centre along each axis."""
     pixels = observation.pixels
     for axis, centre in enumerate(centres, 2):
         size = pixels.shape[axis]
