@@ -62,7 +62,7 @@ def starting_point(x0: Tensor) -> Tensor:
 
 
 def read_on_host(values: Tensor) -> list[list[float]]:
-    """The only place where a run waits for its device: once for each check."""
+    """The only place where the loop waits for its device: once for each check."""
     return host.read(values)
 
 

@@ -59,7 +59,7 @@ class Method:
         patience: Steps without progress after which an image has stalled. None never gives up.
         progress: A violation counts as progress below this share of the least so far. Where the
             sets do not meet, smaller gains come from fitting noise.
-        prefers_best: Whether an unfinished run returns its least-violating iterate, not its last.
+        prefers_best: Whether an unfinished run returns its best iterate, not its last.
     """
 
     dice: Dice

@@ -25,7 +25,7 @@ class Settings:
 
 
 class Record(NamedTuple):
-    """The least-violating iterate of one image so far."""
+    """One image's best iterate: the last to beat the one before by `Method.progress`."""
 
     violation: float = math.inf
     iteration: int = 0

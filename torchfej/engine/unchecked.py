@@ -13,7 +13,7 @@ def run_unchecked(method: Method, state: State, x0: Tensor, settings: Settings) 
     """The result has no status and no history, since those live on the host.
 
     An image keeps its first feasible iterate, or else its last. If its steps show that the sets do
-    not meet, it keeps the least violating one before that, as in a checked run.
+    not meet, it keeps the best one before that, as in a checked run.
     """
     state, violation = method.examine(state, 0)
     is_running = is_moved = (violation > settings.tol) & violation.isfinite()

@@ -1,4 +1,4 @@
-"""Estimating a batch's sensor model: defects first, then the response curve, then the noise."""
+"""Estimating a batch's sensor model: its noise, its defects and its response curve."""
 
 import math
 from dataclasses import replace

@@ -149,4 +149,4 @@ def deblur(
 def _warn_of_clipping(notes: tuple[tuple[str, ...], ...]) -> None:
     if note := next((note for own in notes for note in own if "clipped" in note), None):
         message = f"deblur: {note}, taken to be [0, 1]. To keep it, pass value_range=(0, math.inf)."
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warnings.warn(message, RuntimeWarning, stacklevel=4)  # past `deblur` and its decorator
