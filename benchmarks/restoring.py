@@ -11,11 +11,10 @@ from torch import Tensor
 import torchfej as fej
 from benchmarks.measuring import psnr, table, timed
 from benchmarks.restoring_problems import Case, cases
-from torchfej.priors.fidelity import LEAST_NOISE, Knowledge
-from torchfej.priors.first_network import REFINING_PASS
+from torchfej.priors.fidelity import Fidelity, Knowledge
 from torchfej.priors.learned import network_for
-from torchfej.priors.plug_and_play import DAMPING, FROM_AFAR
-from torchfej.priors.start import first_estimate
+from torchfej.priors.start import contrast_for, first_estimate
+from torchfej.priors.unrolled import Denoising, Kind, plan
 from torchfej.priors.weights import SHIPPED_WEIGHTS
 
 _CONJUGATE_GRADIENT_STEPS = (3, 10, 30)
@@ -56,22 +55,29 @@ def _biharmonic(known: fej.KnownPixels) -> Tensor:
 
 def _deepinv(case: Case, zeros: Tensor) -> Callable[[], Tensor]:
     """It is handed torchfej's network, levels and first estimate, and takes as many passes."""
-    network, noise = network_for(SHIPPED_WEIGHTS, zeros), max(case.noise, LEAST_NOISE)
-    start = first_estimate(Knowledge.of(case.sets, zeros, 2), zeros)[0]
-    first, last = FROM_AFAR.first_level, max(noise, FROM_AFAR.least_level)
-    levels = (first * (last / first) ** torch.linspace(0, 1, FROM_AFAR.passes)).tolist()
-
-    def denoiser(x: Tensor, sigma: float) -> Tensor:
-        level = torch.as_tensor(sigma).to(x).view(1, 1, 1, 1)
-        return network(x, level, torch.zeros_like(x), REFINING_PASS).clamp(0, 1)
+    network, known = network_for(SHIPPED_WEIGHTS, zeros), Knowledge.of(case.sets, zeros, 2)
+    start = first_estimate(known, zeros)[0]
+    fidelity = Fidelity.of(known, start, contrast_for(known, start))
+    gaps, passes = fidelity.gaps(), list(plan(fidelity, network, Kind.ANY))
+    passes = [each._replace(level=each.level * fidelity.contrast) for each in passes]
+    # torchfej weighs all observations together as one, and deepinv each as one.
+    scale = 1 / float(fidelity.weights[0].mean()) if fidelity.weights else 1.0
 
     def run(physics: deepinv.physics.Physics, observed: Tensor) -> Tensor:
+        denoise, upcoming, estimates = Denoising(network, gaps), iter(passes), [start]
+
+        def denoiser(x: Tensor, sigma: float) -> Tensor:
+            now = next(upcoming)
+            clean = denoise(x, x - estimates.pop(), now.level, now.bias, now.phase)
+            estimates.append(clean.clamp(0, 1))
+            return estimates[0]
+
         solver = deepinv.optim.HQS(
             deepinv.optim.L2(),
             deepinv.optim.PnP(denoiser),
-            stepsize=[(level / noise) ** 2 / DAMPING for level in levels],
-            sigma_denoiser=levels,
-            max_iter=len(levels),
+            stepsize=[1 / (scale * float(each.damping)) for each in passes],
+            sigma_denoiser=[float(each.level) for each in passes],
+            max_iter=len(passes),
         )
         return solver(observed, physics, init=(start, start))
 

@@ -12,3 +12,4 @@ stages:
   - {task: restore, steps: 2800, learning_rate: 6e-4, grey_patches: 16, colour_patches: 8, shortcuts: true}
   - {task: restore, steps: 1500, learning_rate: 5e-4, grey_patches: 8, colour_patches: 4, patch: 96, cool_down: 0}
   - {task: restore, steps: 5400, learning_rate: 5e-4, grey_patches: 8, colour_patches: 4, patch: 96, cool_down: 1}
+  - {task: reconstruct, steps: 2800, learning_rate: 3e-4, grey_patches: 8, colour_patches: 4, patch: 96, cool_down: 1}

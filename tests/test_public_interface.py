@@ -121,8 +121,13 @@ def test_a_saved_layer_opens_and_does_what_it_did(saved, name):
     seen, truth, before = saved["seen"], saved["truth"], saved["outputs"][name]
     with torch.no_grad():
         now = saved["layers"][name]((0.9 * seen, seen) if name == "consistency" else seen)
-    # A later prior may differ, but not for the worse.
-    assert psnr(now, before) > 35 and psnr(now, truth) > psnr(before, truth) - 0.5
+    if name in ("learned", "transform"):
+        # These name the shipped weights, which a release may retrain. The result then moves by
+        # less than half of its error, and not for the worse.
+        assert psnr(now, before) > psnr(before, truth) + 6
+        assert psnr(now, truth) > psnr(before, truth)
+    else:
+        assert psnr(now, before) > 35 and psnr(now, truth) > psnr(before, truth) - 0.5
 
 
 def test_every_saved_set_and_operator_opens_whole(saved):

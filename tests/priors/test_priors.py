@@ -17,6 +17,8 @@ from torchfej.priors.total_variation import total_variation, weight_for
 from torchfej.priors.unrolled import Denoising, untrained_network
 from torchfej.priors.weights import SHIPPED_WEIGHTS
 
+FIRST_WEIGHTS = Path(__file__).parents[1] / "fixtures" / "weights-v1.safetensors"
+
 
 def test_total_variation_reaches_the_minimum_that_a_general_optimiser_finds():
     generator = torch.Generator().manual_seed(0)
@@ -74,9 +76,9 @@ def two_passes(image, change, level):
     return denoise(denoise(image, change, *settings), change, *settings)
 
 
-def shipped_pass(image, change, level):
-    shipped = learned.read_network(SHIPPED_WEIGHTS).requires_grad_(False).double()
-    return shipped.denoise(image, torch.full((1, 1, 1, 1), level).double(), change, 2)
+def first_networks_pass(image, change, level):
+    first = learned.read_network(FIRST_WEIGHTS).requires_grad_(False).double()
+    return first.denoise(image, torch.full((1, 1, 1, 1), level).double(), change, 2)
 
 
 def test_enlarging_features_is_a_transposed_convolution():
@@ -87,7 +89,7 @@ def test_enlarging_features_is_a_transposed_convolution():
     torch.testing.assert_close(network._with_enlarged(large, small, weight), expected)
 
 
-@pytest.mark.parametrize("denoise", [shipped_pass, two_passes])
+@pytest.mark.parametrize("denoise", [first_networks_pass, two_passes])
 @pytest.mark.parametrize("channels", [1, 2, 3])
 def test_the_network_commutes_with_scale_and_offset(channels, denoise):
     generator = torch.Generator().manual_seed(0)
@@ -98,7 +100,7 @@ def test_the_network_commutes_with_scale_and_offset(channels, denoise):
 
 
 @pytest.mark.parametrize(
-    ("module", "denoise"), [(first_network, shipped_pass), (network, two_passes)]
+    ("module", "denoise"), [(first_network, first_networks_pass), (network, two_passes)]
 )
 def test_the_network_in_tiles_agrees_with_the_whole(monkeypatch, module, denoise):
     image = shot(side=210)[0][None].double()
@@ -126,7 +128,7 @@ def test_weights_of_the_first_release_serve_other_problems_too():
     is_kept = torch.rand(64, 64, generator=torch.Generator().manual_seed(0)) < 0.4
     first, plain = (
         psnr(fej.restore([fej.KnownPixels(truth, is_kept)], 0 * truth, prior=prior).x, truth)
-        for prior in (Path(__file__).parents[1] / "fixtures" / "weights-v1.safetensors", "tv")
+        for prior in (FIRST_WEIGHTS, "tv")
     )
     assert first > plain + 1
 
@@ -142,4 +144,4 @@ def test_the_shipped_weights_are_found_by_the_path_that_they_had_in_the_first_re
     former = SHIPPED_WEIGHTS.parents[1] / "imaging" / "prior.safetensors"
     job = DeblurJob(inputs=["a.png"], out="b.png", disk=2, prior=former)
     assert job.prior == SHIPPED_WEIGHTS
-    assert torch.equal(learned.read_network(former).tail, learned.read_network(job.prior).tail)
+    assert torch.equal(learned.read_network(former).gaps, learned.read_network(job.prior).gaps)

@@ -24,13 +24,15 @@ Prior = str | os.PathLike[str] | Denoiser
 Propose = Callable[[Fidelity], Tensor]
 """From a problem to the likeliest image, on the problem's own scale."""
 
-# By the number of dimensions. Stacks are often sparse, and the light of a bead gathers slowly.
+# Steps of total variation, by the number of dimensions. A stack needs more, since it is often
+# sparse, and a bead takes many steps to contract to a point.
 _TV_ITERATIONS = {2: 15, 3: 60}
 _TV_ITERATIONS_FROM_AFAR = {1: 200, 2: 40, 3: 60}
 _PHOTON_ITERATIONS = {1: 200, 2: 60, 3: 30}
 # Steps that start a denoiser: of total variation, or for a photograph of Richardson-Lucy.
 _START_ITERATIONS, _PHOTON_START_ITERATIONS, GATHERING_STEPS = 10, 40, 8
-# Without them the border lags behind the rest, since a network has only a few passes.
+# Extra predictions of the unobserved margin in each data step. With so few passes, the border would
+# otherwise converge later than the rest.
 _REFILLS = 3
 _SUBJECTS = {1: "signals", 3: "stacks"}
 
@@ -38,7 +40,7 @@ _SUBJECTS = {1: "signals", 3: "stacks"}
 def choose_prior(
     prior: Prior | None, dims: int, iterations: int | None = None, *, is_blur: bool = False
 ) -> Propose:
-    """``is_blur`` promises one blurred image on a canvas, and a near start: far fewer steps."""
+    """``is_blur`` means one blurred image, which is a good start and needs far fewer steps."""
     require(iterations is None or iterations >= 1, f"iterations must be >= 1, got {iterations}.")
     if prior is None:
         prior = "learned" if dims == 2 else "tv"

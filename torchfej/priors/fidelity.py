@@ -204,7 +204,6 @@ class Fidelity:
         """The share of the spectrum that the operators remove: 0 for none, 1 for nearly all."""
         return spread((1 - _mean(self.total_gain())).relu(), self.noise)
 
-    @torch.no_grad()
     def gaps(self) -> Tensor:
         """How unobserved each pixel is: 0 for the best observed, 1 if the data says nothing."""
         start, known = self.start, self.known

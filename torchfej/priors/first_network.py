@@ -1,4 +1,4 @@
-"""The network of the shipped weights, and of those that users trained with 0.1.0; its solver."""
+"""The network and solver of version 0.1.0, for the weights that users trained with it."""
 
 import functools
 import itertools
@@ -24,7 +24,7 @@ from torchfej.priors.plug_and_play import (
 )
 
 _STEPS = 5
-REFINING_PASS = _STEPS - 2
+_REFINING_PASS = _STEPS - 2
 # A larger image is denoised in overlapping tiles, which bounds the memory of the features.
 _TILE, _OVERLAP = 768, 32
 # Whole images do best at a slightly lower level than the patches of training.
@@ -83,7 +83,9 @@ class FirstNetwork(nn.Module):
         """For any other problem. Its last two passes are those that refine its own estimates."""
 
         def denoise(image: Tensor, level: Tensor, change: Tensor, index: int) -> Tensor:
-            return self.denoise(image, level, change, REFINING_PASS + 2 * index // FROM_AFAR.passes)
+            return self.denoise(
+                image, level, change, _REFINING_PASS + 2 * index // FROM_AFAR.passes
+            )
 
         return descend(fidelity, x, denoise, FROM_AFAR)
 

@@ -1,6 +1,6 @@
-"""The recurrent U-Net, which training makes unless it starts from other weights.
+"""The learned prior's network, a recurrent U-Net.
 
-Each pass removes the noise that a step towards the data has let in. It starts from the features of
+Each pass removes the noise that the data step has just amplified. It starts from the features of
 the pass before, so it need not find the edges again, and can be a small network.
 """
 
@@ -61,7 +61,7 @@ class _Phase(nn.Module):
 
 
 class Network(nn.Module):
-    """For a grey or an RGB image whose sides are multiples of `ALIGNMENT`.
+    """One denoising pass over a grey or an RGB image whose sides are multiples of `ALIGNMENT`.
 
     It sees the differences between neighbouring pixels, in units of the noise level. So neither the
     scale nor the offset of the image matters, and a type with few digits spends them on detail.
@@ -83,12 +83,13 @@ class Network(nn.Module):
         self.down_middle = nn.Conv2d(_MIDDLE, _COARSE, 2, stride=2, bias=False)
         self.up_middle = nn.ConvTranspose2d(_COARSE, _MIDDLE, 2, stride=2, bias=False)
         self.up_fine = nn.ConvTranspose2d(_MIDDLE, _FINE, 2, stride=2, bias=False)
-        # For each pass, linear in the traits: the solver's three settings, and the features' bias.
+        # For each pass, linear maps from the problem's traits to the solver's level, damping and
+        # momentum, and to a bias on the features.
         self.schedule = nn.Parameter(torch.zeros(passes, traits, 3))
         self.biases = nn.Parameter(torch.zeros(passes, traits, _FINE))
 
     def copy_first_phase(self) -> None:
-        """Training starts with that one alone, which then learns from every pass."""
+        """The denoising stage trains only the first phase. The others start as its copies."""
         for phase in self.phases[1:]:
             phase.load_state_dict(self.phases[0].state_dict())
 
@@ -180,7 +181,7 @@ def _with_enlarged(large: Tensor, small: Tensor, weight: Tensor) -> Tensor:
 
 
 def _tail_for(tail: Tensor, channels: int, opponent: Tensor) -> Tensor:
-    """Four filters for each channel. Twelve are padded to sixteen, which fill whole registers."""
+    """Four filters for each channel. RGB's twelve are padded to sixteen, which is faster."""
     if channels == 1:
         return tail[:4]
     to_colours = F.pad(opponent.to(tail.dtype), (0, 1))

@@ -1,4 +1,4 @@
-"""The solver that the network is trained in: a few steps towards the data, each followed by a pass.
+"""The solver that the network is trained in: a few data steps, each followed by a network pass.
 
 It is half-quadratic splitting, as for any denoiser. But training has also set each pass's level,
 damping and momentum, as functions of a few traits of the problem.
@@ -36,7 +36,7 @@ class Kind(enum.Enum):
 
 
 _TRAITS = 5
-# In contrasts. Exact data needs some denoising too, and gaps between exact pixels need more.
+# Bounds on the last denoising level, relative to the contrast. Noiseless data needs some too.
 _LEAST_LEVEL, _HIGHEST_LEVEL = 0.002, 1.0
 _USUAL_NOISE, _USUAL_SLOPE = 0.01, 0.05
 
@@ -50,9 +50,9 @@ class Pass(NamedTuple):
 
     Attributes:
         momentum: How far to go on along the last move, before the step towards the data.
-        damping: That of the step.
+        damping: The weight that keeps the data step near its start.
         level: The noise that the network is told of.
-        bias: With ``phase``, as for `Network`.
+        bias: With ``phase``, as for `Network.forward`.
     """
 
     momentum: Tensor
@@ -91,7 +91,7 @@ def unrolled(fidelity: Fidelity, x: Tensor, network: Network, kind: Kind) -> Ite
 
 
 class Denoising:
-    """The network's passes over one batch of any shape. Unless in RGB, each channel is an image."""
+    """The network's passes over one batch of any shape. Channels other than RGB pass one by one."""
 
     def __init__(self, network: Network, gaps: Tensor) -> None:
         self.network, self.gaps, self.channels = network, gaps, gaps.shape[1:-2].numel()
@@ -110,7 +110,7 @@ class Denoising:
         return clean[..., : x.shape[-2], : x.shape[-1]].reshape(x.shape)
 
     def as_for_a_blur(self, x: Tensor, change: Tensor, level: Tensor, index: int) -> Tensor:
-        """That pass of `Kind.BLUR`, for a grey image of usual traits in a solver of one's own."""
+        """Pass ``index`` of `Kind.BLUR` on a grey image, for a caller with its own data step."""
         first_row, passes = Kind.BLUR.value
         bias = self.network.biases[first_row + index, :1]
         return self(x, change, level, bias, _phase(index, passes))

@@ -101,7 +101,7 @@ def test_a_finished_run_goes_on_with_a_stage_that_is_added(config):
 @pytest.mark.parametrize("is_fast", [False, True])
 def test_training_runs_with_and_without_bfloat16(config, monkeypatch, is_fast):
     monkeypatch.setattr(tasks, "has_fast_bfloat16", lambda device: is_fast)
-    weights = run.train(load_config(config("mixed", 2, ["restore"]), Training))
+    weights = run.train(load_config(config("mixed", 2, ["restore", "reconstruct"]), Training))
     assert load_file(weights)["schedule"].abs().max() > 0  # it starts at zero
 
 

@@ -8,7 +8,7 @@ from torchfej.app.config.section import ConfigPath, Section
 
 
 class Stage(Section):
-    task: Literal["denoise", "deblur", "restore"]
+    task: Literal["denoise", "deblur", "restore", "reconstruct"]
     steps: PositiveInt
     learning_rate: PositiveFloat
     grey_patches: PositiveInt

@@ -32,6 +32,19 @@ _TASKS: dict[str, dict[Problem, tuple[float, float]]] = {
         stated_by(restoring.low_frequencies): (4, 1.5),
         stated_by(restoring.scan): (5.5, 1.5),
     },
+    # The problems that lose most of the image learn slowest, so here they get more of the batches.
+    "reconstruct": {
+        deblurring.blurred: (38, 22),
+        deblurring.photographed: (5, 42),
+        deblurring.counted: (9, 2),
+        stated_by(restoring.noise): (1, 1),
+        stated_by(restoring.holes): (5, 3),
+        stated_by(restoring.mosaic): (0, 7),
+        stated_by(restoring.reduced): (6, 4),
+        stated_by(restoring.shots): (5, 3),
+        stated_by(restoring.low_frequencies): (17, 9),
+        stated_by(restoring.scan): (14, 7),
+    },
 }
 
 

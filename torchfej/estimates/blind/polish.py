@@ -1,4 +1,4 @@
-"""The last steps, with the learned prior for the sharp image: it has texture as well as edges."""
+"""Refit a kernel against the learned prior's image, which has texture as well as edges."""
 
 import torch
 from torch import Tensor
@@ -8,38 +8,41 @@ from torchfej.estimates.blind.fitting import fitted
 from torchfej.estimates.blind.level import Level
 from torchfej.estimates.blind.support import reaches, without_specks
 from torchfej.operators.fourier import power, transfer_function
-from torchfej.priors.first_network import FirstNetwork
 from torchfej.priors.learned import network_for
+from torchfej.priors.network import Network
+from torchfej.priors.unrolled import Denoising
 from torchfej.priors.weights import SHIPPED_WEIGHTS
 
-_ROUNDS = 8
-# In deviations of the image. The prior must take the echoes of the kernel's error for noise.
+# Which of the network's passes each round takes. A later pass keeps more texture.
+_PASSES = (0,) + (1,) * 8 + (2,) * 3
+# In standard deviations of the image. A wrong kernel leaves echoes, which the prior must remove as
+# if they were noise, or the next fit would only confirm that kernel.
 _FIRST_NOISE, _LAST_NOISE = 0.09, 0.055
-_NOISE_FACTOR, _DENOISING, _DAMPING, _NETWORK_PASS = 1.5, 1.9, 0.025, 1
-_RIDGE, _UNCERTAINTY, _FAINT = 0.03, 0.05, 0.02
-_MIRRORS = ((), (2, 3), (2,), (3,))
+_NOISE_FACTOR, _DENOISING, _DAMPING = 1.5, 1.6, 0.05
+_RIDGE, _UNCERTAINTY, _FAINT = 0.06, 0.05, 0.02
 
 
 def polished(level: Level, kernel: Tensor, sharp: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The kernel and its sharp image. ``noise`` is the sensor's, on this level."""
     network, contrast = network_for(SHIPPED_WEIGHTS, sharp), level.frame(level.pixels).std()
-    assert isinstance(network, FirstNetwork)
+    assert isinstance(network, Network)
+    denoising = Denoising(network, 1 - level.is_seen)
     inner = level.inner((0.7 * reaches(kernel)).floor().clamp_min(1))
-    for index in range(_ROUNDS):
-        echoes = _FIRST_NOISE * (_LAST_NOISE / _FIRST_NOISE) ** (index / (_ROUNDS - 1))
+    for index, network_pass in enumerate(_PASSES):
+        echoes = _FIRST_NOISE * (_LAST_NOISE / _FIRST_NOISE) ** (index / (len(_PASSES) - 1))
         strength = _DENOISING * torch.hypot(echoes * contrast, _NOISE_FACTOR * noise)
-        transfer, axes = transfer_function(kernel, level.sides), _MIRRORS[index % 4]
+        transfer = transfer_function(kernel, level.sides)
         data, gain = level.linear_data(sharp, transfer), power(transfer)
         pull = rfft2(data) * transfer.conj() + _DAMPING * rfft2(sharp)
         noisy = level.filtered(pull / (gain + _DAMPING))
-        seen = noisy.flip(axes), strength.view(1, 1, 1, 1), (noisy - sharp).flip(axes)
-        sharp = network.denoise(*seen, _NETWORK_PASS).flip(axes)
+        sharp = denoising.as_for_a_blur(noisy, noisy - sharp, strength, network_pass)
 
         spectrum = rfft2(sharp)
         residual = rfft2((data - level.filtered(spectrum * transfer)) * inner)
         energy = power(spectrum)
         cross = energy * transfer + spectrum.conj() * residual
-        # Where noise hides the image, its estimate is weak, and the kernel would make up for it.
+        # The prior shrinks frequencies that noise hides, and the kernel would grow to make up for
+        # that. Adding their posterior variance, as expectation-maximisation does, prevents it.
         hidden = noise**2 / (gain + (noise / (1.5 * level.detail)) ** 2 * level.roughness + 1e-9)
         energy = energy + _UNCERTAINTY * sharp.numel() * hidden
         equations = (level.filtered(each * (level.roughness + 1e-4)) for each in (energy, cross))
