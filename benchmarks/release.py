@@ -1,6 +1,7 @@
 """The default settings beside those of version 0.1.0, which is taken from the git history."""
 
 import io
+import itertools
 import os
 import subprocess
 import sys
@@ -16,6 +17,7 @@ from benchmarks.measuring import table
 from benchmarks.problems import DATA, enlarged, grey, photographed, shake_kernel
 from benchmarks.stacks import simulated_stack, wide_field
 from torchfej.operators.colour import light_to_srgb, srgb_to_light
+from torchfej.priors.learned import has_fast_bfloat16
 
 _RELEASE, _ROOT = "68fb51f", Path(__file__).parents[1]
 
@@ -35,6 +37,8 @@ with contextlib.suppress(SystemExit):
     main()
 print(clock() - start, peak_megabytes())
 """
+# Both versions ask this function whether the processor has bfloat16.
+_AS_FLOAT32 = "import torch; torch.cpu._is_avx512_bf16_supported = bool"
 # A process that is started from this one would inherit its peak, so a small one starts it.
 _STARTER = "import subprocess, sys; sys.exit(subprocess.call(sys.argv[1:]))"
 
@@ -60,12 +64,22 @@ def report(device: str) -> str:
                 *("-o", "sharp.jpg", "--device", device),
             ]
         rows = []
-        for job, arguments in jobs.items():
+        for (job, (code, *rest)), (precision, first_line) in itertools.product(
+            jobs.items(), _precisions(device).items()
+        ):
+            arguments = [first_line + code, *rest]
             then, now = (_run(source, folder, arguments) for source in (folder / "release", _ROOT))
             figures = f"{then[0]:.3g}", f"{now[0]:.3g}", f"{then[0] / now[0]:.1f}x"
-            rows.append([job, *figures, f"{then[1]:.0f}", f"{now[1]:.0f}"])
-    header = ["job", "0.1.0: seconds", "now", "ratio", "0.1.0: peak MB", "now"]
+            rows.append([job, precision, *figures, f"{then[1]:.0f}", f"{now[1]:.0f}"])
+    header = ["job", "network in", "0.1.0: seconds", "now", "ratio", "0.1.0: peak MB", "now"]
     return table("Beside version 0.1.0", header, rows)
+
+
+def _precisions(device: str) -> dict[str, str]:
+    """Those in which the network can run here, each with the code that selects it."""
+    if not has_fast_bfloat16(torch.device(device)):
+        return {"float32": ""}
+    return {"bfloat16": ""} | ({"float32": _AS_FLOAT32} if device == "cpu" else {})
 
 
 def _photograph(sides: tuple[int, int], kernel: torch.Tensor) -> torch.Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from unittest import mock
 
 import deepinv
 import torch
@@ -28,6 +29,7 @@ def report(device: str) -> str:
         zeros = torch.zeros_like(case.truth, device=device)
         jobs = {
             "torchfej": partial(_restored, sets, zeros, "learned"),
+            "torchfej, network in float32": partial(_in_float32, sets, zeros),
             'torchfej, prior="tv"': partial(_restored, sets, zeros, "tv"),
             "deepinv HQS": _deepinv(case, zeros),
         }
@@ -45,6 +47,11 @@ def report(device: str) -> str:
 
 def _restored(sets: list[fej.ConvexSet], zeros: Tensor, prior: str) -> Tensor:
     return fej.restore(sets, zeros, prior=prior).x
+
+
+def _in_float32(sets: list[fej.ConvexSet], zeros: Tensor) -> Tensor:
+    with mock.patch("torchfej.priors.learned.has_fast_bfloat16", return_value=False):
+        return _restored(sets, zeros, "learned")
 
 
 def _biharmonic(known: fej.KnownPixels) -> Tensor:

@@ -7,7 +7,7 @@ import torchfej as fej
 from benchmarks.measuring import psnr
 from tests.support.photographs import KERNEL, shot
 from torchfej.imaging import certificate
-from torchfej.imaging.tiles import tiles_of
+from torchfej.imaging.tiles import default_tile, tiles_of
 from torchfej.operators.spans import spans
 
 
@@ -63,3 +63,11 @@ def test_tiles_are_blended_without_a_step_and_add_up_to_the_image(sides, taps, s
     torch.testing.assert_close(same, image)
     steps = (patchwork.diff(dim=axis) for axis in range(2, image.ndim) if image.shape[axis] > 1)
     assert all(step.abs().max() < 0.13 for step in steps)
+
+
+def test_an_accelerator_gets_a_large_image_in_fewer_pieces_than_a_cpu():
+    counts = []
+    for device in ("cpu", "meta"):
+        image = torch.empty(1, 1, 1, 1, device=device).expand(1, 3, 3000, 4000)
+        counts.append(len(tiles_of(image, (17, 17), default_tile(image.device, 2), [None])))
+    assert counts[0] > 3 * counts[1] > 3

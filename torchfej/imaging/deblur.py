@@ -23,7 +23,7 @@ from torchfej.imaging.blind import deblur_blind
 from torchfej.imaging.proposal import Proposer
 from torchfej.imaging.result import DeblurResult, joined
 from torchfej.imaging.stages import Stages
-from torchfej.imaging.tiles import DEFAULT_TILE
+from torchfej.imaging.tiles import default_tile
 from torchfej.operators.autograd import is_tracked
 from torchfej.operators.host import few_reads
 from torchfej.operators.tensors import require, without_autocast, working_dtype
@@ -78,7 +78,8 @@ def deblur(
             not above it. Clipping to that default also warns.
         dims: 2 or 3, where the shapes do not tell. A stack of four slices or fewer needs it.
         iterations: Steps of total variation, which also start the other priors.
-        tile: The side of the overlapping tiles of a large image, 512 unless given.
+        tile: The side of the overlapping tiles of a large image. Unless given it is 512, or 960
+            for a 2-D image on a GPU.
         light: ``"linear"`` if the values are amounts of light. ``"srgb"`` for a photograph, which
             is decoded, deblurred and encoded again. ``"auto"`` decides from the image. The default
             is ``"linear"`` with a kernel, and ``"auto"`` without.
@@ -131,7 +132,8 @@ def deblur(
 
     tensors = [value for value in (batch, kernel, *stated) if isinstance(value, Tensor)]
     needs_graph = callable(prior) or is_tracked(*tensors)
-    proposer = Proposer(propose, smoothness, tile or DEFAULT_TILE, needs_graph, progress)
+    tile = tile or default_tile(batch.device, dims)
+    proposer = Proposer(propose, smoothness, tile, needs_graph, progress)
     stages = Stages(proposer, constraints, image.dtype)
     with without_autocast(batch.device):
         if kernel is None or given_shape is None or refine:

@@ -11,7 +11,9 @@ from torch import Tensor
 from torchfej.operators.spans import Span, spans
 from torchfej.priors.network import ALIGNMENT
 
-DEFAULT_TILE = 512
+# A CPU is fastest while a tile stays in its cache. An accelerator needs fewer, larger launches, and
+# one large tile has less overlap than a batch of small ones.
+_TILE, _ACCELERATOR_TILE = 512, 960
 
 # Overlap beyond the kernel's reach, in pixels, by number of dimensions: border effects go this far.
 _CONTEXT = {2: 24, 3: 4}
@@ -50,6 +52,11 @@ class Tile(NamedTuple):
                 weights = rising.minimum(falling).clamp_max(1)
                 restored = restored * weights.view(-1, *[1] * (batch.ndim - axis - 1))
         batch[self.images, :, *places] += restored
+
+
+def default_tile(device: torch.device, dims: int) -> int:
+    """A stack's tiles are large on any device."""
+    return _TILE if device.type == "cpu" or dims == 3 else _ACCELERATOR_TILE
 
 
 def tiles_of(

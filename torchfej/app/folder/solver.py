@@ -12,7 +12,7 @@ from torchfej.app.folder.pieces import Findings, Piece, Restored
 from torchfej.imaging.deblur import deblur
 from torchfej.imaging.notes import clipping_note, defects_note
 from torchfej.imaging.result import DeblurResult
-from torchfej.imaging.tiles import DEFAULT_TILE
+from torchfej.imaging.tiles import default_tile
 
 # A CPU is fastest on batches that stay in its cache; a GPU needs large ones to be kept busy.
 _CPU_BATCH_PIXELS = 300_000
@@ -64,8 +64,8 @@ class Solver:
         if len(batch) > 1:
             self._pixels_that_fit = len(batch) // 2 * batch[0].pixel_count
             return self.solve(batch)
-        before = self._tile
-        self._tile = min(before or DEFAULT_TILE, max(batch[0].image.shape[1:])) // 2
+        before, usual = self._tile, default_tile(self._device, len(batch[0].kernel.sides))
+        self._tile = min(before or usual, max(batch[0].image.shape[1:])) // 2
         answers: list[Restored | str] = [
             f"does not fit in the memory of {self._device}, even in small tiles. "
             "Crop it, free some memory or choose another device."
