@@ -16,35 +16,27 @@ from torchfej.priors.choice import passes
 from torchfej.priors.learned import AnyNetwork, has_fast_bfloat16
 
 Problem = Callable[[Tensor, Draws], Example]
+Shares = tuple[float, float]
+"""A problem's share of the grey batches, and of the colour ones."""
 
-# Each problem's share of the grey batches, and of the colour ones.
-_TASKS: dict[str, dict[Problem, tuple[float, float]]] = {
+# For `restore`, and for `reconstruct`. The problems that lose most of the image learn slowest, so
+# the second gives them more of the batches.
+_MIXES: dict[Problem, tuple[Shares, Shares]] = {
+    deblurring.blurred: ((53, 25), (38, 22)),
+    deblurring.photographed: ((8, 49), (5, 42)),
+    deblurring.counted: ((11, 2), (9, 2)),
+    stated_by(restoring.noise): ((1.5, 1), (1, 1)),
+    stated_by(restoring.holes): ((6, 3), (5, 3)),
+    stated_by(restoring.mosaic): ((0, 11), (0, 7)),
+    stated_by(restoring.reduced): ((5, 3), (6, 4)),
+    stated_by(restoring.shots): ((6, 3), (5, 3)),
+    stated_by(restoring.low_frequencies): ((4, 1.5), (17, 9)),
+    stated_by(restoring.scan): ((5.5, 1.5), (14, 7)),
+}
+_TASKS: dict[str, dict[Problem, Shares]] = {
     "deblur": {deblurring.blurred: (1, 1)},
-    "restore": {
-        deblurring.blurred: (53, 25),
-        deblurring.photographed: (8, 49),
-        deblurring.counted: (11, 2),
-        stated_by(restoring.noise): (1.5, 1),
-        stated_by(restoring.holes): (6, 3),
-        stated_by(restoring.mosaic): (0, 11),
-        stated_by(restoring.reduced): (5, 3),
-        stated_by(restoring.shots): (6, 3),
-        stated_by(restoring.low_frequencies): (4, 1.5),
-        stated_by(restoring.scan): (5.5, 1.5),
-    },
-    # The problems that lose most of the image learn slowest, so here they get more of the batches.
-    "reconstruct": {
-        deblurring.blurred: (38, 22),
-        deblurring.photographed: (5, 42),
-        deblurring.counted: (9, 2),
-        stated_by(restoring.noise): (1, 1),
-        stated_by(restoring.holes): (5, 3),
-        stated_by(restoring.mosaic): (0, 7),
-        stated_by(restoring.reduced): (6, 4),
-        stated_by(restoring.shots): (5, 3),
-        stated_by(restoring.low_frequencies): (17, 9),
-        stated_by(restoring.scan): (14, 7),
-    },
+    "restore": {problem: mixes[0] for problem, mixes in _MIXES.items()},
+    "reconstruct": {problem: mixes[1] for problem, mixes in _MIXES.items()},
 }
 
 
