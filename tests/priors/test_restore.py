@@ -30,7 +30,7 @@ def ball(operator, truth=TRUTH, sigma=0.01, share=1.02, seed=0):
 
 @pytest.mark.parametrize("name", CASES)
 def test_each_prior_is_feasible_and_beats_the_one_before(name):
-    _, truth, sets, _ = CASES[name]
+    _, truth, sets = CASES[name]
     sets, zeros = [*sets, UNIT], torch.zeros_like(truth)
     results = [fej.solve(sets, zeros), *(fej.restore(sets, zeros, prior=p) for p in ("tv", None))]
     for result in results[1:]:
