@@ -14,7 +14,9 @@ import torchfej as fej
 from benchmarks.measuring import psnr
 
 FIXTURES = Path(__file__).parent / "fixtures"
-RELEASED = (FIXTURES / "public-interface.txt").read_text().splitlines()
+RELEASED = sorted(
+    {line for path in FIXTURES.glob("public-interface*") for line in path.read_text().splitlines()}
+)
 
 
 def released_signature(arguments):
@@ -145,6 +147,29 @@ def test_weights_from_the_released_training_script_restore_as_they_did():
         for prior in (FIXTURES / "weights-v1.safetensors", "learned")
     )
     assert psnr(own, case["restored"]) > max(48, psnr(shipped, case["restored"]))
+
+
+@pytest.mark.parametrize("name", ["srgb", "counts", "unchecked", "constrain"])
+def test_a_layer_saved_by_the_second_release_opens_and_does_what_it_did(name):
+    saved = torch.load(FIXTURES / "layers-0.2.0.pt", weights_only=False)
+    layer, truth, before = saved["layers"][name], saved["truth"], saved["outputs"][name]
+    layer.load_state_dict(saved["states"][name])
+    with torch.no_grad():
+        now = layer(saved["seen"])
+    assert psnr(now, before) > psnr(before, truth) + 6
+    assert psnr(now, truth) > psnr(before, truth) - 0.3
+
+
+@pytest.mark.filterwarnings("ignore:.*clipped")
+@pytest.mark.parametrize("kind", ["white", "photograph", "counts", "lamps"])
+def test_weights_of_the_second_release_restore_each_kind_of_data_as_they_did(kind):
+    case = load_file(FIXTURES / "weights-v2-results.safetensors")
+    seen, truth, kernel, before = (
+        case[f"{kind}.{part}"] for part in ("seen", "truth", "kernel", "restored")
+    )
+    light = "srgb" if kind == "photograph" else "linear"
+    now = fej.deblur(seen, kernel, prior=FIXTURES / "weights-v2.safetensors", light=light).x
+    assert (now - truth).norm() < 10 ** (0.3 / 20) * (before - truth).norm()
 
 
 def test_using_the_numerical_core_loads_nothing_heavy_but_torch():
