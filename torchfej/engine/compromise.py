@@ -67,7 +67,7 @@ def compromise(
 ) -> Result:
     """The compromise for some ``images`` of the batch ``x``. Only a FEASIBLE status counts."""
     index = to_device(images, x.device, torch.long)
-    rows, firm = Rows(x, index), [each for each in sets if not each._is_measured]
+    rows, firm = Rows(x, index), [each for each in sets if not each.is_measured]
     method = _MostViolated(Problem(sets, x).take(index), weighs_data=len(firm) < len(sets))
 
     def short_steps(start: Tensor, count: int) -> Result:

@@ -23,7 +23,7 @@ class Problem:
         groups: list[list[Cutter]] = []
         self.places: list[tuple[int, int]] = []
         for constraint in sets:
-            cutter = constraint._bind(x0)
+            cutter = constraint.make_cutter(x0)
             index = next((i for i, group in enumerate(groups) if group[0].joins(cutter)), None)
             if index is None:
                 index = len(groups)
@@ -51,6 +51,6 @@ class Problem:
 @torch.no_grad()
 def distance_bound(sets: Sequence[ConvexSet], x0: Tensor) -> Tensor | None:
     """A bound on the squared distance from ``x0`` to any common point of the sets."""
-    bounds = [bound for constraint in sets if (bound := constraint._farthest(x0)) is not None]
+    bounds = [bound for constraint in sets if (bound := constraint.farthest_from(x0)) is not None]
     # The slack stops rounding from falsely proving infeasibility when a solution is at the bound.
     return 1.01 * functools.reduce(torch.minimum, bounds) if bounds else None

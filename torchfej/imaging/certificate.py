@@ -93,7 +93,7 @@ def certify_frame(proposal: Tensor, evidence: Evidence, constraints: Sequence[Co
 
 
 def certify_within(proposal: Tensor, box: Box, sets: Sequence[ConvexSet]) -> Result:
-    is_constrained = not all(each._is_measured for each in sets) or len(sets) > 1
+    is_constrained = not all(each.is_measured for each in sets) or len(sets) > 1
     steps = (_UNCHECKED_STEPS if is_unchecked() else _STEPS)[is_constrained]
     result = certify([*sets, box], box(proposal), is_proposal=True, stall_after=steps)
     x = result.x

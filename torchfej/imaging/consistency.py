@@ -22,7 +22,7 @@ def paired_batches(
     operator: LinearOperator, estimate: Tensor, observation: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Estimate and observation with a batch axis first. One observation may serve all estimates."""
-    x, dims = estimate.to(working_dtype(estimate)), operator._mixed_dims()
+    x, dims = estimate.to(working_dtype(estimate)), operator.mixed_dims()
     if dims == 1 or x.ndim == 1:
         x = torch.atleast_2d(x)
     elif dims or x.ndim < 4:  # an operator of unknown kind gets a batch as it was given

@@ -34,7 +34,7 @@ class LinearOperator(Portable):
         """``A x``, and the adjoint onto tensors shaped like ``x``."""
         return self(x), self.adjoint
 
-    def _mixed_dims(self) -> int:
+    def mixed_dims(self) -> int:
         """How many trailing dimensions it acts across, or 0 if unknown. The batch precedes them."""
         return 0
 
@@ -63,8 +63,8 @@ class Composition(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.first.adjoint(self.second.adjoint(y))
 
-    def _mixed_dims(self) -> int:
-        return max(self.first._mixed_dims(), self.second._mixed_dims())
+    def mixed_dims(self) -> int:
+        return max(self.first.mixed_dims(), self.second.mixed_dims())
 
     def _nearest_periodic(self, x: Tensor, dims: int) -> Periodic | None:
         first, second = (step._nearest_periodic(x, dims) for step in (self.first, self.second))

@@ -92,7 +92,7 @@ class Blur(LinearOperator):
                 x = _folded(x, axis, reach)
         return x.contiguous()
 
-    def _mixed_dims(self) -> int:
+    def mixed_dims(self) -> int:
         return self.dims
 
     def _transfer(self, x: Tensor) -> tuple[Tensor, int] | None:

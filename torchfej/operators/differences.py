@@ -24,21 +24,21 @@ class Differences(LinearOperator):
     @in_full_precision
     def forward(self, x: Tensor) -> Tensor:
         require_batch(x, self.dims)
-        slopes = [self._cut(x.roll(-1, axis).sub_(x), axis) for axis in last(self.dims)]
+        slopes = [self.cut_at(x.roll(-1, axis).sub_(x), axis) for axis in last(self.dims)]
         return torch.stack(slopes, 1)
 
     @in_full_precision
     def adjoint(self, y: Tensor) -> Tensor:
         parts = []
         for axis, slope in zip(last(self.dims), y.unbind(1), strict=True):
-            slope = self._cut(slope, axis)
+            slope = self.cut_at(slope, axis)
             parts.append(slope.roll(1, axis).sub_(slope))
         return sum(parts[1:], parts[0])
 
-    def _mixed_dims(self) -> int:
+    def mixed_dims(self) -> int:
         return self.dims
 
-    def _cut(self, slope: Tensor, axis: int) -> Tensor:
+    def cut_at(self, slope: Tensor, axis: int) -> Tensor:
         if self.periodic:
             return slope
         edge = torch.full((1,), slope.shape[axis] - 1, device=slope.device)

@@ -13,12 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_Errand = tuple[Tensor, Callable[[list[Any]], object]]
+_DeferredRead = tuple[Tensor, Callable[[list[Any]], object]]
 
 
 class _Mode(threading.local):
     is_unchecked = False
-    errands: list[_Errand] | None = None
+    deferred: list[_DeferredRead] | None = None
 
 
 _mode = _Mode()
@@ -41,26 +41,26 @@ def is_unchecked() -> bool:
 @contextlib.contextmanager
 def few_reads() -> Iterator[None]:
     """Defer each `read_later` in this block until the next `read`, or the end of the block."""
-    before, _mode.errands = _mode.errands, _mode.errands or []
+    before, _mode.deferred = _mode.deferred, _mode.deferred or []
     try:
         yield
-        _run_errands()
+        _flush()
     finally:
-        _mode.errands = None if before is None else []
+        _mode.deferred = None if before is None else []
 
 
 def may_peek() -> bool:
     """Whether an optional read, which could only save a little arithmetic, is allowed."""
-    return not _mode.is_unchecked and _mode.errands is None
+    return not _mode.is_unchecked and _mode.deferred is None
 
 
 def read(values: Tensor) -> list[Any]:
     """A vector or a matrix as Python lists. Booleans may come back as 0 and 1."""
-    if not _mode.errands:
+    if not _mode.deferred:
         return values.tolist()
     answers: list[list[Any]] = []
-    _mode.errands.append((values, answers.append))
-    _run_errands()
+    _mode.deferred.append((values, answers.append))
+    _flush()
     return answers[0]
 
 
@@ -68,10 +68,10 @@ def read_later(values: Tensor, use: Callable[[list[Any]], object]) -> None:
     """Call ``use`` with what `read` would give, unless the values cannot be read."""
     if _mode.is_unchecked or values.is_meta:
         return
-    if _mode.errands is None:
+    if _mode.deferred is None:
         use(values.tolist())
     else:
-        _mode.errands.append((values, use))
+        _mode.deferred.append((values, use))
 
 
 def send(values: Tensor, device: torch.device) -> Tensor:
@@ -79,14 +79,14 @@ def send(values: Tensor, device: torch.device) -> Tensor:
     return values.to(device, non_blocking=device.type == "cuda")
 
 
-def _run_errands() -> None:
+def _flush() -> None:
     """Carry out the deferred reads, with one transfer from each device."""
-    errands, _mode.errands = _mode.errands or [], []
+    deferred, _mode.deferred = _mode.deferred or [], []
     numbers = {}
-    for device in {values.device for values, _ in errands}:
-        parts = [values.detach().flatten() for values, _ in errands if values.device == device]
+    for device in {values.device for values, _ in deferred}:
+        parts = [values.detach().flatten() for values, _ in deferred if values.device == device]
         numbers[device] = iter(torch.cat(parts).tolist())
-    for values, use in errands:
+    for values, use in deferred:
         own, count = numbers[values.device], values.shape[:-1].numel()
         rows = [list(itertools.islice(own, values.shape[-1])) for _ in range(count)]
         use(rows if values.ndim == 2 else rows[0])

@@ -73,7 +73,7 @@ class Downsample(LinearOperator):
             y = torch.stack([y] * self.factor, axis).flatten(axis - 1, axis)
         return y
 
-    def _mixed_dims(self) -> int:
+    def mixed_dims(self) -> int:
         return self.dims
 
     def _nearest_periodic(self, x: Tensor, dims: int) -> Periodic | None:

@@ -43,7 +43,7 @@ class Knowledge:
     def of(cls, sets: Sequence[ConvexSet], like: Tensor, dims: int) -> "Knowledge":
         measurements, boxes, others = [], [], []
         for constraint in sets:
-            if (measurement := constraint._measurement(like)) is not None:
+            if (measurement := constraint.as_measurement(like)) is not None:
                 measurements.append(measurement)
             elif type(constraint) is Box:
                 low, high = (
@@ -51,7 +51,7 @@ class Knowledge:
                 )
                 boxes.append((low, high))
             else:
-                others.append((constraint, constraint._bind(like)))
+                others.append((constraint, constraint.make_cutter(like)))
         others.sort(key=lambda pair: pair[1].is_affine)
         affine = others[-1][1] if others and others[-1][1].is_affine else None
         models = [Model.of(measurement.operator, like, dims) for measurement in measurements]
@@ -84,7 +84,7 @@ class Knowledge:
     def project(self, x: Tensor) -> Tensor:
         """One sweep over the sets that are neither measurements nor boxes."""
         for constraint in self.others:
-            x = constraint._moved(x)
+            x = constraint.apply_to(x)
         return x
 
 
@@ -147,7 +147,7 @@ class Fidelity:
 
     def project(self, constraint: ConvexSet, x: Tensor) -> Tensor:
         """Project onto one of ``known.others``, which work in the user's units."""
-        return constraint._moved(x * self.contrast) / self.contrast
+        return constraint.apply_to(x * self.contrast) / self.contrast
 
     def peaks(self, x: Tensor, level: Tensor) -> Tensor | None:
         """The part of ``x`` that is to bypass a denoiser, if there is any."""

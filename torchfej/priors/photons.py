@@ -162,7 +162,7 @@ class PhotonFidelity(Fidelity):
         return self.clip(root)
 
     def project(self, constraint: ConvexSet, x: Tensor) -> Tensor:
-        light = constraint._moved(self.origin + (x * self.contrast).square()) - self.origin
+        light = constraint.apply_to(self.origin + (x * self.contrast).square()) - self.origin
         return (light / self.contrast.square()).maximum((_LEAST_ROOT * self.noise) ** 2).sqrt()
 
     def peaks(self, x: Tensor, level: Tensor) -> Tensor | None:

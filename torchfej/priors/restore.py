@@ -93,7 +93,7 @@ def _proposal(sets: Sequence[ConvexSet], x0: Tensor, dims: int, propose: Propose
 
 
 def _spatial_dims(sets: Sequence[ConvexSet], x: Tensor, dims: int | None) -> int:
-    mixed, axes = max(constraint._mixed_dims() for constraint in sets), x.ndim - 1
+    mixed, axes = max(constraint.mixed_dims() for constraint in sets), x.ndim - 1
     if dims is None:
         dims = min(axes, 3)
         if axes == 3 or (dims > 1 and x.shape[-dims] <= _MOST_CHANNELS):

@@ -82,7 +82,7 @@ def _pinned(known: Knowledge, x0: Tensor) -> tuple[Tensor, Tensor]:
     black = torch.zeros_like(x0)
     if known.affine is not None:
         coverage = known.pinned_share(x0)
-        return known.others[-1]._moved(black), coverage.where(coverage > _BLIND, 0)
+        return known.others[-1].apply_to(black), coverage.where(coverage > _BLIND, 0)
     if known.measurements:
         return black, black
 

@@ -14,6 +14,15 @@ from torchfej.sets.likelihood import Measurement
 from torchfej.sets.rows import Rows
 from torchfej.sets.space import Point, Space
 
+# Up to version 0.2.0 the hooks had these private names, which a subclass may still define.
+_FORMER_HOOKS = {
+    "_cut": "cut_at",
+    "_farthest": "farthest_from",
+    "_mixed_dims": "mixed_dims",
+    "_measurement": "as_measurement",
+    "_is_measured": "is_measured",
+}
+
 
 class ConvexSet(Portable):
     """One thing known about an image: a closed convex set. The first dimension is the batch.
@@ -29,8 +38,14 @@ class ConvexSet(Portable):
         tensor([[1., 1.]])
     """
 
-    _is_measured = False
+    is_measured = False
     """Whether it depends on a noise level. A compromise may violate such sets to meet the rest."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for former, name in _FORMER_HOOKS.items():
+            if former in vars(cls) and name not in vars(cls):
+                setattr(cls, name, vars(cls)[former])
 
     def forward(self, x: Tensor) -> Tensor:
         """Move ``x`` towards the set. A point of the set stays where it is."""
@@ -42,9 +57,9 @@ class ConvexSet(Portable):
 
         By default it is ``|forward(x) - x|`` over the larger of ``|x|`` and ``|forward(x)|``.
         """
-        return self._cut(x).violation
+        return self.cut_at(x).violation
 
-    def _moved(self, x: Tensor) -> Tensor:
+    def apply_to(self, x: Tensor) -> Tensor:
         """``forward(x)``, guarded against a subclass that works in place or in another dtype."""
         moved = self(x.clone())
         if moved.shape != x.shape:
@@ -54,9 +69,9 @@ class ConvexSet(Portable):
             )
         return moved.to(x.dtype)
 
-    def _cut(self, x: Tensor) -> Cuts:
+    def cut_at(self, x: Tensor) -> Cuts:
         """A half-space that contains the set, with a normal shaped like ``x``."""
-        moved = self._moved(x)
+        moved = self.apply_to(x)
         normal = x - moved
         length, scale = norm(normal), norm(x).maximum(norm(moved))
         # A move as small as rounding error has an arbitrary direction, so its cut could exclude
@@ -64,32 +79,32 @@ class ConvexSet(Portable):
         is_real = length > 2 * torch.finfo(x.dtype).eps * scale
         return Cuts(normal * spread(is_real, x), length.square() * is_real, ratio(length, scale))
 
-    def _farthest(self, x: Tensor) -> Tensor | None:
+    def farthest_from(self, x: Tensor) -> Tensor | None:
         """If the set is bounded, a bound on the squared distance from ``x`` to all its points."""
         return None
 
-    def _mixed_dims(self) -> int:
+    def mixed_dims(self) -> int:
         """How many trailing dimensions it treats as spatial, as far as is known."""
         return 0
 
-    def _measurement(self, x: Tensor) -> Measurement | None:
+    def as_measurement(self, x: Tensor) -> Measurement | None:
         """Its noisy data, for a prior's data step. If None, that step projects onto the set."""
         return None
 
-    def _bind(self, x: Tensor) -> Cutter:
+    def make_cutter(self, x: Tensor) -> Cutter:
         """Prepare for a run on batches like ``x``."""
         return PlainCutter(self, x)
 
 
 class CutSet(ConvexSet):
-    """A set that defines ``_cut``, and whose operator is the projector onto that cut."""
+    """A set that defines ``cut_at``, and whose operator is the projector onto that cut."""
 
     @in_full_precision
     def forward(self, x: Tensor) -> Tensor:
-        normal, excess, _ = self._cut(x)
+        normal, excess, _ = self.cut_at(x)
         return project_onto_cut(x, normal, excess)
 
-    def _moved(self, x: Tensor) -> Tensor:
+    def apply_to(self, x: Tensor) -> Tensor:
         return self(x)
 
 
@@ -101,10 +116,10 @@ class ForRows(ConvexSet):
         self.constraint, self.rows = constraint, rows
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.rows.apply(self.constraint._moved, x)
+        return self.rows.apply(self.constraint.apply_to, x)
 
-    def _cut(self, x: Tensor) -> Cuts:
-        return Cuts(*map(self.rows.narrow, self.constraint._cut(self.rows.widen(x))))
+    def cut_at(self, x: Tensor) -> Cuts:
+        return Cuts(*map(self.rows.narrow, self.constraint.cut_at(self.rows.widen(x))))
 
 
 def project_onto_cut(x: Tensor, normal: Tensor, excess: Tensor) -> Tensor:
@@ -125,14 +140,14 @@ class PlainCutter(Cutter):
 
     def cuts(self, point: Point, seed: int) -> Cuts:
         x = self.batch(point)
-        cut = self.constraint._cut(x)
+        cut = self.constraint.cut_at(x)
         if type(self.constraint).violation is not ConvexSet.violation:
             cut = cut._replace(violation=self.constraint.violation(x).to(x.dtype))
         return self.running_part(cut)
 
     def moves(self, point: Point, members: Members) -> Tensor:
         x = self.batch(point)
-        return self.vectors(self.constraint._moved(x) - x).expand(-1, len(members[0]), -1)
+        return self.vectors(self.constraint.apply_to(x) - x).expand(-1, len(members[0]), -1)
 
     def take(self, keep: Tensor) -> Self:
         narrowed = copy.copy(self)

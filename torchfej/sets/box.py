@@ -54,19 +54,19 @@ class Box(ConvexSet):
     def forward(self, x: Tensor) -> Tensor:
         return x.clamp(*self._bounds(x))
 
-    def _cut(self, x: Tensor) -> Cuts:
-        cuts = self._bind(x).cuts(Point(flat(x)[:, None], Space(x)), 0)
+    def cut_at(self, x: Tensor) -> Cuts:
+        cuts = self.make_cutter(x).cuts(Point(flat(x)[:, None], Space(x)), 0)
         return Cuts(cuts.normals.view(x.shape), cuts.excess[:, 0], cuts.violation[:, 0])
 
     def _bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return fit(self.low, x, "box's low"), fit(self.high, x, "box's high")
 
-    def _farthest(self, x: Tensor) -> Tensor:
+    def farthest_from(self, x: Tensor) -> Tensor:
         low, high = self._bounds(x)
         reach = (x - low).maximum(high - x)
         return dot(reach, reach)
 
-    def _bind(self, x: Tensor) -> Cutter:
+    def make_cutter(self, x: Tensor) -> Cutter:
         return _BoxCutter(*self._bounds(x), x)
 
 

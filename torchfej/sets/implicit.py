@@ -41,7 +41,7 @@ class LevelSet(CutSet):
         super().__init__()
         self.function = function
 
-    def _cut(self, x: Tensor) -> Cuts:
+    def cut_at(self, x: Tensor) -> Cuts:
         excess, slope = self._value_and_slope(x)
         # Inside the set no slope is needed, and at a kink such as sqrt(0) autograd gives NaN.
         slope = slope.where(spread((excess > 0) | flat(slope).isfinite().all(1), x), 0)

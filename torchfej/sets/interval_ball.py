@@ -37,7 +37,7 @@ class IntervalBall(CutSet):
     lower: Tensor
     upper: Tensor
     radius: Tensor
-    _is_measured = True
+    is_measured = True
 
     def __init__(
         self, operator: Any, lower: Tensor | float, upper: Tensor | float, radius: Tensor | float
@@ -50,8 +50,8 @@ class IntervalBall(CutSet):
         require((self.radius >= 0) & self.radius.isfinite(), "radius must be finite and >= 0.")
         require(~(self.lower > self.upper), "An interval is empty: lower must not exceed upper.")
 
-    def _mixed_dims(self) -> int:
-        return self.operator._mixed_dims()
+    def mixed_dims(self) -> int:
+        return self.operator.mixed_dims()
 
     def _ends(self, predicted: Tensor) -> tuple[Tensor, Tensor]:
         return fit(self.lower, predicted, "lower end"), fit(self.upper, predicted, "upper end")
@@ -64,7 +64,7 @@ class IntervalBall(CutSet):
         lower, upper = self._ends(predicted)
         return predicted - predicted.maximum(lower).minimum(upper), None
 
-    def _cut(self, x: Tensor) -> Cuts:
+    def cut_at(self, x: Tensor) -> Cuts:
         predicted, adjoint = predict(self.operator, x)
         residual, slope = self._residual(predicted)
         length, radius = norm(residual), self._radius(predicted)
@@ -74,7 +74,7 @@ class IntervalBall(CutSet):
         # With a nonlinear residual only the squared length is convex, so the cut linearises that.
         return Cuts(adjoint(residual * slope), (length - radius) * (length + radius) / 2, violation)
 
-    def _measurement(self, x: Tensor) -> Measurement:
+    def as_measurement(self, x: Tensor) -> Measurement:
         is_reached = reached_samples(self.operator, x)
         lower, upper = (end.expand_as(is_reached) for end in self._ends(is_reached.to(x.dtype)))
         count = observed_count(lower, upper, is_reached)

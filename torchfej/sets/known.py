@@ -13,12 +13,12 @@ from torchfej.sets.space import Point, Space
 class _KnownCoordinates(ConvexSet):
     @in_full_precision
     def forward(self, x: Tensor) -> Tensor:
-        return x - self._cut(x).normals
+        return x - self.cut_at(x).normals
 
-    def _cut(self, x: Tensor) -> Cuts:
+    def cut_at(self, x: Tensor) -> Cuts:
         if len(x) == 0:
             return Cuts(x, x.new_zeros(0), x.new_zeros(0))
-        cutter = self._bind(x)
+        cutter = self.make_cutter(x)
         point = Point(cutter.space.encode(x[:, None]), cutter.space)
         normals, excess, violation = cutter.cuts(point, 0)
         return Cuts(cutter.space.decode(normals)[:, 0], excess[:, 0], violation[:, 0])
@@ -59,10 +59,10 @@ class KnownFrequencies(_KnownCoordinates):
         store(self, "spectrum", torch.stack([spectrum.real, imaginary], -1))
         store(self, "mask", mask.bool())
 
-    def _mixed_dims(self) -> int:
+    def mixed_dims(self) -> int:
         return self.dims
 
-    def _bind(self, x: Tensor) -> Cutter:
+    def make_cutter(self, x: Tensor) -> Cutter:
         sides, axes = x.shape[-self.dims :], last(self.dims)
         require(
             x.ndim > self.dims and self.mask.shape[-self.dims :] == sides,
@@ -110,7 +110,7 @@ class KnownPixels(_KnownCoordinates):
     def forward(self, x: Tensor) -> Tensor:
         return fit(self.values, x, "values").where(fit(self.mask, x, "mask") > 0, x)
 
-    def _bind(self, x: Tensor) -> Cutter:
+    def make_cutter(self, x: Tensor) -> Cutter:
         space, mask = Space(x), fit(self.mask, x, "mask")
         values = fit(self.values, x, "values").where(mask > 0, 0)
         known, target = (space.encode(t.expand(-1, *x.shape[1:])[:, None]) for t in (mask, values))

@@ -53,7 +53,7 @@ class Measurement:
 
 def predict(operator: LinearOperator, x: Tensor) -> tuple[Tensor, Map]:
     """``operator(x)`` with complex values as (real, imaginary) pairs, and the matching adjoint."""
-    require_batch(x, operator._mixed_dims())
+    require_batch(x, operator.mixed_dims())
     predicted, adjoint = operator._with_adjoint(x)
     if not predicted.is_complex():
         return predicted, adjoint

@@ -37,7 +37,7 @@ class HalfSpace(CutSet):
         scale = flat(normal * x).abs().sum(1).maximum(offset.abs()).maximum(typical)
         return normal, dot(normal, x) - offset, scale
 
-    def _cut(self, x: Tensor) -> Cuts:
+    def cut_at(self, x: Tensor) -> Cuts:
         normal, excess, scale = self._signed_cut(x)
         return Cuts(normal, excess, relative(excess, scale, lambda: norm(x)))
 
@@ -45,7 +45,7 @@ class HalfSpace(CutSet):
 class Hyperplane(HalfSpace):
     """The images with ``<normal, x> = offset``. The arguments are those of `HalfSpace`."""
 
-    def _cut(self, x: Tensor) -> Cuts:
+    def cut_at(self, x: Tensor) -> Cuts:
         normal, excess, scale = self._signed_cut(x)
         side = torch.ones_like(excess).where(excess >= 0, -1)
         distance = excess * side

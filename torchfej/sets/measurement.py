@@ -15,7 +15,7 @@ from torchfej.sets.space import Space
 
 class MeasurementSet(ConvexSet):
     observation: Tensor
-    _is_measured = True
+    is_measured = True
 
     def __init__(self, operator: Any, observation: Tensor) -> None:
         super().__init__()
@@ -24,8 +24,8 @@ class MeasurementSet(ConvexSet):
         values = observation if isinstance(observation, Tensor) else torch.as_tensor(observation)
         store(self, "observation", as_real(values))
 
-    def _mixed_dims(self) -> int:
-        return self.operator._mixed_dims()
+    def mixed_dims(self) -> int:
+        return self.operator.mixed_dims()
 
     def _residual(self, x: Tensor) -> tuple[Tensor, Map]:
         """``operator(x) - observation``, and the operator's adjoint."""

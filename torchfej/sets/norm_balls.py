@@ -35,7 +35,7 @@ class _NormBall(CutSet):
     def _offset_and_radius(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return x - fit(self.center, x, "center"), per_image(self.radius, x, "radius")
 
-    def _farthest(self, x: Tensor) -> Tensor:
+    def farthest_from(self, x: Tensor) -> Tensor:
         offset, radius = self._offset_and_radius(x)
         return (norm(offset) + radius).square()
 
@@ -52,13 +52,13 @@ class EuclideanBall(_NormBall):
         tensor([[0.6000, 0.8000]])
     """
 
-    def _cut(self, x: Tensor) -> Cuts:
+    def cut_at(self, x: Tensor) -> Cuts:
         offset, radius = self._offset_and_radius(x)
         length = norm(offset)
         excess = length - radius
         return Cuts(offset, excess * length, relative(excess, radius, lambda: norm(x)))
 
-    def _measurement(self, x: Tensor) -> Measurement | None:
+    def as_measurement(self, x: Tensor) -> Measurement | None:
         if self.center.numel() <= len(x):  # around a constant it is a bound, not a noisy image
             return None
         center = fit(self.center, x, "center").expand_as(x)
@@ -76,7 +76,7 @@ class L1Ball(_NormBall):
         tensor([[2., 0.]])
     """
 
-    def _cut(self, x: Tensor) -> Cuts:
+    def cut_at(self, x: Tensor) -> Cuts:
         offset, radius = self._offset_and_radius(x)
         sizes = flat(offset).abs()
         ranks = torch.arange(1, sizes.shape[1] + 1, device=x.device)
@@ -117,10 +117,10 @@ class TotalVariationBall(CutSet):
         """The total variation of each image of a batch."""
         return flat(_lengths(Differences(dims=dims)(x), dims)).sum(1)
 
-    def _mixed_dims(self) -> int:
+    def mixed_dims(self) -> int:
         return self.differences.dims
 
-    def _cut(self, x: Tensor) -> Cuts:
+    def cut_at(self, x: Tensor) -> Cuts:
         slopes = self.differences(x)
         lengths = _lengths(slopes, self.differences.dims)
         radius = per_image(self.radius, x, "radius")

@@ -61,8 +61,8 @@ class RootBall(IntervalBall):
         residual = (own - data) / (own_root + data.sqrt()) + under / (2 * knee.sqrt())
         return gap.where(is_even, residual), (0.5 / own_root).masked_fill(is_even, 1)
 
-    def _measurement(self, x: Tensor) -> Measurement:
-        measurement = super()._measurement(x)
+    def as_measurement(self, x: Tensor) -> Measurement:
+        measurement = super().as_measurement(x)
         origin = spread(per_image(self.origin, x, "gain"), measurement.lower)
         chroma = None if self.chroma is None else spread(self.chroma, measurement.lower)
         return replace(measurement, origin=origin, chroma=chroma)

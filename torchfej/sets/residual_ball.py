@@ -65,7 +65,7 @@ class ResidualBall(MeasurementSet):
         length, radius = norm(residual), per_image(self.radius, x, "radius")
         return project_onto_cut(x, adjoint(residual), (length - radius) * (length + radius) / 2)
 
-    def _cut(self, x: Tensor) -> Cuts:
+    def cut_at(self, x: Tensor) -> Cuts:
         # The subgradient cut of |residual| - radius is parallel to that of the squared form, which
         # `forward` uses, and deeper.
         residual, adjoint = self._residual(x)
@@ -73,7 +73,7 @@ class ResidualBall(MeasurementSet):
         violation = relative(length - radius, radius, lambda: norm(self._observation_for(residual)))
         return Cuts(adjoint(residual), (length - radius) * length, violation)
 
-    def _measurement(self, x: Tensor) -> Measurement:
+    def as_measurement(self, x: Tensor) -> Measurement:
         is_reached = reached_samples(self.operator, x)
         observation = self._observation_for(is_reached.to(x.dtype))
         # Masked outputs do not count as samples, but their observed values use up some radius.
@@ -83,8 +83,8 @@ class ResidualBall(MeasurementSet):
         observation = observation - hidden
         return Measurement(self.operator, observation, observation, spread(noise, observation))
 
-    def _bind(self, x: Tensor) -> Cutter:
-        return self._periodic_cutter(x) or super()._bind(x)
+    def make_cutter(self, x: Tensor) -> Cutter:
+        return self._periodic_cutter(x) or super().make_cutter(x)
 
     def _periodic_cutter(self, x: Tensor) -> BallCutter | None:
         periodic = self.operator._transfer(x)

@@ -47,11 +47,11 @@ class SampledFamily(CutSet):
         # The member was just built on the CPU, so the family's `to` has not moved it.
         return member if x.is_cpu else member.to(x.device, non_blocking=x.is_cuda)
 
-    def _cut(self, x: Tensor, seed: int = 0) -> Cuts:
+    def cut_at(self, x: Tensor, seed: int = 0) -> Cuts:
         rng = random.Random(seed)
         total = Cuts(torch.zeros_like(x), x.new_zeros(len(x)), x.new_zeros(len(x)))
         for _ in range(self.draws):
-            normal, excess, violation = self._member(rng.randrange(_SEEDS), x)._cut(x)
+            normal, excess, violation = self._member(rng.randrange(_SEEDS), x).cut_at(x)
             weight = ratio(excess.relu(), dot(normal, normal))
             total = Cuts(
                 total.normals + spread(weight, x) * normal,
@@ -60,7 +60,7 @@ class SampledFamily(CutSet):
             )
         return total
 
-    def _bind(self, x: Tensor) -> Cutter:
+    def make_cutter(self, x: Tensor) -> Cutter:
         return _SampledCutter(self, x)
 
 
@@ -70,13 +70,13 @@ class _SampledCutter(PlainCutter):
     is_endless = True
 
     def cuts(self, point: Point, seed: int) -> Cuts:
-        return self.running_part(self.constraint._cut(self.batch(point), seed))
+        return self.running_part(self.constraint.cut_at(self.batch(point), seed))
 
     def moves(self, point: Point, members: Members) -> Tensor:
         x = self.batch(point)
         by_row = [
             torch.cat(
-                [self.vectors(self.constraint._member(name, x)._moved(x) - x) for name in row], 1
+                [self.vectors(self.constraint._member(name, x).apply_to(x) - x) for name in row], 1
             )
             for row in members
         ]

@@ -49,14 +49,14 @@ class Slabs(MeasurementSet, CutSet):
         store(self, "half_width", half_width)
         require(self.half_width > 0, "half_width must be positive. For equality use a ball.")
 
-    def _cut(self, x: Tensor) -> Cuts:
+    def cut_at(self, x: Tensor) -> Cuts:
         residual, adjoint = self._residual(x)
         half_width = fit(self.half_width, residual, "half_width")
         excess = _beyond(residual, half_width)
         violation = flat(excess.abs() / half_width).amax(1)
         return Cuts(adjoint(excess), dot(excess, excess), violation)
 
-    def _measurement(self, x: Tensor) -> Measurement:
+    def as_measurement(self, x: Tensor) -> Measurement:
         predicted, _ = predict(self.operator, x)
         observation = self._observation_for(predicted).expand_as(predicted)
         uniform_deviation = fit(self.half_width, predicted, "half_width") / 3**0.5
@@ -69,7 +69,7 @@ class Slabs(MeasurementSet, CutSet):
         excess = dot(_beyond(residual, fit(self.half_width, residual, "half_width")), chosen)
         return project_onto_cut(x, adjoint(chosen) * spread(excess.sign(), x), excess.abs())
 
-    def _bind(self, x: Tensor) -> Cutter:
+    def make_cutter(self, x: Tensor) -> Cutter:
         periodic = self.operator._transfer(x)
         if periodic is None or x.shape[1 : -periodic[1]].numel() > 1:
             return _AnySlabsCutter(self, x)

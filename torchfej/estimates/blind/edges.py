@@ -32,9 +32,9 @@ from torchfej.operators.fourier import power, transfer_function
 
 # Half-quadratic splitting: the coupling starts in proportion to the L0 penalty, and grows.
 _FIRST_COUPLING, _GROWTH, _LAST_COUPLING = 0.016, 2.2, 10.0
-# A "bold" fit finds the faint path of a long shake, and a cautious one resists noise. A new tap
-# needs this significance (bold, cautious), and must exceed a fraction of a typical tap (bold) or
-# of the brightest tap (cautious).
+# A sensitive fit finds the faint path of a long shake, and a cautious one resists noise. A new tap
+# needs this significance (sensitive, cautious), and must exceed a fraction of a typical tap
+# (sensitive) or of the brightest tap (cautious).
 _SIGNIFICANCE, _OF_TYPICAL, _OF_BRIGHTEST = (1.5, 2.5), 0.1, 0.035
 
 
@@ -45,13 +45,13 @@ class Guesses(NamedTuple):
         kernels: Padded to a common size.
         allowed: 1 inside each kernel's own window, and 0 in its padding.
         sharp: The images that go with them, on the canvas.
-        is_bold: Whether each is fitted with the bold thresholds, which admit fainter taps.
+        is_sensitive: Whether each is fitted with lower thresholds, which admit fainter taps.
     """
 
     kernels: Tensor
     allowed: Tensor
     sharp: Tensor
-    is_bold: Tensor
+    is_sensitive: Tensor
 
 
 def improved(level: Level, guesses: Guesses, price: float, ridge: float, steps: int) -> Guesses:
@@ -59,7 +59,7 @@ def improved(level: Level, guesses: Guesses, price: float, ridge: float, steps: 
     stride = max(2, int(0.75 * reaches(guesses.kernels).amax(1).min()))
     is_seen = level.is_seen * level.is_seen.roll((-1, -1), IMAGE)
     for _ in range(steps):
-        kernels, allowed, sharp, is_bold = guesses
+        kernels, allowed, sharp, is_sensitive = guesses
         transfer, reach = transfer_function(kernels, level.sides), reaches(kernels)
         span = (1.5 * reach.amax(1)).clamp_min(4).view(-1, 1, 1, 1)
         data = level.linear_data(sharp, transfer)
@@ -78,7 +78,7 @@ def improved(level: Level, guesses: Guesses, price: float, ridge: float, steps: 
         kernels = _kernels(level, edges, slopes * weight, guesses, ridge)
         shifts = centres(kernels).round().long()
         kernels = unit_sum(shifted(kernels, -shifts, wraps=False) * allowed)
-        guesses = Guesses(kernels, allowed, shifted(sharp, shifts, wraps=True), is_bold)
+        guesses = Guesses(kernels, allowed, shifted(sharp, shifts, wraps=True), is_sensitive)
     return guesses
 
 
@@ -103,12 +103,12 @@ def _kernels(level: Level, edges: Tensor, slopes: Tensor, guesses: Guesses, ridg
     energy = power(spectra).sum(1, keepdim=True)
     balance = _balance(level, energy)
     cross = (spectra.conj() * rfft2(slopes)).sum(1, keepdim=True)
-    significance = torch.where(guesses.is_bold, *_SIGNIFICANCE).to(edges.dtype)
+    significance = torch.where(guesses.is_sensitive, *_SIGNIFICANCE).to(edges.dtype)
     equations = level.filtered(energy * balance), level.filtered(cross * balance)
     kernels = unit_sum(fitted(*equations, guesses.kernels, ridge, 3, significance, guesses.allowed))
     typical = kernels.xlogy(kernels).sum(IMAGE, keepdim=True).exp()
     brightest = kernels.amax(IMAGE, keepdim=True)
-    least = torch.where(guesses.is_bold, _OF_TYPICAL * typical, _OF_BRIGHTEST * brightest)
+    least = torch.where(guesses.is_sensitive, _OF_TYPICAL * typical, _OF_BRIGHTEST * brightest)
     return without_specks(kernels, least)
 
 

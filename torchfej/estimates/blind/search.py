@@ -30,29 +30,29 @@ _RESTARTS_UP_TO, _RIVALS_UP_TO, _MORE_STEPS_UP_TO = 260, 300, 245
 _RIVALS, _ALIKE = 2, 0.8
 # The L0 penalty on gradients grows by this multiple of the relative noise variance.
 _PRICE_OF_NOISE = 25.0
-# Above this noise level, relative to the RMS gradient, no guess uses the bold thresholds.
+# Above this noise level, relative to the RMS gradient, no guess uses the sensitive thresholds.
 _NOISY = 0.08
 
 
-class Temper(NamedTuple):
+class Strategy(NamedTuple):
     """The settings of a search.
 
     Attributes:
         prices: The L0 penalty per nonzero gradient, on the coarsest level and at full size.
         ridge: The L2 penalty on the kernel. The higher, the less it concentrates in one peak.
-        bold_windows: For each of the coarsest levels, the side of a fresh kernel that is fitted
-            with the bold thresholds, which admit fainter taps.
+        sensitive_windows: For each of the coarsest levels, the side of a fresh kernel that is
+            fitted with the sensitive thresholds, which admit fainter taps.
         weight_of_misfit: The weight of the power spectrum's misfit against sparsity in the ranking.
     """
 
     prices: tuple[float, float]
     ridge: float
-    bold_windows: tuple[int, ...]
+    sensitive_windows: tuple[int, ...]
     weight_of_misfit: float
 
 
-PRECISE = Temper((0.8, 0.4), 0.1, (15,), 1.0)
-SWEEPING = Temper((1.6, 1.5), 1.5, (15, 19), 0.3)
+PRECISE = Strategy((0.8, 0.4), 0.1, (15,), 1.0)
+SWEEPING = Strategy((1.6, 1.5), 1.5, (15, 19), 0.3)
 """For a shake that lingers in one place, which `PRECISE` may mistake for the whole kernel."""
 
 
@@ -61,7 +61,7 @@ class Guess(NamedTuple):
 
     kernel: Tensor
     sharp: Tensor | None
-    is_bold: bool
+    is_sensitive: bool
 
 
 class Found(NamedTuple):
@@ -74,7 +74,7 @@ class Found(NamedTuple):
     coarser: "tuple[Found, ...]"
 
 
-def search(planes: Tensor, start: Tensor | None, temper: Temper = PRECISE) -> Found:
+def search(planes: Tensor, start: Tensor | None, strategy: Strategy = PRECISE) -> Found:
     """``planes`` are as for `Level.of`. ``start`` is a guess at full size."""
     longest = min(LONGEST_BLUR, _LONGEST_SHARE * min(planes.shape[2:]))
     if start is not None:
@@ -82,7 +82,7 @@ def search(planes: Tensor, start: Tensor | None, temper: Temper = PRECISE) -> Fo
     coarsest = max(0, round(2 * math.log2(longest / _FIRST_LENGTH)))
     noise = float(finest_noise(planes[:, :1]))
     guesses, last_scale = [] if start is None else [Guess(start, None, False)], 1.0
-    first_price, last_price = temper.prices
+    first_price, last_price = strategy.prices
     found: list[Found] = []
     for number in range(coarsest, -1, -1):
         scale = 2 ** (-number / 2)
@@ -94,17 +94,19 @@ def search(planes: Tensor, start: Tensor | None, temper: Temper = PRECISE) -> Fo
             each._replace(kernel=magnified(each.kernel, scale / last_scale, 0.7 * longest * scale))
             for each in (_rivals(guesses) if side < _RIVALS_UP_TO else guesses[:1])
         ]
-        if coarsest - number < len(temper.bold_windows):
-            guesses.append(_fresh(planes, temper.bold_windows[coarsest - number], is_bold=True))
+        if coarsest - number < len(strategy.sensitive_windows):
+            guesses.append(
+                _fresh(planes, strategy.sensitive_windows[coarsest - number], is_sensitive=True)
+            )
         if side < _RESTARTS_UP_TO or number == coarsest:
-            guesses.append(_fresh(planes, 13, is_bold=False))
+            guesses.append(_fresh(planes, 13, is_sensitive=False))
         window = [max(each.kernel.shape[axis] for each in guesses) for axis in (2, 3)]
         level, last_scale = Level.of(planes, scale, window), scale
         price = last_price * (first_price / last_price) ** (number / max(coarsest, 1))
         # Reducing averages the noise away.
         own_noise = noise * min(1, 1.5 * scale) / float(level.detail)
         steps = 7 if side < _MORE_STEPS_UP_TO else 4
-        guesses = _ranked(level, guesses, window, price, own_noise, steps, temper)
+        guesses = _ranked(level, guesses, window, price, own_noise, steps, strategy)
         kernel, sharp, _ = guesses[0]
         assert sharp is not None
         found.append(Found(scale, level, kernel, level.canvas(sharp), tuple(found)))
@@ -120,42 +122,44 @@ def _ranked(
     price: float,
     noise: float,
     steps: int,
-    temper: Temper,
+    strategy: Strategy,
 ) -> list[Guess]:
     """The guesses after ``steps`` iterations on this level, best first."""
-    is_bold = [each.is_bold and noise < _NOISY for each in guesses]
+    is_sensitive = [each.is_sensitive and noise < _NOISY for each in guesses]
     batch = Guesses(
         torch.cat([in_window(each.kernel, window) for each in guesses]),
         torch.cat([in_window(torch.ones_like(each.kernel), window) for each in guesses]),
         torch.cat([level.pixels if g.sharp is None else level.canvas(g.sharp) for g in guesses]),
-        torch.tensor(is_bold, device=level.pixels.device).view(-1, 1, 1, 1),
+        torch.tensor(is_sensitive, device=level.pixels.device).view(-1, 1, 1, 1),
     )
-    batch = improved(level, batch, price + _PRICE_OF_NOISE * noise**2, temper.ridge, steps)
+    batch = improved(level, batch, price + _PRICE_OF_NOISE * noise**2, strategy.ridge, steps)
     order = [0]
     if len(guesses) > 1:
         reach = min(max(32, *window), min(level.sides) // 3)
         misfit = PowerSpectrum(level, reach).misfit(batch.kernels)
-        merit = sparsity(level, batch.kernels, noise) - temper.weight_of_misfit * misfit
+        merit = sparsity(level, batch.kernels, noise) - strategy.weight_of_misfit * misfit
         order = merit.argsort(descending=True).tolist()
     return [
-        Guess(batch.kernels[None, row], level.frame(batch.sharp[None, row]), guesses[row].is_bold)
+        Guess(
+            batch.kernels[None, row], level.frame(batch.sharp[None, row]), guesses[row].is_sensitive
+        )
         for row in order
     ]
 
 
-def _fresh(like: Tensor, side: int, is_bold: bool) -> Guess:
+def _fresh(like: Tensor, side: int, is_sensitive: bool) -> Guess:
     tent = like.new_tensor([0.25, 0.5, 0.25])
-    return Guess(in_window(tent.outer(tent)[None, None], (side, side)), None, is_bold)
+    return Guess(in_window(tent.outer(tent)[None, None], (side, side)), None, is_sensitive)
 
 
 def _rivals(guesses: list[Guess]) -> list[Guess]:
-    """The best distinct guesses, and any bold one: a long path scores well only once complete."""
+    """The best distinct guesses, and any sensitive one: a long path scores well only whole."""
     distinct = [
         guess
         for rank, guess in enumerate(guesses)
         if all(likeness(guess.kernel, better.kernel) < _ALIKE for better in guesses[:rank])
     ]
-    return distinct[:_RIVALS] + [guess for guess in distinct[_RIVALS:] if guess.is_bold]
+    return distinct[:_RIVALS] + [guess for guess in distinct[_RIVALS:] if guess.is_sensitive]
 
 
 def _most_telling(planes: Tensor, guesses: list[Guess], area: float) -> tuple[Tensor, list[Guess]]:
