@@ -97,7 +97,7 @@ def sky_sampling(picture: Picture) -> SkySampling:
         return SkySampling()
     from astropy.io import fits
 
-    from torchfej.io.fits_reading import lenient
+    from torchfej.io.fits.reading import lenient
 
     with lenient():
         return _sampling_in(fits.Header.fromstring(images[0].header))

@@ -11,7 +11,7 @@ from torchfej.io.errors import FileContentError, check_pixel_count, opened
 from torchfej.io.picture import Metadata, Picture
 from torchfej.io.profiles import linear_profile
 from torchfej.io.samples import page_from_samples
-from torchfej.io.tiff_exif import read_exif
+from torchfej.io.tiff.exif import read_exif
 
 
 def read_raw(path: Path, max_pixels: int) -> Picture:

@@ -9,7 +9,7 @@ import tifffile
 
 from torchfej.io.picture import Page, Picture, TiffLayout
 from torchfej.io.samples import full_scale
-from torchfej.io.tiff_tags import NO_DATA, no_data_value
+from torchfej.io.tiff.tags import NO_DATA, no_data_value
 
 Depth = Literal["same", "8", "16", "float"]
 

@@ -7,7 +7,7 @@ import numpy as np
 from PIL import ExifTags
 
 from torchfej.io.picture import Light, Metadata, Page, Picture
-from torchfej.io.tiff_exif import parsed_exif
+from torchfej.io.tiff.exif import parsed_exif
 
 # By the transfer characteristics of ITU-T H.273. Video's curves are close to sRGB; HDR's are not.
 _TRANSFERS: dict[int, Light] = dict.fromkeys((1, 4, 6, 13, 14, 15), "srgb")

@@ -16,7 +16,7 @@ from torchfej.io.picture import Page, Picture
 from torchfej.io.pillow_files import read_with_pillow
 from torchfej.io.png import read_png
 from torchfej.io.profiles import fits_channels
-from torchfej.io.tiff_reading import read_tiff
+from torchfej.io.tiff.reading import read_tiff
 
 
 def read_picture(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Picture:
@@ -53,7 +53,7 @@ def read_picture(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) 
             case "AVIF":
                 picture = read_avif(path, max_pixels)
             case "FITS":
-                from torchfej.io.fits_reading import read_fits  # astropy is slow to load
+                from torchfej.io.fits.reading import read_fits  # astropy is slow to load
 
                 picture = read_fits(path, max_pixels)
             case "raw":

@@ -9,20 +9,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfej.io.carrying import carried_into
 from torchfej.io.destination import atomic_path
 from torchfej.io.errors import FileContentError
-from torchfej.io.formats import SUFFIXES, format_of_suffix, what_is_lost
+from torchfej.io.formats import SUFFIXES, format_of_suffix, has_room_for_dpi, what_is_lost
+from torchfej.io.light import stated_light
 from torchfej.io.npy import MOST_CHANNELS, write_npy
-from torchfej.io.picture import Format, Page, Picture
+from torchfej.io.picture import Format, Metadata, Page, Picture
 from torchfej.io.pillow_files import write_with_pillow
 from torchfej.io.png import write_png
+from torchfej.io.profiles import equivalent_profile, fits_channels, is_plain_srgb, linear_profile
 from torchfej.io.samples import full_scale
-from torchfej.io.tiff_writing import write_tiff
+from torchfej.io.tiff.writing import write_tiff
 
 _SAMPLE_TYPES: dict[int | str, type] = {8: np.uint8, 16: np.uint16, "float": np.float32}
 _ANY_TYPE = ("TIFF", "NPY", "FITS")
 _TENSOR_AXES = {2: "HW", 3: "CHW", 4: "PCHW"}
+
+_WITH_TAGS = ("PNG", "TIFF", "JPEG", "WebP")  # these hold a profile, EXIF and XMP
+_JPEG_XMP_BYTES = 65_504
 
 
 def write_picture(path: str | os.PathLike[str], picture: Picture) -> tuple[str, ...]:
@@ -59,7 +63,7 @@ def write_picture(path: str | os.PathLike[str], picture: Picture) -> tuple[str, 
             case "NPY":
                 write_npy(temporary, picture)
             case "FITS":
-                from torchfej.io.fits_writing import write_fits  # astropy is slow to load
+                from torchfej.io.fits.writing import write_fits  # astropy is slow to load
 
                 write_fits(temporary, picture)
             case _:
@@ -189,3 +193,65 @@ def _in_whole_bytes(page: Page) -> Page:
     gain = full_scale(sample_type) / full_scale(page.sample_type, page.bits)
     alpha = None if page.alpha is None else np.rint(page.alpha * gain).astype(sample_type)
     return replace(page, sample_type=sample_type, alpha=alpha, bits=None)
+
+
+def carried_into(picture: Picture, target: Format) -> tuple[Picture, tuple[str, ...]]:
+    """Give the picture with the metadata that a format can hold, and a note on the rest."""
+    lost: list[str] = []
+    pages = tuple(replace(page, metadata=_carried(page, target, lost)) for page in picture.pages)
+    if target != "FITS" and picture.fits:
+        lost.append("the FITS header and coordinates")
+    if target != "TIFF":
+        lost += filter(None, (_tiff_extras(page) for page in pages))
+    names = ", ".join(dict.fromkeys(lost))
+    notes = (f"left out of the {target} file: {names}",) if lost else ()
+    return replace(picture, pages=pages), notes
+
+
+def _carried(page: Page, target: Format, lost: list[str]) -> Metadata:
+    metadata = page.metadata
+    if target != "PNG":
+        metadata = replace(metadata, icc=_profile(page, target, lost))
+        if metadata.text_chunks and not (target == "JPEG" and _is_one_comment(metadata)):
+            lost.append("text")
+            metadata = replace(metadata, text_chunks=())
+    if metadata.exif and target not in _WITH_TAGS:
+        lost.append("EXIF")
+    too_long = target == "JPEG" and len(metadata.xmp or b"") > _JPEG_XMP_BYTES
+    if metadata.xmp and (too_long or target not in _WITH_TAGS):
+        lost.append("XMP")
+        metadata = replace(metadata, xmp=None)
+    if metadata.dpi and not has_room_for_dpi(metadata.dpi, target):
+        lost.append("the resolution")
+        metadata = replace(metadata, dpi=None)
+    return metadata
+
+
+def _profile(page: Page, target: Format, lost: list[str]) -> bytes | None:
+    """Choose the profile for a format in which nothing else can state the colour space."""
+    metadata = page.metadata
+    if not metadata.icc and is_plain_srgb(metadata):
+        return None
+    channels = 3 if target == "WebP" else len(page.pixels)
+    profile = None
+    if target in _WITH_TAGS:
+        if metadata.cicp or not metadata.icc:
+            profile = equivalent_profile(metadata, channels)
+        if not profile and metadata.icc and fits_channels(metadata.icc, channels):
+            profile = metadata.icc
+        if not profile and metadata.icc and stated_light(metadata) == "linear":
+            profile = linear_profile(channels)
+    if profile is None:
+        lost.append("the colour profile" if metadata.icc else "the colour space (cICP or gAMA)")
+    return profile
+
+
+def _is_one_comment(metadata: Metadata) -> bool:
+    (name, body), *others = metadata.text_chunks
+    return not others and name == b"tEXt" and body.startswith(b"Comment\0") and len(body) < 65_000
+
+
+def _tiff_extras(page: Page) -> str | None:
+    text = page.tiff.description or ""
+    described = text and not text.startswith('{"shape":')  # tifffile's, of no use elsewhere
+    return "the TIFF's description, calibration or tags" if described or page.tiff.tags else None

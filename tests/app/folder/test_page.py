@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from torchfej.app.folder.page import write_page
+from torchfej.app.folder.report import write_page
 from torchfej.app.folder.task import Outcome
 from torchfej.app.folder.views import Views
 

@@ -6,11 +6,10 @@ from pathlib import Path
 from torch import Tensor
 
 from torchfej.app.folder import records
-from torchfej.app.folder.comparison import write_comparison
 from torchfej.app.folder.outcome import outcome_of
 from torchfej.app.folder.pieces import OpenFile, Restored
 from torchfej.app.folder.task import Outcome
-from torchfej.app.folder.views import write_views
+from torchfej.app.folder.views import write_comparison, write_views
 from torchfej.io.depth import Depth, with_depth
 from torchfej.io.destination import atomic_path, prepare_directory
 from torchfej.io.formats import format_of_suffix

@@ -1,4 +1,4 @@
-"""The pictures of one file that the report page shows, in formats that any browser reads."""
+"""One file before and after: side by side, and as the pictures that the report page shows."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +14,9 @@ from torchfej.operators.colour import light_to_srgb
 _PREVIEW_SIDE = 1200
 # Of a larger image, the 1:1 view shows the centre.
 _LARGEST_SIDE = 4096
+
+# A large image shrunk to a panel looks as sharp before as after, so only its centre is shown.
+_LARGEST_SIDE_SHOWN = 512
 
 
 class Views(NamedTuple):
@@ -68,3 +71,21 @@ def _displayed(pixels: Tensor, black: float, white: float, is_light: bool) -> Im
 def _save(image: Image.Image, path: Path, profile: bytes | None) -> None:
     with atomic_path(path) as temporary:
         image.save(temporary, "JPEG", quality=95, subsampling=0, icc_profile=profile)
+
+
+def write_comparison(path: Path, blurred: Picture, restored: Picture) -> None:
+    """Show the middle page of both pictures, with one scale of brightness."""
+    from torchfej.app.plots import save_comparison  # matplotlib is slow to import
+
+    middle = len(blurred.pages) // 2
+    whole = blurred.pages[middle].pixels
+    before, after = _centre(whole), _centre(restored.pages[middle].pixels)
+    part = "" if before.shape == whole.shape else " (centre)"
+    finite = after.nan_to_num(0, 0, 0)
+    black_and_white = min(float(finite.min()), 0), float(finite.max())
+    save_comparison(path, {f"blurred{part}": before, f"restored{part}": after}, black_and_white)
+
+
+def _centre(image: Tensor) -> Tensor:
+    top, left = (max(side - _LARGEST_SIDE_SHOWN, 0) // 2 for side in image.shape[-2:])
+    return image[:, top : top + _LARGEST_SIDE_SHOWN, left : left + _LARGEST_SIDE_SHOWN]

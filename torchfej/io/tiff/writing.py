@@ -8,8 +8,8 @@ from tifffile import EXTRASAMPLE, RESUNIT
 
 from torchfej.io.picture import Page, Picture
 from torchfej.io.samples import inverted, samples_from_page
-from torchfej.io.tiff_exif import attach_directories, exif_tags
-from torchfej.io.tiff_tags import XMP, no_data_value
+from torchfej.io.tiff.exif import attach_directories, exif_tags
+from torchfej.io.tiff.tags import XMP, no_data_value
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**26  # 32-bit offsets, less room for the tags
 

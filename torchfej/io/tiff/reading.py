@@ -11,17 +11,15 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG
 
-from torchfej.io.calibration import voxel_size_of
 from torchfej.io.colour import rgb_from_cmyk, rgb_from_palette
 from torchfej.io.errors import FileContentError, check_pixel_count
 from torchfej.io.npy import MOST_CHANNELS
 from torchfej.io.orientation import swaps_sides, upright
 from torchfej.io.picture import Metadata, Page, Picture, TiffLayout
 from torchfej.io.samples import bits_in_use, inverted, page_from_samples
-from torchfej.io.tiff_exif import read_exif
-from torchfej.io.tiff_layout import dpi_of, layout_of
-from torchfej.io.tiff_stacks import stacks_of
-from torchfej.io.tiff_tags import no_data_value, xmp_of
+from torchfej.io.tiff.exif import read_exif
+from torchfej.io.tiff.layout import dpi_of, layout_of, voxel_size_of
+from torchfej.io.tiff.tags import no_data_value, xmp_of
 
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
 _DESCRIPTION_LOST = "OME metadata left out, as it describes the pages as they were stored"
@@ -220,3 +218,36 @@ def _as_grey_or_rgb(
             return samples, metadata, 3  # converted by the decoder
     model = getattr(page.photometric, "name", page.photometric)
     raise FileContentError(path, f"uses the {model} colour model. Export it as RGB or grey.")
+
+
+def stacks_of(tiff: tifffile.TiffFile, page_count: int) -> tuple[tuple[int, ...], ...]:
+    """Give the page numbers of each volume, or nothing unless the file describes several."""
+    if page_count == 1 or not (tiff.is_imagej or tiff.is_ome or tiff.is_shaped):
+        return ()
+    try:
+        all_series = tiff.series
+    except Exception:  # the pixels are sound, whatever is wrong with their description
+        return ()
+    stacks: list[tuple[int, ...]] = []
+    for series in all_series:
+        numbers = _page_numbers(series) + sum(map(len, stacks))
+        stacks += map(tuple, numbers.tolist())
+    # Pages that were saved one at a time come as one series each, and are still one stack.
+    several = 1 < len(stacks) < page_count
+    return tuple(stacks) if several and sum(map(len, stacks)) == page_count else ()
+
+
+def _page_numbers(series: tifffile.TiffPageSeries) -> np.ndarray:
+    """Number the pages of a series, as `(volumes, depth)`."""
+    axes = _page_axes(series)
+    lengths = series.shape[: len(axes)] or (1,)
+    numbers = np.arange(math.prod(lengths)).reshape(lengths)
+    depth = axes.find("Z")  # -1, the last axis, if none is named so
+    return np.moveaxis(numbers, depth, -1).reshape(-1, lengths[depth])
+
+
+def _page_axes(series: tifffile.TiffPageSeries) -> str:
+    """Name the leading axes, which run over pages and not within one."""
+    pages = series.size // series.keyframe.size
+    counts = range(series.ndim)
+    return series.axes[: next((n for n in counts if math.prod(series.shape[:n]) == pages), 0)]

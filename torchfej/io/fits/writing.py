@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-from torchfej.io.fits_reading import lenient
+from torchfej.io.fits.reading import lenient
 from torchfej.io.picture import FitsImage, Page, Picture
 from torchfej.io.samples import full_scale, samples_from_page
 

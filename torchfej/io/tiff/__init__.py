@@ -1,0 +1,1 @@
+"""TIFF, with what ImageJ, OME and GDAL keep in it."""

@@ -1,0 +1,140 @@
+"""What a TIFF page's tags say about its arrangement, and about the size of a voxel."""
+
+import math
+import re
+from contextlib import suppress
+from xml.etree import ElementTree
+
+import tifffile
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, RESUNIT
+
+from torchfej.io.picture import TiffLayout, VoxelSize
+from torchfej.io.tiff.tags import copied_tags
+
+_ALPHA_KINDS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
+_IMAGEJ_TAGS = (50838, 50839)  # display ranges, channel colours, slice labels
+_OME_FILE_REFERENCE = re.compile(r"<((?:\w+:)?UUID)\b[^>]*>([^<]*)</\1>")
+
+_INCH = 25.4e6
+_PREFIXES = {"": 9, "k": 12, "d": 8, "c": 7, "m": 6, "u": 3, "n": 0, "p": -3, "f": -6}
+_SPELLED = {"": 9, "kilo": 12, "deci": 8, "centi": 7, "milli": 6, "micro": 3, "nano": 0, "pico": -3}
+_NANOMETRES = {
+    **{f"{prefix}m": 10.0**power for prefix, power in _PREFIXES.items()},
+    **{f"{p}{m}": 10.0**power for p, power in _SPELLED.items() for m in ("meter", "metre")},
+    **dict.fromkeys(("å", "a", "angstrom", "ångström"), 0.1),
+    **dict.fromkeys(("in", "inch", "inche"), _INCH),
+    "micron": 1e3,
+    "thou": _INCH / 1000,
+    "pt": _INCH / 72,
+    "li": _INCH / 12,
+    "ft": _INCH * 12,
+    "yd": _INCH * 36,
+}
+_TAG_UNITS: dict[int, str] = {RESUNIT.INCH: "inch", RESUNIT.CENTIMETER: "cm"}
+# ImageJ takes over the resolution of any picture that it opens, as if it were a calibration.
+_PRINTING_DPI = (1, 72, 75, 96, 120, 144, 150, 180, 200, 240, 300, 350, 360, 400, 600, 1200)
+
+
+def layout_of(page: tifffile.TiffPage, colours: int, notes: list[str]) -> TiffLayout:
+    """Describe a page whose samples, as they are kept, start with 1 or 3 `colours`."""
+    imagej = page.parent.is_imagej
+    extras = list(page.extrasamples)
+    if not extras and page.photometric == PHOTOMETRIC.RGB and page.samplesperpixel == 4:
+        extras = [EXTRASAMPLE.UNASSALPHA]  # writers often leave the fourth sample undeclared
+    alpha = next((index for index, kind in enumerate(extras) if kind in _ALPHA_KINDS), None)
+    inverted = page.photometric == PHOTOMETRIC.MINISWHITE
+    return TiffLayout(
+        photometric="rgb" if colours == 3 else "miniswhite" if inverted else "minisblack",
+        planar=page.planarconfig == PLANARCONFIG.SEPARATE,
+        compressed=page.compression != COMPRESSION.NONE,
+        contiguous=imagej and page.compression == COMPRESSION.NONE,
+        alpha_index=None if alpha is None else colours + alpha,
+        premultiplied=alpha is not None and extras[alpha] == EXTRASAMPLE.ASSOCALPHA,
+        description=_description(page, notes),
+        relative_resolution=_resolution(page),
+        resolution_unit=page.resolutionunit,
+        lookup_table=page.colormap if imagej and colours == 1 else None,
+        tags=(*_imagej_tags(page), *copied_tags(page, notes)),
+    )
+
+
+def dpi_of(page: tifffile.TiffPage) -> tuple[float, float] | None:
+    """Return the resolution in dots per inch, if it has a physical unit."""
+    if page.resolutionunit == RESUNIT.NONE or _resolution(page) is None:
+        return None
+    return None if overrides_resolution_unit(page) else page.get_resolution(RESUNIT.INCH)
+
+
+def _resolution(page: tifffile.TiffPage) -> tuple[float, float] | None:
+    return page.resolution if "XResolution" in page.tags and min(page.resolution) > 0 else None
+
+
+def _description(page: tifffile.TiffPage, notes: list[str]) -> str | None:
+    text = page.description
+    if page.is_ome:
+        # References by file name would lead a reader of the result back to the input.
+        files = {uuid for _, uuid in _OME_FILE_REFERENCE.findall(text)}
+        if len(files) > 1:
+            notes.append("OME metadata that spans several files left out")
+            return None
+        return _OME_FILE_REFERENCE.sub("", text)
+    if page.is_shaped and '"truncated": true' in text:
+        return text.replace('"truncated": true', '"truncated": false')
+    return text or None
+
+
+def _imagej_tags(page: tifffile.TiffPage) -> tuple[tuple, ...]:
+    """Encode ImageJ's binary metadata anew, because its byte order follows the file's."""
+    if not all(code in page.tags for code in _IMAGEJ_TAGS):
+        return ()
+    metadata = page.tags.valueof(_IMAGEJ_TAGS[1])
+    return tuple(tifffile.imagej_metadata_tag(metadata, "<")) if isinstance(metadata, dict) else ()
+
+
+def voxel_size_of(page: tifffile.TiffPage) -> VoxelSize:
+    """Give (z, y, x) in nanometres for the file's first image, as it is stored."""
+    with suppress(ElementTree.ParseError):
+        if page.is_ome and any(size := _ome_size(page.description)):
+            return size
+    return _imagej_size(page) if page.parent.is_imagej else (None, None, None)
+
+
+def overrides_resolution_unit(page: tifffile.TiffPage) -> bool:
+    """Whether ImageJ's description names another unit than the tag, which then does not count."""
+    unit = (page.parent.imagej_metadata or {}).get("unit")
+    return bool(unit) and _length(1, unit) != _length(1, _TAG_UNITS.get(page.resolutionunit))
+
+
+def _ome_size(description: str) -> VoxelSize:
+    pixels = ElementTree.fromstring(description).find(".//{*}Pixels")
+    given = {} if pixels is None else pixels.attrib
+    z, y, x = (
+        _length(given.get(f"PhysicalSize{axis}"), given.get(f"PhysicalSize{axis}Unit", "um"))
+        for axis in "ZYX"
+    )
+    return z, y, x
+
+
+def _imagej_size(page: tifffile.TiffPage) -> VoxelSize:
+    given = page.parent.imagej_metadata or {}
+    unit = given.get("unit") or _TAG_UNITS.get(page.resolutionunit)
+    depth = _length(given.get("spacing"), given.get("zunit", unit))
+    if "XResolution" not in page.tags or min(page.resolution) <= 0:
+        return depth, None, None
+    width = _length(1 / page.resolution[0], unit)
+    height = _length(1 / page.resolution[1], given.get("yunit", unit))
+    on_paper = _length(1, unit) in (_INCH, _NANOMETRES["cm"])
+    if on_paper and width and any(abs(_INCH / width - dpi) < 0.05 for dpi in _PRINTING_DPI):
+        return None, None, None
+    return depth, height, width
+
+
+def _length(value: str | float | None, unit: object) -> float | None:
+    # ImageJ escapes what is not ASCII, and both the micro sign and the Greek letter are in use.
+    name = re.sub(r"\\u([0-9a-fA-F]{4})", lambda code: chr(int(code[1], 16)), str(unit))
+    name = name.strip().casefold().replace("\N{GREEK SMALL LETTER MU}", "u").removesuffix("s")
+    try:
+        length = abs(float(value or 0)) * _NANOMETRES.get(name, 0)
+    except ValueError:
+        return None
+    return length if 0 < length < math.inf else None
