@@ -126,6 +126,13 @@ def deblur(
     refine: Annotated[
         bool, Option("--refine", help="Take the given blur as a guess, and fit it to each image.")
     ] = False,
+    mask: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="An image that is black where pixels are to be ignored and filled in.",
+        ),
+    ] = None,
     light: Annotated[
         str,
         Option(
@@ -210,6 +217,7 @@ def deblur(
                 "oversampling": _listed(oversampling),
                 "repair": repair,
                 "refine": refine,
+                "mask": mask,
                 "light": light.lower(),
                 "noise": noise,
                 "gain": gain,

@@ -1,7 +1,8 @@
-"""What a file's header says of how its pixels were taken, as far as a kernel depends on it."""
+"""What a file's header says of how its pixels were taken, as far as restoring depends on it."""
 
 import itertools
 import math
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +17,8 @@ from torchfej.io.picture import FitsImage, Picture
 MOST_PAGE_CHANNELS = 7
 # The keywords for a pixel's side in arcseconds that stand beside or in place of coordinates.
 _PIXEL_SCALES = ("PIXELSCL", "PIXSCALE", "SECPIX")
+BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
+_MOSAIC_KEYWORDS = ("BAYERPAT", "COLORTYP", "BAYER", "CFAPAT", "CFA_PAT", "CFA-PAT")
 
 
 class Place(NamedTuple):
@@ -101,6 +104,35 @@ def sky_sampling(picture: Picture) -> SkySampling:
 
     with lenient():
         return _sampling_in(fits.Header.fromstring(images[0].header))
+
+
+def stated_mosaic(picture: Picture) -> str | None:
+    """The colour filters that a FITS header names, row by row from the first stored pixel."""
+    images = [part for part in picture.fits if isinstance(part, FitsImage)]
+    if not images:
+        return None
+    from astropy.io import fits
+
+    from torchfej.io.fits.reading import lenient
+
+    primary = [part for part in picture.fits[:1] if isinstance(part, bytes)]
+    with lenient():
+        for text in (images[0].header, *primary):
+            with suppress(fits.VerifyError):  # the primary's cards have not been repaired
+                if pattern := _mosaic_in(fits.Header.fromstring(text), images[0].shape[-2]):
+                    return pattern
+    return None
+
+
+def _mosaic_in(header: Any, height: int) -> str | None:
+    values = (str(header.get(keyword, "")).upper() for keyword in _MOSAIC_KEYWORDS)
+    found = re.search(r"(?<![A-Z])[RGB]{4,}(?![A-Z])", " ".join(values))
+    if found is None or found[0] not in BAYER_PATTERNS:
+        return found[0] if found else None
+    column, row = (int(_first_number(header, f"{a}BAYROFF", f"BAYOFF{a}") or 0) for a in "XY")
+    if header.get("ROWORDER") == "BOTTOM-UP":  # the pattern is that of the top, stored last
+        row += height - 1
+    return "".join(found[0][(y + row) % 2 * 2 + (x + column) % 2] for y in (0, 1) for x in (0, 1))
 
 
 def _sampling_in(header: Any) -> SkySampling:

@@ -21,6 +21,12 @@ class Run(NamedTuple):
         assert len(self.err.splitlines()) == 1
         return self.err
 
+    @property
+    def failure(self):
+        """Why the first file failed."""
+        assert self.code == 1
+        return self.err.splitlines()[0]
+
 
 @pytest.fixture(autouse=True)
 def in_empty_folder(tmp_path, monkeypatch):

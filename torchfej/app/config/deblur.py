@@ -57,6 +57,7 @@ class DeblurJob(Section):
     repair: bool = True
     refine: bool = False
 
+    mask: ConfigPath | None = None
     light: Literal["auto", "srgb", "linear"] = "auto"
     noise: PositiveFloat | None = None
     gain: PositiveFloat | None = None

@@ -19,7 +19,7 @@ class Inputs(NamedTuple):
 
 
 def find_inputs(
-    named: Iterable[Path], *, is_kernel: Callable[[Path], bool], is_result: Callable[[Path], bool]
+    named: Iterable[Path], *, is_setting: Callable[[Path], bool], is_result: Callable[[Path], bool]
 ) -> Inputs:
     """Expand folders and patterns, keeping each file once.
 
@@ -27,7 +27,7 @@ def find_inputs(
 
     Args:
         named: Files, folders and glob patterns.
-        is_kernel: Tells the kernel, which no search picks up.
+        is_setting: Tells the kernel and the mask, which no search picks up.
         is_result: Tells the destination and its results, which no search picks up by the way.
 
     Raises:
@@ -41,7 +41,7 @@ def find_inputs(
         if found is None:
             files.append(path)
             continue
-        found = [each for each in found if not is_kernel(each)]
+        found = [each for each in found if not is_setting(each)]
         found = [each for each in found if _is_directly_in(path, each) or not is_result(each)]
         images = [each for each in found if _is_image(each)]
         files += images

@@ -1,6 +1,7 @@
 """The blur that a job asks for, and the kernel that it makes for each image."""
 
 import hashlib
+import math
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfej.app.config.deblur import DeblurJob
+from torchfej.app.folder.mosaic import Mosaic, is_aliased, on_cells
 from torchfej.estimates.kernel_geometry import resampled, stacked
 from torchfej.estimates.repair import repair_kernel
 from torchfej.io.acquisition import SkySampling
@@ -36,6 +38,7 @@ class Subject(NamedTuple):
         is_time_series: Whether the file says that those pages are times.
         voxel_size: (z, y, x) in nanometres, as far as the file says.
         sky: What a FITS header says of the pixels.
+        mosaic: If it is a Bayer frame, whose colours then count as three channels.
     """
 
     channels: int
@@ -43,6 +46,7 @@ class Subject(NamedTuple):
     is_time_series: bool
     voxel_size: VoxelSize
     sky: SkySampling
+    mosaic: Mosaic | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +124,8 @@ class Blur:
         if subject not in self._kernels:
             if len(self._kernels) >= _KERNELS_KEPT:
                 self._kernels.clear()
-            self._kernels[subject] = self._build(subject)
+            kernel, mosaic = self._build(subject), subject.mosaic
+            self._kernels[subject] = kernel if mosaic is None else _for_mosaic(kernel, mosaic)
         return self._kernels[subject]
 
     def _build(self, subject: Subject) -> Kernel:
@@ -165,6 +170,24 @@ class Blur:
             notes += [f"{path.name}: {', '.join(remarks)}"] if remarks else []
         _check_count(len(channels), "kernels", subject)
         return Kernel(stacked(channels).float(), tuple(notes))
+
+
+def _for_mosaic(kernel: Kernel, mosaic: Mosaic) -> Kernel:
+    """One kernel for all four planes of a Bayer frame, or that of its colour for each."""
+    weights, notes = on_cells(kernel.weights), kernel.notes
+    if math.prod(kernel.sides) > 1 and is_aliased(kernel.weights):
+        notes += (
+            "the blur has detail finer than the mosaic's cells, "
+            "so a star may change in brightness or be taken for a hot pixel",
+        )
+    if len(weights) == 1:
+        return Kernel(weights, notes)
+    if mosaic.pattern is None:
+        raise ValueError(
+            "seems a Bayer mosaic, but has no BAYERPAT card to say which pixels are red. "
+            "Give one kernel for all colours."
+        )
+    return Kernel(weights[["RGB".index(colour) for colour in mosaic.pattern]], notes)
 
 
 def _planes_are_channels(file: KernelFile, subject: Subject) -> bool:

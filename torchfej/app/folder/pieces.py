@@ -10,6 +10,14 @@ from torch import Tensor
 
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.folder.kernel import Blur, Kernel, Subject
+from torchfej.app.folder.masks import (
+    Mask,
+    count_transparent,
+    hidden_by_alpha,
+    observed_pixels,
+    stored_pixels,
+)
+from torchfej.app.folder.mosaic import Mosaic, find_mosaic, interleaved, on_pixels, split
 from torchfej.app.folder.task import Task
 from torchfej.engine.result import Status
 from torchfej.estimates.sensor import Light
@@ -63,6 +71,8 @@ class OpenFile:
         picture: The content.
         groups: The page numbers of each piece.
         notes: Remarks for the report.
+        mosaic: If it is a Bayer frame, whose pieces hold its four planes as channels.
+        hidden: By page number, the pixels whose colour lies under transparency.
         answers: For each piece done, its result or why there is none.
     """
 
@@ -71,6 +81,8 @@ class OpenFile:
     picture: Picture
     groups: tuple[tuple[int, ...], ...]
     notes: list[str]
+    mosaic: Mosaic | None = None
+    hidden: dict[int, Tensor | None] = field(default_factory=dict)
     answers: dict[tuple[int, ...], Restored | str] = field(default_factory=dict)
 
     @property
@@ -83,9 +95,21 @@ class OpenFile:
         pixels: dict[int, Tensor] = {}
         for group, answer in self.answers.items():
             assert isinstance(answer, Restored), "a file with a failed piece is not written"
+            if answer.is_unchanged or answer.status is Status.NOT_FINITE:
+                pixels.update((number, self.picture.pages[number].pixels) for number in group)
+                continue
             slices = answer.image.unbind(1) if answer.image.ndim == 4 else [answer.image]
-            pixels.update(zip(group, slices, strict=True))
+            for number, image in zip(group, slices, strict=True):
+                page = self.picture.pages[number]
+                image = interleaved(image, *page.pixels.shape[1:]) if self.mosaic else image
+                pixels[number] = stored_pixels(page, self.hidden[number], image)
         return self.picture.with_pixels(pixels[number] for number in sorted(pixels))
+
+    def kernel_of(self, answer: Restored) -> Tensor | None:
+        """The kernel on the file's own pixels. What was left unchanged has none."""
+        if answer.is_unchanged:
+            return None
+        return on_pixels(answer.kernel) if self.mosaic else answer.kernel
 
 
 class Piece(NamedTuple):
@@ -116,23 +140,28 @@ class Piece(NamedTuple):
         return self.image[0].numel()
 
 
-def read_pieces(task: Task, job: DeblurJob, blur: Blur) -> list[Piece]:
+def read_pieces(task: Task, job: DeblurJob, blur: Blur, mask: Mask | None) -> list[Piece]:
     """Read a file and split it: into pages, or into stacks if its kernel is volumetric.
 
     Raises:
         OSError: If the file cannot be opened.
-        ValueError: If it cannot be understood, or does not suit the kernel or the output.
+        ValueError: If it cannot be understood, or does not suit the kernel, the mask or the output.
     """
     picture = read_picture(task.source, max_pixels=job.max_pixels)
     _check_noise(job.noise, picture)
+    notes = list(picture.notes)
+    mosaic = None if job.light == "srgb" else find_mosaic(picture, notes)
     axes = _axes(task.source, picture, blur)
     subject = _subject(picture, axes)
+    if mosaic:  # the frames of a cube are exposures, unless the blur has a depth
+        has_slices = subject.has_slices and blur.fewest_dims == 3
+        subject = subject._replace(channels=3, has_slices=has_slices, mosaic=mosaic)
     kernel = blur.kernel_for(subject)
     is_volume = len(kernel.sides) == 3
     count = len(picture.pages)
     groups = tuple(axes.stacks().values() if is_volume else zip(range(count)))
     output = task.output_for(with_depth(picture, job.depth))
-    file = OpenFile(task, output, picture, groups, [*picture.notes, *kernel.notes])
+    file = OpenFile(task, output, picture, groups, [*notes, *kernel.notes], mosaic)
     if is_volume and not subject.has_slices:
         file.notes.append("taken as one slice of a stack, since the kernel is 3-D")
     elif count > 1:
@@ -146,20 +175,44 @@ def read_pieces(task: Task, job: DeblurJob, blur: Blur) -> list[Piece]:
             "a kernel measured on the sensor needs the same rotation"
         )
 
-    has_negatives = any(map(_has_negatives, picture.pages))
+    images = _observed_pages(file, mask)
+    has_negatives = any(map(_has_negatives, picture.pages, images))
     pieces = []
     for group in groups:
         pages = [picture.pages[number] for number in group]
-        image = _stacked(pages) if is_volume else pages[0].pixels
-        if len(kernel.weights) > 1 and len(image) * axes.channels != subject.channels:
-            raise ValueError("its pages differ in their channels. Give one kernel for all.")
-        first = axes.places[group[0]].channel * len(image) if len(kernel.weights) > 1 else 0
+        _check_alike(pages)
+        slices = [images[number] for number in group]
+        image, first = torch.stack(slices, dim=1) if is_volume else slices[0], 0
+        if len(kernel.weights) > 1 and not mosaic:
+            if len(image) * axes.channels != subject.channels:
+                raise ValueError("its pages differ in their channels. Give one kernel for all.")
+            first = axes.places[group[0]].channel * len(image)
         bounds = _value_range(pages[0], has_negatives, job.depth == "float")
         channels, light = range(first, first + len(image)), _light(job, picture, pages[0])
         pieces.append(
             Piece(file, group, image, bounds, kernel, channels, light, white_of(pages[0]))
         )
     return pieces
+
+
+def _observed_pages(file: OpenFile, mask: Mask | None) -> list[Tensor]:
+    """Each page as the solver is to see it. The file keeps what it needs to undo that."""
+    pages = file.picture.pages
+    for group in file.groups:
+        hidden = hidden_by_alpha([pages[number] for number in group], file.notes)
+        file.hidden.update(zip(group, hidden, strict=True))
+    if count := sum(count_transparent(pages[n]) for n, h in file.hidden.items() if h is not None):
+        file.notes.append(f"{count:,} transparent pixel{'s' * (count > 1)} treated as unobserved")
+    masks = dict(enumerate(mask.for_pages(file.picture))) if mask else {}
+    images = [observed_pixels(page, file.hidden[n], masks.get(n)) for n, page in enumerate(pages)]
+    if mask:
+        if not any(image.isfinite().any() for image in images):
+            raise ValueError(
+                f"has no visible pixel where the mask {mask.path.name} is white. Check the mask."
+            )
+        count = sum(int((~each.all(0)).count_nonzero()) for each in masks.values())
+        file.notes.append(f"{count:,} masked pixel{'s' * (count != 1)} treated as unobserved")
+    return list(map(split, images)) if file.mosaic else images
 
 
 def _light(job: DeblurJob, picture: Picture, page: Page) -> Light:
@@ -193,10 +246,9 @@ def _subject(picture: Picture, axes: PageAxes) -> Subject:
     )
 
 
-def _stacked(pages: list[Page]) -> Tensor:
+def _check_alike(pages: list[Page]) -> None:
     if len({(page.pixels.shape, page.sample_type) for page in pages}) > 1:
         raise ValueError("its pages differ in size or type, so it is no stack. Use a 2-D kernel.")
-    return torch.stack([page.pixels for page in pages], dim=1)
 
 
 def _check_noise(noise: float | None, picture: Picture) -> None:
@@ -216,10 +268,10 @@ def _holds_floats(page: Page) -> bool:
     return page.sample_type.kind == "f"
 
 
-def _has_negatives(page: Page) -> bool:
+def _has_negatives(page: Page, observed: Tensor) -> bool:
     if page.sample_type.kind in "bu":
         return False
-    return bool(((page.pixels < 0) & (page.pixels > -math.inf)).any())
+    return bool(((observed < 0) & (observed > -math.inf)).any())
 
 
 def _count_not_finite(page: Page) -> int:

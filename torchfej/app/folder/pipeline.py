@@ -9,6 +9,7 @@ import torch
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.devices import is_out_of_memory
 from torchfej.app.folder.kernel import Blur
+from torchfej.app.folder.masks import Mask
 from torchfej.app.folder.pieces import OpenFile, Piece, Restored, read_pieces
 from torchfej.app.folder.saving import save
 from torchfej.app.folder.solver import Solver
@@ -26,6 +27,7 @@ def process(
     tasks: Iterable[Task],
     job: DeblurJob,
     blur: Blur,
+    mask: Mask | None,
     device: torch.device,
     report: Callable[[Outcome], None],
     progress: Callable[[float], None] = lambda files: None,
@@ -39,7 +41,7 @@ def process(
     def read_all() -> Iterator[Piece]:
         for task in tasks:
             try:
-                yield from read_pieces(task, job, blur)
+                yield from read_pieces(task, job, blur, mask)
             except Exception as error:
                 report(_failure(task, error))
 

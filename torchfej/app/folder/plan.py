@@ -9,6 +9,7 @@ from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.folder import records
 from torchfej.app.folder.inputs import find_inputs
 from torchfej.app.folder.kernel import Blur
+from torchfej.app.folder.masks import Mask
 from torchfej.app.folder.naming import output_names
 from torchfej.app.folder.task import Outcome, Task
 from torchfej.app.folder.views import Views
@@ -43,20 +44,20 @@ class Plan:
     notes: list[str]
 
 
-def make_plan(job: DeblurJob, blur: Blur) -> Plan:
+def make_plan(job: DeblurJob, blur: Blur, mask: Mask | None) -> Plan:
     """Find the inputs, name their results, and prove that writing them is possible and safe.
 
     Raises:
         OSError: If there is no input, or the destination cannot be written.
         ValueError: If a result would replace an input, or several would share one file.
     """
-    kernels = job.kernel or ()
+    setting_files = [*(job.kernel or ()), *filter(None, [job.mask])]
     sources, notes = find_inputs(
         job.inputs,
-        is_kernel=lambda path: any(is_same_file(path, kernel) for kernel in kernels),
+        is_setting=lambda path: any(is_same_file(path, each) for each in setting_files),
         is_result=lambda path: _is_earlier_result(path, job.out),
     )
-    settings = _settings_fingerprint(job, blur)
+    settings = _settings_fingerprint(job, blur, mask)
     if _names_a_file(job.out):
         tasks, report = [_task_for_file(job, sources, settings)], None
     else:
@@ -66,7 +67,7 @@ def make_plan(job: DeblurJob, blur: Blur) -> Plan:
     targets = [path for task in tasks for path in task.possible_outputs]
     targets += [path for task in tasks for path in (task.comparison, task.kernel) if path]
     views = [path for task in tasks for path in task.views or ()]
-    claim([*targets, *views, *filter(None, (report, page))], inputs=[*sources, *kernels])
+    claim([*targets, *views, *filter(None, (report, page))], inputs=[*sources, *setting_files])
     if tasks[0].fingerprint:
         for folder in {target.parent for target in targets}:
             prepare_directory(folder / records.FOLDER)
@@ -125,8 +126,10 @@ def _is_earlier_result(path: Path, out: Path) -> bool:
     return in_out and (path.name in (_REPORT, _PAGE) or records.is_result(path))
 
 
-def _settings_fingerprint(job: DeblurJob, blur: Blur) -> str:
+def _settings_fingerprint(job: DeblurJob, blur: Blur, mask: Mask | None) -> str:
     """Condense all that a result depends on, other than through rounding."""
     prior = records.input_fingerprint(job.prior, "") if isinstance(job.prior, Path) else job.prior
-    settings = job.model_dump(exclude={*_WITHOUT_EFFECT, "kernel", "prior"})
+    settings = job.model_dump(exclude={*_WITHOUT_EFFECT, "kernel", "prior", "mask"})
+    if mask is not None:  # the records of releases that had no such setting still hold
+        settings["mask"] = mask.fingerprint
     return records.digest(__version__, blur.fingerprint, prior, settings)

@@ -2,6 +2,7 @@
 
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.folder.kernel import Blur
+from torchfej.app.folder.masks import Mask
 from torchfej.app.folder.pipeline import process
 from torchfej.app.folder.plan import make_plan
 from torchfej.app.folder.report import Report
@@ -21,13 +22,14 @@ def run_job(job: DeblurJob) -> ExitCode:
 
     Raises:
         OSError: If there is no input, the destination cannot be written, or the leader is lost.
-        ValueError: If the kernel, prior or device is unusable, or an input would be overwritten.
+        ValueError: If a setting or its file is unusable, or an input would be overwritten.
     """
     device = choose_device(job.device)
     with joined(device) as team:
         blur = team.from_leader(lambda: Blur.of(job))
         team.from_leader(lambda: check_prior(job.prior, blur.fewest_dims))
-        plan = team.from_leader(lambda: make_plan(job, blur))
+        mask = team.from_leader(lambda: Mask.read(job.mask, job.max_pixels) if job.mask else None)
+        plan = team.from_leader(lambda: make_plan(job, blur, mask))
         if team.leads:
             for note in plan.notes:
                 say(note)
@@ -38,5 +40,5 @@ def run_job(job: DeblurJob) -> ExitCode:
             team.reporting(lambda outcome: report.add(outcome, bar)) as announce,
         ):
             bar.advance(len(plan.finished))
-            process(team.share(plan.pending), job, blur, device, announce, bar.begin)
+            process(team.share(plan.pending), job, blur, mask, device, announce, bar.begin)
         return team.verdict(report.close)

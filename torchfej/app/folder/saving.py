@@ -31,34 +31,31 @@ def save(file: OpenFile, results: list[Restored], depth: Depth) -> Outcome:
     else:
         notes = list(write_picture(file.output, written))
     if task.kernel:
-        notes += _write_kernels(task.kernel, results)
+        notes += _write_kernels(task.kernel, list(map(file.kernel_of, results)))
     if task.comparison:
         write_comparison(task.comparison, file.picture, restored)
     if task.views:
-        middle = results[len(results) // 2]
-        write_views(
-            task.views, file.picture, restored, None if middle.is_unchanged else middle.kernel
-        )
+        write_views(task.views, file.picture, restored, file.kernel_of(results[len(results) // 2]))
     outcome = outcome_of(file, results, written, notes)
     if task.fingerprint:
         records.mark_finished(task, file.output, outcome)
     return outcome
 
 
-def _write_kernels(path: Path, results: list[Restored]) -> list[str]:
+def _write_kernels(path: Path, kernels: list[Tensor | None]) -> list[str]:
     """One file, or a folder with one for each page. What was left unchanged has none."""
     path.unlink(missing_ok=True)
-    if len(results) == 1:
-        kernels = {path: results[0]}
+    if len(kernels) == 1:
+        by_path = {path: kernels[0]}
     else:
         path = path.with_suffix(".pages")
-        kernels = {path / f"{page}.png": result for page, result in enumerate(results, 1)}
-    for each, result in kernels.items():
+        by_path = {path / f"{page}.png": kernel for page, kernel in enumerate(kernels, 1)}
+    for each, kernel in by_path.items():
         each.unlink(missing_ok=True)
-        if not result.is_unchanged:
+        if kernel is not None:
             prepare_directory(each.parent)
-            write_image(each, _with_white_peak(result.kernel), depth=16)
-    return [] if all(result.is_unchanged for result in results) else [f"kernel saved as {path}"]
+            write_image(each, _with_white_peak(kernel), depth=16)
+    return [] if all(kernel is None for kernel in kernels) else [f"kernel saved as {path}"]
 
 
 def _with_white_peak(kernel: Tensor) -> Tensor:
