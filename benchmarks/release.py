@@ -1,4 +1,4 @@
-"""The default settings beside those of version 0.1.0, which is taken from the git history."""
+"""The default settings beside those of version 0.2.0, which is taken from the git history."""
 
 import io
 import itertools
@@ -19,7 +19,7 @@ from benchmarks.stacks import simulated_stack, wide_field
 from torchfej.operators.colour import light_to_srgb, srgb_to_light
 from torchfej.priors.learned import has_fast_bfloat16
 
-_RELEASE, _ROOT = "68fb51f", Path(__file__).parents[1]
+_RELEASE, _ROOT = "85d06e7", Path(__file__).parents[1]
 
 # Each prints its seconds and its peak memory. They use only what both versions have.
 _CALL = """
@@ -71,8 +71,8 @@ def report(device: str) -> str:
             then, now = (_run(source, folder, arguments) for source in (folder / "release", _ROOT))
             figures = f"{then[0]:.3g}", f"{now[0]:.3g}", f"{then[0] / now[0]:.1f}x"
             rows.append([job, precision, *figures, f"{then[1]:.0f}", f"{now[1]:.0f}"])
-    header = ["job", "network in", "0.1.0: seconds", "now", "ratio", "0.1.0: peak MB", "now"]
-    return table("Beside version 0.1.0", header, rows)
+    header = ["job", "network in", "0.2.0: seconds", "now", "ratio", "0.2.0: peak MB", "now"]
+    return table("Beside version 0.2.0", header, rows)
 
 
 def _precisions(device: str) -> dict[str, str]:

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from torchfej.engine.user_cuts import solve_with_cuts
     from torchfej.estimates.repair import repair_kernel
     from torchfej.estimates.sensor import Sensor
+    from torchfej.imaging.blind import estimate_kernel
     from torchfej.imaging.deblur import deblur
-    from torchfej.imaging.estimate import estimate_kernel
     from torchfej.imaging.layers import Constrain, DataConsistency, Deblur
     from torchfej.imaging.result import DeblurResult
     from torchfej.imaging.transforms import DeblurTransform
@@ -54,7 +54,7 @@ _NAMES_BY_MODULE = {
     "estimates.repair": ["repair_kernel"],
     "estimates.sensor": ["Sensor"],
     "imaging.deblur": ["deblur"],
-    "imaging.estimate": ["estimate_kernel"],
+    "imaging.blind": ["estimate_kernel"],
     "imaging.layers": ["Constrain", "DataConsistency", "Deblur"],
     "imaging.result": ["DeblurResult"],
     "imaging.transforms": ["DeblurTransform"],

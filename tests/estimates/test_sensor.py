@@ -1,6 +1,7 @@
 """What `deblur` reads off an image, against the sensor that was simulated."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,8 +16,10 @@ from benchmarks.problems import photographed
 from tests.support.instruments import counted, decoded, encoded, snapshot, tensor, threads
 from tests.support.photographs import KERNEL, sharp, shot
 from torchfej.estimates.noise import median_of_numbers
-from torchfej.estimates.reading import read_sensor
+from torchfej.estimates.reading import Reading
 from torchfej.estimates.sensor import Stated
+from torchfej.imaging.job import Screened
+from torchfej.imaging.light import are_srgb
 from torchfej.operators.morphology import erode, opening
 
 BELL = fej.gaussian_kernel(2.0)
@@ -25,7 +28,10 @@ BELL = fej.gaussian_kernel(2.0)
 def estimates_of(image, kernel=BELL, **stated):
     image = torch.as_tensor(image).float()
     image = image[(None,) * (kernel.ndim + 2 - image.ndim)]
-    return read_sensor(image, kernel[None, None], Stated(**stated))
+    screened = Screened.of(image, kernel[None, None])
+    reading = Reading.of(screened.observation, kernel[None, None], Stated(**stated))
+    ((_, estimates),) = reading.estimates(are_srgb(reading))
+    return replace(estimates, sensor=replace(estimates.sensor, defects=screened.defects))
 
 
 @settings(max_examples=10)
@@ -42,7 +48,7 @@ def test_gain_and_offset_are_found(gain, offset, photons):
 @pytest.mark.parametrize("name", ["camera", "chelsea"])
 def test_white_noise_is_taken_for_nothing_else(name, kernel):
     found = estimates_of(0.9 * shot(name, 160, 0.01, kernel)[0], kernel, light="auto")
-    assert found.origin == -math.inf and found.sensor.light == ("linear",)
+    assert found.assumed.curve.is_linear and found.sensor.light == ("linear",)
     assert found.sensor.gain == found.sensor.defects == 0 and not found.is_coloured
 
 
@@ -62,7 +68,7 @@ def test_text_is_taken_neither_for_coloured_noise_nor_for_defects(kernel):
 def test_a_small_clean_image_is_not_taken_for_a_noisy_one(noise):
     kernel = fej.disk_kernel(3)
     found = estimates_of(shot(noise=0.001, kernel=kernel)[0], kernel, noise=noise)
-    assert not found.is_coloured and found.assumed_noise < 0.006
+    assert not found.is_coloured and found.assumed.level < 0.006
 
 
 @pytest.mark.parametrize("kernel", [KERNEL, fej.disk_kernel(3)])
@@ -77,8 +83,8 @@ def test_a_cameras_noise_is_measured_where_it_harms():
     seen, _ = snapshot(sharp("chelsea", 160), KERNEL, photons=500, quality=80)
     found = estimates_of(seen, KERNEL, light="auto")
     finest = np.median(np.abs(np.diff(np.diff(seen, axis=1), axis=2))) / (2 * 0.6745)
-    assert found.sensor.light == ("srgb",) and found.is_coloured and found.chroma > 1.5
-    assert found.noise > 3 * finest
+    assert found.sensor.light == ("srgb",) and found.is_coloured and found.assumed.chroma > 1.5
+    assert found.typical_noise > 3 * finest
 
 
 @pytest.mark.parametrize(
@@ -143,7 +149,7 @@ def test_the_border_of_a_small_image_does_not_pass_for_noise(boundary):
     ramp = torch.linspace(0, 0.4, 48) * (boundary == "valid")
     blurred = fej.Blur(kernel, boundary)(0.6 * sharp("camera", 48) + ramp + 0.1)
     seen = blurred + 0.01 * torch.randn(blurred.shape, generator=generator)
-    assert estimates_of(seen, kernel).noise.item() == pytest.approx(0.01, rel=0.2)
+    assert estimates_of(seen, kernel).typical_noise.item() == pytest.approx(0.01, rel=0.2)
 
 
 @given(st.integers(1, 40), st.floats(0, 1), st.integers(0, 99))

@@ -19,7 +19,7 @@ from tests.support.instruments import (
     threads,
 )
 from tests.support.photographs import KERNEL, sharp, shot
-from torchfej.operators import spans
+from torchfej.operators import windows
 
 both_priors = pytest.mark.parametrize("prior", ["tv", "learned"])
 BELL = fej.gaussian_kernel(2.0)
@@ -173,7 +173,7 @@ def test_counts_may_have_any_scale(scale):
 def test_bands_change_nothing(monkeypatch):
     seen = tensor(snapshot(sharp("chelsea", 106), KERNEL)[0])
     whole = fej.deblur(seen, KERNEL, light="srgb", prior="tv")
-    monkeypatch.setattr(spans, "_BAND_VALUES", 5000)
+    monkeypatch.setattr(windows, "_BAND_VALUES", 5000)
     assert_close(fej.deblur(seen, KERNEL, light="srgb", prior="tv").x, whole.x)
 
 

@@ -10,12 +10,14 @@ from benchmarks.measuring import psnr
 from benchmarks.problems import grey, photographed
 from tests.support.photographs import KERNEL, sharp, shot
 from torchfej.app.config.deblur import DeblurJob
-from torchfej.estimates.canvas import Canvas
 from torchfej.estimates.observation import Observation
+from torchfej.imaging.canvas import Canvas
 from torchfej.priors import first_network, learned, network
+from torchfej.priors.problem import Hints
 from torchfej.priors.total_variation import total_variation, weight_for
 from torchfej.priors.unrolled import Denoising, untrained_network
 from torchfej.priors.weights import SHIPPED_WEIGHTS
+from torchfej.sets.noise import NoiseModel
 
 FIRST_WEIGHTS = Path(__file__).parents[1] / "fixtures" / "weights-v1.safetensors"
 
@@ -25,8 +27,11 @@ def test_total_variation_reaches_the_minimum_that_a_general_optimiser_finds():
     seen = torch.rand(1, 2, 6, 6, generator=generator, dtype=torch.float64)
     kernel = torch.tensor([[1.0, 2], [0, 3]], dtype=torch.float64) / 6
     noise = torch.tensor([0.1], dtype=torch.float64)
-    scene = Canvas.around(Observation.of(seen), kernel[None, None], noise, 0 * noise)
-    contrast = scene.observation.contrast
+    contrast = Observation.of(seen).contrast
+    hints = Hints(contrast, seen.new_zeros(1, 1, 1, 1))
+    scene = Canvas.around(
+        Observation.of(seen), fej.Blur(kernel[None, None]), NoiseModel(noise), hints
+    )
     weight = (contrast * weight_for(noise / contrast, channels=2)).sum()
 
     def objective(x):
@@ -34,17 +39,17 @@ def test_total_variation_reaches_the_minimum_that_a_general_optimiser_finds():
         slopes = torch.cat([x.roll(-1, axis) - x for axis in (-1, -2)], 1)
         variation = (slopes.square().sum(1) + 1e-10).sqrt().sum()
         return (
-            blurred - blurred.clamp(scene.lower, scene.upper)
+            blurred - blurred.clamp(scene.data.lower, scene.data.upper)
         ).square().sum() / 2 + weight * variation
 
     def with_gradient(values):
-        x = torch.tensor(values).view_as(scene.start).requires_grad_()
+        x = torch.tensor(values).view_as(scene.x0).requires_grad_()
         return (value := objective(x)).item(), torch.autograd.grad(value, x)[0].numpy().ravel()
 
-    start = scene.start.numpy().ravel()
+    start = scene.x0.numpy().ravel()
     bounds = [(0, np.inf)] * len(start)
     reference = scipy.optimize.minimize(with_gradient, start, jac=True, bounds=bounds).fun
-    ours = scene.restored(lambda fidelity: total_variation(fidelity, 400))
+    ours = contrast * total_variation(scene.fidelity()[0], 400)
     assert ours.min() > -1e-4 and 0.97 * reference < objective(ours) < 1.0005 * reference
 
 

@@ -3,7 +3,7 @@
 import ctypes
 import functools
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import torch
@@ -35,12 +35,12 @@ def release_freed_memory() -> None:
         trim(0)
 
 
-def releasing(pieces: Iterable[Piece]) -> Iterator[Piece]:
+def releasing(pieces: Sequence[Piece]) -> Iterator[Piece]:
     """Yield a large image's pieces, trimming the heap at times: their small results fragment it."""
-    for done, piece in enumerate(pieces, 1):
-        yield piece
-        if done % _PIECES_PER_RELEASE == 0:
+    for done, piece in enumerate(pieces):
+        if done % _PIECES_PER_RELEASE == 0 and len(pieces) > _PIECES_PER_RELEASE:
             release_freed_memory()
+        yield piece
 
 
 @functools.cache

@@ -116,6 +116,13 @@ def empty_result(x0: Tensor) -> Result:
     return _result([], x0.clone(), Journal(0))
 
 
+def feasible_result(x: Tensor) -> Result:
+    """The result for a batch that is known to lie in its sets."""
+    journal, images = Journal(len(x)), range(len(x))
+    journal.note(0, images, [0.0] * len(x), [1.0] * len(x), [1.0])
+    return _result([_Outcome(image, Status.FEASIBLE, 0, 0.0) for image in images], x, journal)
+
+
 class _Loop:
     def __init__(self, settings: Settings, x0: Tensor) -> None:
         self.settings, self.x0, self.journal, self._reported = settings, x0, Journal(len(x0)), -1

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchfej.operators.filling import filled
 from torchfej.operators.tensors import spread
 
 # A bin's side in pixels, averaged to reduce noise, and a block's least side in bins. Each block
@@ -22,14 +23,20 @@ _BRIGHT = 40.0  # a bright source's height, in standard deviations of a bin
 
 
 @torch.no_grad()
-def background_floor(values: Tensor, noise: Tensor, kernel_side: int) -> Tensor:
+def background_floor(values: Tensor, noise: Tensor, kernel_side: int, has_gaps: bool) -> Tensor:
     """A smooth lower bound for ``(B, C, H, W)`` values whose noise has constant variance."""
     block, (rows, columns) = max(_LEAST_BLOCK, -(-kernel_side // _BIN)), values.shape[2:]
     side = _BIN * block
     if min(rows, columns) < side:
         return torch.full_like(values[..., :1, :1], -torch.inf)
     padded = F.pad(values, (0, -columns % side, 0, -rows % side), "reflect")
-    blocks = F.avg_pool2d(padded, _BIN).unfold(2, block, block).unfold(3, block, block).flatten(4)
+    if has_gaps:
+        is_seen = padded.isfinite()
+        sums = (F.avg_pool2d(each, _BIN) for each in (padded.where(is_seen, 0), is_seen.to(noise)))
+        bins = filled(torch.div(*sums), 2)
+    else:
+        bins = F.avg_pool2d(padded, _BIN)
+    blocks = bins.unfold(2, block, block).unfold(3, block, block).flatten(4)
     ordered = blocks.sort(4).values
     # Ranked over 3 x 3 blocks, so that a block filled by one bright star is outvoted.
     level = _neighbours(ordered[..., block**2 // 4]).sort(4).values[..., 3]

@@ -1,6 +1,5 @@
 """How the variance of the noise grows with the light: the photon transfer curve, from one image."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -75,13 +74,8 @@ def fit_growth(spectra: Sequence[Spectrum], contrast: Tensor) -> Growth:
 
 
 def photon_model(growth: Growth, stated: Stated) -> tuple[Tensor, Tensor, Tensor]:
-    """The origin (the value at which the variance would be zero), the gain and the offset.
-
-    For noise of constant variance they are ``-inf``, 0, and the stated offset or else ``-inf``.
-    """
-    endless = torch.full_like(growth.gain, -math.inf)
-    gain = growth.gain * (growth.is_evident & (stated.noise is None))
-    gain = gain if stated.gain is None else stated.gain
+    """The origin (the value at which the variance would be zero), the gain and the offset."""
+    gain = growth.gain if stated.gain is None else stated.gain
     origin = growth.dark - ratio(growth.variance, gain)
     if stated.read_noise is None:
         headroom = _USUAL_READ_NOISE**2 * gain
@@ -94,9 +88,7 @@ def photon_model(growth: Growth, stated: Stated) -> tuple[Tensor, Tensor, Tensor
     else:
         offset = stated.offset
         origin = origin if stated.read_noise is None else offset - headroom
-    origin = origin.minimum(offset - _LEAST_HEADROOM * gain)
-    unknown = endless if stated.offset is None else stated.offset
-    return origin.where(gain > 0, endless), gain, offset.where(gain > 0, unknown)
+    return origin.minimum(offset - _LEAST_HEADROOM * gain), gain, offset
 
 
 def _line(x: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchfej.estimates.observation import Observation
-from torchfej.estimates.windows import spread_windows
 from torchfej.operators.colour import to_opponent
 from torchfej.operators.fourier import last, power, roughness, transfer_function
 from torchfej.operators.tensors import flat, ratio, root, spread
@@ -51,7 +50,7 @@ class Noise(NamedTuple):
 
 def estimate_noise(observation: Observation, kernel: Tensor) -> Tensor:
     """The standard deviation of white noise."""
-    spectra = [Spectrum(window, kernel) for window in spread_windows(observation)]
+    spectra = [Spectrum(window, kernel) for window in observation.samples()]
     return _deviation([each.samples(each.stopband).abs() for each in spectra])
 
 

@@ -1,22 +1,23 @@
 """What can be read off a blurred image: its contrast, and which pixels to believe."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchfej.operators.base import Map
-from torchfej.operators.filling import local_mean
-from torchfej.operators.spans import sum_in_bands
+from torchfej.operators.filling import filled
 from torchfej.operators.tensors import flat, is_true, spread
-from torchfej.priors.scale import contrast_of, sample_of
+from torchfej.operators.windows import Window, around, for_images, scattered, sum_in_bands
+from torchfej.priors.start import contrast_of, sample_of
 
 # The image is clipped if this many pixels share its maximum. Values within this fraction of the
 # range below it count as clipped too, to allow for JPEG's ripple.
 _LEAST_PILE, _CLIPPING_BAND = 4, 0.008
 _NOISELESS = 1e-3
+# By the number of dimensions: the side of a sample's window, and the most along an axis.
+_SAMPLES = {2: (320, 3), 3: (96, 2)}
 
 
 @dataclass(frozen=True)
@@ -59,17 +60,21 @@ class Observation:
         black = torch.full_like(darkest, -math.inf).masked_fill(darkest == 0, 0)
         return cls(pixels, darkest, brightest, black, white, contrast, has_gaps)
 
-    def part(self, images: slice, *window: slice) -> "Observation":
-        """Some images, or a window of them, still judged by the whole image's values."""
-        return replace(
-            self,
-            pixels=self.pixels[images, *window],
-            darkest=self.darkest[images],
-            brightest=self.brightest[images],
-            black=self.black[images],
-            white=self.white[images],
-            contrast=self.contrast[images],
-        )
+    def within(self, window: Window) -> "Observation":
+        """A window, still judged by the whole image's values."""
+        return replace(for_images(self, window.images), pixels=window.cut(self.pixels))
+
+    def samples(self, with_brightest: bool = False) -> list["Observation"]:
+        """The windows that estimates are made from; with one around the brightest pixel or not."""
+        pixels, (side, most) = self.pixels, _SAMPLES[self.pixels.ndim - 2]
+        windows = [self.within(window) for window in scattered(pixels.shape, side, most)]
+        if not with_brightest or windows[0].pixels.shape == pixels.shape:
+            return windows
+        finite = pixels.detach()
+        finite = finite.nan_to_num(-math.inf, -math.inf) if self.has_gaps else finite
+        axes = range(1, pixels.ndim)
+        centres = [finite.amax([n for n in axes if n != axis]).argmax(1) for axis in axes[1:]]
+        return [*windows, replace(self, pixels=around(pixels, centres, side))]
 
     def mapped(self, curve: Map) -> "Observation":
         """Mapped by an increasing curve that preserves infinities. The contrast is unchanged."""
@@ -85,8 +90,12 @@ class Observation:
         is_plateau = (noise < _NOISELESS * self.contrast) & (self.brightest != 1)
         return replace(self, white=self.white.masked_fill(is_plateau, math.inf))
 
-    def crop(self, window: Sequence[slice]) -> "Observation":
-        return self.part(slice(None), slice(None), *window)
+    def fits_under(self, white: float) -> Tensor:
+        """Whether this can be the image's white. Noise may take a float image somewhat above it."""
+        return (self.brightest <= 1.5 * white) | self.brightest.isinf()
+
+    def may_be_srgb(self, white: float) -> Tensor:
+        return self.fits_under(white) & (self.darkest >= -0.05 * white)
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         """The interval in which each pixel's true value lies, up to noise.
@@ -104,8 +113,4 @@ class Observation:
 
     def filled(self) -> Tensor:
         """The pixels, with each gap filled from its surroundings."""
-        if not self.has_gaps:
-            return self.pixels
-        dims, seen = self.pixels.ndim - 2, self.pixels.isfinite()
-        known, weights = self.pixels.where(seen, 0), seen.to(self.pixels.dtype)
-        return known.where(seen, local_mean(known, weights, dims))
+        return filled(self.pixels, self.pixels.ndim - 2) if self.has_gaps else self.pixels

@@ -1,277 +1,242 @@
-"""Estimating a batch's sensor model: its noise, its defects and its response curve."""
+"""Estimating a batch's sensor: its noise model, its range, and the scale for the prior."""
 
+import itertools
 import math
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchfej.estimates.defects import find_defects, point_shares
-from torchfej.estimates.growth import fit_growth, photon_model
-from torchfej.estimates.light import looks_like_srgb
+from torchfej.estimates.background import background_floor
+from torchfej.estimates.growth import Growth, fit_growth, photon_model
 from torchfej.estimates.noise import KERNEL_ERROR, Noise, Spectrum, measure_noise
 from torchfej.estimates.observation import Observation
 from torchfej.estimates.sensor import Sensor, Stated
-from torchfej.estimates.summary import Estimates, curved
-from torchfej.estimates.windows import with_the_brightest
-from torchfej.operators.colour import srgb_to_light
+from torchfej.operators.curves import Curve, SquareRoot, Srgb
 from torchfej.operators.host import is_unchecked
-from torchfej.operators.spans import in_bands, sum_in_bands
-from torchfej.operators.tensors import any_of, flags_of, ratio, require, spread
+from torchfej.operators.tensors import flags_of, ratio, require, spread
+from torchfej.operators.windows import for_images, sum_in_bands
 from torchfej.priors.fidelity import LEAST_NOISE
+from torchfej.priors.problem import Hints
 from torchfej.priors.start import LEAST_SHARE_OF_ESTIMATE
+from torchfej.sets.noise import NoiseModel
 from torchfej.sets.photon_counts import LARGEST_MEAN_SQUARE
 
 # The noise is only estimated, so the residual ball leaves room for the model's other errors.
 _ALLOWANCE = 1.25
 _NOISE_TAIL = 5
-# With this origin, sqrt(light - origin) is close to the sRGB curve, and has about its slope.
-SRGB_ORIGIN = -0.004
-_DARKEST_SRGB, _BRIGHTEST_SRGB = 0.05, 1.5
+_KNEE = 3.0  # photons above the origin, under which read noise outweighs theirs
+# This far under black, in whites, lies the origin of the square root that is nearest to sRGB.
+SRGB_DEPTH = 0.004
 # For blown highlights ("lamps"), the square root's origin is this many contrasts below the darkest
 # pixel. Constant variance stays nearly constant on that scale, and a lamp can grow far above white.
-DEPTH_FOR_LAMPS = 4.0
+LAMP_DEPTH = 4.0
 _LEAST_LAMP = 0.25  # white must be this many contrasts above the median
-_LARGE = 2**20
 
 
-def read_sensor(batch: Tensor, kernel: Tensor, stated: Stated) -> Estimates:
-    """Estimates what ``stated`` omits, for a ``(B, C, *sides)`` batch and its normalised kernel."""
-    # The usual image (no gaps, no defects, constant variance) takes two device-to-host reads.
-    reading = _Reading(Observation.of(batch, has_gaps=is_unchecked()), kernel, stated)
-    span = reading.observation.brightest - reading.observation.darkest
-    has_gaps, is_counted = any_of(~span.isfinite(), reading.origin.isfinite())
-    if has_gaps:
-        reading = _Reading(Observation.of(batch, has_gaps=True), kernel, stated)
-    reading.on_roots_if_counted(None if has_gaps else is_counted)
-    defects = reading.defects()
-    counts = sum_in_bands(torch.clone, defects)
-    has_defects, has_lamps = any_of(counts > 0, reading.find_lamps())
-    if has_defects or is_unchecked():  # a stuck pixel falsifies the contrast and the saturation
-        mended = Observation.of(batch.masked_fill(defects, math.nan), has_gaps=True)
-        reading = _Reading(mended, kernel, stated)
-        reading.on_roots_if_counted()
-        (has_lamps,) = any_of(reading.find_lamps())
-    del defects
-    return reading.decoded(has_lamps).estimates(counts)
+@dataclass(frozen=True)
+class Estimates:
+    """All that is read off some images with one kind of noise. Bare tensors are ``(B,)``.
+
+    Attributes:
+        observation: Their stored values.
+        encoding: From light to stored values.
+        noise: The sensor's, against which the result is judged.
+        tolerated: The level that the certificate allows, on the curve of ``noise``.
+        assumed: The noise as the prior takes it, which knows only the identity and square roots.
+        hints: For the prior, on the curve of ``assumed``.
+        low: With ``high``, the range of the result.
+        typical_noise: The level of a typical pixel, in stored values.
+        sensor: The model, for the report.
+        is_coloured: Whether the noise is not white.
+        is_saturated: Whether more than a few pixels are saturated.
+        residual_share: For an uncertain kernel, the share of the residual to add to the result.
+        overlaid: The share of the picture that is bars, captions or padding.
+    """
+
+    observation: Observation
+    encoding: Curve
+    noise: NoiseModel
+    tolerated: Tensor
+    assumed: NoiseModel
+    hints: Hints
+    low: Tensor
+    high: Tensor
+    typical_noise: Tensor
+    sensor: Sensor
+    is_coloured: Tensor
+    is_saturated: Tensor
+    residual_share: Tensor | None
+    overlaid: Tensor
+
+    def range_for(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return spread(self.low, x), spread(self.high, x)
 
 
-def read_curve(observation: Observation, kernel: Tensor, stated: Stated) -> Tensor:
-    """``(B,)``: which images `read_sensor` would take for sRGB."""
-    return _Reading(observation, kernel, stated).curve()[0]
+class _Kind(NamedTuple):
+    is_srgb: bool
+    is_counted: bool
+    has_lamps: bool
+    has_noisy_chroma: bool
 
 
-def may_be_srgb(seen: Observation, white: float) -> Tensor:
-    return _fits_under(seen, white) & (seen.darkest >= -_DARKEST_SRGB * white)
+@dataclass(frozen=True)
+class Reading:
+    """A first look at a batch's stored values, before their response curve is known."""
 
+    observation: Observation
+    samples: list[Observation]
+    kernel: Tensor
+    stated: Stated
+    noise: Noise
+    growth: Growth
 
-def _fits_under(seen: Observation, white: float) -> Tensor:
-    return (seen.brightest <= _BRIGHTEST_SRGB * white) | seen.brightest.isinf()
+    @classmethod
+    def of(cls, observation: Observation, kernel: Tensor, stated: Stated) -> "Reading":
+        samples = observation.samples(with_brightest=True)
+        spectra = [Spectrum(window, kernel) for window in samples]
+        noise = _measured(spectra, observation.contrast, stated)
+        growth = fit_growth(spectra, observation.contrast)
+        return cls(observation.given_noise(noise.white), samples, kernel, stated, noise, growth)
 
-
-class _Reading:
-    """Estimates that assume the stored values are linear in light. `decoded` may revise that."""
-
-    def __init__(self, observation: Observation, kernel: Tensor, stated: Stated) -> None:
-        self.kernel, self.stated = kernel, stated
-        self.windows = with_the_brightest(observation)
-        spectra = [Spectrum(window, kernel) for window in self.windows]
-        self.stored_noise = self._measured(spectra, observation.contrast)
-        self.observation = observation.given_noise(self.stored_noise.white)
-        self.growth = fit_growth(spectra, observation.contrast)
-        if is_unchecked():  # no branching on the data, so only the user can choose photon noise
-            self.growth = self.growth._replace(is_evident=torch.zeros_like(self.growth.is_evident))
-        self.low, self.high = _range(stated.value_range, observation, self.stored_noise.white)
-        if stated.offset is not None:
-            self.low = self.low.maximum(stated.offset).minimum(self.high)
-        self.is_srgb = torch.zeros_like(self.low, dtype=torch.bool)
-        self.white = 1.0
-
-        self.origin, self.gain, self.offset = photon_model(self.growth, stated)
-        self.noise, self.contrast = self.stored_noise, observation.contrast
-        self.has_roots = False
-
-    def on_roots_if_counted(self, is_counted: bool | None = None) -> None:
-        """``is_counted`` is whether any image has photon noise, if already read from the device."""
-        if is_counted is None:
-            (is_counted,) = any_of(self.origin.isfinite())
-        if is_counted or self.stated.gain is not None:
-            self._move_to_roots(self.origin.isfinite())
-
-    def defects(self) -> Tensor:
-        observation, shares = self.observation, point_shares(self.kernel)
-        noise = self.noise.level.maximum(KERNEL_ERROR * self.contrast.minimum(self._usual_span()))
-
-        is_large = observation.pixels[0].numel() > _LARGE and not is_unchecked()
-
-        def find(planes: Tensor) -> Tensor:
-            return find_defects(planes, noise, shares, self.origin, self.growth.dark, is_large)
-
-        return in_bands(find, observation.pixels.detach(), overlap=8)
-
-    def find_lamps(self) -> Tensor:
-        """``(B,)``: which constant-variance images still do better on the square-root scale."""
-        seen, self.is_saturated = self.observation, self._has_highlights()
-        # Lamps stand out from their surroundings. If the median is near white, that is paper.
-        stands_out = self.growth.typical < seen.white - _LEAST_LAMP * seen.contrast
-        self.lamps = self.origin.isinf() & (
-            (self.is_saturated & stands_out) | (self.noise.chroma > 1)
-        )
-        return self.lamps
-
-    def decoded(self, has_lamps: bool) -> "_Reading":
-        """Undo a stated or detected sRGB curve. sRGB and lamp images get a square-root scale."""
-        self.is_srgb, self.white = self.curve()
-        self.lights: tuple[str, ...] = (self.stated.light,) * len(self.is_srgb)
-        if self.stated.light == "auto":
-            self.lights = tuple("srgb" if flag else "linear" for flag in flags_of(self.is_srgb))
-        if "srgb" in self.lights:
-
-            def decode(stored: Tensor) -> Tensor:
-                return curved(srgb_to_light, stored, self.is_srgb, self.white)
-
-            self.observation = self.observation.mapped(decode)
-            self.windows = [window.mapped(decode) for window in self.windows]
-            self.low, self.high = decode(self.low), decode(self.high)
-            self.origin = self.origin.masked_fill(self.is_srgb, SRGB_ORIGIN * self.white)
-            self.offset = self.offset.masked_fill(self.is_srgb, -math.inf)
-        seen, lamps = self.observation, self.lamps & ~self.is_srgb & has_lamps
-        self.origin = self.origin.where(
-            ~lamps, seen.darkest - DEPTH_FOR_LAMPS * seen.contrast.detach()
-        )
-        if has_lamps or "srgb" in self.lights:
-            self._move_to_roots(self.is_srgb | lamps)
-        return self
-
-    def estimates(self, defects: Tensor) -> Estimates:
-        stated, noise, contrast = self.stated, self.noise, self.contrast
-        is_rooted, typical = self.origin.isfinite(), self.growth.typical
-        # Converts noise from the variance-stabilised scale to stored values, at a typical pixel.
-        slope = (2 * (typical - self.origin).relu().sqrt()).where(is_rooted, 1)
-        slope = slope.masked_fill(self.is_srgb, self.white**0.5)
-        if stated.noise is None and stated.gain is None:
-            assumed = noise.level.maximum(KERNEL_ERROR * contrast)
-            spread_out = ((noise.white.square() + assumed.square()) / 2).sqrt()
-            tolerated = _ALLOWANCE * assumed.where(noise.level <= noise.white, spread_out)
-            level = assumed * slope
-        else:
-            tolerated = (
-                ratio(stated.noise, slope)
-                if stated.noise is not None
-                else (LARGEST_MEAN_SQUARE * self.gain).sqrt() / 2
-            )
-            assumed = tolerated.maximum(LEAST_SHARE_OF_ESTIMATE * noise.level)
-            assumed, level = assumed.maximum(LEAST_NOISE * contrast), tolerated * slope
-            level = level if stated.noise is None else stated.noise
-        gain = torch.where(self.is_srgb, 4 * assumed.square(), self.gain).detach()
-        floor = self.low.maximum(self.offset).minimum(self.high)
-        offset = floor.where(self.offset.isfinite(), 0) if stated.offset is None else stated.offset
-        read_noise = (gain * (offset - self.origin)).relu().sqrt().where(gain > 0, level.detach())
-        sensor = Sensor(
-            self.lights,
-            gain,
-            offset,
-            read_noise if stated.read_noise is None else stated.read_noise,
-            self.observation.brightest.masked_fill(self.observation.white.isinf(), math.inf),
-            defects,
-        )
-        return Estimates(
-            replace(self.observation, contrast=contrast),
-            sensor,
-            self.origin,
-            level,
-            assumed,
-            tolerated,
-            noise.chroma.detach(),
-            noise.level > 1.5 * noise.white,
-            self.is_saturated,
-            floor,
-            self.low,
-            self.high,
-            self.is_srgb,
-            self.white,
-            self.has_roots,
-        )
-
-    def _move_to_roots(self, chosen: Tensor) -> None:
-        """Measure the chosen images' noise and contrast anew, on ``sqrt(light - origin)``."""
-        self.has_roots = True
-        origin = self.origin.where(
-            chosen, self.observation.darkest.nan_to_num(0, 0, 0) - self.contrast.detach()
-        )
-
-        def root(values: Tensor) -> Tensor:
-            return (
-                (values - spread(origin, values))
-                .clamp_min(1e-30)
-                .sqrt()
-                .where(values.isfinite(), values)
-            )
-
-        contrast = self.observation.contrast_after(root)
-        spectra = [Spectrum(window.mapped(root), self.kernel) for window in self.windows]
-        noise = self._measured(spectra, contrast)
-        self.noise = Noise(
-            *(new.where(chosen, old) for new, old in zip(noise, self.noise, strict=True))
-        )
-        self.contrast = contrast.where(chosen, self.contrast)
-
-    def _measured(self, spectra: list[Spectrum], contrast: Tensor) -> Noise:
-        is_white = self.stated.noise is not None or self.stated.gain is not None
-        return measure_noise(spectra, None if is_white else KERNEL_ERROR * contrast)
-
-    def _has_highlights(self) -> Tensor:
-        """Whether as many pixels are saturated as one point of light would be spread over."""
-        pixels, white = self.observation.pixels.detach(), self.observation.white
+    def estimates(
+        self, are_srgb: Sequence[bool], kernel_error: Tensor | None = None
+    ) -> Iterator[tuple[slice, Estimates]]:
+        """For each run of images with one kind of noise. The error is relative to the contrast."""
+        seen, stated = self.observation, self.stated
+        # Saturated are as many pixels as one point of light would be spread over.
         area = self.kernel.detach().square().flatten(2).sum(2).amax(1).reciprocal()
-        return sum_in_bands(lambda band: band > spread(white, band), pixels) >= area
-
-    def _usual_span(self) -> Tensor:
-        """A contrast that defects, which are yet to be found, have not inflated."""
-        span = 10 * (self.growth.typical - self.growth.dark)
-        return span.where(
-            self.origin.isinf(), ratio(span, (self.growth.typical - self.origin).sqrt())
-        )
-
-    def curve(self) -> tuple[Tensor, float]:
-        """Which images are sRGB, and their white."""
-        stated, seen = self.stated, self.observation
-        never = torch.zeros_like(self.is_srgb)
-        if stated.light == "linear" or (stated.light == "auto" and seen.pixels.ndim != 4):
-            return never, 1.0
-        white = stated.white
-        if stated.light == "srgb":
-            require(
-                _fits_under(seen, white),
-                f'light="srgb" takes {white:g} for white, but the image is brighter. '
-                "Scale it to [0, 1], or give value_range=(0, white).",
+        is_saturated = sum_in_bands(lambda x: x > spread(seen.white, x), seen.pixels) >= area
+        # Lamps stand out from their surroundings. If the median is near white, that is paper.
+        has_lamps = is_saturated & (self.growth.typical < seen.white - _LEAST_LAMP * seen.contrast)
+        flags = flags_of(torch.cat([self.growth.is_evident, has_lamps, self.noise.chroma > 1]))
+        kinds, first = [], 0
+        for image, is_srgb in enumerate(are_srgb):
+            grows, *others = flags[image :: len(are_srgb)]
+            is_counted = stated.gain is not None or (grows and stated.noise is None and not is_srgb)
+            kinds.append(_Kind(is_srgb, is_counted, *(f and not is_counted for f in others)))
+        for kind, run in itertools.groupby(kinds):
+            images = slice(first, first := first + len(list(run)))
+            yield (
+                images,
+                for_images(self, images)._of_kind(kind, is_saturated[images], kernel_error),
             )
-            return ~never, white
-        if stated.is_of_a_detector:
-            return never, 1.0
-        # The sRGB curve evens out photon noise, so variance that grows implies linear values.
-        # RGB images are exempt, since a photograph's detail can pass for such noise.
-        is_counted = self.growth.is_evident & (seen.pixels.shape[1] != 3)
-        may_be = may_be_srgb(seen, white) & ~is_counted
-        if not any(flags_of(may_be)):
-            return never, 1.0
-        noise = self.stored_noise.white.maximum(KERNEL_ERROR * seen.contrast) / white
-        unit = (
-            seen
-            if white == 1
-            else replace(seen.mapped(lambda v: v / white), contrast=seen.contrast / white)
+
+    def _of_kind(self, kind: _Kind, is_saturated: Tensor, kernel_error: Tensor | None) -> Estimates:
+        seen, stated, typical = self.observation, self.stated, self.growth.typical
+        encoding = Srgb(stated.white) if kind.is_srgb else Curve()
+        low, high = _range(stated, seen, self.noise.white)
+        floor, zero = encoding.inverse(low), torch.zeros_like(low)
+        scale: Curve = self._scale_for_prior(kind)
+        gain, offset = zero, zero if stated.offset is None else stated.offset
+        if kind.is_counted:
+            origin, gain, offset = photon_model(self.growth, stated)
+            scale = SquareRoot(origin, (_KNEE * gain).clamp_min(1e-30))
+            floor = floor.maximum(offset).minimum(high)
+            offset = floor if stated.offset is None else offset
+
+        measured, contrast = self._measured_on(scale, encoding)
+        own, unit = (measured, contrast) if kind.is_counted else (self.noise, seen.contrast)
+        # From stored values to the prior's scale, at a typical pixel.
+        slope = zero + stated.white**-0.5 if kind.is_srgb else scale.slope(typical)
+        if stated.noise is None and stated.gain is None:
+            assumed = measured.level.maximum(KERNEL_ERROR * contrast)
+            harmful = own.level.maximum(KERNEL_ERROR * unit)
+            # Coloured noise has less energy than the white noise that would harm as much.
+            level = harmful.where(own.level <= own.white, own.white.hypot(harmful) / 2**0.5)
+            tolerated = _ALLOWANCE * level
+        else:
+            level = (
+                (LARGEST_MEAN_SQUARE * gain).sqrt() / 2 if stated.noise is None else stated.noise
+            )
+            harmful = tolerated = level
+            least = (LEAST_SHARE_OF_ESTIMATE * measured.level).maximum(LEAST_NOISE * contrast)
+            assumed = least.maximum(level if kind.is_counted else level * slope)
+        typical_noise, read_noise = harmful / slope if kind.is_counted else harmful, harmful
+        if isinstance(scale, SquareRoot) and (kind.is_srgb or kind.is_counted):
+            gain = 4 * assumed.square() if kind.is_srgb else gain
+            read_noise = (gain * (offset - scale.origin)).detach().relu().sqrt()
+        sensor = Sensor(
+            ("srgb" if kind.is_srgb else "linear",) * len(low),
+            gain.detach(),
+            offset,
+            read_noise.detach() if stated.read_noise is None else stated.read_noise,
+            encoding.inverse(seen.brightest).masked_fill(seen.white.isinf(), math.inf),
+            zero.long(),
         )
-        return may_be & looks_like_srgb(unit, self.kernel, noise), white
+
+        share = None
+        if kernel_error is not None:
+            assumed = assumed.hypot(kernel_error * contrast)
+            tolerated = tolerated.hypot(kernel_error * unit)
+            share = ratio(kernel_error * contrast, assumed) ** 4
+        floor = spread(floor, seen.pixels)
+        if kind.is_counted and seen.pixels.ndim == 4:
+            side = max(self.kernel.shape[2:])
+            sky = background_floor(scale(seen.pixels.detach()), assumed, side, seen.has_gaps)
+            floor = floor.maximum(scale.inverse(sky))
+        has_chroma = seen.pixels.shape[1] == 3 and not scale.is_linear
+        return Estimates(
+            seen,
+            encoding,
+            NoiseModel(level, scale if kind.is_counted else encoding),
+            tolerated,
+            NoiseModel(assumed, scale, measured.chroma.detach() if has_chroma else None),
+            Hints(
+                contrast, floor, seen.pixels.ndim == 4 and (kind.is_srgb or kind.has_noisy_chroma)
+            ),
+            low,
+            high,
+            typical_noise,
+            sensor,
+            measured.level > 1.5 * measured.white,
+            is_saturated,
+            share,
+            zero,
+        )
+
+    def _scale_for_prior(self, kind: _Kind) -> Curve:
+        """The prior weighs colour apart, and lets a highlight grow, only on a square root."""
+        seen = self.observation
+        if kind.is_srgb:
+            depth = torch.full_like(seen.darkest, SRGB_DEPTH * self.stated.white)
+            return SquareRoot(-depth, depth / 2)
+        if kind.has_lamps or kind.has_noisy_chroma:
+            depth = LAMP_DEPTH * seen.contrast.detach()
+            return SquareRoot(seen.darkest - depth, depth / 2)
+        return Curve()
+
+    def _measured_on(self, scale: Curve, encoding: Curve) -> tuple[Noise, Tensor]:
+        """The noise and the contrast of ``scale(light)``."""
+        if scale.is_linear:
+            return self.noise, self.observation.contrast
+
+        def rescaled(stored: Tensor) -> Tensor:
+            if not (self.observation.has_gaps or is_unchecked()) and stored.ndim > 1:
+                return scale(encoding.inverse(stored))
+            return scale(encoding.inverse(stored.nan_to_num(0, 0, 0))).where(
+                stored.isfinite(), stored
+            )
+
+        contrast = self.observation.contrast_after(rescaled)
+        spectra = [Spectrum(window.mapped(rescaled), self.kernel) for window in self.samples]
+        return _measured(spectra, contrast, self.stated), contrast
 
 
-def _range(
-    value_range: tuple[float, float] | None, observation: Observation, noise: Tensor
-) -> tuple[Tensor, Tensor]:
-    endless = torch.full_like(observation.darkest, math.inf)
-    if value_range is not None:
-        low, high = value_range
-        require(low < high, f"value_range must be (low, high) with low < high, got {value_range}.")
-        return torch.full_like(endless, low), torch.full_like(endless, high)
-    is_light = observation.darkest >= -_NOISE_TAIL * noise
-    is_unit = is_light & (observation.brightest <= 1 + (_NOISE_TAIL * noise).clamp(1e-5, 0.5))
-    return (-endless).masked_fill(is_light, 0), endless.masked_fill(is_unit, 1)
+def _measured(spectra: list[Spectrum], contrast: Tensor, stated: Stated) -> Noise:
+    is_white = stated.noise is not None or stated.gain is not None
+    return measure_noise(spectra, None if is_white else KERNEL_ERROR * contrast)
+
+
+def _range(stated: Stated, seen: Observation, noise: Tensor) -> tuple[Tensor, Tensor]:
+    endless = torch.full_like(seen.darkest, math.inf)
+    if (ends := stated.value_range) is not None:
+        require(ends[0] < ends[1], f"value_range must be (low, high) with low < high, got {ends}.")
+        low, high = (torch.full_like(endless, end) for end in ends)
+    else:
+        is_light = seen.darkest >= -_NOISE_TAIL * noise
+        is_unit = is_light & (seen.brightest <= 1 + (_NOISE_TAIL * noise).clamp(1e-5, 0.5))
+        low, high = (-endless).masked_fill(is_light, 0), endless.masked_fill(is_unit, 1)
+    return low if stated.offset is None else low.maximum(stated.offset).minimum(high), high

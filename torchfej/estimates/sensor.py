@@ -23,12 +23,6 @@ class Stated(NamedTuple):
     def is_of_a_detector(self) -> bool:
         return any(value is not None for value in (self.gain, self.offset, self.read_noise))
 
-    def for_image(self, row: int) -> "Stated":
-        noise, gain, offset, read_noise = (
-            None if each is None else each[row : row + 1] for each in self[1:5]
-        )
-        return Stated(self.light, noise, gain, offset, read_noise, self.value_range)
-
     @property
     def white(self) -> float:
         """The stored value that sRGB's white would have."""

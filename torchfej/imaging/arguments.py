@@ -99,6 +99,18 @@ def unit_kernel(kernel: Tensor, batch: Tensor) -> Tensor:
     return kernel / total
 
 
+def masked(batch: Tensor, mask: Tensor, shape: torch.Size) -> Tensor:
+    """The batch with NaN where the mask, which is for an image of this shape, is false."""
+    mask = as_tensor(mask, "mask")
+    sizes = zip(reversed(mask.shape), reversed(shape), strict=False)
+    require(
+        mask.ndim <= len(shape) and all(size in (1, wanted) for size, wanted in sizes),
+        f"The mask has shape {tuple(mask.shape)}, which does not fit the image's {tuple(shape)}.",
+    )
+    is_observed = send(mask != 0, batch.device) if mask.is_cpu else mask != 0
+    return batch.reshape(shape).where(is_observed, math.nan).reshape(batch.shape)
+
+
 def noise_levels(noise: Tensor | float, batch: Tensor, name: str = "noise") -> Tensor:
     """One validated standard deviation for each image, as a ``(B,)`` tensor."""
     require(noise is not None, "There is no noise level. Give its standard deviation as noise.")

@@ -1,6 +1,7 @@
-"""Deblurring with kernels that are estimated, one image at a time."""
+"""Estimating the blur of each photograph from itself, and deblurring with that."""
 
 import math
+import warnings
 from dataclasses import replace
 
 import torch
@@ -9,85 +10,121 @@ from torch.nn import functional as F
 
 from torchfej.engine.result import Status
 from torchfej.estimates.blind.identify import Identified, Verdict, identify
-from torchfej.estimates.sensor import Stated
-from torchfej.imaging.certificate import worst_of
-from torchfej.imaging.notes import ALREADY_SHARP, NOT_IDENTIFIED, kept_note, kernel_note
+from torchfej.estimates.kernel_geometry import stacked
+from torchfej.estimates.reading import Reading
+from torchfej.estimates.sensor import Light, Stated
+from torchfej.imaging.arguments import as_batch, as_float, require_flat, stated_sensor
+from torchfej.imaging.findings import Finding, Kept, KernelFound, Remark
+from torchfej.imaging.job import Job, Screened
+from torchfej.imaging.light import are_srgb
 from torchfej.imaging.result import DeblurResult, joined
-from torchfej.imaging.stages import Stages
-from torchfej.operators.tensors import is_true, require
-from torchfej.sets.base import ConvexSet, ForRows
-from torchfej.sets.rows import Rows
+from torchfej.operators.tensors import is_true, require, without_autocast, working_dtype
+from torchfej.priors.problem import Proposal
+from torchfej.sets.box import Box
 
 
-def deblur_blind(
-    batch: Tensor, guesses: Tensor | None, stated: Stated, stages: Stages
-) -> DeblurResult:
-    """``guesses`` are unit-sum kernels to start from: one for all images, or one for each."""
+def estimate_kernel(image: Tensor, *, light: Light = "auto", dims: int | None = None) -> Tensor:
+    """The kernel of camera shake of up to 150 pixels, or of defocus. No size is needed.
+
+    A sharp image gets a single pixel. So does one whose blur cannot be identified, with a warning.
+    To restore an image, call `deblur` without a kernel: it also allows for the estimate's error,
+    and spares the parts that are sharp.
+
+    Args:
+        image: ``(H, W)`` or ``(..., C, H, W)``, as for `deblur`.
+        light: As for `deblur`.
+        dims: 2 if the image has over four channels, and would be taken for a stack.
+
+    Returns:
+        ``(h, w)`` for one image, and ``(B, 1, h, w)`` for a batch. Each kernel has odd sides, is
+        not negative, sums to one, and has its centre of mass in the middle pixel.
+
+    Raises:
+        ValueError: If the image is a stack.
+
+    Example:
+        >>> import torch
+        >>> square = torch.nn.functional.pad(torch.ones(24, 24), (20, 20, 20, 20))
+        >>> estimate_kernel(square)
+        tensor([[1.]])
+    """
+    image = as_float(image)
+    require_flat(image, dims)
+    batch = as_batch(image, 2).to(working_dtype(image))
+    stated = stated_sensor(batch, light, None, None, None, None, None)
+    if len(batch) == 0:
+        return batch.new_ones(0, 1, 1, 1)
+    with without_autocast(batch.device):
+        found = [_identified(Screened.of(each, None), stated, None) for each in batch.split(1)]
+    if lost := [row for row, each in enumerate(found) if each.verdict is Verdict.UNIDENTIFIED]:
+        which = "the image" if image.ndim < 4 else f"images {lost}"
+        message = (
+            f"estimate_kernel: the blur of {which} was not identified, so it is taken as none."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    kernels = stacked([each.kernel[0] for each in found])
+    return kernels if image.ndim > 3 else kernels[0, 0]
+
+
+def deblur_blind(job: Job, observed: Tensor, guesses: Tensor | None) -> tuple[DeblurResult, Tensor]:
+    """The result and its kernels. ``guesses`` are one for all images, or one for each."""
     require(
         guesses is None or guesses.shape[1] == 1,
         "refine fits one kernel to all channels, but each was given its own. Give one for all.",
     )
-    results = []
-    for row, image in enumerate(batch.split(1)):
-        own = stated.for_image(row)
-        found = identify(image, own, None if guesses is None else guesses[None, row % len(guesses)])
-        rows = Rows(batch, torch.arange(row, row + 1, device=batch.device))
-        constraints: list[ConvexSet] = [ForRows(each, rows) for each in stages.constraints]
-        part = Stages(stages.proposer.as_part(row, len(batch)), constraints, stages.dtype)
+    results, kernels = [], []
+    for row, image in enumerate(observed.split(1)):
+        own, screened = job.for_images(slice(row, row + 1)), Screened.of(image, None)
+        guess = None if guesses is None else guesses[None, row % len(guesses)]
+        found = _identified(screened, own.stated, guess)
+        kernels.append(found.kernel[0])
+        own = replace(own, stated=own.stated._replace(light=found.light))
         if found.verdict is Verdict.BLURRED:
-            results.append(_deblurred(image, found, own, part, is_refined=guesses is not None))
+            results.append(_deblurred(own, screened, found, is_refined=guess is not None))
         else:
-            results.append(_unchanged(image, found, own, part))
-    return joined(results, batch)
+            results.append(_unchanged(own, screened, found))
+    return joined(results, observed), stacked(kernels)
 
 
-def _deblurred(
-    image: Tensor, found: Identified, stated: Stated, stages: Stages, is_refined: bool
-) -> DeblurResult:
-    estimates = stages.read(image, found.kernel, stated._replace(light=found.light))
-    if found.error is not None:
-        estimates = estimates.allowing_for(found.error)
-    notes = [kernel_note(found.kernel.shape[2:], is_refined)]
-    if found.holds is None:
-        result = stages.restore(estimates, found.kernel)
-        return replace(result, notes=((*notes, *result.notes[0]),))
-
-    # Where the kernel does not apply (a sharp region, say), pixels are treated as unobserved.
-    holds = F.interpolate(found.holds, image.shape[2:], mode="bilinear")
-    pixels = estimates.observation.pixels.masked_fill(holds == 0, math.nan)
-    estimates = replace(
-        estimates, observation=replace(estimates.observation, pixels=pixels, has_gaps=True)
+def _identified(screened: Screened, stated: Stated, guess: Tensor | None) -> Identified:
+    seen = replace(screened.observation, pixels=screened.observation.pixels.detach())
+    return identify(
+        seen, stated, guess, lambda kernel: are_srgb(Reading.of(seen, kernel, stated))[0]
     )
-    result = stages.restore(estimates, found.kernel)
-    x = image.where(image.isfinite(), result.x).lerp(result.x, holds)
-    if stages.constraints or stated.value_range is not None:
-        inside = stages.constrained(x, estimates)
-        result = replace(result, **vars(worst_of([(slice(0, 1), r) for r in (result, inside)], x)))
-        x = inside.x
-    notes.append(kept_note(1 - float(found.holds.mean())))
-    return replace(result, x=x, notes=((*notes, *result.notes[0]),))
 
 
-def _unchanged(image: Tensor, found: Identified, stated: Stated, stages: Stages) -> DeblurResult:
-    """Return the image without deblurring. Only a given range or constraint can change it."""
-    light = "linear" if found.light == "auto" else found.light
-    estimates = stages.read(image, found.kernel, stated._replace(light=light))
-    if stated.value_range is None:
-        endless = torch.full_like(estimates.low, math.inf)
-        estimates = replace(estimates, low=-endless, high=endless)
-    is_finite = image.isfinite()
-    result = stages.constrained(image.nan_to_num(0, 0, 0), estimates)
-    if is_true(estimates.observation.darkest.isinf()):
+def _deblurred(job: Job, screened: Screened, found: Identified, is_refined: bool) -> DeblurResult:
+    findings: list[Finding] = [
+        KernelFound(found.kernel.shape[3], found.kernel.shape[2], is_refined)
+    ]
+    holds = found.holds
+    if holds is not None:
+        findings.append(Kept(1 - float(holds.mean())))
+        holds = F.interpolate(holds, job.problem.x0.shape[2:], mode="bilinear")
+        holds = holds.masked_fill(holds > 0.999, 1)  # but for rounding
+    result = job.restored(screened.again(found.kernel), found.kernel, found.error, holds)
+    return replace(result, findings=((*findings, *result.findings[0]),))
+
+
+def _unchanged(job: Job, screened: Screened, found: Identified) -> DeblurResult:
+    """With no blur there is no measurement. Only a given range or constraint changes the image."""
+    image, reading = job.problem.x0, Reading.of(screened.observation, found.kernel, job.stated)
+    ((_, estimates),) = reading.estimates([found.light == "srgb"])
+    box = Box(*job.stated.value_range or (-math.inf, math.inf))
+    problem = replace(job.problem, sets=[*job.problem.sets, box])
+    result = problem.certified(Proposal(box(image.nan_to_num(0, 0, 0))), job.engine)
+    if is_true(screened.observation.darkest.isinf()):
         result = replace(result, status=(Status.NOT_FINITE,))
     elif found.verdict is Verdict.UNIDENTIFIED:
         result = replace(result, status=(Status.UNIDENTIFIED,))
-    if stages.proposer.progress is not None:
-        stages.proposer.progress(1.0)
+    if job.progress is not None:
+        job.progress(1.0)
+    zero = torch.zeros_like(estimates.low)
     return DeblurResult(
-        **vars(replace(result, x=result.x.where(is_finite, image))),
-        noise=estimates.noise,
+        **vars(replace(result, x=box(result.x).where(image.isfinite(), image))),
+        noise=estimates.typical_noise,
         sensor=estimates.sensor,
-        clipped=torch.zeros_like(estimates.noise),
-        notes=((ALREADY_SHARP if found.verdict is Verdict.SHARP else NOT_IDENTIFIED,),),
-        kernel=found.kernel,
+        clipped=zero,
+        misfit=zero,
+        findings=((Remark.SHARP if found.verdict is Verdict.SHARP else Remark.UNIDENTIFIED,),),
     )

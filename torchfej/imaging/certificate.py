@@ -1,211 +1,199 @@
-"""The sets that a deblurred image must lie in, and the engine's report on them."""
+"""The certificate of a deblurred image, on the pixels that are returned."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchfej.engine.compromise import NEAR_MISS
-from torchfej.engine.heap import release_freed_memory, releasing
-from torchfej.engine.result import History, Result, Status
-from torchfej.engine.solve import TOLERANCE, UNCHECKED_STEPS, certify
-from torchfej.estimates.canvas import Canvas, ball_around
-from torchfej.estimates.observation import Observation
-from torchfej.operators.blur import Blur, kernel_reach
+from torchfej.engine.heap import releasing
+from torchfej.engine.loop import feasible_result
+from torchfej.engine.result import Result, Status
+from torchfej.engine.solve import TOLERANCE
+from torchfej.imaging.result import worst_of
+from torchfej.operators.base import Map
+from torchfej.operators.curves import Curve
 from torchfej.operators.host import is_unchecked
-from torchfej.operators.tensors import is_traced, is_true, norm, spread
+from torchfej.operators.tensors import dot, flags_of, is_traced, ratio, root, to_device
+from torchfej.operators.windows import Window
+from torchfej.priors.problem import Engine
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.box import Box
-from torchfej.sets.interval_ball import IntervalBall, observed_count
-from torchfej.sets.noise import noise_radius
+from torchfej.sets.interval_ball import NoiseBall
+from torchfej.sets.likelihood import Measurement
+from torchfej.sets.noise import unit_radius
 
 CONFIDENCE = 0.99
 
-# Step limits, as (without, with) user constraints. A residual that takes longer to remove is not
-# noise, and fitting it would only add ringing.
-_STEPS, _UNCHECKED_STEPS = (15, 400), (3, UNCHECKED_STEPS)
-_LARGE = 2**21
-# Correcting a band disturbs the last rows of the previous one, so each overcorrects by this share.
-_SPARE = 0.1
+# Correcting a window disturbs the edges of its neighbours. So each overcorrects by this share, and
+# all are corrected up to so many times.
+_SPARE, _ROUNDS = 0.1, 3
 
 
-@dataclass(frozen=True)
-class Evidence:
-    """What a result must agree with, in linear light. The last four are as in `Estimates`."""
+class FrameBall(NoiseBall):
+    """The stored values whose light explains a measurement.
 
-    observation: Observation
-    kernel: Tensor
-    noise: Tensor
-    origin: Tensor | None
-    low: Tensor
-    high: Tensor
+    Args:
+        data: The measurement, in light.
+        encoding: From light to stored values. Under sRGB the set is only nearly convex.
+        withheld: The scene's light that the stored values do not hold.
+        stray: The light that each sample gets from outside, if any.
+        is_free: False at the pixels that are no part of the scene, if any.
+    """
 
-    def part(self, images: slice, channels: slice, rows: slice) -> "Evidence":
-        kernel = self.kernel.expand(*self.observation.pixels.shape[:2], *self.kernel.shape[2:])
-        return Evidence(
-            self.observation.part(images, channels, rows),
-            kernel[images, channels],
-            self.noise[images],
-            None if self.origin is None else self.origin[images],
-            self.low[images],
-            self.high[images],
+    def __init__(
+        self,
+        data: Measurement,
+        encoding: Curve,
+        withheld: Tensor,
+        stray: Tensor | None,
+        is_free: Tensor | None,
+    ) -> None:
+        super().__init__(data)
+        self.encoding, self.withheld, self.stray, self.is_free = encoding, withheld, stray, is_free
+
+    def predicted(self, x: Tensor) -> tuple[Tensor, Map]:
+        light = self.encoding.inverse(self.of_the_scene(x))
+        samples, adjoint = super().predicted(light + self.withheld)
+
+        def pulled_back(residual: Tensor) -> Tensor:
+            pull = self.of_the_scene(adjoint(residual))
+            return pull if self.encoding.is_linear else pull / self.encoding.slope(light)
+
+        return samples if self.stray is None else samples + self.stray, pulled_back
+
+    def of_the_scene(self, x: Tensor) -> Tensor:
+        return x if self.is_free is None else x.where(self.is_free, 0)
+
+    def sums(self, x: Tensor) -> Tensor:
+        """``(3, B)``: the sample count, and the residual's energy on its curve and as stored."""
+        samples, curve = self.predicted(x)[0], self.data.noise.curve
+        miss = samples - self.data.nearest(samples)
+        residual = curve.rise(samples, miss)
+        energy = dot(residual, residual)
+        return torch.stack(
+            [self.count(), energy, energy if curve is self.encoding else dot(miss, miss)]
         )
 
-    def box(self) -> Box:
-        return Box(*(spread(bound, self.observation.pixels) for bound in (self.low, self.high)))
 
-    def clip_(self, x: Tensor) -> Tensor:
-        """Clip to the range: in place, to spare a large copy, unless a gradient is wanted."""
-        ends = (spread(end, x) for end in (self.low, self.high))
-        return x.clamp(*ends) if is_traced(x) else x.clamp_(*ends)
+class Part(NamedTuple):
+    """The sets for one window of the result."""
 
-    def ball(self, proposal: Tensor, radius: Tensor | None = None) -> IntervalBall:
-        """The residual ball, over the pixels whose blur reads only from inside the frame.
+    ball: FrameBall
+    box: Box
+    constraints: Sequence[ConvexSet]
 
-        It thus needs nothing from beyond the border, so anyone can check it from the result.
+
+class Fit(NamedTuple):
+    """`FrameBall.sums`, each ``(windows, B)``."""
+
+    counts: Tensor
+    energies: Tensor
+    stored_energies: Tensor
+
+    @property
+    def rms(self) -> Tensor:
+        return root(self.energies.sum(0) / self.counts.sum(0))
+
+    @property
+    def stored_rms(self) -> Tensor:
+        return root(self.stored_energies.sum(0) / self.counts.sum(0))
+
+    def violation(self, level: Tensor) -> Tensor:
+        length, radius = root(self.energies.sum(0)), self._radius(level)
+        return ratio((length - radius).relu(), radius.where(radius > 0, length)).detach()
+
+    def radii(self, level: Tensor) -> Tensor:
+        """A radius for each window, such that the whole image is in its ball if all are in theirs.
+
+        Each residual is to shrink by the same factor, and room to spare is shared out.
         """
-        dims = proposal.ndim - 2
-        reach = zip(kernel_reach(self.kernel, dims), proposal.shape[2:], strict=True)
-        inner = [slice(before, size - after) for (before, after), size in reach]
-        lower, upper = self.observation.crop(inner).bounds()
-        blur = Blur(self.kernel, "valid", dims=dims)
-        # Light above the result's range is reported as clipped, so the result need not explain it.
-        is_band = radius is not None
-        clipped = (proposal - spread(self.high, proposal)).relu()
-        if not (is_band and is_true(clipped == 0)):  # only a large image repays the check
-            lower = lower - blur(clipped).relu()
-        if radius is None:
-            radius = self.noise * _unit_radius(observed_count(lower, upper))
-        return ball_around(blur, lower, upper, radius, self.noise, self.origin)
+        # A little less than is allowed, since the last clipping to the range may undo that much.
+        energy, allowed = self.energies.sum(0), (0.9999 * self._radius(level)).square()
+        shortfall = (1 - root(ratio(allowed, energy))).relu() * (
+            1 + _SPARE * (len(self.counts) > 1)
+        )
+        room = (allowed - energy).relu() * self.counts / self.counts.sum(0)
+        return root((1 - shortfall).relu().square() * self.energies + room).nan_to_num(0, 0)
+
+    def _radius(self, level: Tensor) -> Tensor:
+        return level * unit_radius(self.counts.sum(0), CONFIDENCE)
 
 
-def has_inner_pixels(batch: Tensor, kernel: Tensor) -> bool:
-    return all(taps <= size for taps, size in zip(kernel.shape[2:], batch.shape[2:], strict=True))
+def certify_in_windows(
+    x: Tensor,
+    windows: Sequence[Window],
+    part_in: Callable[[Window], Part],
+    level: Tensor,
+    engine: Engine,
+) -> tuple[Result, Fit]:
+    """Move ``x``, in place, into the ball of this noise level, the range and the constraints.
 
-
-def certify_frame(proposal: Tensor, evidence: Evidence, constraints: Sequence[ConvexSet]) -> Result:
-    """A result in the residual ball, the range and the constraints; else a compromise, and why."""
-    if constraints or proposal[0].numel() <= _LARGE or is_unchecked():
-        return certify_within(proposal, evidence.box(), [evidence.ball(proposal), *constraints])
-    return _certify_in_bands(proposal, evidence)
-
-
-def certify_within(proposal: Tensor, box: Box, sets: Sequence[ConvexSet]) -> Result:
-    is_constrained = not all(each.is_measured for each in sets) or len(sets) > 1
-    steps = (_UNCHECKED_STEPS if is_unchecked() else _STEPS)[is_constrained]
-    result = certify([*sets, box], box(proposal), is_proposal=True, stall_after=steps)
-    x = result.x
-    if is_unchecked() and not is_constrained:  # the compromise of a checked run
-        x = x.where(spread(result.violation < NEAR_MISS, x), proposal)
-    return replace(result, x=box(x))  # exactly inside, not only within the tolerance
-
-
-def certify_canvas(proposal: Tensor, canvas: Canvas) -> Result:
-    """Certify over every pixel, taking the light from beyond the frame from the proposal.
-
-    This is for a stack or a large kernel, where few pixels or none read only from inside the frame.
-    Under white noise the prior's splitting is slow to find that light, so the border is left out.
+    The ball is that of the whole image. Windows only bound the memory.
     """
-    if canvas.origin is None:
-        canvas = canvas.without_border()
-    radius = canvas.noise * _unit_radius(observed_count(canvas.lower, canvas.upper))
-    return certify_within(proposal, Box(canvas.floor), [canvas.ball(radius)])
+    reports: list[Result] = []
 
+    @functools.lru_cache(1)
+    def part(index: int) -> Part:
+        return part_in(windows[index])
 
-def worst_of(reports: Sequence[tuple[slice, Result]], x: Tensor) -> Result:
-    """One report for the batch ``x`` from those on its parts: for each image, the worst."""
-    if is_unchecked():
-        return replace(reports[0][1], x=x)
-    rows = []
-    for image in range(len(x)):
-        own = [(r, image - part.start) for part, r in reports if part.start <= image < part.stop]
-        rows.append(max(own, key=lambda pair: _badness(*pair)))
-    longest = max((report.history for report, _ in rows), key=lambda each: len(each.iteration))
+    def pixels(index: int) -> Tensor:
+        own = windows[index].cut(x)
+        return own.clone() if is_traced(own) else own  # a gradient needs them as they are now
 
-    def columns(name: str) -> Tensor:
-        table = longest.seconds.new_full((len(longest.seconds), len(x)), math.nan)
-        for image, (report, row) in enumerate(rows):
-            values = getattr(report.history, name)[:, row]
-            table[: len(values), image] = values
-        return table
+    def measured() -> Fit:
+        sums = [part(i).ball.sums(pixels(i)) for i in releasing(range(len(windows)))]
+        return Fit(*torch.stack(sums, 1))
 
-    tables = (columns(name) for name in ("violation", "extrapolation", "relaxation"))
-    return Result(
-        x,
-        tuple(report.status[row] for report, row in rows),
-        torch.stack([report.iterations[row] for report, row in rows]),
-        torch.stack([report.violation[row] for report, row in rows]),
-        History(longest.iteration, longest.seconds, *tables),
-    )
-
-
-def _badness(report: Result, row: int) -> tuple[bool, int]:
-    checks = int(report.history.extrapolation[:, row].isfinite().sum())
-    return report.status[row] is not Status.FEASIBLE, checks
-
-
-def _certify_in_bands(proposal: Tensor, evidence: Evidence) -> Result:
-    """Certify large images one band of rows at a time and in place, to save memory."""
-    x = proposal.clone() if proposal.requires_grad else proposal
-    reports = [
-        (slice(image, image + 1), _move_bands(x, evidence, _bands(image, x, evidence.kernel)))
-        for image in range(len(x))
-    ]
-    release_freed_memory()
-    return worst_of(reports, evidence.clip_(x))
-
-
-def _move_bands(x: Tensor, evidence: Evidence, bands: Sequence[tuple[slice, ...]]) -> Result:
-    """Shrink each band's residual by the same factor, so that the whole image is in its ball."""
-    lengths, radius = _residual_lengths(x, evidence, bands)
-    is_inside, reports = is_true(lengths.norm() <= radius), []
-    share = (1 + (1 + _SPARE) * (radius / lengths.norm() - 1)).nan_to_num(0.0).relu()
-    for band, length in zip(releasing(bands), lengths.split(1), strict=True):
-        own, part = x[band].clone(), evidence.part(*band)
-        balls = [] if is_inside else [part.ball(own, (share * length).nan_to_num(0.0))]
-        result = certify_within(own, part.box(), balls)
-        reports.append((slice(0, 1), replace(result, x=x)))
-        if result.status[0] is not Status.FEASIBLE:
+    fit, has_failed = measured(), [False] * len(x)
+    is_constrained = bool(part(len(windows) - 1).constraints)
+    is_outside = flags_of(~(fit.violation(level) <= TOLERANCE))
+    for _ in range(_ROUNDS):
+        is_hopeful = any(
+            out and not failed for out, failed in zip(is_outside, has_failed, strict=True)
+        )
+        if not (is_hopeful or ((is_constrained or is_unchecked()) and not reports)):
             break
-        x[band] = result.x + (own - spread(part.high, own)).relu()  # the ball allows for this light
-    report = worst_of(reports, x[bands[0][0]])
-    if is_inside or report.status[0] is Status.NOT_FINITE:
-        return report
-    violation = (_residual_lengths(x, evidence, bands)[0].norm() / radius - 1).detach().relu()
-    status = Status.FEASIBLE if is_true(violation <= TOLERANCE) else Status.STALLED
-    return replace(report, status=(status,), violation=violation)
+        radii = fit.radii(level)
+        for index in releasing(range(len(windows))):
+            if all(has_failed) and not is_constrained:
+                break
+            radius = radii[index]
+            if any(has_failed):  # such an image has only its constraints left to meet
+                failed = to_device(has_failed, x.device, torch.bool)
+                radius = radius.where(~failed, 2 * root(fit.energies[index]).nan_to_num(0, 0))
+            report = _moved(pixels(index), part(index), radius, engine)
+            x[windows[index].read] = report.x
+            reports.append(replace(report, x=x))
+            for image, status in enumerate(report.status):
+                has_failed[image] |= status is not Status.FEASIBLE
+        if is_unchecked():
+            return worst_of(reports, x), fit
+        fit = measured()
+        is_outside = flags_of(~(fit.violation(level) <= TOLERANCE))
+    if not reports:
+        return feasible_result(x), fit
+
+    result, is_convex = worst_of(reports, x), part(len(windows) - 1).ball.encoding.is_linear
+    is_proof = is_convex and len(windows) == 1
+    statuses = (
+        Status.STALLED
+        if (out and status is Status.FEASIBLE) or (status is Status.INFEASIBLE and not is_proof)
+        else status
+        for status, out in zip(result.status, is_outside, strict=True)
+    )
+    whole = fit.violation(level)
+    violation = whole.where(whole > TOLERANCE, result.violation)
+    return replace(result, status=tuple(statuses), violation=violation), fit
 
 
-def _bands(image: int, batch: Tensor, kernel: Tensor) -> list[tuple[slice, ...]]:
-    """Bands of rows, overlapping so that each pixel of the residual is in exactly one."""
-    channels, height, width = batch.shape[1:]
-    overlap = kernel.shape[2] - 1
-    rows = max(_LARGE // (2 * width), 4 * overlap, 1)
-    return [
-        (slice(image, image + 1), slice(channel, channel + 1), slice(top, top + rows + overlap))
-        for top in range(0, height - overlap, rows)
-        for channel in range(channels)
-    ]
-
-
-def _residual_lengths(
-    x: Tensor, evidence: Evidence, bands: Sequence[tuple[slice, ...]]
-) -> tuple[Tensor, Tensor]:
-    """The residual norm of each band of one image, and the radius of that image's ball."""
-
-    def measure(band: tuple[slice, ...]) -> Tensor:
-        own, part = x[band].clone(), evidence.part(*band)
-        ball = part.ball(own, part.noise)
-        residual, _ = ball._residual(ball.operator(part.box()(own)))
-        return torch.cat([observed_count(ball.lower, ball.upper), norm(residual)])
-
-    counts, lengths = torch.stack([measure(band) for band in releasing(bands)], 1)
-    return lengths, evidence.noise[bands[0][0]] * _unit_radius(counts.sum())
-
-
-def _unit_radius(count: Tensor) -> Tensor:
-    """`noise_radius` for Gaussian noise of level one, on the device."""
-    chance = noise_radius(1, sigma=1, confidence=CONFIDENCE) ** 2 - 1
-    return (count + chance * count.sqrt()).sqrt()
+def _moved(x: Tensor, part: Part, radius: Tensor, engine: Engine) -> Result:
+    ball, box, constraints = part
+    ball.radius = radius
+    # Only a constraint may change a pixel that is kept.
+    is_spared = ball.is_free is not None and not constraints
+    result = engine([ball, *constraints, box], box(ball.of_the_scene(x) if is_spared else x))
+    inside = box(result.x)  # exactly, not only within the tolerance
+    return replace(result, x=inside.where(ball.is_free, x) if is_spared else inside)

@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfej.imaging.layer_base import LAYERS, Layer
+from torchfej.operators.storage import REGISTRY
 
 
 class _WithoutHooks(nn.Module):
     """Runs a layer without its forward hooks, which the compiler has traced already."""
 
-    def __init__(self, layer: Layer) -> None:
+    def __init__(self, layer: Any) -> None:
         super().__init__()
         self.layer = layer
 
@@ -28,7 +28,7 @@ def run_in_graph(key: int, state: dict[str, Tensor], inputs: tuple[Any, ...]) ->
     """``state`` holds the layer's own tensors, which the graph must get as arguments too."""
     own = {f"layer.{name}": _of_fixed_size(value) for name, value in state.items()}
     inputs = tuple(map(_of_fixed_size, inputs))
-    return torch.func.functional_call(_WithoutHooks(LAYERS[key]), own, inputs)
+    return torch.func.functional_call(_WithoutHooks(REGISTRY[key]), own, inputs)
 
 
 def _of_fixed_size(value: Any) -> Any:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torchfej.engine.solve import checked_sets
@@ -13,6 +14,7 @@ from torchfej.imaging.arguments import (
     as_batch,
     as_float,
     as_tensor,
+    masked,
     require_flat,
     require_fractions,
     spatial_dims,
@@ -20,14 +22,15 @@ from torchfej.imaging.arguments import (
     unit_kernel,
 )
 from torchfej.imaging.blind import deblur_blind
-from torchfej.imaging.proposal import Proposer
+from torchfej.imaging.findings import Clipping
+from torchfej.imaging.frame import default_tile
+from torchfej.imaging.job import Job, Screened
 from torchfej.imaging.result import DeblurResult, joined
-from torchfej.imaging.stages import Stages
-from torchfej.imaging.tiles import default_tile
 from torchfej.operators.autograd import is_tracked
 from torchfej.operators.host import few_reads
 from torchfej.operators.tensors import require, without_autocast, working_dtype
 from torchfej.priors.choice import Prior, choose_prior
+from torchfej.priors.problem import Problem
 from torchfej.sets.base import ConvexSet
 
 
@@ -49,13 +52,15 @@ def deblur(
     offset: Tensor | float | None = None,
     read_noise: Tensor | float | None = None,
     refine: bool = False,
+    mask: Tensor | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> DeblurResult:
     """Undo a blur. The result agrees with the image up to noise, or its status says why not.
 
     What is not given of the `Sensor` is estimated. Nothing is assumed beyond the border. Clipped
-    pixels count as inequalities, and NaN, infinite, hot and dead ones as unobserved. The data may
-    have any scale.
+    pixels count as inequalities. NaN and infinite ones are unobserved, and so are those that cannot
+    have passed through the blur: hot pixels and bad columns are filled in, and bars and captions
+    come back as they were. The data may have any scale.
 
     Without a kernel, each image's own is estimated and judged. An image that is sharp comes back
     unchanged. So does one whose blur is not identified, with the status `Status.UNIDENTIFIED`.
@@ -72,7 +77,8 @@ def deblur(
             ``.safetensors`` file of weights that you trained; or a denoiser ``f(image, sigma)``,
             which gets a batch and a ``(B, 1, 1, 1)`` tensor in the units of the result.
         smoothness: 2 is smoother and 0.5 sharper. It scales the noise that the prior assumes.
-        constraints: More sets for the result to lie in. They see it as ``(B, C, H, W)``.
+        constraints: More sets for the result to lie in. They see it as ``(B, C, H, W)``, in the
+            values that are returned, and they guide the prior too.
         value_range: The result's range; brighter light is clipped, with a note. By default the
             lower end is 0 if the image is not negative, and then the upper end 1 if the image is
             not above it. Clipping to that default also warns.
@@ -88,6 +94,8 @@ def deblur(
         offset: The value without light. It stays in the result.
         read_noise: The standard deviation without light.
         refine: Take the kernel as a guess, and estimate each image's own from there.
+        mask: False marks a pixel that says nothing of the scene, which is then filled in. It
+            broadcasts against the image.
         progress: Called after each tile with the share of the work that is done.
 
     Raises:
@@ -119,7 +127,7 @@ def deblur(
         )
         require(not refine or dims == 2, "refine is for 2-D images. Leave it out for a stack.")
     batch = as_batch(image, dims).to(working_dtype(image))
-    propose = choose_prior(prior, dims, iterations, is_blur=True)
+    propose = choose_prior(prior, dims, iterations)
     constraints = checked_sets(constraints, allow_none=True)
     require(0 < smoothness < math.inf, f"smoothness must be a positive number, got {smoothness}.")
     require(tile is None or tile >= 1, f"tile must be a positive number of pixels, got {tile}.")
@@ -128,27 +136,26 @@ def deblur(
     if was_scaled:
         require_fractions(stated)
     if len(batch) == 0:
-        return replace(joined([], batch), x=image.clone())
+        return replace(joined([], batch), x=image.clone(), kernel=batch.new_ones(0, 1, 1, 1))
 
     tensors = [value for value in (batch, kernel, *stated) if isinstance(value, Tensor)]
-    needs_graph = callable(prior) or is_tracked(*tensors)
+    needs_graph = callable(prior) or bool(constraints) or is_tracked(*tensors)
     tile = tile or default_tile(batch.device, dims)
-    proposer = Proposer(propose, smoothness, tile, needs_graph, progress)
-    stages = Stages(proposer, constraints, image.dtype)
-    with without_autocast(batch.device):
+    problem = Problem(constraints, batch, dims, needs_graph=needs_graph)
+    job = Job(problem, stated, propose, smoothness, tile, image.dtype, progress)
+    observed = batch if mask is None else masked(batch, mask, image.shape)
+    tracked = torch.set_grad_enabled(needs_graph and torch.is_grad_enabled())
+    with without_autocast(batch.device), tracked:
         if kernel is None or given_shape is None or refine:
-            result = deblur_blind(batch, kernel, stated, stages)
-            if image.ndim < 4 and result.kernel is not None:
-                result = replace(result, kernel=result.kernel[0, 0])
+            result, kernel = deblur_blind(job, observed, kernel)
+            kernel = kernel if image.ndim > 3 else kernel[0, 0]
         else:
-            result = stages.restore(stages.read(batch, kernel, stated), kernel)
-            result = replace(result, kernel=kernel.reshape(given_shape))
-    if value_range is None:
-        _warn_of_clipping(result.notes)
-    return replace(result, x=result.x.to(image.dtype).reshape(image.shape))
-
-
-def _warn_of_clipping(notes: tuple[tuple[str, ...], ...]) -> None:
-    if note := next((note for own in notes for note in own if "clipped" in note), None):
-        message = f"deblur: {note}, taken to be [0, 1]. To keep it, pass value_range=(0, math.inf)."
-        warnings.warn(message, RuntimeWarning, stacklevel=4)  # past `deblur` and its decorator
+            result = job.restored(Screened.of(observed, kernel), kernel)
+            kernel = kernel.reshape(given_shape)
+    findings = [finding for own in result.findings for finding in own]
+    if value_range is None and (lost := [f for f in findings if isinstance(f, Clipping)]):
+        advice = "taken to be [0, 1]. To keep it, pass value_range=(0, math.inf)"
+        warnings.warn(f"deblur: {lost[0]}, {advice}.", RuntimeWarning, stacklevel=3)
+    notes = tuple(tuple(map(str, own)) for own in result.findings)
+    x = result.x.to(image.dtype).reshape(image.shape)
+    return replace(result, x=x, kernel=kernel, notes=notes)

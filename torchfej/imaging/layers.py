@@ -1,8 +1,10 @@
 """Restoration as layers: tensor in, tensor out. They return no status, so a failed run warns."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchfej.engine.result import Status
@@ -12,9 +14,10 @@ from torchfej.imaging.arguments import as_float, as_tensor, noise_levels, spatia
 from torchfej.imaging.certificate import CONFIDENCE
 from torchfej.imaging.consistency import Correction, paired_batches
 from torchfej.imaging.deblur import deblur
-from torchfej.imaging.layer_base import Layer
+from torchfej.operators import host
 from torchfej.operators.base import as_operator
 from torchfej.operators.blur import blurred_dims
+from torchfej.operators.storage import Registered
 from torchfej.operators.tensors import require, store, without_autocast
 from torchfej.priors.choice import Prior, weights_of
 from torchfej.priors.learned import frozen, read_network
@@ -22,6 +25,48 @@ from torchfej.sets.base import ConvexSet
 from torchfej.sets.noise import noise_radius
 
 _SENSOR = ("gain", "offset", "read_noise")
+
+
+class Layer(Registered):
+    """With ``check`` a layer runs eagerly and warns; without, it can be traced."""
+
+    check = True  # the default for pickled layers that lack the attribute
+
+    def __init__(self, check: bool) -> None:
+        super().__init__()
+        self.check = check
+
+    def _restored(self, *inputs: Any) -> tuple[Tensor, Sequence[Status]]:
+        raise NotImplementedError
+
+    def _run(self, *inputs: Any) -> Tensor:
+        # The compiler is imported only inside these branches, so eager users do not pay for it.
+        if self.check:
+            if torch.compiler.is_compiling():  # the number of steps depends on the data
+                return torch.compiler.disable(self._run_checked)(*inputs)
+            return self._run_checked(*inputs)
+        if torch.compiler.is_dynamo_compiling():
+            from torchfej.imaging.compiling import run_in_graph
+
+            state = dict(self.named_parameters()) | dict(self.named_buffers())
+            return run_in_graph(self._key, state, inputs)
+        with host.unchecked():
+            return self._restored(self._mapped_like_all(*inputs), *inputs[1:])[0]
+
+    def _run_checked(self, *inputs: Any) -> Tensor:
+        x, statuses = self._restored(*inputs)
+        for status in dict.fromkeys(statuses):
+            if status is not Status.FEASIBLE:
+                message = f"{type(self).__name__}: an image of the batch is {status}"
+                warnings.warn(message, RuntimeWarning, stacklevel=3)
+        return x
+
+    def _mapped_like_all(self, image: Tensor, *others: Any) -> Tensor:
+        """Under `vmap`, batch the image whenever another input is batched, as in-place ops need."""
+        for other in others:
+            if isinstance(other, Tensor) and other.device == image.device:
+                image = image + other.new_zeros((), dtype=image.dtype)
+        return image
 
 
 class Deblur(Layer):

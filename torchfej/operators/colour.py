@@ -32,3 +32,9 @@ def srgb_to_light(stored: Tensor) -> Tensor:
 def light_to_srgb(light: Tensor) -> Tensor:
     power = (1 + _LIFT) * light.clamp_min(_TOE / _SLOPE) ** (1 / _GAMMA) - _LIFT
     return power.where(light > _TOE / _SLOPE, light * _SLOPE)
+
+
+def srgb_slope(light: Tensor) -> Tensor:
+    """The derivative of `light_to_srgb`."""
+    power = (1 + _LIFT) / _GAMMA * light.clamp_min(_TOE / _SLOPE) ** (1 / _GAMMA - 1)
+    return power.where(light > _TOE / _SLOPE, _SLOPE)

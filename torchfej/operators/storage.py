@@ -1,12 +1,17 @@
-"""A module that can move to any device, though it keeps plain numbers in float64."""
+"""Modules that can move to any device, and that a compiled graph can find."""
 
+import itertools
+import weakref
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 _WITH_FLOAT64 = ("cpu", "cuda")
+_keys = itertools.count()
+REGISTRY: "weakref.WeakValueDictionary[int, nn.Module]" = weakref.WeakValueDictionary()
+"""Live modules by key. A compiled graph can hold an integer key, but not the module itself."""
 
 
 class Portable(nn.Module):
@@ -21,3 +26,19 @@ class Portable(nn.Module):
             return fn(values)
 
         return super()._apply(convert, recurse)
+
+
+class Registered(Portable):
+    """It is in the `REGISTRY`, and so is each copy of it, under a key of its own."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._register()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._register()
+
+    def _register(self) -> None:
+        self._key = next(_keys)
+        REGISTRY[self._key] = self

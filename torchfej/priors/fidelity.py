@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from torchfej.operators.base import Map
-from torchfej.operators.tensors import divide_finite, flat, is_known, ratio, spread
+from torchfej.operators.curves import SquareRoot
+from torchfej.operators.tensors import divide_finite, dot, flat, is_known, ratio, spread
 from torchfej.priors.least_squares import LeastSquares, Model, Solution, predictions
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.box import Box
 from torchfej.sets.cutter import Cutter
+from torchfej.sets.interval_ball import observed_count
 from torchfej.sets.likelihood import Measurement, predict
 
 LEAST_NOISE = 2e-4
@@ -72,7 +74,8 @@ class Knowledge:
     @property
     def counts_photons(self) -> bool:
         """Whether there are measurements, and the noise of each grows with its signal."""
-        return bool(self.measurements) and all(m.origin is not None for m in self.measurements)
+        curves = (each.noise.curve for each in self.measurements)
+        return bool(self.measurements) and all(isinstance(each, SquareRoot) for each in curves)
 
     def pinned_share(self, like: Tensor) -> Tensor:
         """The share of each pixel of a constant image that the affine set fixes: 1 if known."""
@@ -101,6 +104,7 @@ class Fidelity:
         weights: For each measurement, the square of ``noise`` over its own variance.
         refills: How many times a `step` re-estimates the samples that are known only as intervals,
             such as the unobserved margin.
+        is_blur: Whether ``start`` is the one blurred image that there is, so few steps will do.
     """
 
     known: Knowledge
@@ -109,14 +113,15 @@ class Fidelity:
     noise: Tensor
     weights: Sequence[Tensor]
     refills: int = field(default=0, kw_only=True)
+    is_blur: bool = field(default=False, kw_only=True)
 
     @classmethod
     def of(cls, known: Knowledge, start: Tensor, contrast: Tensor) -> "Fidelity":
         """``known`` and ``start`` are in the user's units, and ``contrast`` is ``(B,)``."""
         unit, measurements = spread(contrast, start), list(known.measurements)
         for index, each in enumerate(measurements):
-            if each.origin is not None:  # from the smooth start: noisy weights would bias the flux
-                measurements[index] = each.evened_at(predict(each.operator, start)[0])
+            if not each.noise.curve.is_linear:  # at the start: noisy weights would bias the flux
+                measurements[index] = each.linearised_at(predict(each.operator, start)[0])
         known = replace(
             known,
             measurements=[each.in_units_of(contrast) for each in measurements],
@@ -127,7 +132,7 @@ class Fidelity:
     def with_noise(self, levels: Sequence[Tensor]) -> "Fidelity":
         """The same with another standard deviation for each measurement."""
         pairs = zip(self.known.measurements, levels, strict=True)
-        known = replace(self.known, measurements=[replace(m, noise=level) for m, level in pairs])
+        known = replace(self.known, measurements=[m.at_level(level) for m, level in pairs])
         return Fidelity(known, self.start, self.contrast, *_weigh(known, self.start))
 
     @property
@@ -171,6 +176,14 @@ class Fidelity:
         """For each measurement, the data less the prediction."""
         pairs = zip(self.known.measurements, self.predict(Solution(x)), strict=True)
         return [measurement.nearest(predicted) - predicted for measurement, predicted in pairs]
+
+    @torch.no_grad()
+    def misfit(self, x: Tensor) -> Tensor:
+        """``(B,)``: the root mean square of the residuals, in noise levels."""
+        pairs = zip(self.residuals(x), self.weights, strict=True)
+        squares = sum(dot(residual, weight * residual) for residual, weight in pairs)
+        count = sum(observed_count(each.lower, each.upper) for each in self.known.measurements)
+        return (squares / count) ** 0.5 / self.noise.flatten()
 
     def system(self, damping: Tensor) -> LeastSquares:
         known = self.known
@@ -262,8 +275,8 @@ def _weigh(known: Knowledge, like: Tensor) -> tuple[Tensor, list[Tensor]]:
     precisions, total = [], like.new_zeros(len(like))
     for measurement, model in zip(known.measurements, known.models, strict=True):
         peak = model.peak_gain()
-        least = LEAST_NOISE**2 * spread(peak.detach(), measurement.noise)
-        variance = measurement.noise.square().maximum(least)
+        least = LEAST_NOISE**2 * spread(peak.detach(), measurement.noise.level)
+        variance = measurement.noise.level.square().maximum(least)
         precisions.append(ratio(torch.ones_like(variance), variance))
         total = total + peak * _mean(precisions[-1])
     variance = total.where(total > 0, LEAST_NOISE**-2).reciprocal()

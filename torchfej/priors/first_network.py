@@ -1,7 +1,6 @@
 """The network and solver of version 0.1.0, for the weights that users trained with it."""
 
 import functools
-import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -10,8 +9,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torchfej.operators.colour import OPPONENT
-from torchfej.operators.spans import spans
 from torchfej.operators.tensors import without_autocast
+from torchfej.operators.windows import windows
 from torchfej.priors.fidelity import Fidelity
 from torchfej.priors.network import ALIGNMENT, Block, channels_last
 from torchfej.priors.plug_and_play import (
@@ -58,15 +57,18 @@ class FirstNetwork(nn.Module):
         self.up_middle = nn.ConvTranspose2d(coarse, middle, 2, stride=2, bias=False)
         self.up_fine = nn.ConvTranspose2d(middle, fine, 2, stride=2, bias=False)
         self.tail = nn.Parameter(torch.zeros(3 * 4, fine, 3, 3))
-        # Per step, for the solver: see `deblurring`.
+        # Per step, for the solver: see `passes`.
         self.schedule = nn.Parameter(torch.zeros(_STEPS, 4))
 
-    def deblurring(self, fidelity: Fidelity, x: Tensor) -> Iterator[Tensor]:
-        """The passes that it was trained in, and the estimate after each.
+    def passes(self, fidelity: Fidelity, x: Tensor) -> Iterator[Tensor]:
+        """The estimate after each pass. For a blur, the passes are those that it was trained in.
 
         Training also set four numbers for each pass: corrections to the level, to its dependence on
         the noise and to the damping, and a momentum.
         """
+        if not fidelity.is_blur:
+            yield self._restoring(fidelity, x)
+            return
         fidelity = replace(fidelity, noise=_NOISE_SHARE * fidelity.noise)
         previous, noise = x, fidelity.noise
         for index in range(_STEPS):
@@ -79,7 +81,7 @@ class FirstNetwork(nn.Module):
             )
             yield x
 
-    def restoring(self, fidelity: Fidelity, x: Tensor) -> Tensor:
+    def _restoring(self, fidelity: Fidelity, x: Tensor) -> Tensor:
         """For any other problem. Its last two passes are those that refine its own estimates."""
 
         def denoise(image: Tensor, level: Tensor, change: Tensor, index: int) -> Tensor:
@@ -120,14 +122,9 @@ class FirstNetwork(nn.Module):
         if height % ALIGNMENT or width % ALIGNMENT:
             margins = 0, -width % ALIGNMENT, 0, -height % ALIGNMENT
             image, change = (F.pad(values, margins, "replicate") for values in (image, change))
-        if image.shape[2:].numel() <= _TILE**2:
-            return self(image, level, change, step)[..., :height, :width]
         clean = torch.empty_like(image)
-        axes = (spans(size, _TILE, _OVERLAP, ALIGNMENT) for size in image.shape[2:])
-        for rows, columns in itertools.product(*axes):
-            read = ..., rows.read, columns.read
-            tile = self(image[read], level, change[read], step)
-            clean[..., rows.keep, columns.keep] = tile[..., rows.keep_within, columns.keep_within]
+        for window in windows(image.shape, [_TILE] * 2, [_OVERLAP] * 2, ALIGNMENT):
+            window.put(clean, self(window.cut(image), level, window.cut(change), step))
         return clean[..., :height, :width]
 
     def _analyse(self, inputs: Tensor, step: int) -> Tensor:

@@ -4,7 +4,6 @@ Each pass removes the noise that the data step has just amplified. It starts fro
 the pass before, so it need not find the edges again, and can be a small network.
 """
 
-import itertools
 from typing import NamedTuple
 
 import torch
@@ -13,8 +12,8 @@ from torch.nn import functional as F
 
 from torchfej.operators.colour import OPPONENT
 from torchfej.operators.host import is_unchecked
-from torchfej.operators.spans import spans
 from torchfej.operators.tensors import add_product_, without_autocast
+from torchfej.operators.windows import windows
 
 ALIGNMENT = 8
 """Sides must be multiples of this: the network halves them three times."""
@@ -115,16 +114,13 @@ class Network(nn.Module):
         if image.shape[2:].numel() <= _TILE**2:
             return self._pass(image, change, level, memory, bias, phase)
         wholes = [torch.empty_like(each) for each in (image, *memory[:2])]
-        axes = (spans(size, _TILE, _OVERLAP, ALIGNMENT) for size in image.shape[2:])
-        for rows, columns in itertools.product(*axes):
-            fine, middle = (_part(memory[i], rows.read, columns.read, 2 << i) for i in (0, 1))
-            read = ..., rows.read, columns.read
-            clean, kept = self._pass(
-                image[read], change[read], level, Memory(fine, middle, memory.level), bias, phase
-            )
-            for whole, tile, stride in zip(wholes, (clean, *kept[:2]), (1, 2, 4), strict=True):
-                inner = _part(tile, rows.keep_within, columns.keep_within, stride)
-                _part(whole, rows.keep, columns.keep, stride).copy_(inner)
+        for window in windows(image.shape, [_TILE] * 2, [_OVERLAP] * 2, ALIGNMENT):
+            own = [window.reduced(stride) for stride in (1, 2, 4)]
+            fine, middle = (w.cut(each) for w, each in zip(own[1:], memory[:2], strict=True))
+            part = window.cut(image), window.cut(change), level, Memory(fine, middle, memory.level)
+            clean, kept = self._pass(*part, bias, phase)
+            for place, whole, tile in zip(own, wholes, (clean, *kept[:2]), strict=True):
+                place.put(whole, tile)
         return wholes[0], Memory(wholes[1], wholes[2], level)
 
     def _pass(
@@ -186,8 +182,3 @@ def _tail_for(tail: Tensor, channels: int, opponent: Tensor) -> Tensor:
         return tail[:4]
     to_colours = F.pad(opponent.to(tail.dtype), (0, 1))
     return torch.einsum("cpihw,cd->dpihw", tail.unflatten(0, (3, 4)), to_colours).flatten(0, 1)
-
-
-def _part(features: Tensor, rows: slice, columns: slice, stride: int) -> Tensor:
-    rows, columns = (slice(each.start // stride, each.stop // stride) for each in (rows, columns))
-    return features[..., rows, columns]

@@ -5,14 +5,20 @@ operator of the total variation approximated by one or two warm-started steps on
 splitting, it converges at the same pace in bright and in faint regions.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torchfej.engine.fixed_point import unroll
+from torchfej.operators.curves import SquareRoot
 from torchfej.operators.fourier import last
-from torchfej.operators.tensors import add_product_, flags_of, spread
+from torchfej.operators.tensors import add_product_, flags_of, flat, spread
+from torchfej.priors.fidelity import Fidelity
 from torchfej.priors.photons import PhotonFidelity
+from torchfej.priors.start import contrast_of
 from torchfej.priors.total_variation import all_but_last, weight_for
+from torchfej.sets.noise import NoiseModel
 
 # The share of the white-noise TV weight that is used, by number of dimensions. In a stack, each
 # voxel has more neighbours to agree with.
@@ -21,28 +27,48 @@ _SHARE = {1: 0.5, 2: 0.8, 3: 0.25}
 # noise that the momentum amplifies, but diverges at a size of 2 or more.
 _DUAL_STEPS, _DUAL_RATE = {1: 2, 2: 2, 3: 1}, 1.4
 _MOST_ROUNDS, _FITS, _PROGRESS = 8, 1.25, 0.85
+_DEPTH_OF_THE_DARK = 8.0  # noise levels from the darkest pixel down to a square root's origin
 
 
-def photon_variation(
-    fidelity: PhotonFidelity, iterations: int, wraps: bool = True, may_repeat: bool = False
-) -> Tensor:
-    """The estimate, on the square-root scale. ``wraps`` is as for `total_variation`.
+def photon_variation(fidelity: PhotonFidelity, iterations: int, may_repeat: bool = False) -> Tensor:
+    """The estimate, on the square-root scale.
 
     The brighter a point source, the more steps it takes to sharpen. So with ``may_repeat``, an
     image gets more rounds of ``iterations`` steps while its misfit is above its noise and falling.
     """
-    x = _steps(fidelity, fidelity.clip(fidelity.start), iterations, wraps)
+    x = _steps(fidelity, fidelity.clip(fidelity.start), iterations)
     before = torch.full_like(fidelity.noise, torch.inf).flatten()
     for _ in range(_MOST_ROUNDS - 1 if may_repeat else 0):
         misfit = fidelity.misfit(x)
         goes_on = (misfit > _FITS) & (misfit < _PROGRESS * before)
         if not any(flags_of(goes_on)):
             break
-        x, before = (
-            _steps(fidelity, x, iterations, wraps).where(spread(goes_on, x), x),
-            misfit * goes_on,
-        )
+        x, before = _steps(fidelity, x, iterations).where(spread(goes_on, x), x), misfit * goes_on
     return x
+
+
+def with_points_gathered(fidelity: Fidelity, x: Tensor, iterations: int) -> Tensor:
+    """``x``; or where it fits a blurred stack badly, a better estimate on a square root.
+
+    Even under white noise, multiplicative steps gather the light of beads far sooner.
+    """
+    (data,), start = fidelity.known.measurements, fidelity.start
+    misfit = fidelity.misfit(x)
+    if not any(flags_of(is_loose := misfit > _FITS / _PROGRESS)):
+        return x
+    # Recast as photon noise that is half as strong at the darkest pixel.
+    depth, darkest = _DEPTH_OF_THE_DARK * fidelity.noise.flatten(), flat(start).amin(1)
+    curve = SquareRoot((darkest - depth).detach(), depth / 2)
+    noise, root = (
+        NoiseModel(fidelity.noise * curve.slope(spread(darkest, x)) / 2, curve),
+        curve(start),
+    )
+    known = replace(fidelity.known, measurements=[replace(data, noise=noise)])
+    contrast = contrast_of(root, *flat(root.detach()).aminmax(dim=1))
+    photons = replace(PhotonFidelity.of(known, start, contrast), is_blur=True)
+    second = photons.image(photon_variation(photons, iterations))
+    is_better = is_loose & (fidelity.misfit(second) < _PROGRESS * misfit)
+    return second.where(spread(is_better, x), x)
 
 
 def gathered(fidelity: PhotonFidelity, iterations: int) -> Tensor:
@@ -54,14 +80,14 @@ def gathered(fidelity: PhotonFidelity, iterations: int) -> Tensor:
     return fidelity.clip(x)
 
 
-def _steps(fidelity: PhotonFidelity, start: Tensor, iterations: int, wraps: bool) -> Tensor:
+def _steps(fidelity: PhotonFidelity, start: Tensor, iterations: int) -> Tensor:
     dims, pace = fidelity.dims, fidelity.pace
     axes, channels = last(dims), start.shape[1:-dims].numel()
     channel_axes = tuple(range(1, start.ndim - dims)) if channels > 1 else ()
     weight = _SHARE[dims] * weight_for(fidelity.noise, channels)
     # The dual is kept in units of the weight, so that it lies in the unit ball.
     push, rate = pace * weight, _DUAL_RATE / (4 * dims * pace * weight)
-    rates = [rate if wraps else rate * all_but_last(start, axis) for axis in axes]
+    rates = [rate if fidelity.is_blur else rate * all_but_last(start, axis) for axis in axes]
 
     def dual_step(fitted: Tensor, divergence: Tensor, *duals: Tensor) -> tuple[Tensor, ...]:
         trial = fidelity.clip(fitted.addcmul(push, divergence))

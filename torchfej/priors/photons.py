@@ -14,14 +14,14 @@ from torch import Tensor
 
 from torchfej.operators.base import FunctionOperator
 from torchfej.operators.colour import scale_chroma
+from torchfej.operators.curves import SquareRoot
 from torchfej.operators.fourier import filter_with
 from torchfej.operators.morphology import opening
-from torchfej.operators.tensors import divide_finite, dot, flat, ratio, spread
+from torchfej.operators.tensors import divide_finite, flat, ratio, spread
 from torchfej.priors.fidelity import LEAST_NOISE, Fidelity, Knowledge
 from torchfej.priors.least_squares import LeastSquares, Model, Solution
-from torchfej.priors.scale import contrast_of, sample_of
+from torchfej.priors.start import contrast_of, sample_of
 from torchfej.sets.base import ConvexSet
-from torchfej.sets.interval_ball import observed_count
 from torchfej.sets.likelihood import Measurement, predict
 
 # A few bright stars must not raise the denoising levels until faint detail is erased. So contrast
@@ -72,7 +72,7 @@ class PhotonFidelity(Fidelity):
             contrast = contrast_of(root, *flat(root.detach()).aminmax(dim=1))
 
         precisions = [
-            each.noise.flatten().maximum(LEAST_NOISE * contrast).pow(-2)
+            each.noise.level.flatten().maximum(LEAST_NOISE * contrast).pow(-2)
             for each in known.measurements
         ]
         terms = zip(precisions, known.models, responses, strict=True)
@@ -112,8 +112,8 @@ class PhotonFidelity(Fidelity):
             nearest = data.nearest(output)
             is_binding = (data.lower == data.upper) | (nearest != output)
             scale = (spread(response, output) / output).sqrt() * is_binding
-            models.append(_linearised(model, root, scale, data.chroma))
-            targets.append(_even_colours(scale * (nearest - output) / 2, data.chroma))
+            models.append(_linearised(model, root, scale, data.noise.chroma))
+            targets.append(_even_colours(scale * (nearest - output) / 2, data.noise.chroma))
         pairs = zip(self.weights, self.responses, strict=True)
         weights = [ratio(weight, spread(response, weight)) for weight, response in pairs]
         system = LeastSquares(models, weights, damping, root, self.dims)
@@ -133,17 +133,9 @@ class PhotonFidelity(Fidelity):
         factor = (sum(pulls[1:], pulls[0]) * self.pace).add_(1)
         return root * factor.clamp_min(1e-6).sqrt()
 
-    @torch.no_grad()
-    def misfit(self, root: Tensor) -> Tensor:
-        """``(B,)``: the root mean square of the residuals, in noise levels."""
-        squares, count = root.new_zeros(len(root)), root.new_zeros(len(root))
-        for data, output, weight in zip(
-            self.known.measurements, self._light(root), self.weights, strict=True
-        ):
-            residual = data.nearest(output).relu().sqrt() - output.sqrt()
-            squares = squares + dot(residual, weight * residual)
-            count = count + observed_count(data.lower, data.upper)
-        return (squares / count).sqrt() / self.noise.flatten()
+    def residuals(self, x: Tensor) -> list[Tensor]:
+        pairs = zip(self.known.measurements, self._light(x), strict=True)
+        return [data.nearest(output).relu().sqrt() - output.sqrt() for data, output in pairs]
 
     @functools.cached_property
     def pace(self) -> Tensor:
@@ -228,8 +220,8 @@ def _origin(
 ) -> Tensor:
     origins = []
     for each, response in zip(measurements, responses, strict=True):
-        assert each.origin is not None
-        origin, photon = each.origin.flatten(), 4 * each.noise.flatten().square()
+        assert isinstance(each.noise.curve, SquareRoot)
+        origin, photon = each.noise.curve.origin, 4 * each.noise.level.flatten().square()
         origins.append(
             ratio(origin if has_headroom else origin.minimum(-_LEAST_HEADROOM * photon), response)
         )

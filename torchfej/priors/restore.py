@@ -1,20 +1,22 @@
 """From sets to a sharp picture: a prior proposes, and the engine certifies."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
+import torch
 from torch import Tensor
 
 from torchfej.engine.dice import Seed
+from torchfej.engine.heap import releasing
 from torchfej.engine.loop import empty_result, starting_point
 from torchfej.engine.result import Callback, Result
 from torchfej.engine.solve import TOLERANCE, certify, checked_sets
-from torchfej.operators.tensors import flat, is_true, require, spread, without_autocast
+from torchfej.operators.autograd import untracked_if
+from torchfej.operators.tensors import require, without_autocast
 from torchfej.operators.transfers import reusing_transfers
 from torchfej.priors.choice import Prior, Propose, choose_prior
-from torchfej.priors.fidelity import Fidelity, Knowledge
-from torchfej.priors.photons import PhotonFidelity
-from torchfej.priors.start import contrast_for, first_estimate, with_honest_noise
+from torchfej.priors.problem import Engine, Problem, Proposal
 from torchfej.sets.base import ConvexSet
 
 _MOST_CHANNELS = 4
@@ -69,27 +71,32 @@ def restore(
     propose = choose_prior(prior, dims)
     if x.numel() == 0:
         return empty_result(x0)
-    with without_autocast(x.device), reusing_transfers():
-        x = _proposal(sets, x, dims, propose)
-        result = certify(
-            sets, x, is_proposal=True, tol=tol, max_iter=max_iter, seed=seed, callback=callback
-        )
+    engine = partial(certify, tol=tol, max_iter=max_iter, seed=seed, callback=callback)
+    with without_autocast(x.device):
+        result = solve_problem(Problem(sets, x, dims), propose, partial(engine, is_proposal=True))
     return replace(result, x=result.x.to(x0.dtype))
 
 
-def _proposal(sets: Sequence[ConvexSet], x0: Tensor, dims: int, propose: Propose) -> Tensor:
-    known = Knowledge.of(sets, x0.detach(), dims)
-    start, has_data = first_estimate(known, x0)
-    if not start.is_meta and is_true(~has_data):
-        return x0
-    if known.counts_photons:
-        fidelity: Fidelity = PhotonFidelity.of(known, start)
-    else:
-        fidelity = with_honest_noise(Fidelity.of(known, start, contrast_for(known, start)))
-    proposal = fidelity.image(propose(fidelity))
-    # Where the data holds NaN, the engine is to say so and return x0, as `solve` does.
-    is_usable = has_data & flat(proposal.detach()).isfinite().all(1)
-    return proposal.where(spread(is_usable, x0), x0)
+@reusing_transfers()
+def solve_problem(
+    problem: Problem,
+    propose: Propose,
+    engine: Engine,
+    progress: Callable[[float], object] | None = None,
+) -> Result:
+    """The way of every image: the prior proposes tile by tile, and the engine certifies."""
+    tiles, stray = problem.tiles(), None
+    light = torch.zeros_like(problem.x0, memory_format=torch.contiguous_format)
+    for done, tile in enumerate(releasing(tiles), 1):
+        with untracked_if(not problem.needs_graph):
+            part = problem.window(tile).proposal(propose)
+        tile.blend(light, part.light)
+        if part.stray is not None:
+            stray = torch.zeros_like(light) if stray is None else stray
+            tile.put(stray, part.stray)
+        if progress is not None:
+            progress(done / len(tiles))
+    return problem.certified(Proposal(light, stray), engine)
 
 
 def _spatial_dims(sets: Sequence[ConvexSet], x: Tensor, dims: int | None) -> int:

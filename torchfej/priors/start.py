@@ -6,7 +6,6 @@ from torch import Tensor
 from torchfej.operators.filling import local_mean
 from torchfej.operators.tensors import dot, flat, norm, probe_like, ratio, root, spread
 from torchfej.priors.fidelity import Fidelity, Knowledge
-from torchfej.priors.scale import contrast_of
 from torchfej.sets.likelihood import predict
 
 # An operator that passes less of a constant than this, like a difference, does not see brightness.
@@ -17,9 +16,36 @@ _LEAST_CONTRAST = 1e-3
 LEAST_SHARE_OF_ESTIMATE = 0.75
 """A stated noise level under this share of the estimated one would make a prior amplify noise."""
 
-# For the lightly damped fit in `with_honest_noise`. It amplifies up to fiftyfold, so its residual
+# For the lightly damped fit in `with_residual_noise`. It amplifies up to fiftyfold, so its residual
 # is almost all noise. At least the share `_LEAST_LEFT` of the noise's energy is taken to remain.
 _LOOSE_DAMPING, _LEAST_LEFT, _LOOSE_STEPS = 1e-4, 0.05, 5
+
+_SAMPLES = 2**18
+_FLAT_CONTRAST = 0.01
+
+
+def sample_of(images: Tensor) -> Tensor:
+    """``(B, n)``: a strided subsample of each image's values, enough for its statistics."""
+    values = flat(images)
+    return values[:, :: (values.shape[1] // _SAMPLES) | 1]
+
+
+def contrast_of(images: Tensor, darkest: Tensor, brightest: Tensor) -> Tensor:
+    """Each image's contrast, ``(B,)`` and positive: for a photograph, about its span of values.
+
+    ``darkest`` and ``brightest`` are each image's extremes among its finite pixels.
+    """
+    sample = sample_of(images)
+    seen = sample.isfinite()
+    sample, count = sample.where(seen, 0), seen.sum(1).clamp_min(1)
+    # The unit keeps fourth powers in range; the result does not depend on it.
+    unit = (brightest - darkest).nan_to_num(0, 0, 0)
+    deviation = ratio((sample - (sample.sum(1) / count)[:, None]) * seen, unit[:, None])
+    # The fourth moment, since the second would overlook a few stars on a black sky.
+    contrast = 3.3 * unit * root(root(deviation.square().square().sum(1) / count))
+    level = brightest.abs().nan_to_num(0, 0, 0)
+    fallback = unit.where(unit > 0, _FLAT_CONTRAST * level.where(level > 0, 1))
+    return contrast.where(contrast > 0, fallback)
 
 
 def first_estimate(known: Knowledge, x0: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,7 +79,7 @@ def contrast_for(known: Knowledge, start: Tensor) -> Tensor:
     return contrast_of(start, darkest, brightest).maximum(least)
 
 
-def with_honest_noise(fidelity: Fidelity) -> Fidelity:
+def with_residual_noise(fidelity: Fidelity) -> Fidelity:
     """Raise each stated noise level that is far below the residual of a least-squares fit.
 
     That happens if a radius is too small, or if observations contradict each other. White noise is
@@ -73,7 +99,7 @@ def with_honest_noise(fidelity: Fidelity) -> Fidelity:
     ):
         left = dot(noise - part, noise - part).maximum(_LEAST_LEFT * dot(noise, noise))
         estimate = LEAST_SHARE_OF_ESTIMATE * norm(misfit) / root(left)
-        levels.append(measurement.noise.maximum(spread(estimate, measurement.noise)))
+        levels.append(measurement.noise.level.maximum(spread(estimate, measurement.noise.level)))
     return fidelity.with_noise(levels)
 
 

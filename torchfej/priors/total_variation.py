@@ -39,12 +39,12 @@ def weight_for(noise: Tensor, channels: int) -> Tensor:
     return _WEIGHT * channels**0.5 * noise**_EXPONENT
 
 
-def total_variation(fidelity: Fidelity, iterations: int, wraps: bool = True) -> Tensor:
+def total_variation(fidelity: Fidelity, iterations: int) -> Tensor:
     """The image after a fixed number of steps. Colour channels share their edges.
 
-    Without ``wraps``, a jump between opposite borders costs nothing.
+    A blur's canvas is periodic. In any other problem a jump between opposite borders is free.
     """
-    splitting = _Splitting(fidelity, wraps)
+    splitting = _Splitting(fidelity)
     stack = repeat(splitting.move, splitting.first_stack(), _RELAXATION, iterations)
     return splitting.nearest(splitting.parts_of(stack)).x
 
@@ -57,11 +57,11 @@ class _Parts(NamedTuple):
 
 
 class _Splitting:
-    def __init__(self, fidelity: Fidelity, wraps: bool) -> None:
+    def __init__(self, fidelity: Fidelity) -> None:
         start, dims, noise = fidelity.start, fidelity.dims, fidelity.noise
         self.fidelity, self.axes, channels = fidelity, last(dims), start.shape[1:-dims].numel()
         self.channel_axes = tuple(range(1, start.ndim - dims)) if channels > 1 else ()
-        self.counted = None if wraps else [all_but_last(start, axis) for axis in self.axes]
+        self.counted = None if fidelity.is_blur else [all_but_last(start, a) for a in self.axes]
         self.strength = fidelity.loss.square()
         others = fidelity.known.others
         self.projectors: list[Map] = [

@@ -29,10 +29,10 @@ class Kind(enum.Enum):
     ANY = 15, 9
 
     @classmethod
-    def of(cls, fidelity: Fidelity, is_blur: bool) -> "Kind":
+    def of(cls, fidelity: Fidelity) -> "Kind":
         if isinstance(fidelity, PhotonFidelity):
             return cls.PHOTOGRAPH if fidelity.is_photograph else cls.COUNTS
-        return cls.BLUR if is_blur else cls.ANY
+        return cls.BLUR if fidelity.is_blur else cls.ANY
 
 
 _TRAITS = 5

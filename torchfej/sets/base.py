@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchfej.operators.base import Map
 from torchfej.operators.storage import Portable
 from torchfej.operators.tensors import dot, in_full_precision, norm, ratio, spread
 from torchfej.sets.cutter import Cuts, Cutter, Members
@@ -41,11 +42,20 @@ class ConvexSet(Portable):
     is_measured = False
     """Whether it depends on a noise level. A compromise may violate such sets to meet the rest."""
 
+    shapes_detail = True
+    """False if it says nothing of any window, as a total does. `deblur`'s prior then ignores it."""
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         for former, name in _FORMER_HOOKS.items():
             if former in vars(cls) and name not in vars(cls):
                 setattr(cls, name, vars(cls)[former])
+        if {"forward", "cut_at"} & vars(cls).keys() and "for_window" not in vars(cls):
+            cls.for_window = ConvexSet.for_window  # type: ignore[method-assign]  # not its parent's
+
+    @property
+    def is_pixelwise(self) -> bool:
+        return type(self).for_window is not ConvexSet.for_window
 
     def forward(self, x: Tensor) -> Tensor:
         """Move ``x`` towards the set. A point of the set stays where it is."""
@@ -91,6 +101,13 @@ class ConvexSet(Portable):
         """Its noisy data, for a prior's data step. If None, that step projects onto the set."""
         return None
 
+    def for_window(self, x: Tensor, carry: Map) -> "ConvexSet | None":
+        """If it constrains each pixel on its own, the same set for a window of batches like ``x``.
+
+        ``carry`` takes its data there, and gives NaN where that data says nothing.
+        """
+        return None
+
     def make_cutter(self, x: Tensor) -> Cutter:
         """Prepare for a run on batches like ``x``."""
         return PlainCutter(self, x)
@@ -114,6 +131,7 @@ class ForRows(ConvexSet):
     def __init__(self, constraint: ConvexSet, rows: Rows) -> None:
         super().__init__()
         self.constraint, self.rows = constraint, rows
+        self.shapes_detail = constraint.shapes_detail
 
     def forward(self, x: Tensor) -> Tensor:
         return self.rows.apply(self.constraint.apply_to, x)

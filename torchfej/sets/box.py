@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchfej.operators.base import Map
 from torchfej.operators.tensors import (
     constant,
     dot,
@@ -65,6 +66,12 @@ class Box(ConvexSet):
         low, high = self._bounds(x)
         reach = (x - low).maximum(high - x)
         return dot(reach, reach)
+
+    def for_window(self, x: Tensor, carry: Map) -> "Box":
+        low, high = map(carry, self._bounds(x))
+        return Box(
+            low.masked_fill(low.isnan(), -math.inf), high.masked_fill(high.isnan(), math.inf)
+        )
 
     def make_cutter(self, x: Tensor) -> Cutter:
         return _BoxCutter(*self._bounds(x), x)

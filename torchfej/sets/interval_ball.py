@@ -4,11 +4,13 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfej.operators.base import as_operator
+from torchfej.operators.base import Map, as_operator
+from torchfej.operators.curves import Curve
 from torchfej.operators.tensors import fit, flat, norm, per_image, require, spread, store
 from torchfej.sets.base import CutSet, relative
 from torchfej.sets.cutter import Cuts
 from torchfej.sets.likelihood import Measurement, predict, reached_samples
+from torchfej.sets.noise import NoiseModel
 
 
 class IntervalBall(CutSet):
@@ -59,27 +61,69 @@ class IntervalBall(CutSet):
     def _radius(self, predicted: Tensor) -> Tensor:
         return per_image(self.radius, predicted, "radius")
 
-    def _residual(self, predicted: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Each sample's signed distance from its interval, and its derivative (None if it is 1)."""
-        lower, upper = self._ends(predicted)
-        return predicted - predicted.maximum(lower).minimum(upper), None
+    def _curve(self, predicted: Tensor) -> Curve:
+        """The scale on which distances are measured."""
+        return Curve()
 
     def cut_at(self, x: Tensor) -> Cuts:
         predicted, adjoint = predict(self.operator, x)
-        residual, slope = self._residual(predicted)
-        length, radius = norm(residual), self._radius(predicted)
-        violation = relative(length - radius, radius, lambda: norm(predicted - residual))
-        if slope is None:
-            return Cuts(adjoint(residual), (length - radius) * length, violation)
-        # With a nonlinear residual only the squared length is convex, so the cut linearises that.
-        return Cuts(adjoint(residual * slope), (length - radius) * (length + radius) / 2, violation)
+        lower, upper = self._ends(predicted)
+        miss = predicted - predicted.maximum(lower).minimum(upper)
+        return _ball_cut(predicted, miss, adjoint, self._curve(predicted), self._radius(predicted))
 
     def as_measurement(self, x: Tensor) -> Measurement:
         is_reached = reached_samples(self.operator, x)
         lower, upper = (end.expand_as(is_reached) for end in self._ends(is_reached.to(x.dtype)))
-        count = observed_count(lower, upper, is_reached)
-        noise = self._radius(lower) / count.sqrt()
-        return Measurement(self.operator, lower, upper, spread(noise, lower))
+        level = self._radius(lower) / observed_count(lower, upper, is_reached).sqrt()
+        noise = NoiseModel(spread(level, lower), self._curve(lower))
+        return Measurement(self.operator, lower, upper, noise)
+
+
+class NoiseBall(CutSet):
+    """The images that explain a `Measurement`, to within a ``(B,)`` radius on its noise's curve.
+
+    The radius is by default the noise's expected norm. The set serves one run, so it neither copies
+    its data nor keeps it in buffers.
+    """
+
+    is_measured = True
+
+    def __init__(self, data: Measurement, radius: Tensor | None = None) -> None:
+        super().__init__()
+        self.data, self.radius = data, radius
+
+    def predicted(self, x: Tensor) -> tuple[Tensor, Map]:
+        """The samples that ``x`` would give, and the adjoint of their derivative."""
+        return predict(self.data.operator, x)
+
+    def cut_at(self, x: Tensor) -> Cuts:
+        predicted, adjoint = self.predicted(x)
+        miss = predicted - self.data.nearest(predicted)
+        noise, radius = self.data.noise, self.radius
+        if radius is None:
+            radius = noise.level.flatten() * self.count().sqrt()
+        return _ball_cut(predicted, miss, adjoint, noise.curve, radius)
+
+    def count(self) -> Tensor:
+        return observed_count(self.data.lower, self.data.upper)
+
+    def mixed_dims(self) -> int:
+        return self.data.operator.mixed_dims()
+
+    def as_measurement(self, x: Tensor) -> Measurement:
+        return self.data
+
+
+def _ball_cut(predicted: Tensor, miss: Tensor, adjoint: Map, curve: Curve, radius: Tensor) -> Cuts:
+    """``miss`` is each sample's signed distance from its interval."""
+    residual = curve.rise(predicted, miss)
+    length = norm(residual)
+    violation = relative(length - radius, radius, lambda: norm(predicted - residual))
+    if curve.is_linear:
+        return Cuts(adjoint(residual), (length - radius) * length, violation)
+    # On a curve only the squared length is convex, so the cut linearises that.
+    normal = adjoint(residual * curve.slope(predicted))
+    return Cuts(normal, (length - radius) * (length + radius) / 2, violation)
 
 
 def observed_count(lower: Tensor, upper: Tensor, among: Tensor | None = None) -> Tensor:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchfej.operators.base import Map
 from torchfej.operators.fourier import last
 from torchfej.operators.tensors import fit, in_full_precision, require, root, store
 from torchfej.sets.base import ConvexSet, relative
@@ -109,6 +110,11 @@ class KnownPixels(_KnownCoordinates):
     @in_full_precision
     def forward(self, x: Tensor) -> Tensor:
         return fit(self.values, x, "values").where(fit(self.mask, x, "mask") > 0, x)
+
+    def for_window(self, x: Tensor, carry: Map) -> "KnownPixels":
+        is_known = fit(self.mask, x, "mask") > 0
+        values = carry(fit(self.values, x, "values").where(is_known, torch.nan))
+        return KnownPixels(values, ~values.isnan())
 
     def make_cutter(self, x: Tensor) -> Cutter:
         space, mask = Space(x), fit(self.mask, x, "mask")

@@ -1,34 +1,35 @@
 """What a set around noisy data tells a prior: the operator, the data, and the noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchfej.operators.base import LinearOperator, Map
 from torchfej.operators.tensors import divide_finite, probe_like, require_batch, spread
+from torchfej.sets.noise import NoiseModel
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """``operator(x)`` lies between ``lower`` and ``upper``, up to Gaussian noise.
+    """``operator(x)`` lies between ``lower`` and ``upper``, up to noise.
 
     Attributes:
         operator: The forward model.
-        lower: Shaped like the operator's output. Complex values are (real, imaginary) pairs.
-        upper: The same tensor as ``lower`` if every sample is one value.
-        noise: The standard deviation: one for each image, or one for each sample.
-        origin: If given, the noise grows with the signal, and ``noise`` is the standard deviation
-            of ``sqrt(value - origin)``.
-        chroma: If given, how many times as noisy the differences between channels are.
+        lower: Shaped like the operator's output. Complex values are (real, imaginary) pairs. It is
+            ``-inf`` where a sample is unobserved or clipped to black.
+        upper: Likewise ``inf``. The same tensor as ``lower`` if every sample is one value.
+        noise: Its model. A bare standard deviation stands for white noise.
     """
 
     operator: LinearOperator
     lower: Tensor
     upper: Tensor
-    noise: Tensor
-    origin: Tensor | None = None
-    chroma: Tensor | None = None
+    noise: NoiseModel
+
+    def __post_init__(self) -> None:
+        if isinstance(self.noise, Tensor):
+            object.__setattr__(self, "noise", NoiseModel(self.noise))
 
     def nearest(self, predicted: Tensor) -> Tensor:
         """The values that agree with the data and are closest to ``predicted``."""
@@ -36,19 +37,19 @@ class Measurement:
             return self.lower
         return predicted.maximum(self.lower).minimum(self.upper)
 
-    def evened_at(self, predicted: Tensor) -> "Measurement":
-        """A copy with each sample's signal-dependent noise level frozen at ``predicted``."""
-        if self.origin is None:
-            return self
-        noise = 2 * self.noise * (predicted - self.origin).maximum(self.noise.square()).sqrt()
-        return Measurement(self.operator, self.lower, self.upper, noise)
+    def at_level(self, level: Tensor) -> "Measurement":
+        return replace(self, noise=replace(self.noise, level=level))
+
+    def linearised_at(self, predicted: Tensor) -> "Measurement":
+        """A copy with white noise, whose level for each sample is that at ``predicted``."""
+        return replace(self, noise=NoiseModel(self.noise.level / self.noise.curve.slope(predicted)))
 
     def in_units_of(self, unit: Tensor) -> "Measurement":
-        """The same for images divided by ``unit``, which is ``(B,)``."""
+        """The same for images divided by ``unit``, which is ``(B,)``. The noise must be white."""
         unit = spread(unit, self.lower)
         lower = divide_finite(self.lower, unit)
         upper = lower if self.lower is self.upper else divide_finite(self.upper, unit)
-        return Measurement(self.operator, lower, upper, self.noise / unit)
+        return Measurement(self.operator, lower, upper, NoiseModel(self.noise.level / unit))
 
 
 def predict(operator: LinearOperator, x: Tensor) -> tuple[Tensor, Map]:

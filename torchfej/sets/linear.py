@@ -21,6 +21,7 @@ class HalfSpace(CutSet):
 
     normal: Tensor
     offset: Tensor
+    shapes_detail = False
 
     def __init__(self, normal: Tensor, offset: Tensor | float) -> None:
         super().__init__()

@@ -1,9 +1,28 @@
-"""The radius of a residual ball, from a noise model."""
+"""Noise models, and the radius of the ball that such noise stays in."""
 
 import math
+from dataclasses import dataclass, field
 from statistics import NormalDist
 
+from torch import Tensor
+
+from torchfej.operators.curves import Curve
 from torchfej.operators.tensors import require
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """Gaussian noise of one level on ``curve(light)``. A new kind of noise is a new `Curve`.
+
+    Attributes:
+        level: The standard deviation on the curve: one for each image, or for each sample.
+        curve: The variance-stabilising transform.
+        chroma: If given, how many times as noisy the differences between channels are.
+    """
+
+    level: Tensor
+    curve: Curve = field(default_factory=Curve)
+    chroma: Tensor | None = None
 
 
 def noise_radius(
@@ -45,3 +64,9 @@ def noise_radius(
         raise ValueError("Give one noise model: sigma=... or uniform=(low, high).")
     quantile = NormalDist().inv_cdf((1 + confidence) / 2)
     return math.sqrt(count * second + quantile * math.sqrt(count * max(0, fourth - second**2)))
+
+
+def unit_radius(count: Tensor, confidence: float, mean_square: float = 1.0) -> Tensor:
+    """`noise_radius` for Gaussian noise of level one, with counts that are on the device."""
+    chance = noise_radius(1, sigma=1, confidence=confidence) ** 2 - 1
+    return (mean_square * count + chance * count.sqrt()).sqrt()

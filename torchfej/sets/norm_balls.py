@@ -20,6 +20,7 @@ from torchfej.operators.tensors import (
 from torchfej.sets.base import CutSet, relative
 from torchfej.sets.cutter import Cuts
 from torchfej.sets.likelihood import Measurement
+from torchfej.sets.noise import NoiseModel
 
 
 class _NormBall(CutSet):
@@ -63,7 +64,7 @@ class EuclideanBall(_NormBall):
             return None
         center = fit(self.center, x, "center").expand_as(x)
         noise = per_image(self.radius, x, "radius") / x.shape[1:].numel() ** 0.5
-        return Measurement(Blur(x.new_ones(1)), center, center, spread(noise, x))
+        return Measurement(Blur(x.new_ones(1)), center, center, NoiseModel(spread(noise, x)))
 
 
 class L1Ball(_NormBall):

@@ -1,16 +1,15 @@
 """The images that explain an observation whose noise grows with the signal."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchfej.operators.curves import SquareRoot
 from torchfej.operators.tensors import fit, flat, per_image, require, spread, store
 from torchfej.sets.interval_ball import IntervalBall
-from torchfej.sets.likelihood import Measurement
-from torchfej.sets.noise import noise_radius
+from torchfej.sets.noise import noise_radius, unit_radius
 
 _ANSCOMBE_SHIFT = 3 / 8
 # After the Anscombe transform, the noise's mean square is 1 at high counts. This bounds its peak,
@@ -18,57 +17,7 @@ _ANSCOMBE_SHIFT = 3 / 8
 LARGEST_MEAN_SQUARE = 1.035
 
 
-class RootBall(IntervalBall):
-    """An `IntervalBall` whose distances are those between values of ``sqrt(value - origin)``.
-
-    A variance proportional to ``value - origin`` becomes constant on that scale. The set is convex,
-    since ``(sqrt(m) - a)^2`` is convex in ``m``.
-
-    Args:
-        origin: ``(B,)`` or one number. Where it is ``-inf``, values are compared as they are.
-        knee: Likewise. Below ``origin + knee`` the square root is replaced by its tangent there.
-        chroma: Likewise, or None: how many times as noisy colour is as brightness, for a prior.
-    """
-
-    origin: Tensor
-    knee: Tensor
-    chroma: Tensor | None
-
-    def __init__(
-        self,
-        operator: Any,
-        lower: Tensor,
-        upper: Tensor,
-        radius: Tensor | float,
-        origin: Tensor,
-        knee: Tensor,
-        chroma: Tensor | None = None,
-    ) -> None:
-        super().__init__(operator, lower, upper, radius)
-        store(self, "origin", origin)
-        store(self, "knee", knee)
-        store(self, "chroma", chroma)
-
-    def _residual(self, predicted: Tensor) -> tuple[Tensor, Tensor]:
-        origin = spread(per_image(self.origin, predicted, "gain"), predicted)
-        knee = spread(per_image(self.knee, predicted, "gain"), predicted)
-        is_even, origin = origin.isinf(), origin.nan_to_num(neginf=0.0)
-        gap, _ = super()._residual(predicted)
-        height = predicted - origin
-        own, data = (values.maximum(knee) for values in (height, height - gap))
-        own_root, under = own.sqrt(), gap - (own - data)
-        # As a quotient, since a difference of roots would cancel where the counts are high.
-        residual = (own - data) / (own_root + data.sqrt()) + under / (2 * knee.sqrt())
-        return gap.where(is_even, residual), (0.5 / own_root).masked_fill(is_even, 1)
-
-    def as_measurement(self, x: Tensor) -> Measurement:
-        measurement = super().as_measurement(x)
-        origin = spread(per_image(self.origin, x, "gain"), measurement.lower)
-        chroma = None if self.chroma is None else spread(self.chroma, measurement.lower)
-        return replace(measurement, origin=origin, chroma=chroma)
-
-
-class PhotonCounts(RootBall):
+class PhotonCounts(IntervalBall):
     """The images that explain photon counts, up to their Poisson noise.
 
     The model is ``counts = gain * Poisson(operator(x) / gain) + offset + read noise``.
@@ -90,6 +39,9 @@ class PhotonCounts(RootBall):
         >>> counts.violation(torch.tensor([[108.0], [130.0]]).expand(2, 50)).round(decimals=1)
         tensor([0.0000, 1.3000])
     """
+
+    origin: Tensor
+    knee: Tensor
 
     def __init__(
         self,
@@ -118,9 +70,16 @@ class PhotonCounts(RootBall):
         lower = light.masked_fill(is_lost, -math.inf)
         upper = light.masked_fill(is_lost | (counts >= saturation), math.inf)
         origin = -(read_noise.square() / gain + _ANSCOMBE_SHIFT * gain)
-        knee = -origin.flatten()  # below the dark level only read noise is left: constant variance
-        super().__init__(operator, lower, upper, gain.flatten().sqrt() / 2, origin.flatten(), knee)
+        super().__init__(operator, lower, upper, gain.flatten().sqrt() / 2)
+        store(self, "origin", origin.flatten())
+        store(self, "knee", -origin.flatten())  # below the dark level only read noise is left
         self.confidence = confidence
+
+    def _curve(self, predicted: Tensor) -> SquareRoot:
+        # The set is convex on this scale, since (sqrt(m) - a)^2 is convex in m.
+        return SquareRoot(
+            *(per_image(each, predicted, "gain") for each in (self.origin, self.knee))
+        )
 
     def _radius(self, predicted: Tensor) -> Tensor:
         """Scale the stored radius, which is for one sample, to an image's observed samples.
@@ -129,9 +88,7 @@ class PhotonCounts(RootBall):
         """
         lower = fit(self.lower, predicted, "counts").expand(-1, *predicted.shape[1:])
         count = flat(lower.isfinite()).sum(1).to(predicted.dtype)
-        chance = noise_radius(1, sigma=1, confidence=self.confidence) ** 2 - 1
-        squares = LARGEST_MEAN_SQUARE * count + chance * count.sqrt()
-        return super()._radius(predicted) * squares.sqrt()
+        return super()._radius(predicted) * unit_radius(count, self.confidence, LARGEST_MEAN_SQUARE)
 
 
 def _for_each_image(value: Tensor | float, counts: Tensor) -> Tensor:

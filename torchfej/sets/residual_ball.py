@@ -20,6 +20,7 @@ from torchfej.sets.base import project_onto_cut, relative
 from torchfej.sets.cutter import Cuts, Cutter
 from torchfej.sets.likelihood import Measurement, reached_samples
 from torchfej.sets.measurement import MeasurementSet
+from torchfej.sets.noise import NoiseModel
 
 
 class ResidualBall(MeasurementSet):
@@ -81,7 +82,8 @@ class ResidualBall(MeasurementSet):
         energy = (per_image(self.radius, x, "radius").square() - dot(hidden, hidden)).relu()
         noise = root(energy / flat(is_reached).sum(1).clamp_min(1))
         observation = observation - hidden
-        return Measurement(self.operator, observation, observation, spread(noise, observation))
+        model = NoiseModel(spread(noise, observation))
+        return Measurement(self.operator, observation, observation, model)
 
     def make_cutter(self, x: Tensor) -> Cutter:
         return self._periodic_cutter(x) or super().make_cutter(x)

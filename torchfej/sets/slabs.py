@@ -20,6 +20,7 @@ from torchfej.sets.base import CutSet, PlainCutter, project_onto_cut
 from torchfej.sets.cutter import Cuts, Cutter, Members
 from torchfej.sets.likelihood import Measurement, predict
 from torchfej.sets.measurement import MeasurementSet, PeriodicCutter
+from torchfej.sets.noise import NoiseModel
 from torchfej.sets.space import Point, Space
 
 
@@ -60,7 +61,7 @@ class Slabs(MeasurementSet, CutSet):
         predicted, _ = predict(self.operator, x)
         observation = self._observation_for(predicted).expand_as(predicted)
         uniform_deviation = fit(self.half_width, predicted, "half_width") / 3**0.5
-        return Measurement(self.operator, observation, observation, uniform_deviation)
+        return Measurement(self.operator, observation, observation, NoiseModel(uniform_deviation))
 
     def _onto_slab(self, x: Tensor, sample: Tensor) -> Tensor:
         """The projection of each image onto the slab of its own ``sample``, a flat index."""

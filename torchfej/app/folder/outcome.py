@@ -1,22 +1,29 @@
 """One line of the report from the answers for a file's pieces."""
 
 import statistics
+from collections.abc import Iterator
+from dataclasses import astuple
+from typing import TypeVar
 
 from torchfej.app.folder.pieces import OpenFile, Restored
 from torchfej.app.folder.task import Outcome
 from torchfej.app.statuses import worst_status
 from torchfej.engine.result import Status
-from torchfej.imaging.notes import (
-    GROWING_NOISE,
-    LEAST_CLIPPED,
-    UNCHANGED,
-    clipping_note,
-    defects_note,
+from torchfej.imaging.findings import (
+    Clipping,
+    Defects,
+    Finding,
+    Misfit,
+    Overlays,
+    PhotonNoise,
+    Remark,
 )
+from torchfej.io.depth import white_of
 from torchfej.io.picture import Picture
 
+Kind = TypeVar("Kind", bound=Finding)
+
 # The engine's own advice names arguments that a job does not have.
-_MISFIT = "fits the input only loosely: check the kernel, or raise --noise"
 _ADVICE = {
     Status.NOT_FINITE: "a page has no usable values",
     Status.UNIDENTIFIED: "if you can guess the blur, give it with --refine",
@@ -28,38 +35,62 @@ def outcome_of(
 ) -> Outcome:
     """`losses` are the notes from writing."""
     statuses = [result.status for result in results]
-    notes = [*file.notes, *_solver_notes(results)]
+    notes = [*file.notes, *_in_words(results, white_of(file.picture.pages[0]))]
+    notes += [note for result in results for note in result.notes]
     notes += [*written.notes, *_clipping(file.picture, written), *losses]
-    notes += [_ADVICE.get(status, _MISFIT) for status in statuses if status is not Status.FEASIBLE]
-    # A page without values has no noise to measure.
-    levels = [result.noise for result in results if result.status is not Status.NOT_FINITE]
-    if not all(result.is_unchanged for result in results):
-        notes = [f"some pages: {note}" if note in UNCHANGED else note for note in notes]
+    notes += [_ADVICE[status] for status in statuses if status in _ADVICE]
+    # A page without values has no noise to measure, and an unchanged one was not fitted.
+    measured = [result for result in results if result.status is not Status.NOT_FINITE]
     return Outcome(
         file.task.source,
         status=worst_status(statuses).value,
         output=file.output,
-        noise=statistics.fmean(levels),
+        noise=statistics.fmean(result.noise for result in measured),
         seconds=sum(result.seconds for result in results),
         notes=tuple(dict.fromkeys(notes)),
+        misfit=max((each.misfit for each in measured if not each.is_unchanged), default=None),
+        is_unchanged=all(result.is_unchanged for result in results),
     )
 
 
-def _solver_notes(results: list[Restored]) -> list[str]:
-    """Each once, with the figures of all pages."""
-    notes = [note for result in results for note in result.notes]
-    if counted := [result.findings for result in results if GROWING_NOISE in result.notes]:
-        gain = statistics.median(each.gain for each in counted)
-        offset = statistics.median(each.offset for each in counted)
-        told = f"{GROWING_NOISE} (gain {gain:.3g}, offset {offset:.4g})"
-        notes = [told if note == GROWING_NOISE else note for note in notes]
-    if defects := sum(result.findings.defects for result in results):
-        notes.append(defects_note(defects))
-    if (clipped := max(result.findings.clipped for result in results)) >= LEAST_CLIPPED:
-        notes.append(
-            f"{'up to ' * (len(results) > 1)}{clipping_note(clipped)}: --depth float keeps it"
-        )
-    return notes
+def _in_words(results: list[Restored], white: float) -> Iterator[str]:
+    """The findings of all pages, with their figures summed up and in the file's own units."""
+    findings, up_to = (
+        [f for result in results for f in result.findings],
+        "up to " * (len(results) > 1),
+    )
+    is_partly_restored = not all(result.is_unchanged for result in results)
+
+    def like(finding: Kind) -> list[Kind]:
+        return [each for each in findings if isinstance(each, type(finding))]
+
+    distinct: dict[object, Finding] = {f if isinstance(f, Remark) else type(f): f for f in findings}
+    for finding in distinct.values():
+        match finding:
+            case PhotonNoise():
+                gain = white * statistics.median(each.gain for each in like(finding))
+                offset = white * statistics.median(each.offset for each in like(finding))
+                yield f"{finding} (gain {gain:.3g}, offset {offset:.4g})"
+            case Defects():
+                yield str(Defects(sum(each.count for each in like(finding))))
+            case Overlays():
+                yield f"{up_to}{max(like(finding), key=lambda each: each.share)}"
+            case Clipping():
+                worst = Clipping(*map(max, zip(*map(astuple, like(finding)), strict=True)))
+                yield f"{up_to}{worst}: --depth float keeps it"
+            case Misfit():
+                misfit, noise = map(max, zip(*map(astuple, like(finding)), strict=True))
+                counts = f" ({white * noise:.3g} in the file's own units)" * (white != 1)
+                yield (
+                    f"the residual is {up_to}{misfit:.3g} times the noise: check the kernel, "
+                    f"or --noise {noise:.3g}{counts} would fit"
+                )
+            case Remark.SHARP | Remark.UNIDENTIFIED if is_partly_restored:
+                yield f"some pages: {finding}"
+            case Remark():
+                yield str(finding)
+            case _:
+                yield from map(str, like(finding))
 
 
 def _clipping(source: Picture, written: Picture) -> list[str]:

@@ -21,7 +21,7 @@ from torchfej.app.folder.mosaic import Mosaic, find_mosaic, interleaved, on_pixe
 from torchfej.app.folder.task import Task
 from torchfej.engine.result import Status
 from torchfej.estimates.sensor import Light
-from torchfej.imaging.notes import UNCHANGED
+from torchfej.imaging.findings import Finding, Remark
 from torchfej.io.acquisition import (
     MOST_PAGE_CHANNELS,
     PageAxes,
@@ -35,30 +35,22 @@ from torchfej.io.picture import Page, Picture
 from torchfej.io.reading import read_picture
 
 
-class Findings(NamedTuple):
-    """What differs from page to page, and is told once for a file. Levels are in its own units."""
-
-    gain: float = 0.0
-    offset: float = 0.0
-    defects: int = 0
-    clipped: float = 0.0
-
-
 class Restored(NamedTuple):
     """The solver's answer for one piece, on the CPU."""
 
     image: Tensor
     status: Status
     noise: float
+    misfit: float
     seconds: float
     kernel: Tensor
+    findings: tuple[Finding, ...] = ()
     notes: tuple[str, ...] = ()
-    findings: Findings = Findings()
 
     @property
     def is_unchanged(self) -> bool:
         """Whether it was found sharp, or its blur was not identified."""
-        return any(note in UNCHANGED for note in self.notes)
+        return Remark.SHARP in self.findings or Remark.UNIDENTIFIED in self.findings
 
 
 @dataclass(eq=False)

@@ -7,6 +7,7 @@ import hashlib
 import json
 import os
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from torchfej.app.folder.task import Outcome, Task
@@ -45,6 +46,7 @@ def mark_finished(task: Task, output: Path, outcome: Outcome) -> None:
         "kernel_stamp": _stamp(task.kernel),
         "status": outcome.status,
         "noise": outcome.noise,
+        "misfit": outcome.misfit,
         "seconds": outcome.seconds,
         "notes": outcome.notes,
     }
@@ -59,7 +61,8 @@ def earlier_outcome(task: Task) -> Outcome | None:
             record = json.loads(_record_of(output).read_bytes())
             if _still_holds(record, task, output):
                 report = record["noise"], record["seconds"], tuple(record["notes"])
-                return Outcome(task.source, record["status"], output, *report, skipped=True)
+                outcome = Outcome(task.source, record["status"], output, *report, skipped=True)
+                return replace(outcome, misfit=record.get("misfit"))  # 0.2.0 kept none
     return None
 
 

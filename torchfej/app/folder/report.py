@@ -16,11 +16,10 @@ from torchfej.app.folder.task import FAILED, Outcome
 from torchfej.app.folder.views import Views
 from torchfej.app.terminal import Bar, ExitCode, complain, say
 from torchfej.engine.result import Status
-from torchfej.imaging.notes import ALREADY_SHARP
 from torchfej.io.destination import atomic_path
 from torchfej.io.text import plain, write_csv
 
-_COLUMNS = ("input", "output", "status", "noise", "seconds", "skipped", "notes")
+_COLUMNS = ("input", "output", "status", "noise", "seconds", "skipped", "notes", "misfit")
 _NOT_DONE = "its worker stopped. Run again with --resume."
 
 _FILE = """<article class="{kind}">
@@ -88,9 +87,8 @@ def _show(outcome: Outcome) -> None:
     if outcome.status == FAILED:
         complain(f"{outcome.source}: failed: {notes}")
     else:
-        facts = f"{outcome.status}, noise {outcome.noise:.3g}, {outcome.seconds:.2f} s"
         remarks = f" ({notes})" if notes else ""
-        say(f"{outcome.source} -> {outcome.output}: {facts}{remarks}")
+        say(f"{outcome.source} -> {outcome.output}: {outcome.status}, {outcome.figures}{remarks}")
 
 
 def _row(outcome: Outcome) -> tuple[object, ...]:
@@ -98,24 +96,21 @@ def _row(outcome: Outcome) -> tuple[object, ...]:
     seconds = None if outcome.seconds is None else round(outcome.seconds, 3)
     skipped = "yes" if outcome.skipped else "no"
     notes = "; ".join(outcome.notes)
-    return outcome.source, outcome.output, outcome.status, noise, seconds, skipped, notes
+    misfit = None if outcome.misfit is None else float(f"{outcome.misfit:.4g}")
+    return outcome.source, outcome.output, outcome.status, noise, seconds, skipped, notes, misfit
 
 
 def _tally(outcomes: list[Outcome]) -> str:
     written = [outcome for outcome in outcomes if outcome.status != FAILED]
     new = [outcome for outcome in written if not outcome.skipped]
-    parts = [_count([outcome for outcome in new if not _is_unchanged(outcome)], "restored")]
-    if unchanged := list(filter(_is_unchanged, new)):
+    parts = [_count([outcome for outcome in new if not outcome.is_unchanged], "restored")]
+    if unchanged := [outcome for outcome in new if outcome.is_unchanged]:
         parts.append(_count(unchanged, "left unchanged"))
     if skipped := [outcome for outcome in written if outcome.skipped]:
         parts.append(_count(skipped, "already done"))
     if failed := len(outcomes) - len(written):
         parts.append(f"{failed} failed")
     return ", ".join(parts)
-
-
-def _is_unchanged(outcome: Outcome) -> bool:
-    return outcome.status == Status.UNIDENTIFIED.value or ALREADY_SHARP in outcome.notes
 
 
 def _count(outcomes: list[Outcome], label: str) -> str:
@@ -136,9 +131,7 @@ def write_page(path: Path, summary: str, files_done: Iterable[tuple[Outcome, Vie
 def _article(outcome: Outcome, views: Views) -> str:
     name, facts, pictures = _text(outcome.source), "", ""
     if outcome.status != FAILED and outcome.output is not None:
-        facts = (
-            f", noise {outcome.noise:.3g}, {outcome.seconds:.2f} s: {_text(outcome.output.name)}"
-        )
+        facts = f", {outcome.figures}: {_text(outcome.output.name)}"
         pictures = _pictures(name, views)
     return _FILE.format(
         kind="fine" if outcome.status == Status.FEASIBLE.value else "doubtful",

@@ -8,11 +8,9 @@ import torch
 
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.devices import is_out_of_memory
-from torchfej.app.folder.pieces import Findings, Piece, Restored
+from torchfej.app.folder.pieces import Piece, Restored
 from torchfej.imaging.deblur import deblur
-from torchfej.imaging.notes import clipping_note, defects_note
-from torchfej.imaging.result import DeblurResult
-from torchfej.imaging.tiles import default_tile
+from torchfej.imaging.frame import default_tile
 
 # A CPU is fastest on batches that stay in its cache; a GPU needs large ones to be kept busy.
 _CPU_BATCH_PIXELS = 300_000
@@ -105,19 +103,12 @@ class Solver:
             )
         seconds = (time.perf_counter() - started) / len(batch)
         own = () if self._tile == job.tile else (f"tiles of {self._tile} to save memory",)
-        assert result.kernel is not None
-        kernel = result.kernel[0].cpu()
-        answers = zip(
-            result.x.cpu(),
-            result.status,
-            result.noise.tolist(),
-            result.notes,
-            _findings(result, white),
-            strict=True,
-        )
+        assert result.kernel is not None and result.misfit is not None
+        kernel, figures = result.kernel[0].cpu(), torch.stack([result.noise, result.misfit], 1)
+        answers = zip(result.x.cpu(), result.status, figures.tolist(), result.findings, strict=True)
         return [
-            Restored(image, status, noise, seconds, kernel, (*_lasting(notes, found), *own), found)
-            for image, status, noise, notes, found in answers
+            Restored(image, status, noise, misfit, seconds, kernel, findings, own)
+            for image, status, (noise, misfit), findings in answers
         ]
 
 
@@ -125,16 +116,3 @@ def _files_done(batch: list[Piece], share: float) -> float:
     """How much of their files is solved, once this share of the batch is."""
     earlier = sum(len(file.answers) / len(file.groups) for file in {piece.file for piece in batch})
     return earlier + share * sum(1 / len(piece.file.groups) for piece in batch)
-
-
-def _findings(result: DeblurResult, white: float) -> list[Findings]:
-    sensor = result.sensor
-    assert sensor is not None and result.clipped is not None
-    columns = white * sensor.gain, white * sensor.offset, sensor.defects, result.clipped
-    return [Findings(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
-
-
-def _lasting(notes: tuple[str, ...], found: Findings) -> list[str]:
-    """Without those whose figures are summed up over the file."""
-    counted = defects_note(found.defects), clipping_note(found.clipped)
-    return [note for note in notes if note not in counted]

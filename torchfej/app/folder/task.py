@@ -63,6 +63,8 @@ class Outcome:
         seconds: The time spent solving; a batch's time is divided among its images.
         notes: Remarks, or the reason for a failure.
         skipped: Whether an earlier run did the work.
+        misfit: The residual over the noise, of the worst page that was restored.
+        is_unchanged: Whether every page was sharp, or had a blur that was not identified.
     """
 
     source: Path
@@ -72,6 +74,13 @@ class Outcome:
     seconds: float | None = None
     notes: tuple[str, ...] = ()
     skipped: bool = False
+    misfit: float | None = None
+    is_unchanged: bool = False
+
+    @property
+    def figures(self) -> str:
+        misfit = "" if self.misfit is None else f", misfit {self.misfit:.2f}"
+        return f"noise {self.noise:.3g}{misfit}, {self.seconds:.2f} s"
 
     @classmethod
     def of_failure(cls, source: Path, reason: object) -> "Outcome":

@@ -9,14 +9,17 @@ from torch import Tensor
 from torchfej.app.training import camera, generated
 from torchfej.app.training.blurs import mismeasured, random_kernel, resized
 from torchfej.app.training.example import Draws, Example
-from torchfej.estimates.canvas import Canvas
 from torchfej.estimates.noise import KERNEL_ERROR, Spectrum, estimate_noise, measure_noise
 from torchfej.estimates.observation import Observation
-from torchfej.estimates.reading import DEPTH_FOR_LAMPS, SRGB_ORIGIN
+from torchfej.estimates.reading import LAMP_DEPTH, SRGB_DEPTH
+from torchfej.imaging.canvas import Canvas
 from torchfej.operators.blur import Blur
 from torchfej.operators.colour import srgb_to_light
+from torchfej.operators.curves import SquareRoot
 from torchfej.operators.tensors import spread
 from torchfej.priors.photons import PhotonFidelity
+from torchfej.priors.problem import Hints
+from torchfej.sets.noise import NoiseModel
 
 _KERNEL_SIDES = (7, 9, 11, 13, 15, 17, 19, 21, 23, 27)
 
@@ -38,10 +41,10 @@ def blurred(sharp: Tensor, draws: Draws) -> Example:
         noise = (
             estimate_noise(observation, kernel).lerp(noise, 0.6).maximum(KERNEL_ERROR * contrast)
         )
-    observation, noise = replace(observation, contrast=contrast), noise.hypot(doubt * contrast)
-    canvas = Canvas.around(observation, kernel, noise, torch.zeros(count), sharp.shape[2:])
-    fidelity = canvas.fidelity()
-    return Example(fidelity, sharp[:, :, *frame] / fidelity.contrast, window=canvas.window)
+    model = NoiseModel(noise.hypot(doubt * contrast))
+    return _example(
+        observation, sharp, frame, kernel, model, Hints(contrast, torch.zeros(1, 1, 1, 1))
+    )
 
 
 def photographed(sharp: Tensor, draws: Draws) -> Example:
@@ -55,11 +58,11 @@ def photographed(sharp: Tensor, draws: Draws) -> Example:
         scene = camera.with_highlights(srgb_to_light(sharp), draws)
         stored, sharp_stored = camera.recorded(Blur(true_kernel)(scene), scene, draws)
         light, truth = srgb_to_light(stored), srgb_to_light(sharp_stored)
-        origin, span = torch.full((count,), SRGB_ORIGIN), torch.ones(count)
+        origin, span = torch.full((count,), -SRGB_DEPTH), torch.ones(count)
     else:
         truth, noise = camera.with_highlights(sharp, draws), draws.log_uniform(0.003, 0.04, count)
         light = (Blur(true_kernel)(truth) + noise * draws.white_noise(truth)).clamp(0, 1)
-        origin = -DEPTH_FOR_LAMPS * draws.log_uniform(0.5, 1.2, count).flatten()
+        origin = -LAMP_DEPTH * draws.log_uniform(0.5, 1.2, count).flatten()
         span = (1 - origin).sqrt() - (-origin).sqrt()
     roots = Observation.of((light - spread(origin, light)).sqrt())
     contrast = span * draws.contrast_around(roots.contrast / span, 0.45, 1.2)
@@ -67,11 +70,11 @@ def photographed(sharp: Tensor, draws: Draws) -> Example:
     level = measured.level.maximum(KERNEL_ERROR * contrast).hypot(2 * doubt * contrast)
     frame = _frame(kernel, draws)
     seen = Observation.of(light[:, :, *frame])
-    seen = replace(seen, contrast=contrast, white=torch.full((count,), 0.982))
-    canvas = Canvas.around(seen, kernel, level, torch.zeros(count), sharp.shape[2:])
+    seen = replace(seen, white=torch.full((count,), 0.982))
     chroma = measured.chroma if sharp.shape[1] == 3 else None
-    canvas = replace(canvas, origin=origin, chroma=chroma, is_photograph=True)
-    example = _on_the_root(canvas, truth[:, :, *frame])
+    model = NoiseModel(level, SquareRoot(origin, -origin), chroma)
+    hints = Hints(contrast, torch.zeros(1, 1, 1, 1), is_photograph=True)
+    example = _example(seen, truth, frame, kernel, model, hints)
     return replace(example, white=spread((1 - origin).sqrt(), truth) / example.fidelity.contrast)
 
 
@@ -92,16 +95,28 @@ def counted(sharp: Tensor, draws: Draws) -> Example:
     contrast = contrast.maximum(draws.log_uniform(0.4, 1, count).flatten() * peak.flatten().sqrt())
     noise = (draws.log_uniform(0.45, 0.6, count).flatten()).maximum(KERNEL_ERROR * contrast)
     floor = glow.flatten() * torch.from_numpy(rng.random(count) < 0.6)
-    seen = replace(seen, contrast=contrast, white=torch.full((count,), torch.inf))
-    canvas = replace(Canvas.around(seen, kernel, noise, floor, sharp.shape[2:]), origin=origin)
-    return replace(_on_the_root(canvas, truth[:, :, *frame]), scores_light=True)
+    seen = replace(seen, white=torch.full((count,), torch.inf))
+    model, hints = (
+        NoiseModel(noise, SquareRoot(origin, -origin)),
+        Hints(contrast, spread(floor, truth)),
+    )
+    return replace(_example(seen, truth, frame, kernel, model, hints), scores_light=True)
 
 
-def _on_the_root(canvas: Canvas, truth: Tensor) -> Example:
-    fidelity = canvas.fidelity()
-    assert isinstance(fidelity, PhotonFidelity)
-    root = (truth - fidelity.origin).relu().sqrt()
-    return Example(fidelity, root / fidelity.contrast, window=canvas.window)
+def _example(
+    seen: Observation,
+    truth: Tensor,
+    frame: list[slice],
+    kernel: Tensor,
+    noise: NoiseModel,
+    hints: Hints,
+) -> Example:
+    """The patch is the canvas, and ``seen`` its ``frame``."""
+    margins = [(part.start or 0,) * 2 for part in frame]
+    fidelity, _ = Canvas.around(seen, Blur(kernel), noise, hints, margins).fidelity()
+    if isinstance(fidelity, PhotonFidelity):
+        truth = (truth - fidelity.origin).relu().sqrt()
+    return Example(fidelity, truth[:, :, *frame] / fidelity.contrast, window=tuple(frame))
 
 
 def _kernels(sharp: Tensor, are_measured: list[bool], draws: Draws) -> tuple[Tensor, ...]:

@@ -46,7 +46,6 @@ class Example:
     Attributes:
         fidelity: The problems, as the prior sees them.
         truth: The answers, on the same scale.
-        is_blur: As for `choose_prior`.
         window: The part of an estimate that ``truth`` covers.
         white: The saturation level, if any. Where the truth is above it, both are clipped to it.
         scores_light: Whether the error in intensity counts as well as that in its square root, as
@@ -55,7 +54,6 @@ class Example:
 
     fidelity: Fidelity
     truth: Tensor
-    is_blur: bool = True
     window: tuple[slice, ...] = ()
     white: Tensor | None = None
     scores_light: bool = False

@@ -31,7 +31,7 @@ def stated_by(make_sets: Sets) -> Callable[[Tensor, Draws], Example]:
         start, _ = first_estimate(known, zeros)
         contrast = draws.contrast_around(contrast_for(known, start), 0.45, 1.2)
         fidelity = Fidelity.of(known, start, contrast)
-        return Example(fidelity, sharp / fidelity.contrast, is_blur=False)
+        return Example(fidelity, sharp / fidelity.contrast)
 
     return example
 

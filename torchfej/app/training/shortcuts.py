@@ -18,15 +18,15 @@ from torchfej.priors.unrolled import Kind, unrolled
 _SLOPE, _LEAST_DAMPING, _FILLING_STEPS = 0.12, 0.002, 8
 
 
-def cheap_passes(fidelity: Fidelity, network: AnyNetwork, is_blur: bool) -> Iterator[Tensor]:
+def cheap_passes(fidelity: Fidelity, network: AnyNetwork) -> Iterator[Tensor]:
     """A cheaper replacement for `passes`."""
-    kind = Kind.of(fidelity, is_blur)
+    kind = Kind.of(fidelity)
     if kind is Kind.COUNTS or not isinstance(network, Network):
-        return passes(fidelity, network, is_blur)
+        return passes(fidelity, network)
     if isinstance(fidelity, PhotonFidelity):
         x, fidelity = gathered(fidelity, GATHERING_STEPS), replace(fidelity, newton_steps=2)
     else:
-        x = wiener_start(fidelity) if is_blur else fidelity.start
+        x = wiener_start(fidelity) if fidelity.is_blur else fidelity.start
     return unrolled(fidelity, x, network, kind)
 
 

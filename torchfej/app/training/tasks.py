@@ -53,5 +53,5 @@ def loss_of(network: AnyNetwork, stage: Stage, sharp: Tensor, draws: Draws) -> T
         with torch.no_grad():
             example = problem(sharp, draws)
         with precision:
-            estimates = list(solver(example.fidelity, network, example.is_blur))
+            estimates = list(solver(example.fidelity, network))
         return example.loss(estimates)

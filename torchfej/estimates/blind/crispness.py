@@ -9,9 +9,9 @@ from torch.nn import functional as F
 
 from torchfej.estimates.blind.level import finest_noise
 from torchfej.operators.fourier import filter_with, pad, roughness
-from torchfej.operators.spans import spans
+from torchfej.operators.windows import bands
 
-_CELL, _BAND = 8, 512
+_CELL = 8
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 # An edge is steep if its squared gradient falls by the first factor under Gaussian smoothing.
 # The second number is that Gaussian's sigma, in pixels.
@@ -67,12 +67,10 @@ def _around(cells: Tensor, pixels: float) -> Tensor:
 
 
 def _edge_energies(planes: Tensor) -> tuple[Tensor, ...]:
-    bands = []
-    for band in spans(planes.shape[2], _BAND, _CELL, _CELL):
-        kept = band.keep_within
-        rows = slice(kept.start // _CELL, math.ceil(kept.stop / _CELL))
-        bands.append(_energies(planes[:, :, band.read])[:, :, rows])
-    return _around(torch.cat(bands, 2), _NEAR).chunk(2, 1)
+    cells = planes.new_empty(1, 2 * len(_DIRECTIONS), *(-(-n // _CELL) for n in planes.shape[2:]))
+    for band in bands(planes.shape, _CELL, _CELL):
+        band.reduced(_CELL).put(cells, _energies(band.cut(planes)))
+    return _around(cells, _NEAR).chunk(2, 1)
 
 
 def _energies(planes: Tensor) -> Tensor:

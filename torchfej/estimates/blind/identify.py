@@ -1,6 +1,7 @@
 """The kernel of one photograph, and whether to use it."""
 
 import enum
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -16,10 +17,10 @@ from torchfej.estimates.blind.polish import polished
 from torchfej.estimates.blind.search import SWEEPING, Found, search
 from torchfej.estimates.blind.support import magnified, placed_like, tight, unit_sum
 from torchfej.estimates.observation import Observation
-from torchfej.estimates.reading import may_be_srgb, read_curve, read_sensor
+from torchfej.estimates.reading import Reading
 from torchfej.estimates.sensor import Light, Stated
 from torchfej.operators.tensors import is_true
-from torchfej.priors.scale import contrast_of
+from torchfej.priors.start import contrast_of
 
 _LEAST_SIDE = 48
 # Upper limits on `Judged.doubt`. A picture with sharp parts must meet the stricter one.
@@ -57,9 +58,14 @@ class Identified:
 
 
 @torch.no_grad()
-def identify(image: Tensor, stated: Stated, guess: Tensor | None = None) -> Identified:
-    """For a ``(1, C, H, W)`` image and, perhaps, a ``(1, 1, h, w)`` guess of its kernel."""
-    point, seen = image.new_ones(1, 1, 1, 1), Observation.of(image.detach())
+def identify(
+    seen: Observation, stated: Stated, guess: Tensor | None, is_srgb: Callable[[Tensor], bool]
+) -> Identified:
+    """For a ``(1, C, H, W)`` image and, perhaps, a ``(1, 1, h, w)`` guess of its kernel.
+
+    ``is_srgb`` tells whether the image looks like sRGB, given a kernel.
+    """
+    image, point = seen.pixels, seen.pixels.new_ones(1, 1, 1, 1)
     if image.is_meta:
         return Identified(Verdict.BLURRED, point, stated.light)
     if min(image.shape[2:]) < _LEAST_SIDE or not is_true(seen.brightest > seen.darkest):
@@ -86,7 +92,7 @@ def identify(image: Tensor, stated: Stated, guess: Tensor | None = None) -> Iden
     if light == "auto":
         light = "linear"
         # The kernel was fitted to stored values, so sRGB must also win a search on decoded ones.
-        if is_true(read_curve(seen, _at_full_size(best.found.kernel, best.found), stated)):
+        if is_srgb(_at_full_size(best.found.kernel, best.found)):
             decoded = planes_of(seen, stated.white)
             other = Judged.of(search(without(decoded, spared), guess))
             if other.doubt < best.doubt:
@@ -103,7 +109,8 @@ def _finished(best: Judged, planes: Tensor, spared: Tensor | None) -> tuple[Tens
     found = best.found
     level, sharp, kernel = found.level, found.sharp, best.disk
     frame = level.frame(level.pixels)
-    noise = read_sensor(frame, found.kernel, Stated()).noise[0]
+    ((_, estimates),) = Reading.of(Observation.of(frame), found.kernel, Stated()).estimates([False])
+    noise = estimates.typical_noise[0]
     if kernel is None:
         kernel, sharp = polished(level, magnified(found.kernel, 1), sharp, noise)
     kernel = _at_full_size(kernel, found)
@@ -121,7 +128,7 @@ def _likely_light(seen: Observation, stated: Stated) -> Light:
     """The response curve, as far as it shows without a kernel. A JPEG is taken to be sRGB."""
     if stated.light != "auto":
         return stated.light
-    if stated.is_of_a_detector or not is_true(may_be_srgb(seen, stated.white)):
+    if stated.is_of_a_detector or not is_true(seen.may_be_srgb(stated.white)):
         return "linear"
     return "srgb" if was_a_jpeg(seen) else "auto"
 

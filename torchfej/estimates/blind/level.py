@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 from torch.nn import functional as F
 
-from torchfej.estimates.canvas import bridged
 from torchfej.estimates.noise import MEDIAN_OF_ABS_NORMAL
+from torchfej.operators.filling import bridged
 from torchfej.operators.fourier import crop, fast_size, filter_with, pad, roughness
 from torchfej.priors.network import ALIGNMENT
 

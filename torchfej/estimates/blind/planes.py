@@ -5,9 +5,9 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchfej.estimates.observation import Observation
-from torchfej.estimates.windows import spread_windows
 from torchfej.operators.colour import srgb_to_light
-from torchfej.operators.spans import in_bands
+from torchfej.operators.filling import filled
+from torchfej.operators.windows import in_bands
 
 _BLOCK = 8
 # JPEG blocking: pixel differences at one position in eight exceed the median position's by this
@@ -31,7 +31,7 @@ def planes_of(seen: Observation, white: float | None) -> Tensor:
 
     result = planes(seen.pixels) if len(channels) != 3 else in_bands(planes, seen.pixels)
     if seen.has_gaps:
-        result[:, :1] = Observation.of(result[:, :1]).filled()
+        result[:, :1] = filled(result[:, :1], 2)
     return result
 
 
@@ -46,7 +46,7 @@ def without(planes: Tensor, regions: Tensor | None) -> Tensor:
 def was_a_jpeg(seen: Observation) -> bool:
     """Whether the image shows JPEG's blocking: steps on a grid of eight pixels."""
     ratios = []
-    for window in spread_windows(seen):
+    for window in seen.samples():
         grey = window.pixels[0].mean(0)
         for plane in (grey, grey.T):
             steps = plane.diff(3, dim=1).abs().sqrt().nanmean(0)

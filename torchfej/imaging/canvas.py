@@ -1,0 +1,144 @@
+"""A blurred image as a problem on a periodic canvas, whose unobserved margin stops wrap-around."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchfej.estimates.observation import Observation
+from torchfej.operators import host
+from torchfej.operators.blur import Blur, kernel_reach
+from torchfej.operators.curves import Curve
+from torchfej.operators.filling import bridged
+from torchfej.operators.fourier import crop, fast_size, last, pad
+from torchfej.operators.tensors import spread
+from torchfej.priors.choice import Propose
+from torchfej.priors.network import ALIGNMENT
+from torchfej.priors.problem import Hints, Problem, Proposal
+from torchfej.sets.base import ConvexSet
+from torchfej.sets.interval_ball import NoiseBall
+from torchfej.sets.likelihood import Measurement
+from torchfej.sets.noise import NoiseModel
+
+Margins = Sequence[tuple[int, int]]
+
+# Under this fraction of its peak a 3-D kernel counts as out-of-focus haze, and above it as core.
+_HAZE = 0.02
+
+
+@dataclass(frozen=True, kw_only=True)
+class Canvas(Problem):
+    """The scene in linear light, with as much around the frame as the blur reaches.
+
+    Attributes:
+        data: The frame, through a periodic blur, so that a data step is one division.
+        margins: Before and after the frame, along each axis.
+        residual_share: As in `Estimates`.
+        tells_stray: Whether the proposal is to come with the light from the margin.
+    """
+
+    data: Measurement
+    margins: Margins
+    residual_share: Tensor | None = None
+    tells_stray: bool = False
+
+    @classmethod
+    def around(
+        cls,
+        seen: Observation,
+        blur: Blur,
+        noise: NoiseModel,
+        hints: Hints,
+        margins: Margins | None = None,
+    ) -> "Canvas":
+        """``seen`` is in linear light. The noise model and the hints are for its frame."""
+        pixels, (lower, upper) = seen.pixels, seen.bounds()
+        margins = margins or margins_for(blur.kernel, pixels.shape[2:])
+        chroma = None if noise.chroma is None else spread(noise.chroma, pixels)
+        noise = NoiseModel(spread(noise.level, pixels), noise.curve, chroma)
+        ends = pad(lower, margins, -math.inf), pad(upper, margins, math.inf)
+        data = Measurement(blur, *ends, noise)
+        if hints.floor.shape[2:].numel() > 1:
+            widths = [width for both in reversed(margins) for width in both]
+            hints = hints._replace(floor=F.pad(hints.floor, widths, "replicate"))
+        start = bridged(seen.filled(), margins)
+        return cls([NoiseBall(data)], start, blur.dims, hints=hints, data=data, margins=margins)
+
+    def guided_by(self, constraints: Sequence[ConvexSet], encoding: Curve, top: Tensor) -> "Canvas":
+        """With constraints on the frame's stored values, in which ``top`` stands for any more."""
+        frame = crop(self.x0, self.margins)
+
+        def carry(values: Tensor) -> Tensor:
+            values = values.expand(*values.shape[:2], *frame.shape[2:])
+            light = encoding.inverse(values.where(values < spread(top, frame), math.nan))
+            return pad(light, self.margins, math.nan)
+
+        carried = (
+            each.for_window(frame, carry) or _OnCanvas(each, self.margins, encoding, top)
+            for each in constraints
+        )
+        return replace(self, sets=[*self.sets, *carried])
+
+    def proposal(self, propose: Propose) -> Proposal:
+        """For the frame alone."""
+        scene, blur = super().proposal(propose).light, self.data.operator
+        if self.residual_share is not None:
+            # An inexact kernel's residual is fine texture, not noise. It is added unsharpened.
+            curve, blurred = self.data.noise.curve, blur(scene)
+            residual = curve.rise(blurred, blurred - self.data.nearest(blurred))
+            scene = curve.inverse(curve(scene) - spread(self.residual_share, scene) * residual)
+        frame = crop(scene, self.margins)
+        if not self.tells_stray:
+            return Proposal(frame)
+        return Proposal(frame, crop(blur(scene - pad(frame, self.margins)), self.margins))
+
+
+class _OnCanvas(ConvexSet):
+    """A set of returned images, applied to the light of a scene."""
+
+    def __init__(self, known: ConvexSet, margins: Margins, encoding: Curve, top: Tensor) -> None:
+        super().__init__()
+        self.known, self.margins, self.encoding, self.top = known, margins, encoding, top
+
+    def forward(self, x: Tensor) -> Tensor:
+        encoding = self.encoding
+        stored = encoding(crop(x, self.margins)).minimum(spread(self.top, x))
+        move = encoding.inverse(self.known.apply_to(stored)) - encoding.inverse(stored)
+        return x + pad(move, self.margins)
+
+
+def margins_for(kernel: Tensor, sizes: Sequence[int]) -> Margins:
+    """Those that hold the blur's reach, and make the canvas a fast size for the FFT."""
+    reach = kernel_reach(kernel, len(sizes))
+    is_flat = len(sizes) == 2
+    widths = [max(2, sum(both)) for both in reach] if is_flat else _stack_margins(kernel, sizes)
+    margins = []
+    for size, width, (before, _) in zip(sizes, widths, reach, strict=True):
+        width = fast_size(size + width, ALIGNMENT if is_flat else 2) - size
+        # The margin in front depends on the kernel alone, so that all tiles share one pixel grid.
+        front = min(max(before, 1), width)
+        margins.append((front, width - front))
+    return margins
+
+
+def _stack_margins(kernel: Tensor, sizes: Sequence[int]) -> list[int]:
+    """Total padding per axis: the core's radius on both sides, and at least half the haze's radius.
+
+    The haze then wraps around between opposite sides, but it is smooth. The canvas is never smaller
+    than the kernel.
+    """
+    if kernel.is_meta or host.is_unchecked():
+        return [max(2, taps - 1) for taps in kernel.shape[2:]]
+    is_core = kernel.detach() > _HAZE * kernel.detach().amax(last(3), keepdim=True)
+    cores = []
+    for axis in last(3):
+        taps = kernel.shape[axis]
+        distances = (torch.arange(taps, device=kernel.device) - taps // 2).abs()
+        cores.append((is_core.movedim(axis, 0).flatten(1).any(1) * distances).amax())
+    axes = zip(map(int, host.read(torch.stack(cores))), kernel.shape[2:], sizes, strict=True)
+    return [
+        max(2, min(2 * core + 2, taps - 1), taps // 4, taps - size) for core, taps, size in axes
+    ]

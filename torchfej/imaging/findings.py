@@ -1,0 +1,186 @@
+"""What `deblur` decided or changed for each image. A finding becomes a sentence by ``str``."""
+
+import enum
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchfej.engine.result import Status
+from torchfej.estimates.reading import Estimates
+from torchfej.operators import host
+from torchfej.operators.morphology import erode
+from torchfej.operators.tensors import flat, ratio, spread
+from torchfej.operators.windows import bands
+
+# The least clipped share that is told, of an image's light and of one source's. Less is overshoot.
+_LEAST_CLIPPED, _LEAST_OF_A_SOURCE = 0.005, 0.1
+_CELL = 4  # pixels. A source is summed over three cells, and its background is the least of five
+
+
+class Remark(enum.StrEnum):
+    SRGB = "taken for sRGB, and deblurred in linear light"
+    COLOURED_NOISE = "the noise is not white, as after demosaicing, enlarging or JPEG, or in film"
+    SATURATED = "saturated pixels treated as lower bounds"
+    SHARP = "already sharp, and left unchanged"
+    UNIDENTIFIED = "its blur could not be identified, so it was left unchanged"
+
+
+@dataclass(frozen=True)
+class PhotonNoise:
+    gain: float
+    offset: float
+
+    def __str__(self) -> str:
+        return "the noise grows with the signal"
+
+
+@dataclass(frozen=True)
+class Defects:
+    count: int
+
+    def __str__(self) -> str:
+        return f"{self.count:,} hot or dead pixel{'s' * (self.count != 1)} treated as unobserved"
+
+
+@dataclass(frozen=True)
+class Overlays:
+    share: float
+
+    def __str__(self) -> str:
+        return (
+            f"{max(self.share, 0.001):.1%} of the picture never passed through the blur (bars, a "
+            "caption or padding), so it was treated as unobserved and kept"
+        )
+
+
+@dataclass(frozen=True)
+class Clipping:
+    """The share of the light above the result's range: of the image, and of its worst source."""
+
+    share: float
+    of_a_source: float
+
+    def __str__(self) -> str:
+        whole, source = f"{self.share:.1%} of the light", f"{self.of_a_source:.0%} of one source's"
+        if self.share < _LEAST_CLIPPED:
+            return f"{source} light was clipped to the result's range"
+        worst = f" ({source})" if self.of_a_source > self.share + _LEAST_OF_A_SOURCE else ""
+        return f"{whole}{worst} was clipped to the result's range"
+
+
+@dataclass(frozen=True)
+class KernelFound:
+    width: int
+    height: int
+    is_refined: bool
+
+    def __str__(self) -> str:
+        verb = "refined" if self.is_refined else "estimated"
+        return f"kernel {verb}, {self.width} x {self.height} pixels"
+
+
+@dataclass(frozen=True)
+class Kept:
+    share: float
+
+    def __str__(self) -> str:
+        share = max(self.share, 0.01)
+        return f"{share:.0%} of the picture was kept: sharp, blown out or blurred otherwise"
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """The result is outside its ball. This much white ``noise``, in stored values, would fit."""
+
+    misfit: float
+    noise: float
+
+    def __str__(self) -> str:
+        return (
+            f"the residual is {self.misfit:.3g} times the noise: noise={self.noise:.2g} would fit"
+        )
+
+    @classmethod
+    def of_failures(
+        cls, statuses: Sequence[Status], misfit: Tensor, stored_rms: Tensor
+    ) -> list[tuple["Misfit", ...]]:
+        """One for each image that is not feasible, if its misfit is above 1."""
+        if all(status is Status.FEASIBLE for status in statuses):
+            return [()] * len(misfit)
+        # Told of more noise, the prior smooths more, and so leaves a larger residual.
+        rows = host.read(torch.stack([misfit, 1.25 * stored_rms.detach()], 1))
+        pairs = zip(statuses, rows, strict=True)
+        return [
+            (cls(*row),) * (status is not Status.FEASIBLE and row[0] > 1) for status, row in pairs
+        ]
+
+
+Finding = Remark | PhotonNoise | Defects | Overlays | Clipping | KernelFound | Kept | Misfit
+
+
+def findings_of(own: Estimates, clipped: Tensor, of_a_source: Tensor) -> list[tuple[Finding, ...]]:
+    """Each image's findings. The list is filled in once the values reach the host."""
+    sensor, is_srgb = own.sensor, not own.encoding.is_linear
+    facts = (sensor.gain, sensor.offset, own.is_coloured, own.is_saturated, sensor.defects)
+    table = torch.stack(
+        [each.to(clipped.dtype) for each in (*facts, own.overlaid, clipped, of_a_source)], 1
+    )
+    findings: list[tuple[Finding, ...]] = [()] * len(table)
+
+    def found(row: list[float]) -> tuple[Finding, ...]:
+        gain, offset, is_coloured, is_saturated, defects, overlaid, share, of_one = row
+        candidates: dict[Finding, float] = {
+            Remark.SRGB: is_srgb,
+            PhotonNoise(gain, offset): gain > 0 and not is_srgb,
+            Remark.COLOURED_NOISE: is_coloured,
+            Remark.SATURATED: is_saturated,
+            Defects(round(defects)): defects,
+            Overlays(overlaid): overlaid,
+            Clipping(share, of_one): share >= _LEAST_CLIPPED or of_one >= _LEAST_OF_A_SOURCE,
+        }
+        return tuple(finding for finding, holds in candidates.items() if holds)
+
+    def fill(rows: list[list[float]]) -> None:
+        findings[:] = map(found, rows)
+
+    host.read_later(table.detach(), fill)
+    return findings
+
+
+@torch.no_grad()
+def clipped_shares(light: Tensor, own: Estimates) -> tuple[Tensor, Tensor]:
+    """``(B,)`` each: the share of the light above the result's range, and the most of any source.
+
+    A photograph's highlights are no sources to be measured, so under sRGB the second is 0.
+    """
+    top, seen = own.encoding.inverse(own.high), own.observation
+    lost, worst = torch.zeros_like(top), torch.zeros_like(top)
+    for band in bands(light.shape, 3 * _CELL, _CELL):
+        excess = (band.cut(light) - spread(top, light)).relu()
+        lost = lost + flat(band.kept(excess)).sum(1)
+        if own.encoding.is_linear and not host.is_unchecked():
+            worst = worst.maximum(_worst_source(band.cut(light), excess, top, own.typical_noise))
+    floor = own.encoding.inverse(own.low).maximum(
+        own.sensor.offset.where(own.sensor.gain > 0, own.low)
+    )
+    black = floor.where(floor.isfinite(), own.encoding.inverse(seen.darkest))
+    total = flat(light).sum(1) - black * light[0].numel()
+    return ratio(lost, total).nan_to_num(0, 0, 0).clamp(0, 1), worst
+
+
+def _worst_source(light: Tensor, excess: Tensor, top: Tensor, noise: Tensor) -> Tensor:
+    """The largest clipped share of the light that stands above its local background."""
+    depth = light.shape[2:-2].numel()
+    planes = (each.mean(2) if each.ndim == 5 else each for each in (light, excess))
+    cells, lost = (F.avg_pool2d(each, _CELL, ceil_mode=True) for each in planes)
+    background = erode(cells, 5)
+    source, lost = (F.avg_pool2d(each, 3, 1, 1, count_include_pad=False) for each in (cells, lost))
+    # Whatever reached the top holds at least one such pixel. On a background that is itself near
+    # the top, that is only noise.
+    headroom = spread(top, cells) - background
+    source = (source - background).maximum(lost + headroom / (depth * (3 * _CELL) ** 2))
+    share = (lost / source).where(headroom > 10 * spread(noise, cells), 0)
+    return flat(share.nan_to_num(0, 0, 0)).amax(1)

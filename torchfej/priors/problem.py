@@ -1,0 +1,103 @@
+"""A problem: measurements and constraints on a batch. It can be cut to a window."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfej.engine.result import Result
+from torchfej.operators.tensors import flat, is_true, spread
+from torchfej.operators.windows import Window
+from torchfej.priors.choice import Propose
+from torchfej.priors.fidelity import Fidelity, Knowledge
+from torchfej.priors.photons import PhotonFidelity
+from torchfej.priors.start import contrast_for, first_estimate, with_residual_noise
+from torchfej.sets.base import ConvexSet, ForRows
+from torchfej.sets.rows import Rows
+
+Engine = Callable[[Sequence[ConvexSet], Tensor], Result]
+"""Moves a proposal into sets, and reports."""
+
+
+class Proposal(NamedTuple):
+    """A prior's answer, and if it matters, the light that each sample got from beyond it."""
+
+    light: Tensor
+    stray: Tensor | None = None
+
+
+class Hints(NamedTuple):
+    """What was read off a blurred image, and a prior would otherwise guess from the sets.
+
+    Attributes:
+        contrast: ``(B,)``, on the noise's curve. All windows of an image share it.
+        floor: The least light that the prior may propose.
+        is_photograph: As for `PhotonFidelity`.
+    """
+
+    contrast: Tensor
+    floor: Tensor
+    is_photograph: bool = False
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Sets for a batch like ``x0``, whose last ``dims`` axes are spatial.
+
+    Attributes:
+        hints: If given, ``x0`` is the blurred image, and the noise levels are to be trusted.
+        needs_graph: Whether a gradient may be wanted, or a user's code is called.
+    """
+
+    sets: Sequence[ConvexSet]
+    x0: Tensor
+    dims: int
+    _: KW_ONLY
+    hints: Hints | None = None
+    needs_graph: bool = True
+
+    def tiles(self) -> list[Window]:
+        """The windows in which the prior works."""
+        return [Window.whole(self.x0.shape)]
+
+    def window(self, window: Window) -> "Problem":
+        """Some of the images; or a part of them, if every set is pixelwise."""
+        x0 = self.x0
+        if window == Window.whole(x0.shape):
+            return self
+        rows = Rows(x0, torch.arange(window.images.start, window.images.stop, device=x0.device))
+        sets = [each.for_window(x0, window.cut) or ForRows(each, rows) for each in self.sets]
+        return Problem(sets, window.cut(x0), self.dims, needs_graph=self.needs_graph)
+
+    def fidelity(self) -> tuple[Fidelity, Tensor | None]:
+        """The problem as a prior sees it, and ``(B,)`` flags if some images may have no data."""
+        known, hints = Knowledge.of(self.sets, self.x0.detach(), self.dims), self.hints
+        if hints is None:
+            (start, has_data), contrast = first_estimate(known, self.x0), None
+        else:
+            known = replace(known, boxes=[(hints.floor, None), *known.boxes])
+            start, has_data, contrast = self.x0, None, hints.contrast
+        if known.counts_photons:
+            photons = PhotonFidelity.of(known, start, contrast)
+            fidelity: Fidelity = replace(photons, is_photograph=bool(hints and hints.is_photograph))
+        elif contrast is None:
+            fidelity = with_residual_noise(Fidelity.of(known, start, contrast_for(known, start)))
+        else:
+            fidelity = Fidelity.of(known, start, contrast)
+        return replace(fidelity, is_blur=hints is not None), has_data
+
+    def proposal(self, propose: Propose) -> Proposal:
+        fidelity, has_data = self.fidelity()
+        if has_data is not None and not has_data.is_meta and is_true(~has_data):
+            return Proposal(self.x0)
+        light = fidelity.image(propose(fidelity))
+        if has_data is None:
+            return Proposal(light)
+        # Where the data holds NaN, the engine is to say so and return x0, as `solve` does.
+        is_usable = has_data & flat(light.detach()).isfinite().all(1)
+        return Proposal(light.where(spread(is_usable, light), self.x0))
+
+    def certified(self, proposal: Proposal, engine: Engine) -> Result:
+        return engine(self.sets, proposal.light)
