@@ -47,6 +47,10 @@ class Noise(NamedTuple):
     level: Tensor
     chroma: Tensor
 
+    def colouring(self, least: Tensor) -> Tensor:
+        """From 0 for white noise, to 1. Levels under ``least`` do not matter."""
+        return (1 - ratio(self.white.maximum(least), self.level.maximum(least))).relu()
+
 
 def estimate_noise(observation: Observation, kernel: Tensor) -> Tensor:
     """The standard deviation of white noise."""

@@ -185,7 +185,11 @@ class Reading:
             tolerated,
             NoiseModel(assumed, scale, measured.chroma.detach() if has_chroma else None),
             Hints(
-                contrast, floor, seen.pixels.ndim == 4 and (kind.is_srgb or kind.has_noisy_chroma)
+                contrast,
+                floor,
+                kind.is_counted,
+                seen.pixels.ndim == 4 and (kind.is_srgb or kind.has_noisy_chroma),
+                measured.colouring(KERNEL_ERROR * contrast),
             ),
             low,
             high,

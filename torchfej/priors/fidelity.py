@@ -1,7 +1,7 @@
 """A problem as a prior sees it: a first estimate, a noise level, and a data step."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchfej.operators.base import Map
 from torchfej.operators.curves import SquareRoot
+from torchfej.operators.fourier import roughness
 from torchfej.operators.tensors import divide_finite, dot, flat, is_known, ratio, spread
-from torchfej.priors.least_squares import LeastSquares, Model, Solution, predictions
+from torchfej.priors.least_squares import Damping, LeastSquares, Model, Solution, predictions
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.box import Box
 from torchfej.sets.cutter import Cutter
@@ -102,9 +103,8 @@ class Fidelity:
         noise: The noise level of a single unit-gain observation as informative as all of them
             together. It broadcasts like ``contrast``.
         weights: For each measurement, the square of ``noise`` over its own variance.
-        refills: How many times a `step` re-estimates the samples that are known only as intervals,
-            such as the unobserved margin.
         is_blur: Whether ``start`` is the one blurred image that there is, so few steps will do.
+        colouring: As in `Hints`.
     """
 
     known: Knowledge
@@ -112,8 +112,8 @@ class Fidelity:
     contrast: Tensor
     noise: Tensor
     weights: Sequence[Tensor]
-    refills: int = field(default=0, kw_only=True)
     is_blur: bool = field(default=False, kw_only=True)
+    colouring: Tensor | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, known: Knowledge, start: Tensor, contrast: Tensor) -> "Fidelity":
@@ -139,24 +139,39 @@ class Fidelity:
     def dims(self) -> int:
         return self.known.dims
 
-    def step(self, x: Tensor, damping: Tensor) -> Tensor:
-        """The data step: the ``d`` that minimises the misfit of ``x + d`` plus ``damping |d|^2``.
+    @property
+    def chroma(self) -> Tensor:
+        """How many times as noisy the differences between channels are."""
+        stated = (each.noise.chroma for each in self.known.measurements)
+        return next((each for each in stated if each is not None), torch.ones_like(self.noise))
 
-        ``x`` is first projected onto the sets in ``known.others``. For a sample that is an
-        interval, the target is the point of the interval nearest to the prediction from ``x``.
+    @property
+    def coarseness(self) -> Tensor:
+        return torch.zeros_like(self.noise) if self.colouring is None else self.colouring
+
+    def step(self, x: Tensor, damping: Damping, refills: Iterable[Tensor | float] = ()) -> Tensor:
+        """The data step: the change that best trades the misfit of ``x`` against its damping.
+
+        It goes forward through the exact model, takes the residual where the noise is even, and
+        comes back through one Wiener filter. ``x`` is first projected onto ``known.others``.
+
+        The filter needs a residual where a sample is only an interval, as in the unobserved margin.
+        Each of ``refills`` takes it from the step's own prediction, times that factor.
         """
         if not self.known.others:
-            return self._fit(x, damping)
-        inside = self.known.project(x * self.contrast) / self.contrast
-        return inside - x + self._fit(inside, damping)
+            return self._fit(x, damping, refills)
+        inside = self.inside(x)
+        return inside - x + self._fit(inside, damping, refills)
+
+    def inside(self, x: Tensor) -> Tensor:
+        """``x`` after one sweep of projections onto ``known.others``."""
+        for constraint in self.known.others:
+            x = self.project(constraint, x)
+        return x
 
     def project(self, constraint: ConvexSet, x: Tensor) -> Tensor:
         """Project onto one of ``known.others``, which work in the user's units."""
         return constraint.apply_to(x * self.contrast) / self.contrast
-
-    def peaks(self, x: Tensor, level: Tensor) -> Tensor | None:
-        """The part of ``x`` that is to bypass a denoiser, if there is any."""
-        return None
 
     def users_scale(self) -> tuple[Tensor, Tensor]:
         """A factor and a shift that give these values the range of the user's."""
@@ -172,37 +187,45 @@ class Fidelity:
     def predict(self, solution: Solution) -> list[Tensor]:
         return predictions(self.known.models, solution, self.dims)
 
+    def outputs(self, x: Tensor) -> list[Tensor]:
+        """Each measurement's prediction, on the scale of `evened`."""
+        return self.predict(Solution(x))
+
+    @property
+    def evened(self) -> tuple[Sequence[Measurement], Sequence[Tensor]]:
+        """The measurements and their weights, on the scale where their noise is even."""
+        return self.known.measurements, self.weights
+
     def residuals(self, x: Tensor) -> list[Tensor]:
         """For each measurement, the data less the prediction."""
-        pairs = zip(self.known.measurements, self.predict(Solution(x)), strict=True)
+        pairs = zip(self.evened[0], self.outputs(x), strict=True)
         return [measurement.nearest(predicted) - predicted for measurement, predicted in pairs]
 
     @torch.no_grad()
     def misfit(self, x: Tensor) -> Tensor:
         """``(B,)``: the root mean square of the residuals, in noise levels."""
-        pairs = zip(self.residuals(x), self.weights, strict=True)
+        pairs = zip(self.residuals(x), self.evened[1], strict=True)
         squares = sum(dot(residual, weight * residual) for residual, weight in pairs)
         count = sum(observed_count(each.lower, each.upper) for each in self.known.measurements)
         return (squares / count) ** 0.5 / self.noise.flatten()
 
-    def system(self, damping: Tensor) -> LeastSquares:
-        known = self.known
+    def system(self, damping: Damping) -> LeastSquares:
+        known, (stiffness, rough, chroma) = self.known, damping
+        if rough is not None:
+            stiffness = stiffness.addcmul(rough, roughness(self.start, self.dims))
         return LeastSquares(
-            known.models, self.weights, damping, self.start, self.dims, known.affine
+            known.models, self.evened[1], stiffness, self.start, self.dims, known.affine, chroma
         )
 
-    def _fit(self, x: Tensor, damping: Tensor) -> Tensor:
+    def _fit(self, x: Tensor, damping: Damping, refills: Iterable[Tensor | float]) -> Tensor:
         if not self.weights:
             return torch.zeros_like(x)
-        system, measurements = self.system(damping), self.known.measurements
-        outputs = self.predict(Solution(x))
-        targets = previous = [m.nearest(y) - y for m, y in zip(measurements, outputs, strict=True)]
+        system, measurements, outputs = self.system(damping), self.evened[0], self.outputs(x)
+        targets = [each.nearest(y) - y for each, y in zip(measurements, outputs, strict=True)]
         has_intervals = any(each.lower is not each.upper for each in measurements)
-        for index in range(self.refills if has_intervals and system.is_division else 0):
-            pairs = zip(targets, previous, strict=True)
-            ahead, previous = [new.lerp(old, -index / (index + 3)) for new, old in pairs], targets
-            moved = zip(measurements, outputs, self.predict(system.solve(ahead)), strict=True)
-            targets = [each.nearest(output + change) - output for each, output, change in moved]
+        for factor in refills if has_intervals and system.is_division else ():
+            moved = zip(measurements, outputs, system.outputs(targets), strict=True)
+            targets = [each.nearest(y + factor * change) - y for each, y, change in moved]
         return system.solve(targets).x
 
     def total_gain(self) -> Tensor:
@@ -225,7 +248,9 @@ class Fidelity:
             seen = ones if model.is_convolution else predict(model.operator, ones)[0]
             if data.lower is not data.upper:
                 seen = seen * (data.lower == data.upper)
-            told = told + ratio(model.adjoint(seen), spread(model.peak_gain(), start)).abs()
+            if not model.is_convolution:
+                seen = ratio(model.adjoint(seen), spread(model.peak_gain(), start)).abs()
+            told = told + seen
         return 1 - told / spread(flat(told).amax(1), start).clamp_min(1)
 
 

@@ -9,17 +9,18 @@ from safetensors import SafetensorError
 from safetensors.torch import load
 from torch import Tensor
 
-from torchfej.priors.first_network import FirstNetwork
-from torchfej.priors.network import Network, channels_last
-from torchfej.priors.unrolled import untrained_network
+from torchfej.legacy.first_network import FirstNetwork
+from torchfej.legacy.second_network import Network
+from torchfej.priors.network import channels_last
+from torchfej.priors.unrolled import LearnedPrior
 from torchfej.priors.weights import current_place
 
-AnyNetwork = Network | FirstNetwork
+Trained = LearnedPrior | Network | FirstNetwork
 
-_CONVOLUTIONS = (".weight", ".bias", "tail", ".head", "gaps")
+_CONVOLUTIONS = (".weight", ".bias", "tail", ".head", "context", "gaps")
 
 
-def network_for(weights: Path | AnyNetwork, x: Tensor) -> AnyNetwork:
+def network_for(weights: Path | Trained, x: Tensor) -> Trained:
     """The network with these weights, or a `frozen` one, ready for images like ``x``."""
     dtype = torch.bfloat16 if x.dtype == torch.float32 and has_fast_bfloat16(x.device) else x.dtype
     if not isinstance(weights, Path):
@@ -28,7 +29,7 @@ def network_for(weights: Path | AnyNetwork, x: Tensor) -> AnyNetwork:
     return _prepared(weights, weights.stat().st_mtime_ns, x.device, x.dtype, dtype)
 
 
-def frozen(network: AnyNetwork) -> AnyNetwork:
+def frozen(network: Trained) -> Trained:
     """Turn the weights into buffers that neither an optimizer nor a ``state_dict`` sees."""
     for module in network.modules():
         for name, weight in list(module.named_parameters(recurse=False)):
@@ -48,15 +49,21 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     )
 
 
-def network_with(weights: dict[str, Tensor]) -> AnyNetwork:
+def network_with(weights: dict[str, Tensor]) -> Trained:
     """The names of the weights tell which network they are for."""
     with torch.random.fork_rng([]), torch.device("cpu"):
-        network = FirstNetwork() if "change_head" in weights else untrained_network()
+        network: Trained = (
+            FirstNetwork()
+            if "change_head" in weights
+            else Network()
+            if "gaps" in weights
+            else LearnedPrior()
+        )
     network.load_state_dict({name: w.float() for name, w in weights.items()}, assign=True)
     return network
 
 
-def read_network(path: Path) -> AnyNetwork:
+def read_network(path: Path) -> Trained:
     try:
         return network_with(load(current_place(path).read_bytes()))
     except (SafetensorError, RuntimeError) as error:
@@ -68,15 +75,15 @@ def read_network(path: Path) -> AnyNetwork:
 @functools.lru_cache(maxsize=4)
 def _prepared(
     path: Path, modified: int, device: torch.device, outer: torch.dtype, inner: torch.dtype
-) -> AnyNetwork:
+) -> Trained:
     """Read once. ``modified`` only makes a rewritten file miss the cache."""
     with torch.inference_mode(False):  # a later call may need gradients through it
         return _converted(frozen(read_network(path)), device, outer, inner)
 
 
 def _converted(
-    network: AnyNetwork, device: torch.device, outer: torch.dtype, inner: torch.dtype
-) -> AnyNetwork:
+    network: Trained, device: torch.device, outer: torch.dtype, inner: torch.dtype
+) -> Trained:
     """A copy whose convolutions run in the ``inner`` type, and the rest in the ``outer``."""
     new = {}
     for name, values in network.named_buffers():

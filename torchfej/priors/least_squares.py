@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchfej.operators.base import LinearOperator, Map, Periodic
+from torchfej.operators.colour import scale_chroma
 from torchfej.operators.fourier import filter_with, last, pad, power
 from torchfej.operators.tensors import (
     add_product_,
@@ -80,6 +81,17 @@ class Model:
         return self.gain if stride == 1 else self.gain / stride**self.dims
 
 
+class Damping(NamedTuple):
+    """What a data step pays for a change ``d``: ``even |d|^2 + rough |grad d|^2``.
+
+    Differences between colour channels cost ``chroma`` times as much, if the step is a division.
+    """
+
+    even: Tensor
+    rough: Tensor | None = None
+    chroma: Tensor | None = None
+
+
 class Solution(NamedTuple):
     x: Tensor
     spectrum: Tensor | None = None  # kept if it was at hand, to spare a transform
@@ -95,6 +107,7 @@ class LeastSquares:
         like: A batch of images.
         dims: How many of its trailing dimensions are spatial.
         affine: An affine set, if the minimiser is to be parallel to it.
+        chroma: As in `Damping`.
     """
 
     def __init__(
@@ -105,6 +118,7 @@ class LeastSquares:
         like: Tensor,
         dims: int,
         affine: Cutter | None = None,
+        chroma: Tensor | None = None,
     ) -> None:
         self.models, self.weights, self.stiffness = models, weights, stiffness
         self.like, self.dims, self.affine = like, dims, affine
@@ -132,6 +146,10 @@ class LeastSquares:
         if self.is_division:
             pairs = zip(models, self.means, strict=True)
             self.filters = [m.periodic.transfer.conj() * (w * self.inverse) for m, w in pairs]
+        self.chroma_share = None
+        if chroma is not None and self.is_division and like.shape[1:-dims] == (3,):
+            share = diagonal / diagonal.addcmul(chroma - 1, stiffness)
+            self.chroma_share = torch.stack([share, share], -1)
 
     def solve(
         self,
@@ -142,7 +160,8 @@ class LeastSquares:
     ) -> Solution:
         """Conjugate gradients, if they are needed, take ``steps`` steps from ``guess`` or zero."""
         if self.is_division:
-            return self._divide(targets, pull)
+            spectrum = self._divided(targets, pull)
+            return Solution(_inverse_fft(spectrum, self.like, self.dims), spectrum)
         if guess is not None:
             outputs = predictions(self.models, Solution(guess), self.dims)
             targets = [target - output for target, output in zip(targets, outputs, strict=True)]
@@ -152,14 +171,20 @@ class LeastSquares:
         )
         return Solution(change if guess is None else guess + change)
 
-    def _divide(self, targets: Sequence[Tensor], pull: Tensor | None) -> Solution:
+    def outputs(self, targets: Sequence[Tensor]) -> list[Tensor]:
+        """For a division: what each operator makes of the solution, which is not itself needed."""
+        return predictions(self.models, Solution(self.like, self._divided(targets)), self.dims)
+
+    def _divided(self, targets: Sequence[Tensor], pull: Tensor | None = None) -> Tensor:
         parts = list(zip(targets, self.filters, strict=True))
         if pull is not None:
             parts.append((pull, self.inverse))
         spectrum = _fft(parts[0][0], self.dims) * parts[0][1]
         for values, factor in parts[1:]:
             spectrum = add_product_(spectrum, _fft(values, self.dims), factor)
-        return Solution(_inverse_fft(spectrum, self.like, self.dims), spectrum)
+        if self.chroma_share is None:
+            return spectrum
+        return torch.view_as_complex(scale_chroma(torch.view_as_real(spectrum), self.chroma_share))
 
     def _conjugate_gradients(self, residual: Tensor, steps: int) -> Tensor:
         """A fixed number of steps, so that the device is never waited for."""

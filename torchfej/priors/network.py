@@ -4,7 +4,8 @@ Each pass removes the noise that the data step has just amplified. It starts fro
 the pass before, so it need not find the edges again, and can be a small network.
 """
 
-from typing import NamedTuple
+import importlib
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -18,12 +19,11 @@ from torchfej.operators.windows import windows
 ALIGNMENT = 8
 """Sides must be multiples of this: the network halves them three times."""
 
-PHASES = 3
-"""Early, middle and late passes each have their own weights at the finest scale."""
-
-_FINE, _MIDDLE, _COARSE = 48, 72, 96
+FINE, _MIDDLE, _COARSE = 48, 80, 128
+_HIDDEN = 16, 32, 32, 64  # at the finest scale, in each phase: late passes draw the detail
 # A larger image is denoised in overlapping tiles, which bounds the memory of the features.
 _TILE, _OVERLAP = 1024, 32
+_LOUDEST = 128.0  # noise levels. A star may be thousands, and must not swamp its surroundings.
 
 
 class Memory(NamedTuple):
@@ -47,90 +47,68 @@ class Block(nn.Module):
         return self.second(F.leaky_relu_(self.first(features), self.leak)).add_(features)
 
 
-class _Phase(nn.Module):
-    """Heads and tails are for luma and two chroma channels. A grey image takes luma's place."""
+class Phase(nn.Module):
+    """A pass's own weights. They are for luma and two chroma channels; grey takes luma's place."""
 
-    def __init__(self) -> None:
+    def __init__(self, hidden: int) -> None:
         super().__init__()
-        self.head = nn.Parameter(torch.randn(_FINE, 3 * 3, 4, 4) / 10)
-        self.block = Block(_FINE, _FINE)
-        self.tail = nn.Parameter(torch.zeros(3 * 4, _FINE, 3, 3))
-        self.keep_fine = nn.Parameter(torch.full((_FINE, 1, 1), 0.5))
-        self.keep_middle = nn.Parameter(torch.full((_MIDDLE, 1, 1), 0.5))
+        head = torch.randn(FINE, 2 * 3, 4, 4) / 10
+        self.head = nn.Parameter(head - head.mean((2, 3), keepdim=True))
+        self.block = Block(FINE, hidden)
+        self.tail = nn.Parameter(torch.zeros(4 + 3 * 4, FINE, 3, 3))
+        self.keep_fine = nn.Parameter(torch.full((FINE, 1, 1), 0.4))
+        self.keep_middle = nn.Parameter(torch.full((_MIDDLE, 1, 1), 0.4))
 
 
-class Network(nn.Module):
-    """One denoising pass over a grey or an RGB image whose sides are multiples of `ALIGNMENT`.
-
-    It sees the differences between neighbouring pixels, in units of the noise level. So neither the
-    scale nor the offset of the image matters, and a type with few digits spends them on detail.
-
-    Args:
-        passes: How many passes all kinds of problem have together.
-        traits: How many numbers describe a problem.
-    """
+class UNet(nn.Module):
+    """One denoising pass over a grey or an RGB image whose sides are multiples of `ALIGNMENT`."""
 
     opponent: Tensor
 
-    def __init__(self, passes: int, traits: int) -> None:
+    def __init__(self) -> None:
         super().__init__()
         self.register_buffer("opponent", torch.tensor(OPPONENT), persistent=False)
-        self.gaps = nn.Parameter(torch.randn(_FINE, 3, 4, 4) / 10)
-        self.phases = nn.ModuleList(_Phase() for _ in range(PHASES))
-        self.middle, self.coarse = Block(_MIDDLE, _FINE), Block(_COARSE, _FINE)
-        self.down_fine = nn.Conv2d(_FINE, _MIDDLE, 2, stride=2, bias=False)
+        self.context = nn.Parameter(torch.randn(FINE, 2 * 3, 4, 4) / 10)
+        self.phases = nn.ModuleList(Phase(hidden) for hidden in _HIDDEN)
+        self.middle: nn.Module = Block(_MIDDLE, 64)
+        self.coarse: nn.Module = nn.Sequential(Block(_COARSE, 96), Block(_COARSE, 96))
+        self.down_fine = nn.Conv2d(FINE, _MIDDLE, 2, stride=2, bias=False)
         self.down_middle = nn.Conv2d(_MIDDLE, _COARSE, 2, stride=2, bias=False)
         self.up_middle = nn.ConvTranspose2d(_COARSE, _MIDDLE, 2, stride=2, bias=False)
-        self.up_fine = nn.ConvTranspose2d(_MIDDLE, _FINE, 2, stride=2, bias=False)
-        # For each pass, linear maps from the problem's traits to the solver's level, damping and
-        # momentum, and to a bias on the features.
-        self.schedule = nn.Parameter(torch.zeros(passes, traits, 3))
-        self.biases = nn.Parameter(torch.zeros(passes, traits, _FINE))
+        self.up_fine = nn.ConvTranspose2d(_MIDDLE, FINE, 2, stride=2, bias=False)
 
-    def copy_first_phase(self) -> None:
-        """The denoising stage trains only the first phase. The others start as its copies."""
-        for phase in self.phases[1:]:
-            phase.load_state_dict(self.phases[0].state_dict())
-
-    def first_memory(self, gaps: Tensor, level: Tensor) -> Memory:
-        """``gaps`` is shaped like the image: 0 where the data tells of a pixel, and 1 where not."""
-        fine = _analysed(gaps.to(self.gaps.dtype), self.gaps, self.opponent)
-        middle = fine.new_zeros(len(fine), _MIDDLE, fine.shape[2] // 2, fine.shape[3] // 2)
-        return Memory(fine, channels_last(middle), level)
+    def first_features(self, gaps: Tensor, brightness: Tensor) -> Tensor:
+        """What the first pass remembers. Both are shaped like the image, and between 0 and 1."""
+        inputs = torch.cat([each.to(self.context.dtype) for each in (gaps, brightness)], 1)
+        return self.analysed(inputs, self.context)
 
     def forward(
-        self, image: Tensor, change: Tensor, level: Tensor, memory: Memory, bias: Tensor, phase: int
+        self, detail: Tensor, change: Tensor, level: Tensor, memory: Memory, bias: Tensor, own: Any
     ) -> tuple[Tensor, Memory]:
-        """The clean image, and the memory for the next pass.
+        """What to add to the image, and the memory for the next pass.
 
         Args:
-            image: ``(B, 1, H, W)`` or ``(B, 3, H, W)``.
+            detail: ``(B, 1 or 3, H, W)``, the image less its local mean. So its offset does not
+                matter, and a type with few digits spends them on detail.
             change: What the solver has just added to the image, which holds all its new noise.
             level: ``(B, 1, 1, 1)``, that of the noise.
-            memory: From the pass before, or `first_memory`.
-            bias: ``(B, n)``, from `biases`.
-            phase: Which of the `PHASES`.
+            memory: From the pass before.
+            bias: ``(B, n)``, for the finest features.
+            own: One of `phases`.
         """
-        if image.shape[2:].numel() <= _TILE**2:
-            return self._pass(image, change, level, memory, bias, phase)
-        wholes = [torch.empty_like(each) for each in (image, *memory[:2])]
-        for window in windows(image.shape, [_TILE] * 2, [_OVERLAP] * 2, ALIGNMENT):
-            own = [window.reduced(stride) for stride in (1, 2, 4)]
-            fine, middle = (w.cut(each) for w, each in zip(own[1:], memory[:2], strict=True))
-            part = window.cut(image), window.cut(change), level, Memory(fine, middle, memory.level)
-            clean, kept = self._pass(*part, bias, phase)
-            for place, whole, tile in zip(own, wholes, (clean, *kept[:2]), strict=True):
-                place.put(whole, tile)
-        return wholes[0], Memory(wholes[1], wholes[2], level)
+        inputs = torch.cat([(each / level).to(own.head.dtype) for each in (detail, change)], 1)
+        fine = self.analysed(inputs.clamp(-_LOUDEST, _LOUDEST), own.head)
+        memory = self.refined(fine, level, memory, bias, own)
+        channels = detail.shape[1]
+        tail = torch.cat([own.tail[:4], self.for_colours(own.tail[4:], channels)])
+        planes = F.pixel_shuffle(F.conv2d(memory.fine, channels_last(tail), padding=1), 2)
+        gate, noise = planes.contiguous().to(detail.dtype).split([1, channels], 1)
+        # The gate scales the change, which is how an error far above the noise is mended.
+        return add_product_(noise * level, gate / 4, change), memory
 
-    def _pass(
-        self, image: Tensor, change: Tensor, level: Tensor, memory: Memory, bias: Tensor, phase: int
-    ) -> tuple[Tensor, Memory]:
-        own = self.phases[phase]
-        assert isinstance(own, _Phase)
-        slopes = (F.pad(image.diff(dim=axis), margins) for axis, margins in _DIFFERENCES)
-        inputs = (torch.cat([*slopes, change], 1) / level).to(own.head.dtype)
-        fine = _analysed(inputs, own.head, self.opponent)
+    def refined(
+        self, fine: Tensor, level: Tensor, memory: Memory, bias: Tensor, own: Any
+    ) -> Memory:
         rescale = memory.level / level
         fine = fine.add_(bias[..., None, None].to(fine.dtype))
         fine = add_product_(fine, memory.fine, (rescale * own.keep_fine).to(fine.dtype))
@@ -138,14 +116,84 @@ class Network(nn.Module):
         middle = add_product_(middle, memory.middle, (rescale * own.keep_middle).to(fine.dtype))
         coarse = self.coarse(self.down_middle(middle))
         middle = self.middle(_with_enlarged(middle, coarse, self.up_middle.weight))
-        fine = own.block(_with_enlarged(fine, middle, self.up_fine.weight))
-        noise = F.conv2d(fine, _tail_for(own.tail, image.shape[1], self.opponent), padding=1)
-        noise = noise[:, : 4 * image.shape[1]].contiguous()
-        clean = torch.addcmul(image, F.pixel_shuffle(noise, 2).to(image.dtype), level, value=-1)
-        return clean, Memory(fine, middle, level)
+        return Memory(own.block(_with_enlarged(fine, middle, self.up_fine.weight)), middle, level)
+
+    def analysed(self, inputs: Tensor, head: Tensor) -> Tensor:
+        """Features at half the resolution."""
+        by_colour = head.unflatten(1, (-1, 3))
+        if inputs.shape[1] < head.shape[1]:
+            weight = by_colour[:, :, 0]
+        else:
+            with without_autocast(head.device):
+                weight = torch.einsum("oichw,cd->oidhw", by_colour, self.opponent.to(head.dtype))
+            weight = weight.flatten(1, 2)
+        return F.conv2d(channels_last(inputs), channels_last(weight), stride=2, padding=1)
+
+    def for_colours(self, tail: Tensor, channels: int) -> Tensor:
+        """Four filters for each channel, from four for each opponent colour."""
+        if channels == 1:
+            return tail[:4]
+        with without_autocast(tail.device):
+            opponent = self.opponent.to(tail.dtype)
+            return torch.einsum("cpihw,cd->dpihw", tail.unflatten(0, (3, 4)), opponent).flatten(
+                0, 1
+            )
 
 
-_DIFFERENCES = ((2, (0, 0, 0, 1)), (3, (0, 1, 0, 0)))
+class Denoising:
+    """A network's passes over one batch of any shape. Channels other than RGB pass one by one.
+
+    Args:
+        network: The network.
+        start: A first estimate.
+        gaps: Shaped like it: 0 where the data tells of a pixel, and 1 where not.
+        brightness: Likewise, where the pixels' own values matter.
+    """
+
+    def __init__(
+        self, network: UNet, start: Tensor, gaps: Tensor, brightness: Tensor | None = None
+    ) -> None:
+        self.network, self.channels = network, start.shape[1:-2].numel()
+        coarse = F.pad(F.avg_pool2d(self._aligned(start), ALIGNMENT), (1, 1, 1, 1), "replicate")
+        self.mean = F.interpolate(F.avg_pool2d(coarse, 3, 1), None, ALIGNMENT, "bilinear")
+        brightness = torch.zeros_like(gaps) if brightness is None else brightness
+        self.first = network.first_features(self._aligned(gaps), self._aligned(brightness))
+        self.memory: Memory | None = None
+
+    def __call__(
+        self, x: Tensor, change: Tensor, level: Tensor, bias: Tensor, phase: int
+    ) -> Tensor:
+        level = level.reshape(-1, 1, 1, 1)
+        if self.channels not in (1, 3):
+            level, bias = (each.repeat_interleave(self.channels, 0) for each in (level, bias))
+        if self.memory is None:
+            count, _, rows, columns = self.first.shape
+            shape = count, rows // 2, columns // 2, self.network.down_fine.out_channels
+            self.memory = Memory(self.first, self.first.new_zeros(shape).permute(0, 3, 1, 2), level)
+        detail, own = self._aligned(x) - self.mean, self.network.phases[phase]
+        run = self.network if detail.shape[2:].numel() <= _TILE**2 else self._in_tiles
+        correction, self.memory = run(detail, self._aligned(change), level, self.memory, bias, own)
+        return x + correction[..., : x.shape[-2], : x.shape[-1]].reshape(x.shape)
+
+    def _in_tiles(
+        self, detail: Tensor, change: Tensor, level: Tensor, memory: Memory, bias: Tensor, own: Any
+    ) -> tuple[Tensor, Memory]:
+        wholes = [torch.empty_like(each) for each in (detail, *memory[:2])]
+        for window in windows(detail.shape, [_TILE] * 2, [_OVERLAP] * 2, ALIGNMENT):
+            places = [window.reduced(stride) for stride in (1, 2, 4)]
+            part = Memory(places[1].cut(memory.fine), places[2].cut(memory.middle), memory.level)
+            tile, kept = self.network(
+                window.cut(detail), window.cut(change), level, part, bias, own
+            )
+            for place, whole, values in zip(places, wholes, (tile, *kept[:2]), strict=True):
+                place.put(whole, values)
+        return wholes[0], Memory(wholes[1], wholes[2], level)
+
+    def _aligned(self, x: Tensor) -> Tensor:
+        height, width = x.shape[-2:]
+        x = x.reshape(-1, 3 if self.channels == 3 else 1, height, width)
+        margins = 0, -width % ALIGNMENT, 0, -height % ALIGNMENT
+        return F.pad(x, margins, "replicate") if any(margins) else x
 
 
 def channels_last(x: Tensor) -> Tensor:
@@ -153,18 +201,6 @@ def channels_last(x: Tensor) -> Tensor:
     if is_unchecked():
         return x.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
     return x.contiguous(memory_format=torch.channels_last)
-
-
-def _analysed(inputs: Tensor, head: Tensor, opponent: Tensor) -> Tensor:
-    """Features at half the resolution."""
-    by_colour = head.unflatten(1, (-1, 3))
-    if inputs.shape[1] < head.shape[1]:
-        weight = by_colour[:, :, 0]
-    else:
-        with without_autocast(head.device):
-            weight = torch.einsum("oichw,cd->oidhw", by_colour, opponent.to(head.dtype))
-        weight = weight.flatten(1, 2)
-    return F.conv2d(channels_last(inputs), channels_last(weight), stride=2, padding=1)
 
 
 def _with_enlarged(large: Tensor, small: Tensor, weight: Tensor) -> Tensor:
@@ -176,9 +212,8 @@ def _with_enlarged(large: Tensor, small: Tensor, weight: Tensor) -> Tensor:
     return total.reshape(count, rows, columns, width).permute(0, 3, 1, 2)
 
 
-def _tail_for(tail: Tensor, channels: int, opponent: Tensor) -> Tensor:
-    """Four filters for each channel. RGB's twelve are padded to sixteen, which is faster."""
-    if channels == 1:
-        return tail[:4]
-    to_colours = F.pad(opponent.to(tail.dtype), (0, 1))
-    return torch.einsum("cpihw,cd->dpihw", tail.unflatten(0, (3, 4)), to_colours).flatten(0, 1)
+def __getattr__(name: str) -> type:
+    """Layers saved by 0.2.0 look for its network here."""
+    if name not in ("Network", "_Phase"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module("torchfej.legacy.second_network"), name)  # type: ignore[no-any-return]

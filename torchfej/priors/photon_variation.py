@@ -17,7 +17,7 @@ from torchfej.operators.tensors import add_product_, flags_of, flat, spread
 from torchfej.priors.fidelity import Fidelity
 from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.start import contrast_of
-from torchfej.priors.total_variation import all_but_last, weight_for
+from torchfej.priors.total_variation import all_but_last, total_variation, weight_for
 from torchfej.sets.noise import NoiseModel
 
 # The share of the white-noise TV weight that is used, by number of dimensions. In a stack, each
@@ -47,6 +47,14 @@ def photon_variation(fidelity: PhotonFidelity, iterations: int, may_repeat: bool
     return x
 
 
+def rough_estimate(fidelity: Fidelity, iterations: int | None) -> Tensor:
+    """A few steps of total variation, from which a denoiser can go on."""
+    if not isinstance(fidelity, PhotonFidelity):
+        return total_variation(fidelity, iterations or 10)
+    steps = 20 if fidelity.is_photograph else 40
+    return photon_variation(fidelity, iterations or steps, may_repeat=not iterations)
+
+
 def with_points_gathered(fidelity: Fidelity, x: Tensor, iterations: int) -> Tensor:
     """``x``; or where it fits a blurred stack badly, a better estimate on a square root.
 
@@ -69,15 +77,6 @@ def with_points_gathered(fidelity: Fidelity, x: Tensor, iterations: int) -> Tens
     second = photons.image(photon_variation(photons, iterations))
     is_better = is_loose & (fidelity.misfit(second) < _PROGRESS * misfit)
     return second.where(spread(is_better, x), x)
-
-
-def gathered(fidelity: PhotonFidelity, iterations: int) -> Tensor:
-    """Richardson-Lucy with no prior, on the square-root scale. A few steps add little noise."""
-    x = previous = fidelity.clip(fidelity.start)
-    for index in range(iterations):
-        ahead, previous = fidelity.clip(x.lerp(previous, -index / (index + 2))), x
-        x = fidelity.richardson_lucy(ahead)
-    return fidelity.clip(x)
 
 
 def _steps(fidelity: PhotonFidelity, start: Tensor, iterations: int) -> Tensor:

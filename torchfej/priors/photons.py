@@ -1,25 +1,22 @@
 """A problem whose noise grows with the light, as a prior sees it.
 
 The prior works on the square root of the intensity (the "root"), where that noise has constant
-variance and a bright bead does not drown faint filaments. The data step works on the intensity
-itself, where the operators are linear.
+variance and a bright bead does not drown faint filaments. The operators act on the intensity.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchfej.operators.base import FunctionOperator
-from torchfej.operators.colour import scale_chroma
 from torchfej.operators.curves import SquareRoot
 from torchfej.operators.fourier import filter_with
-from torchfej.operators.morphology import opening
 from torchfej.operators.tensors import divide_finite, flat, ratio, spread
+from torchfej.operators.tensors import root as safe_root
 from torchfej.priors.fidelity import LEAST_NOISE, Fidelity, Knowledge
-from torchfej.priors.least_squares import LeastSquares, Model, Solution
+from torchfej.priors.least_squares import Damping, Model, Solution
 from torchfej.priors.start import contrast_of, sample_of
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.likelihood import Measurement, predict
@@ -37,9 +34,6 @@ _FLUX_STEPS = 2
 # Flux is measured in an aperture that is the blur applied `2 * _APERTURE` times. A source's flux is
 # corrected once it stands about `_SIGNIFICANT` noise levels high.
 _APERTURE, _SIGNIFICANT = 4, 10.0
-# Narrow peaks bypass the denoiser above this many denoising levels: it was never trained on higher
-# ones, and answers them with noise. The width is in pixels.
-_HIGHEST_PEAK, _PEAK_WIDTH = 80.0, 7
 
 
 @dataclass(frozen=True)
@@ -49,15 +43,13 @@ class PhotonFidelity(Fidelity):
     Attributes:
         origin: The light at which the noise would vanish.
         responses: For each measurement, its operator's response to a uniform intensity of 1.
-        is_photograph: Whether it is an ordinary photograph. Its light is then less concentrated
-            than a star's, and nobody measures its flux, so less work will do.
-        newton_steps: How many conjugate-gradient steps make a `step`.
+        is_counted: As in `Hints`, like ``is_photograph``.
     """
 
     origin: Tensor
     responses: Sequence[Tensor]
+    is_counted: bool = True
     is_photograph: bool = False
-    newton_steps: int = 3
 
     @classmethod
     def of(
@@ -99,29 +91,36 @@ class PhotonFidelity(Fidelity):
         weights = [spread(p / total, f) for p, f in zip(precisions, fields, strict=True)]
         return cls(known, root / unit, unit, noise, weights, origin, responses)
 
-    def step(self, x: Tensor, damping: Tensor) -> Tensor:
-        """A Gauss-Newton step. A sample is weighed by its predicted light, not by its count."""
-        root, models, targets = self.inside(x), [], []
-        for model, data, output, response in zip(
-            self.known.models,
-            self.known.measurements,
-            self._light(root),
-            self.responses,
-            strict=True,
+    def outputs(self, x: Tensor) -> list[Tensor]:
+        pairs = zip(self._light(x), self.responses, strict=True)
+        return [(y if self.is_blur else y * spread(response, y)).sqrt() for y, response in pairs]
+
+    @functools.cached_property
+    def evened(self) -> tuple[Sequence[Measurement], Sequence[Tensor]]:  # type: ignore[override]
+        """Square roots, scaled so that in uniform light they change as the operators say."""
+        measurements, weights = [], []
+        for data, weight, response in zip(
+            self.known.measurements, self.weights, self.responses, strict=True
         ):
-            nearest = data.nearest(output)
-            is_binding = (data.lower == data.upper) | (nearest != output)
-            scale = (spread(response, output) / output).sqrt() * is_binding
-            models.append(_linearised(model, root, scale, data.noise.chroma))
-            targets.append(_even_colours(scale * (nearest - output) / 2, data.noise.chroma))
-        pairs = zip(self.weights, self.responses, strict=True)
-        weights = [ratio(weight, spread(response, weight)) for weight, response in pairs]
-        system = LeastSquares(models, weights, damping, root, self.dims)
-        change = system.solve(targets, steps=self.newton_steps).x
-        # An increase is applied to the intensity, where it was computed: on the root, a large one
-        # would overshoot.
-        upwards = (root * (root + 2 * change.relu())).sqrt()
-        return upwards + change.clamp_max(0) - x
+            response = spread(response, weight)
+            # The mean of a noisy root, squared, is less than the light by the root's variance.
+            bias = ratio(spread(self.noise, weight).square(), weight) * self.is_counted
+            lower = _rooted(data.lower, bias, response)
+            upper = lower if data.lower is data.upper else _rooted(data.upper, bias, response)
+            measurements.append(replace(data, lower=lower, upper=upper))
+            weights.append(ratio(weight, response))
+        return measurements, weights
+
+    def _fit(self, x: Tensor, damping: Damping, refills: Iterable[Tensor | float]) -> Tensor:
+        """The filter is for uniform light. It would overshoot at a pixel that outshines others."""
+        return super()._fit(x, damping, refills) * (self._surround / x.maximum(self._surround))
+
+    @functools.cached_property
+    def _surround(self) -> Tensor:
+        """The root of the mean light in the samples that each pixel contributes to."""
+        light = self.start.square()
+        light = self.known.models[0].adjoint(light) if self.is_blur else light
+        return light.maximum((_LEAST_ROOT * self.noise).square()).sqrt()
 
     def richardson_lucy(self, root: Tensor) -> Tensor:
         """One multiplicative step towards the data. It gives each region its observed flux."""
@@ -133,10 +132,6 @@ class PhotonFidelity(Fidelity):
         factor = (sum(pulls[1:], pulls[0]) * self.pace).add_(1)
         return root * factor.clamp_min(1e-6).sqrt()
 
-    def residuals(self, x: Tensor) -> list[Tensor]:
-        pairs = zip(self.known.measurements, self._light(x), strict=True)
-        return [data.nearest(output).relu().sqrt() - output.sqrt() for data, output in pairs]
-
     @functools.cached_property
     def pace(self) -> Tensor:
         """The per-pixel step size of `richardson_lucy`, seen as gradient descent."""
@@ -147,20 +142,12 @@ class PhotonFidelity(Fidelity):
             total = total + model.adjoint(weight * (data.lower.isfinite() | data.upper.isfinite()))
         return total.clamp_min(_LEAST_SENSITIVITY).reciprocal()
 
-    def inside(self, root: Tensor) -> Tensor:
-        """``root`` after one sweep of projections onto the sets that are not measurements."""
-        for constraint in self.known.others:
-            root = self.project(constraint, root)
-        return self.clip(root)
+    def inside(self, x: Tensor) -> Tensor:
+        return self.clip(super().inside(x))
 
     def project(self, constraint: ConvexSet, x: Tensor) -> Tensor:
         light = constraint.apply_to(self.origin + (x * self.contrast).square()) - self.origin
         return (light / self.contrast.square()).maximum((_LEAST_ROOT * self.noise) ** 2).sqrt()
-
-    def peaks(self, x: Tensor, level: Tensor) -> Tensor | None:
-        if self.dims != 2:
-            return None
-        return (x - opening(x, _PEAK_WIDTH) - _HIGHEST_PEAK * level).relu()
 
     def users_scale(self) -> tuple[Tensor, Tensor]:
         """The affine map to the user's units, exact at the start's darkest and brightest pixels."""
@@ -169,7 +156,7 @@ class PhotonFidelity(Fidelity):
         return square * (low + high), self.origin - square * low * high
 
     def image(self, x: Tensor) -> Tensor:
-        for _ in range(0 if self.is_photograph else _FLUX_STEPS if self.dims < 3 else 1):
+        for _ in range(0 if not self.is_counted else _FLUX_STEPS if self.dims < 3 else 1):
             x = self._with_observed_flux(x)
         return self.origin + (x * self.contrast).square()
 
@@ -235,23 +222,6 @@ def _shifted(data: Measurement, field: Tensor, origin: Tensor, contrast: Tensor)
     return replace(data, lower=lower, upper=upper)
 
 
-def _linearised(model: Model, root: Tensor, scale: Tensor, chroma: Tensor | None) -> Model:
-    """The Jacobian from the image's root to the data's. In uniform light it equals the operator."""
-
-    def forward(change: Tensor) -> Tensor:
-        return _even_colours(scale * predict(model.operator, root * change)[0], chroma)
-
-    def adjoint(output: Tensor) -> Tensor:
-        return root * model.adjoint(scale * _even_colours(output, chroma))
-
-    return replace(
-        model,
-        operator=FunctionOperator(forward, adjoint),
-        adjoint=adjoint,
-        periodic=model.periodic._replace(is_exact=False),
-        is_convolution=False,
-    )
-
-
-def _even_colours(values: Tensor, chroma: Tensor | None) -> Tensor:
-    return values if chroma is None else scale_chroma(values, 1 / chroma)
+def _rooted(bound: Tensor, bias: Tensor, response: Tensor) -> Tensor:
+    finite = (bound.nan_to_num(0, 0, 0) + bias) * response
+    return safe_root(finite.relu()).where(bound.isfinite(), bound)

@@ -34,12 +34,16 @@ class Hints(NamedTuple):
     Attributes:
         contrast: ``(B,)``, on the noise's curve. All windows of an image share it.
         floor: The least light that the prior may propose.
-        is_photograph: As for `PhotonFidelity`.
+        is_counted: Whether the values are photon counts, which may span decades and be measured.
+        is_photograph: Whether a camera has processed them.
+        colouring: ``(B,)``, from 0 for white noise to 1 for noise much coarser than a pixel.
     """
 
     contrast: Tensor
     floor: Tensor
+    is_counted: bool = False
     is_photograph: bool = False
+    colouring: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -81,12 +85,18 @@ class Problem:
             start, has_data, contrast = self.x0, None, hints.contrast
         if known.counts_photons:
             photons = PhotonFidelity.of(known, start, contrast)
-            fidelity: Fidelity = replace(photons, is_photograph=bool(hints and hints.is_photograph))
+            if hints is not None:
+                photons = replace(
+                    photons, is_counted=hints.is_counted, is_photograph=hints.is_photograph
+                )
+            fidelity: Fidelity = photons
         elif contrast is None:
             fidelity = with_residual_noise(Fidelity.of(known, start, contrast_for(known, start)))
         else:
             fidelity = Fidelity.of(known, start, contrast)
-        return replace(fidelity, is_blur=hints is not None), has_data
+        if hints is not None:
+            fidelity = replace(fidelity, is_blur=True, colouring=hints.colouring)
+        return fidelity, has_data
 
     def proposal(self, propose: Propose) -> Proposal:
         fidelity, has_data = self.fidelity()

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchfej.operators.filling import local_mean
 from torchfej.operators.tensors import dot, flat, norm, probe_like, ratio, root, spread
 from torchfej.priors.fidelity import Fidelity, Knowledge
+from torchfej.priors.least_squares import Damping
 from torchfej.sets.likelihood import predict
 
 # An operator that passes less of a constant than this, like a difference, does not see brightness.
@@ -87,7 +88,7 @@ def with_residual_noise(fidelity: Fidelity) -> Fidelity:
     """
     if not fidelity.weights:
         return fidelity
-    damping = torch.full_like(fidelity.noise, _LOOSE_DAMPING)
+    damping = Damping(torch.full_like(fidelity.noise, _LOOSE_DAMPING))
     system, x = fidelity.system(damping), fidelity.start
     misfits = fidelity.residuals(x + system.solve(fidelity.residuals(x), steps=_LOOSE_STEPS).x)
     # Rolled, since two observations with the very same noise would not contradict each other.

@@ -1,137 +1,105 @@
-"""The solver that the network is trained in: a few data steps, each followed by a network pass.
+"""The learned prior: the network, with the schedule that it was trained in.
 
-It is half-quadratic splitting, as for any denoiser. But training has also set each pass's level,
-damping and momentum, as functions of a few traits of the problem.
+Training has set each pass's level, damping and momentum, as functions of a few traits of the
+problem. They are factors on what theory suggests.
 """
 
-import enum
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torchfej.operators.fourier import roughness
 from torchfej.operators.tensors import flat, spread, without_autocast
 from torchfej.priors.fidelity import Fidelity
-from torchfej.priors.network import ALIGNMENT, PHASES, Memory, Network
+from torchfej.priors.least_squares import Damping
+from torchfej.priors.network import FINE, Denoising, UNet
+from torchfej.priors.photon_variation import rough_estimate
 from torchfej.priors.photons import PhotonFidelity
-from torchfej.priors.plug_and_play import DAMPING, FROM_AFAR, FROM_NEAR, falling_level
+from torchfej.priors.splitting import DAMPING, Pass, falling_level, split
+
+# The network's phase in each pass. A blurred image is a good start; other problems have none.
+_FOR_A_BLUR, _FOR_ANY = (0, 1, 2, 3), (0, 1, 1, 2, 2, 3)
+_TRAITS, _FEATURES, _SETTINGS = 13, 32, 7
 
 
-class Kind(enum.Enum):
-    """A kind of problem: the first of its rows in the network's schedule, and how many passes."""
+class LearnedPrior(UNet):
+    def __init__(self) -> None:
+        super().__init__()
+        rows = len(_FOR_A_BLUR) + len(_FOR_ANY)
+        self.mixing = nn.Parameter(torch.randn(_TRAITS, _FEATURES) / 2)
+        self.schedule = nn.Parameter(torch.zeros(rows, _TRAITS + _FEATURES, _SETTINGS))
+        self.biases = nn.Parameter(torch.zeros(rows, _TRAITS + _FEATURES, FINE))
 
-    BLUR = 0, 6
-    PHOTOGRAPH = 6, 4
-    COUNTS = 10, 5
-    ANY = 15, 9
+    def passes(self, fidelity: Fidelity, iterations: int | None = None) -> Iterator[Tensor]:
+        """The estimates, of which the last is the proposal."""
+        x = fidelity.clip(fidelity.start)
+        if isinstance(fidelity, PhotonFidelity) and fidelity.is_counted:
+            # Light that spans four decades is gathered only by multiplicative steps.
+            x = rough_estimate(fidelity, iterations)
+        return split(x, self.schedule_for(fidelity, x))
 
-    @classmethod
-    def of(cls, fidelity: Fidelity) -> "Kind":
-        if isinstance(fidelity, PhotonFidelity):
-            return cls.PHOTOGRAPH if fidelity.is_photograph else cls.COUNTS
-        return cls.BLUR if fidelity.is_blur else cls.ANY
+    def schedule_for(self, fidelity: Fidelity, start: Tensor) -> Iterator[Pass]:
+        noise, gaps, is_blur = fidelity.noise, fidelity.gaps(), fidelity.is_blur
+        brightness = (start / 2).tanh() if isinstance(fidelity, PhotonFidelity) else None
+        denoising = Denoising(self, start, gaps, brightness)
 
+        def denoise(level: Tensor, bias: Tensor, phase: int, x: Tensor, change: Tensor) -> Tensor:
+            return fidelity.clip(denoising(x, change, level, bias, phase))
 
-_TRAITS = 5
-# Bounds on the last denoising level, relative to the contrast. Noiseless data needs some too.
-_LEAST_LEVEL, _HIGHEST_LEVEL = 0.002, 1.0
-_USUAL_NOISE, _USUAL_SLOPE = 0.01, 0.05
+        phases, first = (_FOR_A_BLUR, 0.07) if is_blur else (_FOR_ANY, 0.15)
+        rows = slice(len(phases)) if is_blur else slice(len(_FOR_A_BLUR), None)
+        settings, biases = self.settings(_traits(fidelity, gaps), rows)
+        last = (2.2 * noise).clamp(0.012, 2)
+        for index, phase in enumerate(phases):
+            momentum, *factors = (spread(each, noise) for each in settings[index].T)
+            louder, even, rough, chroma, least, refill = (each.exp() for each in factors)
+            level = falling_level(first, last, index / (len(phases) - 1))
+            weight, late = DAMPING * (noise / level).square(), index / len(phases)
+            # Early steps are held to smooth changes. The least damping keeps a border from ringing.
+            damping = Damping(
+                weight * even * (late + 0.1) + 0.002 * is_blur * least,
+                weight * rough * 2.7 * (1 - late),
+                chroma * fidelity.chroma.square(),
+            )
+            step = partial(fidelity.step, damping=damping, refills=[refill] if late < 0.5 else [])
+            yield Pass(momentum, step, partial(denoise, level * louder, biases[index], phase))
 
-
-def untrained_network() -> Network:
-    return Network(sum(kind.value[1] for kind in Kind), _TRAITS)
-
-
-class Pass(NamedTuple):
-    """The settings of one pass. Each tensor has a value for each image.
-
-    Attributes:
-        momentum: How far to go on along the last move, before the step towards the data.
-        damping: The weight that keeps the data step near its start.
-        level: The noise that the network is told of.
-        bias: With ``phase``, as for `Network.forward`.
-    """
-
-    momentum: Tensor
-    damping: Tensor
-    level: Tensor
-    bias: Tensor
-    phase: int
-
-
-def plan(fidelity: Fidelity, network: Network, kind: Kind) -> Iterator[Pass]:
-    (first_row, passes), noise = kind.value, fidelity.noise
-    first, least = FROM_AFAR[1:3] if kind is Kind.ANY else (FROM_NEAR.first_level, _LEAST_LEVEL)
-    last, traits = noise.clamp(least, _HIGHEST_LEVEL), _traits(fidelity)
-    rows = slice(first_row, first_row + passes)
-    with without_autocast(noise.device):  # training turns it on, for the convolutions
-        settings, biases = traits @ network.schedule[rows], traits @ network.biases[rows]
-    for index, bias in enumerate(biases):
-        louder, damped, momentum = (spread(each, noise) for each in settings[index].T)
-        level = falling_level(first, last, (index + 1) / passes)
-        damping = DAMPING * damped.exp() * (noise / level).square()
-        yield Pass(momentum, damping, level * louder.exp(), bias, _phase(index, passes))
+    def settings(self, traits: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
+        """``(rows, B, n)`` each: the solver's settings, and a bias on the network's features."""
+        with without_autocast(traits.device):  # training turns it on, for the convolutions
+            features = torch.cat([traits, F.silu(traits @ self.mixing) / 2], 1)
+            return features @ self.schedule[rows] / 2, features @ self.biases[rows]
 
 
-def unrolled(fidelity: Fidelity, x: Tensor, network: Network, kind: Kind) -> Iterator[Tensor]:
-    """The estimate after each pass."""
-    denoise, previous = Denoising(network, fidelity.gaps()), x
-    for settings in plan(fidelity, network, kind):
-        ahead, previous = x.lerp(previous, -settings.momentum), x
-        change = fidelity.step(ahead, settings.damping)
-        x = ahead + change
-        if (peaks := fidelity.peaks(x, settings.level)) is not None:
-            x, change = x - peaks, change * (peaks == 0)
-        x = denoise(x, change, settings.level, settings.bias, settings.phase)
-        x = fidelity.clip(x if peaks is None else x + peaks)
-        yield x
-
-
-class Denoising:
-    """The network's passes over one batch of any shape. Channels other than RGB pass one by one."""
-
-    def __init__(self, network: Network, gaps: Tensor) -> None:
-        self.network, self.gaps, self.channels = network, gaps, gaps.shape[1:-2].numel()
-        self.memory: Memory | None = None
-
-    def __call__(
-        self, x: Tensor, change: Tensor, level: Tensor, bias: Tensor, phase: int
-    ) -> Tensor:
-        level = level.reshape(-1, 1, 1, 1)
-        if self.channels not in (1, 3):
-            level, bias = (each.repeat_interleave(self.channels, 0) for each in (level, bias))
-        memory = self.memory or self.network.first_memory(self._aligned(self.gaps), level)
-        clean, self.memory = self.network(
-            self._aligned(x), self._aligned(change), level, memory, bias, phase
-        )
-        return clean[..., : x.shape[-2], : x.shape[-1]].reshape(x.shape)
-
-    def as_for_a_blur(self, x: Tensor, change: Tensor, level: Tensor, index: int) -> Tensor:
-        """Pass ``index`` of `Kind.BLUR` on a grey image, for a caller with its own data step."""
-        first_row, passes = Kind.BLUR.value
-        bias = self.network.biases[first_row + index, :1]
-        return self(x, change, level, bias, _phase(index, passes))
-
-    def _aligned(self, x: Tensor) -> Tensor:
-        height, width = x.shape[-2:]
-        x = x.reshape(-1, 3 if self.channels == 3 else 1, height, width)
-        margins = 0, -width % ALIGNMENT, 0, -height % ALIGNMENT
-        return F.pad(x, margins, "replicate") if any(margins) else x
-
-
-def _phase(index: int, passes: int) -> int:
-    return PHASES * (2 * index + 1) // (2 * passes)
-
-
-def _traits(fidelity: Fidelity) -> Tensor:
-    """``(B, n)``, each of about unit size: colour, noise, and how much detail the data shows."""
-    noise, start = fidelity.noise, fidelity.start
-    hidden = (noise / _USUAL_SLOPE).square() * roughness(start, 2) + 1e-12
+def shown_share(fidelity: Fidelity, slope: float) -> Tensor:
+    """``(B,)``: the share of its spectrum in which an image with such slopes tops the noise."""
     gain = fidelity.total_gain()
-    shown = flat(gain / (gain + hidden)).mean(1)
-    loudness = ((noise.flatten() / _USUAL_NOISE).log() / 2).tanh()
-    one, is_colour = torch.ones_like(shown), start.shape[1:-2].numel() == 3
-    return torch.stack([one, one * is_colour, loudness, loudness.square(), 2 * shown - 1], 1)
+    hidden = (fidelity.noise / slope).square() * roughness(fidelity.start, 2) + 1e-12
+    return flat(gain / (gain + hidden)).mean(1)
+
+
+def _traits(fidelity: Fidelity, gaps: Tensor) -> Tensor:
+    """``(B, n)``, each of about unit size."""
+    loudness = ((fidelity.noise.flatten() / 0.01).log() / 2).tanh()
+    one, is_root = torch.ones_like(loudness), isinstance(fidelity, PhotonFidelity)
+    flags = (
+        True,
+        fidelity.start.shape[1:-2].numel() == 3,
+        is_root,
+        isinstance(fidelity, PhotonFidelity) and fidelity.is_counted,
+        isinstance(fidelity, PhotonFidelity) and fidelity.is_photograph,
+    )
+    measures = (
+        loudness,
+        loudness.square(),
+        2 * shown_share(fidelity, 0.05) - 1,
+        2 * shown_share(fidelity, 0.3) - 1,
+        1 - fidelity.loss.flatten(),
+        fidelity.chroma.flatten() - 1,
+        fidelity.coarseness.flatten(),
+        0 * one if fidelity.is_blur else flat(gaps).mean(1),
+    )
+    return torch.stack([one * each for each in (*flags, *measures)], 1)

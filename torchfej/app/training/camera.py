@@ -1,4 +1,4 @@
-"""A simulated camera: highlights, photon noise, a colour mosaic, a tone curve and JPEG."""
+"""A simulated camera: highlights, photon noise, a mosaic, a tone curve, sharpening and JPEG."""
 
 import io
 
@@ -9,7 +9,9 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchfej.app.training.example import Draws
+from torchfej.operators.blur import Blur
 from torchfej.operators.colour import light_to_srgb
+from torchfej.operators.kernels import gaussian_kernel
 
 
 def with_highlights(light: Tensor, draws: Draws) -> Tensor:
@@ -28,16 +30,24 @@ def with_highlights(light: Tensor, draws: Draws) -> Tensor:
     return light
 
 
-def recorded(blurred: Tensor, sharp: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
-    """The blurred light as the camera stores it, and the target: ``sharp``, tone-mapped only."""
+def recorded(
+    blurred: Tensor, sharp: Tensor, photons: Tensor, draws: Draws
+) -> tuple[Tensor, Tensor]:
+    """The blurred light as the camera stores it, and the target: ``sharp`` with its look."""
     rng, count = draws.own, len(blurred)
-    photons = draws.log_uniform(600, 20_000, count)
     raw = torch.from_numpy(rng.poisson((photons * blurred).relu().numpy())).float()
     raw = ((raw + 2 * draws.white_noise(raw)) / photons).clamp(0, 1)
     if raw.shape[1] == 3 and draws.shared.random() < 0.85:
         raw = _demosaiced(raw, draws.shared.uniform(0, 1.3)).clamp(0, 1)
     gamma = draws.log_uniform(0.9, 1.1, count) ** float(draws.shared.random() < 0.3)
     stored, truth = (light_to_srgb(each) ** gamma for each in (raw, sharp))
+    if draws.shared.random() < 0.3:  # unsharp masking
+        soft, amount = (
+            Blur(gaussian_kernel(rng.uniform(0.7, 1.4))),
+            draws.log_uniform(0.2, 1, count),
+        )
+        stored = stored.lerp(soft(stored), -amount).clamp(0, 1)
+        truth = truth.lerp(soft(truth.clamp_max(1)) + (truth - 1).relu(), -amount).relu()
     return torch.stack([_saved(image, rng) for image in stored]), truth
 
 

@@ -9,13 +9,15 @@ from torch import Tensor
 from torchfej.app.training import camera, generated
 from torchfej.app.training.blurs import mismeasured, random_kernel, resized
 from torchfej.app.training.example import Draws, Example
-from torchfej.estimates.noise import KERNEL_ERROR, Spectrum, estimate_noise, measure_noise
+from torchfej.estimates.noise import KERNEL_ERROR, Noise, Spectrum, estimate_noise, measure_noise
 from torchfej.estimates.observation import Observation
 from torchfej.estimates.reading import LAMP_DEPTH, SRGB_DEPTH
 from torchfej.imaging.canvas import Canvas
 from torchfej.operators.blur import Blur
 from torchfej.operators.colour import srgb_to_light
 from torchfej.operators.curves import SquareRoot
+from torchfej.operators.fourier import power, transfer_function
+from torchfej.operators.kernels import gaussian_kernel
 from torchfej.operators.tensors import spread
 from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.problem import Hints
@@ -24,56 +26,85 @@ from torchfej.sets.noise import NoiseModel
 _KERNEL_SIDES = (7, 9, 11, 13, 15, 17, 19, 21, 23, 27)
 
 
-def blurred(sharp: Tensor, draws: Draws) -> Example:
-    """Blur and white noise, whose level is estimated as it is at inference."""
-    count = len(sharp)
-    true_noise = draws.log_uniform(0.6 / 255, 16 / 255, count)
+def blurred(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Example:
+    """Blur and noise in linear light. The level is estimated as it is at inference."""
+    count, (quietest, loudest) = len(sharp), (0.6, 16) if is_blurred else (4, 60)
+    true_noise = draws.log_uniform(quietest / 255, loudest / 255, count)
     # The errors of a measured kernel show only where the noise is low.
-    true_kernel, kernel, doubt = _kernels(sharp, (true_noise < 1.5 / 255).flatten().tolist(), draws)
-    is_clean = draws.shared.random() < 0.04  # simulated, with the noise level stated
-    if is_clean:
+    are_measured = (true_noise < 1.5 / 255).flatten().tolist()
+    true_kernel, kernel, doubt = _kernels(sharp, are_measured, draws, is_blurred)
+    kind = draws.shared.random()
+    is_clean, is_coarse = is_blurred and kind < 0.04, is_blurred and kind > 0.93
+    if is_clean:  # simulated, with the noise level stated
         true_noise, kernel, doubt = true_noise / 10, true_kernel, 0 * doubt
-    seen = (Blur(true_kernel)(sharp) + true_noise * draws.white_noise(sharp)).clamp(0, 1)
+    grain, harm = _grain(sharp, kernel, draws) if is_coarse else (draws.white_noise(sharp), None)
+    seen = Blur(true_kernel)(sharp) + true_noise * grain
     frame = _frame(kernel, draws)
-    observation = Observation.of(seen[:, :, *frame])
+    observation = Observation.of((seen.clamp(0, 1) if kind < 0.6 else seen)[:, :, *frame])
     contrast, noise = draws.contrast_around(observation.contrast, 0.45, 1.2), true_noise.flatten()
-    if not is_clean:
-        noise = (
-            estimate_noise(observation, kernel).lerp(noise, 0.6).maximum(KERNEL_ERROR * contrast)
-        )
-    model = NoiseModel(noise.hypot(doubt * contrast))
+    least, colouring = KERNEL_ERROR * contrast, None
+    if harm is not None:
+        white = estimate_noise(observation, kernel)
+        noise = (noise * harm).maximum(white).maximum(least)
+        colouring = Noise(white, noise, white).colouring(least)
+    elif not is_clean:
+        noise = estimate_noise(observation, kernel).lerp(noise, 0.7).maximum(least)
+    hints = Hints(contrast, torch.zeros(1, 1, 1, 1), colouring=colouring)
     return _example(
-        observation, sharp, frame, kernel, model, Hints(contrast, torch.zeros(1, 1, 1, 1))
+        observation, sharp, frame, kernel, NoiseModel(noise.hypot(doubt * contrast)), hints
     )
 
 
-def photographed(sharp: Tensor, draws: Draws) -> Example:
+def microscoped(sharp: Tensor, draws: Draws) -> Example:
+    """A specimen or a star field under white noise, as when read noise outweighs the photons'."""
+    scene = torch.stack([generated.specimen(patch, draws.own) for patch in sharp])
+    kernel, noise = _lenses(sharp, draws), draws.log_uniform(0.003, 0.1, len(sharp))
+    scene = scene + draws.log_uniform(0.003, 0.3, len(sharp))
+    frame = _frame(kernel, draws)
+    seen = Observation.of((Blur(kernel)(scene) + noise * draws.white_noise(scene))[:, :, *frame])
+    contrast = seen.contrast * draws.log_uniform(0.5, 1.5, len(sharp)).flatten()
+    model = NoiseModel(noise.flatten().maximum(KERNEL_ERROR * contrast))
+    return _example(seen, scene, frame, kernel, model, Hints(contrast, torch.zeros(1, 1, 1, 1)))
+
+
+def photographed(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Example:
     """Blur through a simulated camera, decoded from sRGB to linear light.
 
     Some batches instead stay linear, with white noise and blown highlights, as research data has.
     """
-    count, is_srgb = len(sharp), draws.shared.random() < (0.8 if sharp.shape[1] == 3 else 0.5)
-    true_kernel, kernel, doubt = _kernels(sharp, [False] * count, draws)
+    count, is_srgb = len(sharp), draws.shared.random() < (0.82 if sharp.shape[1] == 3 else 0.5)
+    true_kernel, kernel, doubt = _kernels(sharp, [False] * count, draws, is_blurred)
+    harm = None
     if is_srgb:
         scene = camera.with_highlights(srgb_to_light(sharp), draws)
-        stored, sharp_stored = camera.recorded(Blur(true_kernel)(scene), scene, draws)
+        photons = draws.log_uniform(*((600, 20_000) if is_blurred else (20, 2000)), count)
+        stored, sharp_stored = camera.recorded(Blur(true_kernel)(scene), scene, photons, draws)
+        if is_blurred and draws.shared.random() < 0.07:  # film
+            strength, (grain, harm) = (
+                draws.log_uniform(0.005, 0.04, count),
+                _grain(sharp, kernel, draws),
+            )
+            stored, harm = (stored + strength * grain).clamp(0, 1), strength.flatten() * harm
         light, truth = srgb_to_light(stored), srgb_to_light(sharp_stored)
         origin, span = torch.full((count,), -SRGB_DEPTH), torch.ones(count)
     else:
-        truth, noise = camera.with_highlights(sharp, draws), draws.log_uniform(0.003, 0.04, count)
+        truth = camera.with_highlights(sharp, draws)
+        noise = draws.log_uniform(*((0.003, 0.04) if is_blurred else (0.015, 0.2)), count)
         light = (Blur(true_kernel)(truth) + noise * draws.white_noise(truth)).clamp(0, 1)
         origin = -LAMP_DEPTH * draws.log_uniform(0.5, 1.2, count).flatten()
         span = (1 - origin).sqrt() - (-origin).sqrt()
     roots = Observation.of((light - spread(origin, light)).sqrt())
     contrast = span * draws.contrast_around(roots.contrast / span, 0.45, 1.2)
-    measured = measure_noise([Spectrum(roots, kernel)], KERNEL_ERROR * contrast)
-    level = measured.level.maximum(KERNEL_ERROR * contrast).hypot(2 * doubt * contrast)
+    least = KERNEL_ERROR * contrast
+    measured = measure_noise([Spectrum(roots, kernel)], least)
+    measured = measured if harm is None else measured._replace(level=measured.level.maximum(harm))
+    level = measured.level.maximum(least).hypot(2 * doubt * contrast)
     frame = _frame(kernel, draws)
     seen = Observation.of(light[:, :, *frame])
     seen = replace(seen, white=torch.full((count,), 0.982))
     chroma = measured.chroma if sharp.shape[1] == 3 else None
     model = NoiseModel(level, SquareRoot(origin, -origin), chroma)
-    hints = Hints(contrast, torch.zeros(1, 1, 1, 1), is_photograph=True)
+    hints = Hints(contrast, torch.zeros(1, 1, 1, 1), False, is_srgb, measured.colouring(least))
     example = _example(seen, truth, frame, kernel, model, hints)
     return replace(example, white=spread((1 - origin).sqrt(), truth) / example.fidelity.contrast)
 
@@ -81,8 +112,7 @@ def photographed(sharp: Tensor, draws: Draws) -> Example:
 def counted(sharp: Tensor, draws: Draws) -> Example:
     """A blurred microscope specimen or star field, in photon counts."""
     count, rng = len(sharp), draws.own
-    side = int(draws.shared.choice(_KERNEL_SIDES[2:]))
-    kernel = torch.stack([random_kernel(side, rng, shakes=0.05) for _ in sharp])[:, None]
+    kernel = _lenses(sharp, draws)
     peak = draws.log_uniform(15, 5000, count)
     glow = draws.log_uniform(1, 300, count) * torch.from_numpy(rng.random(peak.shape) < 0.4)
     truth = peak * torch.stack([generated.specimen(patch, rng) for patch in sharp]) + glow
@@ -98,7 +128,7 @@ def counted(sharp: Tensor, draws: Draws) -> Example:
     seen = replace(seen, white=torch.full((count,), torch.inf))
     model, hints = (
         NoiseModel(noise, SquareRoot(origin, -origin)),
-        Hints(contrast, spread(floor, truth)),
+        Hints(contrast, spread(floor, truth), is_counted=True),
     )
     return replace(_example(seen, truth, frame, kernel, model, hints), scores_light=True)
 
@@ -119,9 +149,29 @@ def _example(
     return Example(fidelity, truth[:, :, *frame] / fidelity.contrast, window=tuple(frame))
 
 
-def _kernels(sharp: Tensor, are_measured: list[bool], draws: Draws) -> tuple[Tensor, ...]:
+def _lenses(sharp: Tensor, draws: Draws) -> Tensor:
+    side = int(draws.shared.choice(_KERNEL_SIDES[2:]))
+    return torch.stack([random_kernel(side, draws.own, shakes=0.05) for _ in sharp])[:, None]
+
+
+def _grain(like: Tensor, kernel: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
+    """Coarse noise of unit level, and roughly its level where the blur hides the scene."""
+    clump = gaussian_kernel(draws.own.uniform(0.5, 1.5))
+    clump, white = clump / clump.norm(), draws.white_noise(like)
+    white = white[:, :1].expand_as(like) if draws.shared.random() < 0.4 else white
+    amplitude, gain = (power(transfer_function(each, like.shape[2:])) for each in (clump, kernel))
+    harm = (amplitude * (gain < 0.035)).flatten(1).amax(1).sqrt()
+    return Blur(clump)(white), harm * draws.log_uniform(0.6, 1.4, len(like)).flatten()
+
+
+def _kernels(
+    sharp: Tensor, are_measured: list[bool], draws: Draws, is_blurred: bool
+) -> tuple[Tensor, ...]:
     """The true kernels, those given to the solver, and the extra noise allowed for their error."""
-    scale, rng = min(1, sharp.shape[-1] / 64), draws.own  # a small patch must hold its kernel
+    if not is_blurred:
+        return torch.ones(1, 1, 1, 1), torch.ones(1, 1, 1, 1), torch.zeros(len(sharp))
+    scale, rng = sharp.shape[-1] / 64, draws.own  # a patch must hold its kernel
+    scale = scale if draws.shared.random() < 0.35 else min(1, scale)
     side = int(draws.shared.choice(_KERNEL_SIDES) * scale) | 1
     true = [random_kernel(side, rng) for _ in sharp]
     given, doubts = zip(*map(_as_given, true, are_measured, [rng] * len(true)), strict=True)
@@ -143,4 +193,6 @@ def _as_given(kernel: Tensor, is_measured: bool, rng: np.random.Generator) -> tu
 def _frame(kernel: Tensor, draws: Draws) -> list[slice]:
     """The observed part of a patch. A margin would take most of it, so most axes wrap instead."""
     reach = kernel.shape[-1] // 2
-    return [slice(reach, -reach) if draws.shared.random() < 0.3 else slice(None) for _ in "yx"]
+    return [
+        slice(reach, -reach or None) if draws.shared.random() < 0.3 else slice(None) for _ in "yx"
+    ]

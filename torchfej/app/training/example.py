@@ -14,7 +14,7 @@ from torchfej.priors.fidelity import Fidelity
 _EARLY_PASS_WEIGHT = 0.02
 # A floor on the error, in units of contrast, added to one from the noise. It keeps nearly empty
 # patches from dominating the logarithmic loss.
-_LEAST_ERROR = 0.006
+_LEAST_ERROR = 0.004
 
 
 class Draws(NamedTuple):
@@ -72,5 +72,5 @@ class Example:
         if self.scores_light:
             light = ((x + truth) / 2).square()
             squares = squares * (1 + light / light.mean((1, 2, 3), keepdim=True)).detach() / 2
-        floor = _LEAST_ERROR + 0.7 * fidelity.noise
+        floor = _LEAST_ERROR + 0.3 * fidelity.noise
         return (squares.mean((1, 2, 3), keepdim=True) + floor.square()).log().mean()

@@ -26,14 +26,19 @@ Sets = Callable[[Tensor, Draws], list[ConvexSet]]
 
 def stated_by(make_sets: Sets) -> Callable[[Tensor, Draws], Example]:
     def example(sharp: Tensor, draws: Draws) -> Example:
-        zeros, sets = torch.zeros_like(sharp), make_sets(sharp, draws)
-        known = Knowledge.of([*sets, Box(0, 1)] if draws.shared.random() < 0.7 else sets, zeros, 2)
-        start, _ = first_estimate(known, zeros)
-        contrast = draws.contrast_around(contrast_for(known, start), 0.45, 1.2)
-        fidelity = Fidelity.of(known, start, contrast)
-        return Example(fidelity, sharp / fidelity.contrast)
+        sets = make_sets(sharp, draws)
+        return _example(sharp, [*sets, Box(0, 1)] if draws.shared.random() < 0.7 else sets, draws)
 
     return example
+
+
+def _example(sharp: Tensor, sets: list[ConvexSet], draws: Draws) -> Example:
+    zeros = torch.zeros_like(sharp)
+    known = Knowledge.of(sets, zeros, 2)
+    start, _ = first_estimate(known, zeros)
+    contrast = draws.contrast_around(contrast_for(known, start), 0.45, 1.2)
+    fidelity = Fidelity.of(known, start, contrast)
+    return Example(fidelity, sharp / fidelity.contrast)
 
 
 def noise(sharp: Tensor, draws: Draws) -> list[ConvexSet]:
@@ -95,12 +100,25 @@ def low_frequencies(sharp: Tensor, draws: Draws) -> list[ConvexSet]:
 
 def scan(sharp: Tensor, draws: Draws) -> list[ConvexSet]:
     """Some rows or columns of the Fourier plane, as in magnetic resonance imaging."""
-    side, rng = sharp.shape[-1], draws.own
+    return [_ball(FunctionOperator(_lines_of_spectrum(sharp, draws)), sharp, draws, 0.002, 0.02)]
+
+
+def complex_scan(sharp: Tensor, draws: Draws) -> Example:
+    """The same of an image with a smooth phase, whose two parts are channels."""
+    size = sharp[: -(-len(sharp) // 2)]
+    phase = F.interpolate(draws.white_noise(size[..., :3, :3]), size.shape[2:], mode="bicubic")
+    lines = _lines_of_spectrum(sharp, draws)
+    operator = FunctionOperator(lambda x: lines(torch.complex(x[:, :1], x[:, 1:])))
+    parts = torch.cat([size * phase.cos(), size * phase.sin()], 1)
+    return _example(parts, [_ball(operator, parts, draws, 0.002, 0.02)], draws)
+
+
+def _lines_of_spectrum(like: Tensor, draws: Draws) -> Callable[[Tensor], Tensor]:
+    side, rng = like.shape[-1], draws.own
     lines = torch.fft.fftfreq(side).abs() < rng.uniform(0.03, 0.08)
     lines |= torch.from_numpy(rng.random(side) < rng.uniform(0.08, 0.35))
     axis, kept = int(rng.choice([-2, -1])), lines.nonzero()[:, 0]
-    operator = FunctionOperator(lambda x: torch.fft.fft2(x, norm="ortho").index_select(axis, kept))
-    return [_ball(operator, sharp, draws, 0.002, 0.02)]
+    return lambda x: torch.fft.fft2(x, norm="ortho").index_select(axis, kept)
 
 
 def _sampled(sharp: Tensor, mask: Tensor, draws: Draws) -> list[ConvexSet]:

@@ -19,11 +19,11 @@ from torchfej.app.terminal import errors_as_messages, progress_bar, say
 from torchfej.app.training import corpus, tasks
 from torchfej.app.training.example import Draws
 from torchfej.app.training.optimizer import Optimizer
+from torchfej.app.training.pace import Pace
 from torchfej.engine.heap import reuse_freed_memory
 from torchfej.io.destination import atomic_path, claim
-from torchfej.priors.learned import AnyNetwork, network_with, read_network
-from torchfej.priors.network import Network
-from torchfej.priors.unrolled import untrained_network
+from torchfej.priors.learned import Trained, network_with, read_network
+from torchfej.priors.unrolled import LearnedPrior
 
 _WARM_UP_STEPS = 100
 _STEPS_PER_CHECKPOINT = 100
@@ -83,11 +83,15 @@ def _work(
             optimizer.load_state_dict(copy.deepcopy(saved["optimizer"]))  # workers share it
         with progress_bar(stage.steps, f"stage {number + 1}", enabled=is_first) as bar:
             bar.update(completed=done)
+            pace = Pace(settings.workers)
             for step in range(done, stage.steps):
                 seed = [settings.seed, number, step]
-                loss = _accumulate_gradient(network, stage, pool, seed, worker, settings.workers)
+                with pace.step():
+                    loss = _accumulate_gradient(
+                        network, stage, pool, seed, worker, settings.workers
+                    )
                 optimizer.step(_learning_rate(stage, step))
-                bar.update(completed=step + 1, note=f"loss {loss:.2f}")
+                bar.update(completed=step + 1, note=f"loss {loss:.2f}, {pace}")
                 if is_first and (
                     (step + 1) % _STEPS_PER_CHECKPOINT == 0 or step + 1 == stage.steps
                 ):
@@ -95,8 +99,8 @@ def _work(
                     place = {"recipe": _recipe(settings), "stage": number, "steps": step + 1}
                     with atomic_path(settings.out / _CHECKPOINT) as temporary:
                         torch.save(state | place, temporary)
-        if stage.task == "denoise" and isinstance(network, Network):
-            network.copy_first_phase()
+        if is_first and done < stage.steps:
+            say(f"Stage {number + 1}: {pace}; bare convolutions reach {pace.of_convolutions()}.")
         if is_first:
             _write_network(network, settings.out / _WEIGHTS)
         done = 0
@@ -129,10 +133,10 @@ def _first_weights(settings: Training, saved: dict[str, Any] | None) -> dict[str
         return read_network(settings.start_from).state_dict()
     with torch.random.fork_rng([]):
         torch.manual_seed(settings.seed)
-        return untrained_network().state_dict()
+        return LearnedPrior().state_dict()
 
 
-def _write_network(network: AnyNetwork, path: Path) -> None:
+def _write_network(network: Trained, path: Path) -> None:
     weights = {name: value.half().contiguous() for name, value in network.state_dict().items()}
     with atomic_path(path) as temporary:
         temporary.write_bytes(save(weights))
@@ -146,7 +150,7 @@ def _photographs(settings: Training) -> tuple[list[Tensor], list[float]]:
 
 
 def _accumulate_gradient(
-    network: AnyNetwork, stage: Stage, pool: Tensor, seed: list[int], worker: int, workers: int
+    network: Trained, stage: Stage, pool: Tensor, seed: list[int], worker: int, workers: int
 ) -> float:
     """Backpropagate this worker's share of a grey and a colour batch. Returns the mean loss."""
     total, patches = 0.0, stage.grey_patches + stage.colour_patches

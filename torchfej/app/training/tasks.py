@@ -1,57 +1,61 @@
 """What the network is asked to do in each stage of training."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfej.app.config.training import Stage
-from torchfej.app.training import deblurring, denoising, restoring
+from torchfej.app.training import deblurring, restoring
 from torchfej.app.training.example import Draws, Example
 from torchfej.app.training.restoring import stated_by
-from torchfej.app.training.shortcuts import cheap_passes
 from torchfej.operators.transfers import reusing_transfers
-from torchfej.priors.choice import passes
-from torchfej.priors.learned import AnyNetwork, has_fast_bfloat16
+from torchfej.priors.learned import Trained, has_fast_bfloat16
 
 Problem = Callable[[Tensor, Draws], Example]
 Shares = tuple[float, float]
 """A problem's share of the grey batches, and of the colour ones."""
 
+_noisy = partial(deblurring.blurred, is_blurred=False)
+_noisy_photograph = partial(deblurring.photographed, is_blurred=False)
+
 # For `restore`, and for `reconstruct`. The problems that lose most of the image learn slowest, so
 # the second gives them more of the batches.
 _MIXES: dict[Problem, tuple[Shares, Shares]] = {
-    deblurring.blurred: ((53, 25), (38, 22)),
-    deblurring.photographed: ((8, 49), (5, 42)),
-    deblurring.counted: ((11, 2), (9, 2)),
-    stated_by(restoring.noise): ((1.5, 1), (1, 1)),
-    stated_by(restoring.holes): ((6, 3), (5, 3)),
-    stated_by(restoring.mosaic): ((0, 11), (0, 7)),
-    stated_by(restoring.reduced): ((5, 3), (6, 4)),
-    stated_by(restoring.shots): ((6, 3), (5, 3)),
-    stated_by(restoring.low_frequencies): ((4, 1.5), (17, 9)),
-    stated_by(restoring.scan): ((5.5, 1.5), (14, 7)),
+    deblurring.blurred: ((42, 20), (32, 18)),
+    deblurring.photographed: ((7, 42), (5, 36)),
+    deblurring.counted: ((12, 1), (10, 1)),
+    deblurring.microscoped: ((4, 0.5), (3, 0.5)),
+    _noisy: ((9, 3), (7, 3)),
+    _noisy_photograph: ((1, 3), (1, 2)),
+    stated_by(restoring.noise): ((1, 0.5), (1, 0.5)),
+    stated_by(restoring.holes): ((4, 3), (5, 3)),
+    stated_by(restoring.mosaic): ((0, 14), (0, 14)),
+    stated_by(restoring.reduced): ((4, 3), (6, 4)),
+    stated_by(restoring.shots): ((5, 6), (5, 6)),
+    stated_by(restoring.low_frequencies): ((4, 3), (12, 8)),
+    stated_by(restoring.scan): ((6, 1), (11, 4)),
+    restoring.complex_scan: ((1, 0), (2, 0)),
 }
 _TASKS: dict[str, dict[Problem, Shares]] = {
+    "denoise": {_noisy: (4, 1), _noisy_photograph: (1, 1)},
     "deblur": {deblurring.blurred: (1, 1)},
     "restore": {problem: mixes[0] for problem, mixes in _MIXES.items()},
     "reconstruct": {problem: mixes[1] for problem, mixes in _MIXES.items()},
 }
 
 
-def loss_of(network: AnyNetwork, stage: Stage, sharp: Tensor, draws: Draws) -> Tensor:
+def loss_of(network: Trained, stage: Stage, sharp: Tensor, draws: Draws) -> Tensor:
     """The loss on one kind of problem, drawn at random from those of the stage's task."""
     precision = torch.autocast("cpu", torch.bfloat16, enabled=has_fast_bfloat16(sharp.device))
-    if stage.task == "denoise":
-        with precision:
-            return denoising.loss_of(network, sharp, draws)
-    problems, solver = _TASKS[stage.task], cheap_passes if stage.shortcuts else passes
+    problems = _TASKS[stage.task]
     shares = np.array([both[sharp.shape[1] == 3] for both in problems.values()])
     problem = list(problems)[draws.shared.choice(len(shares), p=shares / shares.sum())]
     with reusing_transfers():
         with torch.no_grad():
             example = problem(sharp, draws)
         with precision:
-            estimates = list(solver(example.fidelity, network))
+            estimates = list(network.passes(example.fidelity))
         return example.loss(estimates)

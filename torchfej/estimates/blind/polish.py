@@ -9,8 +9,7 @@ from torchfej.estimates.blind.level import Level
 from torchfej.estimates.blind.support import reaches, without_specks
 from torchfej.operators.fourier import power, transfer_function
 from torchfej.priors.learned import network_for
-from torchfej.priors.network import Network
-from torchfej.priors.unrolled import Denoising
+from torchfej.priors.network import Denoising, UNet
 from torchfej.priors.weights import SHIPPED_WEIGHTS
 
 # Which of the network's passes each round takes. A later pass keeps more texture.
@@ -25,8 +24,8 @@ _RIDGE, _UNCERTAINTY, _FAINT = 0.06, 0.05, 0.02
 def polished(level: Level, kernel: Tensor, sharp: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The kernel and its sharp image. ``noise`` is the sensor's, on this level."""
     network, contrast = network_for(SHIPPED_WEIGHTS, sharp), level.frame(level.pixels).std()
-    assert isinstance(network, Network)
-    denoising = Denoising(network, 1 - level.is_seen)
+    assert isinstance(network, UNet)
+    denoising = Denoising(network, 0 * sharp, 1 - level.is_seen)
     inner = level.inner((0.7 * reaches(kernel)).floor().clamp_min(1))
     for index, network_pass in enumerate(_PASSES):
         echoes = _FIRST_NOISE * (_LAST_NOISE / _FIRST_NOISE) ** (index / (len(_PASSES) - 1))
@@ -35,7 +34,9 @@ def polished(level: Level, kernel: Tensor, sharp: Tensor, noise: Tensor) -> tupl
         data, gain = level.linear_data(sharp, transfer), power(transfer)
         pull = rfft2(data) * transfer.conj() + _DAMPING * rfft2(sharp)
         noisy = level.filtered(pull / (gain + _DAMPING))
-        sharp = denoising.as_for_a_blur(noisy, noisy - sharp, strength, network_pass)
+        sharp = denoising(
+            noisy, noisy - sharp, strength, network.biases[network_pass, :1], network_pass // 2
+        )
 
         spectrum = rfft2(sharp)
         residual = rfft2((data - level.filtered(spectrum * transfer)) * inner)

@@ -1,0 +1,1 @@
+"""What only the weights and saved layers of earlier releases need."""
