@@ -15,7 +15,6 @@ from benchmarks.restoring_problems import Case, cases
 from torchfej.priors.fidelity import Fidelity, Knowledge
 from torchfej.priors.learned import network_for
 from torchfej.priors.start import contrast_for, first_estimate
-from torchfej.priors.unrolled import Denoising, Kind, plan
 from torchfej.priors.weights import SHIPPED_WEIGHTS
 
 _CONJUGATE_GRADIENT_STEPS = (3, 10, 30)
@@ -65,25 +64,28 @@ def _deepinv(case: Case, zeros: Tensor) -> Callable[[], Tensor]:
     network, known = network_for(SHIPPED_WEIGHTS, zeros), Knowledge.of(case.sets, zeros, 2)
     start = first_estimate(known, zeros)[0]
     fidelity = Fidelity.of(known, start, contrast_for(known, start))
-    gaps, passes = fidelity.gaps(), list(plan(fidelity, network, Kind.ANY))
-    passes = [each._replace(level=each.level * fidelity.contrast) for each in passes]
+    unit = fidelity.contrast
     # torchfej weighs all observations together as one, and deepinv each as one.
     scale = 1 / float(fidelity.weights[0].mean()) if fidelity.weights else 1.0
 
     def run(physics: deepinv.physics.Physics, observed: Tensor) -> Tensor:
-        denoise, upcoming, estimates = Denoising(network, gaps), iter(passes), [start]
+        passes, estimates = list(network.schedule_for(fidelity, fidelity.start)), [start]
+        # deepinv's step has one damping. This is ours at a sixth of a cycle a pixel.
+        dampings = [each.step.keywords["damping"] for each in passes]
+        weights = [
+            float(each.even + (0 if each.rough is None else each.rough)) for each in dampings
+        ]
 
         def denoiser(x: Tensor, sigma: float) -> Tensor:
-            now = next(upcoming)
-            clean = denoise(x, x - estimates.pop(), now.level, now.bias, now.phase)
+            clean = passes.pop(0).denoise(x / unit, (x - estimates.pop()) / unit) * unit
             estimates.append(clean.clamp(0, 1))
             return estimates[0]
 
         solver = deepinv.optim.HQS(
             deepinv.optim.L2(),
             deepinv.optim.PnP(denoiser),
-            stepsize=[1 / (scale * float(each.damping)) for each in passes],
-            sigma_denoiser=[float(each.level) for each in passes],
+            stepsize=[1 / (scale * weight) for weight in weights],
+            sigma_denoiser=0.0,  # each pass knows its own
             max_iter=len(passes),
         )
         return solver(observed, physics, init=(start, start))

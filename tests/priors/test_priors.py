@@ -12,10 +12,12 @@ from tests.support.photographs import KERNEL, sharp, shot
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.estimates.observation import Observation
 from torchfej.imaging.canvas import Canvas
-from torchfej.priors import first_network, learned, network
+from torchfej.legacy import first_network
+from torchfej.priors import learned, network
+from torchfej.priors.network import Denoising
 from torchfej.priors.problem import Hints
 from torchfej.priors.total_variation import total_variation, weight_for
-from torchfej.priors.unrolled import Denoising, untrained_network
+from torchfej.priors.unrolled import LearnedPrior
 from torchfej.priors.weights import SHIPPED_WEIGHTS
 from torchfej.sets.noise import NoiseModel
 
@@ -69,21 +71,21 @@ def test_bfloat16_and_float32_agree(monkeypatch):
 def random_network():
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        recurrent = untrained_network().requires_grad_(False)
+        recurrent = LearnedPrior().requires_grad_(False)
         for phase in recurrent.phases:
             phase.tail.normal_(std=0.01)  # training starts it at zero
     return recurrent.double()
 
 
 def two_passes(image, change, level):
-    denoise = Denoising(random_network(), torch.zeros_like(image))
+    denoise = Denoising(random_network(), image, torch.zeros_like(image))
     settings = torch.full((1, 1, 1, 1), level).double(), torch.ones(1, 48), 1
     return denoise(denoise(image, change, *settings), change, *settings)
 
 
 def first_networks_pass(image, change, level):
     first = learned.read_network(FIRST_WEIGHTS).requires_grad_(False).double()
-    return first.denoise(image, torch.full((1, 1, 1, 1), level).double(), change, 2)
+    return first.denoise(image, change, torch.full((1, 1, 1, 1), level).double(), 2)
 
 
 def test_enlarging_features_is_a_transposed_convolution():
@@ -149,4 +151,4 @@ def test_the_shipped_weights_are_found_by_the_path_that_they_had_in_the_first_re
     former = SHIPPED_WEIGHTS.parents[1] / "imaging" / "prior.safetensors"
     job = DeblurJob(inputs=["a.png"], out="b.png", disk=2, prior=former)
     assert job.prior == SHIPPED_WEIGHTS
-    assert torch.equal(learned.read_network(former).gaps, learned.read_network(job.prior).gaps)
+    assert torch.equal(*(learned.read_network(each).schedule for each in (former, job.prior)))

@@ -119,7 +119,7 @@ def _clipped_moments(samples: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and standard deviation along the last axis, without outliers."""
     deviations = (samples - samples.median(-1, keepdim=True).values).abs()
     # With few counts the median deviation can be zero, so the 90th percentile gives the scale.
-    decile = deviations.kthvalue(math.ceil(0.9 * samples.shape[-1]), keepdim=True).values
+    decile = deviations.sort().values[..., math.ceil(0.9 * samples.shape[-1]) - 1, None]
     kept = samples.where(deviations <= _OUTLIER * decile / 1.645, math.nan)
     mean = kept.nanmean(-1)
     return mean, ((kept - mean[..., None]) ** 2).nanmean(-1).sqrt()
@@ -137,7 +137,7 @@ def _is_noise(
     if not may_be_smooth:
         others += [focus.roll(1, axis) for axis in (1, 2) if focus.shape[axis] > 1]
     changes = ((focus - other)[:, outer].abs().flatten() for other in others)
-    least = min(float(each.kthvalue(math.ceil(0.7 * len(each))).values) for each in changes)
+    least = min(float(each.sort().values[math.ceil(0.7 * len(each)) - 1]) for each in changes)
     return least > spread / 2 > 0  # white noise gives 1.5 times its spread
 
 

@@ -17,8 +17,8 @@ KERNEL_ERROR = 1.2 / 255
 
 MEDIAN_OF_ABS_NORMAL = 0.6745
 
-# In cycles per pixel. Deconvolution amplifies the middle band, and the low one shows the signal.
-_LOW_BAND, _MIDDLE_BAND, _BAND_WIDTH = 0.1, 0.26, 0.22
+# In cycles per pixel: the bands that deconvolution amplifies. One at this share shows their signal.
+_COARSE_BAND, _MIDDLE_BAND, _BAND_WIDTH, _SIGNAL_BAND = 0.15, 0.26, 0.22, 0.385
 # A scene's amplitude falls with the frequency at least as fast as this power.
 _SLOWEST_DECAY = 1.3
 # Ratios of the middle band's noise to the highest band's: white up to the first, which chance
@@ -26,8 +26,7 @@ _SLOWEST_DECAY = 1.3
 _WHITE_UP_TO, _COLOURED_FROM = 1.25, 1.75
 # Coloured noise is stronger by this factor below the middle band, where the signal hides it.
 _BELOW_THE_BAND = 1.2
-_MOST_CHROMA = 2.0
-_STRONG_GAIN, _MILD_GAIN = 0.04, 0.1
+_STRONG_GAIN, _MILD_GAIN = 0.04, 0.1  # under a mild blur a band is mostly signal, not amplified
 # A little signal passes any filter, and nearly all of it is luma.
 _LUMA_SIGNAL = 1.4
 # Smaller images have too few samples in a band.
@@ -35,21 +34,23 @@ _LEAST_SIDE_FOR_BANDS = 64
 
 
 class Noise(NamedTuple):
-    """``(B,)`` each.
+    """``(B,)`` each. ``level`` and ``rms`` are at least what a slightly wrong kernel amounts to.
 
     Attributes:
         white: The level in the frequencies that the blur removes most.
         level: The level of white noise that would harm a deconvolution as much as the real noise.
+        rms: The noise's size in a pixel, which is less than ``level`` if it is coloured.
         chroma: How many times less colour is to be trusted than brightness.
     """
 
     white: Tensor
     level: Tensor
+    rms: Tensor
     chroma: Tensor
 
     def colouring(self, least: Tensor) -> Tensor:
         """From 0 for white noise, to 1. Levels under ``least`` do not matter."""
-        return (1 - ratio(self.white.maximum(least), self.level.maximum(least))).relu()
+        return (1 - ratio(self.white.maximum(least), self.level)).relu()
 
 
 def estimate_noise(observation: Observation, kernel: Tensor) -> Tensor:
@@ -61,54 +62,56 @@ def estimate_noise(observation: Observation, kernel: Tensor) -> Tensor:
 def measure_noise(spectra: Sequence["Spectrum"], least: Tensor | None) -> Noise:
     """Demosaicing, denoising and JPEG empty the highest frequencies, and chroma most of all.
 
-    White noise is assumed unless the middle band holds more than its signal and ``least`` explain.
+    White noise is assumed unless a lower band holds more than its signal and ``least`` explain.
     ``least`` is a floor on the noise level, or None if the noise is known to be white.
     """
     sides, channels = spectra[0].sides, spectra[0].spectrum.shape[1]
     stopbands = [each.samples(each.stopband) for each in spectra]
     white = _deviation([values.abs() for values in stopbands])
     if least is None or len(sides) != 2 or min(sides) < _LEAST_SIDE_FOR_BANDS:
-        return Noise(white, white, torch.ones_like(white))
+        level = white if least is None else white.maximum(least)
+        return Noise(white, level, level, torch.ones_like(white))
     high, chroma = white, torch.ones_like(white)
     if channels == 3:
         opponents = [to_opponent(values).abs() for values in stopbands]
         high, colour = (_deviation([o[:, part] for o in opponents]) for part in (0, slice(1, 3)))
-        chroma = 1 + (_MOST_CHROMA - 1) * _how_coloured(
-            high, _LUMA_SIGNAL * colour.maximum(least / 3)
-        )
+        chroma = 1 + _how_coloured(high, _LUMA_SIGNAL * colour.maximum(least / 3))
 
-    middle, gain = _middle_band_noise(spectra, high)
-    # Under a mild blur that band is mostly signal, and is not amplified.
-    matters = ((_MILD_GAIN - gain) / (_MILD_GAIN - _STRONG_GAIN)).clamp(0, 1)
+    middle, matters, _ = _band_noise(spectra, high, _MIDDLE_BAND)
     chroma = 1 + (chroma - 1) * matters
-    share = (
-        _how_coloured(middle, high.maximum(least))
-        .mul(matters)
-        .maximum((chroma - 1) / (_MOST_CHROMA - 1))
-    )
-    return Noise(white, white.lerp((_BELOW_THE_BAND * middle).maximum(high), share), chroma)
+    share = matters * _how_coloured(middle, high.maximum(least))
+    level = white.lerp((_BELOW_THE_BAND * middle).maximum(high), share.maximum(chroma - 1))
+    rms = level.maximum(least).where(level <= white, white.hypot(level.maximum(least)) / 2**0.5)
+    # Grain is everywhere alike, whereas the detail that a wrong kernel leaves is at the edges.
+    coarse, matters, is_even = _band_noise(spectra, high, _COARSE_BAND)
+    level = level.maximum(least)
+    share = matters * is_even * _how_coloured(coarse, _BELOW_THE_BAND * level)
+    grain = share * _BELOW_THE_BAND * coarse
+    return Noise(white, level.maximum(grain), rms.hypot(2 * _COARSE_BAND * grain), chroma)
 
 
-def _middle_band_noise(spectra: Sequence["Spectrum"], high: Tensor) -> tuple[Tensor, Tensor]:
-    """The middle band's luma noise, and the blur's power gain there.
+def _band_noise(spectra: Sequence["Spectrum"], high: Tensor, centre: float) -> tuple[Tensor, ...]:
+    """A band's luma noise; and from 0 to 1, how much it is amplified and how Gaussian it is.
 
     The noise is what remains after subtracting the larger of two estimates of the signal's power.
     """
 
-    def measured(centre: float, leaning: float) -> tuple[Tensor, Tensor]:
+    def measured(centre: float, leaning: float) -> tuple[Tensor, Tensor, Tensor]:
         passed, gain = spectra[0].band(centre, leaning)
-        return _deviation(
-            [each.samples(passed, luma=True).abs() for each in spectra]
-        ).square(), gain
+        sizes = torch.cat([flat(each.samples(passed, luma=True)) for each in spectra], 1).abs()
+        return _deviation([sizes]).square(), gain, sizes
 
-    low, low_gain = measured(_LOW_BAND, -1)
-    (weak, weak_gain), (strong, strong_gain) = (measured(_MIDDLE_BAND, way) for way in (-1, 0.5))
+    low, low_gain, _ = measured(_SIGNAL_BAND * centre, -1)
+    (weak, weak_gain, sizes), (strong, strong_gain, _) = (measured(centre, n) for n in (-1, 0.5))
     # Two estimates of the scene's power: extrapolated from the low band, and from how the power
-    # within the middle band varies with the blur's gain.
-    decay = (_LOW_BAND / _MIDDLE_BAND) ** (2 * _SLOWEST_DECAY)
+    # within this band varies with the blur's gain.
+    decay = _SIGNAL_BAND ** (2 * _SLOWEST_DECAY)
     extrapolated = decay * ratio((low - high.square()).relu(), low_gain)
     within = ratio(strong - weak, (strong_gain - weak_gain).maximum(0.1 * weak_gain))
-    return root((weak - weak_gain * extrapolated.maximum(within)).relu()), weak_gain
+    noise = root((weak - weak_gain * extrapolated.maximum(within)).relu())
+    matters = ((_MILD_GAIN - weak_gain) / (_MILD_GAIN - _STRONG_GAIN)).clamp(0, 1)
+    tails = ratio(sizes.detach().square().nanmean(1).nan_to_num(0), weak.detach())
+    return noise, matters, 1 - _how_coloured(tails, torch.ones_like(tails))
 
 
 class Spectrum:

@@ -141,13 +141,13 @@ class Reading:
         own, unit = (measured, contrast) if kind.is_counted else (self.noise, seen.contrast)
         # From stored values to the prior's scale, at a typical pixel.
         slope = zero + stated.white**-0.5 if kind.is_srgb else scale.slope(typical)
-        if stated.noise is None and stated.gain is None:
-            assumed = measured.level.maximum(KERNEL_ERROR * contrast)
-            harmful = own.level.maximum(KERNEL_ERROR * unit)
-            # Coloured noise has less energy than the white noise that would harm as much.
-            level = harmful.where(own.level <= own.white, own.white.hypot(harmful) / 2**0.5)
-            tolerated = _ALLOWANCE * level
-        else:
+        assumed, harmful, level, tolerated = (
+            measured.level,
+            own.level,
+            own.rms,
+            _ALLOWANCE * own.rms,
+        )
+        if stated.noise is not None or stated.gain is not None:
             level = (
                 (LARGEST_MEAN_SQUARE * gain).sqrt() / 2 if stated.noise is None else stated.noise
             )
@@ -177,6 +177,7 @@ class Reading:
             side = max(self.kernel.shape[2:])
             sky = background_floor(scale(seen.pixels.detach()), assumed, side, seen.has_gaps)
             floor = floor.maximum(scale.inverse(sky))
+        colouring = measured.colouring(KERNEL_ERROR * contrast)
         has_chroma = seen.pixels.shape[1] == 3 and not scale.is_linear
         return Estimates(
             seen,
@@ -189,13 +190,13 @@ class Reading:
                 floor,
                 kind.is_counted,
                 seen.pixels.ndim == 4 and (kind.is_srgb or kind.has_noisy_chroma),
-                measured.colouring(KERNEL_ERROR * contrast),
+                colouring,
             ),
             low,
             high,
             typical_noise,
             sensor,
-            measured.level > 1.5 * measured.white,
+            colouring > 1 / 3,
             is_saturated,
             share,
             zero,

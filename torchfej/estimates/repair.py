@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchfej.estimates.bead import find_floor, light_above, main_object
-from torchfej.estimates.kernel_geometry import cropped, offset_of, resampled, stacked, unwrapped
 from torchfej.operators.blur import ZERO_SUM
+from torchfej.operators.kernel_geometry import cropped, offset_of, resampled, stacked, unwrapped
 from torchfej.operators.tensors import require
 
 _DIRECTIONS = (("slices earlier", "slices later"), ("up", "down"), ("left", "right"))

@@ -263,18 +263,20 @@ def _line_height(steps: Tensor, width: int) -> Tensor:
 def _bar_depths(values: Tensor, axis: int, kernel: Tensor | None, noise: _Noise) -> Tensor:
     """``(B, 2)``: how many lines at each end have one value, and end in a step to the picture.
 
-    Medians along the lines let a bar hold a caption, or ring as in a JPEG.
+    Quantiles along the lines let a bar hold a caption, or ring as in a JPEG.
     """
     lines, half = values.movedim(axis, 2), values.shape[axis] // 2
     if half < 5:
         return values.new_zeros(len(values), 2, dtype=torch.int64)
     most = 32 if values.ndim == 4 else 7
-    lines = lines[:, :, :, *[slice(1, None, max(1, n // most)) for n in lines.shape[3:]]]
+    lines = lines[
+        :, :, :, *[slice(min(1, n - 1), None, max(1, n // most)) for n in lines.shape[3:]]
+    ]
     lines = lines.mean(1).flatten(2)
     ends = torch.stack([lines[:, :half], lines[:, -half:].flip(1)], 1)
     distances = (ends - _middle(ends[:, :, :1])[..., None]).abs()
     distance = _middle(distances)
-    inside, beyond = distance.cummax(-1).values[..., :-4], distance[..., 2:-2]
+    inside, beyond = _middle(distances, 4).cummax(-1).values[..., :-4], distance[..., 2:-2]
     steps, floor = ends.diff(dim=2).abs().nanmean(-1), noise.floor[:, None, None]
     is_edge = (beyond > 6 * inside + 4 * floor) & (distances[:, :, :-4].nanmean(-1) < beyond / 6)
     is_edge &= (ends[:, :, 4:] - ends[:, :, 2:-2]).abs().nanmean(-1) < beyond / 2
@@ -404,8 +406,9 @@ def _sample(values: Tensor) -> Tensor:
     return flat(values[:, :, *[slice(None, None, max(1, n // most)) for n in values.shape[2:]]])
 
 
-def _middle(rows: Tensor) -> Tensor:
-    return rows.topk(rows.shape[-1] // 2 + 1, largest=False, sorted=False).values.amax(-1)
+def _middle(rows: Tensor, parts: int = 2) -> Tensor:
+    """The median, or the lowest of the quantiles that make so many parts."""
+    return rows.topk(rows.shape[-1] // parts + 1, largest=False, sorted=False).values.amax(-1)
 
 
 def _peak(planes: Tensor) -> Tensor:

@@ -10,7 +10,6 @@ from torch.nn import functional as F
 
 from torchfej.engine.result import Status
 from torchfej.estimates.blind.identify import Identified, Verdict, identify
-from torchfej.estimates.kernel_geometry import stacked
 from torchfej.estimates.reading import Reading
 from torchfej.estimates.sensor import Light, Stated
 from torchfej.imaging.arguments import as_batch, as_float, require_flat, stated_sensor
@@ -18,6 +17,7 @@ from torchfej.imaging.findings import Finding, Kept, KernelFound, Remark
 from torchfej.imaging.job import Job, Screened
 from torchfej.imaging.light import are_srgb
 from torchfej.imaging.result import DeblurResult, joined
+from torchfej.operators.kernel_geometry import stacked
 from torchfej.operators.tensors import is_true, require, without_autocast, working_dtype
 from torchfej.priors.problem import Proposal
 from torchfej.sets.box import Box

@@ -64,15 +64,18 @@ class Network(UNet):
         return F.pixel_shuffle(noise.contiguous(), 2).to(detail.dtype) * -level, memory
 
     def passes(self, fidelity: Fidelity, iterations: int | None = None) -> Iterator[Tensor]:
-        fidelity, noise = as_trained(fidelity), fidelity.noise
-        rows = _BLUR if fidelity.is_blur else _ANY
-        if isinstance(fidelity, PhotonFidelity):
-            rows = _PHOTOGRAPH if fidelity.is_photograph else _COUNTS
-        if isinstance(fidelity, PhotonFidelity) and rows is _PHOTOGRAPH and not iterations:
+        fidelity = as_trained(fidelity)
+        if isinstance(fidelity, PhotonFidelity) and fidelity.is_photograph and not iterations:
             x = gathered(fidelity, 8)
         else:
             x = rough_estimate(fidelity, iterations)
-        denoising = Denoising(self, torch.zeros_like(x), fidelity.gaps())
+        return split(x, self.schedule_for(fidelity, x))
+
+    def schedule_for(self, fidelity: Fidelity, start: Tensor) -> Iterator[Pass]:
+        noise, rows = fidelity.noise, _BLUR if fidelity.is_blur else _ANY
+        if isinstance(fidelity, PhotonFidelity):
+            rows = _PHOTOGRAPH if fidelity.is_photograph else _COUNTS
+        denoising = Denoising(self, torch.zeros_like(start), fidelity.gaps())
 
         def denoise(level: Tensor, bias: Tensor, phase: int, x: Tensor, change: Tensor) -> Tensor:
             return fidelity.clip(denoising(x, change, level, bias, phase))
@@ -89,7 +92,7 @@ class Network(UNet):
             levels.append(level * louder.exp())
             phase = _PHASES * (2 * index + 1) // (2 * len(rows))
             schedule.append(Pass(momentum, step, partial(denoise, levels[-1], bias, phase)))
-        return split(x, sparing_peaks(fidelity, schedule, levels))
+        return sparing_peaks(fidelity, schedule, levels)
 
 
 def _traits(fidelity: Fidelity) -> Tensor:

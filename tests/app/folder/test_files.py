@@ -1,5 +1,6 @@
 """Each kind of file and kernel, from the command line to the result, by independent readers."""
 
+import re
 from pathlib import Path
 
 import imagecodecs
@@ -204,9 +205,10 @@ def test_too_low_a_noise_level_still_gives_an_image_and_says_so(deblur, scene):
     np.save("a.npy", scene(24, 24))  # too sharp for any non-negative image to explain
     run = deblur("a.npy", "--gaussian", 2, "--noise", 1e-4, "-o", "b.npy")
     assert run.code == 3
-    assert "raise --noise" in run.out
     assert "1 restored (1 " in run.out
     assert np.isfinite(np.load("b.npy")).all()
+    (advised,) = re.findall(r"--noise (\S+) would fit", run.out)
+    assert deblur("a.npy", "--gaussian", 2, "--noise", advised, "-o", "c.npy").code == 0
 
 
 def test_the_exit_code_is_that_of_the_worst_file_also_on_resuming(deblur, scene):

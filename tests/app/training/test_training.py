@@ -13,6 +13,7 @@ from torchfej.app.config.loading import load_config
 from torchfej.app.config.training import Training
 from torchfej.app.training import blurs, camera, corpus, run, tasks
 from torchfej.app.training.example import Draws
+from torchfej.priors.least_squares import Damping
 from torchfej.priors.photons import PhotonFidelity
 
 
@@ -135,11 +136,11 @@ def test_the_answer_to_a_training_problem_fits_its_data(problem):
         if truth.shape != fidelity.start.shape:  # the margin of the answer is not kept
             continue
         for axis, part in enumerate(example.window, 2):
-            truth = truth.roll(part.start, axis)
+            truth = truth.roll(part.start or 0, axis)
         if isinstance(fidelity, PhotonFidelity):
             misfits += fidelity.misfit(truth).tolist()
         else:
-            step = fidelity.step(truth, torch.ones_like(fidelity.noise))
+            step = fidelity.step(truth, Damping(torch.ones_like(fidelity.noise)))
             misfits += (step / fidelity.noise).square().mean((1, 2, 3)).sqrt().tolist()
     assert np.median(misfits) < 1.3
 

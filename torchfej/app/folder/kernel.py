@@ -11,12 +11,12 @@ from torch import Tensor
 
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.folder.mosaic import Mosaic, is_aliased, on_cells
-from torchfej.estimates.kernel_geometry import resampled, stacked
 from torchfej.estimates.repair import repair_kernel
 from torchfej.io.acquisition import SkySampling
 from torchfej.io.kernels import KernelFile, read_kernel
 from torchfej.io.npy import MOST_CHANNELS
 from torchfej.io.picture import VoxelSize
+from torchfej.operators.kernel_geometry import resampled, stacked
 from torchfej.operators.kernels import disk_kernel, gaussian_kernel, motion_kernel
 from torchfej.operators.optics import optical_kernel
 

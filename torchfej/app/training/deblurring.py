@@ -46,7 +46,7 @@ def blurred(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Example:
     if harm is not None:
         white = estimate_noise(observation, kernel)
         noise = (noise * harm).maximum(white).maximum(least)
-        colouring = Noise(white, noise, white).colouring(least)
+        colouring = Noise(white, noise, noise, white).colouring(least)
     elif not is_clean:
         noise = estimate_noise(observation, kernel).lerp(noise, 0.7).maximum(least)
     hints = Hints(contrast, torch.zeros(1, 1, 1, 1), colouring=colouring)
@@ -98,7 +98,7 @@ def photographed(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Exampl
     least = KERNEL_ERROR * contrast
     measured = measure_noise([Spectrum(roots, kernel)], least)
     measured = measured if harm is None else measured._replace(level=measured.level.maximum(harm))
-    level = measured.level.maximum(least).hypot(2 * doubt * contrast)
+    level = measured.level.hypot(2 * doubt * contrast)
     frame = _frame(kernel, draws)
     seen = Observation.of(light[:, :, *frame])
     seen = replace(seen, white=torch.full((count,), 0.982))

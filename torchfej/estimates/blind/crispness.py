@@ -40,7 +40,7 @@ class Crispness(NamedTuple):
         if 2 * fine.sum() < smooth.sum():
             fine, smooth = _edge_energies(planes * planes.new_tensor([1, 0, 1]).view(3, 1, 1))
         # JPEG removes the highest frequencies, so the flattest cells show its noise better.
-        calm = fine.amin(1).flatten().kthvalue(1 + fine[0, 0].numel() // 5).values
+        calm = fine.amin(1).flatten().sort().values[fine[0, 0].numel() // 5]
         noise = calm.minimum(2 * (_MOST_COLOURED * finest_noise(planes[:, :1])) ** 2) * 1.5
         least = smooth.amin(1, keepdim=True)
         has_edges = least > 0.3 * noise + 0.25 * least.mean()

@@ -13,14 +13,15 @@ from torch.fft import rfft2
 
 from torchfej.estimates.blind.fitting import fitted, near_lags
 from torchfej.estimates.blind.level import (
-    IMAGE,
     Level,
     gradient,
     gradient_adjoint,
     local_power,
     squared,
 )
-from torchfej.estimates.blind.support import (
+from torchfej.operators.fourier import power, transfer_function
+from torchfej.operators.kernel_support import (
+    IMAGE,
     centres,
     offsets,
     reaches,
@@ -28,7 +29,6 @@ from torchfej.estimates.blind.support import (
     unit_sum,
     without_specks,
 )
-from torchfej.operators.fourier import power, transfer_function
 
 # Half-quadratic splitting: the coupling starts in proportion to the L0 penalty, and grows.
 _FIRST_COUPLING, _GROWTH, _LAST_COUPLING = 0.016, 2.2, 10.0

@@ -10,9 +10,9 @@ from torch.fft import rfft2
 from torch.nn import functional as F
 
 from torchfej.estimates.blind.level import Level, gradient, local_power, squared
-from torchfej.estimates.blind.support import magnified, reach_of
 from torchfej.estimates.observation import Observation
 from torchfej.operators.fourier import power, transfer_function
+from torchfej.operators.kernel_support import magnified, reach_of
 from torchfej.operators.morphology import erode
 
 _MOST_PIXELS, _STRIDE, _MAP_STRIDE = 4_000_000, 4, 3
@@ -51,7 +51,7 @@ def where_it_holds(planes: Tensor, kernel: Tensor, scale: float, noise: Tensor) 
     share = (left - by_chance).clamp_min(1e-20) / (whole + 0.1 * level.detail**2)
     sharpness = (share / when_blurred).log() / (when_sharp / when_blurred).log()
     holds = ((_SHARP - sharpness) / (_SHARP - _STILL_BLURRED)).clamp(0, 1)
-    return F.interpolate(holds, _map_sides(planes), mode="area")
+    return F.interpolate(holds, _map_sides(planes), mode="bilinear")
 
 
 def well_inside(holds: Tensor, kernel: Tensor) -> Tensor:
@@ -67,7 +67,7 @@ def near_highlights(seen: Observation, kernel: Tensor) -> Tensor:
     clipped = sum((each > seen.white).byte() for each in seen.pixels.split(1, 1))
     assert isinstance(clipped, Tensor)
     is_blown = (2 * clipped > seen.pixels.shape[1]).to(kernel.dtype)
-    blown = F.adaptive_avg_pool2d(is_blown, _map_sides(is_blown))
+    blown = F.avg_pool2d(is_blown, _MAP_STRIDE, ceil_mode=True)
     reach = 1 + round(_HALO * reach_of(kernel) / _MAP_STRIDE)
     near = -erode(-(blown > 0.5).to(blown.dtype), 2 * reach + 1)
     for window in ((2 * reach + 1, 1), (1, 2 * reach + 1)):

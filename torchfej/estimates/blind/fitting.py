@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 from torch.nn import functional as F
 
-from torchfej.estimates.blind.level import IMAGE
 from torchfej.operators.fourier import fast_size, transfer_function
+from torchfej.operators.kernel_support import IMAGE
 
 
 def near_lags(correlation: Tensor, sides: Sequence[int]) -> Tensor:

@@ -15,10 +15,10 @@ from torchfej.estimates.blind.level import gradient, squared
 from torchfej.estimates.blind.planes import planes_of, was_a_jpeg, without
 from torchfej.estimates.blind.polish import polished
 from torchfej.estimates.blind.search import SWEEPING, Found, search
-from torchfej.estimates.blind.support import magnified, placed_like, tight, unit_sum
 from torchfej.estimates.observation import Observation
 from torchfej.estimates.reading import Reading
 from torchfej.estimates.sensor import Light, Stated
+from torchfej.operators.kernel_support import magnified, placed_like, tight, unit_sum
 from torchfej.operators.tensors import is_true
 from torchfej.priors.start import contrast_of
 

@@ -3,19 +3,23 @@
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchfej.estimates.blind.defocus import disk_instead
 from torchfej.estimates.blind.search import Found
 from torchfej.estimates.blind.spectrum import PowerSpectrum
-from torchfej.estimates.blind.support import likeness, magnified, reach_of
 from torchfej.operators.fourier import power, roughness, transfer_function
+from torchfej.operators.kernel_support import in_window, likeness, magnified, reach_of
+from torchfej.operators.kernels import disk_kernel
 
 # The search models edges as perfect steps, so even a sharp photograph gets a slightly soft kernel.
 # It counts as no blur if its MTF stays above the first value up to the second, in cycles per pixel.
 _SHARP_CONTRAST, _FINE_DETAIL = 0.55, 0.2
 _ERASED = 0.05
 _LEVELS_BACK, _UNEXPLAINED, _AGREES = 4, 0.5, 0.82
+_LEAST_RADIUS, _RATIO = 1.2, 1.08
+# A free-form kernel overfits the scene's spectrum, so a disk wins with up to this times its misfit.
+_ALLOWANCE, _ALIKE = 1.2, 0.8
 
 
 class Judged(NamedTuple):
@@ -44,7 +48,7 @@ class Judged(NamedTuple):
         if slight.is_slight:
             return slight
         spectrum = PowerSpectrum(found.level, max(32, 2 * reach_of(kernel)))
-        if (disk := disk_instead(spectrum, kernel)) is not None:
+        if (disk := _disk_instead(spectrum, kernel)) is not None:
             return slight._replace(disk=disk, doubt=_doubt(spectrum, disk))
         judged = slight._replace(doubt=_doubt(spectrum, kernel))
         if len(found.coarser) < _LEVELS_BACK:
@@ -77,6 +81,29 @@ class Judged(NamedTuple):
     def is_motion(self) -> bool:
         """Motion blur erases some frequencies. An out-of-focus background only weakens them."""
         return self.disk is None and self.contrast < _ERASED
+
+
+def _disk_instead(spectrum: PowerSpectrum, kernel: Tensor) -> Tensor | None:
+    """The disk that explains the spectrum about as well as ``kernel`` does, if there is one.
+
+    A lens out of focus blurs by a disk, and one radius is easier to estimate than hundreds of taps.
+    """
+    largest = min(max(kernel.shape) / 2, spectrum.sides[0] / 4)
+    radii = [_LEAST_RADIUS]
+    while radii[-1] * _RATIO < largest:
+        radii.append(radii[-1] * _RATIO)
+    disks, misfits = _tried(spectrum, radii, kernel)
+    nearest = radii[int(misfits.argmin())]
+    disks, misfits = _tried(spectrum, [nearest * _RATIO ** (n / 4) for n in range(-3, 4)], kernel)
+    disk = disks[None, int(misfits.argmin())]
+    is_as_good = bool(misfits.min() < _ALLOWANCE * spectrum.misfit(kernel))
+    return disk if is_as_good and likeness(disk, kernel) > _ALIKE else None
+
+
+def _tried(spectrum: PowerSpectrum, radii: list[float], like: Tensor) -> tuple[Tensor, Tensor]:
+    disks = [disk_kernel(radius, dtype=like.dtype)[None, None] for radius in radii]
+    batch = torch.cat([in_window(disk, disks[-1].shape[2:]) for disk in disks]).to(like.device)
+    return batch, spectrum.misfit(batch)
 
 
 def _doubt(spectrum: PowerSpectrum, kernel: Tensor) -> float:

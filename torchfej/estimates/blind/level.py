@@ -13,8 +13,6 @@ from torchfej.operators.filling import bridged
 from torchfej.operators.fourier import crop, fast_size, filter_with, pad, roughness
 from torchfej.priors.network import ALIGNMENT
 
-IMAGE = (-2, -1)
-
 _LEAST_DETAIL = 1e-6
 # Caps the sharp estimate, in multiples of white, since saturated pixels give no upper bound.
 _BRIGHTEST = 4.0

@@ -6,8 +6,8 @@ from torch.fft import rfft2
 
 from torchfej.estimates.blind.fitting import fitted
 from torchfej.estimates.blind.level import Level
-from torchfej.estimates.blind.support import reaches, without_specks
 from torchfej.operators.fourier import power, transfer_function
+from torchfej.operators.kernel_support import reaches, without_specks
 from torchfej.priors.learned import network_for
 from torchfej.priors.network import Denoising, UNet
 from torchfej.priors.weights import SHIPPED_WEIGHTS

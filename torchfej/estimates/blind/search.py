@@ -10,13 +10,21 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.fft import rfft2
 from torch.nn import functional as F
 
 from torchfej.estimates.blind.edges import Guesses, improved
-from torchfej.estimates.blind.level import Level, finest_noise, gradient
-from torchfej.estimates.blind.sparsity import sparsity
+from torchfej.estimates.blind.level import Level, finest_noise, gradient, squared
 from torchfej.estimates.blind.spectrum import PowerSpectrum
-from torchfej.estimates.blind.support import in_window, likeness, magnified, reach_of
+from torchfej.operators.fourier import power, transfer_function
+from torchfej.operators.kernel_support import (
+    IMAGE,
+    in_window,
+    likeness,
+    magnified,
+    reach_of,
+    unit_sum,
+)
 
 LONGEST_BLUR = 150
 # A blur that is longer than this share of the shorter side leaves too little data to estimate it.
@@ -32,6 +40,9 @@ _RIVALS, _ALIKE = 2, 0.8
 _PRICE_OF_NOISE = 25.0
 # Above this noise level, relative to the RMS gradient, no guess uses the sensitive thresholds.
 _NOISY = 0.08
+# In `_sparsity`: the weight of the squared gradient in the Wiener filter, what noise adds to it,
+# and the fraction of the mean under which a squared gradient counts as flat.
+_DAMPING, _DAMPING_OF_NOISE, _FLAT = 0.05, 5.0, 0.03
 
 
 class Strategy(NamedTuple):
@@ -137,7 +148,7 @@ def _ranked(
     if len(guesses) > 1:
         reach = min(max(32, *window), min(level.sides) // 3)
         misfit = PowerSpectrum(level, reach).misfit(batch.kernels)
-        merit = sparsity(level, batch.kernels, noise) - strategy.weight_of_misfit * misfit
+        merit = _sparsity(level, batch.kernels, noise) - strategy.weight_of_misfit * misfit
         order = merit.argsort(descending=True).tolist()
     return [
         Guess(
@@ -145,6 +156,26 @@ def _ranked(
         )
         for row in order
     ]
+
+
+def _sparsity(level: Level, kernels: Tensor, noise: float) -> Tensor:
+    """``(n,)``: the log of the arithmetic over the geometric mean of the squared gradient.
+
+    Blur evens out a photograph's gradients, and so does the ringing from a wrong kernel.
+    ``noise`` is relative to the RMS gradient. Unlike a Wiener filter, the deconvolution keeps the
+    frequencies that a kernel removes, so that a kernel cannot score by smoothing alone.
+    """
+    transfer = transfer_function(kernels, level.sides)
+    gain = power(transfer)
+    divisor = gain + (_DAMPING + _DAMPING_OF_NOISE * noise**2) * level.roughness
+    data = rfft2(
+        level.filtered(rfft2(level.pixels) * (gain / divisor)).lerp(level.pixels, level.is_seen)
+    )
+    sharp = level.filtered(data * transfer.conj() / ((gain + 1e-6) * divisor).sqrt())
+    weights = unit_sum(level.inner(sharp.new_full((1, 2), 2)) * level.is_seen)
+    energy = squared(gradient(sharp))
+    mean = (energy * weights).sum(IMAGE, keepdim=True) + 1e-20
+    return -((energy / mean + _FLAT).log() * weights).sum((1, 2, 3))
 
 
 def _fresh(like: Tensor, side: int, is_sensitive: bool) -> Guess:

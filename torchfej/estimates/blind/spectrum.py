@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.fft import fftfreq, ifftshift, irfft2, rfft2, rfftfreq
 
 from torchfej.estimates.blind.fitting import near_lags
-from torchfej.estimates.blind.level import IMAGE, Level, local_power
-from torchfej.estimates.blind.support import offsets
+from torchfej.estimates.blind.level import Level, local_power
 from torchfej.operators.fourier import power, roughness, transfer_function
+from torchfej.operators.kernel_support import IMAGE, offsets
 
 # The fitted band, in cycles per pixel. Below it the scene's layout dominates, and above it noise.
 _LOWEST, _HIGHEST = 0.025, 0.35

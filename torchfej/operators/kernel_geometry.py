@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchfej.operators.kernel_support import in_window
+
 
 def offset_of(kernel: Tensor) -> list[float]:
     """How far along each axis the centre of mass is from ``size // 2``."""
@@ -57,21 +59,13 @@ def cropped(kernel: Tensor) -> Tensor:
     profiles = _profiles(kernel.abs())
     reaches = (int(_offsets(len(each))[each > 0].abs().max()) for each in profiles)
     sides = [min(2 * reach + 1, side) for reach, side in zip(reaches, kernel.shape, strict=True)]
-    return _resized(kernel, sides)
+    return in_window(kernel, sides)
 
 
 def stacked(kernels: Sequence[Tensor]) -> Tensor:
     """Kernels of any sizes along a new first axis, padded about their centres."""
     sides = [max(each) for each in zip(*(kernel.shape for kernel in kernels), strict=True)]
-    return torch.stack([_resized(kernel, sides) for kernel in kernels])
-
-
-def _resized(kernel: Tensor, sides: Sequence[int]) -> Tensor:
-    margins: list[int] = []
-    for old, new in zip(kernel.shape, sides, strict=True):
-        before = new // 2 - old // 2
-        margins = [before, new - old - before, *margins]
-    return torch.nn.functional.pad(kernel, margins)
+    return torch.stack([in_window(kernel, sides) for kernel in kernels])
 
 
 def _offsets(side: int) -> Tensor:

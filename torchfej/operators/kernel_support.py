@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchfej.estimates.blind.level import IMAGE
-from torchfej.operators.fourier import transfer_function
+from torchfej.operators.fourier import pad, transfer_function
+
+IMAGE = (-2, -1)
 
 # In pixels: the empty margin that lets a kernel grow in its window, and the least window radius.
 _ROOM, _LEAST_REACH = 3, 5
@@ -54,11 +55,10 @@ def shifted(values: Tensor, shifts: Tensor, wraps: bool) -> Tensor:
 
 def in_window(kernel: Tensor, window: Sequence[int]) -> Tensor:
     """Padded or cropped about its centre."""
-    rows, columns = (
-        side // 2 - taps // 2 for side, taps in zip(window, kernel.shape[2:], strict=True)
+    pairs = zip(window, kernel.shape[-len(window) :], strict=True)
+    return pad(
+        kernel, [(new // 2 - old // 2, (new + 1) // 2 - (old + 1) // 2) for new, old in pairs]
     )
-    after = window[0] - kernel.shape[2] - rows, window[1] - kernel.shape[3] - columns
-    return F.pad(kernel, (columns, after[1], rows, after[0]))
 
 
 def tight(kernel: Tensor) -> Tensor:
