@@ -9,6 +9,8 @@ from torch.testing import assert_close
 import torchfej as fej
 from tests.support.tensors import randn
 from torchfej.priors.fidelity import Fidelity, Knowledge
+from torchfej.priors.least_squares import Damping
+from torchfej.priors.photons import PhotonFidelity
 
 SHAPE = (1, 1, 6, 8)
 KERNEL, MASK = randn(3, 2, seed=1).abs(), randn(6, 8, seed=2) > 0
@@ -62,7 +64,7 @@ def test_one_step_is_exact_where_a_division_is(name, damping, seed):
     sets, data, sigmas = balls(DIVISIONS[name], seed)
     fidelity, x = fidelity_of(sets), randn(*SHAPE, seed=100)
     expected = dense_step(DIVISIONS[name], data, sigmas, x, damping / fidelity.noise.item() ** 2)
-    assert_close(fidelity.step(x, damping + 0 * fidelity.noise), expected)
+    assert_close(fidelity.step(x, Damping(damping + 0 * fidelity.noise)), expected)
 
 
 @pytest.mark.parametrize("name", OTHERS)
@@ -70,7 +72,9 @@ def test_conjugate_gradients_reach_the_minimiser(name):
     sets, data, sigmas = balls(OTHERS[name])
     fidelity, x = fidelity_of(sets), randn(*SHAPE, seed=100)
     expected = dense_step(OTHERS[name], data, sigmas, x, 0.05 / fidelity.noise.item() ** 2)
-    step = fidelity.system(0.05 + 0 * fidelity.noise).solve(fidelity.residuals(x), steps=40).x
+    step = (
+        fidelity.system(Damping(0.05 + 0 * fidelity.noise)).solve(fidelity.residuals(x), steps=40).x
+    )
     assert_close(step, expected, atol=1e-6, rtol=0)
 
 
@@ -85,7 +89,9 @@ def test_a_step_stays_inside_an_affine_set(kind):
     sizes, axes = torch.linalg.eigh(matrix_of(lambda z: affine(z) - affine(0 * z)))
     stiffness = 0.05 / fidelity.noise.item() ** 2
     expected = dense_step([BLUR], data, sigmas, x, stiffness, axes[:, sizes > 0.5])
-    step = fidelity.system(0.05 + 0 * fidelity.noise).solve(fidelity.residuals(x), steps=40).x
+    step = (
+        fidelity.system(Damping(0.05 + 0 * fidelity.noise)).solve(fidelity.residuals(x), steps=40).x
+    )
     assert_close(step, expected, atol=1e-6, rtol=0)
 
 
@@ -94,7 +100,9 @@ def test_each_sample_is_weighed_by_its_own_variance():
     fidelity = fidelity_of([fej.Slabs(BLUR, seen, widths)])
     sigmas = [widths.view(-1, 1) / 3**0.5]
     expected = dense_step([BLUR], [seen], sigmas, x, 0.05 / fidelity.noise.item() ** 2)
-    step = fidelity.system(0.05 + 0 * fidelity.noise).solve(fidelity.residuals(x), steps=60).x
+    step = (
+        fidelity.system(Damping(0.05 + 0 * fidelity.noise)).solve(fidelity.residuals(x), steps=60).x
+    )
     assert_close(step, expected, atol=1e-5, rtol=0)
 
 
@@ -103,3 +111,38 @@ def test_what_a_mask_hides_is_not_counted_as_noise():
     radius = (0.2**2 * MASK.sum() + (~MASK).sum()).sqrt()
     fidelity = fidelity_of([fej.ResidualBall(fej.Mask(MASK), seen, radius)])
     assert fidelity.noise.item() == pytest.approx(0.2, rel=1e-4)
+
+
+def test_a_step_pays_for_roughness_and_more_for_colour():
+    shape = (1, 3, 4, 6)
+    truth, x, one = randn(*shape), randn(*shape, seed=100), torch.ones(1, 1, 1, 1).double()
+    known = Knowledge.of([fej.ResidualBall(BLUR, BLUR(truth), 1.0)], x, 2)
+    fidelity = Fidelity.of(known, x, one.flatten())
+    basis = torch.eye(72).double().view(72, *shape[1:])
+    blur = BLUR(basis).flatten(1).T * fidelity.weights[0].sqrt().item()
+    slopes = torch.cat([(basis.roll(1, axis) - basis).flatten(1).T for axis in (2, 3)])
+    grey = basis.mean(1, keepdim=True).expand_as(basis).flatten(1)
+    price = (0.1 * torch.eye(72) + 0.3 * slopes.T @ slopes) @ (grey + 4 * (torch.eye(72) - grey))
+    expected = torch.linalg.solve(blur.T @ blur + price, blur.T @ blur @ (truth - x).flatten())
+    assert_close(fidelity.step(x, Damping(0.1 * one, 0.3 * one, 4 * one)).flatten(), expected)
+
+
+def test_refills_reach_the_step_that_ignores_the_unobserved_samples():
+    blur, x = fej.Blur(KERNEL / KERNEL.sum()), randn(*SHAPE, seed=100)
+    seen = blur(randn(*SHAPE))
+    ends = seen.where(MASK, -torch.inf), seen.where(MASK, torch.inf)
+    fidelity = fidelity_of([fej.IntervalBall(blur, *ends, 1.0)])
+    expected = dense_step([fej.Mask(MASK) @ blur], [seen * MASK], [1], x, 0.3)
+    assert_close(fidelity.step(x, Damping(0.3 + 0 * fidelity.noise), [1.0] * 100), expected)
+
+
+@pytest.mark.parametrize("gain", [1.0, 3.0])
+def test_in_even_light_a_step_on_the_root_is_the_gauss_newton_step(gain):
+    blur, light = fej.Blur(gain * KERNEL / KERNEL.sum()), torch.full(SHAPE, 1e8).double()
+    truth = (light.sqrt() + randn(*SHAPE)).square()
+    known = Knowledge.of([fej.PhotonCounts(blur, blur(truth))], light, 2)
+    fidelity = PhotonFidelity.of(known, light, torch.ones(1).double())
+    step = fidelity.step(fidelity.start, Damping(0.2 + 0 * fidelity.noise)) * fidelity.contrast
+    unit = fej.Blur(KERNEL / KERNEL.sum())
+    expected = dense_step([unit], [unit(randn(*SHAPE))], [1], 0 * light, 0.2)
+    assert_close(step, expected, atol=1e-3, rtol=0)

@@ -216,4 +216,4 @@ def __getattr__(name: str) -> type:
     """Layers saved by 0.2.0 look for its network here."""
     if name not in ("Network", "_Phase"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module("torchfej.legacy.second_network"), name)  # type: ignore[no-any-return]
+    return getattr(importlib.import_module("torchfej.legacy.second_network"), name)

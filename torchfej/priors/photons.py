@@ -96,7 +96,7 @@ class PhotonFidelity(Fidelity):
         return [(y if self.is_blur else y * spread(response, y)).sqrt() for y, response in pairs]
 
     @functools.cached_property
-    def evened(self) -> tuple[Sequence[Measurement], Sequence[Tensor]]:  # type: ignore[override]
+    def evened(self) -> tuple[Sequence[Measurement], Sequence[Tensor]]:
         """Square roots, scaled so that in uniform light they change as the operators say."""
         measurements, weights = [], []
         for data, weight, response in zip(

@@ -47,7 +47,7 @@ def split(x: Tensor, schedule: Iterable[Pass], may_replay: bool = False) -> Iter
     for one in schedule:
         ahead, previous = x if x is previous else x.lerp(previous, -one.momentum), x
         is_light = may_replay and is_replayed(x)
-        x = checkpoint(one, ahead, use_reentrant=False) if is_light else one(ahead)
+        x = checkpoint(one.__call__, ahead, use_reentrant=False) if is_light else one(ahead)
         yield x
 
 

@@ -211,6 +211,16 @@ def test_too_low_a_noise_level_still_gives_an_image_and_says_so(deblur, scene):
     assert deblur("a.npy", "--gaussian", 2, "--noise", advised, "-o", "c.npy").code == 0
 
 
+def test_the_misfit_is_in_the_terminal_the_table_and_the_page(deblur, scene, report):
+    np.save("a.npy", seen := scene(24, 24))
+    run = deblur("a.npy", "--gaussian", 2, "--noise", 1e-3, "-o", "out", "--compare")
+    residual = (ndimage.gaussian_filter(np.load("out/a.npy"), 2) - seen)[8:-8, 8:-8]
+    (shown,) = re.findall(r"misfit ([\d.]+)", run.out)
+    assert float(shown) == pytest.approx(np.sqrt(np.mean(residual**2)) / 1e-3, rel=0.3)
+    assert float(report()[0]["misfit"]) == pytest.approx(float(shown), abs=0.05)
+    assert f"misfit {shown}" in Path("out/report.html").read_text()
+
+
 def test_the_exit_code_is_that_of_the_worst_file_also_on_resuming(deblur, scene):
     np.save("flat.npy", np.full((24, 24), 0.5))
     np.save("sharp.npy", scene(24, 24))
