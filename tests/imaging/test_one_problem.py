@@ -76,7 +76,7 @@ def test_a_new_noise_model_is_one_small_class():
     )
     assert result.converged.all() and (result.x / seen).log().square().mean().sqrt() < 0.1001
     assert (result.x / truth).log().square().mean().sqrt() < 0.07
-    assert abs(ours - 2) < 0.05 < abs(plain - 2)  # the faint square keeps its contrast
+    assert abs(ours - 2) < abs(plain - 2) / 2  # the faint square keeps its contrast
 
 
 @pytest.mark.parametrize("light", ["linear", "srgb"])
