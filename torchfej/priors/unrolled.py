@@ -21,24 +21,23 @@ from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.splitting import DAMPING, Pass, falling_level, split
 
 # The network's phase in each pass. A blurred image is a good start; other problems have none.
-_FOR_A_BLUR, _FOR_ANY = (0, 1, 2, 3), (0, 1, 1, 2, 2, 3)
+_FOR_A_BLUR, _FOR_GAPS, _FOR_ANY = (0, 1, 2, 3), (0, 1, 1, 2, 2, 3), (0, 0, 1, 1, 1, 2, 2, 3)
 _TRAITS, _FEATURES, _SETTINGS = 13, 32, 7
 
 
 class LearnedPrior(UNet):
     def __init__(self) -> None:
         super().__init__()
-        rows = len(_FOR_A_BLUR) + len(_FOR_ANY)
+        rows = len(_FOR_A_BLUR + _FOR_GAPS + _FOR_ANY)
         self.mixing = nn.Parameter(torch.randn(_TRAITS, _FEATURES) / 2)
         self.schedule = nn.Parameter(torch.zeros(rows, _TRAITS + _FEATURES, _SETTINGS))
         self.biases = nn.Parameter(torch.zeros(rows, _TRAITS + _FEATURES, FINE))
 
     def passes(self, fidelity: Fidelity, iterations: int | None = None) -> Iterator[Tensor]:
         """The estimates, of which the last is the proposal."""
-        x = fidelity.clip(fidelity.start)
-        if isinstance(fidelity, PhotonFidelity) and fidelity.is_counted:
-            # Light that spans four decades is gathered only by multiplicative steps.
-            x = rough_estimate(fidelity, iterations)
+        # Light that spans decades, and aliasing, take many steps to gather. Cheap ones go first.
+        is_far = _is_counted(fidelity) or (bool(fidelity.weights) and not fidelity.is_blur)
+        x = rough_estimate(fidelity, iterations) if is_far else fidelity.clip(fidelity.start)
         return split(x, self.schedule_for(fidelity, x))
 
     def schedule_for(self, fidelity: Fidelity, start: Tensor) -> Iterator[Pass]:
@@ -49,9 +48,10 @@ class LearnedPrior(UNet):
         def denoise(level: Tensor, bias: Tensor, phase: int, x: Tensor, change: Tensor) -> Tensor:
             return fidelity.clip(denoising(x, change, level, bias, phase))
 
-        phases, first = (_FOR_A_BLUR, 0.07) if is_blur else (_FOR_ANY, 0.15)
-        rows = slice(len(phases)) if is_blur else slice(len(_FOR_A_BLUR), None)
-        settings, biases = self.settings(_traits(fidelity, gaps), rows)
+        kinds = _FOR_A_BLUR, _FOR_GAPS, _FOR_ANY
+        *before, phases = kinds[: 1 if is_blur else 3 if fidelity.weights else 2]
+        row, first = sum(map(len, before)), 0.07 if is_blur else 0.15
+        settings, biases = self.settings(_traits(fidelity, gaps), slice(row, row + len(phases)))
         last = (2.2 * noise).clamp(0.012, 2)
         for index, phase in enumerate(phases):
             momentum, *factors = (spread(each, noise) for each in settings[index].T)
@@ -81,6 +81,10 @@ def shown_share(fidelity: Fidelity, slope: float) -> Tensor:
     return flat(gain / (gain + hidden)).mean(1)
 
 
+def _is_counted(fidelity: Fidelity) -> bool:
+    return isinstance(fidelity, PhotonFidelity) and fidelity.is_counted
+
+
 def _traits(fidelity: Fidelity, gaps: Tensor) -> Tensor:
     """``(B, n)``, each of about unit size."""
     loudness = ((fidelity.noise.flatten() / 0.01).log() / 2).tanh()
@@ -89,7 +93,7 @@ def _traits(fidelity: Fidelity, gaps: Tensor) -> Tensor:
         True,
         fidelity.start.shape[1:-2].numel() == 3,
         is_root,
-        isinstance(fidelity, PhotonFidelity) and fidelity.is_counted,
+        _is_counted(fidelity),
         isinstance(fidelity, PhotonFidelity) and fidelity.is_photograph,
     )
     measures = (
