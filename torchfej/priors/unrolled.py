@@ -67,6 +67,11 @@ class LearnedPrior(UNet):
             step = partial(fidelity.step, damping=damping, refills=[refill] if late < 0.5 else [])
             yield Pass(momentum, step, partial(denoise, level * louder, biases[index], phase))
 
+    def biases_for_a_blur(self) -> list[tuple[Tensor, int]]:
+        """For a caller with its own data step: a grey image, with some noise and a usual blur."""
+        traits = self.mixing.new_tensor([[1, 0, 0, 0, 0, 0.3, 0.09, -0.6, -0.2, 0.03, 0, 0, 0]])
+        return list(zip(self.settings(traits, slice(4))[1], _FOR_A_BLUR, strict=True))
+
     def settings(self, traits: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
         """``(rows, B, n)`` each: the solver's settings, and a bias on the network's features."""
         with without_autocast(traits.device):  # training turns it on, for the convolutions
