@@ -20,6 +20,7 @@ from tests.support.instruments import (
 )
 from tests.support.photographs import KERNEL, sharp, shot
 from torchfej.operators import windows
+from torchfej.operators.kernel_support import in_window
 
 both_priors = pytest.mark.parametrize("prior", ["tv", "learned"])
 BELL = fej.gaussian_kernel(2.0)
@@ -134,6 +135,16 @@ def test_a_kernel_may_be_wider_than_the_image():
     seen, truth = (a[:, 40:48] for a in shot(kernel=BELL, noise=0.003))
     result = fej.deblur(seen, BELL)
     assert result.converged.all() and psnr(result.x, truth) > psnr(seen, truth) + 2
+
+
+def test_a_psf_with_negative_lobes_does_not_blow_up_on_bright_stars():
+    sky = np.full((96, 96), 20.0)
+    sky[20::30, 20::30] = 1e6
+    seen, _ = counted(sky, 1.4)
+    halo = fej.gaussian_kernel(2.2)
+    kernel = in_window(fej.gaussian_kernel(1.5), halo.shape) - 0.3 * halo
+    x = fej.deblur(tensor(seen), kernel, prior="tv").x
+    assert kernel.min() < 0 and (x - 120).sum() == pytest.approx(9e6, rel=0.15)
 
 
 def test_a_wrong_psf_is_reported_for_a_stack():

@@ -19,6 +19,76 @@ _EXIT_CODES = (
     "or its blur was not identified, 1 after an error, 2 if the command line cannot be parsed."
 )
 
+# The arguments that `deblur` and `denoise` share.
+_Inputs = Annotated[
+    list[Path],
+    Argument(metavar="INPUT", readable=False, help="Files, folders or glob patterns."),
+]
+_Out = Annotated[
+    Path,
+    Option("--out", "-o", metavar="OUT", help="A folder, or a file name for a single input."),
+]
+_Mask = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="An image that is black where pixels are to be ignored and filled in.",
+    ),
+]
+_Light = Annotated[
+    str,
+    Option(
+        metavar="auto|srgb|linear",
+        help="How the files store light. auto goes by what each says and shows.",
+    ),
+]
+_Noise = Annotated[
+    float | None,
+    Option(
+        metavar="LEVEL",
+        help="The noise's standard deviation, as a fraction of white, or in a float file's "
+        "units. Estimated by default.",
+    ),
+]
+_Gain = Annotated[
+    float | None, Option(metavar="COUNTS", help="For each photon. Estimated by default.")
+]
+_Offset = Annotated[
+    float | None, Option(metavar="COUNTS", help="The value without light, if known.")
+]
+_ReadNoise = Annotated[
+    float | None, Option(metavar="COUNTS", help="The deviation without light, if known.")
+]
+_Prior = Annotated[
+    str | None,
+    Option(
+        metavar="tv|learned|FILE",
+        help="Learned for images and tv for stacks by default. FILE holds your own weights.",
+    ),
+]
+_Smoothness = Annotated[float, Option(metavar="FACTOR", help="2 is smoother, 0.5 is sharper.")]
+_Depth = Annotated[
+    str,
+    Option(
+        metavar="same|8|16|float",
+        help="The results' samples. float is in the input's units and clips no highlight.",
+    ),
+]
+_Device = Annotated[
+    str | None, Option(metavar="NAME", help="cpu, cuda, cuda:1. CUDA by default, if present.")
+]
+_BatchSize = Annotated[
+    int | None, Option(metavar="N", help="Images solved at once. Chosen by size by default.")
+]
+_Tile = Annotated[int | None, Option(metavar="PIXELS", help="The side of a large image's tiles.")]
+_MaxPixels = Annotated[int, Option(metavar="N", help="Refuse files with more pixels.")]
+_Compare = Annotated[
+    bool, Option("--compare", help="Also write before-and-after pictures, and report.html.")
+]
+_Resume = Annotated[
+    bool, Option("--resume", help="Skip files already done with the same settings.")
+]
+
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -57,14 +127,8 @@ def _options(
 
 @app.command(epilog=_EXIT_CODES)
 def deblur(
-    inputs: Annotated[
-        list[Path],
-        Argument(metavar="INPUT", readable=False, help="Files, folders or glob patterns."),
-    ],
-    out: Annotated[
-        Path,
-        Option("--out", "-o", metavar="OUT", help="A folder, or a file name for a single input."),
-    ],
+    inputs: _Inputs,
+    out: _Out,
     kernel: Annotated[
         list[Path] | None,
         Option(
@@ -126,119 +190,58 @@ def deblur(
     refine: Annotated[
         bool, Option("--refine", help="Take the given blur as a guess, and fit it to each image.")
     ] = False,
-    mask: Annotated[
-        Path | None,
-        Option(
-            metavar="FILE",
-            help="An image that is black where pixels are to be ignored and filled in.",
-        ),
-    ] = None,
-    light: Annotated[
-        str,
-        Option(
-            metavar="auto|srgb|linear",
-            help="How the files store light. auto goes by what each says and shows.",
-        ),
-    ] = "auto",
-    noise: Annotated[
-        float | None,
-        Option(
-            metavar="LEVEL",
-            help="The noise's standard deviation, as a fraction of white, or in a float file's "
-            "units. Estimated by default.",
-        ),
-    ] = None,
-    gain: Annotated[
-        float | None, Option(metavar="COUNTS", help="For each photon. Estimated by default.")
-    ] = None,
-    offset: Annotated[
-        float | None, Option(metavar="COUNTS", help="The value without light, if known.")
-    ] = None,
-    read_noise: Annotated[
-        float | None, Option(metavar="COUNTS", help="The deviation without light, if known.")
-    ] = None,
-    prior: Annotated[
-        str | None,
-        Option(
-            metavar="tv|learned|FILE",
-            help="Learned for images and tv for stacks by default. FILE holds your own weights.",
-        ),
-    ] = None,
-    smoothness: Annotated[
-        float, Option(metavar="FACTOR", help="2 is smoother, 0.5 is sharper.")
-    ] = 1.0,
+    mask: _Mask = None,
+    light: _Light = "auto",
+    noise: _Noise = None,
+    gain: _Gain = None,
+    offset: _Offset = None,
+    read_noise: _ReadNoise = None,
+    prior: _Prior = None,
+    smoothness: _Smoothness = 1.0,
     iterations: Annotated[
         int | None, Option(metavar="N", help="Steps of total variation. More take longer.")
     ] = None,
-    depth: Annotated[
-        str,
-        Option(
-            metavar="same|8|16|float",
-            help="The results' samples. float is in the input's units and clips no highlight.",
-        ),
-    ] = "same",
-    device: Annotated[
-        str | None, Option(metavar="NAME", help="cpu, cuda, cuda:1. CUDA by default, if present.")
-    ] = None,
-    batch_size: Annotated[
-        int | None, Option(metavar="N", help="Images solved at once. Chosen by size by default.")
-    ] = None,
-    tile: Annotated[
-        int | None, Option(metavar="PIXELS", help="The side of a large image's tiles.")
-    ] = None,
-    max_pixels: Annotated[
-        int, Option(metavar="N", help="Refuse files with more pixels.")
-    ] = MAX_PIXELS,
-    compare: Annotated[
-        bool, Option("--compare", help="Also write before-and-after pictures, and report.html.")
-    ] = False,
-    resume: Annotated[
-        bool, Option("--resume", help="Skip files already done with the same settings.")
-    ] = False,
+    depth: _Depth = "same",
+    device: _Device = None,
+    batch_size: _BatchSize = None,
+    tile: _Tile = None,
+    max_pixels: _MaxPixels = MAX_PIXELS,
+    compare: _Compare = False,
+    resume: _Resume = False,
 ) -> None:
     """Deblur image files. Without --kernel, --gaussian, --motion, --disk or --na, the blur of each
     photograph is estimated.
     """
-    with errors_as_messages():
-        job = _job_from_flags(
-            {
-                "inputs": inputs,
-                "out": out,
-                "kernel": kernel or None,
-                "gaussian": _listed(gaussian),
-                "motion": _listed(motion),
-                "disk": disk,
-                "na": na,
-                "wavelength": _listed(*wavelength or ()),
-                "refractive_index": refractive_index,
-                "pinhole": pinhole,
-                "excitation": _listed(*excitation or ()),
-                "voxel_size": _listed(voxel_size),
-                "oversampling": _listed(oversampling),
-                "repair": repair,
-                "refine": refine,
-                "mask": mask,
-                "light": light.lower(),
-                "noise": noise,
-                "gain": gain,
-                "offset": offset,
-                "read_noise": read_noise,
-                "prior": prior,
-                "smoothness": smoothness,
-                "iterations": iterations,
-                "depth": depth.lower(),
-                "device": device,
-                "batch_size": batch_size,
-                "tile": tile,
-                "max_pixels": max_pixels,
-                "compare": compare,
-                "resume": resume,
-            }
-        )
-        from torchfej.app.folder.run import run_job
+    flags = {**locals(), "kernel": kernel or None}
+    for name in ("gaussian", "motion", "voxel_size", "oversampling"):
+        flags[name] = _listed(flags[name])
+    for name in ("wavelength", "excitation"):
+        flags[name] = _listed(*flags[name] or ())
+    _run_files(flags)
 
-        exit_code = run_job(job)
-    raise typer.Exit(exit_code)
+
+@app.command(epilog=_EXIT_CODES)
+def denoise(
+    inputs: _Inputs,
+    out: _Out,
+    mask: _Mask = None,
+    light: _Light = "auto",
+    noise: _Noise = None,
+    gain: _Gain = None,
+    offset: _Offset = None,
+    read_noise: _ReadNoise = None,
+    prior: _Prior = None,
+    smoothness: _Smoothness = 1.0,
+    depth: _Depth = "same",
+    device: _Device = None,
+    batch_size: _BatchSize = None,
+    tile: _Tile = None,
+    max_pixels: _MaxPixels = MAX_PIXELS,
+    compare: _Compare = False,
+    resume: _Resume = False,
+) -> None:
+    """Remove the noise from image files, and sharpen nothing."""
+    _run_files({**locals(), "disk": 0.5})  # a blur that stays within its pixel
 
 
 @app.command(epilog=_EXIT_CODES)
@@ -267,6 +270,15 @@ def demo(
         from torchfej.app.dispatch import run_demo
 
         exit_code = run_demo(out)
+    raise typer.Exit(exit_code)
+
+
+def _run_files(flags: dict[str, Any]) -> None:
+    with errors_as_messages():
+        job = _job_from_flags(flags | {name: flags[name].lower() for name in ("light", "depth")})
+        from torchfej.app.folder.run import run_job
+
+        exit_code = run_job(job)
     raise typer.Exit(exit_code)
 
 

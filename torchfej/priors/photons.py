@@ -128,7 +128,8 @@ class PhotonFidelity(Fidelity):
         for model, data, output, weight in zip(
             self.known.models, self.known.measurements, self._light(root), self.weights, strict=True
         ):
-            pulls.append(model.adjoint((data.nearest(output) / output - 1).mul_(weight)))
+            # Capped, since a kernel's negative lobes can leave no light where there is some.
+            pulls.append(model.adjoint((data.nearest(output) / output - 1).clamp_max(9) * weight))
         factor = (sum(pulls[1:], pulls[0]) * self.pace).add_(1)
         return root * factor.clamp_min(1e-6).sqrt()
 

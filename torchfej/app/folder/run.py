@@ -36,7 +36,7 @@ def run_job(job: DeblurJob) -> ExitCode:
 
         report = Report(plan)
         with (
-            progress_bar(len(plan.tasks), "deblurring", enabled=team.leads) as bar,
+            progress_bar(len(plan.tasks), "restoring", enabled=team.leads) as bar,
             team.reporting(lambda outcome: report.add(outcome, bar)) as announce,
         ):
             bar.advance(len(plan.finished))

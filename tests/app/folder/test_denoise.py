@@ -1,0 +1,44 @@
+"""`torchfej denoise`."""
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from tests.support.instruments import gain_over, snapshot, threads
+from tests.support.photographs import sharp
+from torchfej import disk_kernel
+from torchfej.app.cli import main
+
+
+def denoise(*arguments):
+    with pytest.raises(SystemExit) as ending:
+        main(["denoise", "--device", "cpu", *map(str, arguments)])
+    return ending.value.code
+
+
+@pytest.mark.parametrize("flags", [(), ("--noise", 0.08), ("--prior", "tv", "--light", "LINEAR")])
+def test_white_noise_is_removed(flags):
+    truth = sharp("camera", 128)[0].numpy()
+    np.save("a.npy", seen := truth + np.random.default_rng(0).normal(0, 0.08, truth.shape))
+    assert denoise("a.npy", "-o", "b.npy", *flags) == 0
+    assert gain_over(seen, np.load("b.npy"), truth) > 6
+
+
+def test_photon_noise_is_removed_and_the_flux_kept(capsys):
+    truth = 200 * threads((96, 96)) + 5
+    np.save("a.npy", seen := np.random.default_rng(0).poisson(truth).astype("f4"))
+    assert denoise("a.npy", "-o", "b.npy") == 0
+    assert "the noise grows with the signal" in capsys.readouterr().out
+    assert gain_over(seen, np.load("b.npy"), truth) > 4
+    assert np.load("b.npy").sum() == pytest.approx(truth.sum(), rel=0.03)
+
+
+def test_a_cameras_noise_is_removed():
+    seen, truth = snapshot(sharp("chelsea", 160), disk_kernel(1), photons=100, quality=95)
+    Image.fromarray(np.rint(255 * seen).astype("u1").transpose(1, 2, 0)).save("a.png")
+    assert denoise("a.png", "-o", "b.png") == 0
+    assert gain_over(seen, np.asarray(Image.open("b.png")).transpose(2, 0, 1) / 255, truth) > 3
+
+
+def test_it_takes_no_blur():
+    assert denoise("a.png", "--gaussian", 1, "-o", "b.png") == 2
