@@ -119,10 +119,8 @@ class Reading:
             kinds.append(_Kind(is_srgb, is_counted, *(f and not is_counted for f in others)))
         for kind, run in itertools.groupby(kinds):
             images = slice(first, first := first + len(list(run)))
-            yield (
-                images,
-                for_images(self, images)._of_kind(kind, is_saturated[images], kernel_error),
-            )
+            own = for_images(self, images)
+            yield images, own._of_kind(kind, is_saturated[images], kernel_error)
 
     def _of_kind(self, kind: _Kind, is_saturated: Tensor, kernel_error: Tensor | None) -> Estimates:
         seen, stated, typical = self.observation, self.stated, self.growth.typical
@@ -179,19 +177,14 @@ class Reading:
             floor = floor.maximum(scale.inverse(sky))
         colouring = measured.colouring(KERNEL_ERROR * contrast)
         has_chroma = seen.pixels.shape[1] == 3 and not scale.is_linear
+        is_photograph = seen.pixels.ndim == 4 and (kind.is_srgb or kind.has_noisy_chroma)
         return Estimates(
             seen,
             encoding,
             NoiseModel(level, scale if kind.is_counted else encoding),
             tolerated,
             NoiseModel(assumed, scale, measured.chroma.detach() if has_chroma else None),
-            Hints(
-                contrast,
-                floor,
-                kind.is_counted,
-                seen.pixels.ndim == 4 and (kind.is_srgb or kind.has_noisy_chroma),
-                colouring,
-            ),
+            Hints(contrast, floor, kind.is_counted, is_photograph, colouring),
             low,
             high,
             typical_noise,

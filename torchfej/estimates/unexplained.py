@@ -16,7 +16,7 @@ from torch.nn import functional as F
 from torchfej.estimates.noise import KERNEL_ERROR
 from torchfej.operators.fourier import filter_with, pad, transfer_function
 from torchfej.operators.host import is_unchecked
-from torchfej.operators.morphology import erode, opening
+from torchfej.operators.morphology import dilate, erode, extended, opening, running_max
 from torchfej.operators.tensors import any_of, flags_of, flat, is_known, ratio, spread
 from torchfej.operators.windows import bands
 
@@ -142,7 +142,7 @@ def _noise(values: Tensor) -> _Noise:
         ratio(*pair).square() / 1.35  # its value for unit noise
         for pair in ((sums, counts), (flat(sums).sum(1), flat(counts).sum(1)))
     )
-    blocks = _dilate(blocks, 3)
+    blocks = dilate(blocks, 3)
     blocks = blocks.maximum(spread(floor, blocks)).masked_fill(blocks == 0, math.inf)
     return _Noise(
         blocks, -ends.values[1, :, -1], floor, (_LEAST_HEIGHT * floor).maximum(4 * typical)
@@ -190,7 +190,7 @@ def _points(values: Tensor, kernel: Tensor, noise: _Noise) -> Tensor:
             excess = sign * band - rest - _LEAST_HEIGHT * deviation
             if is_known(excess.amax() <= 0):
                 continue
-            is_found = excess > allowed * (_dilate(rest, 5) - erode(rest, 9) + deviation)
+            is_found = excess > allowed * (dilate(rest, 5) - erode(rest, 9) + deviation)
             if sign < 0:  # a dead pixel has lost most of its light, unlike a gap between threads
                 is_found &= band < (dark - rest) / 2
             # Flatten what was found, or the gap between two hot pixels would count as a dead one.
@@ -225,10 +225,10 @@ def _line_pieces(values: Tensor, axis: int, kernel: Tensor, noise: _Noise) -> tu
     steps, own_steps, is_found = _abrupt_steps(signed), _abrupt_steps(profile), []
     for width in (2, 5) if axis == -1 else (2,):  # charge bleeds along columns
         height = _line_height(steps, width) - _LEAST_LINE_HEIGHT * deviation
-        rest = -_slide(-signed, 0, width)
-        relief = _slide(rest, width + 3, 3) + _slide(-rest, width + 2, 2)
+        rest = -running_max(-signed, 0, width)
+        relief = running_max(rest, width + 3, 3) + running_max(-rest, width + 2, 2)
         taken = _MARGIN * steepest.maximum(_peak(_line_height(own_steps, width)))
-        left = _peak(-_slide(-profile, 0, width)).maximum(1e-6 * _peak(profile))
+        left = _peak(-running_max(-profile, 0, width)).maximum(1e-6 * _peak(profile))
         fails = height > taken / left * (relief + deviation)
         is_found.append(fails[..., :-2, :] & fails[..., 1:-1, :] & fails[..., 2:, :])
     return (is_found[0] | is_found[-1]).movedim(0, 1), height.movedim(0, 1)
@@ -240,7 +240,7 @@ def _lines(values: Tensor, axis: int, kernel: Tensor, noise: _Noise) -> Tensor:
     if not any_of(is_found)[0]:
         return torch.zeros_like(values, dtype=torch.bool)
     rows, is_bad = values[0].transpose(axis, -1), is_found.any(-2, keepdim=True)
-    pieces = _slide((is_bad & (height > 0)).mT, 1, 1).mT
+    pieces = running_max((is_bad & (height > 0)).mT, 1, 1).mT
     # Where a line is so strong that single pixels show it, they tell where it ends.
     least = height.nan_to_num(0).amax(-2, keepdim=True) / 8 - noise.step
     is_low = (_line_height(_abrupt_steps(torch.stack([rows, -rows])), 5) < least) & (least > 0)
@@ -250,14 +250,16 @@ def _lines(values: Tensor, axis: int, kernel: Tensor, noise: _Noise) -> Tensor:
 
 def _abrupt_steps(rows: Tensor) -> Tensor:
     """How far the step up to each sample exceeds the steps on both sides of it, with its sign."""
-    steps = _extended(rows, 2, 2).diff()
+    steps = extended(rows, -1, 2, 2).diff()
     before, after = steps[..., 1:-1] - steps[..., :-2], steps[..., 1:-1] - steps[..., 2:]
     return before.minimum(after).relu_() + before.maximum(after).clamp_max_(0)
 
 
 def _line_height(steps: Tensor, width: int) -> Tensor:
     """The lesser of the abrupt rise before a sample and the abrupt fall after it."""
-    return _slide(steps[..., :-1], width - 1, 0).minimum(_slide(-steps[..., 1:], 0, width - 1))
+    return running_max(steps[..., :-1], width - 1, 0).minimum(
+        running_max(-steps[..., 1:], 0, width - 1)
+    )
 
 
 def _bar_depths(values: Tensor, axis: int, kernel: Tensor | None, noise: _Noise) -> Tensor:
@@ -357,10 +359,10 @@ def _plateaus(values: Tensor, kernel: Tensor | None, noise: _Noise) -> Tensor:
         ):
             below, further = grey[..., 1:-1, :], grey[..., 2:, :]
             is_cut = area[..., :-2, :] & (4 * (below - further).abs() + noise.step < level - below)
-            if _slide(~is_cut, _BLOCK, _BLOCK).all() or votes < 0.9 * rim:
+            if running_max(~is_cut, _BLOCK, _BLOCK).all() or votes < 0.9 * rim:
                 continue
         # Chance gives single pixels the same value. The margin is for an antialiased rim.
-        found |= _dilate(area & _dilate(opening(area, 5) | (area & (abrupt > 0)), 5), 3)
+        found |= dilate(area & dilate(opening(area, 5) | (area & (abrupt > 0)), 5), 3)
     return found
 
 
@@ -384,9 +386,9 @@ def _strokes(values: Tensor, kernel: Tensor, noise: _Noise) -> Tensor:
     votes = (is_edge * (1 - 2.0 * is_explained)).flatten(0, -3)[:, None]
     for window, stride, margin in ((_BLOCK, _BLOCK, 0), (3, 1, 1)):
         votes = F.avg_pool2d(pad(votes, [(margin, margin)] * 2), window, stride, 0, True, True, 1)
-    is_near = _dilate(votes >= _LEAST_RIM / 2, 3).view(*peak.shape[:-2], *votes.shape[-2:])
+    is_near = dilate(votes >= _LEAST_RIM / 2, 3).view(*peak.shape[:-2], *votes.shape[-2:])
     is_near = _stretched(_stretched(is_near, -1, peak.shape[-1]), -2, peak.shape[-2])
-    return _dilate(is_near & is_lit & is_thin & _dilate(is_edge, 15), 7)
+    return dilate(is_near & is_lit & is_thin & dilate(is_edge, 15), 7)
 
 
 def _blurs_along(kernel: Tensor | None, axis: int, values: Tensor) -> Tensor:
@@ -415,23 +417,7 @@ def _peak(planes: Tensor) -> Tensor:
     return planes.amax((-2, -1), keepdim=True)
 
 
-def _dilate(x: Tensor, side: int) -> Tensor:
-    return ~erode(~x, side) if x.dtype == torch.bool else -erode(-x, side)
-
-
 def _stretched(blocks: Tensor, axis: int, size: int, start: int = 0) -> Tensor:
     """From a value for each block to one for each pixel. The last block takes what is left over."""
     places = torch.arange(start, size, device=blocks.device) // _BLOCK
     return blocks.index_select(axis, places.clamp_max(blocks.shape[axis] - 1))
-
-
-def _extended(rows: Tensor, before: int, after: int) -> Tensor:
-    return torch.cat([*[rows[..., :1]] * before, rows, *[rows[..., -1:]] * after], -1)
-
-
-def _slide(rows: Tensor, before: int, after: int) -> Tensor:
-    """The greatest value from ``before`` samples back to ``after`` ahead."""
-    rows, covered = _extended(rows, before, after), 1
-    while shift := min(covered, before + after + 1 - covered):
-        rows, covered = rows[..., shift:].maximum(rows[..., :-shift]), covered + shift
-    return rows

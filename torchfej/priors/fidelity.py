@@ -113,7 +113,7 @@ class Fidelity:
     noise: Tensor
     weights: Sequence[Tensor]
     is_blur: bool = field(default=False, kw_only=True)
-    colouring: Tensor | None = field(default=None, kw_only=True)
+    colouring: Tensor | float = field(default=0.0, kw_only=True)
 
     @classmethod
     def of(cls, known: Knowledge, start: Tensor, contrast: Tensor) -> "Fidelity":
@@ -144,10 +144,6 @@ class Fidelity:
         """How many times as noisy the differences between channels are."""
         stated = (each.noise.chroma for each in self.known.measurements)
         return next((each for each in stated if each is not None), torch.ones_like(self.noise))
-
-    @property
-    def coarseness(self) -> Tensor:
-        return torch.zeros_like(self.noise) if self.colouring is None else self.colouring
 
     def step(self, x: Tensor, damping: Damping, refills: Iterable[Tensor | float] = ()) -> Tensor:
         """The data step: the change that best trades the misfit of ``x`` against its damping.

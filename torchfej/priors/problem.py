@@ -43,7 +43,7 @@ class Hints(NamedTuple):
     floor: Tensor
     is_counted: bool = False
     is_photograph: bool = False
-    colouring: Tensor | None = None
+    colouring: Tensor | float = 0.0
 
 
 @dataclass(frozen=True)

@@ -108,7 +108,7 @@ def _traits(fidelity: Fidelity, gaps: Tensor) -> Tensor:
         2 * shown_share(fidelity, 0.3) - 1,
         1 - fidelity.loss.flatten(),
         fidelity.chroma.flatten() - 1,
-        fidelity.coarseness.flatten(),
-        0 * one if fidelity.is_blur else flat(gaps).mean(1),
+        fidelity.colouring,
+        0.0 if fidelity.is_blur else flat(gaps).mean(1),
     )
     return torch.stack([one * each for each in (*flags, *measures)], 1)

@@ -42,7 +42,7 @@ def blurred(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Example:
     frame = _frame(kernel, draws)
     observation = Observation.of((seen.clamp(0, 1) if kind < 0.6 else seen)[:, :, *frame])
     contrast, noise = draws.contrast_around(observation.contrast, 0.45, 1.2), true_noise.flatten()
-    least, colouring = KERNEL_ERROR * contrast, None
+    least, colouring = KERNEL_ERROR * contrast, 0 * noise
     if harm is not None:
         white = estimate_noise(observation, kernel)
         noise = (noise * harm).maximum(white).maximum(least)

@@ -13,7 +13,7 @@ from torchfej.estimates.blind.level import Level, gradient, local_power, squared
 from torchfej.estimates.observation import Observation
 from torchfej.operators.fourier import power, transfer_function
 from torchfej.operators.kernel_support import magnified, reach_of
-from torchfej.operators.morphology import erode
+from torchfej.operators.morphology import dilate, erode
 
 _MOST_PIXELS, _STRIDE, _MAP_STRIDE = 4_000_000, 4, 3
 _DAMPING = 0.02
@@ -69,7 +69,7 @@ def near_highlights(seen: Observation, kernel: Tensor) -> Tensor:
     is_blown = (2 * clipped > seen.pixels.shape[1]).to(kernel.dtype)
     blown = F.avg_pool2d(is_blown, _MAP_STRIDE, ceil_mode=True)
     reach = 1 + round(_HALO * reach_of(kernel) / _MAP_STRIDE)
-    near = -erode(-(blown > 0.5).to(blown.dtype), 2 * reach + 1)
+    near = dilate(blown > 0.5, 2 * reach + 1).to(blown.dtype)
     for window in ((2 * reach + 1, 1), (1, 2 * reach + 1)):
         near = F.avg_pool2d(
             near, window, 1, [side // 2 for side in window], count_include_pad=False
