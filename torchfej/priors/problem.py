@@ -79,24 +79,18 @@ class Problem:
         """The problem as a prior sees it, and ``(B,)`` flags if some images may have no data."""
         known, hints = Knowledge.of(self.sets, self.x0.detach(), self.dims), self.hints
         if hints is None:
-            (start, has_data), contrast = first_estimate(known, self.x0), None
-        else:
-            known = replace(known, boxes=[(hints.floor, None), *known.boxes])
-            start, has_data, contrast = self.x0, None, hints.contrast
-        if known.counts_photons:
-            photons = PhotonFidelity.of(known, start, contrast)
-            if hints is not None:
-                photons = replace(
-                    photons, is_counted=hints.is_counted, is_photograph=hints.is_photograph
-                )
-            fidelity: Fidelity = photons
-        elif contrast is None:
-            fidelity = with_residual_noise(Fidelity.of(known, start, contrast_for(known, start)))
-        else:
-            fidelity = Fidelity.of(known, start, contrast)
-        if hints is not None:
-            fidelity = replace(fidelity, is_blur=True, colouring=hints.colouring)
-        return fidelity, has_data
+            start, has_data = first_estimate(known, self.x0)
+            if known.counts_photons:
+                return PhotonFidelity.of(known, start), has_data
+            linear = Fidelity.of(known, start, contrast_for(known, start))
+            return with_residual_noise(linear), has_data
+        known = replace(known, boxes=[(hints.floor, None), *known.boxes])
+        if not known.counts_photons:
+            linear = Fidelity.of(known, self.x0, hints.contrast)
+            return replace(linear, is_blur=True, colouring=hints.colouring), None
+        root = PhotonFidelity.of(known, self.x0, hints.contrast)
+        root = replace(root, is_counted=hints.is_counted, is_photograph=hints.is_photograph)
+        return replace(root, is_blur=True, colouring=hints.colouring), None
 
     def proposal(self, propose: Propose) -> Proposal:
         fidelity, has_data = self.fidelity()
