@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchfej.io.destination import atomic_path
+from torchfej.io.destination import atomic_file
 from torchfej.io.text import plain
 
 if TYPE_CHECKING:
@@ -106,6 +106,6 @@ def _draw_chart(axes: Axes, chart: Chart, with_legend: bool) -> None:
 
 
 def _save(figure: Figure, path: Path) -> None:
-    with atomic_path(path) as temporary, warnings.catch_warnings():
+    with atomic_file(path) as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script the font lacks
-        figure.savefig(temporary, format="png", dpi=_DPI)
+        figure.savefig(file, format="png", dpi=_DPI)

@@ -1,17 +1,39 @@
 """Where results go: folders proved writable, and files that appear whole or not at all."""
 
+import io
 import os
 import re
 import secrets
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from torchfej.io.errors import FileContentError
 
 # Enough to recognise a leftover, and within the 255 bytes of a name in any script.
 _NAME_CHARACTERS = 48
 _TEMPORARY_NAME = re.compile(r"\.(.+)\.[0-9a-f]{8}\.part", re.DOTALL)
+
+
+class _CheckedFile(io.BufferedRandom):
+    """A file that can only be written through Python, which reports every failure.
+
+    Given a descriptor, Pillow takes a short write for a whole one, and numpy drops the cause.
+    """
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation("fileno")
+
+
+@contextmanager
+def atomic_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """As `atomic_path`, but give the open file. Use this wherever a library does the writing."""
+    with (
+        atomic_path(path) as temporary,
+        _CheckedFile(io.FileIO(os.fspath(temporary), "r+")) as file,
+    ):
+        yield file
 
 
 @contextmanager
@@ -35,12 +57,12 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     try:
         temporary.touch(exist_ok=False)  # unlike mkstemp, gives the umask's usual permissions
         yield temporary
+        with temporary.open("r+b") as file:
+            os.fsync(file.fileno())  # a network drive may only now find that it is full
         temporary.replace(path)
     except OSError as error:
-        if error.errno is None:  # already worded for the user
-            raise
         raise type(error)(
-            f"{path}: cannot be written ({error.strerror}). "
+            f"{path}: cannot be written ({error.strerror or error}). "
             "Choose a file name in an existing, writable folder with free space."
         ) from error
     finally:

@@ -1,6 +1,7 @@
 """numpy's array files, whose axes have to be told from their lengths."""
 
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -42,14 +43,13 @@ def read_npy(path: Path, max_pixels: int) -> Picture:
     return Picture(pages, "NPY", tuple(notes), array_axes=axes)
 
 
-def write_npy(path: Path, picture: Picture) -> None:
+def write_npy(file: BinaryIO, picture: Picture) -> None:
     """Write equal pages as one array, with the axes they were read with if they came from one."""
     stack = np.stack([samples_from_page(page) for page in picture.pages])
     axes = picture.array_axes or _usual_axes(stack.shape)
     missing = "".join(axis for axis in _ALL_AXES if axis not in axes)
     padded = stack.transpose([_ALL_AXES.index(axis) for axis in missing + axes])
-    with path.open("wb") as file:  # given a name, numpy would append its own suffix
-        np.save(file, np.ascontiguousarray(padded[(0,) * len(missing)]), allow_pickle=False)
+    np.save(file, np.ascontiguousarray(padded[(0,) * len(missing)]), allow_pickle=False)
 
 
 def _axes_of(shape: tuple[int, ...]) -> str:

@@ -76,7 +76,7 @@ def pages_from_frames(
     return tuple(pages)
 
 
-def write_with_pillow(path: Path, picture: Picture, target: Format) -> None:
+def write_with_pillow(file: BinaryIO, picture: Picture, target: Format) -> None:
     """Write an 8-bit picture as JPEG, WebP or BMP."""
     first, *others = map(_pillow_image, picture.pages)
     metadata = picture.pages[0].metadata
@@ -89,7 +89,7 @@ def write_with_pillow(path: Path, picture: Picture, target: Format) -> None:
     if others:
         durations = [round(page.metadata.duration or 0) for page in picture.pages]
         options.update(save_all=True, append_images=others, duration=durations, loop=picture.plays)
-    first.save(path, target, **options)
+    first.save(file, target, **options)
 
 
 def _open(path: Path, file: BinaryIO, source: Format, max_pixels: int) -> Image.Image:

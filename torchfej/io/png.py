@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
@@ -60,12 +61,11 @@ def read_png(path: Path, max_pixels: int) -> Picture:
     return Picture(pages, "PNG", tuple(notes), plays=plays)
 
 
-def write_png(path: Path, picture: Picture) -> None:
+def write_png(file: BinaryIO, picture: Picture) -> None:
     """Write an 8-bit or 16-bit picture, as an animation if it has several pages."""
-    with path.open("wb") as file:
-        file.write(SIGNATURE)
-        for name, body in _picture_chunks(picture):
-            PngImagePlugin.putchunk(file, name, bytes(body))
+    file.write(SIGNATURE)
+    for name, body in _picture_chunks(picture):
+        PngImagePlugin.putchunk(file, name, bytes(body))
 
 
 def _pages_from_libpng(

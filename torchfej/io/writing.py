@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfej.io.destination import atomic_path
+from torchfej.io.destination import atomic_file
 from torchfej.io.errors import FileContentError
 from torchfej.io.formats import SUFFIXES, format_of_suffix, has_room_for_dpi, what_is_lost
 from torchfej.io.light import stated_light
@@ -54,20 +54,20 @@ def write_picture(path: str | os.PathLike[str], picture: Picture) -> tuple[str, 
     picture, notes = carried_into(picture, target)
     if target not in _ANY_TYPE:
         picture = replace(picture, pages=tuple(map(_in_whole_bytes, picture.pages)))
-    with atomic_path(path) as temporary:
+    with atomic_file(path) as file:
         match target:
             case "PNG":
-                write_png(temporary, picture)
+                write_png(file, picture)
             case "TIFF":
-                write_tiff(temporary, picture)
+                write_tiff(file, picture)
             case "NPY":
-                write_npy(temporary, picture)
+                write_npy(file, picture)
             case "FITS":
                 from torchfej.io.fits.writing import write_fits  # astropy is slow to load
 
-                write_fits(temporary, picture)
+                write_fits(file, picture)
             case _:
-                write_with_pillow(temporary, picture, target)
+                write_with_pillow(file, picture, target)
     return notes
 
 

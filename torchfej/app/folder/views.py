@@ -7,7 +7,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from torchfej.io.destination import atomic_path
+from torchfej.io.destination import atomic_file
 from torchfej.io.picture import Picture
 from torchfej.operators.colour import light_to_srgb
 
@@ -55,8 +55,8 @@ def write_views(views: Views, blurred: Picture, restored: Picture, kernel: Tenso
         _save(image, preview, profile)
     if kernel is not None:
         flat = kernel.reshape(-1, *kernel.shape[-2:]).amax(0, keepdim=True)
-        with atomic_path(views.kernel) as temporary:
-            _displayed(flat, 0, float(flat.max()), is_light=True).save(temporary, "PNG")
+        with atomic_file(views.kernel) as file:
+            _displayed(flat, 0, float(flat.max()), is_light=True).save(file, "PNG")
 
 
 def _displayed(pixels: Tensor, black: float, white: float, is_light: bool) -> Image.Image:
@@ -69,8 +69,8 @@ def _displayed(pixels: Tensor, black: float, white: float, is_light: bool) -> Im
 
 
 def _save(image: Image.Image, path: Path, profile: bytes | None) -> None:
-    with atomic_path(path) as temporary:
-        image.save(temporary, "JPEG", quality=95, subsampling=0, icc_profile=profile)
+    with atomic_file(path) as file:
+        image.save(file, "JPEG", quality=95, subsampling=0, icc_profile=profile)
 
 
 def write_comparison(path: Path, blurred: Picture, restored: Picture) -> None:

@@ -2,7 +2,7 @@
 
 import io
 import math
-from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 from astropy.io import fits
@@ -16,11 +16,11 @@ _STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM
 _WIDENED = {"bool": "uint8", "float16": "float32"}
 
 
-def write_fits(path: Path, picture: Picture) -> None:
+def write_fits(file: BinaryIO, picture: Picture) -> None:
     """Write a picture as the FITS file that it came from, or else as one image or cube."""
     pages = list(picture.pages)
     parts = picture.fits or (_without_header(pages),)
-    with lenient(), path.open("wb") as file:
+    with lenient():
         for number, part in enumerate(parts):
             if isinstance(part, bytes):
                 file.write(part)

@@ -4,6 +4,7 @@ import os
 import struct
 from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
 import tifffile
 from PIL import ExifTags, Image, TiffImagePlugin
@@ -41,9 +42,10 @@ def exif_tags(block: bytes | None) -> list[tuple]:
     return texts + [(_STAND_INS[code], "I", 1, 0, False) for code in _STAND_INS if code in exif]
 
 
-def attach_directories(path: Path, blocks: list[bytes | None]) -> None:
+def attach_directories(file: BinaryIO, blocks: list[bytes | None]) -> None:
     """Append each page's EXIF and GPS directories to a little-endian TIFF, and point to them."""
-    with tifffile.TiffFile(path) as tiff:
+    file.seek(0)
+    with tifffile.TiffFile(file) as tiff:
         pointers = [
             (tag.offset, code, _directory(parsed_exif(block), code))
             for page, block in zip(tiff.pages, blocks, strict=True)
@@ -51,19 +53,19 @@ def attach_directories(path: Path, blocks: list[bytes | None]) -> None:
             if (tag := page.aspage().tags.get(stand_in)) is not None
         ]
         big = tiff.is_bigtiff
-    with path.open("r+b") as file:
-        header = file.read(16 if big else 8)
-        for entry, code, tags in pointers:
-            directory = TiffImagePlugin.ImageFileDirectory_v2(header, group=code)
-            directory.update(tags)
-            end = file.seek(0, os.SEEK_END)
-            start = file.seek(end + end % 2)
-            file.write(directory.tobytes(start))
-            file.seek(entry)
-            if big:
-                file.write(struct.pack("<HHQQ", code, tifffile.DATATYPE.LONG8, 1, start))
-            else:
-                file.write(struct.pack("<HHII", code, tifffile.DATATYPE.LONG, 1, start))
+    file.seek(0)
+    header = file.read(16 if big else 8)
+    for entry, code, tags in pointers:
+        directory = TiffImagePlugin.ImageFileDirectory_v2(header, group=code)
+        directory.update(tags)
+        end = file.seek(0, os.SEEK_END)
+        start = file.seek(end + end % 2)
+        file.write(directory.tobytes(start))
+        file.seek(entry)
+        if big:
+            file.write(struct.pack("<HHQQ", code, tifffile.DATATYPE.LONG8, 1, start))
+        else:
+            file.write(struct.pack("<HHII", code, tifffile.DATATYPE.LONG, 1, start))
 
 
 def parsed_exif(block: bytes | None) -> Image.Exif:

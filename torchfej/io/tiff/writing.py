@@ -1,6 +1,6 @@
 """Writing TIFF: each page in the type and arrangement that it was read with."""
 
-from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import tifffile
@@ -14,7 +14,7 @@ from torchfej.io.tiff.tags import XMP, no_data_value
 _CLASSIC_TIFF_BYTES = 2**32 - 2**26  # 32-bit offsets, less room for the tags
 
 
-def write_tiff(path: Path, picture: Picture) -> None:
+def write_tiff(file: BinaryIO, picture: Picture) -> None:
     """Write all pages, as BigTIFF if they would not fit otherwise."""
     size = sum(
         (page.pixels.numel() + (0 if page.alpha is None else page.alpha.size))
@@ -22,12 +22,12 @@ def write_tiff(path: Path, picture: Picture) -> None:
         for page in picture.pages
     )
     big = size > _CLASSIC_TIFF_BYTES
-    with tifffile.TiffWriter(path, byteorder="<", bigtiff=big, ome=False) as writer:
+    with tifffile.TiffWriter(file, byteorder="<", bigtiff=big, ome=False) as writer:
         for page in picture.pages:
             _write_page(writer, page)
     blocks = [page.metadata.exif for page in picture.pages]
     if any(blocks):
-        attach_directories(path, blocks)
+        attach_directories(file, blocks)
 
 
 def _write_page(writer: tifffile.TiffWriter, page: Page) -> None:
