@@ -144,3 +144,127 @@ def test_files_without_a_usable_image_are_refused(tmp_path, noise):
     fits.writeto(path, noise(90), overwrite=True)
     with pytest.raises(ValueError, match=r"a\.fits: holds no image"):
         read_picture(path)
+
+
+def field(seed, shape=(24, 20)):
+    """Counts of one star field, with noise of their own."""
+    light = 200 + 5000 * (np.random.default_rng(0).random(shape) < 0.03)
+    return np.random.default_rng(seed).poisson(light).astype("f4")
+
+
+def hdu(data, name=None, **cards):
+    return fits.ImageHDU(data, fits.Header(cards), name)
+
+
+A, B, C = field(1), field(2), field(3)
+FLAGS = 4 * (np.random.default_rng(4).random(A.shape) < 0.05).astype("i2")
+# The HDUs behind an empty primary one, unless the first is an array, and which are science.
+MOSAICS = {
+    "types": ([hdu(B, EXTTYPE="VARIANCE"), hdu(A, EXTTYPE="IMAGE"), hdu(C, EXTTYPE="MASK")], [2]),
+    "ESO's classes": ([hdu(B, HDUCLAS2="ERROR"), hdu(A, HDUCLAS2="DATA")], [2]),
+    "bare sets": ([hdu(A), hdu(FLAGS), hdu(C), hdu(B), hdu(FLAGS), hdu(C)], [1, 4]),
+    "a bare mask of the image's type": ([hdu(FLAGS), hdu(A.astype("i2"))], [2]),
+    "bare variances and weights": ([hdu(A), hdu(A / 2 + 9), hdu(B), hdu(1 / B)], [1, 3]),
+    "a squared unit": ([hdu(A, BUNIT="adu"), hdu(B, BUNIT="adu**2")], [1]),
+    "bare chips": ([hdu(A), hdu(B), hdu(C[:16])], [1, 2, 3]),
+    "bare chips behind a primary one": ([A, hdu(B)], [0, 1]),
+    "sides": ([hdu(A, "S1"), hdu(B, "N1"), hdu(C[:16], "FS1"), hdu(C, "N1_WHT")], [1, 2, 3]),
+    "left and right": ([hdu(A, "LEFT"), hdu(B, "RIGHT"), hdu(C, "LEFT.ERR")], [1, 2]),
+    "distortion first": ([hdu(A, "D2IMARR"), hdu(B, "WCSDVARR"), hdu(C)], [3]),
+    "unknown maps beside SCI": ([hdu(A, "SCI"), hdu(B, "PATHLOSS"), hdu(C, "SCI")], [1, 3]),
+    "a model of the primary": ([A, hdu(B, "MODEL")], [0]),
+    "a map by itself": ([hdu(A, "WEIGHT")], [1]),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize(("units", "science"), MOSAICS.values(), ids=MOSAICS)
+def test_every_chip_is_restored_and_no_map(tmp_path, units, science):
+    primary = units[0] if isinstance(units[0], np.ndarray) else None
+    units = [fits.PrimaryHDU(primary), *units[primary is not None :]]
+    fits.HDUList(units).writeto(tmp_path / "a.fits")
+    picture = read_picture(tmp_path / "a.fits")
+    write_picture(tmp_path / "b.fits", picture.with_pixels(p.pixels / 2 for p in picture.pages))
+    with fits.open(tmp_path / "b.fits") as file:
+        pairs = list(enumerate(zip(units, file, strict=True)))
+        assert [n for n, (a, b) in pairs if not np.array_equal(a.data, b.data)] == science
+        assert [n for n, (_, b) in pairs if "torchfej" in str(b.header.get("HISTORY"))] == science
+    if sum(unit.data is not None for unit in units) > 1:
+        assert f"HDU {', '.join(map(str, science))} read" in " ".join(picture.notes)
+
+
+def test_distortion_tables_are_no_image(tmp_path):
+    fits.HDUList([fits.PrimaryHDU(), hdu(A, "D2IMARR")]).writeto(tmp_path / "a.fits")
+    with pytest.raises(ValueError, match="holds no image"):
+        read_picture(tmp_path / "a.fits")
+
+
+@pytest.mark.parametrize(
+    ("primary", "own", "is_noted"),
+    [
+        ({}, {"BMAJ": 0.001}, True),
+        ({}, {"BUNIT": "mJy/beam"}, True),
+        ({"BMAJ": 0.001}, {}, True),
+        ({}, {"HISTORY": "AIPS   CLEAN BMAJ=  1.3E-03"}, True),
+        ({}, {"BUNIT": "adu", "OBJECT": "beam splitter"}, False),
+    ],
+)
+def test_a_beam_that_is_no_longer_true_gets_a_note(tmp_path, primary, own, is_noted):
+    units = [fits.PrimaryHDU(header=fits.Header(primary)), hdu(A, **own)]
+    fits.HDUList(units).writeto(tmp_path / "a.fits")
+    notes = write_picture(tmp_path / "b.fits", read_picture(tmp_path / "a.fits"))
+    history = str(fits.getheader(tmp_path / "b.fits", 1)["HISTORY"])
+    assert ("beam" in " ".join(notes), "beam" in history) == (is_noted, is_noted)
+
+
+@pytest.fixture
+def two_chips(tmp_path):
+    """Blocks: the primary header, then a header and its data for a chip, a table and a chip."""
+    table = fits.BinTableHDU.from_columns([fits.Column("flux", "E", array=[1.5, 2.5])])
+    primary = fits.PrimaryHDU(header=fits.Header({"NEXTEND": 3}))
+    fits.HDUList([primary, hdu(A, "SCI"), table, hdu(B, "SCI")]).writeto(tmp_path / "a.fits")
+    return tmp_path / "a.fits"
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_no_cut_loses_an_extension_in_silence(two_chips, pack):
+    whole = two_chips.read_bytes()
+    for length in (3 * 2880 + 3, 4 * 2880 + 4, 5 * 2880 + 100, 5 * 2880 + 2000, 6 * 2880 + 100):
+        two_chips.write_bytes(pack(whole[:length]))
+        with pytest.raises(ValueError, match=r"truncated.*HDU \d is cut off"):
+            read_picture(two_chips)
+    two_chips.write_bytes(pack(whole[: 5 * 2880]))
+    assert "may be cut off" in " ".join(read_picture(two_chips).notes)
+    for harmless in (whole[: 6 * 2880 + B.nbytes], whole + bytes(5000), whole + b"a footer"):
+        two_chips.write_bytes(pack(harmless))
+        np.testing.assert_array_equal(values(two_chips), [A, B])
+
+
+@pytest.mark.parametrize(
+    ("keyword", "old", "new", "reason"),
+    [
+        ("NAXIS1", 20, -20, "NAXIS1 of HDU 1 is -20"),
+        ("NAXIS1", 20, 2.5, "NAXIS1 of HDU 1 is 2.5"),
+        ("NAXIS1", 20, 10**15, "over the limit"),
+        ("NAXIS1", 20, 10**4, "HDU 1 is cut off"),
+        ("NAXIS1", 20, 40, "no extension starts where HDU 1 ends"),
+        ("NAXIS", 2, 10**9, "NAXIS of HDU 1 is 1000000000"),
+        ("PCOUNT", 0, -4800, "PCOUNT of HDU 1 is -4800"),
+        ("GCOUNT", 1, -1, "GCOUNT of HDU 1 is -1"),
+        ("TFIELDS", 1, 10**9, "TFIELDS of HDU 2 is 1000000000"),
+        ("BITPIX", -32, 7, "BITPIX of HDU 1 is 7"),
+    ],
+)
+def test_an_impossible_count_is_named(two_chips, keyword, old, new, reason):
+    before, after = (f"{keyword:8}= {value:20}".encode() for value in (old, new))
+    two_chips.write_bytes(two_chips.read_bytes().replace(before, after, 1))
+    with pytest.raises(ValueError, match=reason):
+        read_picture(two_chips)
+
+
+def test_endless_headers_and_pages_are_refused(tmp_path):
+    (path := tmp_path / "a.fits").write_bytes(gzip.compress(b"SIMPLE  =" + b" " * 21_000_000, 1))
+    with pytest.raises(ValueError, match="250,000 cards"):
+        read_picture(path)
+    fits.writeto(path, np.zeros((250_001, 1, 1), "u1"), overwrite=True)
+    with pytest.raises(ValueError, match="250,001 pages"):
+        read_picture(path)

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 MAX_PIXELS = 250_000_000
+# However small a page is, it takes the time and memory of about this many pixels.
+_PIXELS_A_PAGE = 1000
 
 
 class FileContentError(ValueError):
@@ -53,12 +55,16 @@ def decoding(path: Path, kind: str) -> Iterator[None]:
         ) from error
 
 
-def check_pixel_count(path: Path, pixels: int, max_pixels: int) -> None:
+def check_pixel_count(path: Path, pixels: int, max_pixels: int, pages: int = 1) -> None:
     """Refuse a file whose header announces no pixels, or too many over all its pages."""
     if pixels == 0:
         raise FileContentError(path, "holds no pixels. Export it again.")
     if pixels > max_pixels:
         raise too_many_pixels(path, f"{pixels:,}", max_pixels)
+    if pages > (most := max(max_pixels, MAX_PIXELS) // _PIXELS_A_PAGE):
+        raise FileContentError(
+            path, f"has {pages:,} pages, over the limit of {most:,}. Check its axes, or split it."
+        )
 
 
 def too_many_pixels(path: Path, count: str, max_pixels: int) -> FileContentError:

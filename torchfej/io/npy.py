@@ -35,7 +35,7 @@ def read_npy(path: Path, max_pixels: int) -> Picture:
     stack = padded.transpose([(missing + axes).index(axis) for axis in _ALL_AXES])
     channels = stack.shape[-1]
     pixels = stack.size // channels if 0 < channels <= MOST_CHANNELS else stack.size
-    check_pixel_count(path, pixels, max_pixels)
+    check_pixel_count(path, pixels, max_pixels, len(stack))
 
     notes = [f"array of shape {array.shape} read as ({', '.join(axes)})"] if array.ndim > 2 else []
     bits = bits_in_use(stack)  # one scale for all slices

@@ -39,7 +39,7 @@ def write_picture(path: str | os.PathLike[str], picture: Picture) -> tuple[str, 
         picture: What to write.
 
     Returns:
-        Notes for the user on metadata that the format has no room for.
+        Notes for the user on metadata that the format has no room for, or that is no longer true.
 
     Raises:
         OSError: If the file cannot be written.
@@ -65,7 +65,7 @@ def write_picture(path: str | os.PathLike[str], picture: Picture) -> tuple[str, 
             case "FITS":
                 from torchfej.io.fits.writing import write_fits  # astropy is slow to load
 
-                write_fits(file, picture)
+                notes += write_fits(file, picture)
             case _:
                 write_with_pillow(file, picture, target)
     return notes

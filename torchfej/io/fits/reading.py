@@ -6,20 +6,20 @@ import re
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
 
 import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from torchfej.io.errors import FileContentError, check_pixel_count, opened
+from torchfej.io.fits.science import science_by_header, science_by_values
+from torchfej.io.fits.units import Stream, Unit, find_units
 from torchfej.io.formats import GZIP_SIGNATURE
 from torchfej.io.picture import FitsImage, Metadata, Page, Picture
 from torchfej.io.samples import bits_in_use, full_scale, page_from_samples
 
-_BLOCK_BYTES = 2880
 _WARNINGS_LOCK = threading.Lock()
 
 
@@ -37,31 +37,29 @@ def read_fits(path: Path, max_pixels: int) -> Picture:
     pages: list[Page] = []
     stacks: list[tuple[int, ...]] = []
     parts: list[FitsImage | bytes] = []
-    with lenient(), ExitStack() as stack:
-        units = stack.enter_context(_units(stack.enter_context(_unzipped(path))))
-        chosen = _science_images(path, units)
-        check_pixel_count(path, sum(math.prod(units[n].shape) for n in chosen), max_pixels)
-        file = stack.enter_context(_unzipped(path))
-        # As the tables that they are, compressed images know their place in the file.
-        stored = fits.open(file, memmap=False, disable_image_compression=True)
-        places = [unit.fileinfo() for unit in stack.enter_context(stored)]
-        for number, unit in enumerate(units):
-            if number not in chosen:
-                parts += _verbatim(file, places[number], number, notes)
+    with lenient(), _unzipped(path) as file:
+        units = find_units(path, file, max_pixels, notes)
+        images = _science_images(path, file, units, max_pixels)
+        if any(unit not in images and unit.data_size for unit in units):
+            read = ", ".join(str(unit.number) for unit in images)
+            notes.append(f"HDU {read} read as the image; the other HDUs are not changed")
+        elif len(images) > 1:
+            notes.append(f"HDU {', '.join(str(unit.number) for unit in images)} read as chips")
+        for unit in units:
+            if unit not in images:
+                parts.append(unit.stored(file))
                 continue
-            header = _tidied(unit.header, notes)
-            planes = _planes(unit, notes)
+            header, samples = images.pop(unit)
+            cards = _tidied(header, notes)
+            planes = _planes(header, samples, notes)
             depth = next((side for side in unit.shape[-3::-1] if side > 1), 1)
             numbers = np.arange(len(planes)).reshape(-1, depth) + len(pages)
             stacks += map(tuple, numbers.tolist())
             pages += planes
             white = full_scale(planes[0].sample_type, planes[0].bits)
-            parts.append(FitsImage(header, unit.shape, white))
-            if isinstance(unit, fits.CompImageHDU):
+            parts.append(FitsImage(cards, unit.shape, white))
+            if unit.is_compressed:
                 notes.append("FITS tile compression undone")
-        if any(n not in chosen and unit.size for n, unit in enumerate(units)):
-            read = ", ".join(map(str, chosen))
-            notes.append(f"HDU {read} read as the image; the other HDUs are not changed")
     volumes = tuple(stacks) if 1 < len(stacks) < len(pages) else ()
     return Picture(
         tuple(pages), "FITS", tuple(notes), stacks=volumes, light="linear", fits=tuple(parts)
@@ -69,52 +67,28 @@ def read_fits(path: Path, max_pixels: int) -> Picture:
 
 
 @contextmanager
-def _unzipped(path: Path) -> Iterator[IO[bytes] | gzip.GzipFile]:
+def _unzipped(path: Path) -> Iterator[Stream]:
     with opened(path) as file:
         zipped = file.read(len(GZIP_SIGNATURE)) == GZIP_SIGNATURE
         file.seek(0)
         yield gzip.GzipFile(fileobj=file) if zipped else file
 
 
-def _units(file: IO[bytes] | gzip.GzipFile) -> fits.HDUList:
-    # Unscaled, since astropy passes over BLANK in unsigned images.
-    return fits.open(file, memmap=False, do_not_scale_image_data=True, lazy_load_hdus=False)
-
-
-def _science_images(path: Path, units: fits.HDUList) -> list[int]:
-    """Number the first image and its namesakes, as a mosaic has, but not its errors or masks."""
-    names = {
-        number: unit.name.upper()
-        for number, unit in enumerate(units)
-        if unit.is_image and len(unit.shape) >= 2 and all(unit.shape)
-    }
-    if not names:
+def _science_images(
+    path: Path, file: Stream, units: list[Unit], max_pixels: int
+) -> dict[Unit, tuple[fits.Header, np.ndarray]]:
+    chosen = science_by_header(units)
+    if not chosen:
         raise FileContentError(path, "holds no image, only tables or spectra. Name another file.")
-    wanted = "SCI" if "SCI" in names.values() else next(iter(names.values()))
-    # Detectors are often numbered in the name: CCD1, CCD2.
-    return [n for n, name in names.items() if _unnumbered(name) == _unnumbered(wanted)]
+    pixels = sum(math.prod(unit.shape) for unit in chosen)
+    check_pixel_count(path, pixels, max_pixels, sum(math.prod(unit.shape[:-2]) for unit in chosen))
+    images = {unit: unit.image(file) for unit in chosen}
+    chosen = science_by_values({unit: samples for unit, (_, samples) in images.items()})
+    return {unit: images[unit] for unit in chosen}
 
 
-def _unnumbered(name: str) -> str:
-    return re.sub(r"\d+", "", name)
-
-
-def _verbatim(
-    file: IO[bytes] | gzip.GzipFile, place: dict[str, Any], number: int, notes: list[str]
-) -> list[bytes]:
-    size = place["datLoc"] + place["datSpan"] - place["hdrLoc"]
-    file.seek(place["hdrLoc"])
-    data = file.read(size)
-    if len(data) <= size - _BLOCK_BYTES:  # some writers omit only the padding
-        notes.append(f"HDU {number} is cut off and left out")
-        return []
-    return [data.ljust(size, b"\0")]
-
-
-def _planes(unit: fits.ImageHDU, notes: list[str]) -> list[Page]:
-    scale, zero = unit.header.get("BSCALE", 1), unit.header.get("BZERO", 0)
-    blank = unit.header.get("BLANK")
-    stored = unit.data
+def _planes(header: fits.Header, stored: np.ndarray, notes: list[str]) -> list[Page]:
+    scale, zero, blank = header.get("BSCALE", 1), header.get("BZERO", 0), header.get("BLANK")
     values = stored.astype(stored.dtype.newbyteorder("="), copy=False)
     integers, width = values.dtype.kind != "f", values.dtype.itemsize
     missing = values == blank if integers and isinstance(blank, int) else np.False_
@@ -140,6 +114,6 @@ def _tidied(header: fits.Header, notes: list[str]) -> str:
             tidy.append(fits.Card.fromstring(card.image), end=True)
         except (fits.VerifyError, ValueError):
             # The public `image` would try the repair again.
-            tidy.add_comment(re.sub(r"[^ -~]", " ", card._image or "").rstrip())
+            tidy.append(("COMMENT", re.sub(r"[^ -~]", " ", card._image or "").rstrip()), end=True)
             notes.append("FITS cards beyond repair kept as comments")
     return tidy.tostring()

@@ -2,11 +2,13 @@
 
 import io
 import math
+import re
 from typing import BinaryIO
 
 import numpy as np
 from astropy.io import fits
 
+from torchfej import __version__
 from torchfej.io.fits.reading import lenient
 from torchfej.io.picture import FitsImage, Page, Picture
 from torchfej.io.samples import full_scale, samples_from_page
@@ -14,10 +16,19 @@ from torchfej.io.samples import full_scale, samples_from_page
 # These describe the old values or how they were stored.
 _STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
 _WIDENED = {"bool": "uint8", "float16": "float32"}
+# AIPS states the beam in HISTORY cards, and CASA may give one for each plane in a table.
+_BEAM = re.compile(r"\bBMAJ *=|CASAMBM *= +T|BUNIT *= *'[^']*BEAM", re.IGNORECASE)
+_BEAM_IS_STALE = "BMAJ, BMIN and units per beam still refer to the beam before restoring"
 
 
-def write_fits(file: BinaryIO, picture: Picture) -> None:
-    """Write a picture as the FITS file that it came from, or else as one image or cube."""
+def write_fits(file: BinaryIO, picture: Picture) -> tuple[str, ...]:
+    """Write a result as the FITS file that it came from, or else as one image or cube.
+
+    Returns:
+        Notes on cards that are no longer true.
+    """
+    notes = (_BEAM_IS_STALE,) if _states_a_beam(picture) else ()
+    history = (f"Restored by torchfej {__version__}", *notes) if picture.fits else ()
     pages = list(picture.pages)
     parts = picture.fits or (_without_header(pages),)
     with lenient():
@@ -26,8 +37,17 @@ def write_fits(file: BinaryIO, picture: Picture) -> None:
                 file.write(part)
                 continue
             count = math.prod(part.shape) // pages[0].pixels.numel()
-            file.write(_encoded(part, pages[:count], primary=number == 0, alone=len(parts) == 1))
+            is_alone = len(parts) == 1
+            file.write(_encoded(part, pages[:count], history, primary=number == 0, alone=is_alone))
             del pages[:count]
+    return notes
+
+
+def _states_a_beam(picture: Picture) -> bool:
+    headers = [part.header for part in picture.fits if isinstance(part, FitsImage)]
+    headers += [part.decode("latin-1") for part in picture.fits[:1] if isinstance(part, bytes)]
+    cards = (text[at : at + 80] for text in headers for at in range(0, len(text), 80))
+    return any(map(_BEAM.search, cards))
 
 
 def _without_header(pages: list[Page]) -> FitsImage:
@@ -36,7 +56,9 @@ def _without_header(pages: list[Page]) -> FitsImage:
     return FitsImage("", (*leading, height, width), full_scale(pages[0].sample_type, pages[0].bits))
 
 
-def _encoded(image: FitsImage, pages: list[Page], *, primary: bool, alone: bool) -> memoryview:
+def _encoded(
+    image: FitsImage, pages: list[Page], history: tuple[str, ...], *, primary: bool, alone: bool
+) -> memoryview:
     sample_type = pages[0].sample_type
     data = np.stack([np.moveaxis(samples_from_page(page), -1, 0) for page in pages])
     data = data.reshape(image.shape).astype(_WIDENED.get(sample_type.name, sample_type), copy=False)
@@ -44,6 +66,8 @@ def _encoded(image: FitsImage, pages: list[Page], *, primary: bool, alone: bool)
     checksum = "CHECKSUM" in header
     for keyword in _STALE:
         header.remove(keyword, ignore_missing=True, remove_all=True)
+    for line in history:
+        header.add_history(line)
     gain = full_scale(sample_type, pages[0].bits) / image.white
     if sample_type.kind != "f" and gain != 1:
         unit = header.pop("BUNIT", "their unit")

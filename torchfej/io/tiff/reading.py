@@ -43,7 +43,8 @@ def read_tiff(path: Path, max_pixels: int) -> Picture:
 
         hidden_stack = _stack_behind_one_directory(tiff)
         repeats = hidden_stack.size // images[0].size if hidden_stack else 1
-        check_pixel_count(path, repeats * sum(map(_pixel_count, images)), max_pixels)
+        slices = repeats * sum(image.imagedepth for image in images)
+        check_pixel_count(path, repeats * sum(map(_pixel_count, images)), max_pixels, slices)
         stacks = [_slices(image, _decoded(path, hidden_stack or image)) for image in images]
         wide = max(bits_in_use(stack) or 0 for stack in stacks)  # one scale for all pages
         pages = []
