@@ -12,8 +12,8 @@ UNKNOWN = (None, None, None)
     ("described", "tag", "resolution", "size"),
     [
         ({"unit": "micron", "spacing": 0.3}, "NONE", (10, 5), (300, 200, 100)),
-        ({"unit": "\\u00B5m"}, "CENTIMETER", (10, 10), (None, 100, 100)),
-        ({"unit": "um"}, "INCH", (300, 300), (None, 1000 / 300, 1000 / 300)),
+        ({"unit": "\\u00B5m"}, "CENTIMETER", (10, 10), (1000, 100, 100)),
+        ({"unit": "um"}, "INCH", (300, 300), (1000, 1000 / 300, 1000 / 300)),
         ({"unit": "nm", "zunit": "um", "spacing": 2}, "NONE", (0.02, 0.02), (2000, 50, 50)),
         ({"unit": "cm"}, "CENTIMETER", (100, 100), (None, 1e5, 1e5)),
         ({}, "CENTIMETER", (1e5, 1e5), (None, 100, 100)),
@@ -47,3 +47,10 @@ def test_ome_calibration_is_read_and_kept(tmp_path, rewritten, unit, nanometres)
 def test_a_plain_resolution_is_no_voxel_size(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", STACK, resolution=(500, 500))
     assert read_picture(tmp_path / "a.tif").voxel_size == UNKNOWN
+
+
+@pytest.mark.parametrize(("axes", "depth"), [("ZYX", 1000), ("TYX", None), ("CYX", None)])
+def test_imagej_leaves_out_a_spacing_of_one(tmp_path, axes, depth):
+    metadata = {"axes": axes, "unit": "micron"}
+    tifffile.imwrite(tmp_path / "a.tif", STACK, imagej=True, resolution=(5, 5), metadata=metadata)
+    assert read_picture(tmp_path / "a.tif").voxel_size == pytest.approx((depth, 200, 200))

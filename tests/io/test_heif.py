@@ -1,15 +1,18 @@
+import importlib.util
 import re
 import struct
+import sys
 
 import imagecodecs
 import numpy as np
 import pytest
-from PIL import Image, ImageOps
+from PIL import ExifTags, Image, ImageOps
 
 from torchfej.io.reading import read_picture
-from torchfej.io.writing import output_suffix
+from torchfej.io.writing import output_suffix, write_picture
 
 SIDE = 32
+needs_heic = pytest.mark.skipif(not importlib.util.find_spec("pi_heif"), reason="needs pi-heif")
 
 
 def box(name, *parts):
@@ -78,7 +81,14 @@ def turned_right():
     return exif
 
 
-@pytest.mark.parametrize(("kind", "bits"), [("HEIC", 8), ("HEIC", 10), ("AVIF", 10), ("AVIF", 12)])
+@pytest.mark.parametrize(
+    ("kind", "bits"),
+    [
+        *(pytest.param("HEIC", bits, marks=needs_heic) for bits in (8, 10)),
+        ("AVIF", 10),
+        ("AVIF", 12),
+    ],
+)
 def test_every_bit_is_read_and_written_as_png(tmp_path, noise, rewritten, kind, bits):
     rgb, path = noise(SIDE, SIDE, 3, dtype="u2") >> 16 - bits, tmp_path / "a.jpg"
     if kind == "HEIC":
@@ -94,6 +104,7 @@ def test_every_bit_is_read_and_written_as_png(tmp_path, noise, rewritten, kind, 
     )
 
 
+@needs_heic
 def test_heic_is_turned_once(tmp_path, noise, rewritten):
     rgb, path = noise(SIDE, SIDE, 3), tmp_path / "a.heic"
     path.write_bytes(heic(rgb, 8, quarter_turns=3, exif=turned_right().tobytes()))
@@ -109,6 +120,7 @@ def test_avif_is_turned_once_and_keeps_alpha(tmp_path, noise, rewritten):
         np.testing.assert_array_equal(ImageOps.exif_transpose(copy), np.rot90(original, -1))
 
 
+@needs_heic
 def test_a_linear_transfer_is_passed_on(tmp_path, noise, rewritten):
     rgb = noise(SIDE, SIDE, 3)
     (tmp_path / "a.heic").write_bytes(heic(rgb, 8, transfer=8))
@@ -124,7 +136,7 @@ def test_an_animation_gives_all_frames(tmp_path, noise):
     assert [page.metadata.duration for page in read_picture(tmp_path / "a.avif").pages] == [40, 70]
 
 
-@pytest.mark.parametrize("kind", ["HEIC", "AVIF"])
+@pytest.mark.parametrize("kind", [pytest.param("HEIC", marks=needs_heic), "AVIF"])
 def test_large_and_truncated_files_are_refused(tmp_path, noise, kind):
     rgb, path = noise(SIDE, SIDE, 3), tmp_path / "a"
     path.write_bytes(heic(rgb, 8) if kind == "HEIC" else imagecodecs.avif_encode(rgb, speed=10))
@@ -132,4 +144,47 @@ def test_large_and_truncated_files_are_refused(tmp_path, noise, kind):
         read_picture(path, max_pixels=1000)
     path.write_bytes(path.read_bytes()[:600])
     with pytest.raises(ValueError, match=f"truncated.* {kind} file"):
+        read_picture(path)
+
+
+@needs_heic
+@pytest.mark.parametrize("turns", [0, 3])
+def test_heic_says_that_it_was_turned_even_without_exif(tmp_path, noise, turns):
+    (tmp_path / "a.heic").write_bytes(heic(noise(SIDE, SIDE, 3), 8, quarter_turns=turns))
+    assert read_picture(tmp_path / "a.heic").pages[0].metadata.was_turned == bool(turns)
+
+
+@needs_heic
+def test_exif_that_is_too_long_for_jpeg_loses_only_its_longest_tags(tmp_path, noise):
+    exif, tag = turned_right(), ExifTags.Base
+    exif[ExifTags.IFD.Exif] = {tag.ExposureTime: 0.25, tag.MakerNote: bytes(192_000)}
+    (tmp_path / "a.heic").write_bytes(heic(noise(SIDE, SIDE, 3), 8, exif=exif.tobytes()))
+    (note,) = write_picture(tmp_path / "b.jpg", read_picture(tmp_path / "a.heic"))
+    assert "longest tags" in note
+    with Image.open(tmp_path / "b.jpg") as copy:
+        assert copy.getexif()[271] == "Apple"
+        assert copy.getexif().get_ifd(ExifTags.IFD.Exif) == {tag.ExposureTime: 0.25}
+
+
+def test_heic_without_its_decoder_is_one_line(tmp_path, noise, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pi_heif", None)
+    (tmp_path / "a.heic").write_bytes(heic(noise(SIDE, SIDE, 3), 8))
+    with pytest.raises(ValueError, match=r"a\.heic: HEIC needs pi-heif.*Convert the file"):
+        read_picture(tmp_path / "a.heic")
+
+
+@pytest.mark.parametrize("kind", ["8 bits", "10 bits", "animation"])
+def test_avif_that_claims_more_than_it_holds_is_not_enlarged(tmp_path, noise, kind):
+    rgb, path = noise(24, 40, 3), tmp_path / "a.avif"
+    if kind == "10 bits":
+        path.write_bytes(imagecodecs.avif_encode(rgb.astype("u2"), bitspersample=10, speed=10))
+    else:
+        frames = [Image.fromarray(255 - rgb)] * (kind == "animation")
+        Image.fromarray(rgb).save(path, save_all=True, append_images=frames, speed=10)
+    assert read_picture(path).pages[0].pixels.shape == (3, 24, 40)
+    old, new = struct.pack(">II", 40, 24), struct.pack(">II", 3000, 2000)
+    if kind == "animation":  # a track's size has 16 binary places
+        old, new = old[2:] + b"\0\0", new[2:] + b"\0\0"
+    path.write_bytes(path.read_bytes().replace(old, new))
+    with pytest.raises(ValueError, match="states 3000 x 2000 pixels, but holds 960"):
         read_picture(path)

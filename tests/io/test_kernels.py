@@ -1,3 +1,6 @@
+import struct
+import zlib
+
 import numpy as np
 import pytest
 import tifffile
@@ -170,3 +173,50 @@ def test_a_file_that_is_not_read_says_what_to_save(tmp_path, save, message):
     save(tmp_path / "k.mat")
     with pytest.raises(ValueError, match=rf"k\.mat: .*{message}"):
         read_kernel(tmp_path / "k.mat")
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "old", "new", "reason"),
+    [
+        (np.array, (9, 504), (99, 504), "unknown type 99"),
+        (np.array, (9, 504), (14, 504), "unknown type 14"),
+        (np.array, (9, 504), (9, 2**31 - 1), "values are missing"),
+        (np.array, (7, 9), (-7, 9), r"shape \(-7, 9\)"),
+        (np.array, (7, 9), (2**30, 2**30), "over the limit"),
+        (np.array, (7, 9), (15_000, 15_000), "damaged"),
+        (sparse.csc_array, (7, 9), (10**7, 9), "sparse matrix of 90,000,000 values"),
+        (sparse.csc_array, (5, 6), (5, 10**8), "damaged"),
+    ],
+)
+def test_a_wrong_number_in_a_matlab_file_is_named(tmp_path, compressed, kind, old, new, reason):
+    savemat(path := tmp_path / "k.mat", {"k": kind(np.ones((7, 9)))})
+    header, variable = path.read_bytes()[:128], path.read_bytes()[128:]
+    variable = variable.replace(struct.pack("<ii", *old), struct.pack("<ii", *new), 1)
+    if compressed:
+        variable = zlib.compress(variable)
+        variable = struct.pack("<ii", 15, len(variable)) + variable
+    path.write_bytes(header + variable)
+    with pytest.raises(ValueError, match=rf"k\.mat: .*{reason}"):
+        read_kernel(path)
+
+
+def test_a_negative_size_in_an_old_matlab_file_does_not_lead_back_to_its_start(tmp_path):
+    (tmp_path / "k.mat").write_bytes(struct.pack("<5i", 0, -3, 1, 0, 4) + b"psf\0" + bytes(24))
+    with pytest.raises(ValueError, match="cut off"):
+        read_kernel(tmp_path / "k.mat")
+
+
+LONG_RUNS = {
+    "digits": "1 2\n" + "1" * 300_000 + "x 2",
+    "spaces": "1" + " " * 300_000 + "x\n1 2",
+    "returns": "1 2" + "\r" * 300_000 + "3",
+    "one cell": "1,2\n3," + "x" * 300_000,
+}
+
+
+@pytest.mark.parametrize("text", LONG_RUNS.values(), ids=LONG_RUNS)
+def test_a_long_run_of_one_character_ends_in_an_error(tmp_path, text):
+    (tmp_path / "k.txt").write_bytes(text.encode())
+    with pytest.raises(ValueError, match=r"k\.txt: "):
+        read_kernel(tmp_path / "k.txt")

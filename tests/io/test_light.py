@@ -51,3 +51,48 @@ def test_a_file_says_how_it_encodes_light(tmp_path, rewritten, name, mode, optio
 def test_a_microscopes_file_is_linear(tmp_path, kind):
     tifffile.imwrite(tmp_path / "a.tif", np.zeros((6, 7), np.uint8), **{kind: True})
     assert read_picture(tmp_path / "a.tif").light == "linear"
+
+
+def pq_profile(nits_of_white):
+    """SMPTE ST 2084, clipped at a display's white."""
+    power = np.linspace(0, 1, 1024) ** (32 / 2523)
+    ratio = (power - 107 / 128).clip(0) / (2413 / 128 - 2392 / 128 * power)
+    curve = (10_000 * ratio ** (8192 / 1305) / nits_of_white).clip(0, 1)
+    return imagecodecs.cms_profile("gray", transferfunction=curve.astype("f4"))
+
+
+def with_cicp_tag(profile, transfer):
+    """Put the tag in the place of the copyright."""
+    entry = profile.index(b"cprt")
+    (start,) = struct.unpack_from(">I", profile, entry + 4)
+    changed = bytearray(profile.replace(b"cprt", b"cicp", 1))
+    changed[start : start + 12] = b"cicp" + bytes([0, 0, 0, 0, 9, transfer, 0, 1])
+    return bytes(changed)
+
+
+@pytest.mark.parametrize(
+    ("mode", "profile"),
+    [
+        ("L", pq_profile(10_000)),
+        ("L", pq_profile(430)),  # agrees with sRGB at mid-grey
+        ("L", pq_profile(185)),  # and this with linear light
+        ("RGB", with_cicp_tag(SRGB, 16)),
+        ("RGB", with_cicp_tag(SRGB, 18)),
+    ],
+    ids=range(5),
+)
+def test_an_hdr_profile_is_not_taken_for_srgb(tmp_path, mode, profile):
+    Image.new(mode, (8, 8)).save(tmp_path / "a.jpg", icc_profile=profile, **made_by("Canon"))
+    picture = read_picture(tmp_path / "a.jpg")
+    assert picture.light is None
+    assert "PQ" in " ".join(picture.notes)
+
+
+@pytest.mark.parametrize("gamma", [1.0, 2.2])
+def test_a_grey_gamma_becomes_a_grey_profile(tmp_path, rewritten, gamma):
+    Image.new("L", (8, 8)).save(tmp_path / "a.png", **chunks(gAMA=round(1e5 / gamma).to_bytes(4)))
+    with Image.open(rewritten(tmp_path / "a.png", ".tif")) as copy:
+        profile = copy.info["icc_profile"]
+    grey = np.full((1, 1), 2**15, np.uint16)
+    light = imagecodecs.cms_transform(grey, profile, LINEAR_GREY, colorspace="gray")
+    assert light.item() / 2**16 == pytest.approx(0.5**gamma, abs=1e-3)

@@ -1,4 +1,5 @@
 import io
+import os
 import struct
 import zlib
 
@@ -246,3 +247,19 @@ def test_the_limit_counts_all_pages(tmp_path, noise):
     tifffile.imwrite(tmp_path / "a.tif", noise(5, 10, 10))
     with pytest.raises(ValueError, match="500 pixels"):
         read_image(tmp_path / "a.tif", max_pixels=499)
+
+
+def test_a_jpeg_that_claims_more_than_it_can_hold_is_not_filled_with_grey(tmp_path):
+    Image.new("L", (2000, 1000)).save(path := tmp_path / "a.jpg", progressive=True, optimize=True)
+    assert read_image(path).shape == (1, 1000, 2000)
+    sides = (1000).to_bytes(2) + (2000).to_bytes(2)
+    path.write_bytes(path.read_bytes().replace(sides, (4000).to_bytes(2) * 2, 1))
+    with pytest.raises(ValueError, match="cannot hold 4000 x 4000 pixels"):
+        read_image(path)
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+def test_a_pipe_is_not_waited_for(tmp_path):
+    os.mkfifo(tmp_path / "a.png")
+    with pytest.raises(ValueError, match="is a pipe"):
+        read_image(tmp_path / "a.png")

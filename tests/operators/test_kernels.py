@@ -55,3 +55,9 @@ def test_a_disk_has_the_area_and_spread_of_its_radius():
 def test_a_size_must_be_positive(build, size):
     with pytest.raises(ValueError, match="positive number of pixels"):
         build(size)
+
+
+@pytest.mark.parametrize("make", [fej.gaussian_kernel, fej.motion_kernel, fej.disk_kernel])
+def test_a_kernel_that_would_fill_the_memory_is_refused(make):
+    with pytest.raises(ValueError, match="1000000"):
+        make(1e6)

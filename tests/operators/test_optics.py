@@ -76,8 +76,19 @@ def test_the_default_size_holds_the_light_and_pixels_may_be_oblong():
         ((1.4, 520, 1.5, 65), {"excitation": 488}, "Give pinhole"),
         ((1.4, 520, 1.5, 65), {"size": (3, 3, 3)}, "size must be"),
         ((0.05, 520, 1, (5, 5, 5)), {}, "too large"),
+        ((1.4, 520_000, 1.5, 65), {}, "wavelength must be in nanometres"),
+        ((1.4, 520, 1.5, (1e12, 65, 65)), {}, r"voxel size must be .* got 1e\+12"),
+        ((1.4, 520, 1.5, (9e6, 65, 65)), {}, "too far apart"),
+        ((0.01, 520, 1, (100, 1e6, 1e6)), {}, "too large"),
+        ((1.4, 520, 1.5, 1e5), {"size": 2001}, "too large"),
+        ((1e-9, 520, 1, (200, 65, 65)), {}, "No objective"),
+        ((1.4, 20_000, 1.5, 200), {"pinhole": 1, "excitation": 50}, "far below"),
     ],
 )
 def test_impossible_optics_are_refused(arguments, options, message):
     with pytest.raises(ValueError, match=message):
         fej.optical_kernel(*arguments, **options)
+
+
+def test_a_weak_objective_with_fine_slices_is_within_the_limits():
+    assert len(fej.optical_kernel(0.16, 520, 1, (2000, 1600, 1600))) > 300

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import tifffile
-from PIL import ExifTags, Image
 
 from torchfej.io.picture import FitsImage, Picture
 
@@ -82,15 +81,6 @@ def page_axes(path: Path, picture: Picture, *, most_channels: float = math.inf) 
                 return PageAxes(places, found[0].along)
     volume = {page: n for n, stack in enumerate(picture.stacks) for page in stack}
     return PageAxes(tuple(Place(0, (volume.get(page, 0),)) for page in range(count)), "Q")
-
-
-def was_turned(path: Path) -> bool:
-    """Whether an EXIF or TIFF orientation turns or mirrors the stored pixels."""
-    with suppress(Exception), tifffile.TiffFile(path) as tiff:
-        return tiff.pages.first.tags.valueof("Orientation", 1) in range(2, 9)
-    with suppress(Exception), Image.open(path) as image:
-        return Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1) in range(2, 9)
-    return False
 
 
 def sky_sampling(picture: Picture) -> SkySampling:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import tifffile
 
-from torchfej.io.errors import opened
+from torchfej.io.errors import FileContentError, opened
 from torchfej.io.picture import Format, Page, Picture
 
 _SIGNATURES: dict[Format, bytes] = {
@@ -23,9 +23,11 @@ _SIGNATURES: dict[Format, bytes] = {
     # The brand may be the container's own, with the codec's among the compatible ones.
     "AVIF": rb"....ftyp(?:avi[fs]|m[is]f1(?:....){1,8}?avi[fs])",
     "HEIC": rb"....ftyp(?:he[iv][cxms]|m[is]f1)",
-    # Canon's CR3 and CRW, Fujifilm, Olympus, Panasonic and Minolta. The others look like TIFF.
-    "raw": rb"....ftypcrx |II....HEAPCCDR|FUJIFILM|IIR[OS]|MMOR|IIU\x00|\x00MRM",
+    # Canon's CR3 and CRW, Fujifilm, Olympus, Panasonic, Minolta and early Phase One.
+    "raw": rb"....ftypcrx |II....HEAPCCDR|FUJIFILM|IIR[OS]|MMOR|IIU\x00|\x00MRM|IIII.waR|MMMMRaw",
 }
+# Canon's CR2 and Phase One's IIQ have their own mark behind TIFF's.
+_RAW_IN_TIFF = rb".{8}CR\x02|.{8,28}(?:IIII.waR|MMMMRaw)"
 GZIP_SIGNATURE = b"\x1f\x8b"
 _START_BYTES = 1024
 
@@ -60,13 +62,12 @@ class _Capacity:
     alpha: bool = False
     animation: bool = False
     icc: bool = True
-    exif_bytes: int = 2**31 - 1
     dpi_range: tuple[float, float] = (METRES_PER_INCH, (2**31 - 1) * METRES_PER_INCH)
 
 
 _CAPACITIES: dict[Format, _Capacity] = {
     "PNG": _Capacity(("bool", "uint8", "uint16"), 1_000_000, alpha=True, animation=True),
-    "JPEG": _Capacity(longest_side=65_500, exif_bytes=65_533, dpi_range=(1, 65_535)),
+    "JPEG": _Capacity(longest_side=65_500, dpi_range=(1, 65_535)),
     "WebP": _Capacity(longest_side=16_383, alpha=True, animation=True),
     "BMP": _Capacity(icc=False),
 }
@@ -74,6 +75,8 @@ _CAPACITIES: dict[Format, _Capacity] = {
 
 def format_of_content(path: Path) -> Format | None:
     """Recognise a format by the file's first bytes."""
+    if path.is_fifo():  # opening one waits for a writer, and it cannot be read twice
+        raise FileContentError(path, "is a pipe. Save its content as a file.")
     with opened(path) as file:
         start = file.read(_START_BYTES)
     if start.startswith(GZIP_SIGNATURE):
@@ -82,7 +85,9 @@ def format_of_content(path: Path) -> Format | None:
                 return "FITS"
     matches = (name for name, mark in _SIGNATURES.items() if re.match(mark, start, re.DOTALL))
     found = next(matches, None)
-    return "raw" if found == "TIFF" and (start[8:11] == b"CR\2" or _is_raw_tiff(path)) else found
+    if found == "TIFF" and (re.match(_RAW_IN_TIFF, start, re.DOTALL) or _is_raw_tiff(path)):
+        return "raw"
+    return found
 
 
 def format_of_suffix(path: Path) -> Format | None:
@@ -119,7 +124,8 @@ def _is_raw_tiff(path: Path) -> bool:
     with suppress(Exception), tifffile.TiffFile(path) as tiff:  # reading reports any damage
         first = tiff.pages.first
         # Makers bend the format, so the name counts too, unless this is a plain picture.
-        if path.suffix.lower() in _RAW_SUFFIXES and (first.subifds or first.is_reduced):
+        is_plain = not (first.subifds or first.is_reduced or "Make" in first.tags)
+        if path.suffix.lower() in _RAW_SUFFIXES and not is_plain:
             return True
         return any(page.keyframe.photometric in sensor for page in (first, *(first.pages or ())))
     return False
@@ -137,8 +143,6 @@ def _lost_from_page(page: Page, capacity: _Capacity) -> str | None:
         return "premultiplied alpha"
     if page.metadata.icc and not capacity.icc:
         return "a colour profile"
-    if len(page.metadata.exif or b"") > capacity.exif_bytes:
-        return "so much EXIF data"
     if max(height, width) > capacity.longest_side:
         return f"a side of over {capacity.longest_side:,} pixels"
     return None

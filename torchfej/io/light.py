@@ -1,6 +1,8 @@
 """Whether a file says that its values are proportional to light, or are encoded for display."""
 
+import re
 import struct
+from typing import Literal
 
 import imagecodecs
 import numpy as np
@@ -9,57 +11,74 @@ from PIL import ExifTags
 from torchfej.io.picture import Light, Metadata, Page, Picture
 from torchfej.io.tiff.exif import parsed_exif
 
+_Curve = Light | Literal["other"]
+
 # By the transfer characteristics of ITU-T H.273. Video's curves are close to sRGB; HDR's are not.
-_TRANSFERS: dict[int, Light] = dict.fromkeys((1, 4, 6, 13, 14, 15), "srgb")
+_TRANSFERS: dict[int, _Curve] = dict.fromkeys((1, 4, 6, 13, 14, 15), "srgb")
 _TRANSFERS[8] = "linear"
+_HDR = (16, 18)  # PQ and HLG
 _DISPLAY_FORMATS = ("JPEG", "WebP", "HEIC", "AVIF")
 
 
 def light_of(picture: Picture) -> Light | None:
     """Go by a stated response curve, else by what the reader found, else by the kind of file."""
     page = picture.pages[0]
-    if page.metadata.cicp:
-        return stated_light(page.metadata)
     if light := stated_light(page.metadata) or picture.light:
         return light
-    return "srgb" if picture.format in _DISPLAY_FORMATS or _is_from_a_camera(page) else None
+    is_for_display = picture.format in _DISPLAY_FORMATS or _is_from_a_camera(page)
+    return "srgb" if is_for_display and not states_another_curve(page.metadata) else None
 
 
 def stated_light(metadata: Metadata) -> Light | None:
-    """Classify the response curve, in PNG's order of precedence: cICP, profile, sRGB, gAMA."""
+    """Name the response curve that a file states, if it is linear or close to sRGB."""
+    curve = _stated_curve(metadata)
+    return None if curve == "other" else curve
+
+
+def states_another_curve(metadata: Metadata) -> bool:
+    """Whether a file states a response curve that is neither."""
+    return _stated_curve(metadata) == "other"
+
+
+def _stated_curve(metadata: Metadata) -> _Curve | None:
+    """In PNG's order of precedence: cICP, profile, sRGB, gAMA."""
     if metadata.cicp:
-        return _TRANSFERS.get(metadata.cicp[1])
-    if metadata.icc and (gamma := _gamma_of_profile(metadata.icc)):
-        return _light_of_gamma(gamma)
+        return _TRANSFERS.get(metadata.cicp[1], "other")
+    if metadata.icc and (curve := _curve_of_profile(metadata.icc)):
+        return curve
     chunks = dict(metadata.colour_chunks)
     if b"sRGB" in chunks:
         return "srgb"
     if len(chunks.get(b"gAMA", b"")) == 4:
         (inverse,) = struct.unpack(">I", chunks[b"gAMA"])
-        return _light_of_gamma(100_000 / inverse) if inverse else None
+        return _curve_of_gammas(np.array([100_000 / inverse])) if inverse else None
     return None
 
 
-def _light_of_gamma(gamma: float) -> Light | None:
-    if abs(gamma - 1) < 0.05:
+def _curve_of_gammas(gammas: np.ndarray) -> _Curve:
+    if (abs(gammas - 1) < 0.05).all():
         return "linear"
-    return "srgb" if 1.7 < gamma < 2.7 else None
+    return "srgb" if ((gammas > 1.7) & (gammas < 2.7)).all() else "other"
 
 
-def _gamma_of_profile(profile: bytes) -> float | None:
-    """Measure the exponent at mid-grey, which works however the profile stores its curve."""
+def _curve_of_profile(profile: bytes) -> _Curve | None:
+    """Measure the exponent at three greys, which works however the profile stores its curve."""
+    # An HDR profile names its true curve in a tag, and holds one for ordinary displays beside it.
+    if (tag := re.search(rb"cicp\0{4}.(.)\0[\0\1]", profile, re.DOTALL)) and tag[1][0] in _HDR:
+        return "other"
     grey = profile[16:20] == b"GRAY"
+    stored = np.array([[1, 2, 3]], np.uint16) * 2**14
     try:
         light = imagecodecs.cms_transform(
-            np.full((1, 1) if grey else (1, 1, 3), 2**15, np.uint16),
+            stored if grey else np.stack([stored] * 3, -1),
             profile,
             imagecodecs.cms_profile("gray", gamma=1.0),
             colorspace="gray" if grey else "rgb",
             outcolorspace="gray",
-        ).item()
+        )
     except (imagecodecs.CmsError, ValueError):
         return None
-    return float(-np.log2(light / 2**16)) if light else None
+    return _curve_of_gammas(np.log(light.ravel().clip(1) / 2**16) / np.log(stored[0] / 2**16))
 
 
 def _is_from_a_camera(page: Page) -> bool:

@@ -34,11 +34,12 @@ def upright(
 
 def without_orientation(metadata: Metadata, orientation: int, notes: list[str]) -> Metadata:
     """Make the metadata true of pixels to which the orientation has been applied."""
+    metadata = replace(metadata, was_turned=orientation in range(2, 9))
     if metadata.xmp:
         metadata = replace(metadata, xmp=_XMP_ORIENTATION.sub(rb"\g<1>1", metadata.xmp))
     if swaps_sides(orientation):
         metadata = replace(metadata, dpi=metadata.dpi and metadata.dpi[::-1])
-    if metadata.exif and orientation in range(2, 9):
+    if metadata.exif and metadata.was_turned:
         metadata = replace(metadata, exif=_reset(metadata.exif, orientation, notes))
     return metadata
 

@@ -26,6 +26,7 @@ class Metadata:
         cicp: The colour space as ITU-T H.273 numbers it: primaries, transfer, matrix and range.
         colour_chunks: The names and bodies of PNG's other colour chunks, such as gAMA and sRGB.
         text_chunks: Those of PNG's text, and of whatever else is safe to copy.
+        was_turned: Whether reading rotated or mirrored the stored pixels.
     """
 
     icc: bytes | None = None
@@ -36,6 +37,7 @@ class Metadata:
     cicp: bytes | None = None
     colour_chunks: tuple[Chunk, ...] = ()
     text_chunks: tuple[Chunk, ...] = ()
+    was_turned: bool = False
 
 
 @dataclass(frozen=True)

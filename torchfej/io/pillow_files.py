@@ -44,6 +44,8 @@ def read_with_pillow(path: Path, source: Format, max_pixels: int) -> Picture:
     with opened(path) as file, _open(path, file, source, max_pixels) as image:
         frame_count = getattr(image, "n_frames", 1)
         check_pixel_count(path, image.width * image.height * frame_count, max_pixels)
+        if source == "JPEG":
+            _check_jpeg_size(path, image)
         if source == "JPEG" and "mp" in image.info:
             notes.append("main picture read; embedded previews, maps or other views left out")
         if "photoshop" in image.info:
@@ -107,6 +109,13 @@ def _open(path: Path, file: BinaryIO, source: Format, max_pixels: int) -> Image.
             raise too_many_pixels(path, f"over {2 * max_pixels:,}", max_pixels) from error
         finally:
             Image.MAX_IMAGE_PIXELS = usual
+
+
+def _check_jpeg_size(path: Path, image: Image.Image) -> None:
+    """libjpeg fills in grey what is missing. Huffman codes need a bit for each 8 x 8 pixels."""
+    size = path.stat().st_size
+    if image.width * image.height > 64 * 8 * size:
+        raise EOFError(f"{size:,} bytes cannot hold {image.width} x {image.height} pixels")
 
 
 def _plain_mode(image: Image.Image) -> str:

@@ -63,7 +63,7 @@ def _profile(channels: int, points: tuple[float, ...], gamma: float | None) -> b
     return imagecodecs.cms_profile(
         "gray" if channels == 1 else "rgb",
         whitepoint=points[:2],
-        primaries=points[2:],
+        primaries=None if channels == 1 else points[2:],
         gamma=gamma,
         transferfunction=curve,
     )

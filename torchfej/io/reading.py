@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchfej.io.errors import MAX_PIXELS, FileContentError, decoding
 from torchfej.io.formats import READABLE_NAMES, format_of_content
-from torchfej.io.heif import read_avif, read_heic
-from torchfej.io.light import light_of
+from torchfej.io.heif.reading import read_avif, read_heic
+from torchfej.io.light import light_of, states_another_curve
 from torchfej.io.npy import read_npy
 from torchfej.io.picture import Page, Picture
 from torchfej.io.pillow_files import read_with_pillow
@@ -64,7 +64,10 @@ def read_picture(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) 
                 picture = read_with_pillow(path, source, max_pixels)
     notes = list(picture.notes)
     pages = tuple(_with_true_profile(page, notes) for page in picture.pages)
-    return replace(picture, pages=pages, notes=tuple(dict.fromkeys(notes)), light=light_of(picture))
+    light = light_of(picture)
+    if light is None and states_another_curve(picture.pages[0].metadata):
+        notes.append("its response curve, such as PQ or HLG, is not sRGB and is not decoded")
+    return replace(picture, pages=pages, notes=tuple(dict.fromkeys(notes)), light=light)
 
 
 def read_image(

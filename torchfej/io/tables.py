@@ -18,7 +18,7 @@ _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 # A spreadsheet's errors, such as #N/A and #DIV/0!, are not comments: the row would vanish.
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*|//.*|^\s*%.*|^\s*\"?sep=.*")
 _WORD = re.compile(r'[^\s,;"]+')
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?((\d++\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 _COMMA_DECIMAL = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.IGNORECASE)
 
 
@@ -58,11 +58,14 @@ def read_table(path: Path, notes: list[str] | None = None) -> np.ndarray:
     if not any(map(_NUMBER.fullmatch, _WORD.findall(" ".join(lines.values())))):
         raise NotATableError(path, "holds no numbers. Write one row of values a line.")
     separator = _separator(path, list(lines.values()))
-    rows = {number: _cells(line, separator) for number, line in lines.items()}
+    try:
+        rows = {number: _cells(line, separator) for number, line in lines.items()}
+    except csv.Error as error:
+        raise NotATableError(path, f"is no table ({error}). Write one row a line.") from error
 
     # A table that starts further right in a spreadsheet has empty cells before every row.
-    while not any(cells[0] for cells in rows.values() if cells):
-        rows = {number: cells[1:] for number, cells in rows.items()}
+    indent = min(next((n for n, c in enumerate(cells) if c), len(text)) for cells in rows.values())
+    rows = {number: cells[indent:] for number, cells in rows.items()}
     has_points = any("." in cell for cells in rows.values() for cell in cells)
     values = {
         number: [_number(path, number, cell, has_points) for cell in cells]
@@ -140,7 +143,7 @@ def _is_decimal_column(path: Path, words: list[str]) -> bool:
 
 
 def _cells(line: str, separator: str | None) -> list[str]:
-    line = re.sub(r"[\s;]+$", "", line)
+    line = re.sub(r"(?<![\s;])[\s;]++$", "", line)
     if separator is None:
         return line.replace('"', " ").split()
     cells = [cell.strip() for cell in next(csv.reader([line], delimiter=separator))]

@@ -21,26 +21,35 @@ _MARKED_ENCODINGS = {
 }
 _INVISIBLE_CATEGORIES = {"Cc", "Cs", "Zl", "Zp"}
 _REORDERING_CLASSES = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"}
+_MOST_BYTES = 100_000_000
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def read_text(path: str | os.PathLike[str], *, any_code_page: bool = False) -> str:
+def read_text(
+    path: str | os.PathLike[str], *, any_code_page: bool = False, most_bytes: int = _MOST_BYTES
+) -> str:
     """Read a UTF-8 or UTF-16 file, with or without a byte-order mark.
 
     Args:
         path: The file.
         any_code_page: Accept a legacy code page too, for a caller that needs only the ASCII.
+        most_bytes: The size of the largest file to accept.
 
     Returns:
         Its text without the mark, with every kind of line end turned into a line feed.
 
     Raises:
         OSError: If the file cannot be opened.
-        ValueError: If it is not text, or is in a legacy code page, which cannot be told reliably.
+        ValueError: If it is too large, is not text, or is in a legacy code page, which cannot be
+            told reliably.
     """
     path = Path(path)
     with opened(path) as file:
-        data = file.read()
+        data = file.read(most_bytes + 1)
+    if len(data) > most_bytes:
+        raise FileContentError(
+            path, f"is over the limit of {most_bytes:,} bytes for such text. Check the file's name."
+        )
     try:
         text = data.decode(_encoding_of(data))
     except UnicodeDecodeError as error:
@@ -52,7 +61,7 @@ def read_text(path: str | os.PathLike[str], *, any_code_page: bool = False) -> s
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     if "\0" in text:
         raise FileContentError(path, "holds binary data, not text. Save the file as UTF-8 text.")
-    return re.sub(r"\r*\n|\r", "\n", text.lstrip("\ufeff"))
+    return re.sub(r"(?<!\r)\r++\n|\r", "\n", text.lstrip("\ufeff"))
 
 
 def plain(text: str) -> str:

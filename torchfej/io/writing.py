@@ -19,6 +19,7 @@ from torchfej.io.pillow_files import write_with_pillow
 from torchfej.io.png import write_png
 from torchfej.io.profiles import equivalent_profile, fits_channels, is_plain_srgb, linear_profile
 from torchfej.io.samples import full_scale
+from torchfej.io.tiff.exif import shortened_exif
 from torchfej.io.tiff.writing import write_tiff
 
 _SAMPLE_TYPES: dict[int | str, type] = {8: np.uint8, 16: np.uint16, "float": np.float32}
@@ -26,7 +27,7 @@ _ANY_TYPE = ("TIFF", "NPY", "FITS")
 _TENSOR_AXES = {2: "HW", 3: "CHW", 4: "PCHW"}
 
 _WITH_TAGS = ("PNG", "TIFF", "JPEG", "WebP")  # these hold a profile, EXIF and XMP
-_JPEG_XMP_BYTES = 65_504
+_JPEG_XMP_BYTES, _JPEG_EXIF_BYTES = 65_504, 65_533
 
 
 def write_picture(path: str | os.PathLike[str], picture: Picture) -> tuple[str, ...]:
@@ -217,6 +218,9 @@ def _carried(page: Page, target: Format, lost: list[str]) -> Metadata:
             metadata = replace(metadata, text_chunks=())
     if metadata.exif and target not in _WITH_TAGS:
         lost.append("EXIF")
+    if target == "JPEG" and metadata.exif and len(metadata.exif) > _JPEG_EXIF_BYTES:
+        metadata = replace(metadata, exif=shortened_exif(metadata.exif, _JPEG_EXIF_BYTES))
+        lost.append("the EXIF thumbnail and longest tags" if metadata.exif else "EXIF")
     too_long = target == "JPEG" and len(metadata.xmp or b"") > _JPEG_XMP_BYTES
     if metadata.xmp and (too_long or target not in _WITH_TAGS):
         lost.append("XMP")

@@ -9,6 +9,8 @@ from torch import Tensor
 from torchfej.operators.tensors import require
 
 _SUBPIXELS = 16
+# Past these, building the kernel would fill the memory.
+_WIDEST, _MOST_WEIGHTS = 2000, 100_000_000
 
 
 def gaussian_kernel(
@@ -27,9 +29,14 @@ def gaussian_kernel(
     """
     sigmas = list(sigma) if isinstance(sigma, Sequence) else [sigma] * dims
     require(1 <= len(sigmas) <= 3, f"A kernel has 1, 2 or 3 dimensions, got {len(sigmas)}.")
+    for width in sigmas:
+        _require_size("sigma", width, _MOST_WEIGHTS)
+    require(
+        math.prod(8 * width + 1 for width in sigmas) <= _MOST_WEIGHTS,
+        f"A sigma of {sigma} makes over {_MOST_WEIGHTS:,} weights. Give it in pixels.",
+    )
     kernel = torch.ones((), dtype=torch.float64)
     for width in sigmas:
-        _require_size("sigma", width)
         kernel = kernel[..., None] * torch.exp(-0.5 * (_offsets(math.ceil(4 * width)) / width) ** 2)
     return (kernel / kernel.sum()).to(dtype)
 
@@ -48,7 +55,7 @@ def motion_kernel(
         >>> motion_kernel(2.0)
         tensor([[0.2500, 0.5000, 0.2500]])
     """
-    _require_size("length", length)
+    _require_size("length", length, _WIDEST)
     require(math.isfinite(angle), f"angle must be a finite number of degrees, got {angle}.")
     count = 2 * _SUBPIXELS * math.ceil(length)
     path = ((torch.arange(count, dtype=torch.float64) + 0.5) / count - 0.5) * length
@@ -71,7 +78,7 @@ def disk_kernel(radius: float, *, dtype: torch.dtype = torch.float32) -> Tensor:
         >>> disk_kernel(3.0).shape
         torch.Size([7, 7])
     """
-    _require_size("radius", radius)
+    _require_size("radius", radius, _WIDEST // 2)
     offsets = _offsets(math.ceil(radius - 0.5))
     strips = offsets[:, None] + _offsets(_SUBPIXELS) / (2 * _SUBPIXELS + 1)
     half_chords = (radius**2 - strips**2).clamp_min(0).sqrt()[..., None]
@@ -85,5 +92,6 @@ def _offsets(radius: int) -> Tensor:
     return torch.arange(-radius, radius + 1, dtype=torch.float64)
 
 
-def _require_size(name: str, value: float) -> None:
+def _require_size(name: str, value: float, most: int) -> None:
     require(0 < value < math.inf, f"{name} must be a positive number of pixels, got {value}.")
+    require(value <= most, f"{name} must be at most {most:,} pixels, got {value}.")

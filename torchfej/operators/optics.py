@@ -19,7 +19,9 @@ _WIDE_FIELD_ZEROS, _CONFOCAL_ZEROS = 8, 4
 # The outermost rays are left out because they are steep.
 _PUPIL_HELD = 0.9
 _LONGEST_REACH = 100
-_MOST_VOXELS = 50_000_000
+# Each bounds the memory or the time of one step, well above what a microscope needs.
+_MOST_VOXELS, _MOST_SLICES, _MOST_SAMPLES, _MOST_WAVES = 50_000_000, 4096, 500_000_000, 500
+_WAVELENGTHS, _LARGEST_VOXEL, _SMALLEST_APERTURE, _LARGEST_INDEX = (50, 20_000), 1e7, 0.001, 10
 
 
 def optical_kernel(
@@ -57,7 +59,8 @@ def optical_kernel(
         ``(h, w)`` or ``(d, h, w)``, with the focus at ``size // 2``, summing to one.
 
     Raises:
-        ValueError: If the aperture is not below the index, or a length is not in nanometres.
+        ValueError: If the aperture is not below the index, a length is not in nanometres, or the
+            kernel would be too large.
 
     Example:
         >>> optical_kernel(1.4, 520, 1.515, 65).shape
@@ -76,10 +79,7 @@ def optical_kernel(
         len(sides) == len(steps) and all(isinstance(side, int) and side > 0 for side in sides),
         f"size must be one positive whole number, or {len(steps)} like voxel_size, got {size}.",
     )
-    require(
-        math.prod(sides) <= _MOST_VOXELS,
-        f"A kernel of {' x '.join(map(str, sides))} voxels is too large. Check the voxel size.",
-    )
+    _check_grid(sides, steps, sine)
     depths = torch.zeros(1, dtype=torch.float64)
     if len(steps) == 3:
         depths = (torch.arange(sides[0], dtype=torch.float64) - sides[0] // 2) * steps[0]
@@ -112,20 +112,26 @@ def _check_optics(
 ) -> None:
     require_positive("numerical_aperture", aperture)
     require(
-        aperture < index < math.inf,
+        aperture >= _SMALLEST_APERTURE and index <= _LARGEST_INDEX,
+        f"No objective has a numerical aperture of {aperture:g} at an index of {index:g}.",
+    )
+    require(
+        aperture < index,
         f"A numerical aperture of {aperture:g} needs a refractive index above it, got {index:g}. "
         "Give the immersion medium's: 1 for air, 1.33 for water, 1.515 for oil.",
     )
     for name, length in ("wavelength", wavelength), ("excitation", excitation):
         require(
-            length is None or 50 <= length < math.inf,
+            length is None or _WAVELENGTHS[0] <= length <= _WAVELENGTHS[1],
             f"{name} must be in nanometres, such as 520, got {length}.",
         )
     require(len(steps) in (2, 3), f"voxel_size must be one number, (y, x) or (z, y, x): {steps}.")
-    require(
-        all(wavelength / 200 <= step < math.inf for step in steps),
-        f"The voxel size must be in nanometres, such as 65, got {min(steps):g}.",
-    )
+    for step in steps:
+        require(
+            wavelength / 200 <= step <= _LARGEST_VOXEL,
+            f"The voxel size must be in nanometres, such as 65, got {step:g} "
+            f"at a wavelength of {wavelength:g}.",
+        )
     require(
         pinhole is None or 0 <= pinhole <= 20,
         f"pinhole must be a diameter of 0 to 20 Airy units, such as 1, got {pinhole}.",
@@ -134,6 +140,32 @@ def _check_optics(
         excitation is None or pinhole is not None,
         "excitation only shapes a confocal kernel. Give pinhole too, or leave it out.",
     )
+    require(
+        excitation is None or excitation >= wavelength / 10,
+        f"excitation of {excitation} is far below the wavelength of {wavelength:g}. Check both.",
+    )
+
+
+def _check_grid(sides: list[int], steps: list[float], sine: float) -> None:
+    slices = math.prod(sides[:-2])
+    lateral = zip(sides[-2:], steps[-2:], strict=True)
+    samples = math.prod((side // 2 + 1) * _points_a_pixel(step) for side, step in lateral)
+    require(
+        max(math.prod(sides), samples) <= _MOST_VOXELS
+        and slices <= _MOST_SLICES
+        and slices * samples <= _MOST_SAMPLES,
+        f"A kernel of {' x '.join(map(str, sides))} voxels is too large for these optics. "
+        "Check the voxel size and the numerical aperture.",
+    )
+    require(
+        _waves_of_defocus(slices // 2 * steps[0], sine) <= _MOST_WAVES,
+        f"The slices are too far apart for these optics: over {_MOST_WAVES} waves of defocus. "
+        "Check the voxel size.",
+    )
+
+
+def _waves_of_defocus(depth: float, sine: float) -> float:
+    return depth * (1 - math.sqrt(1 - sine**2)) / sine
 
 
 def _default_sides(steps: list[float], sine: float, confocal: bool) -> list[int]:
@@ -146,17 +178,21 @@ def _default_sides(steps: list[float], sine: float, confocal: bool) -> list[int]
     return [2 * math.ceil(reach / step) + 1 for reach, step in zip(reaches, steps, strict=True)]
 
 
+def _points_a_pixel(step: float) -> int:
+    # The cap is reached only by pixels so wide that the whole Airy pattern falls within one.
+    return min(math.ceil(step / _SUBPIXEL_STEP), 256) | 1
+
+
 def _subpixels(side: int, step: float) -> Tensor:
     """``(pixels, points)``: where to sample each pixel from the centre outwards."""
-    # The cap is reached only by pixels so wide that the whole Airy pattern falls within one.
-    count = min(math.ceil(step / _SUBPIXEL_STEP), 256) | 1
+    count = _points_a_pixel(step)
     within = (torch.arange(count, dtype=torch.float64) - count // 2) / count
     return (torch.arange(side // 2 + 1)[:, None] + within) * step
 
 
 def _intensity(radii: Tensor, depths: Tensor, sine: float) -> Tensor:
     """``(depths, radii)``: the squared Hankel transform of the defocused pupil."""
-    cycles = float(radii[-1] + depths.abs().max() * (1 - math.sqrt(1 - sine**2)) / sine)
+    cycles = float(radii[-1]) + _waves_of_defocus(float(depths.abs().max()), sine)
     count = 256 + math.ceil(16 * cycles)
     pupil = (torch.arange(count, dtype=torch.float64) + 0.5) / count
     rings = torch.special.bessel_j0(math.tau * pupil[:, None] * radii) * pupil[:, None]

@@ -132,3 +132,29 @@ def test_numbers_survive(tmp_path_factory, value, spelling):
 def test_a_config_is_checked_without_torch():
     code = "import sys, torchfej.app.dispatch; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def merges(levels, width):
+    lines = (f"- &a{n + 1} {{<<: [{', '.join([f'*a{n}'] * width)}]}}" for n in range(levels))
+    return "version: 1\ninner:\n- &a0 {tol: 2}\n" + "\n".join(lines)
+
+
+TOO_MUCH = {
+    "nested merges": (merges(10, 9), "line 8: there are over 100,000 values"),
+    "chained merges": (merges(2000, 1), "over 50 levels"),
+    "brackets": ("version: 1\ninner: " + "[" * 100_000, "over 50 levels"),
+    "a long text repeated": (f"a: &a {'x' * 40_000}\nb: [{'*a, ' * 600}]", "over 100,000 values"),
+    "a large file": ("version: 1\n" + "#" * 1_000_000, "1,000,000 bytes"),
+}
+
+
+@pytest.mark.parametrize(("text", "expected"), TOO_MUCH.values(), ids=TOO_MUCH)
+def test_a_config_past_a_limit_is_refused(tmp_path, text, expected):
+    with pytest.raises(ValueError, match=expected):
+        load(tmp_path, text)
+
+
+def test_merges_within_the_limits_keep_their_order(tmp_path):
+    assert load(tmp_path, merges(10, 1)).inner[-1] == Inner(tol=2)
+    text = "version: 1\ninner:\n- &a {tol: 2}\n- &b {tol: 3, steps: 4}\n- <<: [*a, *b]"
+    assert load(tmp_path, text).inner[-1] == Inner(tol=2, steps=4)

@@ -8,7 +8,7 @@ import pytest
 import tifffile
 from astropy.io import fits
 from numpy.testing import assert_allclose
-from PIL import Image
+from PIL import Image, PngImagePlugin
 from scipy import ndimage
 
 import torchfej as fej
@@ -170,11 +170,13 @@ def test_optics_take_the_voxel_size_of_each_file(deblur, solved):
     save_imagej("b.tif", np.ones((2, 12, 12)), "TYX", (None, 0.2))
     save_imagej("c.tif", np.ones((3, 12, 12)), "ZYX", (None, 0.2))
     save_imagej("d.tif", np.ones((12, 12)), "YX")
+    lateral = {"axes": "ZYX", "PhysicalSizeX": 0.2, "PhysicalSizeY": 0.2}
+    tifffile.imwrite("e.tif", np.ones((3, 12, 12), "f4"), ome=True, metadata=lateral)
     run = deblur("?.tif", *OPTICS, "--wavelength", 500, "--batch-size", 1, "-o", "out")
-    for (_, kernel, _), voxel in zip(solved, [(900, 300, 300), 200, 200], strict=True):
+    for (_, kernel, _), voxel in zip(solved, [(900, 300, 300), 200, 200, (1000, 200, 200)], strict=True):
         assert_allclose(kernel, fej.optical_kernel(0.8, 500, 1, voxel), atol=1e-6)
     assert "900 x 300 x 300 nm" in run.out
-    assert "c.tif: failed: does not state its slice spacing. Give --voxel-size" in run.err
+    assert "e.tif: failed: does not state its slice spacing. Give --voxel-size" in run.err
     assert "d.tif: failed: does not state its pixel size" in run.err
 
 
@@ -194,3 +196,42 @@ def test_a_kernel_deeper_than_the_stack_reaches_the_solver_whole(deblur, solved)
     save_imagej("a.tif", np.ones((6, 12, 12)), "ZYX")
     deblur("a.tif", "--gaussian", "2,1,1", "-o", "b.tif")
     assert_allclose(solved[0][1], bell((2, 1, 1), 17, 9, 9), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("flags", "reason"),
+    [
+        ("--gaussian 150", "24 x 24 pixels, too small for a blur that is 353 wide"),
+        ("--gaussian 17,17,17", "1 x 24 x 24 pixels, too small for a blur that is 41 wide"),
+        ("--kernel wide.npy --no-repair", "too small for a kernel of 1101 x 1101"),
+        ("--kernel deep.npy --oversampling 0.125,0.125,0.125", "Check --oversampling"),
+    ],
+)
+def test_a_blur_that_dwarfs_the_image_is_refused(deblur, photo, solved, flags, reason):
+    np.save("wide.npy", np.pad(np.ones((3, 3), "u1"), 549))
+    np.save("deep.npy", np.ones((60, 60, 60), "u1"))
+    assert reason in deblur(photo("a.png"), *flags.split(), "-o", "b.png").failure
+    assert not solved
+
+
+def test_a_large_psf_still_serves_a_thin_stack(deblur, solved):
+    np.save("a.npy", np.ones((5, 1, 24, 24), "f4"))
+    optics = "--na 1.4 --refractive-index 1.515 --wavelength 520 --voxel-size 100,40,40"
+    assert deblur("a.npy", *optics.split(), "-o", "b.npy").code == 0
+    assert solved[0][1].size > 1_000_000
+
+
+def test_an_hdr_photograph_is_not_decoded_as_srgb(deblur, monkeypatch):
+    lights = []
+
+    def record(*arguments, light, **options):
+        lights.append(light)
+        raise ValueError("seen")
+
+    monkeypatch.setattr("torchfej.app.folder.solver.deblur", record)
+    for transfer in (13, 16):
+        chunks = PngImagePlugin.PngInfo()
+        chunks.add(b"cICP", bytes([1, transfer, 0, 1]))
+        Image.new("RGB", (16, 12)).save("a.png", pnginfo=chunks)
+        deblur("a.png", "-o", "b.png")
+    assert lights == ["auto", "linear"]

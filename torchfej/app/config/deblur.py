@@ -46,7 +46,7 @@ class DeblurJob(Section):
     gaussian: tuple[PositiveFloat, ...] | None = None
     motion: tuple[float, ...] | None = None
     disk: Annotated[float, Field(gt=0, le=_LONGEST_BLUR // 2)] | None = None
-    na: PositiveFloat | None = None
+    na: Annotated[float, Field(ge=0.001)] | None = None
 
     wavelength: Annotated[tuple[float, ...], Field(min_length=1)] | None = None
     refractive_index: Annotated[float, Field(ge=1, le=4)] | None = None
@@ -65,7 +65,7 @@ class DeblurJob(Section):
     read_noise: NonNegativeFloat | None = None
     prior: PriorSpec | None = None
     smoothness: PositiveFloat = 1.0
-    iterations: PositiveInt | None = None
+    iterations: Annotated[int, Field(gt=0, le=1_000_000)] | None = None
     depth: Literal["same", "8", "16", "float"] = "same"
 
     device: str | None = None
@@ -107,15 +107,20 @@ class DeblurJob(Section):
     @field_validator("wavelength", "excitation")
     @classmethod
     def _check_wavelengths(cls, lengths: tuple[float, ...] | None) -> tuple[float, ...] | None:
-        if lengths is not None and min(lengths) < 50:
-            raise ValueError("give nanometres, such as 520, or 461,520 for two channels")
+        if lengths is not None and not 50 <= min(lengths) <= max(lengths) <= 20_000:
+            raise ValueError(
+                "give nanometres from 50 to 20,000, such as 520, or 461,520 for two channels"
+            )
         return lengths
 
     @field_validator("voxel_size")
     @classmethod
     def _check_voxel_size(cls, sides: tuple[float, ...] | None) -> tuple[float, ...] | None:
-        if sides is not None and (len(sides) not in (1, 3) or min(sides) < 3):
-            raise ValueError("give nanometres, such as 65, or for a stack Z,Y,X, such as 200,65,65")
+        if sides is not None and (len(sides) not in (1, 3) or min(sides) < 3 or max(sides) > 1e7):
+            raise ValueError(
+                "give nanometres, such as 65, or for a stack Z,Y,X, such as 200,65,65, "
+                "from 3 nm to 1 cm"
+            )
         return sides
 
     @field_validator("oversampling")

@@ -14,8 +14,18 @@ from pydantic import (
 
 from torchfej.app.config.observations import Interval, ObservationSpec
 from torchfej.app.config.prior import PriorSpec
-from torchfej.app.config.section import ConfigPath, Section, require_one_of
+from torchfej.app.config.section import (
+    MOST_REPEATS,
+    ConfigPath,
+    Iterations,
+    Repeats,
+    Section,
+    require_one_of,
+)
 from torchfej.app.config.sets import SetSpec
+
+_MOST_SETS = 100_000
+BlockSize = Annotated[int, Field(gt=0, le=1_000_000)]
 
 
 class DrawnRelaxation(Section):
@@ -43,7 +53,7 @@ class Solver(Section):
     tol: NonNegativeFloat | None = None
     max_iter: NonNegativeInt | None = None
     relaxation: RelaxationSpec | None = None
-    block_size: PositiveInt | None = None
+    block_size: BlockSize | None = None
     probabilities: tuple[PositiveFloat, ...] | None = None
     weights: tuple[PositiveFloat, ...] | None = None
     check_every: PositiveInt | None = None
@@ -70,7 +80,7 @@ class ProblemJob(Section):
     start: Literal["observed", "zeros"] | ConfigPath = "observed"
     precision: Literal["float32", "float64"] = "float32"
     device: str = "cpu"
-    overrun: PositiveInt = 4
+    overrun: Annotated[int, Field(gt=0, le=1000)] = 4
 
     @model_validator(mode="after")
     def _names_only_what_exists(self) -> Self:
@@ -85,6 +95,17 @@ class ProblemJob(Section):
                     f"{spec.kind} names observation {last}. "
                     f"Count the entries of observations, from 1 to {len(self.observations)}"
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _is_within_limits(self) -> Self:
+        if (simulated := sum(entry.count or 0 for entry in self.observations)) > MOST_REPEATS:
+            raise ValueError(f"count adds up to {simulated:,}, over the limit of {MOST_REPEATS:,}")
+        counts = [entry.count or len(entry.files or [None]) for entry in self.observations]
+        chosen = [spec.observations for spec in self.sets if hasattr(spec, "observations")]
+        sets = sum(sum(counts[n - 1] for n in each) if each else sum(counts) for each in chosen)
+        if sets > _MOST_SETS:
+            raise ValueError(f"sets stands for {sets:,} sets, over the limit of {_MOST_SETS:,}")
         return self
 
 
@@ -106,15 +127,15 @@ class RestoreJob(ProblemJob):
 class Block(Section):
     """A block size to study, and how many of its iterations to plot."""
 
-    block_size: PositiveInt
-    iterations: PositiveInt
+    block_size: BlockSize
+    iterations: Iterations
 
 
 class StudyJob(ProblemJob):
     """Repeated runs of the paper's method for each block and relaxation, and the fast method."""
 
     job: Literal["study"]
-    runs: PositiveInt = 10
+    runs: Repeats = 10
     relaxations: Annotated[tuple[RelaxationSpec, ...], Field(min_length=1)]
     blocks: Annotated[tuple[Block, ...], Field(min_length=1)]
 

@@ -18,6 +18,7 @@ from torchfej.io.errors import FileContentError
 from torchfej.io.text import read_text
 
 VERSION = 1
+_MOST_BYTES = 1_000_000
 
 
 Loaded = TypeVar("Loaded", bound=Section)
@@ -41,7 +42,7 @@ def load_config(path: str | os.PathLike[str], schema: object) -> Any:
     """
     path = Path(path)
     try:
-        root = parse(read_text(path))
+        root = parse(read_text(path, most_bytes=_MOST_BYTES))
         _check_version(root)
         return _Reader(path.absolute().parent).value(root, alternatives(schema), "the config")
     except Mistake as mistake:

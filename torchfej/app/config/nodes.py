@@ -11,6 +11,9 @@ from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
 _STANDARD = "tag:yaml.org,2002:"
 _DATA_TAGS = {"map", "seq", "str", "int", "float", "bool", "null", "timestamp", "merge", "value"}
+# Both count what aliases stand for, since ten lines of them can spell out billions of values.
+_MOST_VALUES, _MOST_LEVELS = 100_000, 50
+_CHARACTERS_A_VALUE = 200
 
 
 class Mistake(Exception):
@@ -31,7 +34,7 @@ def parse(text: str) -> MappingNode:
     # Text copied from a web page has no-break spaces, which YAML does not count as spaces.
     text = re.sub(r"(?m)(^|(?<=[:,-]))[ \xa0]+", lambda gap: " " * len(gap[0]), text)
     try:
-        _refuse_tags(text)
+        _check_events(text)
         root = yaml.compose(text, yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
@@ -43,14 +46,12 @@ def parse(text: str) -> MappingNode:
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position)
         raise Mistake(line, "there is a control character. Remove it.") from None
-    except RecursionError:
-        raise Mistake(0, "the brackets are nested too deeply for a config.") from None
     if not isinstance(root, MappingNode):
         raise Mistake(0, "there are no settings. Write 'key: value' lines, with 'version' first.")
     return root
 
 
-def entries(node: MappingNode, _merging: tuple[Node, ...] = ()) -> dict[str, Entry]:
+def entries(node: MappingNode) -> dict[str, Entry]:
     """A mapping by lower-case key, with what `<<` merges into it."""
     own: dict[str, Entry] = {}
     merged: dict[str, Entry] = {}
@@ -65,9 +66,10 @@ def entries(node: MappingNode, _merging: tuple[Node, ...] = ()) -> dict[str, Ent
             own[name] = Entry(key, value)
             continue
         for source in value.value if isinstance(value, SequenceNode) else [value]:
-            if not isinstance(source, MappingNode) or source in _merging:
+            if not isinstance(source, MappingNode):
                 raise Mistake(key, "'<<' must name another mapping, as in '<<: *anchor'.")
-            merged = entries(source, (*_merging, node)) | merged
+            for inherited, entry in entries(source).items():
+                merged.setdefault(inherited, entry)
     return merged | own
 
 
@@ -94,12 +96,48 @@ def nearest(word: str, valid: Iterable[str]) -> str:
     return f"The nearest is {best!r}; the choices are {', '.join(names)}."
 
 
-def _refuse_tags(text: str) -> None:
+class _Open(NamedTuple):
+    """A list or mapping that has not ended yet, and how many values came before it."""
+
+    anchor: str | None
+    first_value: int
+    levels_inside: list[int]
+
+
+def _check_events(text: str) -> None:
+    """Refuse tags, and what is too large or too deep, before any tree is built."""
+    count, around = 0, [_Open(None, 0, [0])]
+    anchored: dict[str | None, tuple[int, int]] = {}  # the values and levels of each
     for event in yaml.parse(text, yaml.SafeLoader):
+        line, levels = event.start_mark.line if event.start_mark else 0, 0
         tag = getattr(event, "tag", None)
         if tag and tag.removeprefix(_STANDARD) not in _DATA_TAGS:
             raise Mistake(
-                event.start_mark.line if event.start_mark else 0,
+                line,
                 f"the tag {tag.replace(_STANDARD, '!!')!r} is not allowed. "
                 "A config holds only numbers, names and paths.",
+            )
+        if isinstance(event, yaml.CollectionStartEvent):
+            around.append(_Open(event.anchor, count, [0]))
+            count += 1
+        elif isinstance(event, yaml.CollectionEndEvent):
+            ended = around.pop()
+            levels = 1 + max(ended.levels_inside)
+            anchored[ended.anchor] = count - ended.first_value, levels
+        elif isinstance(event, yaml.ScalarEvent):
+            anchored[event.anchor] = 1 + len(event.value) // _CHARACTERS_A_VALUE, 0
+            count += anchored[event.anchor][0]
+        elif isinstance(event, yaml.AliasEvent):
+            if any(each.anchor == event.anchor for each in around):
+                raise Mistake(line, "an alias must name another mapping or list than its own.")
+            values, levels = anchored.get(event.anchor, (0, 0))
+            count += values
+        around[-1].levels_inside.append(levels)
+        if len(around) - 1 + levels > _MOST_LEVELS:
+            raise Mistake(
+                line, f"this is nested too deeply, over {_MOST_LEVELS} levels with its aliases."
+            )
+        if count > _MOST_VALUES:
+            raise Mistake(
+                line, f"there are over {_MOST_VALUES:,} values, with those that aliases repeat."
             )

@@ -7,11 +7,10 @@ from pydantic import (
     Field,
     NonNegativeFloat,
     PositiveFloat,
-    PositiveInt,
     model_validator,
 )
 
-from torchfej.app.config.section import ConfigPath, Section, require_one_of
+from torchfej.app.config.section import ConfigPath, Repeats, Section, require_one_of
 
 
 def _rising(ends: tuple[float, float]) -> tuple[float, float]:
@@ -117,7 +116,7 @@ class ObservationSpec(Section):
     """Observations made in one way: the user's `files`, or `count` simulated ones."""
 
     files: Annotated[tuple[ConfigPath, ...], Field(min_length=1)] | None = None
-    count: PositiveInt | None = None
+    count: Repeats | None = None
     operator: Steps = ()
     noise: Noise | None = None
 

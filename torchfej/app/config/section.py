@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, ValidationInfo
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, ValidationInfo
 
 
 class Section(BaseModel):
@@ -23,6 +23,12 @@ def _beside_config(path: Path, info: ValidationInfo) -> Path:
 
 ConfigPath = Annotated[Path, AfterValidator(_beside_config)]
 """A path relative to the config file. In a section built in Python it is left as it is."""
+
+
+# Far more than any run needs, so that only a slip of the keyboard is refused.
+MOST_REPEATS = 10_000
+Repeats = Annotated[int, Field(gt=0, le=MOST_REPEATS)]
+Iterations = Annotated[int, Field(gt=0, le=10_000_000)]
 
 
 def require_one_of(section: Section, *keys: str) -> None:

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -25,6 +26,11 @@ _SAME_SIZE = 0.02
 # Beyond these ratios of pixel sizes, one of the two calibrations is wrong.
 _PLAUSIBLE_RATIOS = 1 / 8, 64
 _KERNELS_KEPT = 8
+# The image is solved with a margin as wide as the kernel. One of so many pixels costs little.
+_CHEAP_MARGIN = 1_000_000
+# A microscope's blur is narrower than this at half its height, even if the stack is thinner still.
+_ORDINARY_WIDTH = 32
+_MOST_INTERPOLATED = 100_000_000
 
 T = TypeVar("T")
 
@@ -71,6 +77,26 @@ class Kernel:
         square = torch.nn.functional.pad(self.weights, (columns, columns, rows, rows))
         turned = square.flip(-1), square.flip(-2), square.mT
         return any((square - each).abs().sum() > 0.1 * square.abs().sum() for each in turned)
+
+    def check_size(self, image: Sequence[int]) -> None:
+        """Refuse a blur so large beside an image of these sides that all work is on its margin."""
+        canvas = math.prod(side + taps - 1 for side, taps in zip(image, self.sides, strict=True))
+        if canvas <= 4 * math.prod(image) + _CHEAP_MARGIN:
+            return
+        size = " x ".join(map(str, image))
+        is_bright = self.weights >= self.weights.flatten(1).amax(1).view(-1, *[1] * len(image)) / 2
+        for axis, side in enumerate(image, 1):
+            width = int(is_bright.movedim(axis, 0).flatten(1).any(1).sum())
+            if width > max(_ORDINARY_WIDTH, side / 2):
+                raise ValueError(
+                    f"is {size} pixels, too small for a blur that is {width} wide at half its "
+                    "height. Check the blur's size and units."
+                )
+        if math.prod(self.sides[-2:]) > 4 * math.prod(image[-2:]) + _CHEAP_MARGIN:
+            raise ValueError(
+                f"is {size} pixels, too small for a kernel of {' x '.join(map(str, self.sides))}. "
+                "Crop the kernel, or check the blur's size and units."
+            )
 
 
 @dataclass
@@ -158,6 +184,11 @@ class Blur:
                 values = values[0]
                 remarks.append("its planes are taken as one kernel for each channel")
             factors = _oversampling(self.job, file, subject, remarks)[1 - values.ndim :]
+            if values.numel() / math.prod(factors) > max(_MOST_INTERPOLATED, values.numel()):
+                raise ValueError(
+                    f"on its pixels, {path.name} would have over {_MOST_INTERPOLATED:,} values. "
+                    "Check --oversampling, or crop the kernel."
+                )
             if self.job.repair:  # in the file's units, which the notes speak of
                 values, repairs = repair_kernel(
                     values.double() * file.white, dims=len(factors), oversampling=factors

@@ -28,9 +28,9 @@ from torchfej.io.acquisition import (
     Place,
     page_axes,
     sky_sampling,
-    was_turned,
 )
 from torchfej.io.depth import white_of, with_depth
+from torchfej.io.light import states_another_curve
 from torchfej.io.picture import Page, Picture
 from torchfej.io.reading import read_picture
 
@@ -161,7 +161,7 @@ def read_pieces(task: Task, job: DeblurJob, blur: Blur, mask: Mask | None) -> li
         file.notes.append(f"{count} pages" + (f" as {stacks}" if is_volume else ""))
     if unobserved := sum(map(_count_not_finite, picture.pages)):
         file.notes.append(f"{unobserved:,} NaN or infinite values treated as unobserved")
-    if job.kernel and kernel.is_asymmetric and was_turned(task.source):
+    if job.kernel and kernel.is_asymmetric and picture.pages[0].metadata.was_turned:
         file.notes.append(
             "turned upright by its EXIF orientation before the kernel was applied: "
             "a kernel measured on the sensor needs the same rotation"
@@ -175,6 +175,7 @@ def read_pieces(task: Task, job: DeblurJob, blur: Blur, mask: Mask | None) -> li
         _check_alike(pages)
         slices = [images[number] for number in group]
         image, first = torch.stack(slices, dim=1) if is_volume else slices[0], 0
+        kernel.check_size(image.shape[1:])
         if len(kernel.weights) > 1 and not mosaic:
             if len(image) * axes.channels != subject.channels:
                 raise ValueError("its pages differ in their channels. Give one kernel for all.")
@@ -211,6 +212,8 @@ def _light(job: DeblurJob, picture: Picture, page: Page) -> Light:
     """What the file settles. A display profile alone does not: software blurs stored values."""
     if job.light != "auto" or (job.gain, job.offset, job.read_noise) != (None, None, None):
         return job.light
+    if states_another_curve(page.metadata):
+        return "linear"
     if picture.light == "srgb":
         is_from_a_camera = page.metadata.exif and page.sample_type.kind == "u"
         return "srgb" if is_from_a_camera else "auto"

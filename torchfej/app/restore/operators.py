@@ -19,7 +19,7 @@ from torchfej.app.config.observations import (
 )
 from torchfej.app.restore.files import read_mask
 from torchfej.estimates.repair import repair_kernel
-from torchfej.io.errors import FileContentError
+from torchfej.io.errors import MAX_PIXELS, FileContentError
 from torchfej.io.kernels import read_kernel
 from torchfej.operators.base import LinearOperator
 from torchfej.operators.blur import Blur, check_kernel_fits
@@ -27,6 +27,8 @@ from torchfej.operators.differences import Differences
 from torchfej.operators.kernels import disk_kernel, gaussian_kernel, motion_kernel
 from torchfej.operators.sampling import Downsample, Mask
 from torchfej.operators.tensors import require
+
+_FINEST_INTERPOLATION = 1 / 64
 
 
 def spatial_dims(x: Tensor) -> int:
@@ -47,6 +49,12 @@ def build_steps(
 
 def build_steps_to(specs: Sequence[OperatorSpec], data: Tensor) -> list[LinearOperator]:
     """As `build_steps`, where only the output is at hand. No step may be random."""
+    dims = spatial_dims(data)
+    pixels = len(data) * math.prod(data.shape[-dims:]) * _zoom(specs) ** dims
+    require(
+        pixels <= MAX_PIXELS,
+        f"Undoing downsample gives over {MAX_PIXELS:,} pixels, the limit. Give a smaller factor.",
+    )
     steps: list[LinearOperator] = []
     for spec in reversed(specs):
         like = data[:, 0] if isinstance(spec, DifferencesSpec) else data
@@ -87,6 +95,10 @@ def _build_step(
             return Downsample(factor, dims=dims)
         case DifferencesSpec(periodic=periodic):
             return Differences(dims=dims, periodic=periodic)
+
+
+def _zoom(chain: Sequence[OperatorSpec]) -> int:
+    return math.prod(spec.factor for spec in chain if isinstance(spec, DownsampleSpec))
 
 
 def _bayer_mask(pattern: str, x: Tensor) -> Tensor:
@@ -152,7 +164,10 @@ def _kernel_from(
             raise FileContentError(file, "is a 2-D kernel. For a signal give one row or column.")
         values = values.flatten()
     # Before a downsampling the image is finer than the detector, by the config's own factor.
-    finer = math.prod(spec.factor for spec in chain if isinstance(spec, DownsampleSpec))
-    factor = kernel.sky.oversampling / finer if kernel.sky.oversampling else 1.0
+    factor = kernel.sky.oversampling / _zoom(chain) if kernel.sky.oversampling else 1.0
+    if factor < _FINEST_INTERPOLATION:
+        raise FileContentError(
+            file, f"has {factor:.3g} samples to a restored pixel. Give a finer kernel."
+        )
     values, notes = repair_kernel(values, dims=dims, oversampling=factor)
     return values / values.sum(tuple(range(-dims, 0)), keepdim=True), (*kernel.notes, *notes)

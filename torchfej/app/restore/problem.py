@@ -15,9 +15,11 @@ from torchfej.app.restore.guess import first_guess
 from torchfej.app.restore.observations import Observation, from_file, simulate
 from torchfej.app.restore.operators import notes_on_kernels, spatial_dims
 from torchfej.app.restore.sets import SetBuilder
-from torchfej.io.errors import FileContentError
+from torchfej.io.errors import MAX_PIXELS, FileContentError
 from torchfej.operators.tensors import require
 from torchfej.sets.base import ConvexSet
+
+_MOST_SIMULATED_VALUES = 4 * MAX_PIXELS
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,13 @@ def build_problem(job: ProblemJob) -> Problem:
     truth = None if job.truth is None else sources[job.truth].values.to(dtype)
     if job.truth is not None and not sources[job.truth].values.isfinite().all():
         raise FileContentError(job.truth, "holds NaN or infinite values. Give a clean image.")
+
+    if truth is not None and (count := sum(spec.count or 0 for spec in job.observations)) > 1:
+        require(
+            count * truth.numel() <= _MOST_SIMULATED_VALUES,
+            f"a count of {count:,} makes {count * truth.numel():,} values, over the limit of "
+            f"{_MOST_SIMULATED_VALUES:,}. Simulate fewer observations, or crop the truth.",
+        )
 
     generator = torch.Generator().manual_seed(job.seed)
     observations = []

@@ -2,6 +2,7 @@
 
 import os
 import struct
+from collections.abc import Sized
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -76,6 +77,22 @@ def parsed_exif(block: bytes | None) -> Image.Exif:
         exif.tobytes()
         return exif
     return Image.Exif()
+
+
+def shortened_exif(block: bytes, most_bytes: int) -> bytes | None:
+    """Drop the thumbnail, and then the longest tags, such as maker notes, until a block fits."""
+    exif = parsed_exif(block)
+    with suppress(Exception):  # Pillow reads tags of the wrong type but fails to write them
+        directories = [exif, *(exif.get_ifd(code) for code in _STAND_INS if code in exif)]
+        tags = [(len(v), d, t) for d in directories for t, v in d.items() if isinstance(v, Sized)]
+        excess = len(exif.tobytes()) - most_bytes
+        for length, directory, tag in sorted(tags, key=lambda each: -each[0]):
+            if excess > 0:
+                del directory[tag]
+                excess -= length
+        if exif and len(shorter := exif.tobytes()) <= most_bytes:
+            return shorter
+    return None
 
 
 def _directory(exif: Image.Exif, code: int) -> dict:

@@ -118,12 +118,14 @@ def _ome_size(description: str) -> VoxelSize:
 def _imagej_size(page: tifffile.TiffPage) -> VoxelSize:
     given = page.parent.imagej_metadata or {}
     unit = given.get("unit") or _TAG_UNITS.get(page.resolutionunit)
-    depth = _length(given.get("spacing"), given.get("zunit", unit))
+    on_paper = _length(1, unit) in (_INCH, _NANOMETRES["cm"])
+    # ImageJ leaves out a spacing of 1.
+    has_depth = given.get("slices", 1) != 1 and not on_paper
+    depth = _length(given.get("spacing", 1 if has_depth else None), given.get("zunit", unit))
     if "XResolution" not in page.tags or min(page.resolution) <= 0:
         return depth, None, None
     width = _length(1 / page.resolution[0], unit)
     height = _length(1 / page.resolution[1], given.get("yunit", unit))
-    on_paper = _length(1, unit) in (_INCH, _NANOMETRES["cm"])
     if on_paper and width and any(abs(_INCH / width - dpi) < 0.05 for dpi in _PRINTING_DPI):
         return None, None, None
     return depth, height, width

@@ -1,7 +1,5 @@
-"""HEIC and AVIF, which share a container. Both are read at full depth, and neither is written."""
+"""Reading HEIC and AVIF at full depth. Neither is written."""
 
-import struct
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,23 +7,29 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
-from torchfej.io.errors import check_pixel_count, opened
+from torchfej.io.errors import FileContentError, check_pixel_count, opened
+from torchfej.io.heif import container
 from torchfej.io.orientation import orientation_and_metadata, upright, without_orientation
 from torchfej.io.picture import Metadata, Page, Picture, TiffLayout
 from torchfej.io.pillow_files import pages_from_frames
 from torchfej.io.samples import alpha_index_of, page_from_samples
 
-_UNSPECIFIED = 2
-_BYTES_BEFORE_CHILDREN = {b"meta": 4, b"iprp": 0, b"ipco": 0}
-
 
 def read_heic(path: Path, max_pixels: int) -> Picture:
     """Read the main picture."""
-    import pi_heif
+    try:
+        import pi_heif
+    except ImportError as error:
+        raise FileContentError(
+            path,
+            "HEIC needs pi-heif, which is missing and has no wheel beyond Python 3.14 or for "
+            "Windows on Arm. Convert the file to PNG or TIFF, or use a Python that has it.",
+        ) from error
 
     notes = ["HEIC is not written, so the result is in another format"]
     with opened(path) as file:
-        images = pi_heif.open_heif(file, convert_hdr_to_8bit=False, hdr_to_16bit=False)
+        data = file.read()
+    images = pi_heif.open_heif(data, convert_hdr_to_8bit=False, hdr_to_16bit=False)
     info = images.info
     check_pixel_count(path, images.size[0] * images.size[1], max_pixels)
     if len(images) > 1 or info.get("depth_images") or info.get("aux"):
@@ -35,6 +39,7 @@ def read_heic(path: Path, max_pixels: int) -> Picture:
     orientation, metadata = orientation_and_metadata(holder)
     # libheif has turned the picture as the container says, which EXIF only repeats.
     metadata = without_orientation(metadata, orientation, notes)
+    metadata = replace(metadata, was_turned=container.is_turned(data))
     if colour := info.get("nclx_profile"):
         metadata = _coded(metadata, colour["color_primaries"], colour["transfer_characteristics"])
     page = _page(np.atleast_3d(np.asarray(images)), info["bit_depth"], metadata, notes)
@@ -52,7 +57,8 @@ def read_avif(path: Path, max_pixels: int) -> Picture:
         orientation, shared = orientation_and_metadata(image)
         file.seek(0)
         data = file.read()
-        bits, primaries, transfer = _avif_coding(data)
+        _check_size(path, data, image.size, max_pixels)
+        bits, primaries, transfer = container.av1_coding(data)
         shared = _coded(shared, primaries, transfer)
         pages: list[Page] = []
         if bits == 8:
@@ -74,32 +80,16 @@ def _page(samples: np.ndarray, bits: int, metadata: Metadata, notes: list[str]) 
 
 def _coded(metadata: Metadata, primaries: int, transfer: int) -> Metadata:
     """Add the colour space of the decoded, full-range RGB, unless a profile gives it."""
-    if metadata.icc or transfer == _UNSPECIFIED:
+    if metadata.icc or transfer == container.UNSPECIFIED:
         return metadata
-    primaries = 1 if primaries == _UNSPECIFIED else primaries
+    primaries = 1 if primaries == container.UNSPECIFIED else primaries
     return replace(metadata, cicp=bytes([primaries, transfer, 0, 1]))
 
 
-def _avif_coding(data: bytes) -> tuple[int, int, int]:
-    """Find the bit depth, primaries and transfer, which neither decoder passes on."""
-    boxes = list(_properties(memoryview(data)))
-    flags = next((body[2] for name, body in boxes if name == b"av1C"), 0)
-    bits = 8 if not flags & 0x40 else 12 if flags & 0x20 else 10
-    colours = (body for name, body in boxes if name == b"colr" and body[:4] == b"nclx")
-    codes = (struct.unpack_from(">HH", body, 4) for body in colours)
-    primaries, transfer = next(codes, (_UNSPECIFIED, _UNSPECIFIED))
-    return bits, primaries, transfer
-
-
-def _properties(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
-    while len(data) >= 8:
-        size, name = struct.unpack_from(">I4s", data)
-        start = 8
-        if size == 1:
-            (size,), start = struct.unpack_from(">Q", data, 8), 16
-        size = size or len(data)
-        if name in _BYTES_BEFORE_CHILDREN:
-            yield from _properties(data[start + _BYTES_BEFORE_CHILDREN[name] : size])
-        else:
-            yield name, data[start:size]
-        data = data[size:]
+def _check_size(path: Path, data: bytes, size: tuple[int, int], max_pixels: int) -> None:
+    """libavif enlarges whatever it decodes to the size that the container states."""
+    if coded := container.coded_pixels(data):
+        check_pixel_count(path, max(coded), max_pixels)
+        for width, height in (size, *container.stated_sizes(data)):
+            if width * height > sum(coded):
+                raise ValueError(f"it states {width} x {height} pixels, but holds {sum(coded):,}")
