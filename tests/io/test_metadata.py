@@ -184,3 +184,13 @@ def test_subsampled_ycbcr_is_read(tmp_path):
         tiff.pages[0].tags["StripByteCounts"].overwrite(24)
     found = read_picture(path).pages[0].pixels * 255
     np.testing.assert_allclose(found, np.tile([[10, 20], [30, 40]], (3, 2, 2)), atol=0.01)
+
+
+@pytest.mark.parametrize(("marker", "written"), [(0, 1), (255, 254)])
+def test_a_result_that_reaches_the_no_data_value_stays_data(tmp_path, marker, written):
+    tags = [(42113, "s", 0, str(marker))]
+    tifffile.imwrite(tmp_path / "a.tif", np.full((6, 6), 20, "u1"), extratags=tags)
+    picture = read_picture(tmp_path / "a.tif")
+    pixels = picture.pages[0].pixels * 0 + marker / 255
+    write_picture(tmp_path / "b.tif", picture.with_pixels([pixels]))
+    assert (tifffile.imread(tmp_path / "b.tif") == written).all()

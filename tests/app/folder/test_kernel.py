@@ -173,7 +173,9 @@ def test_optics_take_the_voxel_size_of_each_file(deblur, solved):
     lateral = {"axes": "ZYX", "PhysicalSizeX": 0.2, "PhysicalSizeY": 0.2}
     tifffile.imwrite("e.tif", np.ones((3, 12, 12), "f4"), ome=True, metadata=lateral)
     run = deblur("?.tif", *OPTICS, "--wavelength", 500, "--batch-size", 1, "-o", "out")
-    for (_, kernel, _), voxel in zip(solved, [(900, 300, 300), 200, 200, (1000, 200, 200)], strict=True):
+    for (_, kernel, _), voxel in zip(
+        solved, [(900, 300, 300), 200, 200, (1000, 200, 200)], strict=True
+    ):
         assert_allclose(kernel, fej.optical_kernel(0.8, 500, 1, voxel), atol=1e-6)
     assert "900 x 300 x 300 nm" in run.out
     assert "e.tif: failed: does not state its slice spacing. Give --voxel-size" in run.err

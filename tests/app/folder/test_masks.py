@@ -197,3 +197,18 @@ def test_an_alpha_channel_of_zeros_is_ignored(deblur, seen, truth):
     run = deblur("in.png", "-o", "out.png")
     assert run.code == 0 and "alpha ignored" in run.out
     assert gain(seen, load("out.png")[..., 0], truth) > 5 and not load("out.png")[..., 1].any()
+
+
+@pytest.mark.parametrize(("dtype", "marker"), [("i2", -9999), ("u2", 0), ("u2", 65535)])
+def test_gdals_no_data_value_does_not_sway_its_neighbours(deblur, blurred, dtype, marker):
+    heights, hole = np.rint(3000 * blurred(32, 32)), np.zeros((32, 32), bool)
+    hole[10:15, 12:19] = True
+    tags = [(42113, "s", 0, str(marker))]
+    tifffile.imwrite("a.tif", np.where(hole, marker, heights).astype(dtype), extratags=tags)
+    tifffile.imwrite("whole.tif", heights.astype(dtype))
+    Image.fromarray(~hole).save("mask.png")
+    assert "35 no-data values" in deblur("a.tif", "-o", "b.tif").out
+    deblur("whole.tif", "--mask", "mask.png", "-o", "c.tif")
+    np.testing.assert_array_equal(
+        tifffile.imread("b.tif"), np.where(hole, marker, tifffile.imread("c.tif"))
+    )

@@ -1,4 +1,4 @@
-"""Pixels that say nothing of the scene: black in the job's mask, or transparent in their file."""
+"""Pixels that say nothing of the scene: black in the job's mask, transparent, or without data."""
 
 import hashlib
 import math
@@ -83,9 +83,19 @@ def count_transparent(page: Page) -> int:
     return 0 if page.alpha is None else page.alpha.size - int(np.count_nonzero(page.alpha > 0))
 
 
+def marked_as_no_data(page: Page) -> Tensor | None:
+    """``(C, H, W)``, True where an integer has GDAL's no-data value. Floats hold NaN there."""
+    if page.tiff.no_data is None or page.sample_type.kind == "f":
+        return None
+    marks = torch.from_numpy(page.tiff.no_data.copy()).movedim(-1, 0)
+    return marks[[n for n in range(len(marks)) if n != page.tiff.alpha_index]]
+
+
 def observed_pixels(page: Page, hidden: Tensor | None, is_observed: Tensor | None) -> Tensor:
     """The page's own colours, not multiplied by alpha, with NaN wherever they are unobserved."""
-    pixels = page.pixels
+    pixels, no_data = page.pixels, marked_as_no_data(page)
+    if no_data is not None:
+        pixels = pixels.masked_fill(no_data, math.nan)
     if hidden is not None:
         pixels = pixels / _opacity(page) if page.tiff.premultiplied else pixels
         pixels = pixels.masked_fill(hidden, math.nan) if hidden.any() else pixels

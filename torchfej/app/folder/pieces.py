@@ -14,6 +14,7 @@ from torchfej.app.folder.masks import (
     Mask,
     count_transparent,
     hidden_by_alpha,
+    marked_as_no_data,
     observed_pixels,
     stored_pixels,
 )
@@ -196,6 +197,8 @@ def _observed_pages(file: OpenFile, mask: Mask | None) -> list[Tensor]:
         file.hidden.update(zip(group, hidden, strict=True))
     if count := sum(count_transparent(pages[n]) for n, h in file.hidden.items() if h is not None):
         file.notes.append(f"{count:,} transparent pixel{'s' * (count > 1)} treated as unobserved")
+    if count := sum(int(each.sum()) for each in map(marked_as_no_data, pages) if each is not None):
+        file.notes.append(f"{count:,} no-data value{'s' * (count > 1)} treated as unobserved")
     masks = dict(enumerate(mask.for_pages(file.picture))) if mask else {}
     images = [observed_pixels(page, file.hidden[n], masks.get(n)) for n, page in enumerate(pages)]
     if mask:

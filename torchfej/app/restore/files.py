@@ -1,12 +1,13 @@
 """The files that a config names, as batches: `(1, N)` for a signal, else `(pages, C, H, W)`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchfej.app.folder.masks import hidden_by_alpha, observed_pixels
 from torchfej.io.errors import FileContentError
 from torchfej.io.picture import Page, Picture
 from torchfej.io.reading import read_picture
@@ -21,11 +22,13 @@ class Source:
         values: The batch, in float64.
         picture: The file's content, unless it is a signal.
         white: What an integer file's largest value stands for. `None` for other files.
+        hidden: For each page of an observed file, the pixels that lie under transparency.
     """
 
     values: Tensor
     picture: Picture | None = None
     white: float | None = None
+    hidden: tuple[Tensor | None, ...] = ()
 
 
 def read_source(path: Path, white: float) -> Source:
@@ -43,6 +46,19 @@ def read_source(path: Path, white: float) -> Source:
         raise FileContentError(path, "has pages of different shapes or types. Split the file.")
     values = torch.stack([page.pixels for page in picture.pages]).double()
     return Source(values, picture) if kinds.pop() else Source(values * white, picture, white)
+
+
+def read_observed(path: Path, white: float) -> Source:
+    """As `read_source`, with NaN for pixels that are transparent or marked as no data."""
+    source = read_source(path, white)
+    picture = source.picture
+    if picture is None or all(p.alpha is None and p.tiff.no_data is None for p in picture.pages):
+        return source
+    notes = list(picture.notes)
+    hidden = tuple(hidden_by_alpha([page], notes)[0] for page in picture.pages)
+    pages = [observed_pixels(*pair, None) for pair in zip(picture.pages, hidden, strict=True)]
+    values = torch.stack(pages).double() * (source.white or 1)
+    return Source(values, replace(picture, notes=tuple(notes)), source.white, hidden)
 
 
 def read_like(path: Path, like: Tensor, white: float) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfej.app.config.jobs import ProblemJob
 from torchfej.app.devices import usable_device
-from torchfej.app.restore.files import Source, read_like, read_source
+from torchfej.app.restore.files import Source, read_like, read_observed, read_source
 from torchfej.app.restore.guess import first_guess
 from torchfej.app.restore.observations import Observation, from_file, simulate
 from torchfej.app.restore.operators import notes_on_kernels, spatial_dims
@@ -55,11 +55,12 @@ def build_problem(job: ProblemJob) -> Problem:
         ValueError: If a file is unusable, or the parts do not fit together.
     """
     dtype, device = getattr(torch, job.precision), usable_device(job.device)
-    files = [job.truth, *(file for spec in job.observations for file in spec.files or ())]
-    sources = {file: read_source(file, job.white) for file in files if file is not None}
+    sources = {} if job.truth is None else {job.truth: read_source(job.truth, job.white)}
     truth = None if job.truth is None else sources[job.truth].values.to(dtype)
     if job.truth is not None and not sources[job.truth].values.isfinite().all():
         raise FileContentError(job.truth, "holds NaN or infinite values. Give a clean image.")
+    files = dict.fromkeys(file for spec in job.observations for file in spec.files or ())
+    sources |= {file: read_observed(file, job.white) for file in files}
 
     if truth is not None and (count := sum(spec.count or 0 for spec in job.observations)) > 1:
         require(
@@ -112,7 +113,8 @@ def _start(job: ProblemJob, observations: list[Observation], truth: Tensor | Non
 def _notes_on(source: Source) -> list[str]:
     notes = list(source.picture.notes) if source.picture else []
     if missing := int((~source.values.isfinite()).sum()):
-        notes.append(f"{missing} NaN or infinite values are treated as unobserved")
+        kinds = "transparent, no-data, NaN" if source.hidden else "NaN"
+        notes.append(f"{missing} {kinds} or infinite values are treated as unobserved")
     return notes
 
 

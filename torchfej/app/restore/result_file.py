@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfej.app.folder.masks import stored_pixels
 from torchfej.app.restore.files import Source
 from torchfej.app.restore.guess import enlarged
 from torchfej.io.formats import what_is_lost
@@ -27,7 +28,12 @@ def result_suffix(source: Source) -> str:
         return ".csv"
     if source.picture.format == "FITS":
         return ".fits"
-    if len(source.picture.pages) == 1 and not what_is_lost(source.picture, "PNG"):
+    has_no_data = any(page.tiff.no_data is not None for page in source.picture.pages)
+    if (
+        len(source.picture.pages) == 1
+        and not has_no_data
+        and not what_is_lost(source.picture, "PNG")
+    ):
         return ".png"
     return ".npy" if source.picture.format == "NPY" else ".tif"
 
@@ -42,6 +48,10 @@ def write_result(path: Path, x: Tensor, source: Source, steps: list[LinearOperat
         return []
     pixels = (x.cpu() / (source.white or 1)).float()
     picture, notes = _refitted(source.picture, pixels, steps)
+    if source.hidden:
+        picture = picture.with_pixels(
+            map(_as_stored, picture.pages, source.picture.pages, source.hidden)
+        )
     if clipped := sum(map(_count_clipped, picture.pages)):
         notes.append(
             f"{clipped:,} values were clipped to the range of its integers. "
@@ -49,6 +59,13 @@ def write_result(path: Path, x: Tensor, source: Source, steps: list[LinearOperat
         )
     notes += write_picture(path, picture)
     return [f"{path.name}: {note}" for note in notes]
+
+
+def _as_stored(page: Page, observed: Page, hidden: Tensor | None) -> Tensor:
+    """Multiplied by alpha if the file was, and with hidden colours as they were if they fit."""
+    if hidden is None or page.pixels.shape == observed.pixels.shape:
+        return stored_pixels(observed, hidden, page.pixels)
+    return stored_pixels(page, torch.tensor(False), page.pixels)
 
 
 def _refitted(

@@ -126,9 +126,7 @@ def _is_plain_jpeg(page: tifffile.TiffPage) -> bool:
     return page.compression in _JPEG and page.planarconfig == PLANARCONFIG.CONTIG
 
 
-def _without_no_data(
-    samples: np.ndarray, layout: TiffLayout, notes: list[str]
-) -> tuple[np.ndarray, TiffLayout]:
+def _without_no_data(samples: np.ndarray, layout: TiffLayout) -> tuple[np.ndarray, TiffLayout]:
     """Remember where a map has no data, and mark it as unobserved if the type has NaN."""
     value = no_data_value(layout.tags)
     if value is None:
@@ -139,8 +137,6 @@ def _without_no_data(
         return samples, layout
     if samples.dtype.kind == "f":
         samples = np.where(missing, np.nan, samples)
-    else:
-        notes.append("no-data pixels are kept, but count as values for their neighbours")
     return samples, replace(layout, no_data=missing)
 
 
@@ -173,7 +169,7 @@ def _pages(
             layout = replace(layout, description=None)
             notes += [_DESCRIPTION_LOST] if page.is_ome else []
         if samples.shape[-1] == page.samplesperpixel:
-            samples, layout = _without_no_data(samples, layout, notes)
+            samples, layout = _without_no_data(samples, layout)
         if swaps_sides(orientation) and layout.relative_resolution:
             layout = replace(layout, relative_resolution=layout.relative_resolution[::-1])
         pages.append(

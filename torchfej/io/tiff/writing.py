@@ -34,8 +34,8 @@ def _write_page(writer: tifffile.TiffWriter, page: Page) -> None:
     layout, metadata = page.tiff, page.metadata
     samples = samples_from_page(page, layout.alpha_index)
     count = samples.shape[-1]
-    if layout.no_data is not None and (marker := no_data_value(layout.tags)) is not None:
-        samples[layout.no_data] = marker
+    if (marker := no_data_value(layout.tags)) is not None:
+        _mark_no_data(samples, marker, page)
     photometric: str = layout.photometric or ("rgb" if len(page.pixels) == 3 else "minisblack")
     if photometric == "miniswhite":
         samples = inverted(samples, page.bits)
@@ -75,6 +75,14 @@ def _write_page(writer: tifffile.TiffWriter, page: Page) -> None:
         software=False,
         metadata=None,
     )
+
+
+def _mark_no_data(samples: np.ndarray, marker: float, page: Page) -> None:
+    """Put the marker where there were no data, and move a result that rounds to it by one."""
+    if samples.dtype.kind in "iu" and (is_marked := samples == marker).any():
+        samples[is_marked] = marker - 1 if marker > 0 else marker + 1
+    if page.tiff.no_data is not None:
+        samples[page.tiff.no_data] = marker
 
 
 def _extra_samples(page: Page, count: int, colours: int) -> list[EXTRASAMPLE] | None:
