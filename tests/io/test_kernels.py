@@ -187,6 +187,7 @@ def test_a_file_that_is_not_read_says_what_to_save(tmp_path, save, message):
         (np.array, (7, 9), (15_000, 15_000), "damaged"),
         (sparse.csc_array, (7, 9), (10**7, 9), "sparse matrix of 90,000,000 values"),
         (sparse.csc_array, (5, 6), (5, 10**8), "damaged"),
+        (sparse.csc_array, (56, 63), (10**8, 0), "damaged"),
     ],
 )
 def test_a_wrong_number_in_a_matlab_file_is_named(tmp_path, compressed, kind, old, new, reason):

@@ -168,3 +168,15 @@ def test_an_unknown_colour_model_is_refused(path):
     Image.new("LAB", (4, 4)).save(path)
     with pytest.raises(ValueError, match=r"CIELAB.*RGB"):
         read_image(path)
+
+
+@pytest.mark.parametrize(
+    ("tag", "value", "reason"),
+    [("BitsPerSample", 65535, "unknown type"), ("ImageLength", 60, "pixel data is missing")],
+)
+def test_tags_that_the_data_cannot_match_are_refused(tmp_path, noise, tag, value, reason):
+    tifffile.imwrite(tmp_path / "a.tif", noise(6, 7), compression="zlib")
+    with tifffile.TiffFile(tmp_path / "a.tif", mode="r+b") as tiff:
+        tiff.pages[0].tags[tag].overwrite(value)
+    with pytest.raises(ValueError, match=reason):
+        read_picture(tmp_path / "a.tif")

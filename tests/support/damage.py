@@ -109,7 +109,7 @@ def damaged(data, dice):
     """Cut off, or with a byte, a binary number or a written number replaced."""
     # Runs of padding are most of some files, and matter little.
     place = dice.choice([m.start() for m in re.finditer(rb"(?s)(?!(.)\1{7}).", data)])
-    written = list(re.finditer(rb" *\d+", data))
+    written = list(re.finditer(rb" {0,19}\d+", data))
     match dice.randrange(4):
         case 0:
             return data[:place]

@@ -70,6 +70,8 @@ def read_matlab(path: Path, notes: list[str]) -> np.ndarray:
                 )
             array = array.tocsc()
             array.check_format()
+            if (np.diff(array.indptr) < 0).any():  # not checked there if the last is zero
+                raise ValueError("its columns are out of order")
             array = array.toarray()
     if len(listed) > 1:
         notes.append(f"its variable {name} is used")

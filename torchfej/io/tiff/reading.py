@@ -41,6 +41,9 @@ def read_tiff(path: Path, max_pixels: int) -> Picture:
         if len(images) < len(directories) or images[0].subifds:
             notes.append("thumbnails, masks and pyramid levels left out")
 
+        if any(image.dtype is None for image in images):
+            raise ValueError("samples of an unknown type")
+
         hidden_stack = _stack_behind_one_directory(tiff)
         repeats = hidden_stack.size // images[0].size if hidden_stack else 1
         slices = repeats * sum(image.imagedepth for image in images)
@@ -83,7 +86,9 @@ def _check_complete(tiff: tifffile.TiffFile, directories: list[tifffile.TiffPage
     for page in directories:
         ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
         # Uncompressed data with overstated counts is common, and a short read of it is noticed.
-        if page.compression != COMPRESSION.NONE and max(ends, default=0) > file.size:
+        if page.compression == COMPRESSION.NONE:
+            continue
+        if max(ends, default=0) > file.size or len(page.dataoffsets) < math.prod(page.chunked):
             raise EOFError("pixel data is missing")
     announced = (tiff.imagej_metadata or {}).get("images", 1)
     if len(directories) == 1 and directories[0].nbytes * announced > file.size and announced > 1:
