@@ -79,6 +79,7 @@ def test_on_a_device_nothing_comes_from_the_host_and_nothing_is_float64(make):
 
 
 @every_layer
+@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a CUDA build of torch")
 def test_it_runs_on_fake_cuda_tensors(make):
     layer = make()
     with FakeTensorMode(allow_non_fake_inputs=True):

@@ -188,3 +188,10 @@ def test_avif_that_claims_more_than_it_holds_is_not_enlarged(tmp_path, noise, ki
     path.write_bytes(path.read_bytes().replace(old, new))
     with pytest.raises(ValueError, match="states 3000 x 2000 pixels, but holds 960"):
         read_picture(path)
+
+
+def test_avif_without_its_decoder_is_not_called_damaged(tmp_path, noise, monkeypatch):
+    (tmp_path / "a.avif").write_bytes(imagecodecs.avif_encode(noise(8, 8, 3), speed=10))
+    monkeypatch.setattr("PIL.AvifImagePlugin.SUPPORTED", False)
+    with pytest.raises(ValueError, match="Pillow has no AVIF decoder"):
+        read_picture(tmp_path / "a.avif")

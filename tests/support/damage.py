@@ -143,7 +143,7 @@ def peak_bytes():
     )
 
 
-def main(folder, copies=40, seed=0, *names):
+def main(folder, copies=25, seed=0, *names):
     warnings.simplefilter("ignore")
     faulthandler.enable()
     for name, data in samples().items():

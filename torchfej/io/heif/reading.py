@@ -51,6 +51,10 @@ def read_avif(path: Path, max_pixels: int) -> Picture:
     """Read a picture, or all frames of an animation."""
     from PIL import AvifImagePlugin
 
+    if not AvifImagePlugin.SUPPORTED:
+        raise FileContentError(
+            path, "this build of Pillow has no AVIF decoder. Install Pillow's wheel with pip."
+        )
     notes = ["AVIF is not written, so the result is in another format"]
     with opened(path) as file, AvifImagePlugin.AvifImageFile(file) as image:
         check_pixel_count(path, image.width * image.height * image.n_frames, max_pixels)
