@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfej.io.destination import atomic_path
+from torchfej.io.destination import atomic_file
 from torchfej.io.errors import FileContentError
 from torchfej.io.formats import SUFFIXES, format_of_suffix, has_room_for_dpi, what_is_lost
 from torchfej.io.light import stated_light
@@ -19,6 +19,7 @@ from torchfej.io.pillow_files import write_with_pillow
 from torchfej.io.png import write_png
 from torchfej.io.profiles import equivalent_profile, fits_channels, is_plain_srgb, linear_profile
 from torchfej.io.samples import full_scale
+from torchfej.io.tiff.exif import shortened_exif
 from torchfej.io.tiff.writing import write_tiff
 
 _SAMPLE_TYPES: dict[int | str, type] = {8: np.uint8, 16: np.uint16, "float": np.float32}
@@ -26,7 +27,7 @@ _ANY_TYPE = ("TIFF", "NPY", "FITS")
 _TENSOR_AXES = {2: "HW", 3: "CHW", 4: "PCHW"}
 
 _WITH_TAGS = ("PNG", "TIFF", "JPEG", "WebP")  # these hold a profile, EXIF and XMP
-_JPEG_XMP_BYTES = 65_504
+_JPEG_XMP_BYTES, _JPEG_EXIF_BYTES = 65_504, 65_533
 
 
 def write_picture(path: str | os.PathLike[str], picture: Picture) -> tuple[str, ...]:
@@ -39,7 +40,7 @@ def write_picture(path: str | os.PathLike[str], picture: Picture) -> tuple[str, 
         picture: What to write.
 
     Returns:
-        Notes for the user on metadata that the format has no room for.
+        Notes for the user on metadata that the format has no room for, or that is no longer true.
 
     Raises:
         OSError: If the file cannot be written.
@@ -54,20 +55,20 @@ def write_picture(path: str | os.PathLike[str], picture: Picture) -> tuple[str, 
     picture, notes = carried_into(picture, target)
     if target not in _ANY_TYPE:
         picture = replace(picture, pages=tuple(map(_in_whole_bytes, picture.pages)))
-    with atomic_path(path) as temporary:
+    with atomic_file(path) as file:
         match target:
             case "PNG":
-                write_png(temporary, picture)
+                write_png(file, picture)
             case "TIFF":
-                write_tiff(temporary, picture)
+                write_tiff(file, picture)
             case "NPY":
-                write_npy(temporary, picture)
+                write_npy(file, picture)
             case "FITS":
                 from torchfej.io.fits.writing import write_fits  # astropy is slow to load
 
-                write_fits(temporary, picture)
+                notes += write_fits(file, picture)
             case _:
-                write_with_pillow(temporary, picture, target)
+                write_with_pillow(file, picture, target)
     return notes
 
 
@@ -217,6 +218,9 @@ def _carried(page: Page, target: Format, lost: list[str]) -> Metadata:
             metadata = replace(metadata, text_chunks=())
     if metadata.exif and target not in _WITH_TAGS:
         lost.append("EXIF")
+    if target == "JPEG" and metadata.exif and len(metadata.exif) > _JPEG_EXIF_BYTES:
+        metadata = replace(metadata, exif=shortened_exif(metadata.exif, _JPEG_EXIF_BYTES))
+        lost.append("the EXIF thumbnail and longest tags" if metadata.exif else "EXIF")
     too_long = target == "JPEG" and len(metadata.xmp or b"") > _JPEG_XMP_BYTES
     if metadata.xmp and (too_long or target not in _WITH_TAGS):
         lost.append("XMP")

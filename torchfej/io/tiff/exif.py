@@ -2,8 +2,10 @@
 
 import os
 import struct
+from collections.abc import Sized
 from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
 import tifffile
 from PIL import ExifTags, Image, TiffImagePlugin
@@ -41,9 +43,10 @@ def exif_tags(block: bytes | None) -> list[tuple]:
     return texts + [(_STAND_INS[code], "I", 1, 0, False) for code in _STAND_INS if code in exif]
 
 
-def attach_directories(path: Path, blocks: list[bytes | None]) -> None:
+def attach_directories(file: BinaryIO, blocks: list[bytes | None]) -> None:
     """Append each page's EXIF and GPS directories to a little-endian TIFF, and point to them."""
-    with tifffile.TiffFile(path) as tiff:
+    file.seek(0)
+    with tifffile.TiffFile(file) as tiff:
         pointers = [
             (tag.offset, code, _directory(parsed_exif(block), code))
             for page, block in zip(tiff.pages, blocks, strict=True)
@@ -51,19 +54,19 @@ def attach_directories(path: Path, blocks: list[bytes | None]) -> None:
             if (tag := page.aspage().tags.get(stand_in)) is not None
         ]
         big = tiff.is_bigtiff
-    with path.open("r+b") as file:
-        header = file.read(16 if big else 8)
-        for entry, code, tags in pointers:
-            directory = TiffImagePlugin.ImageFileDirectory_v2(header, group=code)
-            directory.update(tags)
-            end = file.seek(0, os.SEEK_END)
-            start = file.seek(end + end % 2)
-            file.write(directory.tobytes(start))
-            file.seek(entry)
-            if big:
-                file.write(struct.pack("<HHQQ", code, tifffile.DATATYPE.LONG8, 1, start))
-            else:
-                file.write(struct.pack("<HHII", code, tifffile.DATATYPE.LONG, 1, start))
+    file.seek(0)
+    header = file.read(16 if big else 8)
+    for entry, code, tags in pointers:
+        directory = TiffImagePlugin.ImageFileDirectory_v2(header, group=code)
+        directory.update(tags)
+        end = file.seek(0, os.SEEK_END)
+        start = file.seek(end + end % 2)
+        file.write(directory.tobytes(start))
+        file.seek(entry)
+        if big:
+            file.write(struct.pack("<HHQQ", code, tifffile.DATATYPE.LONG8, 1, start))
+        else:
+            file.write(struct.pack("<HHII", code, tifffile.DATATYPE.LONG, 1, start))
 
 
 def parsed_exif(block: bytes | None) -> Image.Exif:
@@ -74,6 +77,22 @@ def parsed_exif(block: bytes | None) -> Image.Exif:
         exif.tobytes()
         return exif
     return Image.Exif()
+
+
+def shortened_exif(block: bytes, most_bytes: int) -> bytes | None:
+    """Drop the thumbnail, and then the longest tags, such as maker notes, until a block fits."""
+    exif = parsed_exif(block)
+    with suppress(Exception):  # Pillow reads tags of the wrong type but fails to write them
+        directories = [exif, *(exif.get_ifd(code) for code in _STAND_INS if code in exif)]
+        tags = [(len(v), d, t) for d in directories for t, v in d.items() if isinstance(v, Sized)]
+        excess = len(exif.tobytes()) - most_bytes
+        for length, directory, tag in sorted(tags, key=lambda each: -each[0]):
+            if excess > 0:
+                del directory[tag]
+                excess -= length
+        if exif and len(shorter := exif.tobytes()) <= most_bytes:
+            return shorter
+    return None
 
 
 def _directory(exif: Image.Exif, code: int) -> dict:

@@ -41,9 +41,13 @@ def read_tiff(path: Path, max_pixels: int) -> Picture:
         if len(images) < len(directories) or images[0].subifds:
             notes.append("thumbnails, masks and pyramid levels left out")
 
+        if any(image.dtype is None for image in images):
+            raise ValueError("samples of an unknown type")
+
         hidden_stack = _stack_behind_one_directory(tiff)
         repeats = hidden_stack.size // images[0].size if hidden_stack else 1
-        check_pixel_count(path, repeats * sum(map(_pixel_count, images)), max_pixels)
+        slices = repeats * sum(image.imagedepth for image in images)
+        check_pixel_count(path, repeats * sum(map(_pixel_count, images)), max_pixels, slices)
         stacks = [_slices(image, _decoded(path, hidden_stack or image)) for image in images]
         wide = max(bits_in_use(stack) or 0 for stack in stacks)  # one scale for all pages
         pages = []
@@ -82,7 +86,9 @@ def _check_complete(tiff: tifffile.TiffFile, directories: list[tifffile.TiffPage
     for page in directories:
         ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
         # Uncompressed data with overstated counts is common, and a short read of it is noticed.
-        if page.compression != COMPRESSION.NONE and max(ends, default=0) > file.size:
+        if page.compression == COMPRESSION.NONE:
+            continue
+        if max(ends, default=0) > file.size or len(page.dataoffsets) < math.prod(page.chunked):
             raise EOFError("pixel data is missing")
     announced = (tiff.imagej_metadata or {}).get("images", 1)
     if len(directories) == 1 and directories[0].nbytes * announced > file.size and announced > 1:
@@ -125,9 +131,7 @@ def _is_plain_jpeg(page: tifffile.TiffPage) -> bool:
     return page.compression in _JPEG and page.planarconfig == PLANARCONFIG.CONTIG
 
 
-def _without_no_data(
-    samples: np.ndarray, layout: TiffLayout, notes: list[str]
-) -> tuple[np.ndarray, TiffLayout]:
+def _without_no_data(samples: np.ndarray, layout: TiffLayout) -> tuple[np.ndarray, TiffLayout]:
     """Remember where a map has no data, and mark it as unobserved if the type has NaN."""
     value = no_data_value(layout.tags)
     if value is None:
@@ -138,8 +142,6 @@ def _without_no_data(
         return samples, layout
     if samples.dtype.kind == "f":
         samples = np.where(missing, np.nan, samples)
-    else:
-        notes.append("no-data pixels are kept, but count as values for their neighbours")
     return samples, replace(layout, no_data=missing)
 
 
@@ -172,7 +174,7 @@ def _pages(
             layout = replace(layout, description=None)
             notes += [_DESCRIPTION_LOST] if page.is_ome else []
         if samples.shape[-1] == page.samplesperpixel:
-            samples, layout = _without_no_data(samples, layout, notes)
+            samples, layout = _without_no_data(samples, layout)
         if swaps_sides(orientation) and layout.relative_resolution:
             layout = replace(layout, relative_resolution=layout.relative_resolution[::-1])
         pages.append(

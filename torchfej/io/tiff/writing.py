@@ -1,6 +1,6 @@
 """Writing TIFF: each page in the type and arrangement that it was read with."""
 
-from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import tifffile
@@ -14,7 +14,7 @@ from torchfej.io.tiff.tags import XMP, no_data_value
 _CLASSIC_TIFF_BYTES = 2**32 - 2**26  # 32-bit offsets, less room for the tags
 
 
-def write_tiff(path: Path, picture: Picture) -> None:
+def write_tiff(file: BinaryIO, picture: Picture) -> None:
     """Write all pages, as BigTIFF if they would not fit otherwise."""
     size = sum(
         (page.pixels.numel() + (0 if page.alpha is None else page.alpha.size))
@@ -22,20 +22,20 @@ def write_tiff(path: Path, picture: Picture) -> None:
         for page in picture.pages
     )
     big = size > _CLASSIC_TIFF_BYTES
-    with tifffile.TiffWriter(path, byteorder="<", bigtiff=big, ome=False) as writer:
+    with tifffile.TiffWriter(file, byteorder="<", bigtiff=big, ome=False) as writer:
         for page in picture.pages:
             _write_page(writer, page)
     blocks = [page.metadata.exif for page in picture.pages]
     if any(blocks):
-        attach_directories(path, blocks)
+        attach_directories(file, blocks)
 
 
 def _write_page(writer: tifffile.TiffWriter, page: Page) -> None:
     layout, metadata = page.tiff, page.metadata
     samples = samples_from_page(page, layout.alpha_index)
     count = samples.shape[-1]
-    if layout.no_data is not None and (marker := no_data_value(layout.tags)) is not None:
-        samples[layout.no_data] = marker
+    if (marker := no_data_value(layout.tags)) is not None:
+        _mark_no_data(samples, marker, page)
     photometric: str = layout.photometric or ("rgb" if len(page.pixels) == 3 else "minisblack")
     if photometric == "miniswhite":
         samples = inverted(samples, page.bits)
@@ -75,6 +75,14 @@ def _write_page(writer: tifffile.TiffWriter, page: Page) -> None:
         software=False,
         metadata=None,
     )
+
+
+def _mark_no_data(samples: np.ndarray, marker: float, page: Page) -> None:
+    """Put the marker where there were no data, and move a result that rounds to it by one."""
+    if samples.dtype.kind in "iu" and (is_marked := samples == marker).any():
+        samples[is_marked] = marker - 1 if marker > 0 else marker + 1
+    if page.tiff.no_data is not None:
+        samples[page.tiff.no_data] = marker
 
 
 def _extra_samples(page: Page, count: int, colours: int) -> list[EXTRASAMPLE] | None:
