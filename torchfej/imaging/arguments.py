@@ -160,7 +160,7 @@ def require_fractions(stated: Stated) -> None:
 
 
 def _numbers(values: Tensor | float, batch: Tensor, name: str) -> Tensor:
-    if isinstance(values, int | float):
+    if isinstance(values, (int, float)):
         require(math.isfinite(values), f"{name} must be finite.")
         return batch.new_full((len(batch),), values)
     given = values if isinstance(values, Tensor) else torch.tensor(values, dtype=batch.dtype)

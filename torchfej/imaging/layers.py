@@ -211,7 +211,7 @@ class DataConsistency(Layer):
         noise: Tensor | float | None = None,
     ) -> Tensor:
         """The corrected estimate. In ``nn.Sequential``, pass it and the observation as a pair."""
-        if isinstance(estimate, (tuple, list)):  # torch 2.9 cannot trace a union
+        if isinstance(estimate, (tuple, list)):
             estimate, observation = estimate
         if observation is None:
             raise ValueError("There is no observation. Call layer(estimate, observation).")

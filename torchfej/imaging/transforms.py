@@ -28,7 +28,7 @@ class DeblurTransform(v2.Transform):
 
     def transform(self, item: Any, params: dict[str, Any]) -> Any:
         """Called by torchvision for each part of a sample."""
-        if isinstance(item, tv_tensors.Image | tv_tensors.Video):
+        if isinstance(item, (tv_tensors.Image, tv_tensors.Video)):
             return tv_tensors.wrap(self._restore(item), like=item)
         if isinstance(item, tv_tensors.TVTensor):
             return item

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfej.operators.tensors import require
 from torchfej.priors.fidelity import Fidelity
-from torchfej.priors.learned import Trained, network_for, read_network
+from torchfej.priors.learned import NETWORKS, network_for, read_network
 from torchfej.priors.photon_variation import photon_variation, rough_estimate, with_points_gathered
 from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.splitting import Denoiser, plug_and_play
@@ -32,9 +32,9 @@ def choose_prior(prior: Prior | None, dims: int, iterations: int | None = None) 
     require(iterations is None or iterations >= 1, f"iterations must be >= 1, got {iterations}.")
     if prior is None:
         prior = "learned" if dims == 2 else "tv"
-    if callable(prior) and not isinstance(prior, Trained):
+    if callable(prior) and not isinstance(prior, NETWORKS):
         return partial(_with_denoiser, prior, iterations)
-    weights = prior if isinstance(prior, Trained) else weights_of(prior)
+    weights = prior if isinstance(prior, NETWORKS) else weights_of(prior)
     if weights is None:
         return partial(_with_variation, iterations)
     subject = "signals" if dims == 1 else "stacks"
@@ -44,7 +44,7 @@ def choose_prior(prior: Prior | None, dims: int, iterations: int | None = None) 
 
 def weights_of(prior: str | os.PathLike[str]) -> Path | None:
     """The file that a prior's name stands for, or None for total variation."""
-    name = os.fspath(prior).lower() if isinstance(prior, str | os.PathLike) else ""
+    name = os.fspath(prior).lower() if isinstance(prior, (str, os.PathLike)) else ""
     require(
         name in ("learned", "tv") or name.endswith(".safetensors"),
         f'prior must be "learned", "tv", a .safetensors file or a denoiser, got {prior!r}.',

@@ -16,6 +16,7 @@ from torchfej.priors.unrolled import LearnedPrior
 from torchfej.priors.weights import current_place
 
 Trained = LearnedPrior | Network | FirstNetwork
+NETWORKS = LearnedPrior, Network, FirstNetwork  # torch 2.9 cannot trace a check against a union
 
 _CONVOLUTIONS = (".weight", ".bias", "tail", ".head", "context", "gaps")
 

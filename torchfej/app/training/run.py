@@ -2,6 +2,7 @@
 
 import argparse
 import copy
+import io
 import json
 import tempfile
 from collections.abc import Sequence
@@ -21,7 +22,7 @@ from torchfej.app.training.example import Draws
 from torchfej.app.training.optimizer import Optimizer
 from torchfej.app.training.pace import Pace
 from torchfej.engine.heap import reuse_freed_memory
-from torchfej.io.destination import atomic_path, claim
+from torchfej.io.destination import atomic_file, claim
 from torchfej.priors.learned import Trained, network_with, read_network
 from torchfej.priors.unrolled import LearnedPrior
 
@@ -97,13 +98,19 @@ def _work(
                 ):
                     state = {"network": network.state_dict(), "optimizer": optimizer.state_dict()}
                     place = {"recipe": _recipe(settings), "stage": number, "steps": step + 1}
-                    with atomic_path(settings.out / _CHECKPOINT) as temporary:
-                        torch.save(state | place, temporary)
+                    with atomic_file(settings.out / _CHECKPOINT) as file:
+                        file.write(_serialised(state | place))
         if is_first and done < stage.steps:
             say(f"Stage {number + 1}: {pace}; bare convolutions reach {pace.of_convolutions()}.")
         if is_first:
             _write_network(network, settings.out / _WEIGHTS)
         done = 0
+
+
+def _serialised(checkpoint: dict[str, Any]) -> bytes:
+    """In memory, since `torch.save` would hide a full disk behind an error of its own."""
+    torch.save(checkpoint, buffer := io.BytesIO())
+    return buffer.getvalue()
 
 
 def _recipe(settings: Training) -> str:
@@ -138,8 +145,8 @@ def _first_weights(settings: Training, saved: dict[str, Any] | None) -> dict[str
 
 def _write_network(network: Trained, path: Path) -> None:
     weights = {name: value.half().contiguous() for name, value in network.state_dict().items()}
-    with atomic_path(path) as temporary:
-        temporary.write_bytes(save(weights))
+    with atomic_file(path) as file:
+        file.write(save(weights))
 
 
 def _photographs(settings: Training) -> tuple[list[Tensor], list[float]]:
