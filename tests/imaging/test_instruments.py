@@ -104,7 +104,7 @@ def test_clipping_to_an_inferred_range_warns_with_the_share_that_is_lost():
     scene[16::32, 16::32] += 1e6
     image = torch.tensor(counted(scene, 2, offset=0, read_noise=0)[0]).to(torch.uint16)
     whole = fej.deblur(image, BELL, value_range=(0, math.inf))
-    with pytest.warns(RuntimeWarning, match=r"light was clipped.*value_range") as warned:
+    with pytest.warns(RuntimeWarning, match=r"of the light.* was clipped.*value_range") as warned:
         result = fej.deblur(image, BELL)
     assert warned[0].filename == __file__
     assert whole.clipped == 0 and result.converged.all()

@@ -63,9 +63,6 @@ class Network(UNet):
         noise = F.conv2d(memory.fine, self.for_colours(own.tail, detail.shape[1]), padding=1)
         return F.pixel_shuffle(noise.contiguous(), 2).to(detail.dtype) * -level, memory
 
-    def biases_for_a_blur(self) -> list[tuple[Tensor, int]]:
-        return [(self.biases[row, :1], row // 2) for row in _BLUR]
-
     def passes(self, fidelity: Fidelity, iterations: int | None = None) -> Iterator[Tensor]:
         fidelity = as_trained(fidelity)
         if isinstance(fidelity, PhotonFidelity) and fidelity.is_photograph and not iterations:

@@ -41,7 +41,8 @@ class LearnedPrior(UNet):
         return split(x, self.schedule_for(fidelity, x))
 
     def schedule_for(self, fidelity: Fidelity, start: Tensor) -> Iterator[Pass]:
-        noise, gaps, is_blur = fidelity.noise, fidelity.gaps(), fidelity.is_blur
+        noise, gaps = fidelity.noise, fidelity.gaps()
+        is_blur = fidelity.is_blur or _is_counted(fidelity)
         brightness = (start / 2).tanh() if isinstance(fidelity, PhotonFidelity) else None
         denoising = Denoising(self, start, gaps, brightness)
 
@@ -50,8 +51,9 @@ class LearnedPrior(UNet):
 
         kinds = _FOR_A_BLUR, _FOR_GAPS, _FOR_ANY
         *before, phases = kinds[: 1 if is_blur else 3 if fidelity.weights else 2]
+        traits = _traits(fidelity, 0.0 if is_blur else flat(gaps).mean(1))
         row, first = sum(map(len, before)), 0.07 if is_blur else 0.15
-        settings, biases = self.settings(_traits(fidelity, gaps), slice(row, row + len(phases)))
+        settings, biases = self.settings(traits, slice(row, row + len(phases)))
         last = (2.2 * noise).clamp(0.012, 2)
         for index, phase in enumerate(phases):
             momentum, *factors = (spread(each, noise) for each in settings[index].T)
@@ -66,11 +68,6 @@ class LearnedPrior(UNet):
             )
             step = partial(fidelity.step, damping=damping, refills=[refill] if late < 0.5 else [])
             yield Pass(momentum, step, partial(denoise, level * louder, biases[index], phase))
-
-    def biases_for_a_blur(self) -> list[tuple[Tensor, int]]:
-        """For a caller with its own data step: a grey image, with some noise and a usual blur."""
-        traits = self.mixing.new_tensor([[1, 0, 0, 0, 0, 0.3, 0.09, -0.6, -0.2, 0.03, 0, 0, 0]])
-        return list(zip(self.settings(traits, slice(4))[1], _FOR_A_BLUR, strict=True))
 
     def settings(self, traits: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
         """``(rows, B, n)`` each: the solver's settings, and a bias on the network's features."""
@@ -90,7 +87,7 @@ def _is_counted(fidelity: Fidelity) -> bool:
     return isinstance(fidelity, PhotonFidelity) and fidelity.is_counted
 
 
-def _traits(fidelity: Fidelity, gaps: Tensor) -> Tensor:
+def _traits(fidelity: Fidelity, missing: Tensor | float) -> Tensor:
     """``(B, n)``, each of about unit size."""
     loudness = ((fidelity.noise.flatten() / 0.01).log() / 2).tanh()
     one, is_root = torch.ones_like(loudness), isinstance(fidelity, PhotonFidelity)
@@ -109,6 +106,6 @@ def _traits(fidelity: Fidelity, gaps: Tensor) -> Tensor:
         1 - fidelity.loss.flatten(),
         fidelity.chroma.flatten() - 1,
         fidelity.colouring,
-        0.0 if fidelity.is_blur else flat(gaps).mean(1),
+        missing,
     )
     return torch.stack([one * each for each in (*flags, *measures)], 1)

@@ -13,7 +13,7 @@ from torchfej.estimates.blind.extent import near_highlights, well_inside, where_
 from torchfej.estimates.blind.judgement import Judged
 from torchfej.estimates.blind.level import gradient, squared
 from torchfej.estimates.blind.planes import planes_of, was_a_jpeg, without
-from torchfej.estimates.blind.polish import polished
+from torchfej.estimates.blind.polish import Sharpen, polished
 from torchfej.estimates.blind.search import SWEEPING, Found, search
 from torchfej.estimates.observation import Observation
 from torchfej.estimates.reading import Reading
@@ -59,7 +59,11 @@ class Identified:
 
 @torch.no_grad()
 def identify(
-    seen: Observation, stated: Stated, guess: Tensor | None, is_srgb: Callable[[Tensor], bool]
+    seen: Observation,
+    stated: Stated,
+    guess: Tensor | None,
+    is_srgb: Callable[[Tensor], bool],
+    sharpen: Sharpen,
 ) -> Identified:
     """For a ``(1, C, H, W)`` image and, perhaps, a ``(1, 1, h, w)`` guess of its kernel.
 
@@ -97,14 +101,16 @@ def identify(
             other = Judged.of(search(without(decoded, spared), guess))
             if other.doubt < best.doubt:
                 light, planes, best = "srgb", decoded, other
-    kernel, error, holds = _finished(best, planes, spared)
+    kernel, error, holds = _finished(best, planes, spared, sharpen)
     if light == "srgb":
         holds, error = holds.minimum(1 - near_highlights(seen, kernel)), _TONE_CURVE * error
     kernel = placed_like(kernel, point if guess is None else guess)
     return Identified(Verdict.BLURRED, kernel, light, error, holds if holds.min() < 0.5 else None)
 
 
-def _finished(best: Judged, planes: Tensor, spared: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+def _finished(
+    best: Judged, planes: Tensor, spared: Tensor | None, sharpen: Sharpen
+) -> tuple[Tensor, ...]:
     """The kernel at full size, its error, and a map of where in the picture it applies."""
     found = best.found
     level, sharp, kernel = found.level, found.sharp, best.disk
@@ -112,7 +118,7 @@ def _finished(best: Judged, planes: Tensor, spared: Tensor | None) -> tuple[Tens
     ((_, estimates),) = Reading.of(Observation.of(frame), found.kernel, Stated()).estimates([False])
     noise = estimates.typical_noise[0]
     if kernel is None:
-        kernel, sharp = polished(level, magnified(found.kernel, 1), sharp, noise)
+        kernel, sharp = polished(level, magnified(found.kernel, 1), sharp, noise, sharpen)
     kernel = _at_full_size(kernel, found)
     holds = where_it_holds(planes, kernel, found.scale, noise)
     if spared is not None:
