@@ -70,13 +70,9 @@ def test_a_new_noise_model_is_one_small_class():
     seen, same = truth * speckle.exp(), fej.Blur(torch.ones(1, 1))
     noise = NoiseModel(torch.full((1, 1, 1, 1), 0.1), Logarithm())
     result = fej.restore([NoiseBall(Measurement(same, seen, seen, noise))], seen, prior="tv")
-    as_white = fej.restore([fej.ResidualBall(same, seen, (seen - truth).norm())], seen, prior="tv")
-    ours, plain = (
-        x[..., 8:24, 8:24].mean() / x[..., :32, 32:].mean() for x in (result.x, as_white.x)
-    )
-    assert result.converged.all() and (result.x / seen).log().square().mean().sqrt() < 0.1001
-    assert (result.x / truth).log().square().mean().sqrt() < 0.07
-    assert abs(ours - 2) < abs(plain - 2) / 2  # the faint square keeps its contrast
+    residual, error = ((result.x / each).log().square().mean().sqrt() for each in (seen, truth))
+    assert result.converged.all() and residual < 0.1001 and error < 0.07
+    assert (result.x / truth)[..., :32, :].log().square().mean().sqrt() < 0.03  # the faint half
 
 
 @pytest.mark.parametrize("light", ["linear", "srgb"])

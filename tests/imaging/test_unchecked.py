@@ -109,7 +109,9 @@ def test_vmap_may_run_over_kernels_alone():
 
 
 @every_layer
-def test_it_compiles_to_one_graph(make):
+def test_it_compiles_to_one_graph(make, monkeypatch):
+    # Compiled operations round differently, which bfloat16 would magnify.
+    monkeypatch.setattr("torchfej.priors.learned.has_fast_bfloat16", lambda device: False)
     layer = make()
     assert_close(torch.compile(layer, fullgraph=True, backend="aot_eager")(SEEN), layer(SEEN))
     torch.compiler.reset()

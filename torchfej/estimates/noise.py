@@ -10,7 +10,7 @@ from torch import Tensor
 from torchfej.estimates.observation import Observation
 from torchfej.operators.colour import to_opponent
 from torchfej.operators.fourier import last, power, roughness, transfer_function
-from torchfej.operators.tensors import flat, ratio, root, spread
+from torchfej.operators.tensors import flat, median_of_numbers, ratio, root, spread
 
 KERNEL_ERROR = 1.2 / 255
 """A real kernel is a little wrong, which acts like noise of this size relative to the contrast."""
@@ -78,6 +78,9 @@ def measure_noise(spectra: Sequence["Spectrum"], least: Tensor | None) -> Noise:
         chroma = 1 + _how_coloured(high, _LUMA_SIGNAL * colour.maximum(least / 3))
 
     middle, matters, _ = _band_noise(spectra, high, _MIDDLE_BAND)
+    if spectra[0].is_sharp:  # the scene fills every band, but not every part of the picture
+        blocks = torch.cat([each.block_powers(_MIDDLE_BAND) for each in spectra], 1).sort(1).values
+        middle, matters = root(blocks[:, blocks.shape[1] // 10].nan_to_num(0, 0)), chroma - 1
     chroma = 1 + (chroma - 1) * matters
     share = matters * _how_coloured(middle, high.maximum(least))
     level = white.lerp((_BELOW_THE_BAND * middle).maximum(high), share.maximum(chroma - 1))
@@ -121,7 +124,7 @@ class Spectrum:
         pixels, self.dims = window.filled(), window.pixels.ndim - 2
         self.sides, self.mean = pixels.shape[2:], pixels.mean(last(self.dims), keepdim=True)
         self.gain = power(transfer_function(kernel, self.sides))
-        self.bumps = roughness(pixels, self.dims)
+        self.bumps, self.is_sharp = roughness(pixels, self.dims), kernel.shape[2:].numel() == 1
         self.spectrum = torch.fft.rfftn(pixels - self.mean, dim=last(self.dims))
         # A photograph's power falls about as 1 / frequency^2, and `bumps` is about frequency^2.
         signal = (self.gain + 1e-5) / (self.bumps + 1e-9)
@@ -151,6 +154,11 @@ class Spectrum:
         if luma and spectrum.shape[1] == 3:
             spectrum, is_void = spectrum.sum(1, keepdim=True) / 3**0.5, is_void.any(1, keepdim=True)
         return self._thinned(self._inverse(spectrum * passed)).masked_fill(is_void, math.nan)
+
+    def block_powers(self, centre: float) -> Tensor:
+        """``(B, n)``: the mean square of a band of the mean channel, in blocks of the window."""
+        band = self._inverse(self.periodic.mean(1, keepdim=True) * self.band(centre, 0)[0])
+        return flat(torch.nn.functional.avg_pool2d(band.square(), 16))
 
     def levels_under(self, passed: Tensor) -> Tensor:
         """For each value of ``samples(passed)``, the mean brightness under the filter's support."""
@@ -194,18 +202,6 @@ def _border_jumps(pixels: Tensor) -> Tensor:
 def _deviation(magnitudes: Sequence[Tensor]) -> Tensor:
     samples = torch.cat([flat(values) for values in magnitudes], 1)
     return (median_of_numbers(samples) / MEDIAN_OF_ABS_NORMAL).nan_to_num(0, neginf=0)
-
-
-def median_of_numbers(rows: Tensor) -> Tensor:
-    """Each row's lower median, NaN aside. `nanmedian` is refused by CUDA's deterministic mode.
-
-    The NaNs are split between -inf and inf, so that the median has the same rank in every row.
-    """
-    is_void, rank = rows.isnan(), (rows.shape[1] - 1) // 2
-    voids = is_void.cumsum(1)
-    below = rank - (rows.shape[1] - voids[:, -1:] - 1) // 2
-    dealt = rows.masked_fill(is_void, math.inf).masked_fill(is_void & (voids <= below), -math.inf)
-    return dealt.topk(rank + 1, largest=False, sorted=False).values.max(1).values
 
 
 def _how_coloured(strong: Tensor, weak: Tensor) -> Tensor:

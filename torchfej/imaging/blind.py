@@ -113,7 +113,7 @@ def _sharpened(level: Level, kernel: Tensor, start: Tensor, noise: Tensor) -> Te
         pixels.where(is_seen & (level.saturated < 0.5), math.inf),
     )
     ball = NoiseBall(Measurement(Blur(kernel), *ends, NoiseModel(noise.view(1, 1, 1, 1))))
-    hints = Hints(4 * level.frame(pixels).std()[None], -torch.ones_like(ball.data.noise.level))
+    hints = Hints(4 * level.frame(pixels).std()[None], floor=-pixels.new_ones(1, 1, 1, 1))
     passes = network_for(SHIPPED_WEIGHTS, start).passes
     return (
         Problem([ball], start, 2, hints=hints).proposal(lambda f: [*islice(passes(f), 3)][-1]).light

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import torch
 from torch import Tensor
@@ -104,7 +104,7 @@ class Fidelity:
             together. It broadcasts like ``contrast``.
         weights: For each measurement, the square of ``noise`` over its own variance.
         is_blur: Whether ``start`` is the one blurred image that there is, so few steps will do.
-        colouring: As in `Hints`.
+        is_counted: As in `Hints`, like the next two.
     """
 
     known: Knowledge
@@ -112,8 +112,11 @@ class Fidelity:
     contrast: Tensor
     noise: Tensor
     weights: Sequence[Tensor]
-    is_blur: bool = field(default=False, kw_only=True)
-    colouring: Tensor | float = field(default=0.0, kw_only=True)
+    _: KW_ONLY
+    is_blur: bool = False
+    is_counted: bool = False
+    is_photograph: bool = False
+    colouring: Tensor | float = 0.0
 
     @classmethod
     def of(cls, known: Knowledge, start: Tensor, contrast: Tensor) -> "Fidelity":

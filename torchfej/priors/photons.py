@@ -43,13 +43,10 @@ class PhotonFidelity(Fidelity):
     Attributes:
         origin: The light at which the noise would vanish.
         responses: For each measurement, its operator's response to a uniform intensity of 1.
-        is_counted: As in `Hints`, like ``is_photograph``.
     """
 
     origin: Tensor
     responses: Sequence[Tensor]
-    is_counted: bool = True
-    is_photograph: bool = False
 
     @classmethod
     def of(
@@ -89,7 +86,7 @@ class PhotonFidelity(Fidelity):
             boxes=boxes,
         )
         weights = [spread(p / total, f) for p, f in zip(precisions, fields, strict=True)]
-        return cls(known, root / unit, unit, noise, weights, origin, responses)
+        return cls(known, root / unit, unit, noise, weights, origin, responses, is_counted=True)
 
     def outputs(self, x: Tensor) -> list[Tensor]:
         pairs = zip(self._light(x), self.responses, strict=True)

@@ -85,12 +85,10 @@ class Problem:
             linear = Fidelity.of(known, start, contrast_for(known, start))
             return with_residual_noise(linear), has_data
         known = replace(known, boxes=[(hints.floor, None), *known.boxes])
-        if not known.counts_photons:
-            linear = Fidelity.of(known, self.x0, hints.contrast)
-            return replace(linear, is_blur=True, colouring=hints.colouring), None
-        root = PhotonFidelity.of(known, self.x0, hints.contrast)
-        root = replace(root, is_counted=hints.is_counted, is_photograph=hints.is_photograph)
-        return replace(root, is_blur=True, colouring=hints.colouring), None
+        make = PhotonFidelity.of if known.counts_photons else Fidelity.of
+        fidelity = replace(make(known, self.x0, hints.contrast), is_blur=True)
+        fidelity = replace(fidelity, is_counted=hints.is_counted, is_photograph=hints.is_photograph)
+        return replace(fidelity, colouring=hints.colouring), None
 
     def proposal(self, propose: Propose) -> Proposal:
         fidelity, has_data = self.fidelity()

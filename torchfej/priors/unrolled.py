@@ -36,13 +36,13 @@ class LearnedPrior(UNet):
     def passes(self, fidelity: Fidelity, iterations: int | None = None) -> Iterator[Tensor]:
         """The estimates, of which the last is the proposal."""
         # Light that spans decades, and aliasing, take many steps to gather. Cheap ones go first.
-        is_far = _is_counted(fidelity) or (bool(fidelity.weights) and not fidelity.is_blur)
+        is_far = fidelity.is_counted or (bool(fidelity.weights) and not fidelity.is_blur)
         x = rough_estimate(fidelity, iterations) if is_far else fidelity.clip(fidelity.start)
         return split(x, self.schedule_for(fidelity, x))
 
     def schedule_for(self, fidelity: Fidelity, start: Tensor) -> Iterator[Pass]:
         noise, gaps = fidelity.noise, fidelity.gaps()
-        is_blur = fidelity.is_blur or _is_counted(fidelity)
+        is_blur = fidelity.is_blur or fidelity.is_counted
         brightness = (start / 2).tanh() if isinstance(fidelity, PhotonFidelity) else None
         denoising = Denoising(self, start, gaps, brightness)
 
@@ -83,21 +83,12 @@ def shown_share(fidelity: Fidelity, slope: float) -> Tensor:
     return flat(gain / (gain + hidden)).mean(1)
 
 
-def _is_counted(fidelity: Fidelity) -> bool:
-    return isinstance(fidelity, PhotonFidelity) and fidelity.is_counted
-
-
 def _traits(fidelity: Fidelity, missing: Tensor | float) -> Tensor:
     """``(B, n)``, each of about unit size."""
     loudness = ((fidelity.noise.flatten() / 0.01).log() / 2).tanh()
-    one, is_root = torch.ones_like(loudness), isinstance(fidelity, PhotonFidelity)
-    flags = (
-        True,
-        fidelity.start.shape[1:-2].numel() == 3,
-        is_root,
-        _is_counted(fidelity),
-        isinstance(fidelity, PhotonFidelity) and fidelity.is_photograph,
-    )
+    one, is_colour = torch.ones_like(loudness), fidelity.start.shape[1:-2].numel() == 3
+    is_root = isinstance(fidelity, PhotonFidelity)
+    flags = True, is_colour, is_root, fidelity.is_counted, fidelity.is_photograph
     measures = (
         loudness,
         loudness.square(),
