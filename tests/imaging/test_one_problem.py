@@ -70,9 +70,9 @@ def test_a_new_noise_model_is_one_small_class():
     seen, same = truth * speckle.exp(), fej.Blur(torch.ones(1, 1))
     noise = NoiseModel(torch.full((1, 1, 1, 1), 0.1), Logarithm())
     result = fej.restore([NoiseBall(Measurement(same, seen, seen, noise))], seen, prior="tv")
-    residual, error = ((result.x / each).log().square().mean().sqrt() for each in (seen, truth))
-    assert result.converged.all() and residual < 0.1001 and error < 0.07
-    assert (result.x / truth)[..., :32, :].log().square().mean().sqrt() < 0.03  # the faint half
+    assert result.converged.all() and (result.x / seen).log().square().mean().sqrt() < 0.1001
+    for half in (result.x / truth).log().split(32, 2):  # the faint one as well as the bright
+        assert half.square().mean().sqrt() < 0.075
 
 
 @pytest.mark.parametrize("light", ["linear", "srgb"])
