@@ -195,6 +195,12 @@ class Fidelity:
         """The measurements and their weights, on the scale where their noise is even."""
         return self.known.measurements, self.weights
 
+    def as_linear(self) -> "Fidelity":
+        """As if the operators acted on the scale of `evened`, which is near enough for a start."""
+        known, weights = replace(self.known, measurements=self.evened[0]), self.evened[1]
+        known = known if type(self) is Fidelity else replace(known, others=[], affine=None)
+        return Fidelity(known, self.start, self.contrast, self.noise, weights, is_blur=self.is_blur)
+
     def residuals(self, x: Tensor) -> list[Tensor]:
         """For each measurement, the data less the prediction."""
         pairs = zip(self.evened[0], self.outputs(x), strict=True)

@@ -35,9 +35,12 @@ class LearnedPrior(UNet):
 
     def passes(self, fidelity: Fidelity, iterations: int | None = None) -> Iterator[Tensor]:
         """The estimates, of which the last is the proposal."""
-        # Light that spans decades, and aliasing, take many steps to gather. Cheap ones go first.
-        is_far = fidelity.is_counted or (bool(fidelity.weights) and not fidelity.is_blur)
-        x = rough_estimate(fidelity, iterations) if is_far else fidelity.clip(fidelity.start)
+        # Cheap steps first gather what is spread far. A photograph is large, and does without.
+        x = fidelity.clip(fidelity.start)
+        if fidelity.weights and not fidelity.is_photograph:
+            x = rough_estimate(
+                fidelity if fidelity.is_counted else fidelity.as_linear(), iterations
+            )
         return split(x, self.schedule_for(fidelity, x))
 
     def schedule_for(self, fidelity: Fidelity, start: Tensor) -> Iterator[Pass]:

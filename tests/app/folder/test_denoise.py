@@ -41,7 +41,9 @@ def test_photon_noise_is_removed_and_the_flux_kept(capsys):
 
 def test_a_cameras_noise_is_found_though_demosaicing_has_smoothed_it(capsys):
     scene = ndimage.gaussian_filter(sharp("coffee", 160), (0, 1.5, 1.5))
-    seen, truth = snapshot(tensor(scene), torch.tensor([0.0, 1, 0]).diag(), photons=60, quality=95, exposure=0.8)
+    seen, truth = snapshot(
+        tensor(scene), torch.tensor([0.0, 1, 0]).diag(), photons=60, quality=95, exposure=0.8
+    )
     Image.fromarray(np.rint(255 * seen).astype("u1").transpose(1, 2, 0)).save("a.png")
     assert denoise("a.png", "-o", "b.png") == 0
     (noise,) = re.findall(r"noise ([\d.]+),", capsys.readouterr().out)

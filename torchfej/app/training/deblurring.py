@@ -191,8 +191,8 @@ def _as_given(kernel: Tensor, is_measured: bool, rng: np.random.Generator) -> tu
 
 
 def _frame(kernel: Tensor, draws: Draws) -> list[slice]:
-    """The observed part of a patch. A margin would take most of it, so most axes wrap instead."""
+    """The observed part of a patch. A margin would take most of it, so many axes wrap instead."""
     reach = kernel.shape[-1] // 2
     return [
-        slice(reach, -reach or None) if draws.shared.random() < 0.3 else slice(None) for _ in "yx"
+        slice(reach, -reach or None) if draws.shared.random() < 0.45 else slice(None) for _ in "yx"
     ]
