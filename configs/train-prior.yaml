@@ -8,4 +8,4 @@ tiles: 8000
 workers: 2
 stages:
   - {task: restore, steps: 3400, learning_rate: 1.2e-3, grey_patches: 24, colour_patches: 16, cool_down: 0}
-  - {task: restore, steps: 3700, learning_rate: 1e-3, grey_patches: 12, colour_patches: 8, patch: 96, cool_down: 1}
+  - {task: restore, steps: 4200, learning_rate: 1e-3, grey_patches: 12, colour_patches: 8, patch: 96, cool_down: 1}
