@@ -14,6 +14,7 @@ from torchfej.priors.fidelity import Fidelity
 from torchfej.priors.least_squares import Damping
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
+Clean = Callable[[Tensor, Tensor, Tensor, float], Tensor]
 
 DAMPING = 0.23
 """A data step is damped by about ``DAMPING * (noise / level)^2``, where ``level`` is the
@@ -64,9 +65,7 @@ def plain_levels(fidelity: Fidelity, passes: int) -> list[Tensor]:
     return [falling_level(first, last, (index + 1) / passes) for index in range(passes)]
 
 
-def plain_schedule(
-    fidelity: Fidelity, denoise: Callable[[Tensor, Tensor, Tensor, float], Tensor]
-) -> Iterator[Pass]:
+def plain_schedule(fidelity: Fidelity, denoise: Clean) -> Iterator[Pass]:
     """For any ``denoise(image, change, level, progress)`` on ``(B, C, *sides)``."""
     passes, momentum = (12, 0.0) if fidelity.is_blur else (18, 0.25)
     for index, level in enumerate(plain_levels(fidelity, passes)):
@@ -78,7 +77,7 @@ def plain_schedule(
 def mirrored(
     fidelity: Fidelity,
     index: int,
-    denoise: Callable[[Tensor, Tensor, Tensor, float], Tensor],
+    denoise: Clean,
     level: Tensor,
     progress: float,
     x: Tensor,

@@ -1,5 +1,6 @@
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from torchfej.app.config.loading import load_config
 from torchfej.app.config.training import Training
 from torchfej.app.training import blurs, camera, corpus, run, tasks
 from torchfej.app.training.example import Draws
+from torchfej.app.training.pace import Pace
 from torchfej.priors.least_squares import Damping
 from torchfej.priors.photons import PhotonFidelity
 
@@ -104,6 +106,17 @@ def test_training_runs_with_and_without_bfloat16(config, monkeypatch, is_fast):
     monkeypatch.setattr(tasks, "has_fast_bfloat16", lambda device: is_fast)
     weights = run.train(load_config(config("mixed", 2, ["restore", "reconstruct"]), Training))
     assert load_file(weights)["schedule"].abs().max() > 0  # it starts at zero
+
+
+def test_the_pace_counts_the_operations_of_a_convolution(monkeypatch):
+    clock = iter([0.0, 1e-9])
+    monkeypatch.setattr(
+        "torchfej.app.training.pace.time", SimpleNamespace(perf_counter=clock.__next__)
+    )
+    pace = Pace(workers=2)
+    with pace.step():
+        torch.conv2d(torch.ones(1, 3, 6, 6), torch.ones(5, 3, 3, 3))
+    assert str(pace) == f"{2 * 2 * (5 * 4 * 4) * (3 * 3 * 3)} GFLOP/s"
 
 
 def test_two_workers_train_one_network(config):

@@ -11,8 +11,7 @@ from torch.nn import functional as F
 from torchfej.estimates.blind.crispness import Crispness
 from torchfej.estimates.blind.extent import near_highlights, well_inside, where_it_holds
 from torchfej.estimates.blind.judgement import Judged
-from torchfej.estimates.blind.level import gradient, squared
-from torchfej.estimates.blind.planes import planes_of, was_a_jpeg, without
+from torchfej.estimates.blind.level import gradient, planes_of, squared, without
 from torchfej.estimates.blind.polish import Sharpen, polished
 from torchfej.estimates.blind.search import SWEEPING, Found, search
 from torchfej.estimates.observation import Observation
@@ -31,6 +30,8 @@ _SOME, _MANY, _NEARLY_ALL = 0.2, 0.35, 0.9
 _ERROR_OF_DOUBT = 0.6
 # A camera's tone curve is only roughly sRGB, which multiplies that error by this factor.
 _TONE_CURVE = 3.0
+# JPEG's blocking: differences at one place in eight exceed the median place's by this factor.
+_BLOCK, _BLOCKINESS = 8, 1.035
 
 
 class Verdict(enum.Enum):
@@ -136,7 +137,19 @@ def _likely_light(seen: Observation, stated: Stated) -> Light:
         return stated.light
     if stated.is_of_a_detector or not is_true(seen.may_be_srgb(stated.white)):
         return "linear"
-    return "srgb" if was_a_jpeg(seen) else "auto"
+    return "srgb" if _was_a_jpeg(seen) else "auto"
+
+
+def _was_a_jpeg(seen: Observation) -> bool:
+    """Whether the image shows JPEG's blocking: steps on a grid of eight pixels."""
+    ratios = []
+    for window in seen.samples():
+        grey = window.pixels[0].mean(0)
+        for plane in (grey, grey.T):
+            steps = plane.diff(3, dim=1).abs().sqrt().nanmean(0)
+            by_place = steps[: len(steps) // _BLOCK * _BLOCK].view(-1, _BLOCK).mean(0)
+            ratios.append(by_place.max() / by_place.median())
+    return bool(torch.stack(ratios).view(-1, 2).nanmean(0).min() > _BLOCKINESS)
 
 
 def _at_full_size(kernel: Tensor, found: Found) -> Tensor:

@@ -9,8 +9,11 @@ from torch.fft import irfft2, rfft2
 from torch.nn import functional as F
 
 from torchfej.estimates.noise import MEDIAN_OF_ABS_NORMAL
-from torchfej.operators.filling import bridged
+from torchfej.estimates.observation import Observation
+from torchfej.operators.colour import srgb_to_light
+from torchfej.operators.filling import bridged, filled
 from torchfej.operators.fourier import crop, fast_size, filter_with, pad, roughness
+from torchfej.operators.windows import in_bands
 from torchfej.priors.network import ALIGNMENT
 
 _LEAST_DETAIL = 1e-6
@@ -84,6 +87,34 @@ class Level:
         """
         data, blurred = self.pixels, self.filtered(rfft2(sharp.clamp(0, _BRIGHTEST)) * transfer)
         return blurred.lerp(data.addcmul(self.saturated, (blurred - data).relu()), self.is_seen)
+
+
+def planes_of(seen: Observation, white: float | None) -> Tensor:
+    """``(1, 3, H, W)``: grey light, and clipped and missing pixels. ``white`` is for sRGB."""
+    span = seen.brightest - seen.darkest
+    channels = seen.pixels.split(1, 1)
+    # A clipped edge looks sharp, so the channels that clip least count most.
+    clipped = torch.stack([(channel > seen.white).count_nonzero() for channel in channels])
+    weights = (clipped / channels[0].numel() + 0.005) ** -2
+    weights = (weights / weights.sum()).to(span.dtype).view(-1, 1, 1)
+
+    def planes(band: Tensor) -> Tensor:
+        light = (band - seen.darkest) / span if white is None else srgb_to_light(band / white)
+        grey, saturated = ((weights * each).sum(1) for each in (light, band > seen.white))
+        return torch.stack([grey, saturated, ~grey.isfinite()], 1)
+
+    result = planes(seen.pixels) if len(channels) != 3 else in_bands(planes, seen.pixels)
+    if seen.has_gaps:
+        result[:, :1] = filled(result[:, :1], 2)
+    return result
+
+
+def without(planes: Tensor, regions: Tensor | None) -> Tensor:
+    """``planes`` with pixels marked as missing where the coarse map ``regions`` exceeds 0.5."""
+    if regions is None:
+        return planes
+    gaps = F.interpolate(regions, planes.shape[2:], mode="bilinear") > 0.5
+    return torch.cat([planes[:, :2], planes[:, 2:].masked_fill(gaps, 1)], 1)
 
 
 def finest_noise(grey: Tensor) -> Tensor:
