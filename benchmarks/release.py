@@ -39,6 +39,10 @@ print(clock() - start, peak_megabytes())
 """
 # Both versions ask this function whether the processor has bfloat16.
 _AS_FLOAT32 = "import torch; torch.cpu._is_avx512_bf16_supported = bool"
+_WITH_FAST_WEIGHTS = f"""
+import pathlib, torchfej.priors.weights as weights
+weights.SHIPPED_WEIGHTS = pathlib.Path({str(_ROOT / "weights" / "fast-prior.safetensors")!r})
+"""
 # A process that is started from this one would inherit its peak, so a small one starts it.
 _STARTER = "import subprocess, sys; sys.exit(subprocess.call(sys.argv[1:]))"
 
@@ -71,9 +75,12 @@ def report(device: str) -> str:
         ):
             arguments = [first_line + code, *rest]
             then, now = (_run(source, folder, arguments) for source in (folder / "release", _ROOT))
-            figures = f"{then[0]:.3g}", f"{now[0]:.3g}", f"{then[0] / now[0]:.1f}x"
-            rows.append([job, precision, *figures, f"{then[1]:.0f}", f"{now[1]:.0f}"])
-    header = ["job", "network in", "0.2.0: seconds", "now", "ratio", "0.2.0: peak MB", "now"]
+            fast = _run(_ROOT, folder, [_WITH_FAST_WEIGHTS + arguments[0], *rest])
+            ratios = (f"{then[0] / each[0]:.2f}x" for each in (now, fast))
+            peaks = (f"{each[1]:.0f}" for each in (then, now, fast))
+            rows.append([job, precision, f"{then[0]:.3g}", *ratios, *peaks])
+    header = ["job", "network in", "0.2.0: seconds", "speed now", "with the fast weights"]
+    header += ["0.2.0: peak MB", "now", "fast"]
     return table("Beside version 0.2.0", header, rows)
 
 

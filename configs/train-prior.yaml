@@ -1,9 +1,9 @@
-# Trains the recurrent network: python scripts/train_prior.py --config configs/train-prior.yaml
+# Trains the fast prior: python scripts/train_prior.py --config configs/train-prior.yaml
 version: 1
 seed: 0
 out: ../runs/prior        # a checkpoint and prior.safetensors; run again to resume
 # photographs: my-photos/ # train on a folder of your own sharp images instead
-# start_from: ../torchfej/priors/prior.safetensors
+# start_from: ../weights/fast-prior.safetensors
 tiles: 8000
 workers: 2
 stages:

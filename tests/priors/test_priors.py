@@ -8,6 +8,7 @@ import torch
 import torchfej as fej
 from benchmarks.measuring import psnr
 from benchmarks.problems import grey, photographed
+from tests.support.instruments import snapshot, tensor
 from tests.support.photographs import KERNEL, sharp, shot
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.estimates.observation import Observation
@@ -21,6 +22,7 @@ from torchfej.priors.unrolled import LearnedPrior
 from torchfej.priors.weights import SHIPPED_WEIGHTS
 from torchfej.sets.noise import NoiseModel
 
+FAST_WEIGHTS = Path(__file__).parents[2] / "weights" / "fast-prior.safetensors"
 FIRST_WEIGHTS = Path(__file__).parents[1] / "fixtures" / "weights-v1.safetensors"
 
 
@@ -59,13 +61,26 @@ def test_the_shipped_weights_are_small():
     assert SHIPPED_WEIGHTS.stat().st_size < 2e6
 
 
-def test_bfloat16_and_float32_agree(monkeypatch):
+@pytest.mark.parametrize("prior", ["learned", FAST_WEIGHTS])
+def test_bfloat16_and_float32_agree(monkeypatch, prior):
     seen, truth = shot("chelsea")
     scores = []
     for is_fast in (True, False):
         monkeypatch.setattr(learned, "has_fast_bfloat16", lambda device, answer=is_fast: answer)
-        scores.append(psnr(fej.deblur(seen, KERNEL).x, truth))
+        scores.append(psnr(fej.deblur(seen, KERNEL, prior=prior).x, truth))
     assert 0 < abs(scores[0] - scores[1]) < 0.05
+
+
+@pytest.mark.parametrize("light", ["linear", "srgb"])
+def test_the_fast_weights_beat_total_variation(light):
+    seen, truth = (
+        shot("chelsea") if light == "linear" else map(tensor, snapshot(sharp("chelsea"), KERNEL))
+    )
+    fast, plain = (
+        psnr(fej.deblur(seen, KERNEL, prior=prior, light=light, value_range=(0, 1)).x, truth)
+        for prior in (FAST_WEIGHTS, "tv")
+    )
+    assert fast > plain + 0.3
 
 
 def random_network():

@@ -83,8 +83,7 @@ def deblur(
             lower end is 0 if the image is not negative, and then the upper end 1 if the image is
             not above it. Clipping to that default also warns.
         dims: 2 or 3, where the shapes do not tell. A stack of four slices or fewer needs it.
-        iterations: Steps of total variation, which also start the other priors on all but a
-            photograph.
+        iterations: Steps of total variation, which also start the other priors.
         tile: The side of the overlapping tiles of a large image. Unless given it is 768 on a
             CPU and 960 on a GPU, and 512 for a stack.
         light: ``"linear"`` if the values are amounts of light. ``"srgb"`` for a photograph, which
