@@ -3,7 +3,6 @@
 import math
 import warnings
 from dataclasses import replace
-from itertools import islice
 
 import torch
 from torch import Tensor
@@ -11,7 +10,6 @@ from torch.nn import functional as F
 
 from torchfej.engine.result import Status
 from torchfej.estimates.blind.identify import Identified, Verdict, identify
-from torchfej.estimates.blind.level import Level
 from torchfej.estimates.reading import Reading
 from torchfej.estimates.sensor import Light, Stated
 from torchfej.imaging.arguments import as_batch, as_float, require_flat, stated_sensor
@@ -19,16 +17,10 @@ from torchfej.imaging.findings import Finding, Kept, KernelFound, Remark
 from torchfej.imaging.job import Job, Screened
 from torchfej.imaging.light import are_srgb
 from torchfej.imaging.result import DeblurResult, joined
-from torchfej.operators.blur import Blur
 from torchfej.operators.kernel_geometry import stacked
 from torchfej.operators.tensors import is_true, require, without_autocast, working_dtype
-from torchfej.priors.learned import network_for
-from torchfej.priors.problem import Hints, Problem, Proposal
-from torchfej.priors.weights import SHIPPED_WEIGHTS
+from torchfej.priors.problem import Proposal
 from torchfej.sets.box import Box
-from torchfej.sets.interval_ball import NoiseBall
-from torchfej.sets.likelihood import Measurement
-from torchfej.sets.noise import NoiseModel
 
 
 def estimate_kernel(image: Tensor, *, light: Light = "auto", dims: int | None = None) -> Tensor:
@@ -97,26 +89,7 @@ def deblur_blind(job: Job, observed: Tensor, guesses: Tensor | None) -> tuple[De
 def _identified(screened: Screened, stated: Stated, guess: Tensor | None) -> Identified:
     seen = replace(screened.observation, pixels=screened.observation.pixels.detach())
     return identify(
-        seen,
-        stated,
-        guess,
-        lambda kernel: are_srgb(Reading.of(seen, kernel, stated))[0],
-        _sharpened,
-    )
-
-
-def _sharpened(level: Level, kernel: Tensor, start: Tensor, noise: Tensor) -> Tensor:
-    """The shipped prior stops short of its last pass, which would draw a wrong kernel's echoes."""
-    pixels, is_seen = level.pixels, level.is_seen > 0
-    ends = (
-        pixels.where(is_seen, -math.inf),
-        pixels.where(is_seen & (level.saturated < 0.5), math.inf),
-    )
-    ball = NoiseBall(Measurement(Blur(kernel), *ends, NoiseModel(noise.view(1, 1, 1, 1))))
-    hints = Hints(4 * level.frame(pixels).std()[None], floor=-pixels.new_ones(1, 1, 1, 1))
-    passes = network_for(SHIPPED_WEIGHTS, start).passes
-    return (
-        Problem([ball], start, 2, hints=hints).proposal(lambda f: [*islice(passes(f), 3)][-1]).light
+        seen, stated, guess, lambda kernel: are_srgb(Reading.of(seen, kernel, stated))[0]
     )
 
 

@@ -12,7 +12,7 @@ from torchfej.estimates.blind.crispness import Crispness
 from torchfej.estimates.blind.extent import near_highlights, well_inside, where_it_holds
 from torchfej.estimates.blind.judgement import Judged
 from torchfej.estimates.blind.level import gradient, planes_of, squared, without
-from torchfej.estimates.blind.polish import Sharpen, polished
+from torchfej.estimates.blind.polish import polished
 from torchfej.estimates.blind.search import SWEEPING, Found, search
 from torchfej.estimates.observation import Observation
 from torchfej.estimates.reading import Reading
@@ -64,7 +64,6 @@ def identify(
     stated: Stated,
     guess: Tensor | None,
     is_srgb: Callable[[Tensor], bool],
-    sharpen: Sharpen,
 ) -> Identified:
     """For a ``(1, C, H, W)`` image and, perhaps, a ``(1, 1, h, w)`` guess of its kernel.
 
@@ -102,16 +101,14 @@ def identify(
             other = Judged.of(search(without(decoded, spared), guess))
             if other.doubt < best.doubt:
                 light, planes, best = "srgb", decoded, other
-    kernel, error, holds = _finished(best, planes, spared, sharpen)
+    kernel, error, holds = _finished(best, planes, spared)
     if light == "srgb":
         holds, error = holds.minimum(1 - near_highlights(seen, kernel)), _TONE_CURVE * error
     kernel = placed_like(kernel, point if guess is None else guess)
     return Identified(Verdict.BLURRED, kernel, light, error, holds if holds.min() < 0.5 else None)
 
 
-def _finished(
-    best: Judged, planes: Tensor, spared: Tensor | None, sharpen: Sharpen
-) -> tuple[Tensor, ...]:
+def _finished(best: Judged, planes: Tensor, spared: Tensor | None) -> tuple[Tensor, ...]:
     """The kernel at full size, its error, and a map of where in the picture it applies."""
     found = best.found
     level, sharp, kernel = found.level, found.sharp, best.disk
@@ -119,7 +116,7 @@ def _finished(
     ((_, estimates),) = Reading.of(Observation.of(frame), found.kernel, Stated()).estimates([False])
     noise = estimates.typical_noise[0]
     if kernel is None:
-        kernel, sharp = polished(level, magnified(found.kernel, 1), sharp, noise, sharpen)
+        kernel, sharp = polished(level, magnified(found.kernel, 1), sharp, noise)
     kernel = _at_full_size(kernel, found)
     holds = where_it_holds(planes, kernel, found.scale, noise)
     if spared is not None:
