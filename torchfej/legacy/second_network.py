@@ -75,7 +75,7 @@ class Network(UNet):
         noise, rows = fidelity.noise, _BLUR if fidelity.is_blur else _ANY
         if isinstance(fidelity, PhotonFidelity):
             rows = _PHOTOGRAPH if fidelity.is_photograph else _COUNTS
-        denoising = Denoising(self, torch.zeros_like(start), fidelity.gaps())
+        denoising = Denoising(self, torch.zeros_like(start), fidelity.gaps(is_blurred=True))
 
         def denoise(level: Tensor, bias: Tensor, phase: int, x: Tensor, change: Tensor) -> Tensor:
             return fidelity.clip(denoising(x, change, level, bias, phase))

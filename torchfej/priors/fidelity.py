@@ -245,15 +245,15 @@ class Fidelity:
         """The share of the spectrum that the operators remove: 0 for none, 1 for nearly all."""
         return spread((1 - _mean(self.total_gain())).relu(), self.noise)
 
-    def gaps(self) -> Tensor:
-        """How unobserved each pixel is: 0 for the best observed, 1 if the data says nothing."""
+    def gaps(self, is_blurred: bool = False) -> Tensor:
+        """How unobserved each pixel is, from 0 to 1. A convolution's gaps are sharp by default."""
         start, known = self.start, self.known
         ones, told = torch.ones_like(start), known.pinned_share(start)
         for model, data in zip(known.models, known.measurements, strict=True):
             seen = ones if model.is_convolution else predict(model.operator, ones)[0]
             if data.lower is not data.upper:
                 seen = seen * (data.lower == data.upper)
-            if not model.is_convolution:
+            if is_blurred or not model.is_convolution:
                 seen = ratio(model.adjoint(seen), spread(model.peak_gain(), start)).abs()
             told = told + seen
         return 1 - told / spread(flat(told).amax(1), start).clamp_min(1)
