@@ -57,15 +57,8 @@ def report(device: str) -> str:
         seen = photographed(enlarged(grey("camera"), 272, 272), kernel, 0.01)[0]
         torch.save((seen.repeat(16, 1, 1, 1), kernel), folder / "batch.pt")
         torch.save((simulated_stack((32, 128, 128))[0], wide_field()), folder / "stack.pt")
-        fej.write_image(
-            folder / "lamps.tif", srgb_to_light(_photograph((1500, 2000), kernel)), depth=16
-        )
         jobs = {
             "16 grey images of 256 x 256": [_CALL, "batch.pt", device],
-            "3 MP of colour in linear light with highlights, from file to file": [
-                *(_COMMAND, "lamps.tif", "--kernel", "kernel.npy", "--light", "linear"),
-                *("-o", "sharp.tif", "--device", device),
-            ],
             "a 32 x 128 x 128 stack": [_CALL, "stack.pt", device],
         }
         for megapixels, sides in {1: (866, 1155), 12: (3000, 4000)}.items():

@@ -33,8 +33,8 @@ _TRACE = 0.01  # a sample that gets more of its light from kept pixels says noth
 
 
 def default_tile(device: torch.device, dims: int) -> int:
-    """Large, so that little is overlap. Beyond this, a CPU's temporaries are paged in anew."""
-    return 512 if dims == 3 else 768 if device.type == "cpu" else 960
+    """A CPU is fastest while a tile stays in its cache, and a GPU on few, large launches."""
+    return 512 if device.type == "cpu" or dims == 3 else 960
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,7 +90,7 @@ class Frame(Problem):
         findings = findings_of(estimates, clipped, of_a_source)
         parts = super().tiles()
         if all(each.is_pixelwise for each in self.sets):
-            parts = self._windows(self.tile if self.needs_stray else 4 * self.tile // 3)
+            parts = self._windows(self.tile if self.needs_stray else 2 * self.tile)
         level = estimates.tolerated * max(1, self.smoothness)
         result, fit = certify_in_windows(
             self._returned(light), parts, lambda window: self._part(window, proposal), level, engine
