@@ -17,6 +17,7 @@ nav:
   - A problem of your own:
       - Describing it with sets: sets.md
       - Restoring from sets: restoring.md
+      - Choosing a point: choosing.md
       - Configs: configs.md
   - The paper:
       - Result by result: paper.md

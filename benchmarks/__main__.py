@@ -13,6 +13,7 @@ PARTS = (
     "engine",
     "dispatch",
     "peers",
+    "solvers",
     "blind",
     "restoring",
     "stacks",

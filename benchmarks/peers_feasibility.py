@@ -25,7 +25,11 @@ def signal(device: str) -> Race:
     problem = SignalProblem.simulate(0)
     race = Race("The paper's signal, to a violation of 1e-5", "violation", problem.violation, GOAL)
     _enter_torchfej(race, problem, device, block_size=16, every=2000)
+    enter_suppy(race, problem)
+    return race
 
+
+def enter_suppy(race: Race, problem: SignalProblem) -> None:
     columns = [np.fft.ifft(numpy_transfer(kernel, (1024,))).real for kernel in problem.kernels]
     matrix = np.concatenate([scipy.linalg.circulant(column) for column in columns])
     matrix[np.abs(matrix) < 1e-12] = 0
@@ -48,14 +52,13 @@ def signal(device: str) -> Race:
     sequential = partial(suppy, SequentialAMSHyperslab)
     solvers = {f"relaxation {r}": sequential(algorithmic_relaxation=r) for r in (1.9, 1.5)}
     race.enter("SupPy sequential", solvers)
-    return race
 
 
 def image(device: str) -> Race:
     problem = ImageProblem.feasible_cases(1)[0]
     race = Race("The paper's image, to a violation of 1e-5", "violation", problem.violation, GOAL)
     _enter_torchfej(race, problem, device, block_size=2, every=500)
-    projectors, start = _exact_projectors(problem), np.zeros(problem.truth.numel())
+    projectors, start = exact_projectors(problem), np.zeros(problem.truth.numel())
 
     def dykstra(watch: Watch) -> None:
         def last(x: np.ndarray) -> np.ndarray:
@@ -103,7 +106,7 @@ class _Indicator(pyproximal.ProxOperator):
         return self.project(x)
 
 
-def _exact_projectors(problem: ImageProblem) -> list[Projector]:
+def exact_projectors(problem: ImageProblem) -> list[Projector]:
     """pyproximal has none for these sets, so it is given fast ones: real FFTs on all threads."""
     side, workers = problem.truth.shape[-1], torch.get_num_threads()
     half = slice(None), slice(side // 2 + 1)

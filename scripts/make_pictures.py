@@ -42,6 +42,8 @@ PICTURES: dict[str, Callable[[], None]] = {
     "before-after": partial(example, "before_and_after", "before-after"),
     "data-consistency": partial(example, "train_through_data_consistency", "data-consistency"),
     "learned-kernel": partial(example, "learn_a_kernel", "learned-kernel"),
+    "scans": partial(example, "scans", "scans"),
+    "random-masks": partial(example, "train_with_random_masks", "random-masks"),
     "study-signal": partial(study, "study-signal"),
     "study-image": partial(study, "study-image"),
     "peers": peers,

@@ -1,12 +1,28 @@
 import torchfej as fej
 from benchmarks.measuring import aligned_psnr
 from benchmarks.problems import DATA
-from examples import before_and_after, learn_a_kernel, train_through_data_consistency
+from examples import (
+    before_and_after,
+    learn_a_kernel,
+    scans,
+    train_through_data_consistency,
+    train_with_random_masks,
+)
 
 
 def test_the_layer_helps_a_briefly_trained_network(tmp_path):
     without, with_layer = train_through_data_consistency.main(tmp_path / "out.png", steps=10)
     assert with_layer.mean() > without.mean() + 1 and (tmp_path / "out.png").exists()
+
+
+def test_a_network_learns_to_fill_random_masks(tmp_path):
+    untrained, trained = (train_with_random_masks.main(tmp_path / "out.png", n) for n in (0, 30))
+    assert trained > untrained + 3
+
+
+def test_a_chosen_point_is_nearer_the_truth_than_the_first_that_is_found(tmp_path):
+    for first, *chosen in scans.main(tmp_path / "out.png", side=48):
+        assert min(chosen) > first + 1
 
 
 def test_the_kernel_is_learned(tmp_path):

@@ -7,6 +7,7 @@ __version__ = "0.2.0"
 
 # Names load on first use, so that the command line can start without torch.
 if TYPE_CHECKING:
+    from torchfej.engine.choose import compromise, minimize, project
     from torchfej.engine.euler import stochastic_euler, stochastic_gradient_descent
     from torchfej.engine.fixed_point import krasnoselskii_mann
     from torchfej.engine.relaxation import RandomRelaxation
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from torchfej.estimates.sensor import Sensor
     from torchfej.imaging.blind import estimate_kernel
     from torchfej.imaging.deblur import deblur
-    from torchfej.imaging.layers import Constrain, DataConsistency, Deblur
+    from torchfej.imaging.layers import Constrain, DataConsistency, Deblur, Restore
     from torchfej.imaging.result import DeblurResult
     from torchfej.imaging.transforms import DeblurTransform
     from torchfej.io.reading import read_image
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from torchfej.sets.slabs import Slabs
 
 _NAMES_BY_MODULE = {
+    "engine.choose": ["project", "minimize", "compromise"],
     "engine.euler": ["stochastic_euler", "stochastic_gradient_descent"],
     "engine.fixed_point": ["krasnoselskii_mann"],
     "engine.relaxation": ["RandomRelaxation"],
@@ -55,7 +57,7 @@ _NAMES_BY_MODULE = {
     "estimates.sensor": ["Sensor"],
     "imaging.deblur": ["deblur"],
     "imaging.blind": ["estimate_kernel"],
-    "imaging.layers": ["Constrain", "DataConsistency", "Deblur"],
+    "imaging.layers": ["Constrain", "DataConsistency", "Deblur", "Restore"],
     "imaging.result": ["DeblurResult"],
     "imaging.transforms": ["DeblurTransform"],
     "io.reading": ["read_image"],

@@ -37,7 +37,7 @@ class Consistent(nn.Module):
 
 
 LAYERS = {
-    "deblur": lambda: fej.Deblur(KERNEL, iterations=1, check=False),
+    "deblur": lambda: fej.Deblur(KERNEL, noise=0.01, iterations=1, check=False),
     "projection": lambda: Consistent(fej.Blur(KERNEL)),
     "consistency": lambda: Consistent(
         fej.Blur(KERNEL, "reflect"), constraints=[fej.Box(0, 1)], max_iter=2
@@ -47,6 +47,7 @@ LAYERS = {
     ),
 }
 OTHERS = {
+    "either noise": lambda: fej.Deblur(KERNEL, iterations=1, check=False),
     "photograph": lambda: fej.Deblur(KERNEL, light="srgb", check=False),
     "counts": lambda: fej.Deblur(KERNEL, prior="tv", gain=1e-4, iterations=2, check=False),
     "constrained": lambda: fej.Deblur(
@@ -158,6 +159,16 @@ def _scenes():
         pair = instruments.counted(300 * instruments.threads(shape), 1.0)
         kernel = fej.gaussian_kernel(1.0, dims=len(shape))
         yield f"counts {shape}", *map(instruments.tensor, pair), kernel, {"gain": 1.0}
+    stars = torch.full((1, 64, 64), 20.0)
+    stars[0, 12::20, 12::20] += torch.logspace(2, 5, 9).view(3, 3)
+    kernel, generator = fej.gaussian_kernel(2.0), torch.Generator().manual_seed(0)
+    yield (
+        "counts of no stated gain",
+        torch.poisson(fej.Blur(kernel)(stars), generator),
+        stars,
+        kernel,
+        {},
+    )
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

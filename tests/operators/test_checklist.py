@@ -8,6 +8,7 @@ import torch
 
 import torchfej as fej
 from tests.support.tensors import close, convolve, copies, dense, randn
+from torchfej.operators.base import as_operator
 
 BOUNDARIES = ("periodic", "zero", "reflect", "valid")
 KERNELS = {  # the kernel's shape, the blurred dimensions, the batch's shape
@@ -46,6 +47,12 @@ CASES = {
     for boundary in BOUNDARIES
     for name, shapes in KERNELS.items()
 } | {
+    "dense matrix": (lambda: as_operator(WEIGHTS), lambda x: x @ WEIGHTS.numpy().T, (2, 6)),
+    "sparse matrix": (
+        lambda: as_operator(WEIGHTS.relu().to_sparse()),
+        lambda x: x @ WEIGHTS.relu().numpy().T,
+        (2, 6),
+    ),
     "mask": (lambda: fej.Mask(WEIGHTS > 0), lambda x: x * (WEIGHTS > 0).numpy(), IMAGES),
     "weights": (lambda: fej.Mask(WEIGHTS), lambda x: x * WEIGHTS.numpy(), IMAGES),
     "downsample": (lambda: fej.Downsample(2), block_means, IMAGES),
@@ -65,6 +72,11 @@ CASES = {
     "composition": (
         lambda: fej.Downsample(2) @ fej.Blur(KERNEL, "reflect"),
         lambda x: block_means(convolve(x, KERNEL, "reflect")),
+        IMAGES,
+    ),
+    "sum and multiples": (
+        lambda: 3 * fej.Blur(KERNEL, "zero") - fej.Mask(WEIGHTS) / 2,
+        lambda x: 3 * convolve(x, KERNEL, "zero") - x * WEIGHTS.numpy() / 2,
         IMAGES,
     ),
     "function": (
@@ -95,6 +107,13 @@ def test_autograd_agrees_with_the_adjoint(case):
     output = operator(x.requires_grad_())
     y = randn(*output.shape, seed=2)
     close(torch.autograd.grad(output, x, y)[0], operator.adjoint(y))
+
+
+def test_a_complex_image_is_mapped_part_by_part(case):
+    operator, reference, x = case
+    imaginary = randn(*x.shape, seed=3)
+    expected = reference(x.numpy()) + 1j * reference(imaginary.numpy())
+    torch.testing.assert_close(operator(torch.complex(x, imaginary)), torch.from_numpy(expected))
 
 
 def test_every_floating_type_is_kept(case):

@@ -3,6 +3,7 @@
 import bisect
 import itertools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torchfej.engine.problem import Problem
 from torchfej.engine.relaxation import Relaxer
 from torchfej.operators.tensors import ratio, require, root, to_device
 from torchfej.sets.rows import Rows
-from torchfej.sets.space import Point
+from torchfej.sets.space import Point, Space
 
 Weights = Sequence[float] | Callable[[Tensor], Tensor]
 
@@ -22,8 +23,15 @@ Weights = Sequence[float] | Callable[[Tensor], Tensor]
 _EQUAL_SHARE = 0.01
 
 
+class _Draws(NamedTuple):
+    """For each place in a block, the index of a cutter and that of its member."""
+
+    cutters: list[int]
+    members: list[int]
+
+
 class Sampler:
-    """Draws a set: maps a uniform number in [0, 1) to the indices of a cutter and its member."""
+    """Draws a set for each of some uniform numbers in [0, 1)."""
 
     def __init__(self, problem: Problem, probabilities: Sequence[float] | None) -> None:
         cutters = [problem.cutters[index] for index, _ in problem.places]
@@ -42,11 +50,48 @@ class Sampler:
             )
         ]
 
-    def __call__(self, roll: float) -> tuple[int, int]:
-        roll *= self.edges[-1]
-        chosen = bisect.bisect(self.edges, roll, hi=len(self.targets)) - 1
-        index, first, density, last = self.targets[chosen]
-        return index, first + min(int((roll - self.edges[chosen]) * density), last)
+    def __call__(self, rolls: list[float]) -> _Draws:
+        total, edges, count = self.edges[-1], self.edges, len(self.targets)
+        if count == 1:  # a large block from one family is drawn several times as fast
+            size = self.targets[0][3] + 1
+            return _Draws([0] * len(rolls), [int(roll * size) for roll in rolls])
+        draws = _Draws([], [])
+        for roll in rolls:
+            roll *= total
+            chosen = bisect.bisect(edges, roll, 0, count) - 1
+            index, first, density, last = self.targets[chosen]
+            member = int((roll - edges[chosen]) * density)
+            draws.cutters.append(index)
+            draws.members.append(first + (member if member < last else last))
+        return draws
+
+
+class _Moves(NamedTuple):
+    """One cutter's `SparseMoves` in a block. They fill ``slots``, or the whole block."""
+
+    values: Tensor
+    places: Tensor | None
+    space: Space
+    slots: list[int] | None
+
+    def squares(self) -> Tensor:
+        return torch.linalg.vector_norm(self.values, dim=2).square()
+
+    def whole(self) -> Tensor:
+        if self.places is None:
+            return self.values
+        zeros = self.values.new_zeros(*self.values.shape[:2], self.space.shape.numel())
+        return zeros.scatter_add(2, self.places, self.values)
+
+    def total(self, weights: Tensor | None) -> Tensor:
+        """``(B, 1, D)``: their sum, given ``(B or 1, block_size)`` weights or none."""
+        values = self.values
+        if weights is not None:
+            values = values * (weights if self.slots is None else weights[:, self.slots])[..., None]
+        if self.places is not None:
+            places = self.places.flatten(1)[:, None]
+            return self._replace(values=values.flatten(1)[:, None], places=places).whole()
+        return values if values.shape[1] == 1 else values.sum(1, keepdim=True)
 
 
 class Blocks(OnSets, OnRows):
@@ -86,56 +131,76 @@ class Blocks(OnSets, OnRows):
 
     def step(self, state: State, iteration: int) -> State:
         rolls = self.dice.roll(iteration)
-        moves = self._moves(state.x, [list(map(self.sampler, row[:-1])) for row in rolls])
+        parts = self._moves(state.x, [self.sampler(row[:-1]) for row in rolls])
         if self.errors is not None:
-            image = self.image(state.x)
-            drawn = [self.error(self.errors, iteration, image) for _ in range(self.block_size)]
-            moves = moves + self.space.encode(torch.stack(drawn, 1))
+            parts = [self._with_errors(parts, self.errors, state.x, iteration)]
         relaxation = self.relaxer.draw(rolls, iteration, lambda: self.image(state.x))
-        squares = torch.linalg.vector_norm(moves, dim=2).square()
+        squares = self._in_order(parts, [part.squares() for part in parts])
         if self.block_size == 1:
-            return relaxed_move(state, moves, relaxation, None, squares.view(-1))
+            move = self._combined(parts, None)
+            return relaxed_move(state, move, relaxation, None, squares.view(-1))
         if self.weights is None:
-            average = moves.sum(1, keepdim=True).div_(self.block_size)
+            average = self._combined(parts, None) / self.block_size
             mean_square = squares.mean(1)
         else:
             weights = self._weights(self.weights, squares)
-            average, mean_square = weights[:, None] @ moves, (weights * squares).sum(1)
+            average, mean_square = self._combined(parts, weights), (weights * squares).sum(1)
         if not self.extrapolate:
             return relaxed_move(state, average, relaxation)
         extrapolation = ratio(mean_square, average.norm(dim=(1, 2)).square())
         moved = relaxed_move(state, average, relaxation, extrapolation, extrapolation * mean_square)
         return moved._replace(extrapolation=extrapolation.clamp_min(1))
 
-    def _moves(self, x: Tensor, draws: list[list[tuple[int, int]]]) -> Tensor:
-        """``T x - x`` for each place in the block: ``(B, block_size, D)``."""
-        point = Point(x, self.space)
-
-        def moves_of(index: int, members: list[list[int]]) -> Tensor:
-            cutter = self.problem.cutters[index]
-            return self.space.adopt(
-                cutter.moves(point, members), cutter.member_space or cutter.space
-            )
-
-        drawn = {index for row in draws for index, _ in row}
-        if len(drawn) == 1:
-            return moves_of(drawn.pop(), [[member for _, member in row] for row in draws])
-        if len(draws) == 1:
-            columns: dict[int, Tensor] = {}
-            for index in drawn:
-                places = [place for place, draw in enumerate(draws[0]) if draw[0] == index]
-                moves = moves_of(index, [[draws[0][place][1] for place in places]])
-                columns.update(zip(places, moves.split(1, 1), strict=True))
-            return torch.cat([columns[place] for place in sorted(columns)], 1)
-        # Each image drew its own sets: apply every one that was drawn, and keep what is wanted.
-        total = torch.zeros_like(x)
+    def _moves(self, x: Tensor, draws: list[_Draws]) -> list[_Moves]:
+        """``T x - x`` for the whole block, in one part for each cutter that was drawn."""
+        point, parts = Point(x, self.space), []
+        drawn = sorted(set().union(*(row.cutters for row in draws)))
         for index in drawn:
-            members = [[member if i == index else 0 for i, member in row] for row in draws]
-            wanted = to_device(
-                [[[i == index] for i, _ in row] for row in draws], x.device, torch.bool
+            cutter, slots, members = (
+                self.problem.cutters[index],
+                None,
+                [row.members for row in draws],
             )
-            total = moves_of(index, members).where(wanted, total)
-        return total
+            if len(drawn) > 1 and len(draws) == 1:
+                slots = [slot for slot, own in enumerate(draws[0].cutters) if own == index]
+                members = [[members[0][slot] for slot in slots]]
+            elif len(drawn) > 1:  # each image drew its own sets
+                members = [[m * (i == index) for i, m in zip(*row, strict=True)] for row in draws]
+            values, places, moving = cutter.sparse_moves(point, members)
+            if len(drawn) > 1 and len(draws) > 1:
+                wanted = [[[own == index] for own in row.cutters] for row in draws]
+                values = values.where(to_device(wanted, x.device, torch.bool), 0)
+            if moving is not None:
+                slots = moving if slots is None else [slots[each] for each in moving]
+            parts.append(_Moves(values, places, cutter.member_space or cutter.space, slots))
+        return parts
+
+    def _in_order(self, parts: list[_Moves], values: list[Tensor]) -> Tensor:
+        """``(B, block_size, ...)`` from each part's values for its own slots."""
+        if parts[0].slots is None:
+            return sum(values[1:], values[0])
+        joined = torch.cat(values, 1)
+        if joined.shape[1] == self.block_size and self.weights is None and self.errors is None:
+            return joined  # nothing tells one slot from another
+        slots = to_device(
+            [slot for part in parts for slot in part.slots or ()], joined.device, torch.long
+        )
+        whole = joined.new_zeros(len(joined), self.block_size, *joined.shape[2:])
+        return whole.index_copy(1, slots, joined)
+
+    def _combined(self, parts: list[_Moves], weights: Tensor | None) -> Tensor:
+        terms = [self.space.adopt(part.total(weights), part.space) for part in parts]
+        return sum(terms[1:], terms[0])
+
+    def _with_errors(
+        self, parts: list[_Moves], errors: Errors, x: Tensor, iteration: int
+    ) -> _Moves:
+        image = self.image(x)
+        drawn = torch.stack(
+            [self.error(errors, iteration, image) for _ in range(self.block_size)], 1
+        )
+        moves = self._in_order(parts, [self.space.adopt(p.whole(), p.space) for p in parts])
+        return _Moves(moves + self.space.encode(drawn), None, self.space, None)
 
     def _weights(self, rule: Weights, squares: Tensor) -> Tensor:
         if not callable(rule):

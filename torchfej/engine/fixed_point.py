@@ -74,10 +74,10 @@ def iterate(
 
 def repeat(displacement: Map, x: Tensor, relaxation: float, steps: int) -> Tensor:
     """Exactly ``steps`` steps of `iterate`, without the cost of measuring convergence."""
-    return unroll(lambda z, _, __: (z.add(displacement(z), alpha=relaxation), ()), x, (), steps)
+    return unroll(lambda z, _, __: (z.add(displacement(z), alpha=relaxation), ()), x, (), steps).x
 
 
-def unroll(update: Update, x: Tensor, memory: tuple[Tensor, ...], steps: int) -> Tensor:
+def unroll(update: Update, x: Tensor, memory: tuple[Tensor, ...], steps: int) -> State:
     """Exactly ``steps`` steps of ``update``, checkpointed if a gradient is wanted."""
 
     def step(state: State, iteration: int) -> State:
@@ -85,7 +85,7 @@ def unroll(update: Update, x: Tensor, memory: tuple[Tensor, ...], steps: int) ->
         return state._replace(x=x, memory=memory)
 
     with without_autocast(x.device):
-        return run_steps(step, State.at(x)._replace(memory=memory), steps).x
+        return run_steps(step, State.at(x)._replace(memory=memory), steps)
 
 
 def relative_move(state: State, move: Tensor) -> tuple[State, Tensor]:

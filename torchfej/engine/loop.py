@@ -180,7 +180,7 @@ class _Loop:
         if not leaving:
             return now
         if now.iteration == 0:  # return the input exactly, with no rounding from an FFT and back
-            x = _rows(self.x0, leaving).to(now.best.dtype)
+            x = _rows(self.x0, leaving).to(working_dtype(self.x0))
         else:
             x = now.method.image(_rows(_either(use_record, now.best, now.state.x), leaving))
         now = now._replace(finished=tuple(finished), results=(*now.results, x))
@@ -247,6 +247,6 @@ def _result(outcomes: Sequence[_Outcome], x: Tensor, journal: Journal) -> Result
         x,
         tuple(outcome.status for outcome in outcomes),
         to_device([outcome.iterations for outcome in outcomes], x.device, torch.long),
-        to_device([outcome.violation for outcome in outcomes], x.device, working_dtype(x)),
+        to_device([outcome.violation for outcome in outcomes], x.device, working_dtype(x.real)),
         journal.history(),
     )

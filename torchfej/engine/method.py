@@ -40,8 +40,8 @@ class State(NamedTuple):
 
     @classmethod
     def at(cls, x: Tensor, room: Tensor | None = None) -> "State":
-        room = x.new_full((len(x),), torch.inf) if room is None else room.detach()
-        return cls(x, room, x.new_ones(len(x)))
+        ones = x.real.new_ones(len(x))
+        return cls(x, torch.inf * ones if room is None else room.detach(), ones)
 
     def take(self, keep: Tensor, positions: list[int]) -> "State":
         x, room, extrapolation = (t.index_select(0, keep) for t in self[:3])
@@ -124,6 +124,38 @@ class OnRows(Method):
         return narrowed
 
 
+class OnWholeBatch(Method):
+    """A method whose data is for the whole batch. A finished image's row runs a copy of another.
+
+    The first tensor of its memory is the residual by which it stops.
+    """
+
+    running: Tensor | None = None
+    sources: Tensor | None = None
+
+    def __init__(self, batch: int) -> None:
+        self.dice, self.batch = Dice([0]), batch
+
+    def advance(self, state: State, iteration: int) -> State:
+        """A step of the whole batch."""
+        raise NotImplementedError
+
+    def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
+        return state, state.memory[0]
+
+    def step(self, state: State, iteration: int) -> State:
+        if self.running is None or self.sources is None:
+            return self.advance(state, iteration)
+        return self.advance(state.take(self.sources, []), iteration).take(self.running, [])
+
+    def take(self, keep: Tensor, positions: list[int]) -> Self:
+        narrowed = super().take(keep, positions)
+        narrowed.running = keep if self.running is None else self.running[keep]
+        places = torch.arange(len(keep), device=keep.device)
+        narrowed.sources = keep.new_zeros(self.batch).index_copy(0, narrowed.running, places)
+        return narrowed
+
+
 def relaxed_move(
     state: State,
     direction: Tensor,
@@ -146,7 +178,7 @@ def relaxed_move(
         if depth_squared is not None:
             room = room.sub(constant(depth_squared), alpha=factor * (2 - factor))
     else:
-        factors = to_device(relaxation, x.device, x.dtype)
+        factors = to_device(relaxation, x.device, room.dtype)
         sizes = factors if scale is None else factors * scale.reshape(-1)
         x = x.addcmul(direction, spread(sizes, x), value=sign)
         if depth_squared is not None:

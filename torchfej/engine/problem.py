@@ -48,6 +48,12 @@ class Problem:
         return narrowed
 
 
+def sound_bound(sets: Sequence[ConvexSet], x0: Tensor) -> Tensor | None:
+    """`distance_bound`; or None, so that no run claims a proof, if a set's cuts may be false."""
+    are_sound = [constraint.has_sound_cuts(x0) for constraint in sets]
+    return distance_bound(sets, x0) if all(are_sound) else None
+
+
 @torch.no_grad()
 def distance_bound(sets: Sequence[ConvexSet], x0: Tensor) -> Tensor | None:
     """A bound on the squared distance from ``x0`` to any common point of the sets."""

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchfej.engine import deep_cuts
 from torchfej.engine.blocks import Blocks, Sampler, Weights
-from torchfej.engine.compromise import with_compromises
 from torchfej.engine.dice import Dice, Seed
+from torchfej.engine.fallback import with_fallbacks
 from torchfej.engine.loop import empty_result, run, starting_point
 from torchfej.engine.method import Errors
-from torchfej.engine.problem import Problem, distance_bound
+from torchfej.engine.problem import Problem, sound_bound
 from torchfej.engine.relaxation import Relaxation, Relaxer
 from torchfej.engine.result import Callback, Result, Status
 from torchfej.engine.stopping import Settings
@@ -26,6 +26,7 @@ TOLERANCE = 5e-6
 UNCHECKED_STEPS = 50
 """The default number of steps for a layer with ``check=False``, which cannot stop early."""
 _FAST_ITERATIONS, _BLOCK_ITERATIONS, _BLOCK_CHECK_EVERY = 1000, 10_000, 50
+_MOST_CHANNELS = 4
 
 
 def solve(
@@ -126,8 +127,8 @@ def solve(
             )
         calls_user = any(map(callable, (relaxation, weights, errors, callback)))
         untracked = not calls_user and problem.needs_no_autograd(x)
-        result = run(rule, rule.start(x, distance_bound(sets, x)), x0, settings, untracked)
-        return with_compromises(result, sets, x, tol)
+        result = run(rule, rule.start(x, sound_bound(sets, x)), x0, settings, untracked)
+        return with_fallbacks(result, sets, x, tol, keeps_its_best=True)
 
 
 def certify(
@@ -140,23 +141,26 @@ def certify(
     stall_after: int = _FAST_ITERATIONS,
     seed: Seed = 0,
     callback: Callback | None = None,
+    tests_adjoints: bool = True,
 ) -> Result:
     """`solve` by the default method, for an estimate that must not be made worse.
 
     Unless the user cuts the run short with ``max_iter``, one that needs more than ``stall_after``
     steps is fitting noise, and ends in a compromise. ``is_proposal`` says that a prior produced
-    ``x``, so the compromise does not fit the measurements again.
+    ``x``, so the compromise does not fit the measurements again. A run without ``tests_adjoints``,
+    which is one of several in a call, proves nothing.
     """
     settings = Settings(tol, stall_after if max_iter is None else max_iter, callback=callback)
     with reusing_transfers():
         problem = Problem(sets, x)
         rule = deep_cuts.DeepCuts.by_default(problem, Dice.for_batch(seed, len(x)))
         untracked = callback is None and problem.needs_no_autograd(x)
-        result = run(rule, rule.start(x, distance_bound(sets, x)), x, settings, untracked)
+        room = sound_bound(sets, x) if tests_adjoints else None
+        result = run(rule, rule.start(x, room), x, settings, untracked)
         if max_iter is None:
             status = (Status.STALLED if s is Status.OUT_OF_ITERATIONS else s for s in result.status)
             result = replace(result, status=tuple(status))
-        return with_compromises(result, sets, x, tol, is_proposal)
+        return with_fallbacks(result, sets, x, tol, is_proposal)
 
 
 def checked_sets(sets: Iterable[ConvexSet], allow_none: bool = False) -> list[ConvexSet]:
@@ -169,3 +173,19 @@ def checked_sets(sets: Iterable[ConvexSet], allow_none: bool = False) -> list[Co
                 "subclass it and define forward."
             )
     return listed
+
+
+def spatial_dims(sets: Sequence[ConvexSet], x: Tensor, dims: int | None) -> int:
+    """``dims`` if it is given, or else what the sets and the shape of the batch suggest."""
+    mixed, axes = max(constraint.mixed_dims() for constraint in sets), x.ndim - 1
+    if dims is None:
+        dims = min(axes, 3)
+        if axes == 3 or (dims > 1 and x.shape[-dims] <= _MOST_CHANNELS):
+            dims -= 1
+        return max(dims, min(mixed, axes, 3))
+    require(
+        max(mixed, 1) <= dims <= min(axes, 3),
+        f"dims is {dims}, but x0 has {axes} dimensions after the batch and the sets act on "
+        f"{mixed}. Give 1 for signals, 2 for images or 3 for stacks.",
+    )
+    return dims

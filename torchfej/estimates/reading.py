@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -92,6 +92,7 @@ class Reading:
     stated: Stated
     noise: Noise
     growth: Growth
+    is_taken_for_counts: bool = False
 
     @classmethod
     def of(cls, observation: Observation, kernel: Tensor, stated: Stated) -> "Reading":
@@ -100,6 +101,19 @@ class Reading:
         noise = _measured(spectra, observation.contrast, stated)
         growth = fit_growth(spectra, observation.contrast)
         return cls(observation.given_noise(noise.white), samples, kernel, stated, noise, growth)
+
+    @property
+    def may_be_counted(self) -> bool:
+        """Whether only the values can tell if they are photon counts."""
+        return (
+            self.stated.noise is None and self.stated.gain is None and self.stated.light != "srgb"
+        )
+
+    def as_counts(self) -> "Reading":
+        """With every image taken for counts. One that is none gets a gain that keeps it finite."""
+        growth, contrast = self.growth, self.observation.contrast.detach()
+        gain = growth.gain.where(growth.is_evident, KERNEL_ERROR**2 * contrast)
+        return replace(self, growth=growth._replace(gain=gain), is_taken_for_counts=True)
 
     def estimates(
         self, are_srgb: Sequence[bool], kernel_error: Tensor | None = None
@@ -115,6 +129,7 @@ class Reading:
         kinds, first = [], 0
         for image, is_srgb in enumerate(are_srgb):
             grows, *others = flags[image :: len(are_srgb)]
+            grows = grows or self.is_taken_for_counts
             is_counted = stated.gain is not None or (grows and stated.noise is None and not is_srgb)
             kinds.append(_Kind(is_srgb, is_counted, *(f and not is_counted for f in others)))
         for kind, run in itertools.groupby(kinds):

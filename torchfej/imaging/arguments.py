@@ -26,13 +26,14 @@ def as_tensor(values: Any, name: str) -> Tensor:
     return torch.from_numpy(values.astype(values.dtype.newbyteorder("="), order="C"))
 
 
-def as_float(image: Tensor) -> Tensor:
+def as_float(image: Tensor, may_be_complex: bool = False) -> Tensor:
     """8- and 16-bit images scaled to [0, 1]; floating-point ones as they are."""
     image = as_tensor(image, "image")
     if image.dtype in (torch.uint8, torch.uint16):
         return image.float() / torch.iinfo(image.dtype).max
-    if not image.is_floating_point():
-        raise TypeError(f"The image has type {image.dtype}. Give floats, uint8 or uint16.")
+    if not (image.is_floating_point() or (may_be_complex and image.is_complex())):
+        other = ", or for a complex image use restore" if image.is_complex() else ""
+        raise TypeError(f"The image has type {image.dtype}. Give floats, uint8 or uint16{other}.")
     return image.as_subclass(Tensor) if type(image).__module__.startswith("torchvision") else image
 
 

@@ -7,15 +7,20 @@ import torch
 from torch import Tensor
 
 from torchfej.engine import loop
-from torchfej.engine.compromise import compromise
+from torchfej.engine.fallback import fallback
 from torchfej.engine.result import Status
 from torchfej.engine.solve import certify
-from torchfej.imaging.arguments import as_batch
+from torchfej.imaging.arguments import as_batch, noise_levels
 from torchfej.operators.base import LinearOperator
 from torchfej.operators.host import is_unchecked
-from torchfej.operators.tensors import flat, norm, require, spread, to_device, working_dtype
+from torchfej.operators.matrices import Matrix
+from torchfej.operators.sampling import Mask
+from torchfej.operators.tensors import fit, flat, norm, require, spread, to_device, working_dtype
 from torchfej.sets.base import ConvexSet
+from torchfej.sets.likelihood import reached_samples
 from torchfej.sets.residual_ball import ResidualBall
+
+_LEAST_LEVEL = 1e-3  # of a sample's noise, relative to the greatest
 
 
 def paired_batches(
@@ -23,11 +28,12 @@ def paired_batches(
 ) -> tuple[Tensor, Tensor]:
     """Estimate and observation with a batch axis first. One observation may serve all estimates."""
     x, dims = estimate.to(working_dtype(estimate)), operator.mixed_dims()
+    is_batch = _has_columns(operator, x.shape[1:].numel())
     if dims == 1 or x.ndim == 1:
         x = torch.atleast_2d(x)
-    elif dims or x.ndim < 4:  # an operator of unknown kind gets a batch as it was given
+    elif dims or not (is_batch or x.ndim >= 4):  # an operator of unknown kind gets it as given
         x = as_batch(x, dims or 2)
-    if observation.shape == estimate.shape:
+    if observation.shape == estimate.shape and not _has_columns(operator, x[0].numel()):
         return x, observation.reshape(x.shape)
 
     given = tuple(observation.shape)
@@ -42,6 +48,52 @@ def paired_batches(
         "Give that shape, or one observation for the whole batch.",
     )
     return x, observation
+
+
+def _has_columns(operator: LinearOperator, count: int) -> bool:
+    return any(isinstance(each, Matrix) and each.columns == count for each in operator.modules())
+
+
+def noisy_samples(
+    operator: LinearOperator, x: Tensor, observation: Tensor, noise: Tensor | float
+) -> tuple[LinearOperator, Tensor, Tensor | int, Tensor]:
+    """An operator and an observation with even noise; how many samples have it, and its level.
+
+    Samples that the operator does not reach, as behind a mask, are left out.
+    """
+    if not _is_for_each_sample(noise, len(x)):
+        level = noise_levels(noise, x.real)
+    else:
+        assert isinstance(noise, Tensor)
+        levels = fit(noise, observation.real, "noise")
+        require(levels >= 0, "noise must be a standard deviation, >= 0, or inf where unobserved.")
+        # An exact sample would outweigh the rest without bound.
+        usual = flat(levels.nan_to_num(0, 0)).amax(1).detach()
+        level = usual.where(usual > 0, 1)
+        weights = spread(level, levels) / levels.maximum(_LEAST_LEVEL * spread(level, levels))
+        operator, observation = (
+            Mask(weights) @ operator,
+            (weights * observation).where(weights > 0, 0),
+        )
+        level = level * (usual > 0)
+    if operator._transfer(x) is not None:
+        return operator, observation, observation[0].numel(), level
+    is_reached = reached_samples(operator, x)
+    if observation.is_complex():
+        is_reached = is_reached.any(-1)
+    require(
+        is_reached.shape[1:] == observation.shape[1:],
+        f"The observation has shape {tuple(observation.shape)}, but the operator gives "
+        f"{tuple(is_reached.shape)} real values. They must agree in all but the batch.",
+    )
+    count = flat(is_reached).sum(1).to(level.dtype) * (2 if observation.is_complex() else 1)
+    return operator, observation.where(is_reached, 0), count, level
+
+
+def _is_for_each_sample(noise: Tensor | float, batch: int) -> bool:
+    if not isinstance(noise, Tensor):
+        return False
+    return noise.shape[1:].numel() > 1 or (noise.ndim == 1 and len(noise) not in (1, batch))
 
 
 @dataclass(frozen=True)
@@ -78,7 +130,7 @@ class Correction:
             statuses = [] if is_unchecked() else _statuses(projected, reached)
             if failed := [image for image, s in enumerate(statuses) if s is Status.STALLED]:
                 rows = to_device(failed, x.device, torch.long)
-                projected = projected.index_copy(0, rows, compromise([ball], x, failed, self.tol).x)
+                projected = projected.index_copy(0, rows, fallback([ball], x, failed, self.tol).x)
             return projected, statuses
         sets = [ball, *self.constraints]
         result = certify(sets, x, is_proposal=False, tol=self.tol, max_iter=self.max_iter)

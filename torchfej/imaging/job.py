@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfej.engine.compromise import NEAR_MISS
+from torchfej.engine.fallback import NEAR_MISS
 from torchfej.engine.result import Result
 from torchfej.engine.solve import UNCHECKED_STEPS, certify
 from torchfej.estimates.observation import Observation
@@ -100,7 +100,22 @@ class Job:
         holds: Tensor | None = None,
     ) -> DeblurResult:
         """``kernel_error`` and ``holds`` are those of an `Identified` kernel, at full size."""
-        reading, results = Reading.of(screened.observation, kernel, self.stated), []
+        reading = Reading.of(screened.observation, kernel, self.stated)
+        result = self._as_read(reading, screened, kernel_error, holds)
+        if not (is_unchecked() and reading.may_be_counted):
+            return result
+        # Without a read from the device there is no branch, so both ways are taken.
+        counts = self._as_read(reading.as_counts(), screened, kernel_error, holds).x
+        return replace(result, x=counts.where(spread(reading.growth.is_evident, counts), result.x))
+
+    def _as_read(
+        self,
+        reading: Reading,
+        screened: Screened,
+        kernel_error: Tensor | None,
+        holds: Tensor | None,
+    ) -> DeblurResult:
+        kernel, results = reading.kernel, []
         for images, estimates in reading.estimates(are_srgb(reading), kernel_error):
             job, own = self.for_images(images), for_images(screened, images)
             frame = job._frame(own, estimates, for_images(kernel, images), holds)

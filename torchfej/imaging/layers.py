@@ -1,72 +1,29 @@
 """Restoration as layers: tensor in, tensor out. They return no status, so a failed run warns."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torchfej.engine.result import Status
-from torchfej.engine.solve import TOLERANCE, UNCHECKED_STEPS, checked_sets, solve
+from torchfej.engine.solve import TOLERANCE, checked_sets, solve
+from torchfej.engine.solve import spatial_dims as dims_of_sets
 from torchfej.estimates.sensor import Light
-from torchfej.imaging.arguments import as_float, as_tensor, noise_levels, spatial_dims
+from torchfej.imaging.arguments import as_batch, as_float, as_tensor, spatial_dims
 from torchfej.imaging.certificate import CONFIDENCE
-from torchfej.imaging.consistency import Correction, paired_batches
+from torchfej.imaging.consistency import Correction, noisy_samples, paired_batches
 from torchfej.imaging.deblur import deblur
-from torchfej.operators import host
+from torchfej.imaging.layer import Layer
 from torchfej.operators.base import as_operator
 from torchfej.operators.blur import blurred_dims
-from torchfej.operators.storage import Registered
 from torchfej.operators.tensors import require, store, without_autocast
-from torchfej.priors.choice import Prior, weights_of
-from torchfej.priors.learned import frozen, read_network
+from torchfej.priors.choice import Prior
+from torchfej.priors.restore import restore
 from torchfej.sets.base import ConvexSet
+from torchfej.sets.box import Box
 from torchfej.sets.noise import noise_radius
 
 _SENSOR = ("gain", "offset", "read_noise")
-
-
-class Layer(Registered):
-    """With ``check`` a layer runs eagerly and warns; without, it can be traced."""
-
-    check = True  # the default for pickled layers that lack the attribute
-
-    def __init__(self, check: bool) -> None:
-        super().__init__()
-        self.check = check
-
-    def _restored(self, *inputs: Any) -> tuple[Tensor, Sequence[Status]]:
-        raise NotImplementedError
-
-    def _run(self, *inputs: Any) -> Tensor:
-        # The compiler is imported only inside these branches, so eager users do not pay for it.
-        if self.check:
-            if torch.compiler.is_compiling():  # the number of steps depends on the data
-                return torch.compiler.disable(self._run_checked)(*inputs)
-            return self._run_checked(*inputs)
-        if torch.compiler.is_dynamo_compiling():
-            from torchfej.imaging.compiling import run_in_graph
-
-            state = dict(self.named_parameters()) | dict(self.named_buffers())
-            return run_in_graph(self._key, state, inputs)
-        with host.unchecked():
-            return self._restored(self._mapped_like_all(*inputs), *inputs[1:])[0]
-
-    def _run_checked(self, *inputs: Any) -> Tensor:
-        x, statuses = self._restored(*inputs)
-        for status in dict.fromkeys(statuses):
-            if status is not Status.FEASIBLE:
-                message = f"{type(self).__name__}: an image of the batch is {status}"
-                warnings.warn(message, RuntimeWarning, stacklevel=3)
-        return x
-
-    def _mapped_like_all(self, image: Tensor, *others: Any) -> Tensor:
-        """Under `vmap`, batch the image whenever another input is batched, as in-place ops need."""
-        for other in others:
-            if isinstance(other, Tensor) and other.device == image.device:
-                image = image + other.new_zeros((), dtype=image.dtype)
-        return image
 
 
 class Deblur(Layer):
@@ -77,7 +34,8 @@ class Deblur(Layer):
 
     With ``check=False`` the work is fixed and nothing is read from the device, so the layer can be
     compiled whole, exported, vmapped and captured in a CUDA graph. It then cannot warn or refuse
-    bad values, and assumes constant noise variance unless given ``gain`` or ``light="srgb"``.
+    bad values. Unless given ``noise``, ``gain`` or ``light="srgb"``, it restores each image both as
+    photon counts and under even noise, and keeps the one that a checked layer would choose.
 
     Example:
         >>> import torch
@@ -116,39 +74,41 @@ class Deblur(Layer):
         for name, value in zip(_SENSOR, (gain, offset, read_noise), strict=True):
             store(self, name, value)
         self.constraints = nn.ModuleList(checked_sets(constraints, allow_none=True))
-        self.prior, self.smoothness, self.value_range = prior, smoothness, value_range
+        self.smoothness, self.value_range = smoothness, value_range
         self.dims, self.iterations, self.tile, self.light = dims, iterations, tile, light
         require(
             check or light != "auto",
             'check=False cannot decide from the image. Give light="linear" or light="srgb".',
         )
-        # A traced layer cannot open a file, so it holds the weights itself.
-        weights = None if check or callable(prior) else weights_of(prior or "learned")
-        self._network = None if weights is None else frozen(read_network(weights))
+        self._hold(prior)
 
     def forward(
-        self, image: Tensor, kernel: Tensor | None = None, noise: Tensor | float | None = None
+        self,
+        image: Tensor,
+        kernel: Tensor | None = None,
+        noise: Tensor | float | None = None,
+        *,
+        constraints: Iterable[ConvexSet] | None = None,
     ) -> Tensor:
-        """Deblur ``image``. A ``kernel`` or ``noise`` given here replaces the layer's own."""
+        """Deblur ``image``. What else is given here replaces the layer's own."""
         kernel = self.kernel if kernel is None else kernel
         if kernel is None:
             raise ValueError("There is no kernel. Give one to Deblur(kernel), or with the call.")
         noise = self.noise if noise is None else noise
-        return self._run(as_tensor(image, "image"), as_tensor(kernel, "kernel"), noise)
+        image, kernel = as_tensor(image, "image"), as_tensor(kernel, "kernel")
+        return self._run(image, kernel, noise, _given(constraints))
 
     def _restored(self, *inputs: Any) -> tuple[Tensor, Sequence[Status]]:
-        (image, kernel, noise), prior = inputs, self.prior
-        network = getattr(self, "_network", None)
-        if network is not None and (prior or spatial_dims(image, kernel, self.dims) == 2):
-            prior = network
+        image, kernel, noise, sets = inputs
+        sets, dims = _or_own(sets, self.constraints), spatial_dims(image, kernel, self.dims)
         sensor: dict[str, Any] = {name: getattr(self, name, None) for name in _SENSOR}
         result = deblur(
             image,
             kernel,
             noise=noise,
-            prior=prior,
+            prior=self._prior_for(dims),
             smoothness=self.smoothness,
-            constraints=_sets_in(self.constraints),
+            constraints=sets,
             value_range=self.value_range,
             dims=self.dims,
             iterations=self.iterations,
@@ -156,23 +116,28 @@ class Deblur(Layer):
             light=self.light,
             **sensor,
         )
-        return result.x, result.status
+        return _in_boxes(as_batch(result.x, dims), sets).reshape(image.shape), result.status
 
 
 class DataConsistency(Layer):
     """Make any estimate agree with the measurement, up to its noise.
 
     If the true image lies in the sets, the output is never further from it than the estimate was.
-    An estimate that agrees already passes through unchanged. With a periodic `Blur` and no
-    constraints the output is the exact projection; otherwise it is what `solve` returns.
+    An estimate that agrees already passes through unchanged. With a periodic `Blur`, even noise and
+    no constraints the output is the exact projection; otherwise it is what `solve` returns.
+
+    The first three may come with each call instead. They then replace the layer's own.
 
     Args:
-        operator: The forward model, as for `ResidualBall`.
-        noise: The standard deviation of Gaussian noise: one number, or one for each image.
-        constraints: More sets for the output to lie in.
+        operator: The forward model, as for `ResidualBall`. Outputs that do not depend on the image,
+            as behind a mask, are no samples: they are ignored, whatever is stored there.
+        noise: The standard deviation of Gaussian noise: one number, one for each image, or a tensor
+            that broadcasts against the observation. Of complex samples it is that of each part.
+        constraints: More sets for the output to lie in. A `Box` holds exactly.
         confidence: As for `noise_radius`.
         tol: As for `solve`.
-        max_iter: As for `solve`. With ``check=False``, exactly so many steps: 50 unless given.
+        max_iter: As for `solve`. If it is given, reaching it is no cause for a warning. With
+            ``check=False``, exactly so many steps: 50 unless given.
         check: Without checks the work is fixed and nothing is read from the device, so the layer
             can be compiled whole, exported, vmapped and captured in a CUDA graph. It then cannot
             warn.
@@ -185,12 +150,12 @@ class DataConsistency(Layer):
         tensor(0.4900)
     """
 
-    noise: Tensor
+    noise: Tensor | None
 
     def __init__(
         self,
-        operator: Any,
-        noise: Tensor | float,
+        operator: Any = None,
+        noise: Tensor | float | None = None,
         *,
         constraints: Iterable[ConvexSet] = (),
         confidence: float = CONFIDENCE,
@@ -199,7 +164,7 @@ class DataConsistency(Layer):
         check: bool = True,
     ) -> None:
         super().__init__(check)
-        self.operator = as_operator(operator)
+        self.operator = None if operator is None else as_operator(operator)
         store(self, "noise", noise)
         self.constraints = nn.ModuleList(checked_sets(constraints, allow_none=True))
         self.confidence, self.tol, self.max_iter = confidence, tol, max_iter
@@ -209,35 +174,45 @@ class DataConsistency(Layer):
         estimate: Tensor | tuple[Tensor, Tensor],
         observation: Tensor | None = None,
         noise: Tensor | float | None = None,
+        *,
+        operator: Any = None,
+        constraints: Iterable[ConvexSet] | None = None,
     ) -> Tensor:
         """The corrected estimate. In ``nn.Sequential``, pass it and the observation as a pair."""
         if isinstance(estimate, (tuple, list)):
             estimate, observation = estimate
         if observation is None:
             raise ValueError("There is no observation. Call layer(estimate, observation).")
-        estimate = as_float(estimate)
-        if not (isinstance(observation, Tensor) and observation.is_complex()):
-            observation = as_float(observation)
+        if operator is None and self.operator is None:
+            raise ValueError("There is no operator. Give one to the layer, or with the call.")
+        estimate, observation = (
+            as_float(each, may_be_complex=True) for each in (estimate, observation)
+        )
         if estimate.numel() == 0:
             return estimate.clone()
-        return self._run(estimate, observation, self.noise if noise is None else noise)
+        noise = self.noise if noise is None else noise
+        operator = None if operator is None else as_operator(operator)
+        return self._run(estimate, observation, noise, operator, _given(constraints))
 
     def _restored(self, *inputs: Any) -> tuple[Tensor, Sequence[Status]]:
-        estimate, observation, noise = inputs
+        estimate, given, noise, operator, sets = inputs
+        operator, sets = operator or self.operator, _or_own(sets, self.constraints)
+        assert operator is not None
         with without_autocast(estimate.device):
-            x, observation = paired_batches(self.operator, estimate, observation)
-            count = observation[0].numel() * (2 if observation.is_complex() else 1)
-            radius = noise_radius(count, sigma=1, confidence=self.confidence)
-            radii, sets = radius * noise_levels(noise, x), _sets_in(self.constraints)
-            correct = Correction(self.operator, radii, sets, self.tol, _steps(self, self.max_iter))
-            x, statuses = correct(x, observation)
-        return x.to(estimate.dtype).reshape(estimate.shape), statuses
+            x, observation = paired_batches(operator, estimate, given)
+            if isinstance(noise, Tensor) and noise.shape == given.shape:
+                noise = noise.reshape(observation.shape)
+            operator, observation, count, level = noisy_samples(operator, x, observation, noise)
+            radii = level * noise_radius(count, sigma=1, confidence=self.confidence)
+            x, statuses = Correction(operator, radii, sets, self.tol, self._steps)(x, observation)
+        return _in_boxes(x.to(estimate.dtype), sets).reshape(estimate.shape), statuses
 
 
 class Constrain(Layer):
-    """`solve` as a layer: move each image of a batch into the given sets.
+    """`solve` as a layer: move each image of a batch into the sets. A `Box` holds exactly.
 
-    ``tol``, ``max_iter`` and ``check`` are as for `DataConsistency`.
+    Sets that come with a call replace the layer's own. ``tol``, ``max_iter`` and ``check`` are as
+    for `DataConsistency`.
 
     Example:
         >>> import torch
@@ -248,28 +223,77 @@ class Constrain(Layer):
 
     def __init__(
         self,
-        sets: Iterable[ConvexSet],
+        sets: Iterable[ConvexSet] = (),
         *,
         tol: float = TOLERANCE,
         max_iter: int | None = None,
         check: bool = True,
     ) -> None:
         super().__init__(check)
-        self.sets, self.tol, self.max_iter = nn.ModuleList(checked_sets(sets)), tol, max_iter
+        self.sets = nn.ModuleList(checked_sets(sets, allow_none=True))
+        self.tol, self.max_iter = tol, max_iter
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, sets: Iterable[ConvexSet] | None = None) -> Tensor:
         """The first dimension of ``x`` is the batch."""
-        return self._run(x)
+        return self._run(x, _given(sets))
 
     def _restored(self, *inputs: Any) -> tuple[Tensor, Sequence[Status]]:
-        steps = _steps(self, self.max_iter)
-        result = solve(_sets_in(self.sets), inputs[0], tol=self.tol, max_iter=steps)
-        return result.x, result.status
+        sets = _or_own(inputs[1], self.sets)
+        result = solve(sets, inputs[0], tol=self.tol, max_iter=self._steps)
+        return _in_boxes(result.x, sets), result.status
 
 
-def _steps(layer: Layer, max_iter: int | None) -> int | None:
-    return UNCHECKED_STEPS if max_iter is None and not layer.check else max_iter
+class Restore(Layer):
+    """`restore` as a layer: a likely image in the sets. A `Box` holds exactly.
+
+    Sets that come with a call replace the layer's own. ``prior`` and ``dims`` are as for `restore`,
+    and ``tol``, ``max_iter`` and ``check`` as for `DataConsistency`.
+
+    Example:
+        >>> import torch
+        >>> from torchfej import KnownPixels
+        >>> known = KnownPixels(torch.full((4,), 2.0), torch.tensor([1, 0, 0, 1]))
+        >>> Restore()(torch.zeros(1, 4), [known]).round()
+        tensor([[2., 2., 2., 2.]])
+    """
+
+    def __init__(
+        self,
+        prior: Prior | None = None,
+        *,
+        sets: Iterable[ConvexSet] = (),
+        dims: int | None = None,
+        tol: float = TOLERANCE,
+        max_iter: int | None = None,
+        check: bool = True,
+    ) -> None:
+        super().__init__(check)
+        self.sets = nn.ModuleList(checked_sets(sets, allow_none=True))
+        self.dims, self.tol, self.max_iter = dims, tol, max_iter
+        self._hold(prior)
+
+    def forward(self, x0: Tensor, sets: Iterable[ConvexSet] | None = None) -> Tensor:
+        """``x0`` gives the shape, type and device. Its first dimension is the batch."""
+        return self._run(x0, _given(sets))
+
+    def _restored(self, *inputs: Any) -> tuple[Tensor, Sequence[Status]]:
+        x0, sets = inputs[0], checked_sets(_or_own(inputs[1], self.sets))
+        prior = self._prior_for(dims_of_sets(sets, x0, self.dims))
+        result = restore(sets, x0, prior=prior, dims=self.dims, tol=self.tol, max_iter=self._steps)
+        return _in_boxes(result.x, sets), result.status
 
 
-def _sets_in(modules: nn.ModuleList) -> list[ConvexSet]:
-    return [module for module in modules if isinstance(module, ConvexSet)]
+def _given(sets: Iterable[ConvexSet] | None) -> list[ConvexSet] | None:
+    return None if sets is None else checked_sets(sets, allow_none=True)
+
+
+def _or_own(given: list[ConvexSet] | None, own: nn.ModuleList) -> list[ConvexSet]:
+    return [each for each in own if isinstance(each, ConvexSet)] if given is None else given
+
+
+def _in_boxes(x: Tensor, sets: Sequence[ConvexSet]) -> Tensor:
+    """Exactly, not within a tolerance: a square root or a logarithm may come next."""
+    for each in sets:
+        if isinstance(each, Box):  # a pixel on a bound keeps its whole gradient
+            x = x.where((inside := each(x)) == x, inside)
+    return x

@@ -31,6 +31,30 @@ def uses_transforms() -> bool:
     return is_unchecked() and not torch.compiler.is_exporting()
 
 
+def value_and_slope(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """A user's function of each image, and its gradient or a subgradient."""
+
+    def values(images: Tensor) -> Tensor:
+        value = function(images)
+        if not isinstance(value, Tensor) or value.numel() != len(x):
+            given = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
+            raise ValueError(
+                f"The function returned {given} for a batch of {len(x)}. "
+                "It must give a tensor with one value for each image."
+            )
+        return value.reshape(-1).to(x.real.dtype)
+
+    if uses_transforms():
+        value, pull_back, *_ = torch.func.vjp(values, x)
+        return value, pull_back(torch.ones_like(value))[0]
+    keep_graph = torch.is_grad_enabled() and x.requires_grad
+    with recording():
+        probe = x if keep_graph else x.detach().clone().requires_grad_()
+        value = values(probe)
+        (slope,) = torch.autograd.grad(value.sum(), probe, create_graph=keep_graph)
+    return value if keep_graph else value.detach(), slope
+
+
 def untracked_if(condition: bool) -> contextlib.AbstractContextManager[object]:
     """Inference mode if ``condition`` holds, which saves a tenth of a step's time.
 

@@ -1,6 +1,7 @@
-"""The interface of a linear map, composition, and maps given as plain functions."""
+"""The interface of a linear map; compositions, sums and multiples; maps given as functions."""
 
 from collections.abc import Callable
+from numbers import Number
 from typing import Any, NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 from torchfej.operators.autograd import recording, uses_transforms
 from torchfej.operators.storage import Portable
+from torchfej.operators.tensors import cast, require, store
 
 Map = Callable[[Tensor], Tensor]
 
@@ -20,11 +22,32 @@ class Periodic(NamedTuple):
     is_exact: bool = False
 
 
+class RowValues(NamedTuple):
+    """Some rows of a matrix: whole, or only their entries at ``places``."""
+
+    values: Tensor
+    places: Tensor | None = None
+
+
 class LinearOperator(Portable):
     """A linear map on a batch. Subclasses define ``forward`` and ``adjoint``.
 
-    ``second @ first`` is the composition that applies ``first``, then ``second``.
+    ``second @ first`` is the composition that applies ``first``, then ``second``. Operators can
+    also be added, subtracted, and multiplied or divided by a number.
+
+    Example:
+        >>> from torchfej import Blur
+        >>> unsharp = 2 * Blur(torch.ones(1)) - Blur(torch.ones(3) / 3)
+        >>> unsharp(torch.tensor([[0.0, 3.0, 0.0]])).round()
+        tensor([[-1.,  5., -1.]])
     """
+
+    __array_ufunc__ = None  # NumPy then leaves `number * operator` to the operator
+
+    @property
+    def is_adjoint_given(self) -> bool:
+        """Whether a user wrote its adjoint, which may then be wrong."""
+        return not type(self).adjoint.__module__.startswith("torchfej.")
 
     def adjoint(self, y: Tensor) -> Tensor:
         """The map with ``<A x, y> = <x, adjoint(y)>`` for all ``x`` and ``y``."""
@@ -46,8 +69,42 @@ class LinearOperator(Portable):
         """A periodic approximation of this map over the last ``dims`` axes of ``x``, if known."""
         return None
 
-    def __matmul__(self, first: "LinearOperator") -> "LinearOperator":
+    def _rows(self, index: Tensor, like: Tensor) -> RowValues | None:
+        """The rows at ``index``, along a new last axis, if they can be read without a product."""
+        return None
+
+    def _row_products(self, index: Tensor, vectors: Tensor) -> Tensor | None:
+        """The outputs at ``index``, with no gradient, if the host has a faster way than `_rows`."""
+        return None
+
+    def __matmul__(self, first: Any) -> "LinearOperator":
         return Composition(self, as_operator(first))
+
+    def __rmatmul__(self, second: Any) -> "LinearOperator":
+        return Composition(as_operator(second), self)
+
+    def __add__(self, other: Any) -> "LinearOperator":
+        return Sum(self, as_operator(other))
+
+    def __radd__(self, other: Any) -> "LinearOperator":
+        return self if isinstance(other, int) and other == 0 else self + other  # as `sum` begins
+
+    def __sub__(self, other: Any) -> "LinearOperator":
+        return self + -as_operator(other)
+
+    def __rsub__(self, other: Any) -> "LinearOperator":
+        return -self + other
+
+    def __mul__(self, factor: Tensor | complex) -> "LinearOperator":
+        return Multiple(factor, self)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Tensor | complex) -> "LinearOperator":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "LinearOperator":
+        return self * -1
 
 
 class Composition(LinearOperator):
@@ -81,6 +138,92 @@ class Composition(LinearOperator):
         return output, lambda y: first_adjoint(second_adjoint(y))
 
 
+class Sum(LinearOperator):
+    """``first(x) + second(x)``."""
+
+    def __init__(self, first: LinearOperator, second: LinearOperator) -> None:
+        super().__init__()
+        self.first, self.second = first, second
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._with_adjoint(x)[0]
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.first.adjoint(y) + self.second.adjoint(y)
+
+    def mixed_dims(self) -> int:
+        return max(self.first.mixed_dims(), self.second.mixed_dims())
+
+    def _with_adjoint(self, x: Tensor) -> tuple[Tensor, Map]:
+        (first, back), (second, other) = self.first._with_adjoint(x), self.second._with_adjoint(x)
+        require(
+            first.shape == second.shape,
+            f"Operators that give {tuple(first.shape)} and {tuple(second.shape)} cannot be added.",
+        )
+        return first + second, lambda y: back(y) + other(y)
+
+    def _transfer(self, x: Tensor) -> tuple[Tensor, int] | None:
+        first, second = self.first._transfer(x), self.second._transfer(x)
+        if first is None or second is None or first[1] != second[1]:
+            return None
+        return first[0] + second[0], first[1]
+
+    def _nearest_periodic(self, x: Tensor, dims: int) -> Periodic | None:
+        first, second = (term._nearest_periodic(x, dims) for term in (self.first, self.second))
+        if first is None or second is None or not (first.is_exact and second.is_exact):
+            return None
+        if first.stride != second.stride:
+            return None
+        return first._replace(transfer=first.transfer + second.transfer)
+
+
+class Multiple(LinearOperator):
+    """``factor * operator(x)``."""
+
+    factor: Tensor
+
+    def __init__(self, factor: Tensor | complex, operator: LinearOperator) -> None:
+        super().__init__()
+        if not isinstance(factor, (Tensor, Number)):
+            raise TypeError(
+                f"An operator can be multiplied by a number, not by a {type(factor).__name__}. "
+                "To compose two, write second @ first."
+            )
+        self.operator = operator
+        store(self, "factor", factor if isinstance(factor, (Tensor, complex)) else float(factor))
+        require(self.factor.numel() == 1, "Give one factor. For weights, use Mask(weights) @ A.")
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._with_adjoint(x)[0]
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.operator.adjoint(y * self._factor_for(y).conj())
+
+    def mixed_dims(self) -> int:
+        return self.operator.mixed_dims()
+
+    def _with_adjoint(self, x: Tensor) -> tuple[Tensor, Map]:
+        output, adjoint = self.operator._with_adjoint(x)
+        factor = self._factor_for(output)
+        return output * factor, lambda y: adjoint(y * factor.conj())
+
+    def _transfer(self, x: Tensor) -> tuple[Tensor, int] | None:
+        own = None if self.factor.is_complex() else self.operator._transfer(x)
+        return own and (own[0] * self._factor_for(x), own[1])
+
+    def _nearest_periodic(self, x: Tensor, dims: int) -> Periodic | None:
+        own = None if self.factor.is_complex() else self.operator._nearest_periodic(x, dims)
+        return own and own._replace(transfer=own.transfer * self._factor_for(x))
+
+    def _rows(self, index: Tensor, like: Tensor) -> RowValues | None:
+        own = None if self.factor.is_complex() else self.operator._rows(index, like)
+        return own and own._replace(values=own.values * self._factor_for(like))
+
+    def _factor_for(self, x: Tensor) -> Tensor:
+        like = x.new_zeros(())
+        return cast(self.factor.reshape(()), like + 0j if self.factor.is_complex() else like)
+
+
 class FunctionOperator(LinearOperator):
     """A linear map given as a function of a batch.
 
@@ -103,6 +246,10 @@ class FunctionOperator(LinearOperator):
         if isinstance(owner, nn.Module):
             self.owner = owner  # so that `to` reaches the data behind a bound method
 
+    @property
+    def is_adjoint_given(self) -> bool:
+        return self.adjoint_function is not None or super().is_adjoint_given
+
     def forward(self, x: Tensor) -> Tensor:
         return self.function(x)
 
@@ -118,6 +265,7 @@ class FunctionOperator(LinearOperator):
         output = self(x)
 
         def by_autograd(y: Tensor) -> Tensor:
+            y = y if output.is_complex() else y.real
             if uses_transforms():
                 return torch.func.vjp(self.function, torch.zeros_like(x))[1](y)[0]
             keep_graph = torch.is_grad_enabled() and (y.requires_grad or output.requires_grad)
@@ -130,9 +278,13 @@ class FunctionOperator(LinearOperator):
 
 
 def as_operator(operator: Any) -> LinearOperator:
-    """Accept an operator, a function, a (forward, adjoint) pair, or deepinv's ``A`` methods."""
+    """Accept an operator, a matrix, a function, a (forward, adjoint) pair, or deepinv's physics."""
+    from torchfej.operators.matrices import as_matrix, is_matrix  # which subclass these
+
     if isinstance(operator, LinearOperator):
         return operator
+    if is_matrix(operator):
+        return as_matrix(operator)
     if isinstance(operator, tuple):
         return FunctionOperator(*operator)
     if callable(getattr(operator, "A", None)):  # calling such an object would add noise
@@ -140,6 +292,5 @@ def as_operator(operator: Any) -> LinearOperator:
     if callable(operator):
         return FunctionOperator(operator, getattr(operator, "adjoint", None))
     raise TypeError(
-        f"Expected a linear operator or a function, got {type(operator).__name__}. "
-        "For a kernel, pass Blur(kernel)."
+        f"Expected a linear operator, a matrix or a function, got {type(operator).__name__}."
     )

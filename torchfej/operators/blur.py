@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfej.operators.base import LinearOperator, Periodic
 from torchfej.operators.fourier import crop, fast_size, filter_with, last, pad, valid_transfer
-from torchfej.operators.tensors import cast, in_full_precision, require, store
+from torchfej.operators.tensors import cast, on_each_part, require, store
 from torchfej.operators.transfers import transfer_for
 
 Boundary = Literal["periodic", "zero", "reflect", "valid"]
@@ -67,7 +67,7 @@ class Blur(LinearOperator):
     def extra_repr(self) -> str:
         return f"kernel={tuple(self.kernel.shape)}, boundary={self.boundary!r}"
 
-    @in_full_precision
+    @on_each_part
     def forward(self, x: Tensor) -> Tensor:
         self._check(x, must_hold_kernel=self.boundary in ("valid", "reflect"))
         if self.boundary == "periodic":
@@ -78,7 +78,7 @@ class Blur(LinearOperator):
                 x = _mirrored(x, axis, reach)
         return crop(self._convolve_padded(x, margins), self._reach).contiguous()
 
-    @in_full_precision
+    @on_each_part
     def adjoint(self, y: Tensor) -> Tensor:
         """Correlation with the kernel, followed by the adjoint of the border's extension."""
         self._check(y, must_hold_kernel=self.boundary == "reflect")
@@ -96,7 +96,7 @@ class Blur(LinearOperator):
         return self.dims
 
     def _transfer(self, x: Tensor) -> tuple[Tensor, int] | None:
-        if self.boundary != "periodic":
+        if self.boundary != "periodic" or x.is_complex():
             return None
         self._check(x, must_hold_kernel=False)
         return transfer_for(self.kernel, x, self.dims), self.dims

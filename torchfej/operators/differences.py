@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchfej.operators.base import LinearOperator
 from torchfej.operators.fourier import last
-from torchfej.operators.tensors import in_full_precision, require, require_batch
+from torchfej.operators.tensors import on_each_part, require, require_batch
 
 
 class Differences(LinearOperator):
@@ -21,13 +21,13 @@ class Differences(LinearOperator):
         require(dims >= 1, f"dims must be at least 1, got {dims}.")
         self.dims, self.periodic = dims, periodic
 
-    @in_full_precision
+    @on_each_part
     def forward(self, x: Tensor) -> Tensor:
         require_batch(x, self.dims)
         slopes = [self.cut_at(x.roll(-1, axis).sub_(x), axis) for axis in last(self.dims)]
         return torch.stack(slopes, 1)
 
-    @in_full_precision
+    @on_each_part
     def adjoint(self, y: Tensor) -> Tensor:
         parts = []
         for axis, slope in zip(last(self.dims), y.unbind(1), strict=True):

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchfej.operators.base import LinearOperator, Periodic
 from torchfej.operators.fourier import last, valid_transfer
-from torchfej.operators.tensors import fit, in_full_precision, require, store
+from torchfej.operators.tensors import fit, on_each_part, require, store
 
 
 class Mask(LinearOperator):
@@ -52,7 +52,7 @@ class Downsample(LinearOperator):
         require(dims >= 1, f"dims must be at least 1, got {dims}.")
         self.factor, self.dims = factor, dims
 
-    @in_full_precision
+    @on_each_part
     def forward(self, x: Tensor) -> Tensor:
         sides = tuple(x.shape[-self.dims :])
         require(
@@ -66,7 +66,7 @@ class Downsample(LinearOperator):
             x = sum(rest, first)
         return x / self.factor**self.dims
 
-    @in_full_precision
+    @on_each_part
     def adjoint(self, y: Tensor) -> Tensor:
         y = y / self.factor**self.dims
         for axis in reversed(last(self.dims)):

@@ -15,10 +15,14 @@ REGISTRY: "weakref.WeakValueDictionary[int, nn.Module]" = weakref.WeakValueDicti
 
 
 class Portable(nn.Module):
-    """Casts float64 scalars and vectors to float32 for devices that may lack float64, like MPS."""
+    """Keeps complex data complex, and float64 numbers off devices that may lack them, like MPS."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def convert(values: Tensor) -> Tensor:
+            if values.is_complex():  # `to(torch.float64)` would drop the imaginary part
+                return torch.complex(
+                    *(_at_least_single(convert(part)) for part in (values.real, values.imag))
+                )
             if values.dtype == torch.float64 and values.ndim <= 1 and not values.requires_grad:
                 target = fn(values.new_empty(0, dtype=torch.float32))
                 if target.device.type not in _WITH_FLOAT64:
@@ -26,6 +30,10 @@ class Portable(nn.Module):
             return fn(values)
 
         return super()._apply(convert, recurse)
+
+
+def _at_least_single(values: Tensor) -> Tensor:
+    return values.to(torch.promote_types(values.dtype, torch.float32))
 
 
 class Registered(Portable):

@@ -13,13 +13,24 @@ from torchfej.operators import host
 Self = TypeVar("Self")
 Rest = ParamSpec("Rest")
 
+_CHIRP_PERIOD = 1_000_003
+
 
 def working_dtype(x: Tensor) -> torch.dtype:
-    """float64 for float64, and float32 for the other floating types."""
-    if not isinstance(x, Tensor) or not x.is_floating_point():
+    """Double precision stays, and any other becomes single."""
+    if not isinstance(x, Tensor) or not (x.is_floating_point() or x.is_complex()):
         kind = x.dtype if isinstance(x, Tensor) else type(x).__name__
         raise TypeError(f"Expected a floating-point tensor, got {kind}. Convert it first.")
-    return torch.float64 if x.dtype == torch.float64 else torch.float32
+    return torch.promote_types(x.dtype, torch.float32)
+
+
+def as_real(values: Tensor) -> Tensor:
+    """Complex values as (real, imaginary) pairs along a new last axis."""
+    return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+
+
+def as_complex(pairs: Tensor) -> Tensor:
+    return torch.complex(*pairs.unbind(-1))
 
 
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
@@ -37,12 +48,28 @@ def in_full_precision(
     def wrapper(self: Self, x: Tensor, /, *args: Rest.args, **kwargs: Rest.kwargs) -> Tensor:
         dtype = working_dtype(x)
         with without_autocast(x.device):
-            return method(self, x.to(dtype), *args, **kwargs).to(x.dtype)
+            result = method(self, x.to(dtype), *args, **kwargs)
+        return result.to(x.dtype if result.is_complex() else x.real.dtype)
 
     return wrapper
 
 
-def store(module: nn.Module, name: str, value: Tensor | float | Sequence[float] | None) -> None:
+def on_each_part(
+    method: Callable[Concatenate[Self, Tensor, Rest], Tensor],
+) -> Callable[Concatenate[Self, Tensor, Rest], Tensor]:
+    """`in_full_precision`, for a method that treats the real and the imaginary part alike."""
+    method = in_full_precision(method)
+
+    @functools.wraps(method)
+    def wrapper(self: Self, x: Tensor, /, *args: Rest.args, **kwargs: Rest.kwargs) -> Tensor:
+        if not (isinstance(x, Tensor) and x.is_complex()):
+            return method(self, x, *args, **kwargs)
+        return torch.complex(*(method(self, part, *args, **kwargs) for part in (x.real, x.imag)))
+
+    return wrapper
+
+
+def store(module: nn.Module, name: str, value: Tensor | complex | Sequence[float] | None) -> None:
     """Keep data where ``to`` and ``state_dict`` find it, without cutting off its gradient."""
     if value is None:
         module.register_buffer(name, None)
@@ -52,11 +79,15 @@ def store(module: nn.Module, name: str, value: Tensor | float | Sequence[float] 
         # A copy, or `load_state_dict` would write into the caller's tensor.
         module.register_buffer(name, value if value.requires_grad else value.clone())
     else:
-        module.register_buffer(name, torch.tensor(value, dtype=torch.float64))
+        dtype = torch.complex128 if isinstance(value, complex) else torch.float64
+        module.register_buffer(name, torch.tensor(value, dtype=dtype))
 
 
 def cast(data: Tensor, x: Tensor) -> Tensor:
-    """``data`` in the dtype of ``x``. Only a CPU scalar may be on another device than ``x``."""
+    """``data`` in the precision of ``x``. Only a CPU scalar may be on another device than ``x``."""
+    if data.is_complex() != x.is_complex():
+        require(x.is_complex(), "A set holds complex data, but the image is real. Make it complex.")
+        x = x.real
     if data.device != x.device:
         if data.ndim > 0 or data.device.type != "cpu":
             raise ValueError(
@@ -99,7 +130,8 @@ def flat(x: Tensor) -> Tensor:
 
 
 def dot(x: Tensor, y: Tensor) -> Tensor:
-    return flat(x * y).sum(1)
+    """Each image's inner product. Of complex images it is the real part."""
+    return flat((x.conj() * y).real if x.is_complex() or y.is_complex() else x * y).sum(1)
 
 
 def norm(x: Tensor) -> Tensor:
@@ -144,8 +176,16 @@ def divide_finite(values: Tensor, divisor: Tensor) -> Tensor:
 
 def probe_like(x: Tensor) -> Tensor:
     """White noise to try an operator on. It is the same for every image, call and device."""
+    if host.is_unchecked():  # a traced graph can hold no generator, so a chirp stands in
+        places = torch.arange(as_real(x)[0].numel(), device=x.device)
+        turns = (places * places % _CHIRP_PERIOD * 7919 % _CHIRP_PERIOD) / _CHIRP_PERIOD
+        chirp = (
+            (2**0.5 * (2 * torch.pi * turns + 1).sin()).to(x.real.dtype).view(as_real(x).shape[1:])
+        )
+        return (as_complex(chirp) if x.is_complex() else chirp).expand_as(x)
     generator = torch.Generator().manual_seed(0)
-    noise = torch.randn(x.shape[1:], generator=generator, device="cpu")
+    kind = torch.complex64 if x.is_complex() else torch.float32
+    noise = torch.randn(x.shape[1:], generator=generator, dtype=kind, device="cpu")
     return host.send(noise.to(x.dtype), x.device).expand_as(x)
 
 
@@ -176,8 +216,13 @@ def require(condition: Tensor | bool, message: str) -> None:
     if not isinstance(condition, Tensor):
         if not condition:
             raise ValueError(message)
-    elif not host.is_unchecked():
+    elif not host.is_unchecked() and _is_readable(condition):
         host.read_later(condition.all()[None], lambda holds: require(holds[0], message))
+
+
+def _is_readable(values: Tensor) -> bool:
+    """Not while it is traced, as are sets that are built inside a compiled or vmapped model."""
+    return not torch.compiler.is_compiling() and torch.func.debug_unwrap(values) is values
 
 
 def require_positive(name: str, value: float) -> None:

@@ -19,7 +19,7 @@ from torchfej.priors.weights import SHIPPED_WEIGHTS
 
 Prior = str | os.PathLike[str] | Denoiser
 Propose = Callable[[Fidelity], Tensor]
-"""From a problem to the likeliest image, on the problem's own scale."""
+"""From a problem to a likely image, on the problem's own scale."""
 
 # Steps of total variation, by the number of dimensions. A stack needs more, since it is often
 # sparse, and a bead takes many steps to contract to a point.

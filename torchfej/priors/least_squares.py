@@ -15,6 +15,7 @@ from torch import Tensor
 from torchfej.operators.base import LinearOperator, Map, Periodic
 from torchfej.operators.colour import scale_chroma
 from torchfej.operators.fourier import filter_with, last, pad, power
+from torchfej.operators.host import is_unchecked
 from torchfej.operators.tensors import (
     add_product_,
     dot,
@@ -288,7 +289,7 @@ def _probe(operator: LinearOperator, x: Tensor, dims: int) -> tuple[Tensor, bool
         answer = normal(noise)
     largest = ratio(dot(answer, noise), dot(noise, noise)).nan_to_num(0, math.inf)
     gain = gain.where(spread(mismatch < _SIMILAR, x), spread(largest, x))
-    return gain, is_true(mismatch < _SAME)
+    return gain, not is_unchecked() and is_true(mismatch < _SAME)
 
 
 def _fft(x: Tensor, dims: int) -> Tensor:

@@ -5,7 +5,10 @@ operator of the total variation approximated by one or two warm-started steps on
 splitting, it converges at the same pace in bright and in faint regions.
 """
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,6 +16,7 @@ from torch import Tensor
 from torchfej.engine.fixed_point import unroll
 from torchfej.operators.curves import SquareRoot
 from torchfej.operators.fourier import last
+from torchfej.operators.host import is_unchecked
 from torchfej.operators.tensors import add_product_, flags_of, flat, spread
 from torchfej.priors.fidelity import Fidelity
 from torchfej.priors.photons import PhotonFidelity
@@ -26,7 +30,7 @@ _SHARE = {1: 0.5, 2: 0.8, 3: 0.25}
 # Dual steps per iteration, by number of dimensions, and their size. The dual must keep up with the
 # noise that the momentum amplifies, but diverges at a size of 2 or more.
 _DUAL_STEPS, _DUAL_RATE = {1: 2, 2: 2, 3: 1}, 1.4
-_MOST_ROUNDS, _FITS, _PROGRESS = 8, 1.25, 0.85
+_MOST_ROUNDS, _FITS, _PROGRESS = 4, 1.25, 0.85
 _DEPTH_OF_THE_DARK = 8.0  # noise levels from the darkest pixel down to a square root's origin
 
 
@@ -36,14 +40,16 @@ def photon_variation(fidelity: PhotonFidelity, iterations: int, may_repeat: bool
     The brighter a point source, the more steps it takes to sharpen. So with ``may_repeat``, an
     image gets more rounds of ``iterations`` steps while its misfit is above its noise and falling.
     """
-    x = _steps(fidelity, fidelity.clip(fidelity.start), iterations)
+    x = next(_rounds(fidelity, fidelity.clip(fidelity.start), iterations))
+    # A second round starts at rest, since its misfit may be the model's, which it should not chase.
+    rounds = _rounds(fidelity, x, iterations)
     before = torch.full_like(fidelity.noise, torch.inf).flatten()
     for _ in range(_MOST_ROUNDS - 1 if may_repeat else 0):
         misfit = fidelity.misfit(x)
         goes_on = (misfit > _FITS) & (misfit < _PROGRESS * before)
-        if not any(flags_of(goes_on)):
+        if not (is_unchecked() or any(flags_of(goes_on))):
             break
-        x, before = _steps(fidelity, x, iterations).where(spread(goes_on, x), x), misfit * goes_on
+        x, before = next(rounds).where(spread(goes_on, x), x), misfit * goes_on
     return x
 
 
@@ -79,7 +85,8 @@ def with_points_gathered(fidelity: Fidelity, x: Tensor, iterations: int) -> Tens
     return second.where(spread(is_better, x), x)
 
 
-def _steps(fidelity: PhotonFidelity, start: Tensor, iterations: int) -> Tensor:
+def _rounds(fidelity: PhotonFidelity, start: Tensor, iterations: int) -> Iterator[Tensor]:
+    """The estimate after each ``iterations`` steps. The momentum carries over."""
     dims, pace = fidelity.dims, fidelity.pace
     axes, channels = last(dims), start.shape[1:-dims].numel()
     channel_axes = tuple(range(1, start.ndim - dims)) if channels > 1 else ()
@@ -106,12 +113,16 @@ def _steps(fidelity: PhotonFidelity, start: Tensor, iterations: int) -> Tensor:
         return divergence, *moved
 
     def step(
-        x: Tensor, memory: tuple[Tensor, ...], index: int
+        first: int, x: Tensor, memory: tuple[Tensor, ...], index: int
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
-        previous, dual = memory[0], memory[1:]
+        previous, dual, index = memory[0], memory[1:], first + index
         fitted = fidelity.richardson_lucy(fidelity.clip(x.lerp(previous, -index / (index + 3))))
         for _ in range(_DUAL_STEPS[dims]):
             dual = dual_step(fitted, *dual)
         return fidelity.inside(fitted.addcmul(push, dual[0])), (x, *dual)
 
-    return unroll(step, start, (start, *[torch.zeros_like(start)] * (1 + dims)), iterations)
+    x, memory = start, (start, *[torch.zeros_like(start)] * (1 + dims))
+    for first in itertools.count(0, iterations):
+        state = unroll(partial(step, first), x, memory, iterations)
+        x, memory = state.x, state.memory
+        yield x

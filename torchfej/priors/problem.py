@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from torchfej.engine.result import Result
-from torchfej.operators.tensors import flat, is_true, spread
+from torchfej.operators.tensors import flags_of, flat, spread
 from torchfej.operators.windows import Window
 from torchfej.priors.choice import Propose
 from torchfej.priors.fidelity import Fidelity, Knowledge
 from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.start import contrast_for, first_estimate, with_residual_noise
 from torchfej.sets.base import ConvexSet, ForRows
+from torchfej.sets.parts import OnParts, Parts
 from torchfej.sets.rows import Rows
 
 Engine = Callable[[Sequence[ConvexSet], Tensor], Result]
@@ -91,8 +92,13 @@ class Problem:
         return replace(fidelity, colouring=hints.colouring), None
 
     def proposal(self, propose: Propose) -> Proposal:
+        if self.x0.is_complex():
+            parts = replace(
+                self, sets=[OnParts(each) for each in self.sets], x0=Parts().adjoint(self.x0)
+            )
+            return Proposal(Parts()(parts.proposal(propose).light))
         fidelity, has_data = self.fidelity()
-        if has_data is not None and not has_data.is_meta and is_true(~has_data):
+        if has_data is not None and all(flags_of(~has_data)):
             return Proposal(self.x0)
         light = fidelity.image(propose(fidelity))
         if has_data is None:

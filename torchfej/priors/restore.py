@@ -1,6 +1,6 @@
 """From sets to a sharp picture: a prior proposes, and the engine certifies."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -11,15 +11,13 @@ from torchfej.engine.dice import Seed
 from torchfej.engine.heap import releasing
 from torchfej.engine.loop import empty_result, starting_point
 from torchfej.engine.result import Callback, Result
-from torchfej.engine.solve import TOLERANCE, certify, checked_sets
+from torchfej.engine.solve import TOLERANCE, certify, checked_sets, spatial_dims
 from torchfej.operators.autograd import untracked_if
-from torchfej.operators.tensors import require, without_autocast
+from torchfej.operators.tensors import without_autocast
 from torchfej.operators.transfers import reusing_transfers
 from torchfej.priors.choice import Prior, Propose, choose_prior
 from torchfej.priors.problem import Engine, Problem, Proposal
 from torchfej.sets.base import ConvexSet
-
-_MOST_CHANNELS = 4
 
 
 def restore(
@@ -33,7 +31,7 @@ def restore(
     seed: Seed = 0,
     callback: Callback | None = None,
 ) -> Result:
-    """Find the likeliest image among those that lie in all the sets.
+    """Find a likely image among those that lie in all the sets.
 
     A prior proposes an image, weighing each measurement by the noise its set's size implies. The
     engine then moves it into the sets, and reports as `solve` does. If the sets do not meet, the
@@ -43,7 +41,7 @@ def restore(
         sets: What is known about the images, as for `solve`.
         x0: Gives the shape, type and device; zeros will do. The first dimension is the batch. Its
             values count only if the sets hold no data, as with a lone `Box`: it is then the
-            proposal.
+            proposal. For a complex image it is complex, and the prior sees its parts as channels.
         prior: ``"learned"``, the default for images; ``"tv"``, the default for signals and stacks;
             a ``.safetensors`` file of weights that you trained; or a denoiser ``f(image, sigma)``,
             which gets ``(B, C, *sides)`` and a level for each image that broadcasts against it.
@@ -67,7 +65,7 @@ def restore(
         tensor([[1., 1., 1., 1., 5., 5., 5., 5.]])
     """
     sets, x = checked_sets(sets), starting_point(x0)
-    dims = _spatial_dims(sets, x, dims)
+    dims = spatial_dims(sets, x, dims)
     propose = choose_prior(prior, dims)
     if x.numel() == 0:
         return empty_result(x0)
@@ -97,18 +95,3 @@ def solve_problem(
         if progress is not None:
             progress(done / len(tiles))
     return problem.certified(Proposal(light, stray), engine)
-
-
-def _spatial_dims(sets: Sequence[ConvexSet], x: Tensor, dims: int | None) -> int:
-    mixed, axes = max(constraint.mixed_dims() for constraint in sets), x.ndim - 1
-    if dims is None:
-        dims = min(axes, 3)
-        if axes == 3 or (dims > 1 and x.shape[-dims] <= _MOST_CHANNELS):
-            dims -= 1
-        return max(dims, min(mixed, axes, 3))
-    require(
-        max(mixed, 1) <= dims <= min(axes, 3),
-        f"dims is {dims}, but x0 has {axes} dimensions after the batch and the sets act on "
-        f"{mixed}. Give 1 for signals, 2 for images or 3 for stacks.",
-    )
-    return dims

@@ -7,11 +7,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchfej.operators.base import Map
+from torchfej.operators.base import LinearOperator, Map
 from torchfej.operators.storage import Portable
 from torchfej.operators.tensors import dot, in_full_precision, norm, ratio, spread
 from torchfej.sets.cutter import Cuts, Cutter, Members
-from torchfej.sets.likelihood import Measurement
+from torchfej.sets.likelihood import Measurement, has_true_adjoint
 from torchfej.sets.rows import Rows
 from torchfej.sets.space import Point, Space
 
@@ -45,13 +45,19 @@ class ConvexSet(Portable):
     shapes_detail = True
     """False if it says nothing of any window, as a total does. `deblur`'s prior then ignores it."""
 
+    is_projector = False
+    """True if ``forward`` gives the nearest point of the set. `project` is then faster."""
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         for former, name in _FORMER_HOOKS.items():
             if former in vars(cls) and name not in vars(cls):
                 setattr(cls, name, vars(cls)[former])
-        if {"forward", "cut_at"} & vars(cls).keys() and "for_window" not in vars(cls):
-            cls.for_window = ConvexSet.for_window  # type: ignore[method-assign]  # not its parent's
+        if {"forward", "cut_at"} & vars(cls).keys():  # it is another set than its parent
+            for name in {"for_window", "is_projector", "projector_for", "as_preimage"} - {
+                *vars(cls)
+            }:
+                setattr(cls, name, getattr(ConvexSet, name))
 
     @property
     def is_pixelwise(self) -> bool:
@@ -107,6 +113,19 @@ class ConvexSet(Portable):
         ``carry`` takes its data there, and gives NaN where that data says nothing.
         """
         return None
+
+    def projector_for(self, x: Tensor) -> Map | None:
+        """The map to its nearest point, for batches like ``x``, if that is cheap."""
+        return self.apply_to if self.is_projector else None
+
+    def as_preimage(self, x: Tensor) -> "tuple[LinearOperator, ConvexSet] | None":
+        """If it holds the images whose ``operator(x)`` lies in a simpler set: those two."""
+        return None
+
+    def has_sound_cuts(self, x: Tensor) -> bool:
+        """False, with a warning, if its operator's adjoint is wrong. Its cuts prove nothing."""
+        operator = getattr(self, "operator", None)
+        return not isinstance(operator, LinearOperator) or has_true_adjoint(operator, x)
 
     def make_cutter(self, x: Tensor) -> Cutter:
         """Prepare for a run on batches like ``x``."""

@@ -11,8 +11,8 @@ from torchfej.operators.tensors import (
     dot,
     fit,
     flat,
-    in_full_precision,
     is_known,
+    on_each_part,
     require,
     store,
 )
@@ -25,7 +25,7 @@ class Box(ConvexSet):
     """The images with ``low <= x <= high``.
 
     The violation is the worst pixel's excess over the widest ``high - low``, or over the largest
-    pixel if that width is infinite.
+    pixel if that width is infinite. Of a complex image, each of the two parts is bounded.
 
     Args:
         low: A number, or a tensor that broadcasts against the batch. It may be ``-inf``.
@@ -51,20 +51,24 @@ class Box(ConvexSet):
             "The box is empty: low must not exceed high, and neither may be NaN.",
         )
 
-    @in_full_precision
+    @on_each_part
     def forward(self, x: Tensor) -> Tensor:
         return x.clamp(*self._bounds(x))
 
     def cut_at(self, x: Tensor) -> Cuts:
-        cuts = self.make_cutter(x).cuts(Point(flat(x)[:, None], Space(x)), 0)
-        return Cuts(cuts.normals.view(x.shape), cuts.excess[:, 0], cuts.violation[:, 0])
+        return self.make_cutter(x).cut_at(x)
+
+    def projector_for(self, x: Tensor) -> Map:
+        low, high = self._bounds(x)
+        return self if x.is_complex() else lambda z: z.maximum(low).minimum(high)
 
     def _bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return fit(self.low, x, "box's low"), fit(self.high, x, "box's high")
 
     def farthest_from(self, x: Tensor) -> Tensor:
         low, high = self._bounds(x)
-        reach = (x - low).maximum(high - x)
+        parts = (x.real, x.imag) if x.is_complex() else (x,)
+        reach = torch.cat([(part - low).maximum(high - part) for part in parts], 1)
         return dot(reach, reach)
 
     def for_window(self, x: Tensor, carry: Map) -> "Box":
@@ -83,7 +87,7 @@ class _BoxCutter(Cutter):
     def __init__(self, low: Tensor, high: Tensor, x: Tensor) -> None:
         self.space = Space(x)
         self.low, self.high = (
-            flat(bound if bound.shape[1:].numel() == 1 else bound.expand(-1, *x.shape[1:]))[:, None]
+            flat(bound)[:, None] if bound.shape[1:].numel() == 1 else self.space.for_each(bound)
             for bound in (low, high)
         )
         self.width = (self.high - self.low).detach().amax(2).nan_to_num(posinf=0.0)

@@ -26,6 +26,17 @@ class Cuts(NamedTuple):
     violation: Tensor
 
 
+class SparseMoves(NamedTuple):
+    """``values`` are whole moves, or with ``places`` only their entries there.
+
+    If the images share their members, ``moving`` may list the positions of those that are given.
+    """
+
+    values: Tensor
+    places: Tensor | None = None
+    moving: list[int] | None = None
+
+
 class Cutter:
     """One or more sets with their data prepared for a given batch. It lives for one run.
 
@@ -58,6 +69,13 @@ class Cutter:
         """Normals ``(B, cut_count, D)``, with an excess and a violation for each."""
         raise NotImplementedError
 
+    def cut_at(self, x: Tensor, seed: int = 0) -> Cuts:
+        """The first of `cuts`, for images in place of vectors."""
+        normals, excess, violation = self.cuts(
+            Point(self.space.encode(x[:, None]), self.space), seed
+        )
+        return Cuts(self.space.decode(normals)[:, 0], excess[:, 0], violation[:, 0])
+
     def costly_cuts(self, point: Point, seed: int, free: Tensor | None) -> Cuts:
         """Deeper but costlier cuts, if any, for a run that moves only the ``free`` coordinates."""
         return self.cuts(point, seed)
@@ -68,6 +86,10 @@ class Cutter:
         Members are numbered consecutively across all the sets of this cutter.
         """
         raise NotImplementedError
+
+    def sparse_moves(self, point: Point, members: Members) -> SparseMoves:
+        """`moves`, of which a cutter may give only what is not zero."""
+        return SparseMoves(self.moves(point, members))
 
     def joins(self, other: "Cutter") -> bool:
         """Whether ``stack`` can evaluate the two at once."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfej.operators.autograd import recording, uses_transforms
+from torchfej.operators.autograd import value_and_slope
 from torchfej.operators.tensors import (
     cast,
     flat,
@@ -42,32 +42,12 @@ class LevelSet(CutSet):
         self.function = function
 
     def cut_at(self, x: Tensor) -> Cuts:
-        excess, slope = self._value_and_slope(x)
+        excess, slope = value_and_slope(self.function, x)
         # Inside the set no slope is needed, and at a kink such as sqrt(0) autograd gives NaN.
         slope = slope.where(spread((excess > 0) | flat(slope).isfinite().all(1), x), 0)
         # A positive value with a zero subgradient means an empty set: the violation is then 1.
         violation = ratio(excess.relu(), (norm(slope) * norm(x)).maximum(excess))
         return Cuts(slope, excess, violation)
-
-    def _value_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        if uses_transforms():
-            value, pull_back, *_ = torch.func.vjp(self._values, x)
-            return value, pull_back(torch.ones_like(value))[0]
-        keep_graph = torch.is_grad_enabled() and x.requires_grad
-        with recording():
-            probe = x if keep_graph else x.detach().clone().requires_grad_()
-            value = self._values(probe)
-            (slope,) = torch.autograd.grad(value.sum(), probe, create_graph=keep_graph)
-        return value if keep_graph else value.detach(), slope
-
-    def _values(self, x: Tensor) -> Tensor:
-        value = self.function(x)
-        require(
-            value.numel() == len(x),
-            f"The function of a LevelSet returned shape {tuple(value.shape)} for a batch of "
-            f"{len(x)}. It must give one value for each image.",
-        )
-        return value.reshape(-1).to(x.dtype)
 
 
 class ProximityOperator(ConvexSet):

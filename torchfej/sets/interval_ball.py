@@ -2,15 +2,19 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from torchfej.operators.base import Map, as_operator
+from torchfej.operators.base import LinearOperator, Map, as_operator
 from torchfej.operators.curves import Curve
-from torchfej.operators.tensors import fit, flat, norm, per_image, require, spread, store
-from torchfej.sets.base import CutSet, relative
+from torchfej.operators.tensors import fit, flat, norm, per_image, ratio, require, spread, store
+from torchfej.sets.base import ConvexSet, CutSet, relative
 from torchfej.sets.cutter import Cuts
 from torchfej.sets.likelihood import Measurement, predict, reached_samples
+from torchfej.sets.multiplier import newton_step
 from torchfej.sets.noise import NoiseModel
+
+_ROUNDS_ON_A_CURVE = 10
 
 
 class IntervalBall(CutSet):
@@ -71,9 +75,15 @@ class IntervalBall(CutSet):
         miss = predicted - predicted.maximum(lower).minimum(upper)
         return _ball_cut(predicted, miss, adjoint, self._curve(predicted), self._radius(predicted))
 
+    def as_preimage(self, x: Tensor) -> tuple[LinearOperator, ConvexSet]:
+        samples = predict(self.operator, x)[0]
+        facts = *self._ends(samples), self._curve(samples), self._radius(samples)
+        return self.operator, _SamplesBall(*facts)
+
     def as_measurement(self, x: Tensor) -> Measurement:
         is_reached = reached_samples(self.operator, x)
-        lower, upper = (end.expand_as(is_reached) for end in self._ends(is_reached.to(x.dtype)))
+        ends = self._ends(is_reached.to(x.real.dtype))
+        lower, upper = (end.expand_as(is_reached) for end in ends)
         level = self._radius(lower) / observed_count(lower, upper, is_reached).sqrt()
         noise = NoiseModel(spread(level, lower), self._curve(lower))
         return Measurement(self.operator, lower, upper, noise)
@@ -112,6 +122,32 @@ class NoiseBall(CutSet):
 
     def as_measurement(self, x: Tensor) -> Measurement:
         return self.data
+
+
+class _SamplesBall(ConvexSet):
+    """The samples that are within a radius of their intervals, on a curve."""
+
+    is_projector = True
+
+    def __init__(self, lower: Tensor, upper: Tensor, curve: Curve, radius: Tensor) -> None:
+        super().__init__()
+        self.lower, self.upper, self.curve, self.radius = lower, upper, curve, radius
+
+    def forward(self, samples: Tensor) -> Tensor:
+        """Each miss shrinks by ``1 + m gain``. The gains and ``m`` are found in turn."""
+        curve, nearest = self.curve, samples.maximum(self.lower).minimum(self.upper)
+        miss, radius = samples - nearest, self.radius.view(-1, 1, 1)
+        left, multiplier = torch.zeros_like(miss), torch.zeros_like(radius)
+        for _ in range(1 if curve.is_linear else _ROUNDS_ON_A_CURVE):
+            slope = curve.slope(nearest + left)
+            secant = ratio(curve.rise(nearest + left, left), left).where(
+                left.abs() > 1e-3 * nearest.abs(), slope
+            )
+            gain, energy = secant * slope, (secant * miss).square()
+            rows = flat(energy)[:, None], flat(gain)[:, None]
+            multiplier = newton_step(multiplier, *rows, radius)[0]
+            left = miss / (1 + spread(multiplier, miss) * gain)
+        return nearest + left.where(spread(self.radius > 0, left), 0)
 
 
 def _ball_cut(predicted: Tensor, miss: Tensor, adjoint: Map, curve: Curve, radius: Tensor) -> Cuts:

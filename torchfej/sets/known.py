@@ -18,17 +18,18 @@ class _KnownCoordinates(ConvexSet):
 
     def cut_at(self, x: Tensor) -> Cuts:
         if len(x) == 0:
-            return Cuts(x, x.new_zeros(0), x.new_zeros(0))
+            return Cuts(x, x.real.new_zeros(0), x.real.new_zeros(0))
+        return self.make_cutter(x).cut_at(x)
+
+    def projector_for(self, x: Tensor) -> Map:
         cutter = self.make_cutter(x)
-        point = Point(cutter.space.encode(x[:, None]), cutter.space)
-        normals, excess, violation = cutter.cuts(point, 0)
-        return Cuts(cutter.space.decode(normals)[:, 0], excess[:, 0], violation[:, 0])
+        return lambda z: z - cutter.cut_at(z).normals
 
 
 class KnownFrequencies(_KnownCoordinates):
-    """The real images whose DFT equals ``spectrum`` where ``mask`` is true.
+    """The images whose DFT equals ``spectrum`` where ``mask`` is true.
 
-    By Hermitian symmetry a frequency also fixes its negative, so the mask may be asymmetric. The
+    In a real image a frequency also fixes its negative, so the mask may be asymmetric. The
     violation is the norm of the mismatch over the norm of the known values.
 
     Args:
@@ -71,20 +72,22 @@ class KnownFrequencies(_KnownCoordinates):
             f"{tuple(x.shape)}. Use torch.fft.fft2, not rfft2, and put the batch first.",
         )
 
+        space, mask = Space(x, self.dims), fit(self.mask, x, "mask")
+        parts = [fit(part, x, "spectrum").where(mask > 0, 0) for part in self.spectrum.unbind(-1)]
+        if x.is_complex():
+            target = torch.stack([part.expand(-1, *x.shape[1:]) for part in parts], -1).flatten(1)
+            return _KnownCutter(space, space.for_each(mask), target[:, None] / sides.numel() ** 0.5)
+
         def halves(values: Tensor) -> tuple[Tensor, Tensor]:
             """The entries at the frequencies that ``rfftn`` keeps, and at their negatives."""
             mirrored = values.flip(axes).roll([1] * self.dims, axes)
             return values[..., : sides[-1] // 2 + 1], mirrored[..., : sides[-1] // 2 + 1]
 
-        mask = fit(self.mask, x, "mask")
-        real, imaginary = (
-            halves(fit(part, x, "spectrum").where(mask > 0, 0)) for part in self.spectrum.unbind(-1)
-        )
+        real, imaginary = map(halves, parts)
         votes = torch.add(*halves(mask))
         share = 1 / votes.clamp_min(1)
         spectrum = torch.complex(torch.add(*real) * share, torch.sub(*imaginary) * share)
         shape = (-1, *x.shape[1:-1], -1)
-        space = Space(x, self.dims)
         known = votes.clamp_max(1).expand(shape).repeat_interleave(2, -1).flatten(1)[:, None]
         return _KnownCutter(space, known, space.from_fft(spectrum.expand(shape)[:, None]))
 
@@ -101,6 +104,7 @@ class KnownPixels(_KnownCoordinates):
 
     values: Tensor
     mask: Tensor
+    is_projector = True
 
     def __init__(self, values: Tensor, mask: Tensor) -> None:
         super().__init__()
@@ -119,8 +123,8 @@ class KnownPixels(_KnownCoordinates):
     def make_cutter(self, x: Tensor) -> Cutter:
         space, mask = Space(x), fit(self.mask, x, "mask")
         values = fit(self.values, x, "values").where(mask > 0, 0)
-        known, target = (space.encode(t.expand(-1, *x.shape[1:])[:, None]) for t in (mask, values))
-        return _KnownCutter(space, known, target)
+        target = space.encode(values.expand(-1, *x.shape[1:])[:, None])
+        return _KnownCutter(space, space.for_each(mask), target)
 
 
 class _KnownCutter(Cutter):

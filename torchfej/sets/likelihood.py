@@ -1,13 +1,26 @@
 """What a set around noisy data tells a prior: the operator, the data, and the noise."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchfej.operators.base import LinearOperator, Map
-from torchfej.operators.tensors import divide_finite, probe_like, require_batch, spread
+from torchfej.operators.host import is_unchecked, read
+from torchfej.operators.tensors import (
+    as_real,
+    divide_finite,
+    dot,
+    norm,
+    probe_like,
+    ratio,
+    require_batch,
+    spread,
+)
 from torchfej.sets.noise import NoiseModel
+
+_ADJOINT_ERROR = 2e-3  # relative. A function that works in half precision errs by less.
 
 
 @dataclass(frozen=True)
@@ -58,7 +71,9 @@ def predict(operator: LinearOperator, x: Tensor) -> tuple[Tensor, Map]:
     predicted, adjoint = operator._with_adjoint(x)
     if not predicted.is_complex():
         return predicted, adjoint
-    return as_real(predicted), lambda pairs: adjoint(torch.view_as_complex(pairs.contiguous())).real
+    return as_real(predicted), lambda pairs: _like(
+        x, adjoint(torch.view_as_complex(pairs.contiguous()))
+    )
 
 
 @torch.no_grad()
@@ -69,5 +84,34 @@ def reached_samples(operator: LinearOperator, x: Tensor) -> Tensor:
     return predict(operator, probe_like(x))[0] != 0
 
 
-def as_real(values: Tensor) -> Tensor:
-    return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+def has_true_adjoint(operator: LinearOperator, x: Tensor) -> bool:
+    """The dot test, ``<A x, y> = <x, A' y>``, of any adjoint that a user wrote. A failure warns."""
+    parts = (each for each in operator.modules() if isinstance(each, LinearOperator))
+    if is_unchecked() or x.is_meta or not any(each.is_adjoint_given for each in parts):
+        return True
+    return _passes_the_dot_test(operator, x)
+
+
+@torch.no_grad()
+def _passes_the_dot_test(operator: LinearOperator, x: Tensor) -> bool:
+    probe = probe_like(x).contiguous()
+    output, adjoint = predict(operator, probe)
+    # With noise alone for y, both products would be too near zero to compare.
+    noise = probe_like(output).roll(1, -1)
+    y = output + noise * spread(ratio(norm(output), 2 * norm(noise)), noise)
+    wanted, given = dot(output, y), dot(probe, adjoint(y))
+    error = ratio((given - wanted).abs(), norm(output) * norm(y)).nan_to_num(0)
+    ((worst, factor),) = read(torch.stack([error, ratio(given, wanted)], 1)[error.argmax()[None]])
+    if worst > _ADJOINT_ERROR:
+        warnings.warn(
+            f"The adjoint that was given is not the operator's: <x, adjoint(y)> is {factor:.4g} "
+            "times <operator(x), y>. The result may be wrong, and nothing can be proved. Correct "
+            "it, or give the forward function alone to have it found by autograd.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return worst <= _ADJOINT_ERROR
+
+
+def _like(x: Tensor, values: Tensor) -> Tensor:
+    return values if x.is_complex() else values.real

@@ -3,7 +3,18 @@
 import torch
 from torch import Tensor
 
-from torchfej.operators.tensors import dot, fit, flat, norm, per_image, require, spread, store
+from torchfej.operators.base import Map
+from torchfej.operators.tensors import (
+    dot,
+    fit,
+    flat,
+    norm,
+    per_image,
+    ratio,
+    require,
+    spread,
+    store,
+)
 from torchfej.sets.base import CutSet, relative
 from torchfej.sets.cutter import Cuts
 
@@ -12,7 +23,7 @@ class HalfSpace(CutSet):
     """The images with ``<normal, x> <= offset``.
 
     The violation is the excess over the largest of ``|offset|``, the sum of ``|normal * x|``, and
-    ``|normal|`` times the root mean square of ``x``.
+    ``|normal|`` times the root mean square of ``x``. Of a complex product, the real part counts.
 
     Args:
         normal: It broadcasts against the batch, and must not be zero.
@@ -38,6 +49,16 @@ class HalfSpace(CutSet):
         scale = flat(normal * x).abs().sum(1).maximum(offset.abs()).maximum(typical)
         return normal, dot(normal, x) - offset, scale
 
+    def projector_for(self, x: Tensor, is_two_sided: bool = False) -> Map:
+        normal = self._signed_cut(x)[0]
+        offset, square = per_image(self.offset, x, "offset"), dot(normal, normal)
+
+        def project(z: Tensor) -> Tensor:
+            excess = dot(normal, z) - offset
+            return z - spread(ratio(excess if is_two_sided else excess.relu(), square), z) * normal
+
+        return project
+
     def cut_at(self, x: Tensor) -> Cuts:
         normal, excess, scale = self._signed_cut(x)
         return Cuts(normal, excess, relative(excess, scale, lambda: norm(x)))
@@ -45,6 +66,9 @@ class HalfSpace(CutSet):
 
 class Hyperplane(HalfSpace):
     """The images with ``<normal, x> = offset``. The arguments are those of `HalfSpace`."""
+
+    def projector_for(self, x: Tensor, is_two_sided: bool = True) -> Map:
+        return super().projector_for(x, is_two_sided)
 
     def cut_at(self, x: Tensor) -> Cuts:
         normal, excess, scale = self._signed_cut(x)

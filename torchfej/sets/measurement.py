@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchfej.operators.base import Map, as_operator
-from torchfej.operators.tensors import fit, require, require_batch, store
+from torchfej.operators.tensors import as_real, fit, require, require_batch, store
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.cutter import Cutter
-from torchfej.sets.likelihood import as_real, predict
+from torchfej.sets.likelihood import predict
 from torchfej.sets.space import Space
 
 

@@ -41,11 +41,11 @@ def projection_step(
         reached = _length(unit * _LARGEST[radius.dtype], energies, gains) <= radius
         multiplier = _bracket(unit, energies, gains, radius)
         for _ in range(_NEWTON_STEPS[radius.dtype]):
-            multiplier = _newton(multiplier, energies, gains, radius)[0].where(reached, 0)
+            multiplier = newton_step(multiplier, energies, gains, radius)[0].where(reached, 0)
         if plausible is not None:
             step = multiplier * _length(multiplier, energies * gains, gains)
             reached = reached & ((multiplier < _HUGE * unit) | (step < plausible[..., None]))
-    multiplier = _newton(multiplier, energies, gains, radius)[0].where(reached, _MILD * unit)
+    multiplier = newton_step(multiplier, energies, gains, radius)[0].where(reached, _MILD * unit)
     multiplier = _spread(multiplier, residual)
     return residual * transfer.conj() * (multiplier / (1 + multiplier * gain)), reached[..., 0]
 
@@ -76,12 +76,12 @@ def damping_towards(residual: Tensor, gain: Tensor, radius: Tensor) -> Tensor:
     radius = radius[..., None]
     multiplier = torch.zeros_like(radius)
     for _ in range(_QUICK_STEPS):
-        previous, (multiplier, rate) = multiplier, _newton(multiplier, energies, gains, radius)
+        previous, (multiplier, rate) = multiplier, newton_step(multiplier, energies, gains, radius)
     is_found = (multiplier - previous <= _SETTLED * rate) & (multiplier >= _LEAST_SLOPE * rate)
     return (_spread(multiplier * is_found, residual) * gain + 1).reciprocal()
 
 
-def _newton(
+def newton_step(
     multiplier: Tensor, energies: Tensor, gains: Tensor, radius: Tensor
 ) -> tuple[Tensor, Tensor]:
     """A Newton step on ``1 / length - 1 / radius``, which is concave, so it never overshoots.

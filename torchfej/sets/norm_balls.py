@@ -3,9 +3,13 @@
 import torch
 from torch import Tensor
 
+from torchfej.operators.base import LinearOperator, Map
 from torchfej.operators.blur import Blur
 from torchfej.operators.differences import Differences
+from torchfej.operators.fourier import power
 from torchfej.operators.tensors import (
+    as_real,
+    dot,
     fit,
     flat,
     in_full_precision,
@@ -17,7 +21,7 @@ from torchfej.operators.tensors import (
     spread,
     store,
 )
-from torchfej.sets.base import CutSet, relative
+from torchfej.sets.base import ConvexSet, CutSet, relative
 from torchfej.sets.cutter import Cuts
 from torchfej.sets.likelihood import Measurement
 from torchfej.sets.noise import NoiseModel
@@ -53,6 +57,15 @@ class EuclideanBall(_NormBall):
         tensor([[0.6000, 0.8000]])
     """
 
+    def projector_for(self, x: Tensor) -> Map:
+        center, radius = fit(self.center, x, "center"), per_image(self.radius, x, "radius")
+
+        def project(z: Tensor) -> Tensor:
+            length = norm(offset := z - center)
+            return z.addcmul(offset, spread(ratio((length - radius).relu(), length), z), value=-1)
+
+        return project
+
     def cut_at(self, x: Tensor) -> Cuts:
         offset, radius = self._offset_and_radius(x)
         length = norm(offset)
@@ -62,9 +75,10 @@ class EuclideanBall(_NormBall):
     def as_measurement(self, x: Tensor) -> Measurement | None:
         if self.center.numel() <= len(x):  # around a constant it is a bound, not a noisy image
             return None
-        center = fit(self.center, x, "center").expand_as(x)
-        noise = per_image(self.radius, x, "radius") / x.shape[1:].numel() ** 0.5
-        return Measurement(Blur(x.new_ones(1)), center, center, NoiseModel(spread(noise, x)))
+        center = as_real(fit(self.center, x, "center").to(x.dtype).expand_as(x))
+        noise = per_image(self.radius, x, "radius") / center.shape[1:].numel() ** 0.5
+        operator = Blur(center.new_ones(1))
+        return Measurement(operator, center, center, NoiseModel(spread(noise, center)))
 
 
 class L1Ball(_NormBall):
@@ -77,16 +91,14 @@ class L1Ball(_NormBall):
         tensor([[2., 0.]])
     """
 
+    is_projector = True
+
     def cut_at(self, x: Tensor) -> Cuts:
         offset, radius = self._offset_and_radius(x)
-        sizes = flat(offset).abs()
-        ranks = torch.arange(1, sizes.shape[1] + 1, device=x.device)
-        # Shrinking the k largest by this much lands on the ball; the right k needs the most.
-        shrinkage = (sizes.sort(descending=True).values.cumsum(1) - radius[:, None]) / ranks
-        threshold = spread(shrinkage.amax(1).relu(), x)
-        normal = offset.clamp(-threshold, threshold)
-        violation = relative(sizes.sum(1) - radius, radius, lambda: flat(x).abs().sum(1))
-        return Cuts(normal, flat(normal).square().sum(1), violation)
+        sizes = offset.abs()
+        normal = offset.sgn() * sizes.minimum(_shrinkage(sizes, radius))
+        violation = relative(flat(sizes).sum(1) - radius, radius, lambda: flat(x).abs().sum(1))
+        return Cuts(normal, dot(normal, normal), violation)
 
 
 class TotalVariationBall(CutSet):
@@ -116,19 +128,48 @@ class TotalVariationBall(CutSet):
     @in_full_precision
     def measure(cls, x: Tensor, *, dims: int = 2) -> Tensor:
         """The total variation of each image of a batch."""
-        return flat(_lengths(Differences(dims=dims)(x), dims)).sum(1)
+        return flat(slope_lengths(Differences(dims=dims)(x), dims)).sum(1)
 
     def mixed_dims(self) -> int:
         return self.differences.dims
 
     def cut_at(self, x: Tensor) -> Cuts:
         slopes = self.differences(x)
-        lengths = _lengths(slopes, self.differences.dims)
+        lengths = slope_lengths(slopes, self.differences.dims)
         radius = per_image(self.radius, x, "radius")
         excess = flat(lengths).sum(1) - radius
         violation = relative(excess, radius, lambda: flat(x).abs().sum(1))
         return Cuts(self.differences.adjoint(ratio(slopes, lengths)), excess, violation)
 
+    def as_preimage(self, x: Tensor) -> tuple[LinearOperator, ConvexSet]:
+        radius, dims = per_image(self.radius, x, "radius"), self.differences.dims
+        return self.differences, _SlopesBall(radius, dims, x.is_complex())
 
-def _lengths(slopes: Tensor, dims: int) -> Tensor:
-    return root(slopes.square().sum(tuple(range(1, slopes.ndim - dims)), keepdim=True))
+
+class _SlopesBall(ConvexSet):
+    """The differences whose lengths sum to at most ``radius``."""
+
+    is_projector = True
+
+    def __init__(self, radius: Tensor, dims: int, is_paired: bool) -> None:
+        super().__init__()
+        self.radius, self.dims, self.is_paired = radius, dims, is_paired
+
+    def forward(self, slopes: Tensor) -> Tensor:
+        lengths = slope_lengths(slopes, self.dims, self.is_paired)
+        return slopes * ratio((lengths - _shrinkage(lengths, self.radius)).relu(), lengths)
+
+
+def slope_lengths(slopes: Tensor, dims: int, is_paired: bool = False) -> Tensor:
+    """At each pixel, over directions, channels and, if the last axis holds them, complex parts."""
+    squares = power(slopes) if slopes.is_complex() else slopes.square()
+    squares = squares.sum(-1, keepdim=True) if is_paired else squares
+    return root(squares.sum(tuple(range(1, slopes.ndim - dims - is_paired)), keepdim=True))
+
+
+def _shrinkage(sizes: Tensor, radius: Tensor) -> Tensor:
+    """By how much all sizes must shrink, down to zero, for their sum to be at most ``radius``."""
+    ordered = flat(sizes).sort(descending=True).values
+    ranks = torch.arange(1, ordered.shape[1] + 1, device=sizes.device)
+    # Shrinking the k largest by this much lands on the ball; the right k needs the most.
+    return spread(((ordered.cumsum(1) - radius[:, None]) / ranks).amax(1).relu(), sizes)

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchfej.operators.base import LinearOperator, Map
 from torchfej.operators.tensors import (
     dot,
     flat,
@@ -16,11 +17,12 @@ from torchfej.operators.tensors import (
     store,
 )
 from torchfej.sets.ball_cutter import BallCutter, ExactBallCutter
-from torchfej.sets.base import project_onto_cut, relative
+from torchfej.sets.base import ConvexSet, project_onto_cut, relative
 from torchfej.sets.cutter import Cuts, Cutter
-from torchfej.sets.likelihood import Measurement, reached_samples
+from torchfej.sets.likelihood import Measurement, predict, reached_samples
 from torchfej.sets.measurement import MeasurementSet
 from torchfej.sets.noise import NoiseModel
+from torchfej.sets.norm_balls import EuclideanBall
 
 
 class ResidualBall(MeasurementSet):
@@ -30,8 +32,9 @@ class ResidualBall(MeasurementSet):
     The violation is the residual's excess over the radius, relative to the radius.
 
     Args:
-        operator: A `LinearOperator` such as `Blur`; a linear function; a ``(forward, adjoint)``
-            pair of functions; or an object with ``A`` and ``A_adjoint`` methods.
+        operator: A `LinearOperator` such as `Blur`; a matrix of torch, NumPy, SciPy or pylops,
+            which maps a flattened image to ``(B, rows)``; a linear function; a ``(forward,
+            adjoint)`` pair of functions; or an object with ``A`` and ``A_adjoint`` methods.
         observation: Shaped like the operator's output, with or without the batch.
         radius: One number, or one for each image. `noise_radius` gives it for a noise model.
         exact: Apply the exact projector instead, which needs a periodic `Blur`.
@@ -76,7 +79,7 @@ class ResidualBall(MeasurementSet):
 
     def as_measurement(self, x: Tensor) -> Measurement:
         is_reached = reached_samples(self.operator, x)
-        observation = self._observation_for(is_reached.to(x.dtype))
+        observation = self._observation_for(is_reached.to(x.real.dtype))
         # Masked outputs do not count as samples, but their observed values use up some radius.
         hidden = observation.where(~is_reached, 0)
         energy = (per_image(self.radius, x, "radius").square() - dot(hidden, hidden)).relu()
@@ -84,6 +87,14 @@ class ResidualBall(MeasurementSet):
         observation = observation - hidden
         model = NoiseModel(spread(noise, observation))
         return Measurement(self.operator, observation, observation, model)
+
+    def projector_for(self, x: Tensor) -> Map | None:
+        cutter = self._periodic_cutter(x)
+        return None if cutter is None else lambda z: cutter.project(z)[0]
+
+    def as_preimage(self, x: Tensor) -> tuple[LinearOperator, ConvexSet]:
+        observation = self._observation_for(predict(self.operator, x)[0])
+        return self.operator, EuclideanBall(self.radius, observation)
 
     def make_cutter(self, x: Tensor) -> Cutter:
         return self._periodic_cutter(x) or super().make_cutter(x)

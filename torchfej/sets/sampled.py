@@ -49,7 +49,7 @@ class SampledFamily(CutSet):
 
     def cut_at(self, x: Tensor, seed: int = 0) -> Cuts:
         rng = random.Random(seed)
-        total = Cuts(torch.zeros_like(x), x.new_zeros(len(x)), x.new_zeros(len(x)))
+        total = Cuts(torch.zeros_like(x), *x.real.new_zeros(2, len(x)))
         for _ in range(self.draws):
             normal, excess, violation = self._member(rng.randrange(_SEEDS), x).cut_at(x)
             weight = ratio(excess.relu(), dot(normal, normal))

@@ -5,6 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchfej.operators.base import LinearOperator
 from torchfej.operators.tensors import (
     constant,
     dot,
@@ -16,8 +17,9 @@ from torchfej.operators.tensors import (
     store,
     to_device,
 )
-from torchfej.sets.base import CutSet, PlainCutter, project_onto_cut
-from torchfej.sets.cutter import Cuts, Cutter, Members
+from torchfej.sets.base import ConvexSet, CutSet, PlainCutter, project_onto_cut
+from torchfej.sets.box import Box
+from torchfej.sets.cutter import Cuts, Cutter, Members, SparseMoves
 from torchfej.sets.likelihood import Measurement, predict
 from torchfej.sets.measurement import MeasurementSet, PeriodicCutter
 from torchfej.sets.noise import NoiseModel
@@ -52,7 +54,7 @@ class Slabs(MeasurementSet, CutSet):
 
     def cut_at(self, x: Tensor) -> Cuts:
         residual, adjoint = self._residual(x)
-        half_width = fit(self.half_width, residual, "half_width")
+        half_width = self._half_width_for(residual)
         excess = _beyond(residual, half_width)
         violation = flat(excess.abs() / half_width).amax(1)
         return Cuts(adjoint(excess), dot(excess, excess), violation)
@@ -60,22 +62,33 @@ class Slabs(MeasurementSet, CutSet):
     def as_measurement(self, x: Tensor) -> Measurement:
         predicted, _ = predict(self.operator, x)
         observation = self._observation_for(predicted).expand_as(predicted)
-        uniform_deviation = fit(self.half_width, predicted, "half_width") / 3**0.5
+        uniform_deviation = self._half_width_for(predicted) / 3**0.5
         return Measurement(self.operator, observation, observation, NoiseModel(uniform_deviation))
+
+    def as_preimage(self, x: Tensor) -> tuple[LinearOperator, ConvexSet]:
+        predicted = predict(self.operator, x)[0]
+        centre, half_width = self._observation_for(predicted), self._half_width_for(predicted)
+        centre = centre.nan_to_num(0, 0, 0)  # a box refuses these; the set's own cut reports them
+        return self.operator, Box(centre - half_width, centre + half_width)
+
+    def _half_width_for(self, samples: Tensor) -> Tensor:
+        return fit(self.half_width, samples, "half_width")
 
     def _onto_slab(self, x: Tensor, sample: Tensor) -> Tensor:
         """The projection of each image onto the slab of its own ``sample``, a flat index."""
         residual, adjoint = self._residual(x)
         chosen = torch.zeros_like(flat(residual)).scatter(1, sample[:, None], 1).view_as(residual)
-        excess = dot(_beyond(residual, fit(self.half_width, residual, "half_width")), chosen)
+        excess = dot(_beyond(residual, self._half_width_for(residual)), chosen)
         return project_onto_cut(x, adjoint(chosen) * spread(excess.sign(), x), excess.abs())
 
     def make_cutter(self, x: Tensor) -> Cutter:
+        first = torch.zeros(1, 1, dtype=torch.long, device=x.device)
+        if not x.is_complex() and self.operator._rows(first, x) is not None:
+            return _MatrixSlabsCutter(self, x)
         periodic = self.operator._transfer(x)
         if periodic is None or x.shape[1 : -periodic[1]].numel() > 1:
             return _AnySlabsCutter(self, x)
-        half_width = fit(self.half_width, x, "half_width")
-        return _PeriodicSlabsCutter(*periodic, x, self._observation_for(x), half_width)
+        return _PeriodicSlabsCutter(*periodic, x, self._observation_for(x), self._half_width_for(x))
 
 
 def _beyond(residual: Tensor, half_width: Tensor) -> Tensor:
@@ -100,6 +113,51 @@ class _AnySlabsCutter(PlainCutter):
             )
         projections = (self.constraint._onto_slab(x, s) for s in samples.expand(len(x), -1).T)
         return torch.cat([self.vectors(projection - x) for projection in projections], 1)
+
+
+class _MatrixSlabsCutter(PlainCutter):
+    """Reads only the rows that are drawn."""
+
+    constraint: Slabs
+
+    def __init__(self, slabs: Slabs, x: Tensor) -> None:
+        super().__init__(slabs, x)
+        predicted = slabs.operator(x)
+        self.members = predicted.shape[1]
+        bounds = slabs._observation_for(predicted), slabs._half_width_for(predicted)
+        self.bounds = [each.expand_as(predicted) for each in bounds]
+
+    def sparse_moves(self, point: Point, members: Members) -> SparseMoves:
+        x, operator, moving = point.seen_in(self.space), self.constraint.operator, None
+        chosen = to_device(members, x.device, torch.long)
+        # Soon few slabs are violated, and on the host it costs nothing to ask which.
+        if (
+            len(members) == 1
+            and (products := operator._row_products(chosen[0], x[:, 0])) is not None
+        ):
+            is_violated = self._excess(chosen, products).any(0)
+            moving = is_violated.nonzero()[:, 0].tolist() or [0]
+            chosen = chosen[:, moving]
+        rows = operator._rows(chosen, x)
+        assert rows is not None
+        values, places = rows
+        if places is not None:
+            places = places.expand(len(x), -1, -1)
+            x = x[:, 0].gather(1, places.flatten(1)).view(places.shape)
+        excess = self._excess(chosen, torch.linalg.vecdot(values, x))
+        squares = torch.linalg.vector_norm(values, dim=2).square()
+        return SparseMoves(values * ratio(excess, squares).unsqueeze(2), places, moving)
+
+    def _excess(self, chosen: Tensor, products: Tensor) -> Tensor:
+        observation, half_width = (
+            each.gather(1, chosen.expand_as(products)) for each in self.bounds
+        )
+        return _beyond(observation - products, half_width)
+
+    def take(self, keep: Tensor) -> Self:
+        narrowed = super().take(keep)
+        narrowed.bounds = [each.index_select(0, keep) for each in self.bounds]
+        return narrowed
 
 
 class _PeriodicSlabsCutter(PeriodicCutter):

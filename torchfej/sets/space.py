@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from torchfej.operators.fourier import last
+from torchfej.operators.tensors import as_complex, as_real
 
 
 class Space:
     """Maps images ``(B, K, *shape)`` to real vectors ``(B, K, D)`` and back.
 
     ``dims`` is the number of trailing dimensions that are Fourier transformed: 0 for pixels.
+    Complex images have no symmetry to use, so only `encode`, `decode` and `adopt` serve them.
     """
 
     def __init__(self, like: Tensor, dims: int = 0) -> None:
@@ -38,12 +40,24 @@ class Space:
         return self._kept_scales
 
     def encode(self, images: Tensor) -> Tensor:
+        if self._dtype.is_complex:
+            images = images.to(self._dtype)
+            values = torch.fft.fftn(images, dim=self._axes, norm="ortho") if self.dims else images
+            return as_real(values).flatten(2)
         return self.from_fft(self.fft(images)) if self.dims else images.flatten(2)
 
     def decode(self, vectors: Tensor) -> Tensor:
+        if self._dtype.is_complex:
+            values = as_complex(vectors.view(*vectors.shape[:2], *self.shape, 2))
+            return torch.fft.ifftn(values, dim=self._axes, norm="ortho") if self.dims else values
         if not self.dims:
             return vectors.view(*vectors.shape[:2], *self.shape)
         return self.inverse_fft(self.to_fft(vectors))
+
+    def for_each(self, values: Tensor) -> Tensor:
+        """Real values that broadcast against a batch, as ``(B or 1, 1, D)``: for both parts."""
+        values = values.expand(-1, *self.shape).flatten(1)[:, None]
+        return values.repeat_interleave(2, 2) if self._dtype.is_complex else values
 
     def fft(self, images: Tensor) -> Tensor:
         return torch.fft.rfftn(images, dim=self._axes)

@@ -110,11 +110,26 @@ class ProblemJob(Section):
 
 
 class RestoreJob(ProblemJob):
-    """One run of one method. With a prior, its proposal is certified as well, and is the result."""
+    """One run of one method. With a prior or `choose`, a second run gives the result."""
 
     job: Literal["restore"] = "restore"
     prior: PriorSpec | None = None
+    choose: Literal["nearest", "least_variation", "compromise"] | None = None
+    weights: tuple[PositiveFloat | Literal["hard"], ...] | None = None
     solver: Solver = Solver()
+
+    @model_validator(mode="after")
+    def _chooses_in_one_way(self) -> Self:
+        if self.prior is not None and self.choose is not None:
+            raise ValueError("prior and choose each pick an image of the sets. Keep one")
+        if self.weights is not None:
+            if self.choose != "compromise":
+                raise ValueError("weights is for a compromise. Add 'choose: compromise'")
+            if len(self.weights) != len(self.sets) or set(self.weights) == {"hard"}:
+                raise ValueError(
+                    f"weights needs {len(self.sets)} entries, one for each set, and not all hard"
+                )
+        return self
 
     @model_validator(mode="after")
     def _has_odds_for_each_set(self) -> Self:

@@ -7,6 +7,7 @@ from pydantic import (
     Field,
     NonNegativeFloat,
     PositiveFloat,
+    PositiveInt,
     model_validator,
 )
 
@@ -78,16 +79,25 @@ class DifferencesSpec(Section):
     periodic: bool = False
 
 
-OperatorSpec = BlurSpec | MaskSpec | MosaicSpec | DownsampleSpec | DifferencesSpec
+class MatrixSpec(Section):
+    """A system matrix. It takes an image of `shape` row by row, or with no shape a signal."""
+
+    kind: Literal["matrix"]
+    file: ConfigPath
+    shape: Annotated[tuple[PositiveInt, ...], Field(min_length=2, max_length=3)] | None = None
 
 
-def _differences_last(steps: tuple[OperatorSpec, ...]) -> tuple[OperatorSpec, ...]:
-    if any(isinstance(step, DifferencesSpec) for step in steps[:-1]):
-        raise ValueError("differences must be the last step")
+OperatorSpec = BlurSpec | MaskSpec | MosaicSpec | DownsampleSpec | DifferencesSpec | MatrixSpec
+
+
+def _reshaping_last(steps: tuple[OperatorSpec, ...]) -> tuple[OperatorSpec, ...]:
+    for step in steps[:-1]:
+        if isinstance(step, DifferencesSpec | MatrixSpec):
+            raise ValueError(f"{step.kind} must be the last step")
     return steps
 
 
-Steps = Annotated[tuple[OperatorSpec, ...], AfterValidator(_differences_last)]
+Steps = Annotated[tuple[OperatorSpec, ...], AfterValidator(_reshaping_last)]
 """Operators in the order in which they are applied."""
 
 
@@ -102,7 +112,7 @@ class Poisson(Section):
 class Noise(Section):
     """Independent noise on each value: centred Gaussian, uniform on an interval, or Poisson."""
 
-    sigma: NonNegativeFloat | None = None
+    sigma: NonNegativeFloat | Literal["auto"] | None = None
     uniform: Interval | None = None
     poisson: Poisson | None = None
 
@@ -133,6 +143,8 @@ class ObservationSpec(Section):
     def _files_are_not_simulated(self) -> Self:
         if self.files and self.count is not None:
             raise ValueError("count is for simulated observations. Remove it, or remove files")
+        if not self.files and self.noise and self.noise.sigma == "auto":
+            raise ValueError("sigma: auto is for files. To simulate, give a number")
         if self.files and self.is_random:
             raise ValueError("files cannot have a random blur or mask. Give the one they had")
         return self

@@ -30,16 +30,21 @@ class Source:
     white: float | None = None
     hidden: tuple[Tensor | None, ...] = ()
 
+    @classmethod
+    def of_floats(cls, values: Tensor) -> "Source":
+        """A signal or images with no metadata."""
+        if values.ndim == 2:
+            return cls(values)
+        return cls(values, Picture(tuple(Page(p.float(), np.dtype(np.float32)) for p in values)))
+
 
 def read_source(path: Path, white: float) -> Source:
     """Read an image or a signal. Integers span `[0, white]`; other values stay as they are."""
     numbers = read_numbers(path)
     if numbers is not None:
         values = torch.from_numpy(numbers)
-        if values.squeeze().ndim <= 1:
-            return Source(values.reshape(1, -1))
-        page = Page(values[None].float(), np.dtype(np.float32))
-        return Source(values[None, None], Picture((page,)))
+        is_signal = values.squeeze().ndim <= 1
+        return Source.of_floats(values.reshape(1, -1) if is_signal else values[None, None])
     picture = read_picture(path)
     kinds = {page.sample_type.kind == "f" for page in picture.pages}
     if not picture.is_uniform or len(kinds) > 1:

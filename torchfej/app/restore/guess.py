@@ -11,7 +11,9 @@ from torchfej.operators.base import LinearOperator
 from torchfej.operators.blur import Blur, kernel_reach
 from torchfej.operators.differences import Differences
 from torchfej.operators.kernels import gaussian_kernel
+from torchfej.operators.matrices import Matrix
 from torchfej.operators.sampling import Downsample, Mask
+from torchfej.operators.tensors import norm, ratio, spread
 
 
 def first_guess(steps: Sequence[LinearOperator], data: Tensor) -> Tensor:
@@ -21,6 +23,9 @@ def first_guess(steps: Sequence[LinearOperator], data: Tensor) -> Tensor:
             data = _filled(data, step.mask.to(data).expand_as(data))
         elif isinstance(step, Differences):
             data = torch.zeros_like(data[:, 0])
+        elif isinstance(step, Matrix):  # the back-projection, scaled to fit the data best
+            image = step.adjoint(data)
+            data = image * spread(ratio(norm(image), norm(step(image))).square(), image)
         else:
             data = enlarged([step], data)
     return data

@@ -6,7 +6,13 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchfej.app.config.observations import DifferencesSpec, MosaicSpec, Noise, ObservationSpec
+from torchfej.app.config.observations import (
+    DifferencesSpec,
+    MatrixSpec,
+    MosaicSpec,
+    Noise,
+    ObservationSpec,
+)
 from torchfej.app.restore.files import Source
 from torchfej.app.restore.operators import build_steps, build_steps_to, spatial_dims
 from torchfej.io.errors import FileContentError
@@ -54,7 +60,7 @@ def simulate(spec: ObservationSpec, truth: Tensor, generator: torch.Generator) -
         photons = torch.poisson(data.relu().float() / sensor.gain, generator)
         dark = sensor.offset + sensor.read_noise * torch.randn(data.shape, generator=generator)
         data = (sensor.gain * photons + dark).to(data)
-    elif spec.noise and spec.noise.sigma:
+    elif spec.noise and isinstance(spec.noise.sigma, float) and spec.noise.sigma:
         data = data + spec.noise.sigma * torch.randn(data.shape, generator=generator)
     return Observation.of(steps, data, spec.noise)
 
@@ -68,6 +74,8 @@ def from_file(spec: ObservationSpec, file: Path, source: Source, dtype: torch.dt
                 file, "is not a pair of differences. Give two pages: downwards, then rightwards."
             )
         data = data[None]
+    if spec.operator and isinstance(spec.operator[-1], MatrixSpec):
+        data = data.flatten(1)
     is_grey = data.ndim == 4 and data.shape[1] == 1
     if is_grey and any(isinstance(step, MosaicSpec) for step in spec.operator):
         data = data.expand(-1, 3, -1, -1)  # the mosaic's mask then keeps each value in its colour

@@ -14,6 +14,7 @@ from torchfej.app.config.observations import (
     DownsampleSpec,
     DrawnWidth,
     MaskSpec,
+    MatrixSpec,
     MosaicSpec,
     OperatorSpec,
 )
@@ -21,10 +22,12 @@ from torchfej.app.restore.files import read_mask
 from torchfej.estimates.repair import repair_kernel
 from torchfej.io.errors import MAX_PIXELS, FileContentError
 from torchfej.io.kernels import read_kernel
+from torchfej.io.matrices import read_matrix
 from torchfej.operators.base import LinearOperator
 from torchfej.operators.blur import Blur, check_kernel_fits
 from torchfej.operators.differences import Differences
 from torchfej.operators.kernels import disk_kernel, gaussian_kernel, motion_kernel
+from torchfej.operators.matrices import Matrix, as_matrix
 from torchfej.operators.sampling import Downsample, Mask
 from torchfej.operators.tensors import require
 
@@ -42,8 +45,10 @@ def build_steps(
     """The operators that `specs` describe, for images like `x`, in the order of application."""
     steps = []
     for spec in specs:
-        steps.append(_build_step(spec, x, generator, specs))
-        x = steps[-1](x)
+        steps.append(step := _build_step(spec, x, generator, specs))
+        if isinstance(step, Matrix):
+            step.image_shape = x.shape[1:]
+        x = step(x)
     return steps
 
 
@@ -59,7 +64,13 @@ def build_steps_to(specs: Sequence[OperatorSpec], data: Tensor) -> list[LinearOp
     for spec in reversed(specs):
         like = data[:, 0] if isinstance(spec, DifferencesSpec) else data
         steps.insert(0, _build_step(spec, like, torch.Generator(), specs))
-        data = steps[0].adjoint(data)
+        if isinstance(step := steps[0], Matrix):
+            require(
+                step.rows == data.shape[1],
+                f"The matrix has {step.rows} rows, but the file holds {data.shape[1]} values. "
+                "Give one value for each row.",
+            )
+        data = step.adjoint(data)
     return steps
 
 
@@ -95,6 +106,21 @@ def _build_step(
             return Downsample(factor, dims=dims)
         case DifferencesSpec(periodic=periodic):
             return Differences(dims=dims, periodic=periodic)
+        case MatrixSpec():
+            return _matrix(spec)
+
+
+def _matrix(spec: MatrixSpec) -> LinearOperator:
+    matrix = as_matrix(read_matrix(spec.file))
+    assert isinstance(matrix, Matrix)
+    if spec.shape is not None:
+        if math.prod(spec.shape) != matrix.columns:
+            raise FileContentError(
+                spec.file,
+                f"has {matrix.columns} columns, but shape is {list(spec.shape)}. Correct it.",
+            )
+        matrix.image_shape = (1, *spec.shape)[-3:]
+    return matrix
 
 
 def _zoom(chain: Sequence[OperatorSpec]) -> int:

@@ -12,10 +12,12 @@ from torchfej.app.config.jobs import ProblemJob
 from torchfej.app.devices import usable_device
 from torchfej.app.restore.files import Source, read_like, read_observed, read_source
 from torchfej.app.restore.guess import first_guess
+from torchfej.app.restore.noise import with_level
 from torchfej.app.restore.observations import Observation, from_file, simulate
 from torchfej.app.restore.operators import notes_on_kernels, spatial_dims
 from torchfej.app.restore.sets import SetBuilder
 from torchfej.io.errors import MAX_PIXELS, FileContentError
+from torchfej.operators.matrices import Matrix
 from torchfej.operators.tensors import require
 from torchfej.sets.base import ConvexSet
 
@@ -70,13 +72,17 @@ def build_problem(job: ProblemJob) -> Problem:
         )
 
     generator = torch.Generator().manual_seed(job.seed)
-    observations = []
+    observations, noise_notes = [], []
     for number, spec in enumerate(job.observations, 1):
         with _blamed_on(f"observation {number}"):
             if truth is not None and not spec.files:
                 made = [simulate(spec, truth, generator) for _ in range(spec.count or 1)]
             else:
-                made = [from_file(spec, file, sources[file], dtype) for file in spec.files or ()]
+                made = []
+                for file in spec.files or ():
+                    seen, own = with_level(from_file(spec, file, sources[file], dtype), file)
+                    made.append(seen)
+                    noise_notes += own
         observations.append(made)
 
     x0 = _start(job, [each for made in observations for each in made], truth)
@@ -87,13 +93,16 @@ def build_problem(job: ProblemJob) -> Problem:
     notes = [f"{file}: {note}" for file, source in sources.items() for note in _notes_on(source)]
     for part in (*job.observations, *job.sets):
         notes += notes_on_kernels(getattr(part, "operator", None) or (), spatial_dims(x0))
+    source = sources[(job.observations[0].files or list(sources))[0]]
+    if job.observations[0].files and any(isinstance(s, Matrix) for s in observations[0][0].steps):
+        source = Source.of_floats(x0)  # the samples say nothing of the image's file
     return Problem(
         groups,
         x0.to(device),
         None if truth is None else truth.to(device),
         observations[0][0],
-        sources[(job.observations[0].files or list(sources))[0]],
-        list(dict.fromkeys(notes)),
+        source,
+        list(dict.fromkeys([*notes, *noise_notes])),
     )
 
 

@@ -19,7 +19,7 @@ from torchfej.app.restore.operators import spatial_dims
 from torchfej.app.restore.output import REPORT, claim_outputs, write_report
 from torchfej.app.restore.problem import Problem
 from torchfej.app.restore.result_file import result_suffix, write_result
-from torchfej.app.restore.solver import error_db, run_prior, run_solver
+from torchfej.app.restore.solver import error_db, run_choice, run_solver
 from torchfej.app.statuses import worst_status
 from torchfej.app.terminal import ExitCode, complain, progress_bar, say
 from torchfej.engine.result import Progress, Result, Status
@@ -27,12 +27,13 @@ from torchfej.engine.solve import TOLERANCE
 from torchfej.io.text import write_csv
 from torchfej.priors.choice import check_prior
 
-_TITLES_WITH_A_PRIOR = {
-    "observed": "observed",
-    "feasible_only": "feasible only",
-    "restored": "with the prior",
-    "true": "true",
+_TITLES = {
+    None: "with the prior",
+    "nearest": "nearest",
+    "least_variation": "least variation",
+    "compromise": "compromise",
 }
+_SETTLED = "compromise: the sets do not all hold, and this image misses them least."
 
 
 class Row(NamedTuple):
@@ -126,23 +127,26 @@ def run_restoration(job: RestoreJob, problem: Problem) -> ExitCode:
     plain, clock, plain_seconds = _timed_run(job, problem)
     if Status.NOT_FINITE in plain.status:
         raise ValueError("the values overflow. Lower white or the noise, or use float64.")
-    result, seconds = (plain, plain_seconds) if job.prior is None else _timed_prior(job, problem)
+    is_chosen = job.prior is not None or job.choose is not None
+    result, seconds = _timed_choice(job, problem) if is_chosen else (plain, plain_seconds)
     losses = write_result(restored, result.x, problem.source, problem.observation.steps)
     for note in losses:
         complain(f"note: {note}")
-    results = {"restored": result.x} | ({} if job.prior is None else {"feasible_only": plain.x})
+    results = {"restored": result.x} | ({"feasible_only": plain.x} if is_chosen else {})
     psnr = _psnr_of_each(problem, results)
-    _plot_comparison(comparison, problem, results, psnr)
+    _plot_comparison(comparison, problem, results, psnr, _TITLES[job.choose])
 
     trace = trace_run(problem, job, plain, clock)
     write_csv(log, Row._fields, trace.rows)
     plot_trace(convergence, trace.rows)
     findings = _findings(job, problem, result, trace, seconds, psnr)
-    if job.prior is not None:
+    if is_chosen:
         findings["feasible_only"] = _summary(plain, plain_seconds)
     write_report(report, job, findings | {"notes": [*problem.notes, *losses]})
 
-    say(str(worst_status(result.status)))
+    # A compromise that has stopped improving is what was asked for.
+    is_settled = job.choose == "compromise" and worst_status(result.status) is Status.STALLED
+    say(_SETTLED if is_settled else str(worst_status(result.status)))
     steps, violation = int(result.iterations.max()), float(result.violation.max())
     work = f"{steps:,} iterations" if job.prior is None else f"The prior and {steps:,} iterations"
     say(f"{work} in {seconds:.3f} s; worst violation {violation:.1e}")
@@ -150,7 +154,7 @@ def run_restoration(job: RestoreJob, problem: Problem) -> ExitCode:
         figures = (f"{name.replace('_', ' ')} {value:.2f} dB" for name, value in psnr.items())
         say(f"PSNR: {', '.join(figures)}")
     say(f"Wrote {', '.join(names)} and {REPORT} in {job.out}")
-    return ExitCode.SUCCESS if result.converged.all() else ExitCode.NOT_FEASIBLE
+    return ExitCode.SUCCESS if is_settled or result.converged.all() else ExitCode.NOT_FEASIBLE
 
 
 def _timed_run(job: RestoreJob, problem: Problem) -> tuple[Result, list[float], float]:
@@ -174,10 +178,10 @@ def _timed_run(job: RestoreJob, problem: Problem) -> tuple[Result, list[float], 
     return result, clock, seconds
 
 
-def _timed_prior(job: RestoreJob, problem: Problem) -> tuple[Result, float]:
-    with progress_bar(None, "Applying the prior"):
+def _timed_choice(job: RestoreJob, problem: Problem) -> tuple[Result, float]:
+    with progress_bar(None, "Choosing an image" if job.choose else "Applying the prior"):
         start = time.perf_counter()
-        return run_prior(problem, job), time.perf_counter() - start
+        return run_choice(problem, job), time.perf_counter() - start
 
 
 def _value_range(problem: Problem, x: Tensor) -> tuple[float, float]:
@@ -202,14 +206,25 @@ def _psnr_of_each(problem: Problem, results: dict[str, Tensor]) -> dict[str, flo
 
 
 def _plot_comparison(
-    path: Path, problem: Problem, results: dict[str, Tensor], psnr: dict[str, float]
+    path: Path, problem: Problem, results: dict[str, Tensor], psnr: dict[str, float], way: str
 ) -> None:
     x = results["restored"]
     observed = problem.observation.data.where(problem.observation.seen, math.nan)
     if observed.ndim > x.ndim:
         observed = observed[:, 0]  # the first direction of differences
+    elif observed.ndim < x.ndim:  # a matrix's samples are no picture
+        observed = problem.x0
     images = {"true": problem.truth, "observed": observed, **results}
-    titles = {name: name for name in images} if len(results) == 1 else _TITLES_WITH_A_PRIOR
+    titles = {name: name for name in images}
+    if len(results) > 1:
+        titles = {
+            "observed": "observed",
+            "feasible_only": "feasible only",
+            "restored": way,
+            "true": "true",
+        }
+    if observed is problem.x0:
+        titles["observed"] = "start"
     panels = {
         f"{title}, {psnr[name]:.1f} dB" if name in psnr else title: image[0]
         for name, title in titles.items()

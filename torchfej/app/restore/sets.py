@@ -89,6 +89,7 @@ class SetBuilder:
             if (noise := observation.noise) is None:
                 raise ValueError("Its size is unknown. Give radius, or the observation's noise.")
             require(noise.poisson is None, "The noise is Poisson. Use kind: photon_counts.")
+            assert not isinstance(noise.sigma, str), "`with_level` has put a number there"
             level = spec.confidence or _CONFIDENCE
             radii = [
                 noise_radius(

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
 from torchfej.app.config.jobs import DrawnRelaxation, RelaxationSpec, RestoreJob, Solver
 from torchfej.app.restore.operators import spatial_dims
 from torchfej.app.restore.problem import Problem
+from torchfej.engine.choose import compromise, minimize, project
 from torchfej.engine.relaxation import RandomRelaxation
 from torchfej.engine.result import Callback, Result
 from torchfej.engine.solve import TOLERANCE, solve
@@ -41,18 +43,24 @@ def run_solver(
     )
 
 
-def run_prior(problem: Problem, job: RestoreJob) -> Result:
-    """Propose with the job's prior, and certify by the default method."""
-    solver = job.solver
-    return restore(
-        problem.sets,
-        problem.x0,
-        prior=job.prior,
-        dims=spatial_dims(problem.x0),
-        tol=TOLERANCE if solver.tol is None else solver.tol,
-        max_iter=solver.max_iter,
-        seed=job.seed,
-    )
+def run_choice(problem: Problem, job: RestoreJob) -> Result:
+    """The image that the job's prior, or its `choose`, picks from the sets."""
+    sets, x0, dims = problem.sets, problem.x0, spatial_dims(problem.x0)
+    limits: dict[str, Any] = job.solver.model_dump(include={"tol", "max_iter"}, exclude_none=True)
+    match job.choose:
+        case None:
+            return restore(sets, x0, prior=job.prior, dims=dims, seed=job.seed, **limits)
+        case "nearest":
+            return project(sets, x0, **limits)
+        case "least_variation":
+            return minimize("tv", sets, x0, dims=dims, **limits)
+    # Unless weights say otherwise, the measurements give way to what is known exactly.
+    weights = job.weights or [1.0 if group[0].is_measured else "hard" for group in problem.groups]
+    weights = [1.0] * len(weights) if set(weights) == {"hard"} else weights
+    pairs = [(each, w) for group, w in zip(problem.groups, weights, strict=True) for each in group]
+    soft = {each: weight for each, weight in pairs if not isinstance(weight, str)}
+    hard = [each for each, weight in pairs if weight == "hard"]
+    return compromise(soft, x0, hard, list(soft.values()), **limits)
 
 
 def relaxation_of(spec: RelaxationSpec) -> float | RandomRelaxation:

@@ -1,4 +1,4 @@
-"""The compromise for sets that do not meet: exact constraints hold, measurements may be violated.
+"""What a run returns if its sets do not meet: exact constraints hold, measurements may be violated.
 
 Long steps are safe only while there is a common point. Without one they amplify noise, or jump
 between two sets before any usable image was seen. So the run is discarded, and the image is
@@ -8,6 +8,9 @@ rebuilt from the starting point in two stages:
    quickly. The remaining misfit is noise or contradiction. A prior's proposal has fitted them
    already, and skips this.
 2. Move into the sets that are not measurements, if those meet.
+
+Where sets are merely ill-conditioned, the first stage ends far too soon. `solve` then keeps the
+best image of its run, and takes it through the second.
 """
 
 from collections.abc import Sequence
@@ -23,7 +26,7 @@ from torchfej.engine.method import OnSets, State, relaxed_move
 from torchfej.engine.problem import Problem, distance_bound
 from torchfej.engine.result import Result, Status
 from torchfej.engine.stopping import Settings
-from torchfej.operators.tensors import ratio, spread, to_device
+from torchfej.operators.tensors import flags_of, ratio, spread, to_device
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.rows import Rows
 from torchfej.sets.space import Point
@@ -34,20 +37,33 @@ _PATIENCE, _PAYING = 8, 0.5
 # A failed run whose violation is below this keeps its own iterate, unless the compromise is closer.
 # Such a miss costs nothing beyond rounding error.
 NEAR_MISS = 1e-3
+_FAR_WORSE = 2.0  # times the violation
 _NO_COMMON_POINT = (Status.INFEASIBLE, Status.STALLED)
 
 
-def with_compromises(
-    result: Result, sets: Sequence[ConvexSet], x: Tensor, tol: float, is_proposal: bool = False
+def with_fallbacks(
+    result: Result,
+    sets: Sequence[ConvexSet],
+    x: Tensor,
+    tol: float,
+    is_proposal: bool = False,
+    keeps_its_best: bool = False,
 ) -> Result:
-    """``result``, with a compromise from ``x`` for each image whose sets did not meet."""
+    """``result``, with a `fallback` from ``x`` for each image whose sets did not meet."""
     failed = [image for image, status in enumerate(result.status) if status in _NO_COMMON_POINT]
     if not failed:
         return result
     rows = to_device(failed, x.device, torch.long)
-    second = compromise(sets, x, failed, tol, is_proposal)
+    second = fallback(sets, x, failed, tol, is_proposal)
     first_x, first_violation = (t.index_select(0, rows) for t in (result.x, result.violation))
     stays = (first_violation < NEAR_MISS) & (first_violation < second.violation)
+    is_lost = ~stays & (second.violation > _FAR_WORSE * first_violation)
+    if keeps_its_best and any(flags_of(is_lost)):
+        held = fallback(sets, result.x.to(x.dtype), failed, tol, is_proposal=True)
+        is_sound = held.violation < _FAR_WORSE * first_violation
+        takes = is_lost & is_sound
+        first_x = held.x.to(first_x.dtype).where(spread(takes, first_x), first_x)
+        first_violation, stays = held.violation.where(takes, first_violation), stays | is_lost
     images = first_x.where(spread(stays, first_x), second.x.to(first_x.dtype))
     statuses = list(result.status)
     for image, status in zip(failed, second.status, strict=True):
@@ -62,10 +78,10 @@ def with_compromises(
     )
 
 
-def compromise(
+def fallback(
     sets: Sequence[ConvexSet], x: Tensor, images: list[int], tol: float, is_proposal: bool = False
 ) -> Result:
-    """The compromise for some ``images`` of the batch ``x``. Only a FEASIBLE status counts."""
+    """The two stages, for some ``images`` of the batch ``x``. Only a FEASIBLE status counts."""
     index = to_device(images, x.device, torch.long)
     rows, firm = Rows(x, index), [each for each in sets if not each.is_measured]
     method = _MostViolated(Problem(sets, x).take(index), weighs_data=len(firm) < len(sets))

@@ -1,0 +1,233 @@
+"""Choose a point of the sets: the nearest, the least by some measure, or the least far outside."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchfej.engine import primal_dual, quasi_newton
+from torchfej.engine.fallback import NEAR_MISS
+from torchfej.engine.loop import empty_result, run, starting_point
+from torchfej.engine.method import OnWholeBatch
+from torchfej.engine.primal_dual import PrimalDual
+from torchfej.engine.result import Callback, Result, Status
+from torchfej.engine.solve import TOLERANCE, certify, checked_sets, solve, spatial_dims
+from torchfej.engine.stopping import Settings
+from torchfej.engine.terms import SetTerm, Term, TotalVariation, pixelwise_projector
+from torchfej.operators.base import Map
+from torchfej.operators.tensors import require, spread, to_device, without_autocast
+from torchfej.operators.transfers import reusing_transfers
+from torchfej.sets.base import ConvexSet
+
+ACCURACY, _ITERATIONS = 1e-3, 5000
+# So many steps towards the sets give a start that has the scale of the answer.
+_STEPS_TO_START = 5
+
+
+def project(
+    sets: Iterable[ConvexSet],
+    x0: Tensor,
+    *,
+    tol: float = TOLERANCE,
+    accuracy: float = ACCURACY,
+    max_iter: int = _ITERATIONS,
+    callback: Callback | None = None,
+) -> Result:
+    """Find the image that lies in all the sets and is nearest to ``x0``, in the Euclidean norm.
+
+    An optimisation comes near it, and `solve`'s default method moves that image into the sets. The
+    status is that of `solve`, but ``OUT_OF_ITERATIONS`` if the optimisation did not end. If the
+    sets do not meet, the result is that of `solve`.
+
+    Args:
+        sets: What is known about the images.
+        x0: The first dimension is the batch.
+        tol: As for `solve`.
+        accuracy: The optimisation ends once its conditions of optimality hold to this share. The
+            history has that residual in place of a violation.
+        max_iter: The most steps that the optimisation may take.
+        callback: Called with a `Progress` before its first step and after each one.
+
+    Example:
+        >>> import torch
+        >>> from torchfej import Box, TotalFlux
+        >>> project([Box(0, 1), TotalFlux(1.5)], torch.tensor([[0.9, 0.7, -2]])).x.round(decimals=2)
+        tensor([[0.8500, 0.6500, 0.0000]])
+    """
+    sets, x = checked_sets(sets), starting_point(x0)
+    settings = _settings(accuracy, max_iter, primal_dual.CHECK_EVERY, callback)
+    if len(x) == 0:
+        return empty_result(x0)
+    with without_autocast(x.device), reusing_transfers():
+        terms, clip = _hard_terms(sets, x)
+        method = PrimalDual(terms, clip, x, centre=x)
+        return _certified(run(method, method.start(x), x, settings), sets, x0, tol)
+
+
+def minimize(
+    objective: Literal["tv"] | Callable[[Tensor], Tensor],
+    sets: Iterable[ConvexSet],
+    x0: Tensor,
+    *,
+    dims: int | None = None,
+    tol: float = TOLERANCE,
+    accuracy: float = ACCURACY,
+    max_iter: int = _ITERATIONS,
+    callback: Callback | None = None,
+) -> Result:
+    """Find the image in all the sets for which a convex function is least.
+
+    The statuses, and the arguments that are not listed here, are those of `project`.
+
+    Args:
+        objective: ``"tv"`` for the total variation, as `TotalVariationBall` measures it. Or a
+            convex torch function from a batch to one number for each image, which is called only
+            inside any `Box`. One with kinks converges slowly.
+        sets: What is known about the images.
+        x0: Where to start; zeros will do. The first dimension is the batch.
+        dims: For ``"tv"``, as in `restore`.
+
+    Example:
+        >>> import torch
+        >>> from torchfej import KnownPixels
+        >>> ends = KnownPixels(torch.tensor([1.0, 0, 0, 4]), torch.tensor([1, 0, 0, 1]))
+        >>> minimize(lambda x: x.diff().square().sum(1), [ends], torch.zeros(1, 4)).x.round()
+        tensor([[1., 2., 3., 4.]])
+    """
+    sets, x = checked_sets(sets), starting_point(x0)
+    require(
+        callable(objective) or (isinstance(objective, str) and objective.lower() == "tv"),
+        f'objective must be "tv" or a function with one value for each image, got {objective!r}.',
+    )
+    settings = _settings(accuracy, max_iter, primal_dual.CHECK_EVERY, callback)
+    if len(x) == 0:
+        return empty_result(x0)
+    with without_autocast(x.device), reusing_transfers():
+        terms, clip = _hard_terms(sets, x)
+        start = certify(
+            sets, x, is_proposal=False, max_iter=_STEPS_TO_START, tests_adjoints=False
+        ).x
+        if callable(objective):
+            method = PrimalDual(terms, clip, x, function=objective)
+            state = method.start(start)
+        else:
+            method = PrimalDual([*terms, TotalVariation(x, spatial_dims(sets, x, dims))], clip, x)
+            state = method.start(start, x.real.new_full((len(x),), x[0].numel() ** 0.5))
+        return _certified(run(method, state, x, settings), sets, x0, tol)
+
+
+@torch.no_grad()
+def compromise(
+    sets: Iterable[ConvexSet],
+    x0: Tensor,
+    hard: Iterable[ConvexSet] = (),
+    weights: Sequence[float] | None = None,
+    *,
+    tol: float = TOLERANCE,
+    accuracy: float = ACCURACY,
+    max_iter: int = _ITERATIONS,
+    callback: Callback | None = None,
+) -> Result:
+    """Find the image that misses some sets least, among those that lie in others.
+
+    It minimises the weighted sum of the squared misses. A set around a measurement is missed by the
+    distance of ``operator(x)`` from the samples that it allows, and any other by the distance of
+    ``x``. The status is ``FEASIBLE`` if nothing is missed, and ``STALLED`` once the miss has
+    stopped falling. The result has no gradient. Arguments not listed here are those of `project`.
+
+    Args:
+        sets: Those that may be missed.
+        x0: Where to start. The first dimension is the batch.
+        hard: Those that must hold. If they do not meet, there is a warning.
+        weights: A positive number for each of ``sets``; 1 unless given.
+
+    Example:
+        >>> import torch
+        >>> from torchfej import Box
+        >>> compromise([Box(high=0), Box(low=4)], torch.zeros(1, 1), weights=[1, 3]).x.round()
+        tensor([[3.]])
+    """
+    sets, hard, x = checked_sets(sets), checked_sets(hard, allow_none=True), starting_point(x0)
+    weights = [1.0] * len(sets) if weights is None else [float(each) for each in weights]
+    require(
+        len(weights) == len(sets) and all(0 < each < math.inf for each in weights),
+        f"weights needs a positive number for each of the {len(sets)} sets, got {weights}.",
+    )
+    if len(x) == 0:
+        return empty_result(x0)
+    with without_autocast(x.device), reusing_transfers():
+        terms, clip = _hard_terms(hard, x)
+        soft = [SetTerm(each, x, weight) for each, weight in zip(sets, weights, strict=True)]
+        method: OnWholeBatch
+        if terms or any(term.project is None for term in soft):
+            method, every = PrimalDual([*terms, *soft], clip, x), primal_dual.CHECK_EVERY
+            state = method.start(x)
+        else:
+            method, every = quasi_newton.QuasiNewton(soft, clip, x), quasi_newton.CHECK_EVERY
+            state = method.start(x)
+        least = run(method, state, x, _settings(accuracy, max_iter, every, callback))
+        return _judged(least, sets, hard, clip, x0, tol)
+
+
+def _settings(accuracy: float, max_iter: int, every: int, callback: Callback | None) -> Settings:
+    require(accuracy >= 0, f"accuracy must not be negative, got {accuracy}.")
+    return Settings(accuracy, max_iter, every, callback)
+
+
+def _hard_terms(sets: Sequence[ConvexSet], x: Tensor) -> tuple[list[Term], Map]:
+    """A term for each set that binds pixels together, and the projector onto all the others."""
+    terms: list[Term] = [SetTerm(each, x) for each in sets if not each.is_pixelwise]
+    return terms, pixelwise_projector([each for each in sets if each.is_pixelwise], x)
+
+
+def _certified(chosen: Result, sets: Sequence[ConvexSet], x0: Tensor, tol: float) -> Result:
+    result = certify(sets, chosen.x, is_proposal=True, tol=tol, tests_adjoints=False)
+    x, violation, statuses = result.x, result.violation, list(result.status)
+    if all(status is Status.FEASIBLE for status in statuses):
+        for each in sets:
+            each.has_sound_cuts(x)  # which warns, as `solve` does
+    else:  # with no point to choose, the optimisation has run wild
+        plain, is_inside = solve(sets, starting_point(x0), tol=tol), result.converged
+        keeps = is_inside | ((violation < NEAR_MISS) & (violation < plain.violation))
+        x, violation = x.where(spread(keeps, x), plain.x), violation.where(keeps, plain.violation)
+        for image, status in enumerate(plain.status):
+            if statuses[image] is not Status.FEASIBLE:
+                statuses[image] = Status.OUT_OF_ITERATIONS if status is Status.FEASIBLE else status
+    for image, own in enumerate(chosen.status):
+        if statuses[image] is Status.FEASIBLE and own is not Status.FEASIBLE:
+            statuses[image] = Status.OUT_OF_ITERATIONS
+    iterations = chosen.iterations + result.iterations
+    return Result(x.to(x0.dtype), tuple(statuses), iterations, violation, chosen.history)
+
+
+def _judged(
+    least: Result, soft: list[ConvexSet], hard: list[ConvexSet], clip: Map, x0: Tensor, tol: float
+) -> Result:
+    """A compromise's report, once it is inside the hard sets, or all if they nearly hold."""
+    x, sets, reached = least.x, [*soft, *hard], least.status
+    if hard:
+        inside = certify(hard, x, is_proposal=True, tol=tol, tests_adjoints=False)
+        if {Status.INFEASIBLE, Status.STALLED} & {*inside.status}:
+            message = "compromise: no image was found in all the hard sets. Move one to sets."
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+        x = clip(inside.x)
+        reached = tuple(
+            a if b is Status.FEASIBLE else Status.FEASIBLE
+            for a, b in zip(reached, inside.status, strict=True)
+        )
+    result = certify(sets, x, is_proposal=True, tol=tol, max_iter=0)
+    if (is_near := (result.violation > tol) & (result.violation < 10 * NEAR_MISS)).any():
+        closer = certify(sets, x, is_proposal=True, tol=tol / 2, tests_adjoints=False)
+        x = clip(closer.x).where(spread(is_near & closer.converged, x), x)
+        result = certify(sets, x, is_proposal=True, tol=tol, max_iter=0, tests_adjoints=False)
+    statuses = tuple(
+        Status.STALLED if (now, own) == (Status.OUT_OF_ITERATIONS, Status.FEASIBLE) else now
+        for now, own in zip(result.status, reached, strict=True)
+    )
+    is_bad = to_device([each is Status.NOT_FINITE for each in statuses], x.device, torch.bool)
+    x = x0.where(spread(is_bad, x), x.to(x0.dtype))
+    return replace(least, x=x, status=statuses, violation=result.violation)

@@ -1,0 +1,187 @@
+"""Minimise a convex function over sets, by the primal-dual method of Chambolle and Pock.
+
+Each term has a multiplier, and a penalty that is its step size. The best penalty is the distance
+that the multiplier has to go over the distance that the image has, so at each check it is set from
+how far the two have just moved. A function that gives only gradients enters as in the
+variant of Condat and Vu, with a curvature that is learned on the way.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfej.engine.method import OnWholeBatch, State
+from torchfej.engine.terms import Kept, Term, size_of
+from torchfej.operators.autograd import value_and_slope
+from torchfej.operators.base import Map
+from torchfej.operators.tensors import dot, norm, ratio, spread
+
+CHECK_EVERY = 10
+_RELAXATION = 1.8
+# How far the answer is guessed to be, relative to the image's size: to set the first penalties,
+# and the steps across a kink.
+_FIRST_REACH, _REACH = 0.05, 0.3
+_SETTLING = 200  # steps after which the penalties follow half as fast, so that they converge
+_FORGETTING = 0.97  # of a function's curvature, at each step
+_MEANS_IN_A_RUN = 20  # under a function, the result is the mean over this part of the steps
+_LEAST_PENALTY = 1e-2  # relative to the greatest, for a set that does not bind at the moment
+
+
+class _Primal(NamedTuple):
+    """The image's part of the state. All but the images are ``(B,)``.
+
+    Attributes:
+        residual: What the run reports as its violation.
+        x: The relaxed iterate.
+        checked: The image at the last check.
+        curvature: The function's, as far as it has shown.
+        force: The greatest pull on the image so far.
+        slope: The function's gradient at the step before.
+        move: The last step.
+    """
+
+    residual: Tensor
+    x: Tensor
+    checked: Tensor
+    curvature: Tensor
+    force: Tensor
+    slope: Tensor
+    move: Tensor
+
+
+class _Dual(NamedTuple):
+    """A term's part. Its multiplier is ``penalty * scaled``, and was ``checked`` at the check."""
+
+    penalty: Tensor
+    scaled: Tensor
+    checked: Tensor
+    kept: Kept
+
+
+class PrimalDual(OnWholeBatch):
+    """Minimises the terms, plus ``function(x)`` or ``|x - centre|^2 / 2``, within ``clip``."""
+
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        clip: Map,
+        like: Tensor,
+        function: Callable[[Tensor], Tensor] | None = None,
+        centre: Tensor | None = None,
+    ) -> None:
+        super().__init__(len(like))
+        self.terms, self.clip, self.function, self.centre = terms, clip, function, centre
+        self.norms = [term.squared_norm() for term in terms]
+
+    def start(self, x: Tensor, force: Tensor | None = None) -> State:
+        """``force`` is the length of the objective's gradient, if it is not `centre`'s."""
+        x, ones = self.clip(x), x.real.new_ones(len(x))
+        if self.function is not None:
+            force = norm(value_and_slope(self.function, x.detach())[1])
+        weight = ones if force is None else force / (_FIRST_REACH * size_of(x))
+        weight, duals = weight.where(weight > 0, 1), []
+        for term, square in zip(self.terms, self.norms, strict=True):
+            output = term.output(x)[0].detach()
+            zeros = torch.zeros_like(output)
+            duals.append(
+                _Dual(spread(weight / square, zeros), zeros, zeros, term.first_kept(output))
+            )
+        self.adjoints = [term.output(x)[1] for term in self.terms]
+        self.counts = [len(dual.kept) for dual in duals]
+        curvature = weight if self.function is not None or not duals else 0 * ones
+        primal = _Primal(ones, x, x, curvature, 0 * ones, *x.new_zeros(2, *x.shape))
+        return self.packed(State.at(x), primal, duals)
+
+    def advance(self, state: State, iteration: int) -> State:
+        primal, duals = self.unpacked(state)
+        x, relaxation = primal.x, _RELAXATION
+        pulls = [
+            adjoint(d.penalty * d.scaled) for adjoint, d in zip(self.adjoints, duals, strict=True)
+        ]
+        if self.function is not None:
+            primal, relaxation = self._with_slope(primal, self.function, iteration), 1.0
+            pulls.append(primal.slope)
+        stiffness = primal.curvature
+        for dual, square in zip(duals, self.norms, strict=True):
+            stiffness = stiffness.addcmul(dual.penalty.flatten(), square)
+        if self.centre is not None:
+            pulls.append(x - self.centre)
+            stiffness = stiffness + 1
+        pull = sum(pulls[1:], pulls[0])
+        image = self.clip(x.addcmul(pull, spread(stiffness.reciprocal(), x), value=-1))
+        move, moved = image - x, []
+        ahead, seed = image + move, self.dice.seed_at(iteration)
+        for term, (penalty, scaled, checked, kept) in zip(self.terms, duals, strict=True):
+            excess, kept = term.excess(scaled + term.output(ahead)[0], penalty, kept, seed)
+            moved.append(_Dual(penalty, scaled.lerp(excess, relaxation), checked, kept))
+        primal = primal._replace(x=x.add(move, alpha=relaxation), move=move)
+        if self.function is not None:  # the mean does not zigzag across a kink
+            image = state.x.lerp(image, 1 / (1 + iteration / _MEANS_IN_A_RUN))
+        if (iteration + 1) % CHECK_EVERY == 0:
+            primal, moved = self._checked(image, primal, moved, pulls, stiffness, iteration)
+        return self.packed(state._replace(x=image, relaxation=(relaxation,)), primal, moved)
+
+    def _with_slope(
+        self, primal: _Primal, function: Callable[[Tensor], Tensor], iteration: int
+    ) -> _Primal:
+        """A kink is a bend without bound, so steps shorten only as a subgradient method's do."""
+        slope = value_and_slope(function, primal.x)[1].nan_to_num(0)
+        with torch.no_grad():
+            bend = ratio(dot(slope - primal.slope, primal.move), dot(primal.move, primal.move))
+            force = primal.force.maximum(norm(slope))
+            most = force * (1 + iteration) ** 0.5 / (_REACH * size_of(primal.x))
+            curvature = bend.maximum(_FORGETTING * primal.curvature).minimum(most)
+        return primal._replace(slope=slope, curvature=curvature.where(most > 0, 1), force=force)
+
+    def _checked(
+        self,
+        image: Tensor,
+        primal: _Primal,
+        duals: list[_Dual],
+        pulls: list[Tensor],
+        stiffness: Tensor,
+        iteration: int,
+    ) -> tuple[_Primal, list[_Dual]]:
+        """Measure the drift since the last check, and balance the penalties by it."""
+        multipliers = [dual.penalty * dual.scaled for dual in duals]
+        with torch.no_grad():
+            rounding = 2 * torch.finfo(stiffness.dtype).eps * norm(primal.x)
+            drift = (norm(image - primal.checked) - rounding).relu()
+            force = torch.stack([norm(pull) for pull in pulls]).amax(0)
+            force = force.maximum(1e-3 * primal.force)
+            residual = ratio(drift * stiffness, force)
+            weights, changes, sizes = [], 0 * drift, 0 * drift
+            for dual, multiplier, square in zip(duals, multipliers, self.norms, strict=True):
+                weight = dual.penalty.flatten() * square
+                change = norm(multiplier - dual.checked) * square.sqrt()
+                change = (change - CHECK_EVERY * weight * rounding).relu()
+                if not dual.kept:  # the multiplier of a bundle of cuts never comes to rest
+                    changes, sizes = changes + change, sizes + norm(multiplier) * square.sqrt()
+                factor = (change / (weight * drift)).nan_to_num(1).clamp(0.1, 10)
+                weights.append(weight * factor ** (0.5 / (1 + iteration / _SETTLING)))
+            residual = residual.maximum(ratio(changes, sizes.maximum(force))) / CHECK_EVERY
+            greatest = torch.stack([primal.curvature, *weights]).amax(0)
+        balanced = []
+        for dual, multiplier, weight, square in zip(
+            duals, multipliers, weights, self.norms, strict=True
+        ):
+            penalty = spread(weight.maximum(_LEAST_PENALTY * greatest) / square, multiplier)
+            balanced.append(_Dual(penalty, multiplier / penalty, multiplier.detach(), dual.kept))
+        return primal._replace(
+            residual=residual,
+            checked=image,
+            force=force.maximum(primal.force),
+        ), balanced
+
+    def packed(self, state: State, primal: _Primal, duals: list[_Dual]) -> State:
+        parts = (each for dual in duals for each in (*dual[:-1], *dual.kept))
+        return state._replace(memory=(*primal, *parts))
+
+    def unpacked(self, state: State) -> tuple[_Primal, list[_Dual]]:
+        memory, first, duals = state.memory, len(_Primal._fields), []
+        for count in self.counts:
+            penalty, scaled, checked, *kept = memory[first : (first := first + 3 + count)]
+            duals.append(_Dual(penalty, scaled, checked, tuple(kept)))
+        return _Primal(*memory[: len(_Primal._fields)]), duals
