@@ -81,6 +81,42 @@ def test_a_function_is_called_only_inside_the_box():
     assert_close(result.x, torch.full((2, 5), 0.2).double(), atol=2e-3, rtol=0)
 
 
+@pytest.mark.parametrize("others", [[], [fej.EuclideanBall(1e3)]])
+@pytest.mark.parametrize(
+    ("function", "box", "start", "best"),
+    [
+        (lambda x: x - 25 * x.log(), fej.Box(1e-6), [0.0, 0, 0], 25),
+        (lambda x: x.exp() - 2 * x, fej.Box(-50, 50), [20.0, 0, 3], np.log(2)),
+        (lambda x: torch.xlogy(x, x), fej.Box(0, 1), [0.0, 0, 0], 1 / np.e),
+    ],
+)
+def test_a_start_with_a_steep_or_undefined_gradient_misleads_nothing(
+    function, box, start, best, others
+):
+    result = fej.minimize(lambda x: function(x).sum(1), [box, *others], torch.tensor([start]))
+    assert result.converged.all()
+    assert_close(result.x, torch.full((1, 3), float(best)), atol=0, rtol=5e-3)
+
+
+@pytest.mark.parametrize("function", [torch.neg, lambda x: (-1 - x).sqrt()])
+def test_a_function_with_no_least_value_is_not_called_solved(function):
+    x0 = torch.zeros(1, 3)
+    assert not fej.minimize(lambda x: function(x).sum(1), [fej.Box(0)], x0, max_iter=500).converged
+
+
+def test_gradients_reach_the_data_of_a_function():
+    centre = torch.tensor([0.3, 1.7], requires_grad=True)
+    x = fej.minimize(lambda x: (x - centre).square().sum(1), [fej.Box(0, 1)], torch.zeros(1, 2)).x
+    assert_close(torch.autograd.grad(x.sum(), centre)[0], torch.tensor([1.0, 0]), atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize(("scale", "weight"), [(1e-3, 1), (1e3, 1), (1, 1e-5)])
+def test_a_compromise_does_not_depend_on_the_units_of_its_miss(scale, weight):
+    ball = fej.ResidualBall(scale * torch.eye(3), scale * torch.tensor([3.0, 1, 2]), 0.0)
+    result = fej.compromise([ball], torch.zeros(1, 3), [fej.TotalFlux(3.0)], [weight])
+    assert_close(result.x, torch.tensor([[2.0, 0, 1]]), atol=0.01, rtol=0)
+
+
 @settings(max_examples=15)
 @given(st.integers(0, 999), st.floats(0.1, 3))
 def test_the_projection_onto_a_simplex_is_a_shift_and_a_clip(seed, total):

@@ -35,6 +35,8 @@ KINDS = {
     "torch csr": lambda m: m.to_sparse_csr(),
     "torch csc": lambda m: m.to_sparse_csc(),
     "array": lambda m: m.numpy()[::-1].copy()[::-1],
+    "hybrid": lambda m: m.to_sparse(1),
+    "big-endian": lambda m: m.numpy().astype(m.numpy().dtype.newbyteorder(">")),
     "scipy csr": lambda m: sparse.csr_array(m.numpy()),
     "scipy csc matrix": lambda m: sparse.csc_matrix(m.numpy()),
     "scipy lil": lambda m: sparse.lil_array(m.numpy()),
@@ -72,6 +74,17 @@ def test_the_entries_of_a_matrix_can_be_learned(kind):
     (ours,) = torch.autograd.grad(as_operator(kind(matrix))(X).square().sum(), matrix)
     expected = 2 * DENSE @ X.flatten(1).T @ X.flatten(1)
     assert_close(ours.to_dense() * (DENSE != 0), expected * (DENSE != 0))
+
+
+def test_a_sparse_parameter_is_trained():
+    operator = as_operator(torch.nn.Parameter(DENSE.to_sparse()))
+    optimizer, dense = torch.optim.SGD(operator.parameters(), 0.01), DENSE.clone()
+    for _ in range(2):
+        optimizer.zero_grad()
+        operator(X).square().sum().backward()
+        optimizer.step()
+        dense -= 0.02 * dense @ X.flatten(1).T @ X.flatten(1) * (DENSE != 0)
+    assert_close(operator.adjoint(operator(X)), X.flatten(1) @ dense.T @ dense)
 
 
 def test_a_matrix_joins_other_operators_on_either_side():

@@ -17,7 +17,7 @@ from torchfej.engine.primal_dual import PrimalDual
 from torchfej.engine.result import Callback, Result, Status
 from torchfej.engine.solve import TOLERANCE, certify, checked_sets, solve, spatial_dims
 from torchfej.engine.stopping import Settings
-from torchfej.engine.terms import SetTerm, Term, TotalVariation, pixelwise_projector
+from torchfej.engine.terms import SetTerm, Term, TotalVariation, curvature_of, pixelwise_projector
 from torchfej.operators.base import Map
 from torchfej.operators.tensors import require, spread, to_device, without_autocast
 from torchfej.operators.transfers import reusing_transfers
@@ -86,7 +86,8 @@ def minimize(
     Args:
         objective: ``"tv"`` for the total variation, as `TotalVariationBall` measures it. Or a
             convex torch function from a batch to one number for each image, which is called only
-            inside any `Box`. One with kinks converges slowly.
+            inside any `Box`. One with kinks converges slowly. One whose gradient is NaN never ends
+            ``FEASIBLE``: add a small number under its roots.
         sets: What is known about the images.
         x0: Where to start; zeros will do. The first dimension is the batch.
         dims: For ``"tv"``, as in `restore`.
@@ -114,9 +115,12 @@ def minimize(
         if callable(objective):
             method = PrimalDual(terms, clip, x, function=objective)
             state = method.start(start)
+            if not state.x.requires_grad and getattr(objective(state.x), "requires_grad", False):
+                state = method.start(start.clone().requires_grad_())  # its own data needs a graph
         else:
             method = PrimalDual([*terms, TotalVariation(x, spatial_dims(sets, x, dims))], clip, x)
-            state = method.start(start, x.real.new_full((len(x),), x[0].numel() ** 0.5))
+            force = x.real.new_full((len(x),), x[0].numel() ** 0.5)
+            state = method.start(start, primal_dual.weight_for(force, start))
         return _certified(run(method, state, x, settings), sets, x0, tol)
 
 
@@ -165,7 +169,7 @@ def compromise(
         method: OnWholeBatch
         if terms or any(term.project is None for term in soft):
             method, every = PrimalDual([*terms, *soft], clip, x), primal_dual.CHECK_EVERY
-            state = method.start(x)
+            state = method.start(x, curvature_of(soft))
         else:
             method, every = quasi_newton.QuasiNewton(soft, clip, x), quasi_newton.CHECK_EVERY
             state = method.start(x)

@@ -16,7 +16,7 @@ from torchfej.engine.method import OnWholeBatch, State
 from torchfej.engine.terms import Kept, Term, size_of
 from torchfej.operators.autograd import value_and_slope
 from torchfej.operators.base import Map
-from torchfej.operators.tensors import dot, norm, ratio, spread
+from torchfej.operators.tensors import dot, flat, norm, probe_like, ratio, spread
 
 CHECK_EVERY = 10
 _RELAXATION = 1.8
@@ -24,7 +24,7 @@ _RELAXATION = 1.8
 # and the steps across a kink.
 _FIRST_REACH, _REACH = 0.05, 0.3
 _SETTLING = 200  # steps after which the penalties follow half as fast, so that they converge
-_FORGETTING = 0.97  # of a function's curvature, at each step
+_FORGETTING = 0.8  # of a function's curvature, at each step
 _MEANS_IN_A_RUN = 20  # under a function, the result is the mean over this part of the steps
 _LEAST_PENALTY = 1e-2  # relative to the greatest, for a set that does not bind at the moment
 
@@ -40,6 +40,7 @@ class _Primal(NamedTuple):
         force: The greatest pull on the image so far.
         slope: The function's gradient at the step before.
         move: The last step.
+        is_sound: Whether the gradient was finite.
     """
 
     residual: Tensor
@@ -49,6 +50,7 @@ class _Primal(NamedTuple):
     force: Tensor
     slope: Tensor
     move: Tensor
+    is_sound: Tensor
 
 
 class _Dual(NamedTuple):
@@ -58,6 +60,11 @@ class _Dual(NamedTuple):
     scaled: Tensor
     checked: Tensor
     kept: Kept
+
+
+def weight_for(force: Tensor, x: Tensor) -> Tensor:
+    """A first penalty, for an objective whose gradient has this length."""
+    return force / (_FIRST_REACH * size_of(x))
 
 
 class PrimalDual(OnWholeBatch):
@@ -75,13 +82,13 @@ class PrimalDual(OnWholeBatch):
         self.terms, self.clip, self.function, self.centre = terms, clip, function, centre
         self.norms = [term.squared_norm() for term in terms]
 
-    def start(self, x: Tensor, force: Tensor | None = None) -> State:
-        """``force`` is the length of the objective's gradient, if it is not `centre`'s."""
+    def start(self, x: Tensor, weight: Tensor | None = None) -> State:
+        """``weight`` is the first penalty. A function gives its own, and `centre` has 1."""
         x, ones = self.clip(x), x.real.new_ones(len(x))
         if self.function is not None:
-            force = norm(value_and_slope(self.function, x.detach())[1])
-        weight = ones if force is None else force / (_FIRST_REACH * size_of(x))
-        weight, duals = weight.where(weight > 0, 1), []
+            self.nudge = probe_like(x) * torch.finfo(x.dtype).eps ** 0.75
+            weight = weight_for(norm(self._slope(x.detach()).nan_to_num(0, 0, 0)).detach(), x)
+        weight, duals = ones if weight is None else weight.where(weight > 0, 1), []
         for term, square in zip(self.terms, self.norms, strict=True):
             output = term.output(x)[0].detach()
             zeros = torch.zeros_like(output)
@@ -91,7 +98,7 @@ class PrimalDual(OnWholeBatch):
         self.adjoints = [term.output(x)[1] for term in self.terms]
         self.counts = [len(dual.kept) for dual in duals]
         curvature = weight if self.function is not None or not duals else 0 * ones
-        primal = _Primal(ones, x, x, curvature, 0 * ones, *x.new_zeros(2, *x.shape))
+        primal = _Primal(ones, x, x, curvature, 0 * ones, *x.new_zeros(2, *x.shape), ones > 0)
         return self.packed(State.at(x), primal, duals)
 
     def advance(self, state: State, iteration: int) -> State:
@@ -101,7 +108,7 @@ class PrimalDual(OnWholeBatch):
             adjoint(d.penalty * d.scaled) for adjoint, d in zip(self.adjoints, duals, strict=True)
         ]
         if self.function is not None:
-            primal, relaxation = self._with_slope(primal, self.function, iteration), 1.0
+            primal, relaxation = self._with_slope(primal, iteration), 1.0
             pulls.append(primal.slope)
         stiffness = primal.curvature
         for dual, square in zip(duals, self.norms, strict=True):
@@ -123,17 +130,33 @@ class PrimalDual(OnWholeBatch):
             primal, moved = self._checked(image, primal, moved, pulls, stiffness, iteration)
         return self.packed(state._replace(x=image, relaxation=(relaxation,)), primal, moved)
 
-    def _with_slope(
-        self, primal: _Primal, function: Callable[[Tensor], Tensor], iteration: int
-    ) -> _Primal:
+    def _slope(self, x: Tensor) -> Tensor:
+        """Taken a little beside ``x``: autograd gives NaN at a flat spot's root, or at log 0."""
+        assert self.function is not None
+        nudge = self.nudge * spread(size_of(x) + norm(x.detach()), x) / x[0].numel() ** 0.5
+        beside = self.clip(x + nudge)
+        return value_and_slope(self.function, beside.where(beside != x, self.clip(x - nudge)))[1]
+
+    def _with_slope(self, primal: _Primal, iteration: int) -> _Primal:
         """A kink is a bend without bound, so steps shorten only as a subgradient method's do."""
-        slope = value_and_slope(function, primal.x)[1].nan_to_num(0)
+        given = self._slope(primal.x)
+        slope = given.nan_to_num(0, 0, 0)
         with torch.no_grad():
-            bend = ratio(dot(slope - primal.slope, primal.move), dot(primal.move, primal.move))
-            force = primal.force.maximum(norm(slope))
-            most = force * (1 + iteration) ** 0.5 / (_REACH * size_of(primal.x))
-            curvature = bend.maximum(_FORGETTING * primal.curvature).minimum(most)
-        return primal._replace(slope=slope, curvature=curvature.where(most > 0, 1), force=force)
+            square, length, size = dot(primal.move, primal.move), norm(slope), size_of(primal.x)
+            bend = ratio(dot(slope - primal.slope, primal.move), square)
+            force = primal.force.maximum(length)
+            # A step that rounding has swallowed was far too short.
+            kept = primal.curvature * torch.where(square > 0, _FORGETTING, 0.01).where(
+                length > 0, 1
+            )
+            most = force * (1 + iteration) ** 0.5 / (_REACH * size)
+            curvature = bend.maximum(kept).maximum(length / (size + norm(primal.x))).minimum(most)
+        return primal._replace(
+            slope=slope,
+            curvature=curvature.where(curvature > 0, 1),
+            force=force,
+            is_sound=flat(given).isfinite().all(1),
+        )
 
     def _checked(
         self,
@@ -150,8 +173,12 @@ class PrimalDual(OnWholeBatch):
             rounding = 2 * torch.finfo(stiffness.dtype).eps * norm(primal.x)
             drift = (norm(image - primal.checked) - rounding).relu()
             force = torch.stack([norm(pull) for pull in pulls]).amax(0)
-            force = force.maximum(1e-3 * primal.force)
+            # At a minimum that no set bounds, all forces vanish.
+            size = size_of(image).maximum(0.03 * norm(image))
+            usual = primal.curvature * size if self.function else primal.force
+            force = force.maximum(1e-3 * usual)
             residual = ratio(drift * stiffness, force)
+            is_frozen = ~(ratio(rounding * stiffness, force) < 1)  # no drift could have shown
             weights, changes, sizes = [], 0 * drift, 0 * drift
             for dual, multiplier, square in zip(duals, multipliers, self.norms, strict=True):
                 weight = dual.penalty.flatten() * square
@@ -159,9 +186,17 @@ class PrimalDual(OnWholeBatch):
                 change = (change - CHECK_EVERY * weight * rounding).relu()
                 if not dual.kept:  # the multiplier of a bundle of cuts never comes to rest
                     changes, sizes = changes + change, sizes + norm(multiplier) * square.sqrt()
-                factor = (change / (weight * drift)).nan_to_num(1).clamp(0.1, 10)
+                factor = (
+                    (change / (weight * drift))
+                    .nan_to_num(1)
+                    .masked_fill(is_frozen, 0)
+                    .clamp(0.1, 10)
+                )
+                if self.function is not None:  # a set that does not bind must not brake the steps
+                    weight = weight.where(norm(multiplier) > 0, weight.minimum(primal.curvature))
                 weights.append(weight * factor ** (0.5 / (1 + iteration / _SETTLING)))
             residual = residual.maximum(ratio(changes, sizes.maximum(force))) / CHECK_EVERY
+            residual = residual.masked_fill(is_frozen | ~primal.is_sound, 1)
             greatest = torch.stack([primal.curvature, *weights]).amax(0)
         balanced = []
         for dual, multiplier, weight, square in zip(

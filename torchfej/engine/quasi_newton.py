@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from torchfej.engine.method import OnWholeBatch, State
-from torchfej.engine.terms import SetTerm
+from torchfej.engine.terms import SetTerm, curvature_of
 from torchfej.operators.base import Map
 from torchfej.operators.tensors import dot, ratio
 from torchfej.sets.space import Space
@@ -54,8 +54,7 @@ class QuasiNewton(OnWholeBatch):
     def start(self, x0: Tensor) -> State:
         x = self.space.encode(self.clip(x0)[:, None])
         value, slope = self._value_and_slope(x)
-        curvature = sum(term.weight * term.squared_norm() for term in self.terms)
-        assert isinstance(curvature, Tensor)
+        curvature = curvature_of(self.terms)
         ones, pairs = torch.ones_like(value), torch.zeros_like(x).repeat(1, 2 * _PAIRS, 1)
         model = _Model(ones.flatten(), value, slope, value, ones, curvature.view_as(value), pairs)
         return State.at(x)._replace(memory=model)

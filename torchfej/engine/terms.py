@@ -1,7 +1,7 @@
 """The parts of an optimisation problem, each a convex function of a linear map of the image."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -154,6 +154,11 @@ def pixelwise_projector(sets: list[ConvexSet], like: Tensor) -> Callable[[Tensor
         return x
 
     return project
+
+
+def curvature_of(terms: Sequence[SetTerm]) -> Tensor:
+    """``(B,)``: a bound on that of the sum of their weighted squared misses."""
+    return torch.stack([term.weight * term.squared_norm() for term in terms]).sum(0)
 
 
 def size_of(x: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torchfej.operators.base import LinearOperator, Map, RowValues
@@ -72,6 +72,22 @@ class DenseMatrix(Matrix):
         return RowValues(cast(self.values[index], like))
 
 
+class LearnedSparseMatrix(Matrix):
+    """A sparse parameter, which an optimizer changes, so nothing can be prepared from it."""
+
+    def __init__(self, values: nn.Parameter) -> None:
+        super().__init__(values.shape)
+        self.values = values
+
+    @on_each_part
+    def product(self, vectors: Tensor, is_adjoint: bool) -> Tensor:
+        matrix = self.values.to_sparse_coo().coalesce()
+        (rows, columns), values = matrix.indices(), matrix.values()
+        if is_adjoint:
+            return _scattered(vectors, rows, values, columns, self.columns)
+        return _scattered(vectors, columns, values, rows, self.rows)
+
+
 class SparseMatrix(Matrix):
     """Compressed rows, and those of the transpose, in ordinary tensors that any tool can copy."""
 
@@ -107,9 +123,8 @@ class SparseMatrix(Matrix):
         entries = torch.arange(self.count, dtype=self.starts.dtype, device=self.starts.device)
         rows = torch.searchsorted(self.starts, entries, right=True) - 1
         sources, targets = (self.places[: self.count].long(), rows)[:: -1 if is_adjoint else 1]
-        terms = vectors.index_select(1, sources) * cast(self.values[: self.count], vectors)
-        total = terms.new_zeros(len(vectors), self.columns if is_adjoint else self.rows)
-        return total.index_add(1, targets, terms)
+        size = self.columns if is_adjoint else self.rows
+        return _scattered(vectors, sources, self.values[: self.count], targets, size)
 
     def _rows(self, index: Tensor, like: Tensor) -> RowValues:
         lengths, places, values = self._windows(index.flatten())
@@ -176,12 +191,17 @@ def as_matrix(matrix: Any) -> LinearOperator:
     if hasattr(matrix, "rmatvec"):
         return ForeignMatrix(matrix)
     if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
+        if isinstance(matrix, nn.Parameter):
+            return LearnedSparseMatrix(matrix)
         with warnings.catch_warnings(action="ignore"):
             matrix = matrix.to_sparse_coo().coalesce()
+        matrix = matrix.to_dense() if matrix.dense_dim() else matrix
     if _is_complex(matrix):
         return as_matrix(_part(matrix, "real")) + 1j * as_matrix(_part(matrix, "imag"))
     if not (hasattr(matrix, "tocsr") or getattr(matrix, "is_sparse", False)):
-        return DenseMatrix(matrix if isinstance(matrix, Tensor) else torch.tensor(matrix.copy()))
+        if not isinstance(matrix, Tensor):
+            matrix = torch.from_numpy(matrix.astype(matrix.dtype.newbyteorder("="), order="C"))
+        return DenseMatrix(matrix)
     shape = Matrix(tuple(matrix.shape)).rows, matrix.shape[1]
     with warnings.catch_warnings(action="ignore"):  # torch says once that such tensors are in beta
         torch.ones(1, 1, device="cpu").to_sparse_csr()
@@ -189,7 +209,7 @@ def as_matrix(matrix: Any) -> LinearOperator:
 
 
 def _is_complex(matrix: Any) -> bool:
-    return "complex" in str(matrix.dtype)
+    return matrix.is_complex() if isinstance(matrix, Tensor) else "complex" in matrix.dtype.name
 
 
 def _part(matrix: Any, name: str) -> Any:
@@ -209,6 +229,13 @@ def _compressed_rows(matrix: Any) -> list[Tensor]:
     matrix = matrix.tocsr(copy=True)
     matrix.sum_duplicates()
     return [torch.tensor(each) for each in (matrix.indptr, matrix.indices, matrix.data)]
+
+
+def _scattered(
+    vectors: Tensor, sources: Tensor, values: Tensor, targets: Tensor, size: int
+) -> Tensor:
+    terms = vectors.index_select(1, sources) * cast(values, vectors)
+    return terms.new_zeros(len(vectors), size).index_add(1, targets, terms)
 
 
 def _times(starts: Tensor, places: Tensor, values: Tensor, vectors: Tensor) -> Tensor:

@@ -117,6 +117,14 @@ def test_a_stated_noise_level_far_from_the_datas_is_told(run, folder, sigma, eff
     assert notes == [] if effect is None else effect in notes[0]
 
 
+@pytest.mark.parametrize("side", [12, 32])
+def test_the_noise_of_a_flat_field_is_found_beside_a_blank_background(run, folder, side):
+    seen = np.pad(np.random.default_rng(0).normal(0.5, 0.05, (side, side)), (32 - side) // 2)
+    np.save(folder / "seen.npy", seen)
+    done = run("observations: {files: seen.npy, noise: {sigma: auto}}\nsets: {kind: residual_ball}")
+    assert float(done.report["notes"][-1].split()[-1]) == pytest.approx(0.05, rel=0.5)
+
+
 def test_samples_that_are_not_smooth_give_no_estimate(run, scanned):
     observed = "{files: seen.csv, operator: {kind: matrix, file: a.npz}, noise: {sigma: auto}}"
     with pytest.raises(ValueError, match="Give sigma"):
