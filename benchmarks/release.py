@@ -15,7 +15,6 @@ import torch
 import torchfej as fej
 from benchmarks.measuring import table
 from benchmarks.problems import DATA, enlarged, grey, photographed, shake_kernel
-from benchmarks.stacks import simulated_stack, wide_field
 from torchfej.operators.colour import light_to_srgb, srgb_to_light
 from torchfej.priors.learned import has_fast_bfloat16
 
@@ -26,7 +25,9 @@ _CALL = """
 import sys, torch, torchfej as fej
 from measuring import peak_megabytes, seconds
 seen, kernel = (each.to(sys.argv[2]) for each in torch.load(sys.argv[1]))
-print(seconds(lambda: fej.deblur(seen, kernel), 2), peak_megabytes())
+prior, is_small = sys.argv[-1] if "--prior" in sys.argv else None, seen.numel() < 2e6
+job = lambda: fej.deblur(seen, kernel, prior=prior, value_range=(0, 1) if seen.max() == 1 else None)
+print(seconds(job, 3 if is_small else 1, is_small), peak_megabytes())
 """
 _COMMAND = """
 import contextlib, sys, torch
@@ -39,10 +40,6 @@ print(clock() - start, peak_megabytes())
 """
 # Both versions ask this function whether the processor has bfloat16.
 _AS_FLOAT32 = "import torch; torch.cpu._is_avx512_bf16_supported = bool"
-_WITH_FAST_WEIGHTS = f"""
-import pathlib, torchfej.priors.weights as weights
-weights.SHIPPED_WEIGHTS = pathlib.Path({str(_ROOT / "weights" / "fast-prior.safetensors")!r})
-"""
 # A process that is started from this one would inherit its peak, so a small one starts it.
 _STARTER = "import subprocess, sys; sys.exit(subprocess.call(sys.argv[1:]))"
 
@@ -56,10 +53,11 @@ def report(device: str) -> str:
         np.save(folder / "kernel.npy", kernel.numpy())
         seen = photographed(enlarged(grey("camera"), 272, 272), kernel, 0.01)[0]
         torch.save((seen.repeat(16, 1, 1, 1), kernel), folder / "batch.pt")
-        torch.save((simulated_stack((32, 128, 128))[0], wide_field()), folder / "stack.pt")
+        scene = 1.4 * enlarged(fej.read_image(DATA / "coffee.png"), 1516, 2016)
+        torch.save((photographed(scene, kernel, 0.01)[0], kernel), folder / "linear.pt")
         jobs = {
             "16 grey images of 256 x 256": [_CALL, "batch.pt", device],
-            "a 32 x 128 x 128 stack": [_CALL, "stack.pt", device],
+            "3 MP of colour in linear light, with highlights": [_CALL, "linear.pt", device],
         }
         for megapixels, sides in {1: (866, 1155), 12: (3000, 4000)}.items():
             fej.write_image(folder / f"{megapixels}.jpg", _photograph(sides, kernel))
@@ -73,12 +71,15 @@ def report(device: str) -> str:
         ):
             arguments = [first_line + code, *rest]
             then, now = (_run(source, folder, arguments) for source in (folder / "release", _ROOT))
-            fast = _run(_ROOT, folder, [_WITH_FAST_WEIGHTS + arguments[0], *rest])
-            ratios = (f"{then[0] / each[0]:.2f}x" for each in (now, fast))
-            peaks = (f"{each[1]:.0f}" for each in (then, now, fast))
-            rows.append([job, precision, f"{then[0]:.3g}", *ratios, *peaks])
-    header = ["job", "network in", "0.2.0: seconds", "speed now", "with the fast weights"]
-    header += ["0.2.0: peak MB", "now", "fast"]
+            large = "not run"
+            if rest[0] in ("batch.pt", "1.jpg"):
+                large = f"{_run(_ROOT, folder, [*arguments, '--prior', 'large'])[0] / now[0]:.1f}x"
+            peaks = (f"{each[1]:.0f}" for each in (then, now))
+            rows.append(
+                [job, precision, f"{then[0]:.3g}", f"{then[0] / now[0]:.2f}x", *peaks, large]
+            )
+    header = ["job", "network in", "0.2.0: seconds", "speed now", "0.2.0: peak MB", "now"]
+    header += ["large: time over the default's"]
     return table("Beside version 0.2.0", header, rows)
 
 

@@ -65,6 +65,23 @@ def test_each_pixel_may_have_its_own_noise(shape):
     )
 
 
+@pytest.mark.parametrize("options", [{}, {"prior": "tv"}])
+def test_deblur_weighs_each_pixel_by_its_own_noise(options):
+    truth, levels = sharp("camera", 96), torch.tensor([0.004, 0.06]).repeat_interleave(48)[None]
+    seen = fej.Blur(KERNEL, "reflect")(truth) + levels * randn(96, 96, dtype=torch.float32)
+    options = options | {"value_range": (-1, 2)}
+    result = fej.deblur(seen, KERNEL, noise=levels, **options)
+    even = fej.Deblur(KERNEL, **options)(seen, noise=levels.square().mean().sqrt())
+    assert result.converged.all() and 0.8 < result.misfit < 1.05
+    assert (result.x - truth).norm() < 0.95 * (even - truth).norm()
+
+
+def test_one_very_noisy_pixel_leaves_the_others_their_weight():
+    levels = torch.full((24, 24), 0.01).index_put((torch.tensor(0),) * 2, torch.tensor(1e3))
+    output = fej.DataConsistency(lambda x: x)(0 * TRUTH, TRUTH, levels.numpy())
+    assert (output - TRUTH).flatten(1)[:, 1:].square().mean().sqrt() < 0.011
+
+
 def test_endless_noise_marks_a_sample_as_unobserved():
     levels = LEVELS.view(2, 1, 1, 1).where(MASK, torch.inf)
     ours = fej.DataConsistency(lambda x: x)(0 * SEEN, SEEN.where(MASK, torch.nan), levels)

@@ -19,10 +19,9 @@ from torchfej.priors.network import Denoising
 from torchfej.priors.problem import Hints
 from torchfej.priors.total_variation import total_variation, weight_for
 from torchfej.priors.unrolled import LearnedPrior
-from torchfej.priors.weights import SHIPPED_WEIGHTS
+from torchfej.priors.weights import LARGE_WEIGHTS, SHIPPED_WEIGHTS
 from torchfej.sets.noise import NoiseModel
 
-FAST_WEIGHTS = Path(__file__).parents[2] / "weights" / "fast-prior.safetensors"
 FIRST_WEIGHTS = Path(__file__).parents[1] / "fixtures" / "weights-v1.safetensors"
 
 
@@ -58,10 +57,10 @@ def test_total_variation_reaches_the_minimum_that_a_general_optimiser_finds():
 
 
 def test_the_shipped_weights_are_small():
-    assert SHIPPED_WEIGHTS.stat().st_size < 2e6
+    assert SHIPPED_WEIGHTS.stat().st_size + LARGE_WEIGHTS.stat().st_size < 12e6
 
 
-@pytest.mark.parametrize("prior", ["learned", FAST_WEIGHTS])
+@pytest.mark.parametrize("prior", ["learned", "large"])
 def test_bfloat16_and_float32_agree(monkeypatch, prior):
     seen, truth = shot("chelsea")
     scores = []
@@ -72,15 +71,24 @@ def test_bfloat16_and_float32_agree(monkeypatch, prior):
 
 
 @pytest.mark.parametrize("light", ["linear", "srgb"])
-def test_the_fast_weights_beat_total_variation(light):
+def test_the_large_prior_beats_the_default_and_that_total_variation(light):
     seen, truth = (
         shot("chelsea") if light == "linear" else map(tensor, snapshot(sharp("chelsea"), KERNEL))
     )
-    fast, plain = (
+    large, default, plain = (
         psnr(fej.deblur(seen, KERNEL, prior=prior, light=light, value_range=(0, 1)).x, truth)
-        for prior in (FAST_WEIGHTS, "tv")
+        for prior in ("large", "learned", "tv")
     )
-    assert fast > plain + 0.3
+    assert large > default > plain + 0.3
+
+
+def test_the_large_prior_commutes_with_turning_an_image_over():
+    truth, is_kept = sharp("camera", 32)[None], torch.arange(32 * 32).view(32, 32) % 3 == 0
+    upright, turned = (
+        fej.restore([fej.KnownPixels(turn(truth), turn(is_kept))], 0 * truth, prior="large").x
+        for turn in (torch.clone, lambda x: x.flip(-2, -1).mT)
+    )
+    assert psnr(turned.flip(-2, -1).mT, upright.clamp(0, 1)) > psnr(upright, truth) + 15
 
 
 def random_network():

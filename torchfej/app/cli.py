@@ -62,8 +62,9 @@ _ReadNoise = Annotated[
 _Prior = Annotated[
     str | None,
     Option(
-        metavar="tv|learned|FILE",
-        help="Learned for images and tv for stacks by default. FILE holds your own weights.",
+        metavar="learned|large|tv|FILE",
+        help="Learned for images and tv for stacks by default; large is slower and sharper. FILE "
+        "holds your own weights.",
     ),
 ]
 _Smoothness = Annotated[float, Option(metavar="FACTOR", help="2 is smoother, 0.5 is sharper.")]

@@ -131,7 +131,8 @@ class Reading:
             grows, *others = flags[image :: len(are_srgb)]
             grows = grows or self.is_taken_for_counts
             is_counted = stated.gain is not None or (grows and stated.noise is None and not is_srgb)
-            kinds.append(_Kind(is_srgb, is_counted, *(f and not is_counted for f in others)))
+            is_even = not is_counted and stated.unevenness is None
+            kinds.append(_Kind(is_srgb, is_counted, *(flag and is_even for flag in others)))
         for kind, run in itertools.groupby(kinds):
             images = slice(first, first := first + len(list(run)))
             own = for_images(self, images)
@@ -167,6 +168,8 @@ class Reading:
             harmful = tolerated = level
             least = (LEAST_SHARE_OF_ESTIMATE * measured.level).maximum(LEAST_NOISE * contrast)
             assumed = least.maximum(level if kind.is_counted else level * slope)
+            if stated.unevenness is not None:  # one estimate says little of such noise
+                assumed = level
         typical_noise, read_noise = harmful / slope if kind.is_counted else harmful, harmful
         if isinstance(scale, SquareRoot) and (kind.is_srgb or kind.is_counted):
             gain = 4 * assumed.square() if kind.is_srgb else gain

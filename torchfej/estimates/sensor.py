@@ -10,7 +10,10 @@ Light = Literal["auto", "srgb", "linear"]
 
 
 class Stated(NamedTuple):
-    """What the user said. Tensors are ``(B,)``, in the image's units."""
+    """What the user said. Tensors are ``(B,)``, in the image's units.
+
+    But ``unevenness``, if given, is shaped like the batch: each pixel's noise over ``noise``.
+    """
 
     light: Light = "linear"
     noise: Tensor | None = None
@@ -18,6 +21,7 @@ class Stated(NamedTuple):
     offset: Tensor | None = None
     read_noise: Tensor | None = None
     value_range: tuple[float, float] | None = None
+    unevenness: Tensor | None = None
 
     @property
     def is_of_a_detector(self) -> bool:

@@ -10,7 +10,7 @@ from torchfej.estimates.sensor import Light, Stated
 from torchfej.operators.blur import ZERO_SUM, blurred_dims, check_kernel_fits
 from torchfej.operators.fourier import last
 from torchfej.operators.host import send
-from torchfej.operators.tensors import cast, per_image, require
+from torchfej.operators.tensors import cast, flat, per_image, require, spread
 
 _MOST_COLOURS = 4
 
@@ -102,14 +102,43 @@ def unit_kernel(kernel: Tensor, batch: Tensor) -> Tensor:
 
 def masked(batch: Tensor, mask: Tensor, shape: torch.Size) -> Tensor:
     """The batch with NaN where the mask, which is for an image of this shape, is false."""
-    mask = as_tensor(mask, "mask")
-    sizes = zip(reversed(mask.shape), reversed(shape), strict=False)
-    require(
-        mask.ndim <= len(shape) and all(size in (1, wanted) for size, wanted in sizes),
-        f"The mask has shape {tuple(mask.shape)}, which does not fit the image's {tuple(shape)}.",
+    return batch.where(
+        _for_each_pixel(as_tensor(mask, "mask") != 0, "mask", batch, shape), math.nan
     )
-    is_observed = send(mask != 0, batch.device) if mask.is_cpu else mask != 0
-    return batch.reshape(shape).where(is_observed, math.nan).reshape(batch.shape)
+
+
+def is_for_each_pixel(noise: Any, batch: int, ndim: int) -> bool:
+    """Not if it has one value for each image, unless its shape says that they are not that."""
+    shape = getattr(noise, "shape", ())
+    is_shared = len(shape) == ndim == 4 and shape[0] == 1
+    return math.prod(shape) not in ((1,) if is_shared else (1, batch))
+
+
+def split_noise(
+    noise: Tensor | float | None, batch: Tensor, shape: torch.Size
+) -> tuple[Tensor | float | None, Tensor | None]:
+    """A level for each image; and if each pixel has its own, their ratios to that."""
+    if not is_for_each_pixel(noise, len(batch), len(shape)) or len(getattr(noise, "shape", ())) < 2:
+        return noise, None
+    levels = _for_each_pixel(as_tensor(noise, "noise").to(batch.dtype), "noise", batch, shape)
+    require(
+        (levels > 0) & levels.isfinite(),
+        "A noise level for each pixel must be positive and finite. For unobserved ones give mask.",
+    )
+    level = flat(levels.square()).mean(1).sqrt()
+    return level, levels / spread(level, batch)
+
+
+def _for_each_pixel(values: Tensor, name: str, batch: Tensor, shape: torch.Size) -> Tensor:
+    """Values that broadcast against an image of this shape, laid out like its batch."""
+    sizes = zip(reversed(values.shape), reversed(shape), strict=False)
+    require(
+        values.ndim <= len(shape) and all(size in (1, wanted) for size, wanted in sizes),
+        f"The {name} has shape {tuple(values.shape)}, which does not fit the image's "
+        f"{tuple(shape)}.",
+    )
+    values = send(values, batch.device) if values.is_cpu else values
+    return values.expand(shape).reshape(batch.shape)
 
 
 def noise_levels(noise: Tensor | float, batch: Tensor, name: str = "noise") -> Tensor:

@@ -58,12 +58,13 @@ class Canvas(Problem):
         pixels, (lower, upper) = seen.pixels, seen.bounds()
         margins = margins or margins_for(blur.kernel, pixels.shape[2:])
         chroma = None if noise.chroma is None else spread(noise.chroma, pixels)
-        noise = NoiseModel(spread(noise.level, pixels), noise.curve, chroma)
+        level = _extended(
+            noise.level if noise.level.ndim > 1 else spread(noise.level, pixels), margins
+        )
+        noise = NoiseModel(level, noise.curve, chroma)
         ends = pad(lower, margins, -math.inf), pad(upper, margins, math.inf)
         data = Measurement(blur, *ends, noise)
-        if hints.floor.shape[2:].numel() > 1:
-            widths = [width for both in reversed(margins) for width in both]
-            hints = hints._replace(floor=F.pad(hints.floor, widths, "replicate"))
+        hints = hints._replace(floor=_extended(hints.floor, margins))
         start = bridged(seen.filled(), margins)
         return cls([NoiseBall(data)], start, blur.dims, hints=hints, data=data, margins=margins)
 
@@ -108,6 +109,12 @@ class _OnCanvas(ConvexSet):
         stored = encoding(crop(x, self.margins)).minimum(spread(self.top, x))
         move = encoding.inverse(self.known.apply_to(stored)) - encoding.inverse(stored)
         return x + pad(move, self.margins)
+
+
+def _extended(values: Tensor, margins: Margins) -> Tensor:
+    """Values for each pixel of a frame, continued over its margins. One for each image stays."""
+    widths = [width for both in reversed(margins) for width in both]
+    return F.pad(values, widths, "replicate") if values.shape[2:].numel() > 1 else values
 
 
 def margins_for(kernel: Tensor, sizes: Sequence[int]) -> Margins:

@@ -10,7 +10,7 @@ from torchfej.engine import loop
 from torchfej.engine.fallback import fallback
 from torchfej.engine.result import Status
 from torchfej.engine.solve import certify
-from torchfej.imaging.arguments import as_batch, noise_levels
+from torchfej.imaging.arguments import as_batch, as_tensor, is_for_each_pixel, noise_levels
 from torchfej.operators.base import LinearOperator
 from torchfej.operators.host import is_unchecked
 from torchfej.operators.matrices import Matrix
@@ -20,7 +20,7 @@ from torchfej.sets.base import ConvexSet
 from torchfej.sets.likelihood import reached_samples
 from torchfej.sets.residual_ball import ResidualBall
 
-_LEAST_LEVEL = 1e-3  # of a sample's noise, relative to the greatest
+_EXACT = 1e-2  # what a noise level of zero stands for, relative to the least of the others
 
 
 def paired_batches(
@@ -61,21 +61,21 @@ def noisy_samples(
 
     Samples that the operator does not reach, as behind a mask, are left out.
     """
-    if not _is_for_each_sample(noise, len(x)):
+    if not is_for_each_pixel(noise, len(x), observation.ndim):
         level = noise_levels(noise, x.real)
     else:
-        assert isinstance(noise, Tensor)
-        levels = fit(noise, observation.real, "noise")
+        observation = observation.expand(len(x), *observation.shape[1:])
+        levels = fit(as_tensor(noise, "noise"), observation.real, "noise")
         require(levels >= 0, "noise must be a standard deviation, >= 0, or inf where unobserved.")
+        least = flat(levels.detach().where(levels > 0, torch.inf)).amin(1)
+        unit = spread(least.nan_to_num(1, 1), levels)
         # An exact sample would outweigh the rest without bound.
-        usual = flat(levels.nan_to_num(0, 0)).amax(1).detach()
-        level = usual.where(usual > 0, 1)
-        weights = spread(level, levels) / levels.maximum(_LEAST_LEVEL * spread(level, levels))
+        weights = unit / levels.where(levels > 0, _EXACT * unit)
         operator, observation = (
             Mask(weights) @ operator,
             (weights * observation).where(weights > 0, 0),
         )
-        level = level * (usual > 0)
+        level = least.nan_to_num(0, 0)
     if operator._transfer(x) is not None:
         return operator, observation, observation[0].numel(), level
     is_reached = reached_samples(operator, x)
@@ -88,12 +88,6 @@ def noisy_samples(
     )
     count = flat(is_reached).sum(1).to(level.dtype) * (2 if observation.is_complex() else 1)
     return operator, observation.where(is_reached, 0), count, level
-
-
-def _is_for_each_sample(noise: Tensor | float, batch: int) -> bool:
-    if not isinstance(noise, Tensor):
-        return False
-    return noise.shape[1:].numel() > 1 or (noise.ndim == 1 and len(noise) not in (1, batch))
 
 
 @dataclass(frozen=True)

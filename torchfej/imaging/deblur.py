@@ -18,6 +18,7 @@ from torchfej.imaging.arguments import (
     require_flat,
     require_fractions,
     spatial_dims,
+    split_noise,
     stated_sensor,
     unit_kernel,
 )
@@ -71,11 +72,13 @@ def deblur(
             array is taken too, here and for the kernel; the result is a tensor.
         kernel: ``(h, w)`` or ``(d, h, w)``, centred at ``size // 2``; or one for each image and
             channel, as for `Blur`. It is normalised to sum to one.
-        noise: The standard deviation of white noise, in the units of the result: one number, or
-            one for each image. Without it, the noise may grow with the light, or be coloured.
-        prior: ``"learned"``, the default for images; ``"tv"``, the default for stacks; a
-            ``.safetensors`` file of weights that you trained; or a denoiser ``f(image, sigma)``,
-            which gets a batch and a ``(B, 1, 1, 1)`` tensor in the units of the result.
+        noise: The standard deviation of white noise, in the units of the result: one number,
+            one for each image, or a tensor that broadcasts against the image. Without it, the noise
+            may grow with the light, or be coloured.
+        prior: ``"learned"``, the default for images; ``"large"``, which is slower and sharper;
+            ``"tv"``, the default for stacks; a ``.safetensors`` file of weights that you trained;
+            or a denoiser ``f(image, sigma)``, which gets a batch and a ``(B, 1, 1, 1)`` tensor in
+            the units of the result.
         smoothness: 2 is smoother and 0.5 sharper. It scales the noise that the prior assumes.
         constraints: More sets for the result to lie in. They see it as ``(B, C, H, W)``, in the
             values that are returned, and they guide the prior too.
@@ -84,8 +87,8 @@ def deblur(
             not above it. Clipping to that default also warns.
         dims: 2 or 3, where the shapes do not tell. A stack of four slices or fewer needs it.
         iterations: Steps of total variation, which also start the other priors.
-        tile: The side of the overlapping tiles of a large image. Unless given it is 512, or 960
-            for a 2-D image on a GPU.
+        tile: The side of the overlapping tiles of a large image. Unless given it is 768, or 960
+            on a GPU, and 512 for a stack.
         light: ``"linear"`` if the values are amounts of light. ``"srgb"`` for a photograph, which
             is decoded, deblurred and encoded again. ``"auto"`` decides from the image. The default
             is ``"linear"`` with a kernel, and ``"auto"`` without.
@@ -132,7 +135,13 @@ def deblur(
     require(0 < smoothness < math.inf, f"smoothness must be a positive number, got {smoothness}.")
     require(tile is None or tile >= 1, f"tile must be a positive number of pixels, got {tile}.")
     kernel = None if kernel is None else unit_kernel(kernel, batch)
+    noise, unevenness = split_noise(noise, batch, image.shape)
+    require(
+        unevenness is None or (light == "linear" and kernel is not None and not refine),
+        'A noise level for each pixel needs a kernel, light="linear" and no refine.',
+    )
     stated = stated_sensor(batch, light, noise, gain, offset, read_noise, value_range)
+    stated = stated._replace(unevenness=unevenness)
     if was_scaled:
         require_fractions(stated)
     if len(batch) == 0:

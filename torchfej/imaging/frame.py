@@ -11,10 +11,11 @@ from torchfej.imaging.canvas import Canvas, margins_for
 from torchfej.imaging.certificate import FrameBall, Part, certify_in_windows
 from torchfej.imaging.findings import Misfit, clipped_shares, findings_of
 from torchfej.imaging.result import DeblurResult
-from torchfej.operators.base import FunctionOperator
+from torchfej.operators.base import FunctionOperator, LinearOperator
 from torchfej.operators.blur import Blur, kernel_reach
 from torchfej.operators.fourier import crop, fast_size, pad
-from torchfej.operators.tensors import spread
+from torchfej.operators.sampling import Mask
+from torchfej.operators.tensors import divide_finite, spread
 from torchfej.operators.windows import Window, for_images, in_bands, windows
 from torchfej.priors.network import ALIGNMENT
 from torchfej.priors.problem import Engine, Problem, Proposal
@@ -22,8 +23,10 @@ from torchfej.sets.box import Box
 from torchfej.sets.likelihood import Measurement
 
 # Overlap beyond the kernel's reach, in pixels, by number of dimensions: border effects go this far.
-_CONTEXT = {2: 24, 3: 4}
+_CONTEXT = {2: 16, 3: 4}
 _USUAL_OVERLAP = 64
+_LEAST_UNEVENNESS = 0.8
+_CERTIFIED_SIDE = 1024  # a larger window of the certificate would set the peak of memory
 # A 3-D tile has as many voxels as this many 2-D tiles, and at most this depth. Any larger, and each
 # temporary would be allocated anew from the operating system, at a third of the speed.
 _SLICES_OF_A_TILE, _DEEPEST_TILE = 12, 96
@@ -33,8 +36,8 @@ _TRACE = 0.01  # a sample that gets more of its light from kept pixels says noth
 
 
 def default_tile(device: torch.device, dims: int) -> int:
-    """A CPU is fastest while a tile stays in its cache, and a GPU on few, large launches."""
-    return 512 if device.type == "cpu" or dims == 3 else 960
+    """Larger tiles overlap less, and a GPU is fastest on few launches. They need more memory."""
+    return 512 if dims == 3 else 768 if device.type == "cpu" else 960
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +51,7 @@ class Frame(Problem):
         smoothness: A factor on the noise level that the prior assumes.
         tile: The side of a tile.
         restored_share: If any pixel is to come back as it was: 0 there, and 1 where restored.
+        unevenness: As in `Stated`.
     """
 
     estimates: Estimates
@@ -55,6 +59,7 @@ class Frame(Problem):
     smoothness: float
     tile: int
     restored_share: Tensor | None = None
+    unevenness: Tensor | None = None
 
     @property
     def needs_stray(self) -> bool:
@@ -75,6 +80,10 @@ class Frame(Problem):
             blur = Blur(blur.kernel[window.images], dims=self.dims)
         seen = self.estimates.observation.within(window).mapped(own.encoding.inverse)
         noise = replace(own.assumed, level=self.smoothness * own.assumed.level)
+        if self.unevenness is not None:
+            # A prior denoises at one level, which the quietest pixels must not set.
+            shares = window.cut(self.unevenness).clamp_min(_LEAST_UNEVENNESS)
+            noise = replace(noise, level=spread(noise.level, shares) * shares)
         hints = own.hints._replace(floor=window.cut(self.estimates.hints.floor))
         canvas = Canvas.around(seen, blur, noise, hints)
         if guides := [each for each in self.sets if each.shapes_detail]:
@@ -90,7 +99,8 @@ class Frame(Problem):
         findings = findings_of(estimates, clipped, of_a_source)
         parts = super().tiles()
         if all(each.is_pixelwise for each in self.sets):
-            parts = self._windows(self.tile if self.needs_stray else 2 * self.tile)
+            side = max(self.tile, min(2 * self.tile, _CERTIFIED_SIDE))
+            parts = self._windows(self.tile if self.needs_stray else side)
         level = estimates.tolerated * max(1, self.smoothness)
         result, fit = certify_in_windows(
             self._returned(light), parts, lambda window: self._part(window, proposal), level, engine
@@ -147,7 +157,7 @@ class Frame(Problem):
         else:
             margins = list(margins_for(blur.kernel, sizes))
         both = [(a + c, b + d) for (a, b), (c, d) in zip(edges, margins, strict=True)]
-        operator = FunctionOperator(
+        operator: LinearOperator = FunctionOperator(
             lambda x: crop(blur(pad(x, margins)), both),
             lambda y: crop(blur.adjoint(pad(y, both)), margins),
         )
@@ -165,6 +175,10 @@ class Frame(Problem):
             )
             withheld = withheld.where(is_free, light)
         stray = None if proposal.stray is None else crop(window.cut(proposal.stray), edges)
+        if self.unevenness is not None:  # each sample in units of its own noise
+            weights = crop(window.cut(self.unevenness), edges).reciprocal()
+            operator, stray = Mask(weights) @ operator, None if stray is None else weights * stray
+            lower, upper = (divide_finite(end, 1 / weights) for end in (lower, upper))
         data = Measurement(operator, lower, upper, own.noise)
         ball = FrameBall(data, own.encoding, withheld, stray, is_free)
         return Part(ball, Box(low, high), Problem.window(self, window).sets)

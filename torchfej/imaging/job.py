@@ -161,4 +161,5 @@ class Job:
             smoothness=self.smoothness,
             tile=self.tile,
             restored_share=share,
+            unevenness=self.stated.unevenness,
         )

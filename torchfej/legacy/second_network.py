@@ -26,6 +26,8 @@ _REFILLS = 1.0, 1.2, 1.2
 
 
 class _Phase(nn.Module):
+    coarse = middle = fine = nn.Identity()
+
     def __init__(self) -> None:
         super().__init__()
         self.head = nn.Parameter(torch.zeros(FINE, 3 * 3, 4, 4))

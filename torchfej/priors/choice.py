@@ -15,7 +15,7 @@ from torchfej.priors.photon_variation import photon_variation, rough_estimate, w
 from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.splitting import Denoiser, plug_and_play
 from torchfej.priors.total_variation import total_variation
-from torchfej.priors.weights import SHIPPED_WEIGHTS
+from torchfej.priors.weights import NAMED_PRIORS
 
 Prior = str | os.PathLike[str] | Denoiser
 Propose = Callable[[Fidelity], Tensor]
@@ -46,10 +46,11 @@ def weights_of(prior: str | os.PathLike[str]) -> Path | None:
     """The file that a prior's name stands for, or None for total variation."""
     name = os.fspath(prior).lower() if isinstance(prior, (str, os.PathLike)) else ""
     require(
-        name in ("learned", "tv") or name.endswith(".safetensors"),
-        f'prior must be "learned", "tv", a .safetensors file or a denoiser, got {prior!r}.',
+        name in NAMED_PRIORS or name.endswith(".safetensors"),
+        'prior must be "learned", "large", "tv", a .safetensors file or a denoiser, '
+        f"got {prior!r}.",
     )
-    return None if name == "tv" else SHIPPED_WEIGHTS if name == "learned" else Path(prior)
+    return NAMED_PRIORS.get(name, Path(prior))
 
 
 def check_prior(prior: str | Path | None, dims: int) -> None:

@@ -195,12 +195,6 @@ class Fidelity:
         """The measurements and their weights, on the scale where their noise is even."""
         return self.known.measurements, self.weights
 
-    def as_linear(self) -> "Fidelity":
-        """As if the operators acted on the scale of `evened`, which is near enough for a start."""
-        known, weights = replace(self.known, measurements=self.evened[0]), self.evened[1]
-        known = known if type(self) is Fidelity else replace(known, others=[], affine=None)
-        return Fidelity(known, self.start, self.contrast, self.noise, weights, is_blur=self.is_blur)
-
     def residuals(self, x: Tensor) -> list[Tensor]:
         """For each measurement, the data less the prediction."""
         pairs = zip(self.evened[0], self.outputs(x), strict=True)
@@ -217,7 +211,7 @@ class Fidelity:
     def system(self, damping: Damping) -> LeastSquares:
         known, (stiffness, rough, chroma) = self.known, damping
         if rough is not None:
-            stiffness = stiffness.addcmul(rough, roughness(self.start, self.dims))
+            stiffness = stiffness.addcmul(rough, self.roughness)
         return LeastSquares(
             known.models, self.evened[1], stiffness, self.start, self.dims, known.affine, chroma
         )
@@ -233,6 +227,11 @@ class Fidelity:
             targets = [each.nearest(y + factor * change) - y for each, y, change in moved]
         return system.solve(targets).x
 
+    @functools.cached_property
+    def roughness(self) -> Tensor:
+        return roughness(self.start, self.dims)
+
+    @functools.cached_property
     def total_gain(self) -> Tensor:
         """On the half spectrum: how much of each frequency the measurements keep, at most 1."""
         kept = torch.zeros_like(self.noise)
@@ -243,7 +242,7 @@ class Fidelity:
     @functools.cached_property
     def loss(self) -> Tensor:
         """The share of the spectrum that the operators remove: 0 for none, 1 for nearly all."""
-        return spread((1 - _mean(self.total_gain())).relu(), self.noise)
+        return spread((1 - _mean(self.total_gain)).relu(), self.noise)
 
     def gaps(self, is_blurred: bool = False) -> Tensor:
         """How unobserved each pixel is, from 0 to 1. A convolution's gaps are sharp by default."""

@@ -12,11 +12,16 @@ from torch import Tensor
 from torchfej.legacy.first_network import FirstNetwork
 from torchfej.legacy.second_network import Network
 from torchfej.priors.network import channels_last
-from torchfej.priors.unrolled import LearnedPrior
+from torchfej.priors.unrolled import LargePrior, LearnedPrior
 from torchfej.priors.weights import current_place
 
 Trained = LearnedPrior | Network | FirstNetwork
 NETWORKS = LearnedPrior, Network, FirstNetwork  # torch 2.9 cannot trace a check against a union
+_TELLING: list[tuple[str, type[Trained]]] = [
+    ("change_head", FirstNetwork),
+    ("gaps", Network),
+    ("closing_schedule", LargePrior),
+]
 
 _CONVOLUTIONS = (".weight", ".bias", "tail", ".head", "context", "gaps")
 
@@ -53,13 +58,7 @@ def has_fast_bfloat16(device: torch.device) -> bool:
 def network_with(weights: dict[str, Tensor]) -> Trained:
     """The names of the weights tell which network they are for."""
     with torch.random.fork_rng([]), torch.device("cpu"):
-        network: Trained = (
-            FirstNetwork()
-            if "change_head" in weights
-            else Network()
-            if "gaps" in weights
-            else LearnedPrior()
-        )
+        network = next((kind for name, kind in _TELLING if name in weights), LearnedPrior)()
     network.load_state_dict({name: w.float() for name, w in weights.items()}, assign=True)
     return network
 

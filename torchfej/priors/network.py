@@ -13,7 +13,7 @@ from torch.nn import functional as F
 
 from torchfej.operators.colour import OPPONENT
 from torchfej.operators.host import is_unchecked
-from torchfej.operators.tensors import add_product_, without_autocast
+from torchfej.operators.tensors import add_product_, is_traced, without_autocast
 from torchfej.operators.windows import windows
 
 ALIGNMENT = 8
@@ -52,12 +52,23 @@ class Phase(nn.Module):
 
     def __init__(self, hidden: int) -> None:
         super().__init__()
+        self.coarse, self.middle, self.fine = nn.Sequential(), nn.Sequential(), nn.Sequential()
         head = torch.randn(FINE, 2 * 3, 4, 4) / 10
         self.head = nn.Parameter(head - head.mean((2, 3), keepdim=True))
         self.block = Block(FINE, hidden)
         self.tail = nn.Parameter(torch.zeros(4 + 3 * 4, FINE, 3, 3))
         self.keep_fine = nn.Parameter(torch.full((FINE, 1, 1), 0.4))
         self.keep_middle = nn.Parameter(torch.full((_MIDDLE, 1, 1), 0.4))
+
+    @classmethod
+    def deep(cls) -> "Phase":
+        """With one more block of its own at each scale, which at first does nothing."""
+        phase = cls(_HIDDEN[-1])
+        scales = phase.fine, phase.middle, phase.coarse
+        for blocks, width in zip(scales, (FINE, _MIDDLE, _COARSE), strict=True):
+            blocks.append(block := Block(width, width + 16))
+            nn.init.zeros_(block.second.weight)
+        return phase
 
 
 class UNet(nn.Module):
@@ -114,9 +125,10 @@ class UNet(nn.Module):
         fine = add_product_(fine, memory.fine, (rescale * own.keep_fine).to(fine.dtype))
         middle = self.down_fine(fine)
         middle = add_product_(middle, memory.middle, (rescale * own.keep_middle).to(fine.dtype))
-        coarse = self.coarse(self.down_middle(middle))
-        middle = self.middle(_with_enlarged(middle, coarse, self.up_middle.weight))
-        return Memory(own.block(_with_enlarged(fine, middle, self.up_fine.weight)), middle, level)
+        coarse = own.coarse(self.coarse(self.down_middle(middle)))
+        middle = own.middle(self.middle(_with_enlarged(middle, coarse, self.up_middle.weight)))
+        fine = own.fine(own.block(_with_enlarged(fine, middle, self.up_fine.weight)))
+        return Memory(fine, middle, level)
 
     def analysed(self, inputs: Tensor, head: Tensor) -> Tensor:
         """Features at half the resolution."""
@@ -157,8 +169,10 @@ class Denoising:
         coarse = F.pad(F.avg_pool2d(self._aligned(start), ALIGNMENT), (1, 1, 1, 1), "replicate")
         self.mean = F.interpolate(F.avg_pool2d(coarse, 3, 1), None, ALIGNMENT, "bilinear")
         brightness = torch.zeros_like(gaps) if brightness is None else brightness
-        self.first = network.first_features(self._aligned(gaps), self._aligned(brightness))
-        self.memory: Memory | None = None
+        first = network.first_features(self._aligned(gaps), self._aligned(brightness))
+        count, _, rows, columns = first.shape
+        middle = first.new_zeros(count, rows // 2, columns // 2, network.down_fine.out_channels)
+        self.memory, self.is_first = Memory(first, middle.permute(0, 3, 1, 2), first), True
 
     def __call__(
         self, x: Tensor, change: Tensor, level: Tensor, bias: Tensor, phase: int
@@ -166,10 +180,8 @@ class Denoising:
         level = level.reshape(-1, 1, 1, 1)
         if self.channels not in (1, 3):
             level, bias = (each.repeat_interleave(self.channels, 0) for each in (level, bias))
-        if self.memory is None:
-            count, _, rows, columns = self.first.shape
-            shape = count, rows // 2, columns // 2, self.network.down_fine.out_channels
-            self.memory = Memory(self.first, self.first.new_zeros(shape).permute(0, 3, 1, 2), level)
+        if self.is_first:
+            self.memory, self.is_first = self.memory._replace(level=level), False
         detail, own = self._aligned(x) - self.mean, self.network.phases[phase]
         run = self.network if detail.shape[2:].numel() <= _TILE**2 else self._in_tiles
         correction, self.memory = run(detail, self._aligned(change), level, self.memory, bias, own)
@@ -204,11 +216,12 @@ def channels_last(x: Tensor) -> Tensor:
 
 
 def _with_enlarged(large: Tensor, small: Tensor, weight: Tensor) -> Tensor:
-    """``large + conv_transpose2d(small, weight, stride=2)``, in about half the time."""
+    """``large + conv_transpose2d(small, weight, stride=2)``, faster and perhaps in place."""
     count, width, rows, columns = large.shape
     blocks = F.conv2d(small, weight.permute(2, 3, 1, 0).reshape(4 * width, -1, 1, 1))
     blocks = blocks.permute(0, 2, 3, 1).unflatten(3, (2, -1)).transpose(2, 3)
-    total = large.permute(0, 2, 3, 1).reshape(blocks.shape) + blocks
+    total = large.permute(0, 2, 3, 1).reshape(blocks.shape)
+    total = total + blocks if is_traced(total, blocks) else total.add_(blocks)
     return total.reshape(count, rows, columns, width).permute(0, 3, 1, 2)
 
 

@@ -108,6 +108,12 @@ class PhotonFidelity(Fidelity):
             weights.append(ratio(weight, response))
         return measurements, weights
 
+    def as_linear(self) -> Fidelity:
+        """As if the operators acted on the roots, which is near enough for a start."""
+        measurements, weights = self.evened
+        known = replace(self.known, measurements=measurements, others=[], affine=None)
+        return Fidelity(known, self.start, self.contrast, self.noise, weights, is_blur=self.is_blur)
+
     def _fit(self, x: Tensor, damping: Damping, refills: Iterable[Tensor | float]) -> Tensor:
         """The filter is for uniform light. It would overshoot at a pixel that outshines others."""
         return super()._fit(x, damping, refills) * (self._surround / x.maximum(self._surround))

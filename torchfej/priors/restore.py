@@ -42,9 +42,10 @@ def restore(
         x0: Gives the shape, type and device; zeros will do. The first dimension is the batch. Its
             values count only if the sets hold no data, as with a lone `Box`: it is then the
             proposal. For a complex image it is complex, and the prior sees its parts as channels.
-        prior: ``"learned"``, the default for images; ``"tv"``, the default for signals and stacks;
-            a ``.safetensors`` file of weights that you trained; or a denoiser ``f(image, sigma)``,
-            which gets ``(B, C, *sides)`` and a level for each image that broadcasts against it.
+        prior: ``"learned"``, the default for images; ``"large"``, which is slower and sharper;
+            ``"tv"``, the default for signals and stacks; a ``.safetensors`` file of weights that
+            you trained; or a denoiser ``f(image, sigma)``, which gets ``(B, C, *sides)`` and a
+            level for each image that broadcasts against it.
         dims: 1 for signals, 2 for images, 3 for stacks, where neither operators nor shapes tell.
             ``(B, N)`` holds signals, ``(B, C, H, W)`` images and ``(B, C, D, H, W)`` stacks. In
             three or five dimensions, an axis of up to four before the sides counts as channels.

@@ -1,68 +1,82 @@
-"""The learned prior: the network, with the schedule that it was trained in.
+"""The learned priors: the network, with the schedule that it was trained in.
 
 Training has set each pass's level, damping and momentum, as functions of a few traits of the
 problem. They are factors on what theory suggests.
 """
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchfej.operators.fourier import roughness
 from torchfej.operators.tensors import flat, spread, without_autocast
 from torchfej.priors.fidelity import Fidelity
 from torchfej.priors.least_squares import Damping
-from torchfej.priors.network import FINE, Denoising, UNet
+from torchfej.priors.network import FINE, Denoising, Phase, UNet
 from torchfej.priors.photon_variation import rough_estimate
 from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.splitting import DAMPING, Pass, falling_level, split
 
+Kind = Literal["curved", "blur", "gaps", "any"]
+Row = tuple[int, Tensor, Tensor]
+Denoise = Callable[[Tensor, Tensor, Tensor, Tensor, int], Tensor]
+
 # The network's phase in each pass. A blurred image is a good start; other problems have none.
-_FOR_A_BLUR, _FOR_GAPS, _FOR_ANY = (0, 1, 2, 3), (0, 1, 1, 2, 2, 3), (0, 0, 1, 1, 1, 2, 2, 3)
-_TRAITS, _FEATURES, _SETTINGS = 13, 32, 7
+_PHASES: dict[Kind, tuple[int, ...]] = {
+    "curved": (0, 1, 2, 3),
+    "blur": (0, 1, 2, 2, 3),
+    "gaps": (0, 1, 1, 2, 2, 2, 2, 3),
+    "any": (0, 0, 1, 1, 1, 2, 2, 3),
+}
+_STOPS = dict(zip(_PHASES, itertools.accumulate(map(len, _PHASES.values())), strict=True))
+_CLOSING_PASSES = 2
+_TRAITS, _FEATURES, _SETTINGS = 13, 32, 8
+_STARTING_STEPS = 24  # with fewer, borders and clipped drawings are far from settled
 
 
 class LearnedPrior(UNet):
+    """Row ``i`` of `schedule` and `biases` serves pass ``i`` of all kinds, laid end to end."""
+
     def __init__(self) -> None:
         super().__init__()
-        rows = len(_FOR_A_BLUR + _FOR_GAPS + _FOR_ANY)
+        rows = max(_STOPS.values())
         self.mixing = nn.Parameter(torch.randn(_TRAITS, _FEATURES) / 2)
         self.schedule = nn.Parameter(torch.zeros(rows, _TRAITS + _FEATURES, _SETTINGS))
         self.biases = nn.Parameter(torch.zeros(rows, _TRAITS + _FEATURES, FINE))
 
     def passes(self, fidelity: Fidelity, iterations: int | None = None) -> Iterator[Tensor]:
         """The estimates, of which the last is the proposal."""
+        kind, x = _kind_of(fidelity), fidelity.clip(fidelity.start)
         # Cheap steps first gather what is spread far. A photograph is large, and does without.
-        x = fidelity.clip(fidelity.start)
-        if fidelity.weights and not fidelity.is_photograph:
+        if not isinstance(fidelity, PhotonFidelity):
+            x = x if kind == "gaps" else rough_estimate(fidelity, iterations or _STARTING_STEPS)
+        elif not fidelity.is_photograph:
             x = rough_estimate(
                 fidelity if fidelity.is_counted else fidelity.as_linear(), iterations
             )
         return split(x, self.schedule_for(fidelity, x))
 
     def schedule_for(self, fidelity: Fidelity, start: Tensor) -> Iterator[Pass]:
-        noise, gaps = fidelity.noise, fidelity.gaps()
-        is_blur = fidelity.is_blur or fidelity.is_counted
+        kind, noise, gaps = _kind_of(fidelity), fidelity.noise, fidelity.gaps()
+        is_blur, count = kind in ("curved", "blur"), len(_PHASES[kind])
         brightness = (start / 2).tanh() if isinstance(fidelity, PhotonFidelity) else None
-        denoising = Denoising(self, start, gaps, brightness)
+        denoising = self.denoising(start, gaps, brightness)
 
         def denoise(level: Tensor, bias: Tensor, phase: int, x: Tensor, change: Tensor) -> Tensor:
             return fidelity.clip(denoising(x, change, level, bias, phase))
 
-        kinds = _FOR_A_BLUR, _FOR_GAPS, _FOR_ANY
-        *before, phases = kinds[: 1 if is_blur else 3 if fidelity.weights else 2]
-        traits = _traits(fidelity, 0.0 if is_blur else flat(gaps).mean(1))
-        row, first = sum(map(len, before)), 0.07 if is_blur else 0.15
-        settings, biases = self.settings(traits, slice(row, row + len(phases)))
-        last = (2.2 * noise).clamp(0.012, 2)
-        for index, phase in enumerate(phases):
-            momentum, *factors = (spread(each, noise) for each in settings[index].T)
-            louder, even, rough, chroma, least, refill = (each.exp() for each in factors)
-            level = falling_level(first, last, index / (len(phases) - 1))
-            weight, late = DAMPING * (noise / level).square(), index / len(phases)
+        rows = self.rows_for(kind, _traits(fidelity, 0.0 if is_blur else flat(gaps).mean(1)))
+        first, last = 0.07 if is_blur else 0.15, (2.2 * noise).clamp(0.012, 2)
+        for index, (phase, settings, bias) in enumerate(rows):
+            index = min(index, count - 1)
+            momentum, *factors = (spread(each, noise) for each in settings.T)
+            louder, even, rough, chroma, least, refill, again = (each.exp() for each in factors)
+            level = falling_level(first, last, index / (count - 1))
+            weight, late = DAMPING * (noise / level).square(), index / count
             # Early steps are held to smooth changes. The least damping keeps a border from ringing.
             damping = Damping(
                 weight * even * (late + 0.1) + 0.002 * is_blur * least,
@@ -70,20 +84,108 @@ class LearnedPrior(UNet):
                 chroma * fidelity.chroma.square(),
             )
             step = partial(fidelity.step, damping=damping, refills=[refill] if late < 0.5 else [])
-            yield Pass(momentum, step, partial(denoise, level * louder, biases[index], phase))
+            if kind == "curved" and index:
+                step = partial(_twice, fidelity, step, damping, again / 2)
+            yield Pass(momentum, step, partial(denoise, level * louder, bias, phase))
 
-    def settings(self, traits: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
-        """``(rows, B, n)`` each: the solver's settings, and a bias on the network's features."""
+    def denoising(self, start: Tensor, gaps: Tensor, brightness: Tensor | None) -> Denoise:
+        return Denoising(self, start, gaps, brightness)
+
+    def rows_for(self, kind: Kind, traits: Tensor) -> list[Row]:
+        """For each pass: its phase, the solver's settings, and a bias on the network's features."""
         with without_autocast(traits.device):  # training turns it on, for the convolutions
             features = torch.cat([traits, F.silu(traits @ self.mixing) / 2], 1)
-            return features @ self.schedule[rows] / 2, features @ self.biases[rows]
+            tables = self.tables_for(kind)
+            return [(phase, features @ table / 2, features @ bias) for phase, table, bias in tables]
+
+    def tables_for(self, kind: Kind) -> list[Row]:
+        rows = slice(_STOPS[kind] - len(_PHASES[kind]), _STOPS[kind])
+        return list(zip(_PHASES[kind], self.schedule[rows], self.biases[rows], strict=True))
+
+
+class LargePrior(LearnedPrior):
+    """The default's passes, and then two through deeper layers.
+
+    Attributes:
+        is_mirrored: Whether each pass also sees the image turned over, and takes the mean.
+    """
+
+    is_mirrored = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.phases.extend(Phase.deep() for _ in range(_CLOSING_PASSES))
+        shape = len(_PHASES), _CLOSING_PASSES, _TRAITS + _FEATURES
+        self.closing_schedule = nn.Parameter(torch.zeros(*shape, _SETTINGS))
+        self.closing_biases = nn.Parameter(torch.zeros(*shape, FINE))
+
+    @classmethod
+    @torch.no_grad()
+    def grown_from(cls, default: LearnedPrior) -> "LargePrior":
+        """Its new passes begin as faint repeats of the last one, which change little."""
+        large, last = cls(), [stop - 1 for stop in _STOPS.values()]
+        large.load_state_dict(default.state_dict(), strict=False)
+        for phase in large.phases[-_CLOSING_PASSES:]:
+            phase.load_state_dict(default.phases[-1].state_dict(), strict=False)
+            phase.tail.mul_(0.1)
+        large.closing_schedule.copy_(default.schedule[last, None])
+        large.closing_schedule[..., 0] = 0  # the momentum
+        large.closing_schedule[:, :, 0, [2, 3, 5]] += 4  # the dampings, whatever the traits
+        large.closing_biases.copy_(default.biases[last, None])
+        return large
+
+    def closing_weights(self) -> list[nn.Parameter]:
+        own = self.phases[-_CLOSING_PASSES:].parameters()
+        return [*own, self.closing_schedule, self.closing_biases]
+
+    def denoising(self, start: Tensor, gaps: Tensor, brightness: Tensor | None) -> Denoise:
+        upright = Denoising(self, start, gaps, brightness)
+        if not self.is_mirrored:
+            return upright
+        turned = Denoising(
+            self, _turned(start), _turned(gaps), None if brightness is None else _turned(brightness)
+        )
+
+        def denoise(x: Tensor, change: Tensor, level: Tensor, bias: Tensor, phase: int) -> Tensor:
+            other = _turned(turned(_turned(x), _turned(change), level, bias, phase))
+            return upright(x, change, level, bias, phase).lerp(other, 0.5)
+
+        return denoise
+
+    def tables_for(self, kind: Kind) -> list[Row]:
+        row, phases = list(_PHASES).index(kind), range(len(self.phases))[-_CLOSING_PASSES:]
+        closing = zip(phases, self.closing_schedule[row], self.closing_biases[row], strict=True)
+        return [*super().tables_for(kind), *closing]
 
 
 def shown_share(fidelity: Fidelity, slope: float) -> Tensor:
     """``(B,)``: the share of its spectrum in which an image with such slopes tops the noise."""
-    gain = fidelity.total_gain()
-    hidden = (fidelity.noise / slope).square() * roughness(fidelity.start, 2) + 1e-12
+    gain = fidelity.total_gain
+    hidden = (fidelity.noise / slope).square() * fidelity.roughness + 1e-12
     return flat(gain / (gain + hidden)).mean(1)
+
+
+def _kind_of(fidelity: Fidelity) -> Kind:
+    """On a square root, only blurred counts have a start that has already undone the curve."""
+    if isinstance(fidelity, PhotonFidelity):
+        return "blur" if fidelity.is_counted and fidelity.is_blur else "curved"
+    return "blur" if fidelity.is_blur else "any" if fidelity.weights else "gaps"
+
+
+def _twice(
+    fidelity: Fidelity,
+    step: Callable[[Tensor], Tensor],
+    damping: Damping,
+    length: Tensor,
+    x: Tensor,
+) -> Tensor:
+    """One filter is only roughly the way back through a curve, so a second step mends the first."""
+    moved = fidelity.clip(x + step(x))
+    return (moved - x).addcmul(length, fidelity.step(moved, damping))
+
+
+def _turned(x: Tensor) -> Tensor:
+    return x.flip(-2, -1).mT
 
 
 def _traits(fidelity: Fidelity, missing: Tensor | float) -> Tensor:

@@ -3,6 +3,8 @@
 from pathlib import Path
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("prior.safetensors")
+LARGE_WEIGHTS = Path(__file__).with_name("large.safetensors")
+NAMED_PRIORS = {"learned": SHIPPED_WEIGHTS, "large": LARGE_WEIGHTS, "tv": None}
 _FORMER_PLACE = ("torchfej", "imaging", "prior.safetensors")
 
 

@@ -108,6 +108,17 @@ def test_training_runs_with_and_without_bfloat16(config, monkeypatch, is_fast):
     assert load_file(weights)["schedule"].abs().max() > 0  # it starts at zero
 
 
+def test_the_large_prior_grows_from_the_default_and_leaves_its_passes_alone(config):
+    path = config("grown", 2, ["deblur", "deblur"])
+    path.write_text(path.read_text().removesuffix("}\n") + ", prior: large}\n")
+    large = load_file(weights := run.train(load_config(path, Training)))
+    default = load_file(weights.with_name("prior.safetensors"))
+    assert all(torch.equal(large[name], values) for name, values in default.items())
+    assert large["phases.5.fine.0.second.weight"].abs().max() > 0  # it starts at zero
+    with pytest.raises(ValueError, match="holds a large prior"):
+        run.train(load_config(config("shrunk", more=f"start_from: {weights}\n"), Training))
+
+
 def test_the_pace_counts_the_operations_of_a_convolution(monkeypatch):
     clock = iter([0.0, 1e-9])
     monkeypatch.setattr(

@@ -13,8 +13,8 @@ def _exists(prior: str | Path) -> str | Path:
     if isinstance(prior, Path):
         prior = current_place(prior)
         if not (prior.suffix == ".safetensors" and prior.is_file()):
-            raise ValueError("give tv, learned, or an existing .safetensors file of weights")
+            raise ValueError("give tv, learned, large, or an existing .safetensors file of weights")
     return prior
 
 
-PriorSpec = Annotated[Literal["tv", "learned"] | ConfigPath, AfterValidator(_exists)]
+PriorSpec = Annotated[Literal["tv", "learned", "large"] | ConfigPath, AfterValidator(_exists)]

@@ -1,8 +1,8 @@
 """The config of a training run."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from torchfej.app.config.section import ConfigPath, Section
 
@@ -15,6 +15,7 @@ class Stage(Section):
     colour_patches: NonNegativeInt
     patch: Literal[48, 64, 96, 128] = 64
     cool_down: float = Field(0.6, ge=0, le=1)
+    prior: Literal["default", "large"] = "default"
     shortcuts: bool = False
 
 
@@ -27,3 +28,9 @@ class Training(Section):
     photographs: ConfigPath | None = None
     start_from: ConfigPath | None = None
     workers: PositiveInt = 1
+
+    @model_validator(mode="after")
+    def _grows_once(self) -> Self:
+        if (order := [stage.prior for stage in self.stages]) != sorted(order):
+            raise ValueError("the large prior grows from the default. Put its stages last")
+        return self

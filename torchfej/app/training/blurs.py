@@ -57,8 +57,8 @@ def _shake(side: int, rng: np.random.Generator) -> Tensor:
     path -= (path.max(1, keepdims=True) + path.min(1, keepdims=True)) / 2
     path *= rng.uniform(0.6, 1) * (side / 2 - 1.5) / np.abs(path).max()
     offsets = np.arange(side)[:, None] - side // 2
-    rows, columns = np.exp(-0.5 * ((offsets - path[:, None]) / rng.uniform(0.35, 0.8)) ** 2)
+    rows, columns = np.exp(-0.5 * ((offsets - path[:, None]) / rng.uniform(0.3, 0.75)) ** 2)
     # Exposure varies along the path: a hand lingers in places, which makes ghosts of every edge.
     pace = np.sin(rng.uniform(0, 2 * np.pi) + np.linspace(0, rng.uniform(4, 14), 200))
-    exposure = np.exp(max(0.0, rng.uniform(-1.5, 2.0)) * pace)
+    exposure = np.exp(max(0.0, rng.uniform(-1.2, 2.3)) * pace)
     return torch.from_numpy((rows * exposure) @ columns.T).float()

@@ -14,6 +14,8 @@ from torch.nn import functional as F
 from torchfej.app.training import generated
 from torchfej.io.formats import READABLE_SUFFIXES
 from torchfej.io.reading import read_picture
+from torchfej.operators.blur import Blur
+from torchfej.operators.kernels import gaussian_kernel
 
 TILE = generated.SIDE // 2
 
@@ -120,4 +122,7 @@ def _random_view(photograph: Tensor, rng: np.random.Generator) -> Tensor:
         rotation = torch.tensor([[[cos, -sin, 0], [sin, cos, 0]]])
         grid = F.affine_grid(rotation, [1, 3, TILE, TILE], align_corners=False)
         crop = F.grid_sample(crop, grid, "bicubic", "reflection", align_corners=False)
+    if rng.random() < 0.5:  # resampling has softened it
+        grey = crop.mean(1, keepdim=True)
+        crop = crop + rng.uniform(0, 1) * (grey - Blur(gaussian_kernel(0.6), "reflect")(grey))
     return crop[0].clamp(0, 1) ** math.exp(rng.normal(0, 0.2))

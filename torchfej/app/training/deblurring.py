@@ -72,7 +72,7 @@ def photographed(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Exampl
 
     Some batches instead stay linear, with white noise and blown highlights, as research data has.
     """
-    count, is_srgb = len(sharp), draws.shared.random() < (0.82 if sharp.shape[1] == 3 else 0.5)
+    count, is_srgb = len(sharp), draws.shared.random() < (0.75 if sharp.shape[1] == 3 else 0.35)
     true_kernel, kernel, doubt = _kernels(sharp, [False] * count, draws, is_blurred)
     harm = None
     if is_srgb:
@@ -180,9 +180,9 @@ def _kernels(
 
 def _as_given(kernel: Tensor, is_measured: bool, rng: np.random.Generator) -> tuple[Tensor, float]:
     kind = rng.random()
-    if kind < 0.06:  # guessed
+    if kind < 0.04:  # guessed
         return resized(kernel, rng.uniform(0.9, 1.22)), 0.0
-    if kind < 0.18:  # estimated from the image
+    if kind < 0.14:  # estimated from the image
         error = rng.uniform(0.7, 2)
         return mismeasured(kernel, rng, error), 0.005 * error * rng.random()
     if is_measured and kind < 0.8:

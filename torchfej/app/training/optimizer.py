@@ -26,10 +26,13 @@ class Optimizer:
                 "Training needs pytorch-optimizer: install torchfej's `train` extra."
             ) from error
         self.network = network.to(memory_format=torch.channels_last)
-        named = dict(network.named_parameters())
-        filters = [named.pop(name) for name in list(named) if named[name].ndim == 4]
-        schedule = {"params": [named.pop("schedule")], "pace": _SCHEDULE_PACE}
-        groups: list[dict[str, Any]] = [{"params": list(named.values())}, schedule]
+        named = {name: each for name, each in network.named_parameters() if each.requires_grad}
+        schedule = [named.pop(name) for name in list(named) if name.endswith("schedule")]
+        filters = [named.pop(n) for n in list(named) if named[n].ndim == 4 and "biases" not in n]
+        groups: list[dict[str, Any]] = [
+            {"params": list(named.values())},
+            {"params": schedule, "pace": _SCHEDULE_PACE},
+        ]
         self.parts: dict[str, torch.optim.Optimizer] = {
             "soap": SOAP(filters, betas=_BETAS, weight_decay=_DECAY, precondition_frequency=20),
             "rest": torch.optim.Adam(groups, betas=_BETAS),

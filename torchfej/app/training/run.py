@@ -23,12 +23,16 @@ from torchfej.app.training.optimizer import Optimizer
 from torchfej.app.training.pace import Pace
 from torchfej.engine.heap import reuse_freed_memory
 from torchfej.io.destination import atomic_file, claim
+from torchfej.operators.tensors import require
 from torchfej.priors.learned import Trained, network_with, read_network
-from torchfej.priors.unrolled import LearnedPrior
+from torchfej.priors.unrolled import LargePrior, LearnedPrior
 
 _WARM_UP_STEPS = 100
 _STEPS_PER_CHECKPOINT = 100
-_CHECKPOINT, _WEIGHTS = "checkpoint.pt", "prior.safetensors"
+_CHECKPOINT, _WEIGHTS = (
+    "checkpoint.pt",
+    {"default": "prior.safetensors", "large": "large.safetensors"},
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -40,12 +44,22 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def train(settings: Training) -> Path:
-    """Train, or resume from the checkpoint in ``settings.out``. Returns the weights' file."""
-    checkpoint, weights = settings.out / _CHECKPOINT, settings.out / _WEIGHTS
-    claim([checkpoint, weights], inputs=filter(None, [settings.start_from]))
+    """Train, or resume from the checkpoint in ``settings.out``. Returns the last weights."""
+    checkpoint = settings.out / _CHECKPOINT
+    *others, weights = dict.fromkeys(settings.out / _WEIGHTS[s.prior] for s in settings.stages)
+    claim([checkpoint, *others, weights], inputs=filter(None, [settings.start_from]))
     saved = _read_checkpoint(checkpoint, settings) if checkpoint.exists() else None
     # Read before the workers start, so that a bad file is one clear error and not one from each.
     start, sources = _first_weights(settings, saved), _photographs(settings)
+    kind = type(network_with(start))
+    require(
+        saved is not None or settings.stages[0].prior == "large" or kind is not LargePrior,
+        "start_from holds a large prior. Add 'prior: large' to each stage.",
+    )
+    require(
+        settings.stages[-1].prior == "default" or issubclass(kind, LearnedPrior),
+        "The large prior cannot grow from the weights of 0.1.0 or 0.2.0. Start from others.",
+    )
     if settings.workers == 1:
         _work(0, settings, start, saved, sources)
         return weights
@@ -79,7 +93,8 @@ def _work(
         pool = corpus.build_pool(*sources, tiles, [settings.seed, worker])
     first_stage, done = (saved["stage"], saved["steps"]) if saved else (0, 0)
     for number, stage in list(enumerate(settings.stages))[first_stage:]:
-        optimizer = Optimizer(network.requires_grad_())
+        network = _trainable(network, stage, settings.seed)
+        optimizer = Optimizer(network)
         if saved is not None and 0 < done < stage.steps:
             optimizer.load_state_dict(copy.deepcopy(saved["optimizer"]))  # workers share it
         with progress_bar(stage.steps, f"stage {number + 1}", enabled=is_first) as bar:
@@ -103,8 +118,23 @@ def _work(
         if is_first and done < stage.steps:
             say(f"Stage {number + 1}: {pace}; bare convolutions reach {pace.of_convolutions()}.")
         if is_first:
-            _write_network(network, settings.out / _WEIGHTS)
+            _write_network(network, settings.out / _WEIGHTS[stage.prior])
         done = 0
+
+
+def _trainable(network: Trained, stage: Stage, seed: int) -> Trained:
+    """Of the large prior only the closing passes learn, so the others need no backward pass."""
+    if stage.prior == "default":
+        return network.requires_grad_()
+    assert isinstance(network, LearnedPrior)
+    if not isinstance(network, LargePrior):
+        with torch.random.fork_rng([]):
+            torch.manual_seed(seed)
+            network = LargePrior.grown_from(network)
+    network.requires_grad_(False).is_mirrored = False
+    for weight in network.closing_weights():
+        weight.requires_grad_()
+    return network
 
 
 def _serialised(checkpoint: dict[str, Any]) -> bytes:

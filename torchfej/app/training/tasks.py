@@ -24,19 +24,19 @@ _noisy_photograph = partial(deblurring.photographed, is_blurred=False)
 # For `restore`, and for `reconstruct`. The problems that lose most of the image learn slowest, so
 # the second gives them more of the batches.
 _MIXES: dict[Problem, tuple[Shares, Shares]] = {
-    deblurring.blurred: ((42, 20), (32, 18)),
-    deblurring.photographed: ((7, 42), (5, 36)),
-    deblurring.counted: ((12, 1), (10, 1)),
+    deblurring.blurred: ((36, 13), (28, 12)),
+    deblurring.photographed: ((11, 44), (8, 38)),
+    deblurring.counted: ((10, 1), (10, 1)),
     deblurring.microscoped: ((4, 0.5), (3, 0.5)),
-    _noisy: ((9, 3), (7, 3)),
+    _noisy: ((11, 3), (9, 3)),
     _noisy_photograph: ((1, 3), (1, 2)),
     stated_by(restoring.noise): ((1, 0.5), (1, 0.5)),
-    stated_by(restoring.holes): ((4, 3), (5, 3)),
+    stated_by(restoring.holes): ((8, 5), (8, 5)),
     stated_by(restoring.mosaic): ((0, 14), (0, 14)),
     stated_by(restoring.reduced): ((4, 3), (6, 4)),
-    stated_by(restoring.shots): ((5, 6), (5, 6)),
-    stated_by(restoring.low_frequencies): ((4, 3), (12, 8)),
-    stated_by(restoring.scan): ((6, 1), (11, 4)),
+    stated_by(restoring.shots): ((4, 8), (4, 8)),
+    stated_by(restoring.low_frequencies): ((2, 2), (12, 8)),
+    stated_by(restoring.scan): ((6, 2), (11, 4)),
     restoring.complex_scan: ((1, 0), (2, 0)),
 }
 _TASKS: dict[str, dict[Problem, Shares]] = {

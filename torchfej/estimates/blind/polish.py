@@ -1,7 +1,8 @@
-"""Refit a kernel against the learned prior's image, which has texture as well as edges."""
+"""Refit a kernel against a network's image, which has texture as well as edges."""
 
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -15,8 +16,10 @@ from torchfej.operators.kernel_support import reaches, without_specks
 from torchfej.priors.learned import network_for
 from torchfej.priors.network import Denoising
 from torchfej.priors.splitting import Pass, split
-from torchfej.priors.weights import SHIPPED_WEIGHTS
 
+# The network of 0.2.0. Each of its passes sharpens. Those of the default leave that to their last,
+# and a kernel that is fitted to them breaks up into specks.
+_WEIGHTS = Path(__file__).with_name("polish.safetensors")
 # Which of the network's passes each round takes. A later pass keeps more texture.
 _PASSES = (0,) + (1,) * 8 + (2,) * 3
 # In standard deviations of the image. A wrong kernel leaves echoes, which the prior must remove as
@@ -28,7 +31,7 @@ _RIDGE, _UNCERTAINTY, _FAINT = 0.06, 0.05, 0.02
 
 def polished(level: Level, kernel: Tensor, sharp: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The kernel and its sharp image. ``noise`` is the sensor's, on this level."""
-    network, contrast = network_for(SHIPPED_WEIGHTS, sharp), level.frame(level.pixels).std()
+    network, contrast = network_for(_WEIGHTS, sharp), level.frame(level.pixels).std()
     assert isinstance(network, Network)
     denoising = Denoising(network, 0 * sharp, 1 - level.is_seen)
     inner = level.inner((0.7 * reaches(kernel)).floor().clamp_min(1))
