@@ -65,7 +65,7 @@ def test_torchrun_passes_every_flag_on():
         ("--disk 2 --noise -1", "--noise: it should be greater than"),
         ("--disk 2 --batch-size 0", "--batch-size: it should be greater than 0"),
         ("--disk 2 --tile 4", "--tile: it should be greater than"),
-        ("--disk 2 --prior best", "--prior: give tv, learned, or"),
+        ("--disk 2 --prior best", "--prior: give tv, learned, large, or"),
         ("--disk 2 --prior missing.safetensors", "an existing .safetensors file"),
         ("--disk 2 --device gpu", "device: 'gpu' is not available"),
         ("--disk 2 --device cuda:99", "device: 'cuda:99' is not available"),

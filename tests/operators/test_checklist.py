@@ -123,7 +123,8 @@ def test_every_floating_type_is_kept(case):
             with torch.autocast("cpu"):
                 output = apply(given.to(dtype))
             assert output.dtype == dtype
-            close(output.double(), apply(given), 30 * torch.finfo(dtype).eps)
+            exact = apply(given)  # an FFT's rounding is in proportion to the largest value
+            close(output.double(), exact, 30 * torch.finfo(dtype).eps * float(exact.abs().max()))
 
 
 def test_any_layout_works_and_inputs_are_left_alone(case):

@@ -37,7 +37,9 @@ _PATIENCE, _PAYING = 8, 0.5
 # A failed run whose violation is below this keeps its own iterate, unless the compromise is closer.
 # Such a miss costs nothing beyond rounding error.
 NEAR_MISS = 1e-3
-_FAR_WORSE = 2.0  # times the violation
+# A compromise is far worse than the run if its violation is this many times as large, and larger
+# by this much. A smaller miss is the noise that it rightly leaves unfitted.
+_FAR_WORSE, _UNFITTED_NOISE = 2.0, 0.15
 _NO_COMMON_POINT = (Status.INFEASIBLE, Status.STALLED)
 
 
@@ -57,7 +59,7 @@ def with_fallbacks(
     second = fallback(sets, x, failed, tol, is_proposal)
     first_x, first_violation = (t.index_select(0, rows) for t in (result.x, result.violation))
     stays = (first_violation < NEAR_MISS) & (first_violation < second.violation)
-    is_lost = ~stays & (second.violation > _FAR_WORSE * first_violation)
+    is_lost = ~stays & (second.violation > _FAR_WORSE * first_violation + _UNFITTED_NOISE)
     if keeps_its_best and any(flags_of(is_lost)):
         held = fallback(sets, result.x.to(x.dtype), failed, tol, is_proposal=True)
         is_sound = held.violation < _FAR_WORSE * first_violation

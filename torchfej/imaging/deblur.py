@@ -87,8 +87,8 @@ def deblur(
             not above it. Clipping to that default also warns.
         dims: 2 or 3, where the shapes do not tell. A stack of four slices or fewer needs it.
         iterations: Steps of total variation, which also start the other priors.
-        tile: The side of the overlapping tiles of a large image. Unless given it is 768, or 960
-            on a GPU, and 512 for a stack.
+        tile: The side of the overlapping tiles of a large image. Unless given it is 512, or 960
+            for a flat image on a GPU.
         light: ``"linear"`` if the values are amounts of light. ``"srgb"`` for a photograph, which
             is decoded, deblurred and encoded again. ``"auto"`` decides from the image. The default
             is ``"linear"`` with a kernel, and ``"auto"`` without.

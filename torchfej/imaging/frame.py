@@ -37,7 +37,7 @@ _TRACE = 0.01  # a sample that gets more of its light from kept pixels says noth
 
 def default_tile(device: torch.device, dims: int) -> int:
     """Larger tiles overlap less, and a GPU is fastest on few launches. They need more memory."""
-    return 512 if dims == 3 else 768 if device.type == "cpu" else 960
+    return 512 if dims == 3 or device.type == "cpu" else 960
 
 
 @dataclass(frozen=True, kw_only=True)

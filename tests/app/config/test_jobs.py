@@ -65,7 +65,7 @@ def test_shipped_configs_open_and_find_their_data(name):
 def test_so_do_those_for_deblurring_and_training():
     assert load_config(ROOT / "configs/deblur.yaml", Job).inputs[0].is_file()
     stages = load_config(ROOT / "configs/train-prior.yaml", Training).stages
-    assert stages[-1].cool_down == 1
+    assert [stage.prior for stage in stages][-1] == "large"
 
 
 @pytest.mark.parametrize(
