@@ -15,6 +15,8 @@ PARTS = (
     "peers",
     "solvers",
     "blind",
+    "verdicts",
+    "varying",
     "restoring",
     "stacks",
     "layers",

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from torchfej.operators.kernels import disk_kernel, gaussian_kernel, motion_kernel
     from torchfej.operators.optics import optical_kernel
     from torchfej.operators.sampling import Downsample, Mask
+    from torchfej.operators.varying import VaryingBlur
     from torchfej.priors.restore import restore
     from torchfej.sets.base import ConvexSet
     from torchfej.sets.box import Box
@@ -68,6 +69,7 @@ _NAMES_BY_MODULE = {
     "operators.kernels": ["disk_kernel", "gaussian_kernel", "motion_kernel"],
     "operators.optics": ["optical_kernel"],
     "operators.sampling": ["Downsample", "Mask"],
+    "operators.varying": ["VaryingBlur"],
     "priors.restore": ["restore"],
     "sets.base": ["ConvexSet"],
     "sets.box": ["Box"],

@@ -32,6 +32,31 @@ def blur_case(boundary, kernel_shape, dims, shape):
     return partial(fej.Blur, kernel, boundary, dims=dims), reference, shape
 
 
+GRIDS = {  # the kernels' shape, and the batch's
+    "image": ((2, 3, 3, 2), (2, 1, 5, 7)),
+    "for each channel": ((2, 3, 1, 2, 3), (2, 2, 4, 5)),
+    "in patches": ((1, 6, 1, 4), (2, 1, 1, 75)),
+    "stack": ((3, 1, 2, 2, 2, 2), (2, 1, 4, 3, 3)),
+}
+
+
+def varying_case(boundary, grid, shape):
+    kernels, dims = randn(*grid), len(grid) // 2
+    counts = grid[-2 * dims : -dims]
+
+    def reference(x):
+        total = 0
+        for node in np.ndindex(counts):
+            tent = np.ones(())
+            for place, count, side in zip(node, counts, shape[-dims:], strict=True):
+                tent = tent[..., None] * (1 - abs(np.linspace(0, count - 1, side) - place)).clip(0)
+            kernel = kernels[..., *node, *[slice(None)] * dims]
+            total = total + convolve(x * tent, kernel, boundary, dims)
+        return total
+
+    return partial(fej.VaryingBlur, kernels, boundary), reference, shape
+
+
 def block_means(x):
     return (x[..., ::2, ::2] + x[..., 1::2, ::2] + x[..., ::2, 1::2] + x[..., 1::2, 1::2]) / 4
 
@@ -46,6 +71,11 @@ CASES = {
     f"{boundary} blur, {name}": blur_case(boundary, *shapes)
     for boundary in BOUNDARIES
     for name, shapes in KERNELS.items()
+}
+CASES |= {
+    f"{boundary} varying blur, {name}": varying_case(boundary, *shapes)
+    for boundary in ("periodic", "zero", "valid")
+    for name, shapes in GRIDS.items()
 } | {
     "dense matrix": (lambda: as_operator(WEIGHTS), lambda x: x @ WEIGHTS.numpy().T, (2, 6)),
     "sparse matrix": (

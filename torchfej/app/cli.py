@@ -191,6 +191,10 @@ def deblur(
     refine: Annotated[
         bool, Option("--refine", help="Take the given blur as a guess, and fit it to each image.")
     ] = False,
+    resolution: Annotated[
+        float | None,
+        Option(metavar="FWHM", help="Restore to a Gaussian of this width, so stars stay round."),
+    ] = None,
     mask: _Mask = None,
     light: _Light = "auto",
     noise: _Noise = None,

@@ -34,6 +34,7 @@ SRGB_DEPTH = 0.004
 # pixel. Constant variance stays nearly constant on that scale, and a lamp can grow far above white.
 LAMP_DEPTH = 4.0
 _LEAST_LAMP = 0.25  # white must be this many contrasts above the median
+_NIGHT = 0.25  # a photograph is dark if its median is under this share of white
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,7 @@ class _Kind(NamedTuple):
     is_counted: bool
     has_lamps: bool
     has_noisy_chroma: bool
+    is_night: bool
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,9 @@ class Reading:
         is_saturated = sum_in_bands(lambda x: x > spread(seen.white, x), seen.pixels) >= area
         # Lamps stand out from their surroundings. If the median is near white, that is paper.
         has_lamps = is_saturated & (self.growth.typical < seen.white - _LEAST_LAMP * seen.contrast)
-        flags = flags_of(torch.cat([self.growth.is_evident, has_lamps, self.noise.chroma > 1]))
+        is_night = has_lamps & (self.growth.typical < _NIGHT * stated.white)
+        traits = self.growth.is_evident, has_lamps, self.noise.chroma > 1, is_night
+        flags = flags_of(torch.cat(traits))
         kinds, first = [], 0
         for image, is_srgb in enumerate(are_srgb):
             grows, *others = flags[image :: len(are_srgb)]
@@ -196,13 +200,14 @@ class Reading:
         colouring = measured.colouring(KERNEL_ERROR * contrast)
         has_chroma = seen.pixels.shape[1] == 3 and not scale.is_linear
         is_photograph = seen.pixels.ndim == 4 and (kind.is_srgb or kind.has_noisy_chroma)
+        is_night = kind.is_srgb and kind.is_night
         return Estimates(
             seen,
             encoding,
             NoiseModel(level, scale if kind.is_counted else encoding),
             tolerated,
             NoiseModel(assumed, scale, measured.chroma.detach() if has_chroma else None),
-            Hints(contrast, floor, kind.is_counted, is_photograph, colouring),
+            Hints(contrast, floor, kind.is_counted, is_photograph, colouring, is_night),
             low,
             high,
             typical_noise,

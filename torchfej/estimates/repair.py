@@ -9,10 +9,13 @@ from torch import Tensor
 from torchfej.estimates.bead import find_floor, light_above, main_object
 from torchfej.operators.blur import ZERO_SUM
 from torchfej.operators.kernel_geometry import cropped, offset_of, resampled, stacked, unwrapped
+from torchfej.operators.kernel_support import likeness, unit_sum
+from torchfej.operators.morphology import dilate
 from torchfej.operators.tensors import require
 
 _DIRECTIONS = (("slices earlier", "slices later"), ("up", "down"), ("left", "right"))
 _FACTORS = 1 / 16, 1000
+_FAINTEST_NEIGHBOUR, _ROUND = 0.04, 0.98
 
 
 def repair_kernel(
@@ -84,6 +87,10 @@ def _repair_one(kernel: Tensor, factors: list[float]) -> tuple[Tensor, list[str]
         kernel = centred
         notes.append("stored with its centre in the corner, and unwrapped")
     kernel = _without_floor(kernel, notes)
+    if kernel.ndim == 2 and (share := _neighbour(kernel)):
+        notes.append(
+            f"it has a second peak, {share:.0%} as high: if that is another star, cut a lone one"
+        )
     if any(factor != 1 for factor in factors):
         kernel = resampled(kernel, factors)
         ratios = " x ".join(f"{factor:.3g}" for factor in factors)
@@ -98,6 +105,21 @@ def _repair_one(kernel: Tensor, factors: list[float]) -> tuple[Tensor, list[str]
         ]
         notes.append(f"off centre, which shifts the result, in pixels, {' and '.join(shifts)}")
     return kernel, notes
+
+
+def _neighbour(kernel: Tensor) -> float | None:
+    """The height of a lone peak beside a round one in the middle. A shake has no such core."""
+    plane, (height, width) = kernel[None, None] / kernel.max(), kernel.shape
+    peaks = ((plane == dilate(plane, 5)) & (plane > _FAINTEST_NEIGHBOUR))[0, 0].nonzero()
+    if not 2 <= len(peaks) <= 3 or min(height, width) < 9:
+        return None
+    row, column = divmod(int(kernel.argmax()), width)
+    if abs(row - height // 2) > 2 or abs(column - width // 2) > 2:
+        return None
+    core = plane[..., row - 2 : row + 3, column - 2 : column + 3].relu()
+    if likeness(unit_sum(core), unit_sum(core).rot90(1, (2, 3))) < _ROUND:
+        return None
+    return float(plane[0, 0, *peaks.T].sort().values[-2])
 
 
 def _without_floor(kernel: Tensor, notes: list[str]) -> Tensor:

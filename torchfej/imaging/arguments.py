@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torchfej.estimates.sensor import Light, Stated
-from torchfej.operators.blur import ZERO_SUM, blurred_dims, check_kernel_fits
+from torchfej.operators.blur import ZERO_SUM, Blur, blurred_dims, check_kernel_fits
 from torchfej.operators.fourier import last
 from torchfej.operators.host import send
 from torchfej.operators.tensors import cast, flat, per_image, require, spread
+from torchfej.operators.varying import AnyBlur, VaryingBlur
 
 _MOST_COLOURS = 4
 
@@ -53,8 +54,15 @@ def as_batch(image: Tensor, dims: int) -> Tensor:
     return image.flatten(0, -dims - 2)
 
 
-def spatial_dims(image: Tensor, kernel: Tensor, dims: int | None) -> int:
+def as_kernel(kernel: Any) -> Tensor | VaryingBlur:
+    return kernel if isinstance(kernel, VaryingBlur) else as_tensor(kernel, "kernel")
+
+
+def spatial_dims(image: Tensor, kernel: Tensor | VaryingBlur, dims: int | None) -> int:
     """2 or 3. A 3-D kernel is read as one 2-D kernel per channel if the image has few channels."""
+    if isinstance(kernel, VaryingBlur):
+        require(dims in (None, kernel.dims), f"dims is {dims}, but the blur is {kernel.dims}-D.")
+        return kernel.dims
     blurred_dims(kernel, None if dims is None else min(dims, kernel.ndim))
     if dims is not None:
         require(dims in (2, 3), f"dims must be 2 for images or 3 for stacks, got {dims}.")
@@ -90,7 +98,12 @@ def unit_kernel(kernel: Tensor, batch: Tensor) -> Tensor:
     if kernel.ndim == dims + 1 and len(kernel) == len(batch) != batch.shape[1]:
         kernel = kernel[:, None]
     check_kernel_fits(kernel[(None,) * (dims - kernel.ndim)], batch, dims, must_hold_kernel=False)
-    kernel = cast(_beside(kernel, batch)[(None,) * (batch.ndim - kernel.ndim)], batch)
+    return _normalised(
+        cast(_beside(kernel, batch)[(None,) * (batch.ndim - kernel.ndim)], batch), dims
+    )
+
+
+def _normalised(kernel: Tensor, dims: int) -> Tensor:
     total = kernel.sum(last(dims), keepdim=True)
     require(
         total.abs() > ZERO_SUM * kernel.abs().sum(last(dims), keepdim=True),
@@ -98,6 +111,14 @@ def unit_kernel(kernel: Tensor, batch: Tensor) -> Tensor:
         "not an edge filter or an empty image.",
     )
     return kernel / total
+
+
+def unit_blur(given: Tensor | VaryingBlur, batch: Tensor) -> AnyBlur:
+    """Periodic, on the batch's device, and with kernels that each sum to one."""
+    if isinstance(given, Tensor):
+        return Blur(unit_kernel(given, batch), dims=batch.ndim - 2)
+    check_kernel_fits(given.kernel, batch, given.dims, must_hold_kernel=False)
+    return VaryingBlur(_normalised(cast(_beside(given.kernels, batch), batch), given.dims))
 
 
 def masked(batch: Tensor, mask: Tensor, shape: torch.Size) -> Tensor:

@@ -17,8 +17,10 @@ from torchfej.imaging.findings import Finding, Kept, KernelFound, Remark
 from torchfej.imaging.job import Job, Screened
 from torchfej.imaging.light import are_srgb
 from torchfej.imaging.result import DeblurResult, joined
+from torchfej.operators.blur import Blur
 from torchfej.operators.kernel_geometry import stacked
 from torchfej.operators.tensors import is_true, require, without_autocast, working_dtype
+from torchfej.operators.varying import VaryingBlur
 from torchfej.priors.problem import Proposal
 from torchfej.sets.box import Box
 
@@ -62,28 +64,57 @@ def estimate_kernel(image: Tensor, *, light: Light = "auto", dims: int | None = 
             f"estimate_kernel: the blur of {which} was not identified, so it is taken as none."
         )
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    kernels = stacked([each.kernel[0] for each in found])
+    kernels = stacked([_kernel_of(each, batch) for each in found])
     return kernels if image.ndim > 3 else kernels[0, 0]
 
 
-def deblur_blind(job: Job, observed: Tensor, guesses: Tensor | None) -> tuple[DeblurResult, Tensor]:
+def deblur_blind(
+    job: Job, observed: Tensor, guesses: Tensor | None, is_series: bool
+) -> DeblurResult:
     """The result and its kernels. ``guesses`` are one for all images, or one for each."""
     require(
         guesses is None or guesses.shape[1] == 1,
         "refine fits one kernel to all channels, but each was given its own. Give one for all.",
     )
-    results, kernels = [], []
+    shared = None
+    if is_series and len(observed) > 1:
+        guess = None if guesses is None else guesses[:1]
+        typical = _identified(_typical(observed), job.for_images(slice(0, 1)).stated, guess)
+        # A lens stays, and so does the verdict on it. A hand moves anew in each frame.
+        is_shaken = typical.blur is not None and typical.blur.kind.is_motion
+        shared = None if is_shaken else replace(typical, holds=None)
+    results, identified = [], []
     for row, image in enumerate(observed.split(1)):
         own, screened = job.for_images(slice(row, row + 1)), Screened.of(image, None)
         guess = None if guesses is None else guesses[None, row % len(guesses)]
-        found = _identified(screened, own.stated, guess)
-        kernels.append(found.kernel[0])
+        found = shared or _identified(screened, own.stated, guess)
+        identified.append(found)
         own = replace(own, stated=own.stated._replace(light=found.light))
-        if found.verdict is Verdict.BLURRED:
-            results.append(_deblurred(own, screened, found, is_refined=guess is not None))
-        else:
+        if found.blur is None:
             results.append(_unchanged(own, screened, found))
-    return joined(results, observed), stacked(kernels)
+        else:
+            results.append(_deblurred(own, screened, found, is_refined=guess is not None))
+        if shared is not None:
+            results[-1] = replace(
+                results[-1], findings=((*results[-1].findings[0], Remark.SHARED),)
+            )
+    kernels = stacked([_kernel_of(each, observed) for each in identified])
+    varying = tuple(_varying(each) for each in identified)
+    return replace(joined(results, observed), kernel=kernels, varying=varying)
+
+
+def _typical(frames: Tensor) -> Screened:
+    """The frame whose contrast is the median, which a series' ends or a flash would not be."""
+    contrasts = frames.detach().nan_to_num(0, 0, 0).flatten(1).std(1)
+    return Screened.of(frames[None, int(contrasts.argsort()[len(frames) // 2])], None)
+
+
+def _kernel_of(found: Identified, like: Tensor) -> Tensor:
+    return like.new_ones(1, 1, 1) if found.blur is None else found.blur.kernel[0]
+
+
+def _varying(found: Identified) -> VaryingBlur | None:
+    return None if found.blur is None or found.blur.grid is None else VaryingBlur(found.blur.grid)
 
 
 def _identified(screened: Screened, stated: Stated, guess: Tensor | None) -> Identified:
@@ -94,21 +125,25 @@ def _identified(screened: Screened, stated: Stated, guess: Tensor | None) -> Ide
 
 
 def _deblurred(job: Job, screened: Screened, found: Identified, is_refined: bool) -> DeblurResult:
-    findings: list[Finding] = [
-        KernelFound(found.kernel.shape[3], found.kernel.shape[2], is_refined)
-    ]
+    assert found.blur is not None
+    blur = _varying(found) or Blur(found.blur.kernel)
+    height, width = blur.kernel.shape[2:]
+    findings: list[Finding] = [KernelFound(width, height, is_refined, str(found.blur))]
     holds = found.holds
     if holds is not None:
         findings.append(Kept(1 - float(holds.mean())))
         holds = F.interpolate(holds, job.problem.x0.shape[2:], mode="bilinear")
         holds = holds.masked_fill(holds > 0.999, 1)  # but for rounding
-    result = job.restored(screened.again(found.kernel), found.kernel, found.error, holds)
+    result = job.restored(screened.again(blur._sharpest), blur, found.error, holds)
     return replace(result, findings=((*findings, *result.findings[0]),))
 
 
 def _unchanged(job: Job, screened: Screened, found: Identified) -> DeblurResult:
     """With no blur there is no measurement. Only a given range or constraint changes the image."""
-    image, reading = job.problem.x0, Reading.of(screened.observation, found.kernel, job.stated)
+    image, reading = (
+        job.problem.x0,
+        Reading.of(screened.observation, job.problem.x0.new_ones(1, 1, 1, 1), job.stated),
+    )
     ((_, estimates),) = reading.estimates([found.light == "srgb"])
     box = Box(*job.stated.value_range or (-math.inf, math.inf))
     problem = replace(job.problem, sets=[*job.problem.sets, box])

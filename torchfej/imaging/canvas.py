@@ -10,11 +10,12 @@ from torch.nn import functional as F
 
 from torchfej.estimates.observation import Observation
 from torchfej.operators import host
-from torchfej.operators.blur import Blur, kernel_reach
+from torchfej.operators.blur import Margins, kernel_reach
 from torchfej.operators.curves import Curve
 from torchfej.operators.filling import bridged
 from torchfej.operators.fourier import crop, fast_size, last, pad
 from torchfej.operators.tensors import spread
+from torchfej.operators.varying import AnyBlur
 from torchfej.priors.choice import Propose
 from torchfej.priors.network import ALIGNMENT
 from torchfej.priors.problem import Hints, Problem, Proposal
@@ -22,8 +23,6 @@ from torchfej.sets.base import ConvexSet
 from torchfej.sets.interval_ball import NoiseBall
 from torchfej.sets.likelihood import Measurement
 from torchfej.sets.noise import NoiseModel
-
-Margins = Sequence[tuple[int, int]]
 
 # Under this fraction of its peak a 3-D kernel counts as out-of-focus haze, and above it as core.
 _HAZE = 0.02
@@ -49,7 +48,7 @@ class Canvas(Problem):
     def around(
         cls,
         seen: Observation,
-        blur: Blur,
+        blur: AnyBlur,
         noise: NoiseModel,
         hints: Hints,
         margins: Margins | None = None,

@@ -13,6 +13,7 @@ from torchfej.estimates.sensor import Light
 from torchfej.imaging.arguments import (
     as_batch,
     as_float,
+    as_kernel,
     as_tensor,
     masked,
     require_flat,
@@ -20,7 +21,7 @@ from torchfej.imaging.arguments import (
     spatial_dims,
     split_noise,
     stated_sensor,
-    unit_kernel,
+    unit_blur,
 )
 from torchfej.imaging.blind import deblur_blind
 from torchfej.imaging.findings import Clipping
@@ -30,15 +31,18 @@ from torchfej.imaging.result import DeblurResult, joined
 from torchfej.operators.autograd import is_tracked
 from torchfej.operators.host import few_reads
 from torchfej.operators.tensors import require, without_autocast, working_dtype
+from torchfej.operators.varying import VaryingBlur
 from torchfej.priors.choice import Prior, choose_prior
 from torchfej.priors.problem import Problem
 from torchfej.sets.base import ConvexSet
+
+_COARSEST = 100
 
 
 @few_reads()
 def deblur(
     image: Tensor,
-    kernel: Tensor | None = None,
+    kernel: Tensor | VaryingBlur | None = None,
     *,
     noise: Tensor | float | None = None,
     prior: Prior | None = None,
@@ -54,6 +58,8 @@ def deblur(
     read_noise: Tensor | float | None = None,
     refine: bool = False,
     mask: Tensor | None = None,
+    resolution: float | None = None,
+    series: bool = False,
     progress: Callable[[float], object] | None = None,
 ) -> DeblurResult:
     """Undo a blur. The result agrees with the image up to noise, or its status says why not.
@@ -71,7 +77,8 @@ def deblur(
             ``(..., C, D, H, W)``. uint8 and uint16 are scaled to [0, 1] and give float32. A NumPy
             array is taken too, here and for the kernel; the result is a tensor.
         kernel: ``(h, w)`` or ``(d, h, w)``, centred at ``size // 2``; or one for each image and
-            channel, as for `Blur`. It is normalised to sum to one.
+            channel, as for `Blur`. It is normalised to sum to one. So is each kernel of a
+            `VaryingBlur`, whose nodes span the image and whose boundary is ignored.
         noise: The standard deviation of white noise, in the units of the result: one number,
             one for each image, or a tensor that broadcasts against the image. Without it, the noise
             may grow with the light, or be coloured.
@@ -99,6 +106,10 @@ def deblur(
         refine: Take the kernel as a guess, and estimate each image's own from there.
         mask: False marks a pixel that says nothing of the scene, which is then filled in. It
             broadcasts against the image.
+        resolution: Restore to a Gaussian of this full width at half maximum, in pixels, and not to
+            points. Stars then stay round. The status is that of the scene before this smoothing.
+        series: Without a kernel: the images are frames through one lens, and share one estimate
+            unless the camera shook.
         progress: Called after each tile with the share of the work that is done.
 
     Raises:
@@ -118,23 +129,25 @@ def deblur(
     if kernel is None:
         require(not refine, "refine=True needs a kernel to start from. Give one, or leave it out.")
         require_flat(image, dims)
-        dims, light, given_shape = 2, light or "auto", None
+        dims, light = 2, light or "auto"
     else:
-        kernel = as_tensor(kernel, "kernel")
-        if image.numel() == 0 and kernel.ndim > 2 and len(kernel) == 0:  # one for each of none
+        kernel = as_kernel(kernel)
+        if isinstance(kernel, VaryingBlur):
+            require(not refine, "refine starts from one kernel. Leave it out for a VaryingBlur.")
+        elif image.numel() == 0 and kernel.ndim > 2 and len(kernel) == 0:  # one for each of none
             kernel = kernel.new_ones(1, *kernel.shape[1:])
-        dims, light, given_shape = (
-            spatial_dims(image, kernel, dims),
-            light or "linear",
-            kernel.shape,
-        )
+        dims, light = spatial_dims(image, kernel, dims), light or "linear"
         require(not refine or dims == 2, "refine is for 2-D images. Leave it out for a stack.")
     batch = as_batch(image, dims).to(working_dtype(image))
     propose = choose_prior(prior, dims, iterations)
     constraints = checked_sets(constraints, allow_none=True)
     require(0 < smoothness < math.inf, f"smoothness must be a positive number, got {smoothness}.")
     require(tile is None or tile >= 1, f"tile must be a positive number of pixels, got {tile}.")
-    kernel = None if kernel is None else unit_kernel(kernel, batch)
+    require(
+        resolution is None or 0 < resolution <= _COARSEST,
+        f"resolution must be a width of up to {_COARSEST} pixels, got {resolution}.",
+    )
+    blur = None if kernel is None else unit_blur(kernel, batch)
     noise, unevenness = split_noise(noise, batch, image.shape)
     require(
         unevenness is None or (light == "linear" and kernel is not None and not refine),
@@ -147,24 +160,29 @@ def deblur(
     if len(batch) == 0:
         return replace(joined([], batch), x=image.clone(), kernel=batch.new_ones(0, 1, 1, 1))
 
-    tensors = [value for value in (batch, kernel, *stated) if isinstance(value, Tensor)]
+    weights = blur.kernels if isinstance(blur, VaryingBlur) else blur and blur.kernel
+    tensors = [value for value in (batch, weights, *stated) if isinstance(value, Tensor)]
     needs_graph = callable(prior) or bool(constraints) or is_tracked(*tensors)
     tile = tile or default_tile(batch.device, dims)
     problem = Problem(constraints, batch, dims, needs_graph=needs_graph)
-    job = Job(problem, stated, propose, smoothness, tile, image.dtype, progress)
+    job = Job(problem, stated, propose, smoothness, tile, image.dtype, progress, resolution)
     observed = batch if mask is None else masked(batch, mask, image.shape)
     tracked = torch.set_grad_enabled(needs_graph and torch.is_grad_enabled())
     with without_autocast(batch.device), tracked:
-        if kernel is None or given_shape is None or refine:
-            result, kernel = deblur_blind(job, observed, kernel)
-            kernel = kernel if image.ndim > 3 else kernel[0, 0]
+        if blur is None or refine:
+            result = deblur_blind(job, observed, blur and blur.kernel, series)
+            assert result.kernel is not None
+            used = result.kernel if image.ndim > 3 else result.kernel[0, 0]
         else:
-            result = job.restored(Screened.of(observed, kernel), kernel)
-            kernel = kernel.reshape(given_shape)
+            result, used = job.restored(Screened.of(observed, blur._sharpest), blur), blur.kernel
+            if isinstance(kernel, Tensor):
+                used = used.reshape(kernel.shape)
+            varying = blur if isinstance(blur, VaryingBlur) else None
+            result = replace(result, varying=(varying,) * len(batch))
     findings = [finding for own in result.findings for finding in own]
     if value_range is None and (lost := [f for f in findings if isinstance(f, Clipping)]):
         advice = "taken to be [0, 1]. To keep it, pass value_range=(0, math.inf)"
         warnings.warn(f"deblur: {lost[0]}, {advice}.", RuntimeWarning, stacklevel=3)
     notes = tuple(tuple(map(str, own)) for own in result.findings)
     x = result.x.to(image.dtype).reshape(image.shape)
-    return replace(result, x=x, kernel=kernel, notes=notes)
+    return replace(result, x=x, kernel=used, notes=notes)

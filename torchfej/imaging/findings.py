@@ -25,6 +25,7 @@ class Remark(enum.StrEnum):
     COLOURED_NOISE = "the noise is not white, as after demosaicing, enlarging or JPEG, or in film"
     SATURATED = "saturated pixels treated as lower bounds"
     SHARP = "already sharp, and left unchanged"
+    SHARED = "one frame of the series was judged for all"
     UNIDENTIFIED = "its blur could not be identified, so it was left unchanged"
 
 
@@ -76,10 +77,11 @@ class KernelFound:
     width: int
     height: int
     is_refined: bool
+    kind: str
 
     def __str__(self) -> str:
         verb = "refined" if self.is_refined else "estimated"
-        return f"kernel {verb}, {self.width} x {self.height} pixels"
+        return f"kernel {verb}, {self.width} x {self.height} pixels: {self.kind}"
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,12 +11,14 @@ from torchfej.estimates.reading import Estimates
 from torchfej.imaging.canvas import Canvas, margins_for
 from torchfej.imaging.certificate import FrameBall, Part, certify_in_windows
 from torchfej.imaging.findings import Misfit, clipped_shares, findings_of
+from torchfej.imaging.resolution import at_resolution
 from torchfej.imaging.result import DeblurResult
 from torchfej.operators.base import FunctionOperator, LinearOperator
-from torchfej.operators.blur import Blur, kernel_reach
+from torchfej.operators.blur import kernel_reach
 from torchfej.operators.fourier import crop, fast_size, pad
 from torchfej.operators.sampling import Mask
 from torchfej.operators.tensors import divide_finite, spread
+from torchfej.operators.varying import AnyBlur
 from torchfej.operators.windows import Window, for_images, in_bands, windows
 from torchfej.priors.network import ALIGNMENT
 from torchfej.priors.problem import Engine, Problem, Proposal
@@ -52,14 +55,16 @@ class Frame(Problem):
         tile: The side of a tile.
         restored_share: If any pixel is to come back as it was: 0 there, and 1 where restored.
         unevenness: As in `Stated`.
+        resolution: The full width at half maximum of a point in the result, if not a pixel.
     """
 
     estimates: Estimates
-    blur: Blur
+    blur: AnyBlur
     smoothness: float
     tile: int
     restored_share: Tensor | None = None
     unevenness: Tensor | None = None
+    resolution: float | None = None
 
     @property
     def needs_stray(self) -> bool:
@@ -75,9 +80,7 @@ class Frame(Problem):
         return self._windows(self.tile, 2**18 if self.x0.is_cpu else 2**23)
 
     def window(self, window: Window) -> Canvas:
-        own, blur = for_images(self.estimates, window.images), self.blur
-        if len(blur.kernel) > 1:
-            blur = Blur(blur.kernel[window.images], dims=self.dims)
+        own = for_images(self.estimates, window.images)
         seen = self.estimates.observation.within(window).mapped(own.encoding.inverse)
         noise = replace(own.assumed, level=self.smoothness * own.assumed.level)
         if self.unevenness is not None:
@@ -85,7 +88,9 @@ class Frame(Problem):
             shares = window.cut(self.unevenness).clamp_min(_LEAST_UNEVENNESS)
             noise = replace(noise, level=spread(noise.level, shares) * shares)
         hints = own.hints._replace(floor=window.cut(self.estimates.hints.floor))
-        canvas = Canvas.around(seen, blur, noise, hints)
+        margins = margins_for(self.blur.kernel, seen.pixels.shape[2:])
+        blur = self.blur._for_window(window, self.x0.shape[2:], margins)
+        canvas = Canvas.around(seen, blur, noise, hints, margins)
         if guides := [each for each in self.sets if each.shapes_detail]:
             guides = list(Problem(guides, self.x0, self.dims).window(window).sets)
             canvas = canvas.guided_by(guides, own.encoding, own.high)
@@ -95,6 +100,8 @@ class Frame(Problem):
         estimates, light = self.estimates, proposal.light
         if estimates.observation.has_gaps:  # an image with no observed pixel is not restored
             light.masked_fill_(spread(estimates.observation.darkest.isinf(), light), math.nan)
+        if self.resolution is not None:
+            light = at_resolution(light, self.resolution)
         clipped, of_a_source = clipped_shares(light, estimates)
         findings = findings_of(estimates, clipped, of_a_source)
         parts = super().tiles()
@@ -103,7 +110,7 @@ class Frame(Problem):
             parts = self._windows(self.tile if self.needs_stray else side)
         level = estimates.tolerated * max(1, self.smoothness)
         result, fit = certify_in_windows(
-            self._returned(light), parts, lambda window: self._part(window, proposal), level, engine
+            self._returned(light), parts, partial(self._part, proposal, light), level, engine
         )
         misfit = (fit.rms / estimates.noise.level).where(fit.rms != 0, 0).detach()
         misfits = Misfit.of_failures(result.status, misfit, fit.stored_rms)
@@ -112,7 +119,6 @@ class Frame(Problem):
             noise=estimates.typical_noise,
             sensor=estimates.sensor,
             clipped=clipped,
-            kernel=self.blur.kernel,
             misfit=misfit,
             findings=tuple(map(tuple.__add__, findings, misfits)),
         )
@@ -142,7 +148,7 @@ class Frame(Problem):
             return x
         return self.x0.where(self.x0.isfinite(), x).lerp(x, self.restored_share)
 
-    def _part(self, window: Window, proposal: Proposal) -> Part:
+    def _part(self, proposal: Proposal, shown: Tensor, window: Window) -> Part:
         """The sets that a window of the result must lie in.
 
         The ball is over the samples whose blur reads only from returned, restored pixels, so anyone
@@ -156,6 +162,7 @@ class Frame(Problem):
             margins = [(0, fast_size(size, 2) - size) for size in sizes]
         else:
             margins = list(margins_for(blur.kernel, sizes))
+        blur = blur._for_window(window, self.x0.shape[2:], margins)
         both = [(a + c, b + d) for (a, b), (c, d) in zip(edges, margins, strict=True)]
         operator: LinearOperator = FunctionOperator(
             lambda x: crop(blur(pad(x, margins)), both),
@@ -164,8 +171,8 @@ class Frame(Problem):
         seen = own.observation.within(window)
         seen = replace(seen, pixels=crop(seen.pixels, edges)).mapped(own.encoding.inverse)
         (lower, upper), (low, high) = seen.bounds(), own.range_for(light)
-        # Light above the result's range is reported as clipped, so the result need not hold it.
-        withheld, is_free = (light - own.encoding.inverse(high)).relu(), None
+        # The result need not hold light above its range, nor detail finer than its resolution.
+        withheld, is_free = light - window.cut(shown).minimum(own.encoding.inverse(high)), None
         if self.restored_share is not None:
             is_free = window.cut(self.restored_share) == 1
             is_mixed = operator((~is_free).to(light.dtype).expand_as(light)) > _TRACE

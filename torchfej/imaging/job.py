@@ -18,9 +18,9 @@ from torchfej.estimates.unexplained import find_unexplained
 from torchfej.imaging.frame import Frame
 from torchfej.imaging.light import are_srgb
 from torchfej.imaging.result import DeblurResult, joined
-from torchfej.operators.blur import Blur
 from torchfej.operators.host import is_unchecked
 from torchfej.operators.tensors import any_of, spread
+from torchfej.operators.varying import AnyBlur
 from torchfej.operators.windows import Window, for_images, sum_in_bands
 from torchfej.priors.choice import Propose
 from torchfej.priors.problem import Problem
@@ -80,6 +80,7 @@ class Job:
     tile: int
     dtype: torch.dtype
     progress: Callable[[float], object] | None
+    resolution: float | None = None
 
     def for_images(self, images: slice) -> "Job":
         """For consecutive images, whose progress it reports as their part of the batch's."""
@@ -95,30 +96,32 @@ class Job:
     def restored(
         self,
         screened: Screened,
-        kernel: Tensor,
+        blur: AnyBlur,
         kernel_error: Tensor | None = None,
         holds: Tensor | None = None,
     ) -> DeblurResult:
         """``kernel_error`` and ``holds`` are those of an `Identified` kernel, at full size."""
-        reading = Reading.of(screened.observation, kernel, self.stated)
-        result = self._as_read(reading, screened, kernel_error, holds)
+        reading = Reading.of(screened.observation, blur.kernel, self.stated)
+        result = self._as_read(reading, screened, blur, kernel_error, holds)
         if not (is_unchecked() and reading.may_be_counted):
             return result
         # Without a read from the device there is no branch, so both ways are taken.
-        counts = self._as_read(reading.as_counts(), screened, kernel_error, holds).x
+        counts = self._as_read(reading.as_counts(), screened, blur, kernel_error, holds).x
         return replace(result, x=counts.where(spread(reading.growth.is_evident, counts), result.x))
 
     def _as_read(
         self,
         reading: Reading,
         screened: Screened,
+        blur: AnyBlur,
         kernel_error: Tensor | None,
         holds: Tensor | None,
     ) -> DeblurResult:
-        kernel, results = reading.kernel, []
+        results, shape = [], self.problem.x0.shape
         for images, estimates in reading.estimates(are_srgb(reading), kernel_error):
             job, own = self.for_images(images), for_images(screened, images)
-            frame = job._frame(own, estimates, for_images(kernel, images), holds)
+            whole, margins = Window.whole(shape, images), [(0, 0)] * blur.dims
+            frame = job._frame(own, estimates, blur._for_window(whole, shape[2:], margins), holds)
             result = solve_problem(frame, self.propose, job.engine, job.progress)
             assert isinstance(result, DeblurResult)
             results.append(result)
@@ -137,7 +140,7 @@ class Job:
         return replace(result, x=result.x.where(spread(result.violation < NEAR_MISS, x), x))
 
     def _frame(
-        self, screened: Screened, own: Estimates, kernel: Tensor, share: Tensor | None
+        self, screened: Screened, own: Estimates, blur: AnyBlur, share: Tensor | None
     ) -> Frame:
         problem, seen, overlays = self.problem, own.observation, screened.overlays
         own = replace(own, sensor=replace(own.sensor, defects=screened.defects))
@@ -157,7 +160,8 @@ class Job:
             problem.dims,
             needs_graph=problem.needs_graph,
             estimates=own,
-            blur=Blur(kernel, dims=problem.dims),
+            blur=blur,
+            resolution=self.resolution,
             smoothness=self.smoothness,
             tile=self.tile,
             restored_share=share,

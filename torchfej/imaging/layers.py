@@ -9,7 +9,7 @@ from torchfej.engine.result import Status
 from torchfej.engine.solve import TOLERANCE, checked_sets, solve
 from torchfej.engine.solve import spatial_dims as dims_of_sets
 from torchfej.estimates.sensor import Light
-from torchfej.imaging.arguments import as_batch, as_float, as_tensor, spatial_dims
+from torchfej.imaging.arguments import as_batch, as_float, as_kernel, as_tensor, spatial_dims
 from torchfej.imaging.certificate import CONFIDENCE
 from torchfej.imaging.consistency import Correction, noisy_samples, paired_batches
 from torchfej.imaging.deblur import deblur
@@ -17,6 +17,7 @@ from torchfej.imaging.layer import Layer
 from torchfej.operators.base import as_operator
 from torchfej.operators.blur import blurred_dims
 from torchfej.operators.tensors import require, store, without_autocast
+from torchfej.operators.varying import VaryingBlur
 from torchfej.priors.choice import Prior
 from torchfej.priors.restore import restore
 from torchfej.sets.base import ConvexSet
@@ -44,13 +45,14 @@ class Deblur(Layer):
         torch.Size([2, 3, 16, 16])
     """
 
-    kernel: Tensor | None
+    kernel: Tensor | VaryingBlur | None
     noise: Tensor | None
-    light: Light = "linear"  # the default for pickled layers that lack the attribute
+    light: Light = "linear"  # these are the defaults for pickled layers that lack them
+    resolution: float | None = None
 
     def __init__(
         self,
-        kernel: Tensor | None = None,
+        kernel: Tensor | VaryingBlur | None = None,
         *,
         noise: Tensor | float | None = None,
         prior: Prior | None = None,
@@ -64,12 +66,17 @@ class Deblur(Layer):
         gain: Tensor | float | None = None,
         offset: Tensor | float | None = None,
         read_noise: Tensor | float | None = None,
+        resolution: float | None = None,
         check: bool = True,
     ) -> None:
         super().__init__(check)
-        if kernel is not None:
-            blurred_dims(kernel, None)  # refuses an unusable kernel now, not at the first call
-        store(self, "kernel", kernel)
+        self.resolution = resolution
+        if isinstance(kernel, VaryingBlur):
+            self.kernel = kernel
+        else:
+            if kernel is not None:
+                blurred_dims(kernel, None)  # refuses an unusable kernel now, not at the first call
+            store(self, "kernel", kernel)
         store(self, "noise", noise)
         for name, value in zip(_SENSOR, (gain, offset, read_noise), strict=True):
             store(self, name, value)
@@ -85,7 +92,7 @@ class Deblur(Layer):
     def forward(
         self,
         image: Tensor,
-        kernel: Tensor | None = None,
+        kernel: Tensor | VaryingBlur | None = None,
         noise: Tensor | float | None = None,
         *,
         constraints: Iterable[ConvexSet] | None = None,
@@ -95,7 +102,7 @@ class Deblur(Layer):
         if kernel is None:
             raise ValueError("There is no kernel. Give one to Deblur(kernel), or with the call.")
         noise = self.noise if noise is None else noise
-        image, kernel = as_tensor(image, "image"), as_tensor(kernel, "kernel")
+        image, kernel = as_tensor(image, "image"), as_kernel(kernel)
         return self._run(image, kernel, noise, _given(constraints))
 
     def _restored(self, *inputs: Any) -> tuple[Tensor, Sequence[Status]]:
@@ -114,6 +121,7 @@ class Deblur(Layer):
             iterations=self.iterations,
             tile=self.tile,
             light=self.light,
+            resolution=self.resolution,
             **sensor,
         )
         return _in_boxes(as_batch(result.x, dims), sets).reshape(image.shape), result.status

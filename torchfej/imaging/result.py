@@ -12,6 +12,7 @@ from torchfej.engine.loop import empty_result
 from torchfej.engine.result import History, Result, Status
 from torchfej.estimates.sensor import Sensor
 from torchfej.imaging.findings import Finding
+from torchfej.operators.varying import VaryingBlur
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,12 @@ class DeblurResult(Result):
         clipped: ``(B,)``, the share of the light that was above the result's range.
         notes: For each image, its findings in words.
         kernel: The kernel that was used, summing to one. One that was given keeps its shape, and
-            one that was estimated is as from `estimate_kernel`.
+            one that was estimated is as from `estimate_kernel`. Of a blur that varies it is one of
+            the sharper.
         misfit: ``(B,)``, the residual's root mean square over the noise's. It is about 1 if the
             model fits, and 0 for an image that was left unchanged.
         findings: For each image, what was decided or changed, as objects.
+        varying: For each image, the `VaryingBlur` that was given or estimated, or else None.
     """
 
     noise: Tensor
@@ -38,6 +41,7 @@ class DeblurResult(Result):
     kernel: Tensor | None = None
     misfit: Tensor | None = None
     findings: tuple[tuple[Finding, ...], ...] = ()
+    varying: tuple[VaryingBlur | None, ...] = ()
 
 
 def joined(results: Sequence[DeblurResult], batch: Tensor) -> DeblurResult:

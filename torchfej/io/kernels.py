@@ -1,6 +1,7 @@
 """Reading blur kernels from images, arrays and text."""
 
 import os
+import zipfile
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,12 +13,14 @@ from torchfej.io.acquisition import MOST_PAGE_CHANNELS, SkySampling, page_axes, 
 from torchfej.io.depth import white_of
 from torchfej.io.errors import MAX_PIXELS, FileContentError, check_pixel_count
 from torchfej.io.formats import format_of_content
+from torchfej.io.grids import grid_in, read_grid
 from torchfej.io.matlab import is_matlab, read_matlab
 from torchfej.io.npy import MOST_CHANNELS, map_array
 from torchfej.io.picture import Page, VoxelSize
 from torchfej.io.reading import read_picture
 from torchfej.io.tables import NotATableError, read_table
 from torchfej.operators.blur import ZERO_SUM
+from torchfej.operators.varying import VaryingBlur
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,7 @@ class KernelFile:
         voxel_size: (z, y, x) in nanometres, as far as the file says.
         sky: What a FITS header says of the pixels.
         notes: What reading decided or left out.
+        grid: If the blur varies, its kernels for each channel. `values` are then one node's.
     """
 
     values: Tensor
@@ -39,6 +43,7 @@ class KernelFile:
     voxel_size: VoxelSize = (None, None, None)
     sky: SkySampling = SkySampling()  # noqa: RUF009 (a tuple)
     notes: tuple[str, ...] = ()
+    grid: Tensor | None = None
 
     @property
     def dims(self) -> int:
@@ -64,15 +69,23 @@ def read_kernel(path: str | os.PathLike[str]) -> KernelFile:
         kernel = _from_array(path, array, _numpy_axes(array.shape), notes)
     elif source:
         kernel = _from_image(path)
+    elif zipfile.is_zipfile(path):
+        kernel = _varying(path, read_grid(path))
     elif is_matlab(path):
         array = read_matlab(path, notes)
         kernel = _from_array(path, array, _matlab_axes(array.shape), notes)
     else:
         kernel = _from_array(path, _table(path, notes), "hw", notes)
-    if kernel.dims == 3 and kernel.values.shape[1] == 1:
+    if kernel.dims == 3 and kernel.grid is None and kernel.values.shape[1] == 1:
         kernel = replace(kernel, values=kernel.values[:, 0], may_be_channels=False)
     _check_values(path, kernel.values.double())
     return kernel
+
+
+def _varying(path: Path, grid: Tensor) -> KernelFile:
+    nodes = grid.flatten(0, grid.ndim // 2)
+    _check_values(path, nodes.double(), "node")
+    return KernelFile(VaryingBlur(grid).kernel[0], grid=grid)
 
 
 def _table(path: Path, notes: list[str]) -> np.ndarray:
@@ -120,6 +133,8 @@ def _from_array(path: Path, array: np.ndarray, axes: str, notes: list[str]) -> K
 
 def _from_image(path: Path) -> KernelFile:
     picture = read_picture(path)
+    if (grid := grid_in(path, picture.pages[0])) is not None:
+        return _varying(path, _grey_as_one(grid))
     if not picture.is_uniform:
         raise FileContentError(path, "has pages of different sizes. Save equal slices.")
     axes = page_axes(path, picture, most_channels=MOST_PAGE_CHANNELS)
@@ -155,13 +170,13 @@ def _is_grey(channels: Tensor) -> bool:
     return bool((channels == channels[0]).all())
 
 
-def _check_values(path: Path, values: Tensor) -> None:
+def _check_values(path: Path, values: Tensor, part_name: str = "channel") -> None:
     for kind, found in (("NaN", values.isnan()), ("infinite", values.isinf())):
         if found.any():
             raise FileContentError(path, f"the kernel has {kind} values. Replace them with zero.")
     for index, part in enumerate(values):
         if part.sum().abs() <= ZERO_SUM * part.abs().sum():
-            subject = f"channel {index} of the kernel" if len(values) > 1 else "the kernel"
+            subject = f"{part_name} {index} of the kernel" if len(values) > 1 else "the kernel"
             raise FileContentError(
                 path, f"{subject} sums to zero, so it is no blur. Give weights with a positive sum."
             )

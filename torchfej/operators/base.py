@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfej.operators.autograd import recording, uses_transforms
+from torchfej.operators.patches import Patches
 from torchfej.operators.storage import Portable
 from torchfej.operators.tensors import cast, require, store
 
@@ -67,6 +68,10 @@ class LinearOperator(Portable):
 
     def _nearest_periodic(self, x: Tensor, dims: int) -> Periodic | None:
         """A periodic approximation of this map over the last ``dims`` axes of ``x``, if known."""
+        return None
+
+    def _patches(self, x: Tensor) -> Patches | None:
+        """If it is a periodic blur that varies: the patches of ``x``, each with one kernel."""
         return None
 
     def _rows(self, index: Tensor, like: Tensor) -> RowValues | None:

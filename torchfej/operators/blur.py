@@ -1,5 +1,6 @@
 """Convolution by FFT, with four kinds of border."""
 
+from collections.abc import Sequence
 from typing import Literal, get_args
 
 import torch
@@ -9,8 +10,10 @@ from torchfej.operators.base import LinearOperator, Periodic
 from torchfej.operators.fourier import crop, fast_size, filter_with, last, pad, valid_transfer
 from torchfej.operators.tensors import cast, on_each_part, require, store
 from torchfej.operators.transfers import transfer_for
+from torchfej.operators.windows import Window
 
 Boundary = Literal["periodic", "zero", "reflect", "valid"]
+Margins = Sequence[tuple[int, int]]
 
 ZERO_SUM = 1e-4
 """A kernel whose sum is this small relative to its weights cannot be normalised."""
@@ -31,41 +34,14 @@ def blurred_dims(kernel: Tensor, dims: int | None) -> int:
     return dims
 
 
-class Blur(LinearOperator):
-    """Convolution with a kernel centred at ``size // 2``. The kernel is taken as given.
+class Convolution(LinearOperator):
+    """What a blur does at the border. A subclass supplies the blur of a periodic image."""
 
-    Args:
-        kernel: ``(w,)`` for signals, ``(h, w)`` for images or ``(d, h, w)`` for stacks. Leading
-            dimensions broadcast against the input: ``(B, C, h, w)`` is a kernel for each image
-            and channel, and either of ``B`` and ``C`` may be 1.
-        boundary: What lies beyond the border. ``"periodic"`` wraps around, ``"zero"`` is black,
-            ``"reflect"`` mirrors about the edge pixel. ``"valid"`` assumes nothing: the output
-            is smaller than the input by the kernel's size less one.
-        dims: How many trailing dimensions are blurred, where the kernel's shape does not tell:
-            ``(C, h, w)`` with ``dims=2`` is a kernel for each channel.
-
-    Raises:
-        ValueError: If the kernel is not finite or does not fit the input.
-
-    Example:
-        >>> blur = Blur(torch.tensor([1.0, 2.0, 3.0]))
-        >>> blur(torch.tensor([[0.0, 0.0, 1.0, 0.0]])).round().abs()
-        tensor([[0., 1., 2., 3.]])
-    """
-
-    kernel: Tensor
-
-    def __init__(
-        self, kernel: Tensor, boundary: Boundary = "periodic", *, dims: int | None = None
-    ) -> None:
+    def __init__(self, boundary: Boundary, dims: int) -> None:
         super().__init__()
         choices = get_args(Boundary)
         require(boundary in choices, f"boundary must be one of {choices}, got {boundary!r}.")
-        self.boundary, self.dims = boundary, blurred_dims(kernel, dims)
-        store(self, "kernel", kernel)
-
-    def extra_repr(self) -> str:
-        return f"kernel={tuple(self.kernel.shape)}, boundary={self.boundary!r}"
+        self.boundary, self.dims = boundary, dims
 
     @on_each_part
     def forward(self, x: Tensor) -> Tensor:
@@ -95,6 +71,72 @@ class Blur(LinearOperator):
     def mixed_dims(self) -> int:
         return self.dims
 
+    def _one_node(self) -> Tensor:
+        """A kernel with the leading dimensions and the size that all have."""
+        raise NotImplementedError
+
+    def _convolve(self, x: Tensor, adjoint: bool = False, margins: Margins | None = None) -> Tensor:
+        """``x`` is periodic, and has these margins around the frame."""
+        raise NotImplementedError
+
+    @property
+    def _reach(self) -> list[tuple[int, int]]:
+        return kernel_reach(self._one_node(), self.dims)
+
+    def _convolve_padded(self, x: Tensor, margins: Margins, adjoint: bool = False) -> Tensor:
+        """Convolve ``x`` zero-padded by ``margins``. Padding to a fast FFT size is cropped off."""
+        sizes = [
+            size + sum(both) for size, both in zip(x.shape[-self.dims :], margins, strict=True)
+        ]
+        slack = [(0, fast_size(size, 2) - size) for size in sizes]
+        outside = slack if self.boundary == "valid" else _summed(self._reach, slack)
+        return crop(self._convolve(pad(x, _summed(margins, slack)), adjoint, outside), slack)
+
+    def _check(self, x: Tensor, must_hold_kernel: bool) -> None:
+        check_kernel_fits(self._one_node(), x, self.dims, must_hold_kernel)
+
+
+class Blur(Convolution):
+    """Convolution with a kernel centred at ``size // 2``. The kernel is taken as given.
+
+    Args:
+        kernel: ``(w,)`` for signals, ``(h, w)`` for images or ``(d, h, w)`` for stacks. Leading
+            dimensions broadcast against the input: ``(B, C, h, w)`` is a kernel for each image
+            and channel, and either of ``B`` and ``C`` may be 1.
+        boundary: What lies beyond the border. ``"periodic"`` wraps around, ``"zero"`` is black,
+            ``"reflect"`` mirrors about the edge pixel. ``"valid"`` assumes nothing: the output
+            is smaller than the input by the kernel's size less one.
+        dims: How many trailing dimensions are blurred, where the kernel's shape does not tell:
+            ``(C, h, w)`` with ``dims=2`` is a kernel for each channel.
+
+    Raises:
+        ValueError: If the kernel is not finite or does not fit the input.
+
+    Example:
+        >>> blur = Blur(torch.tensor([1.0, 2.0, 3.0]))
+        >>> blur(torch.tensor([[0.0, 0.0, 1.0, 0.0]])).round().abs()
+        tensor([[0., 1., 2., 3.]])
+    """
+
+    kernel: Tensor
+
+    def __init__(
+        self, kernel: Tensor, boundary: Boundary = "periodic", *, dims: int | None = None
+    ) -> None:
+        super().__init__(boundary, blurred_dims(kernel, dims))
+        store(self, "kernel", kernel)
+
+    def extra_repr(self) -> str:
+        return f"kernel={tuple(self.kernel.shape)}, boundary={self.boundary!r}"
+
+    @property
+    def _sharpest(self) -> Tensor:
+        return self.kernel
+
+    def _for_window(self, window: Window, sides: Sequence[int], margins: Margins) -> "Blur":
+        """The periodic blur of a window of a batch with these sides, padded by the margins."""
+        return self if len(self.kernel) == 1 else Blur(self.kernel[window.images], dims=self.dims)
+
     def _transfer(self, x: Tensor) -> tuple[Tensor, int] | None:
         if self.boundary != "periodic" or x.is_complex():
             return None
@@ -111,27 +153,12 @@ class Blur(LinearOperator):
             return Periodic(valid_transfer(cast(kernel, x), x.shape[-dims:]))
         return Periodic(transfer_for(kernel, x, dims), is_exact=self.boundary == "periodic")
 
-    @property
-    def _reach(self) -> list[tuple[int, int]]:
-        return kernel_reach(self.kernel, self.dims)
+    def _one_node(self) -> Tensor:
+        return self.kernel
 
-    def _convolve(self, x: Tensor, adjoint: bool = False) -> Tensor:
+    def _convolve(self, x: Tensor, adjoint: bool = False, margins: Margins | None = None) -> Tensor:
         transfer = transfer_for(self.kernel, x, self.dims)
         return filter_with(x, transfer.conj() if adjoint else transfer, self.dims)
-
-    def _convolve_padded(
-        self, x: Tensor, margins: list[tuple[int, int]], adjoint: bool = False
-    ) -> Tensor:
-        """Convolve ``x`` zero-padded by ``margins``. Padding to a fast FFT size is cropped off."""
-        sizes = [
-            size + sum(both) for size, both in zip(x.shape[-self.dims :], margins, strict=True)
-        ]
-        slack = [(0, fast_size(size, 2) - size) for size in sizes]
-        widths = [(a, b + more) for (a, b), (_, more) in zip(margins, slack, strict=True)]
-        return crop(self._convolve(pad(x, widths), adjoint), slack)
-
-    def _check(self, x: Tensor, must_hold_kernel: bool) -> None:
-        check_kernel_fits(self.kernel, x, self.dims, must_hold_kernel)
 
 
 def kernel_reach(kernel: Tensor, dims: int) -> list[tuple[int, int]]:
@@ -150,6 +177,10 @@ def check_kernel_fits(kernel: Tensor, x: Tensor, dims: int, must_hold_kernel: bo
         raise ValueError(
             "{} is larger than {}. Crop the kernel, or check the order of the two.".format(*shapes)
         )
+
+
+def _summed(first: Margins, second: Margins) -> Margins:
+    return [(a + c, b + d) for (a, b), (c, d) in zip(first, second, strict=True)]
 
 
 def _mirrored(x: Tensor, axis: int, reach: tuple[int, int]) -> Tensor:

@@ -72,3 +72,12 @@ def roughness(like: Tensor, dims: int) -> Tensor:
         cycles = frequencies(like.shape[axis], dtype=like.dtype, device=like.device)
         total = total[..., None] + 4 * (torch.pi * cycles).sin().square()
     return total
+
+
+def autocorrelations(kernels: Tensor, dims: int) -> Tensor:
+    """Each kernel's, with lag zero in the middle."""
+    lags = [2 * taps - 1 for taps in kernels.shape[-dims:]]
+    sides = [fast_size(count, 2) for count in lags]
+    gain = power(torch.fft.rfftn(kernels, sides, last(dims)))
+    centred = torch.fft.irfftn(gain, sides, last(dims)).roll([n // 2 for n in lags], last(dims))
+    return crop(centred, [(0, side - count) for side, count in zip(sides, lags, strict=True)])

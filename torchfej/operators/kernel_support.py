@@ -81,11 +81,22 @@ def magnified(kernel: Tensor, zoom: float, farthest: float = math.inf) -> Tensor
     shares = []
     for taps, side in zip(kernel.shape[2:], window, strict=True):
         distance = (offsets(side, kernel)[:, None] - zoom * offsets(taps, kernel)).abs()
-        shares.append(_cubic(distance / zoom) if zoom > 1 else (1 - distance).relu())
+        shares.append(cubic(distance / zoom) if zoom > 1 else (1 - distance).relu())
     return unit_sum((shares[0] @ kernel @ shares[1].T).relu())
 
 
-def _cubic(distance: Tensor) -> Tensor:
+def at_full_size(kernel: Tensor, scale: float) -> Tensor:
+    """From a copy of the image that was reduced by ``scale``."""
+    return tight(kernel if scale == 1 else magnified(kernel, 1 / scale))
+
+
+def half_width(kernel: Tensor) -> float:
+    """The full width at half maximum: the diameter of a disk with the area above that level."""
+    fine = F.interpolate(in_window(kernel, [n + 2 for n in kernel.shape[2:]]), None, 9, "bicubic")
+    return 2 * math.sqrt(int((fine > fine.max() / 2).sum()) / math.pi) / 9
+
+
+def cubic(distance: Tensor) -> Tensor:
     """Keys' cubic interpolation, which keeps a thin motion path thin."""
     near = (1.25 * distance - 2.25) * distance.square() + 1
     far = -0.75 * (distance - 1) * (distance - 2).square()

@@ -12,6 +12,7 @@ from torchfej.operators.curves import SquareRoot
 from torchfej.operators.fourier import roughness
 from torchfej.operators.tensors import divide_finite, dot, flat, is_known, ratio, spread
 from torchfej.priors.least_squares import Damping, LeastSquares, Model, Solution, predictions
+from torchfej.priors.patchwise import Patchwise
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.box import Box
 from torchfej.sets.cutter import Cutter
@@ -104,7 +105,7 @@ class Fidelity:
             together. It broadcasts like ``contrast``.
         weights: For each measurement, the square of ``noise`` over its own variance.
         is_blur: Whether ``start`` is the one blurred image that there is, so few steps will do.
-        is_counted: As in `Hints`, like the next two.
+        is_counted: As in `Hints`, like the next three.
     """
 
     known: Knowledge
@@ -117,6 +118,7 @@ class Fidelity:
     is_counted: bool = False
     is_photograph: bool = False
     colouring: Tensor | float = 0.0
+    is_night: bool = False
 
     @classmethod
     def of(cls, known: Knowledge, start: Tensor, contrast: Tensor) -> "Fidelity":
@@ -208,11 +210,11 @@ class Fidelity:
         count = sum(observed_count(each.lower, each.upper) for each in self.known.measurements)
         return (squares / count) ** 0.5 / self.noise.flatten()
 
-    def system(self, damping: Damping) -> LeastSquares:
+    def system(self, damping: Damping) -> LeastSquares | Patchwise:
         known, (stiffness, rough, chroma) = self.known, damping
         if rough is not None:
             stiffness = stiffness.addcmul(rough, self.roughness)
-        return LeastSquares(
+        return _system(
             known.models, self.evened[1], stiffness, self.start, self.dims, known.affine, chroma
         )
 
@@ -249,10 +251,10 @@ class Fidelity:
         start, known = self.start, self.known
         ones, told = torch.ones_like(start), known.pinned_share(start)
         for model, data in zip(known.models, known.measurements, strict=True):
-            seen = ones if model.is_convolution else predict(model.operator, ones)[0]
+            seen = ones if model.is_blur else predict(model.operator, ones)[0]
             if data.lower is not data.upper:
                 seen = seen * (data.lower == data.upper)
-            if is_blurred or not model.is_convolution:
+            if is_blurred or not model.is_blur:
                 seen = ratio(model.adjoint(seen), spread(model.peak_gain(), start)).abs()
             told = told + seen
         return 1 - told / spread(flat(told).amax(1), start).clamp_min(1)
@@ -278,13 +280,13 @@ class SplitStep:
         penalties = [spread(penalty.flatten() * _mean(w), w) for w in fidelity.weights]
         self.trusts = [ratio(w, w + p) for w, p in zip(fidelity.weights, penalties, strict=True)]
         weights = [each / spread(unit, each) for each in penalties]
-        self.system = LeastSquares(known.models, weights, stiffness, fidelity.start, known.dims)
+        self.system = _system(known.models, weights, stiffness, fidelity.start, known.dims)
 
     def first_memory(self) -> list[Tensor]:
         known, start = self.fidelity.known, self.fidelity.start
         return [
             # A start is smooth, so it may stand for its own blur.
-            data.nearest(start if model.is_convolution else predict(model.operator, start)[0])
+            data.nearest(start if model.is_blur else predict(model.operator, start)[0])
             for data, model in zip(known.measurements, known.models, strict=True)
         ]
 
@@ -298,6 +300,21 @@ class SplitStep:
         reflected = [kept.lerp(output, 2.0) for kept, output in zip(memory, outputs, strict=True)]
         parts = zip(reflected, self.fidelity.known.measurements, self.trusts, strict=True)
         return [values.lerp(data.nearest(values), trust) for values, data, trust in parts]
+
+
+def _system(
+    models: Sequence[Model],
+    weights: Sequence[Tensor],
+    stiffness: Tensor,
+    like: Tensor,
+    dims: int,
+    affine: Cutter | None = None,
+    chroma: Tensor | None = None,
+) -> LeastSquares | Patchwise:
+    is_lone = len(models) == 1 and weights[0][0].numel() == 1 and affine is None
+    if is_lone and (patches := models[0].patches) is not None:
+        return Patchwise(patches, weights[0], stiffness, like, chroma)
+    return LeastSquares(models, weights, stiffness, like, dims, affine, chroma)
 
 
 def _weigh(known: Knowledge, like: Tensor) -> tuple[Tensor, list[Tensor]]:

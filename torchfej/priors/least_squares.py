@@ -16,6 +16,7 @@ from torchfej.operators.base import LinearOperator, Map, Periodic
 from torchfej.operators.colour import scale_chroma
 from torchfej.operators.fourier import filter_with, last, pad, power
 from torchfej.operators.host import is_unchecked
+from torchfej.operators.patches import Patches
 from torchfej.operators.tensors import (
     add_product_,
     dot,
@@ -46,6 +47,7 @@ class Model:
         adjoint: The operator's adjoint. It takes complex outputs as pairs of reals.
         gain: The squared modulus of the periodic operator's transfer function.
         is_convolution: Whether the operator is exactly a product with that transfer function.
+        patches: If it is a blur that varies, those on which it is one.
     """
 
     operator: LinearOperator
@@ -54,11 +56,12 @@ class Model:
     gain: Tensor
     is_convolution: bool
     dims: int
+    patches: Patches | None = None
 
     @classmethod
     def of(cls, operator: LinearOperator, x: Tensor, dims: int) -> "Model":
         periodic = operator._nearest_periodic(x, dims)
-        if periodic is not None and operator._transfer(x) is not None:
+        if periodic is not None and (operator._transfer(x) or operator._patches(x)):
             adjoint: Map = operator.adjoint
         else:
             adjoint = predict(operator, x)[1]
@@ -70,7 +73,13 @@ class Model:
         transfer = periodic.transfer[(None,) * (x.ndim - periodic.transfer.ndim)]
         periodic = periodic._replace(transfer=transfer)
         is_convolution = periodic.is_exact and periodic.stride == 1
-        return cls(operator, adjoint, periodic, power(transfer), is_convolution, dims)
+        patches = operator._patches(x)
+        return cls(operator, adjoint, periodic, power(transfer), is_convolution, dims, patches)
+
+    @property
+    def is_blur(self) -> bool:
+        """Whether each sample is a weighted sum of the pixels around it."""
+        return self.is_convolution or self.patches is not None
 
     def peak_gain(self) -> Tensor:
         """The largest `mean_gain` over all frequencies: ``(B or 1,)``."""

@@ -31,6 +31,7 @@ _LEAST_HEADROOM = 2.0
 # Caps the Richardson-Lucy step size, or barely observed pixels, as in the margin, would run wild.
 _LEAST_SENSITIVITY = 0.5
 _FLUX_STEPS = 2
+_OUTLIER = 2.0  # noise levels
 # Flux is measured in an aperture that is the blur applied `2 * _APERTURE` times. A source's flux is
 # corrected once it stands about `_SIGNIFICANT` noise levels high.
 _APERTURE, _SIGNIFICANT = 4, 10.0
@@ -54,7 +55,9 @@ class PhotonFidelity(Fidelity):
     ) -> "PhotonFidelity":
         """``contrast`` is on the square-root scale. By default it is measured on ``start``."""
         fields = [_flat_field(model, start) for model in known.models]
-        responses = [flat(field).amax(1) for field in fields]
+        pairs = zip(known.models, fields, strict=True)
+        # A blur that varies piles light up in places, and takes as much from others.
+        responses = [flat(f).mean(1) if m.is_blur else flat(f).amax(1) for m, f in pairs]
         origin = _origin(known.measurements, responses, start, has_headroom=contrast is not None)
         root = (start - origin).clamp_min(torch.finfo(start.dtype).tiny ** 0.5).sqrt()
         if contrast is None:
@@ -76,13 +79,15 @@ class PhotonFidelity(Fidelity):
             height = (bound.nan_to_num(0, 0, 0) - origin).maximum((_LEAST_ROOT * noise * unit) ** 2)
             return (height.sqrt() / unit).where(bound.isfinite(), bound)
 
-        pairs = zip(known.measurements, fields, strict=True)
         (low, high), *rest = known.boxes_after(rooted) or [(None, None)]
         least = _LEAST_ROOT * noise
         boxes = [(least if low is None else low.maximum(least), high), *rest]
         known = replace(
             known,
-            measurements=[_shifted(each, field, origin, contrast) for each, field in pairs],
+            measurements=[
+                _shifted(each, field, origin, contrast)
+                for each, field in zip(known.measurements, fields, strict=True)
+            ],
             boxes=boxes,
         )
         weights = [spread(p / total, f) for p, f in zip(precisions, fields, strict=True)]
@@ -116,7 +121,21 @@ class PhotonFidelity(Fidelity):
 
     def _fit(self, x: Tensor, damping: Damping, refills: Iterable[Tensor | float]) -> Tensor:
         """The filter is for uniform light. It would overshoot at a pixel that outshines others."""
-        return super()._fit(x, damping, refills) * (self._surround / x.maximum(self._surround))
+        if self.is_night:
+            change = self.system(damping).solve([self._beside_lamps(x)]).x
+        else:
+            change = super()._fit(x, damping, refills)
+        return change * (self._surround / x.maximum(self._surround))
+
+    def _beside_lamps(self, x: Tensor) -> Tensor:
+        """The residual where the light is about uniform, with outliers cut as in a Cauchy fit.
+
+        A lamp's streak never fits within the noise, and its residual would dig holes in the dark.
+        """
+        (data,), (output,) = self.evened[0], self.outputs(x)
+        residual = data.nearest(output) - output
+        uniformity = (self.known.models[0].operator(x) / output).square().clamp_max(1)
+        return residual * uniformity / (1 + (residual / (_OUTLIER * self.noise)).square())
 
     @functools.cached_property
     def _surround(self) -> Tensor:

@@ -38,6 +38,7 @@ class Hints(NamedTuple):
         is_counted: Whether the values are photon counts, which may span decades and be measured.
         is_photograph: Whether a camera has processed them.
         colouring: ``(B,)``, from 0 for white noise to 1 for noise much coarser than a pixel.
+        is_night: Whether it is a dark photograph with blown lamps.
     """
 
     contrast: Tensor
@@ -45,6 +46,7 @@ class Hints(NamedTuple):
     is_counted: bool = False
     is_photograph: bool = False
     colouring: Tensor | float = 0.0
+    is_night: bool = False
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ class Problem:
         make = PhotonFidelity.of if known.counts_photons else Fidelity.of
         fidelity = replace(make(known, self.x0, hints.contrast), is_blur=True)
         fidelity = replace(fidelity, is_counted=hints.is_counted, is_photograph=hints.is_photograph)
-        return replace(fidelity, colouring=hints.colouring), None
+        return replace(fidelity, colouring=hints.colouring, is_night=hints.is_night), None
 
     def proposal(self, propose: Propose) -> Proposal:
         if self.x0.is_complex():

@@ -36,6 +36,7 @@ _STOPS = dict(zip(_PHASES, itertools.accumulate(map(len, _PHASES.values())), str
 _CLOSING_PASSES = 2
 _TRAITS, _FEATURES, _SETTINGS = 13, 32, 8
 _STARTING_STEPS = 24  # with fewer, borders and clipped drawings are far from settled
+_STEPS_AT_NIGHT = 40
 
 
 class LearnedPrior(UNet):
@@ -51,9 +52,11 @@ class LearnedPrior(UNet):
     def passes(self, fidelity: Fidelity, iterations: int | None = None) -> Iterator[Tensor]:
         """The estimates, of which the last is the proposal."""
         kind, x = _kind_of(fidelity), fidelity.clip(fidelity.start)
-        # Cheap steps first gather what is spread far. A photograph is large, and does without.
+        # Cheap steps first gather what is spread far. By day a photograph does without.
         if not isinstance(fidelity, PhotonFidelity):
             x = x if kind == "gaps" else rough_estimate(fidelity, iterations or _STARTING_STEPS)
+        elif fidelity.is_night:
+            x = rough_estimate(fidelity, iterations or _STEPS_AT_NIGHT)
         elif not fidelity.is_photograph:
             x = rough_estimate(
                 fidelity if fidelity.is_counted else fidelity.as_linear(), iterations

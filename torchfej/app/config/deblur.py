@@ -56,6 +56,7 @@ class DeblurJob(Section):
     oversampling: tuple[Annotated[float, Field(ge=0.125, le=1000)], ...] | None = None
     repair: bool = True
     refine: bool = False
+    resolution: Annotated[float, Field(gt=0, le=100)] | None = None
 
     mask: ConfigPath | None = None
     light: Literal["auto", "srgb", "linear"] = "auto"

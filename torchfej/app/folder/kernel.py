@@ -20,6 +20,7 @@ from torchfej.io.picture import VoxelSize
 from torchfej.operators.kernel_geometry import resampled, stacked
 from torchfej.operators.kernels import disk_kernel, gaussian_kernel, motion_kernel
 from torchfej.operators.optics import optical_kernel
+from torchfej.operators.varying import VaryingBlur
 
 # Calibrations are rounded, and a width that is off by less than this does no harm.
 _SAME_SIZE = 0.02
@@ -57,10 +58,20 @@ class Subject(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """`(C or 1, h, w)` or `(C or 1, d, h, w)` weights, and what was done to get them."""
+    """`(C or 1, h, w)` or `(C or 1, d, h, w)` weights, and what was done to get them.
+
+    If the blur varies, `grid` has its kernels with an axis of channels, and `weights` are typical.
+    """
 
     weights: Tensor
     notes: tuple[str, ...] = ()
+    grid: Tensor | None = None
+
+    def for_deblur(self, channels: range) -> Tensor | VaryingBlur:
+        """For a batch with these channels of the file."""
+        values = self.weights if self.grid is None else self.grid
+        values = values if len(values) == 1 else values[channels.start : channels.stop]
+        return values[None] if self.grid is None else VaryingBlur(values)
 
     @property
     def sides(self) -> tuple[int, ...]:
@@ -117,6 +128,11 @@ class Blur:
                     f"{path}: does not go with the other kernels. "
                     "Give files of one channel each, all 2-D or all 3-D."
                 )
+            if file.grid is not None and (len(files) > 1 or job.oversampling or job.refine):
+                raise ValueError(
+                    f"{path}: is a blur that varies. Give it alone, on the image's own pixels, "
+                    "and without --refine."
+                )
             if len(job.oversampling or ()) > file.dims:
                 raise ValueError(f"{path}: is a 2-D kernel. Give --oversampling one number.")
         return cls(job, files)
@@ -139,8 +155,8 @@ class Blur:
     def fingerprint(self) -> list[object]:
         """What the kernel files hold, as values that JSON can hold."""
         contents = [
-            (hashlib.sha256(file.values.numpy().tobytes()).hexdigest(), file.values.shape)
-            for file in self.files
+            (hashlib.sha256(values.numpy().tobytes()).hexdigest(), values.shape)
+            for values in (file.values if file.grid is None else file.grid for file in self.files)
         ]
         headers = [(file.may_be_channels, file.voxel_size, file.sky) for file in self.files]
         return [contents, headers]
@@ -177,6 +193,10 @@ class Blur:
         return Kernel(values[None])
 
     def _from_files(self, paths: tuple[Path, ...], subject: Subject) -> Kernel:
+        if (grid := self.files[0].grid) is not None:
+            _check_count(len(grid), "kernels", subject)
+            nodes = " x ".join(map(str, grid.shape[1 : 1 + self.files[0].dims]))
+            return Kernel(self.files[0].values, (f"a blur that varies, on {nodes} nodes",), grid)
         channels, notes = [], []
         for path, file in zip(paths, self.files, strict=True):
             values, remarks = file.values, list(file.notes)
@@ -205,6 +225,8 @@ class Blur:
 
 def _for_mosaic(kernel: Kernel, mosaic: Mosaic) -> Kernel:
     """One kernel for all four planes of a Bayer frame, or that of its colour for each."""
+    if kernel.grid is not None:
+        raise ValueError("is a Bayer mosaic, for which the blur cannot vary. Demosaic it first.")
     weights, notes = on_cells(kernel.weights), kernel.notes
     if math.prod(kernel.sides) > 1 and is_aliased(kernel.weights):
         notes += (

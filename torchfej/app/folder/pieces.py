@@ -31,6 +31,7 @@ from torchfej.io.acquisition import (
     sky_sampling,
 )
 from torchfej.io.depth import white_of, with_depth
+from torchfej.io.grids import as_sheet
 from torchfej.io.light import states_another_curve
 from torchfej.io.picture import Page, Picture
 from torchfej.io.reading import read_picture
@@ -47,6 +48,7 @@ class Restored(NamedTuple):
     kernel: Tensor
     findings: tuple[Finding, ...] = ()
     notes: tuple[str, ...] = ()
+    grid: Tensor | None = None  # of a blur that varies
 
     @property
     def is_unchanged(self) -> bool:
@@ -99,9 +101,14 @@ class OpenFile:
         return self.picture.with_pixels(pixels[number] for number in sorted(pixels))
 
     def kernel_of(self, answer: Restored) -> Tensor | None:
-        """The kernel on the file's own pixels. What was left unchanged has none."""
+        """The kernel on the file's own pixels. What was left unchanged has none.
+
+        Those of a blur that varies come side by side.
+        """
         if answer.is_unchanged:
             return None
+        if answer.grid is not None and not self.mosaic:
+            return as_sheet(answer.grid)
         return on_pixels(answer.kernel) if self.mosaic else answer.kernel
 
 
@@ -109,7 +116,8 @@ class Piece(NamedTuple):
     """A page `(C, H, W)` or a stack `(C, D, H, W)`, the bounds on its result, and its blur.
 
     `channels` are those of the file that it holds, and so of a kernel that has one for each.
-    `white` is the file's own value that a pixel of 1 stands for.
+    `white` is the file's own value that a pixel of 1 stands for. The pieces of a series are
+    frames or channels of one field, and share the estimate of their blur.
     """
 
     file: OpenFile
@@ -120,12 +128,7 @@ class Piece(NamedTuple):
     channels: range
     light: Light = "linear"
     white: float = 1.0
-
-    @property
-    def weights(self) -> Tensor:
-        """The kernel of each of its channels, or one for all."""
-        weights = self.kernel.weights
-        return weights if len(weights) == 1 else weights[self.channels.start : self.channels.stop]
+    is_in_a_series: bool = False
 
     @property
     def pixel_count(self) -> int:
@@ -170,6 +173,7 @@ def read_pieces(task: Task, job: DeblurJob, blur: Blur, mask: Mask | None) -> li
 
     images = _observed_pages(file, mask)
     has_negatives = any(map(_has_negatives, picture.pages, images))
+    is_series = job.estimates_kernel and count > 1 and (axes.along == "T" or axes.channels > 1)
     pieces = []
     for group in groups:
         pages = [picture.pages[number] for number in group]
@@ -183,9 +187,8 @@ def read_pieces(task: Task, job: DeblurJob, blur: Blur, mask: Mask | None) -> li
             first = axes.places[group[0]].channel * len(image)
         bounds = _value_range(pages[0], has_negatives, job.depth == "float")
         channels, light = range(first, first + len(image)), _light(job, picture, pages[0])
-        pieces.append(
-            Piece(file, group, image, bounds, kernel, channels, light, white_of(pages[0]))
-        )
+        white = white_of(pages[0])
+        pieces.append(Piece(file, group, image, bounds, kernel, channels, light, white, is_series))
     return pieces
 
 

@@ -85,6 +85,7 @@ def in_batches(pieces: Iterable[Piece], size_for: Callable[[Piece], int]) -> Ite
             piece.channels,
             piece.light,
             piece.white,
+            piece.is_in_a_series and piece.file,
         )
         waiting[kind].append(piece)
         if fullness(kind) >= 1:

@@ -3,16 +3,16 @@
 import shutil
 from pathlib import Path
 
-from torch import Tensor
-
 from torchfej.app.folder import records
 from torchfej.app.folder.outcome import outcome_of
 from torchfej.app.folder.pieces import OpenFile, Restored
 from torchfej.app.folder.task import Outcome
 from torchfej.app.folder.views import write_comparison, write_views
+from torchfej.imaging.findings import Remark
 from torchfej.io.depth import Depth, with_depth
 from torchfej.io.destination import atomic_path, prepare_directory
 from torchfej.io.formats import format_of_suffix
+from torchfej.io.grids import write_grid
 from torchfej.io.writing import write_image, write_picture
 
 
@@ -31,7 +31,7 @@ def save(file: OpenFile, results: list[Restored], depth: Depth) -> Outcome:
     else:
         notes = list(write_picture(file.output, written))
     if task.kernel:
-        notes += _write_kernels(task.kernel, list(map(file.kernel_of, results)))
+        notes += _write_kernels(task.kernel, file, results)
     if task.comparison:
         write_comparison(task.comparison, file.picture, restored)
     if task.views:
@@ -42,21 +42,21 @@ def save(file: OpenFile, results: list[Restored], depth: Depth) -> Outcome:
     return outcome
 
 
-def _write_kernels(path: Path, kernels: list[Tensor | None]) -> list[str]:
+def _write_kernels(path: Path, file: OpenFile, results: list[Restored]) -> list[str]:
     """One file, or a folder with one for each page. What was left unchanged has none."""
     path.unlink(missing_ok=True)
-    if len(kernels) == 1:
-        by_path = {path: kernels[0]}
+    if len(results) == 1 or all(Remark.SHARED in each.findings for each in results):
+        by_path = {path: results[0]}
     else:
         path = path.with_suffix(".pages")
-        by_path = {path / f"{page}.png": kernel for page, kernel in enumerate(kernels, 1)}
-    for each, kernel in by_path.items():
+        by_path = {path / f"{page}.png": each for page, each in enumerate(results, 1)}
+    for each, result in by_path.items():
         each.unlink(missing_ok=True)
-        if kernel is not None:
-            prepare_directory(each.parent)
-            write_image(each, _with_white_peak(kernel), depth=16)
-    return [] if all(kernel is None for kernel in kernels) else [f"kernel saved as {path}"]
-
-
-def _with_white_peak(kernel: Tensor) -> Tensor:
-    return kernel / kernel.max()
+        if (kernel := file.kernel_of(result)) is None:
+            continue
+        prepare_directory(each.parent)
+        if result.grid is None or file.mosaic:
+            write_image(each, kernel / kernel.max(), depth=16)
+        else:
+            write_grid(each, result.grid)
+    return [] if all(each.is_unchanged for each in results) else [f"kernel saved as {path}"]

@@ -37,7 +37,8 @@ class Solver:
         """Say how many pieces like this one to solve at once."""
         budget = _CPU_BATCH_PIXELS if self._device.type == "cpu" else _GPU_BATCH_PIXELS
         if self._job.estimates_kernel:  # each has its own kernel, and so its own canvas
-            return 1
+            fitting = self._pixels_that_fit / piece.pixel_count
+            return max(1, int(min(len(piece.file.groups), fitting))) if piece.is_in_a_series else 1
         wanted = self._job.batch_size or budget // piece.pixel_count
         return max(1, int(min(wanted, self._pixels_that_fit / piece.pixel_count)))
 
@@ -86,7 +87,7 @@ class Solver:
         with torch.no_grad():
             result = deblur(
                 images.to(self._device),
-                batch[0].weights[None].to(self._device) if job.names_a_blur else None,
+                batch[0].kernel.for_deblur(batch[0].channels) if job.names_a_blur else None,
                 noise=job.noise,
                 prior=job.prior,
                 smoothness=job.smoothness,
@@ -99,16 +100,22 @@ class Solver:
                 offset=offset,
                 read_noise=read_noise,
                 refine=job.refine,
+                resolution=job.resolution,
+                series=batch[0].is_in_a_series,
                 progress=lambda share: self._progress(_files_done(batch, share)),
             )
         seconds = (time.perf_counter() - started) / len(batch)
         own = () if self._tile == job.tile else (f"tiles of {self._tile} to save memory",)
         assert result.kernel is not None and result.misfit is not None
-        kernel, figures = result.kernel[0].cpu(), torch.stack([result.noise, result.misfit], 1)
-        answers = zip(result.x.cpu(), result.status, figures.tolist(), result.findings, strict=True)
+        kernels = result.kernel.cpu().expand(len(batch), *result.kernel.shape[1:])
+        figures = torch.stack([result.noise, result.misfit], 1).tolist()
+        grids = [blur and blur.kernels.cpu() for blur in result.varying]
+        answers = zip(
+            result.x.cpu(), result.status, figures, kernels, result.findings, grids, strict=True
+        )
         return [
-            Restored(image, status, noise, misfit, seconds, kernel, findings, own)
-            for image, status, (noise, misfit), findings in answers
+            Restored(image, status, noise, misfit, seconds, kernel, findings, own, grid)
+            for image, status, (noise, misfit), kernel, findings, grid in answers
         ]
 
 

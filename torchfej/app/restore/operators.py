@@ -30,6 +30,7 @@ from torchfej.operators.kernels import disk_kernel, gaussian_kernel, motion_kern
 from torchfej.operators.matrices import Matrix, as_matrix
 from torchfej.operators.sampling import Downsample, Mask
 from torchfej.operators.tensors import require
+from torchfej.operators.varying import VaryingBlur
 
 _FINEST_INTERPOLATION = 1 / 64
 
@@ -94,6 +95,8 @@ def _build_step(
     match spec:
         case BlurSpec():
             kernel = _kernel(spec, x, generator, chain)
+            if kernel.ndim > 3:
+                return VaryingBlur(kernel, spec.boundary)
             check_kernel_fits(kernel, x, dims, must_hold_kernel=True)
             return Blur(kernel, spec.boundary, dims=dims)
         case MaskSpec(file=Path() as file):
@@ -185,6 +188,10 @@ def _kernel_from(
     values = kernel.values.double().squeeze(0) * kernel.white
     if kernel.dims == 3:
         raise FileContentError(file, "is a 3-D kernel. Give a flat one, or use 'job: deblur'.")
+    if kernel.grid is not None:
+        require(dims == 2, f"{file}: is a blur that varies over an image, but this is a signal.")
+        grid = kernel.grid.double().squeeze(0)
+        return grid / grid.sum((-2, -1), keepdim=True), ()
     if dims == 1:
         if values.squeeze().ndim > 1:
             raise FileContentError(file, "is a 2-D kernel. For a signal give one row or column.")

@@ -18,6 +18,7 @@ _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 _STEEP, _SMOOTHING = 3.5, 1.5
 _NEAR, _FAR = 10.0, 24.0  # sigmas of the local averages, in pixels
 _MOST_COLOURED = 2.5
+_FEW = 0.1
 
 
 class Crispness(NamedTuple):
@@ -26,14 +27,26 @@ class Crispness(NamedTuple):
     Attributes:
         has_edges: Whether the gradients are far enough above the noise to judge sharpness.
         is_crisp: Whether those edges are steep.
+        share: The fraction of the cells with edges that are crisp. At half the size a sharp picture
+            is crisper still, while noise and JPEG's blocks are gone, so it is the lesser of both.
     """
 
     has_edges: Tensor
     is_crisp: Tensor
+    share: float
 
     @classmethod
     def of(cls, planes: Tensor) -> "Crispness":
         """``planes`` are from `planes_of`."""
+        noise = finest_noise(planes[:, :1])
+        whole = cls._at_one_size(planes, noise)
+        if whole.share < _FEW:
+            return whole
+        half = cls._at_one_size(F.avg_pool2d(planes, 2), noise / 2)
+        return whole._replace(share=min(whole.share, half.share))
+
+    @classmethod
+    def _at_one_size(cls, planes: Tensor, noise: Tensor) -> "Crispness":
         fine, smooth = _edge_energies(planes)
         # Smoothing seems to add gradient energy only if every edge was masked as the rim of a
         # clipped highlight, as in a two-tone drawing. Then the saturation mask is ignored.
@@ -41,15 +54,11 @@ class Crispness(NamedTuple):
             fine, smooth = _edge_energies(planes * planes.new_tensor([1, 0, 1]).view(3, 1, 1))
         # JPEG removes the highest frequencies, so the flattest cells show its noise better.
         calm = fine.amin(1).flatten().sort().values[fine[0, 0].numel() // 5]
-        noise = calm.minimum(2 * (_MOST_COLOURED * finest_noise(planes[:, :1])) ** 2) * 1.5
+        noise = calm.minimum(2 * (_MOST_COLOURED * noise) ** 2) * 1.5
         least = smooth.amin(1, keepdim=True)
         has_edges = least > 0.3 * noise + 0.25 * least.mean()
-        return cls(has_edges, has_edges & (fine - noise > _STEEP * smooth).all(1, keepdim=True))
-
-    @property
-    def share(self) -> float:
-        """The fraction of the cells with edges that are crisp."""
-        return float(self.is_crisp.sum() / self.has_edges.sum().clamp_min(1))
+        is_crisp = has_edges & (fine - noise > _STEEP * smooth).all(1, keepdim=True)
+        return cls(has_edges, is_crisp, float(is_crisp.sum() / has_edges.sum().clamp_min(1)))
 
     def regions(self) -> Tensor:
         """A soft mask: 1 where many nearby edges are crisp, including the flat areas between."""

@@ -32,6 +32,8 @@ from torchfej.operators.kernel_support import (
 
 # Half-quadratic splitting: the coupling starts in proportion to the L0 penalty, and grows.
 _FIRST_COUPLING, _GROWTH, _LAST_COUPLING = 0.016, 2.2, 10.0
+# The same for ink, relative to the gradient.
+_INK_COUPLING, _INK_PRICE = 0.5, 3.0
 # A sensitive fit finds the faint path of a long shake, and a cautious one resists noise. A new tap
 # needs this significance (sensitive, cautious), and must exceed a fraction of a typical tap
 # (sensitive) or of the brightest tap (cautious).
@@ -54,8 +56,11 @@ class Guesses(NamedTuple):
     is_sensitive: Tensor
 
 
-def improved(level: Level, guesses: Guesses, price: float, ridge: float, steps: int) -> Guesses:
+def improved(
+    level: Level, guesses: Guesses, price: float, ridge: float, steps: int, is_page: bool
+) -> Guesses:
     """``price`` is the L0 penalty per nonzero gradient, relative to the mean squared gradient."""
+    paper = level.paper() if is_page else None
     stride = max(2, int(0.75 * reaches(guesses.kernels).amax(1).min()))
     is_seen = level.is_seen * level.is_seen.roll((-1, -1), IMAGE)
     for _ in range(steps):
@@ -66,7 +71,8 @@ def improved(level: Level, guesses: Guesses, price: float, ridge: float, steps: 
         slopes = gradient(data) * is_seen
         # The penalty scales with the local gradient energy, so that dim regions yield edges too.
         busy = local_power(squared(slopes), 2 * span, 2 * stride) / level.detail**2
-        sharp, spectrum = _sparse(level, data, transfer, price, ((busy + 0.3) / 1.3) ** 0.8)
+        local = ((busy + 0.3) / 1.3) ** 0.8
+        sharp, spectrum = sparse(level, data, transfer, price, local, paper)
 
         # Texture, highlights and regions with a different blur fit badly, so they get less weight.
         misfit = slopes - is_seen * gradient(level.filtered(spectrum * transfer))
@@ -82,26 +88,45 @@ def improved(level: Level, guesses: Guesses, price: float, ridge: float, steps: 
     return guesses
 
 
-def _sparse(
-    level: Level, data: Tensor, transfer: Tensor, price: float, local: Tensor
+def sparse(
+    level: Level,
+    data: Tensor,
+    transfer: Tensor,
+    price: float,
+    local: Tensor | float = 1.0,
+    paper: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """The image that minimises its misfit plus an L0 penalty on its gradient, and its spectrum."""
+    """The image that minimises its misfit plus an L0 penalty on its gradient, and its spectrum.
+
+    Strokes of text are closer than the blur is wide, so on a page ink is penalised too, and nothing
+    is brighter than the ``paper`` (Pan, Hu, Su and Yang, CVPR 2014).
+    """
     pull, gain = rfft2(data) * transfer.conj(), power(transfer)
     sharp, prices = data, price * level.detail**2 * local
-    coupling = _FIRST_COUPLING * price
-    for _ in range(max(1, math.ceil(math.log(_LAST_COUPLING / coupling, _GROWTH)))):
+    stiffness = level.roughness if paper is None else level.roughness + _INK_COUPLING
+    for coupling in couplings(price):
         slopes = gradient(sharp)
-        slopes *= squared(slopes).mul_(coupling).gt_(prices)
-        spectrum = pull.add(rfft2(gradient_adjoint(slopes)), alpha=coupling)
-        torch.view_as_real(spectrum).div_(gain.add(level.roughness, alpha=coupling)[..., None])
-        sharp, coupling = level.filtered(spectrum), _GROWTH * coupling
+        target = gradient_adjoint(slopes.mul_(squared(slopes).mul_(coupling).gt_(prices)))
+        if paper is not None:
+            ink = (paper - sharp).relu_()
+            ink *= ink.square().mul_(coupling).gt_(_INK_PRICE * prices)
+            target = target.add_(paper - ink, alpha=_INK_COUPLING)
+        spectrum = pull.add(rfft2(target), alpha=coupling)
+        torch.view_as_real(spectrum).div_(gain.add(stiffness, alpha=coupling)[..., None])
+        sharp = level.filtered(spectrum)
     return sharp, spectrum
+
+
+def couplings(price: float) -> list[float]:
+    first = _FIRST_COUPLING * price
+    count = max(1, math.ceil(math.log(_LAST_COUPLING / first, _GROWTH)))
+    return [first * _GROWTH**number for number in range(count)]
 
 
 def _kernels(level: Level, edges: Tensor, slopes: Tensor, guesses: Guesses, ridge: float) -> Tensor:
     spectra = rfft2(edges)
     energy = power(spectra).sum(1, keepdim=True)
-    balance = _balance(level, energy)
+    balance = balance_for(level, energy)
     cross = (spectra.conj() * rfft2(slopes)).sum(1, keepdim=True)
     significance = torch.where(guesses.is_sensitive, *_SIGNIFICANCE).to(edges.dtype)
     equations = level.filtered(energy * balance), level.filtered(cross * balance)
@@ -112,7 +137,7 @@ def _kernels(level: Level, edges: Tensor, slopes: Tensor, guesses: Guesses, ridg
     return without_specks(kernels, least)
 
 
-def _balance(level: Level, energy: Tensor) -> Tensor:
+def balance_for(level: Level, energy: Tensor) -> Tensor:
     """Frequency weights that equalise edge directions, so a fence does not smear the kernel."""
     near = near_lags(level.filtered(energy), (9, 9))
     taper = 1 - offsets(9, near).abs() / 5

@@ -5,6 +5,7 @@ A blurred region has only noise in the frequencies that its kernel removes. A sh
 
 import math
 
+import torch
 from torch import Tensor
 from torch.fft import rfft2
 from torch.nn import functional as F
@@ -21,6 +22,8 @@ _DAMPING = 0.02
 # where 0 is the fraction expected if it is blurred, and 1 if it is sharp.
 _STILL_BLURRED, _SHARP = 0.55, 0.8
 _NOISE_TAIL = 2.0
+# If this share of the picture is sharp, so is what is not plainly blurred within so many widths.
+_A_PART, _AROUND = 0.04, 3.0
 _HALO = 0.7  # kernel radii
 
 
@@ -38,9 +41,8 @@ def where_it_holds(planes: Tensor, kernel: Tensor, scale: float, noise: Tensor) 
         data = data - left * (1 - level.is_seen * (1 - level.saturated))
     counts = level.inner(data.new_full((1, 2), 2)) * level.is_seen
     width = max(8.0, 0.75 * reach_of(kernel))
-    left, whole = (
-        level.frame(local_power(squared(gradient(each)) * counts, width, _STRIDE))
-        for each in (level.filtered(rfft2(data) * stopband), level.pixels)
+    energies = torch.cat(
+        [squared(gradient(each)) for each in (level.filtered(rfft2(data) * stopband), level.pixels)]
     )
     scene = (-bumps / 2).exp()
     when_sharp = (stopband.square() * scene).mean() / scene.mean()
@@ -48,9 +50,17 @@ def where_it_holds(planes: Tensor, kernel: Tensor, scale: float, noise: Tensor) 
     by_chance = (_NOISE_TAIL * noise * min(1, 1.5 * scale)) ** 2 * (
         stopband.square() * bumps
     ).mean()
+
+    left, whole = level.frame(local_power(energies * counts, width, _STRIDE)).split(1)
     share = (left - by_chance).clamp_min(1e-20) / (whole + 0.1 * level.detail**2)
     sharpness = (share / when_blurred).log() / (when_sharp / when_blurred).log()
     holds = ((_SHARP - sharpness) / (_SHARP - _STILL_BLURRED)).clamp(0, 1)
+    if holds.mean() < 1 - _A_PART:  # its faint texture goes with the sharp edges around
+        near = F.avg_pool2d(holds, _STRIDE, ceil_mode=True)
+        near = erode(near, 2 * round(_AROUND * width / _STRIDE) + 1)
+        near = F.interpolate(near, holds.shape[2:], mode="bilinear")
+        is_blurred = (whole / level.detail**2).clamp_max(1) * (1 - sharpness / _STILL_BLURRED) * 2
+        holds = holds.minimum(near.maximum(is_blurred))
     return F.interpolate(holds, _map_sides(planes), mode="bilinear")
 
 

@@ -1,33 +1,45 @@
-"""The kernel of one photograph, and whether to use it."""
+"""The blur of one photograph: several kinds propose, and one judge decides."""
 
 import enum
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchfej.estimates.blind.candidate import Candidate, Kind
 from torchfej.estimates.blind.crispness import Crispness
 from torchfej.estimates.blind.extent import near_highlights, well_inside, where_it_holds
-from torchfej.estimates.blind.judgement import Judged
-from torchfej.estimates.blind.level import gradient, planes_of, squared, without
+from torchfej.estimates.blind.judge import Judge, Judged, gain_of_varying
+from torchfej.estimates.blind.level import Level, gradient, planes_of, squared, without
 from torchfej.estimates.blind.polish import polished
-from torchfej.estimates.blind.search import SWEEPING, Found, search
+from torchfej.estimates.blind.poses import with_roll
+from torchfej.estimates.blind.proposals import from_points, is_a_page, judged, of_a_lens
 from torchfej.estimates.observation import Observation
 from torchfej.estimates.reading import Reading
 from torchfej.estimates.sensor import Light, Stated
-from torchfej.operators.kernel_support import magnified, placed_like, tight, unit_sum
+from torchfej.operators.kernel_support import (
+    at_full_size,
+    magnified,
+    placed_like,
+    reach_of,
+    unit_sum,
+)
 from torchfej.operators.tensors import is_true
 from torchfej.priors.start import contrast_of
 
 _LEAST_SIDE = 48
-# Upper limits on `Judged.doubt`. A picture with sharp parts must meet the stricter one.
-_CONVINCING, _PLAUSIBLE = 0.4, 0.62
-# Thresholds on `Crispness.share`, the fraction of a picture's edges that are sharp.
-_SOME, _MANY, _NEARLY_ALL = 0.2, 0.35, 0.9
-# A kernel's error acts like noise of this factor times `Judged.doubt` times the RMS gradient.
-_ERROR_OF_DOUBT = 0.6
+# Shares of a picture's edges that are crisp: enough to mislead a search, to call the picture sharp
+# if no blur is found, and to look for none.
+_SOME, _MANY, _NEARLY_ALL = 0.25, 0.35, 0.9
+# Evidence that no soft scene could give, with which a picture is not called sharp.
+_SUSPICIOUS = 0.6
+_CLEARLY_BETTER = 0.05
+# A kernel's error acts like noise of a factor times the RMS gradient. The factor is this share of
+# the spectrum's misfit that the kernel leaves, which is less for a kind with few numbers.
+_ERROR_OF_A_SEARCH, _ERROR_OF_A_SHAPE = 0.6, 0.08
 # A camera's tone curve is only roughly sRGB, which multiplies that error by this factor.
 _TONE_CURVE = 3.0
 # JPEG's blocking: differences at one place in eight exceed the median place's by this factor.
@@ -42,18 +54,18 @@ class Verdict(enum.Enum):
 
 @dataclass(frozen=True)
 class Identified:
-    """Unless the photograph is blurred, the kernel is a single pixel.
+    """What is to be done with a photograph.
 
     Attributes:
-        kernel: ``(1, 1, h, w)``.
         light: The response curve, as stated or as found along with the kernel.
+        blur: If it is blurred.
         error: The noise level equivalent to the kernel's error, relative to the image's contrast.
         holds: If some part is sharp: a coarse map that is 0 there and 1 elsewhere.
     """
 
     verdict: Verdict
-    kernel: Tensor
     light: Light
+    blur: Candidate | None = None
     error: Tensor | None = None
     holds: Tensor | None = None
 
@@ -71,61 +83,113 @@ def identify(
     """
     image, point = seen.pixels, seen.pixels.new_ones(1, 1, 1, 1)
     if image.is_meta:
-        return Identified(Verdict.BLURRED, point, stated.light)
-    if min(image.shape[2:]) < _LEAST_SIDE or not is_true(seen.brightest > seen.darkest):
-        return Identified(Verdict.UNIDENTIFIED, point, stated.light)
-    light, crispness = _likely_light(seen, stated), Crispness.of(planes_of(seen, None))
-    if crispness.share > _NEARLY_ALL:
-        return Identified(Verdict.SHARP, point, light)
-
+        return Identified(Verdict.BLURRED, stated.light, Candidate(Kind.SHAKE, point))
     guess = None if guess is None else unit_sum(guess.detach().relu())
+    given = None if guess is None else Candidate(Kind.GIVEN, guess)
+    if min(image.shape[2:]) < _LEAST_SIDE or not is_true(seen.brightest > seen.darkest):
+        return Identified(Verdict.BLURRED if given else Verdict.UNIDENTIFIED, stated.light, given)
+    light = _likely_light(seen, stated)
     planes = planes_of(seen, stated.white if light == "srgb" else None)
-    best, spared = Judged.of(search(planes, guess)), None
-    if crispness.share > _MANY and best.doubt > _CONVINCING:  # the sharp parts may have misled it
-        spared = crispness.regions()
-        best = Judged.of(search(without(planes, spared), guess))
-        if best.doubt > _CONVINCING or not best.is_motion:  # depth of field is not a fault
-            return Identified(Verdict.SHARP, point, light)
-    elif best.leaves_blur and best.doubt < _PLAUSIBLE:
-        other = Judged.of(search(planes, guess, SWEEPING))
-        best = other if other.beats(best) else best
-    if best.doubt > _PLAUSIBLE or best.is_incomplete:
-        is_sharp = best.is_slight or (best.doubt > _PLAUSIBLE and crispness.share > _SOME)
-        return Identified(Verdict.SHARP if is_sharp else Verdict.UNIDENTIFIED, point, light)
+    is_page = is_a_page(planes)
+    if is_page and light == "auto" and image.shape[1] == 3:
+        # Two tones look alike on either curve, and a page in colour comes from a camera.
+        light, planes = "srgb", planes_of(seen, stated.white)
+    if points := from_points(planes, is_photograph=image.shape[1] == 3 and light != "linear"):
+        return _of_points(points, seen, stated, light, guess)
+    crispness = Crispness.of(planes_of(seen, None) if light == "srgb" else planes)
+    if crispness.share > _NEARLY_ALL and given is None and not is_page:
+        return Identified(Verdict.SHARP, light)
 
+    lenses = list(of_a_lens(planes, light == "srgb"))
+    judge, spared = Judge(planes, 0 if given else crispness.share), None
+    best = judged(planes, judge, lenses, given)
+    suspicion = 0.0 if best is None else judge.beyond_softness(best.candidate)
+    if not _is_accepted(best) and crispness.share > _SOME and given is None:
+        spared = crispness.regions()  # the sharp parts may have hidden a subject's motion
+        if spared.mean() < 0.5:
+            judge = Judge(without(planes, spared), 1)
+            best = judged(without(planes, spared), judge, [], None)
+            is_motion = best and best.candidate.kind.is_motion
+            best = best if is_motion and judge.beyond_softness(best.candidate) > 1 else None
+    if given is not None and not _is_accepted(best):
+        return Identified(Verdict.BLURRED, light, given)
+    if best is None or not best.is_accepted:
+        is_sharp = crispness.share > _MANY and suspicion < _SUSPICIOUS
+        return Identified(Verdict.SHARP if is_sharp else Verdict.UNIDENTIFIED, light)
+
+    blur, noise = _polished(best.candidate, planes, judge)
     if light == "auto":
-        light = "linear"
-        # The kernel was fitted to stored values, so sRGB must also win a search on decoded ones.
-        if is_srgb(_at_full_size(best.found.kernel, best.found)):
-            decoded = planes_of(seen, stated.white)
-            other = Judged.of(search(without(decoded, spared), guess))
-            if other.doubt < best.doubt:
-                light, planes, best = "srgb", decoded, other
-    kernel, error, holds = _finished(best, planes, spared)
+        decoded, light = planes_of(seen, stated.white), "linear"
+        if is_srgb(blur.kernel) and Judge(decoded, 0).evidence(blur) > judge.evidence(blur):
+            planes, light = decoded, "srgb"
+            blur, noise = _polished(blur, planes, judge)
+            blur = next((each for each in of_a_lens(planes, True) if each.kind is blur.kind), blur)
+    if blur.found and not blur.is_of_a_page and spared is None and guess is None:
+        rolled = with_roll(planes, blur.kernel)
+        if rolled and gain_of_varying(planes, blur.kernel, rolled.grid) > _CLEARLY_BETTER:
+            blur = replace(blur, kind=Kind.ROLL, figures=(rolled.degrees,), grid=rolled.grid)
+    error = _error(blur, best, judge)
+    holds = _holds(blur, planes, noise, spared)
     if light == "srgb":
-        holds, error = holds.minimum(1 - near_highlights(seen, kernel)), _TONE_CURVE * error
-    kernel = placed_like(kernel, point if guess is None else guess)
-    return Identified(Verdict.BLURRED, kernel, light, error, holds if holds.min() < 0.5 else None)
+        holds, error = holds.minimum(1 - near_highlights(seen, blur.kernel)), _TONE_CURVE * error
+    blur = replace(blur, kernel=placed_like(blur.kernel, point if guess is None else guess))
+    return Identified(Verdict.BLURRED, light, blur, error, holds if holds.min() < 0.5 else None)
 
 
-def _finished(best: Judged, planes: Tensor, spared: Tensor | None) -> tuple[Tensor, ...]:
-    """The kernel at full size, its error, and a map of where in the picture it applies."""
-    found = best.found
-    level, sharp, kernel = found.level, found.sharp, best.disk
-    frame = level.frame(level.pixels)
-    ((_, estimates),) = Reading.of(Observation.of(frame), found.kernel, Stated()).estimates([False])
+def _is_accepted(best: Judged | None) -> bool:
+    return best is not None and best.is_accepted
+
+
+def _of_points(
+    points: Candidate, seen: Observation, stated: Stated, light: Light, guess: Tensor | None
+) -> Identified:
+    """Lamps are in photographs, and stars in data that is measured."""
+    if light == "auto":
+        light = "srgb" if points.kind is Kind.LAMPS and seen.pixels.shape[1] == 3 else "linear"
+        if light == "srgb":
+            points = from_points(planes_of(seen, stated.white), True) or points
+    if guess is not None:
+        points = replace(points, kernel=placed_like(points.kernel, guess))
+    return Identified(Verdict.BLURRED, light, points)
+
+
+def _polished(blur: Candidate, planes: Tensor, judge: Judge) -> tuple[Candidate, Tensor]:
+    """The candidate, refitted if it is a free kernel; and the noise of the planes."""
+    found, level, kernel = blur.found, judge.octaves[0].level, blur.kernel
+    if found is not None:
+        kernel = magnified(found.kernel, 1)
+        level = Level.of(planes[:, :, *found.region], found.scale, kernel.shape[2:])
+    frame = Observation.of(level.frame(level.pixels))
+    ((_, estimates),) = Reading.of(frame, kernel, Stated()).estimates([False])
     noise = estimates.typical_noise[0]
-    if kernel is None:
-        kernel, sharp = polished(level, magnified(found.kernel, 1), sharp, noise)
-    kernel = _at_full_size(kernel, found)
-    holds = where_it_holds(planes, kernel, found.scale, noise)
-    if spared is not None:
-        blurred = 1 - F.interpolate(spared, holds.shape[2:], mode="bilinear")
-        holds = holds.minimum(well_inside(blurred, kernel))
+    if found is None:
+        return blur, noise
+    kernel, sharp = polished(level, kernel, level.canvas(found.level.frame(found.sharp)), noise)
+    found = found._replace(level=level, kernel=kernel, sharp=sharp)
+    return replace(blur, kernel=at_full_size(kernel, found.scale), found=found), noise
+
+
+def _error(blur: Candidate, best: Judged, judge: Judge) -> Tensor:
+    level, sharp = judge.octaves[0].level, 2 * judge.octaves[0].level.pixels
+    if blur.found is not None:
+        level, sharp = blur.found.level, blur.found.sharp
+    frame = level.frame(level.pixels)
     slope = level.frame(squared(gradient(sharp))).mean().sqrt()
     contrast = contrast_of(frame, *frame.flatten(1).aminmax(dim=1))
-    error = _ERROR_OF_DOUBT * best.doubt * slope / contrast
-    return kernel, error, (2 * holds - 1).relu()  # in doubt, a part counts as sharp
+    share = _ERROR_OF_A_SEARCH if blur.found and not blur.is_of_a_page else _ERROR_OF_A_SHAPE
+    return share * min(0.6, math.exp(-best.evidence)) * slope / contrast
+
+
+def _holds(blur: Candidate, planes: Tensor, noise: Tensor, spared: Tensor | None) -> Tensor:
+    """A map of where in the picture the kernel applies."""
+    if blur.grid is not None or blur.kind is Kind.SOFT or blur.is_of_a_page:
+        return planes.new_ones(1, 1, 1, 1)
+    scale = blur.found.scale if blur.found else min(1, 20 / max(1, reach_of(blur.kernel)))
+    holds = where_it_holds(planes, blur.kernel, scale, noise)
+    if spared is not None:
+        blurred = 1 - F.interpolate(spared, holds.shape[2:], mode="bilinear")
+        holds = holds.minimum(well_inside(blurred, blur.kernel))
+    return (2 * holds - 1).relu()  # in doubt, a part counts as sharp
 
 
 def _likely_light(seen: Observation, stated: Stated) -> Light:
@@ -147,7 +211,3 @@ def _was_a_jpeg(seen: Observation) -> bool:
             by_place = steps[: len(steps) // _BLOCK * _BLOCK].view(-1, _BLOCK).mean(0)
             ratios.append(by_place.max() / by_place.median())
     return bool(torch.stack(ratios).view(-1, 2).nanmean(0).min() > _BLOCKINESS)
-
-
-def _at_full_size(kernel: Tensor, found: Found) -> Tensor:
-    return tight(kernel if found.scale == 1 else magnified(kernel, 1 / found.scale))

@@ -13,6 +13,7 @@ from torchfej.estimates.observation import Observation
 from torchfej.operators.colour import srgb_to_light
 from torchfej.operators.filling import bridged, filled
 from torchfej.operators.fourier import crop, fast_size, filter_with, pad, roughness
+from torchfej.operators.morphology import dilate
 from torchfej.operators.windows import in_bands
 from torchfej.priors.network import ALIGNMENT
 
@@ -80,12 +81,22 @@ class Level:
     def filtered(self, spectrum: Tensor) -> Tensor:
         return irfft2(spectrum, self.sides)
 
+    def paper(self) -> Tensor:
+        """If this is a page: how bright its paper is, under a light that may be uneven."""
+        smooth = F.avg_pool2d(self.pixels, 3, 1, 1, count_include_pad=False)
+        side = min(self.sides) // 6
+        return local_power(dilate(smooth, 2 * side + 1), side / 2, 4)
+
     def linear_data(self, sharp: Tensor, transfer: Tensor) -> Tensor:
         """The observation, with unobserved and saturated pixels predicted by blurring ``sharp``.
 
         The result has no gaps and no clipping, so a plain linear deconvolution applies to it.
         """
-        data, blurred = self.pixels, self.filtered(rfft2(sharp.clamp(0, _BRIGHTEST)) * transfer)
+        return self.completed(self.filtered(rfft2(sharp.clamp(0, _BRIGHTEST)) * transfer))
+
+    def completed(self, blurred: Tensor) -> Tensor:
+        """As `linear_data`, given the prediction."""
+        data = self.pixels
         return blurred.lerp(data.addcmul(self.saturated, (blurred - data).relu()), self.is_seen)
 
 

@@ -27,14 +27,13 @@ from torchfej.operators.kernel_support import (
 )
 
 LONGEST_BLUR = 150
-# A blur that is longer than this share of the shorter side leaves too little data to estimate it.
-_LONGEST_SHARE = 0.2
 # In a level's pixels: the longest blur on the coarsest level, and the kernel radius to stop at.
 _FIRST_LENGTH, _FINEST_REACH = 10, 40
 # A large level is cropped to its region with most edges: this many pixels or kernel radii wide.
 _REGION, _REACHES_OF_A_REGION = 400, 12
 # Up to these sizes in pixels, a level tries a fresh kernel, keeps runners-up, and takes more steps.
 _RESTARTS_UP_TO, _RIVALS_UP_TO, _MORE_STEPS_UP_TO = 260, 300, 245
+_PAGE_REGION, _PAGE_STEPS, _PAGE_PRICE_OF_NOISE = 300, 14, 8.0
 _RIVALS, _ALIKE = 2, 0.8
 # The L0 penalty on gradients grows by this multiple of the relative noise variance.
 _PRICE_OF_NOISE = 25.0
@@ -54,17 +53,25 @@ class Strategy(NamedTuple):
         sensitive_windows: For each of the coarsest levels, the side of a fresh kernel that is
             fitted with the sensitive thresholds, which admit fainter taps.
         weight_of_misfit: The weight of the power spectrum's misfit against sparsity in the ranking.
+        longest_share: The longest blur, over the shorter side. More leaves too little data.
+        is_page: Whether the picture is dark ink on paper.
     """
 
     prices: tuple[float, float]
     ridge: float
     sensitive_windows: tuple[int, ...]
     weight_of_misfit: float
+    longest_share: float = 0.2
+    is_page: bool = False
 
 
 PRECISE = Strategy((0.8, 0.4), 0.1, (15,), 1.0)
 SWEEPING = Strategy((1.6, 1.5), 1.5, (15, 19), 0.3)
 """For a shake that lingers in one place, which `PRECISE` may mistake for the whole kernel."""
+PRINTED = Strategy((0.3, 0.15), 0.15, (), 1.0, 0.11, is_page=True)
+"""For text. Too small a copy shows only its lines, so one guess takes many steps on a part."""
+FAINTLY_PRINTED = Strategy((0.15, 0.08), 0.05, (15,), 1.0, 0.1, is_page=True)
+"""For text under a shake with a faint loop, which `PRINTED` drops."""
 
 
 class Guess(NamedTuple):
@@ -76,18 +83,20 @@ class Guess(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The best guess on a level, and on the coarser ones before it."""
+    """The best guess on a level, and on the coarser ones before it. The level shows ``region``."""
 
     scale: float
     level: Level
     kernel: Tensor
     sharp: Tensor
     coarser: "tuple[Found, ...]"
+    region: list[slice]
+    is_page: bool
 
 
 def search(planes: Tensor, start: Tensor | None, strategy: Strategy = PRECISE) -> Found:
     """``planes`` are as for `Level.of`. ``start`` is a guess at full size."""
-    longest = min(LONGEST_BLUR, _LONGEST_SHARE * min(planes.shape[2:]))
+    longest = min(LONGEST_BLUR, strategy.longest_share * min(planes.shape[2:]))
     if start is not None:
         longest = 2 * reach_of(start) + _FIRST_LENGTH / 2
     coarsest = max(0, round(2 * math.log2(longest / _FIRST_LENGTH)))
@@ -95,11 +104,14 @@ def search(planes: Tensor, start: Tensor | None, strategy: Strategy = PRECISE) -
     guesses, last_scale = [] if start is None else [Guess(start, None, False)], 1.0
     first_price, last_price = strategy.prices
     found: list[Found] = []
+    corner = 0, 0
     for number in range(coarsest, -1, -1):
         scale = 2 ** (-number / 2)
         if guesses and guesses[0].sharp is not None:
-            side = max(_REGION, _REACHES_OF_A_REGION * reach_of(guesses[0].kernel)) / scale
-            planes, guesses = _most_telling(planes, guesses, side**2)
+            least = _PAGE_REGION if strategy.is_page else _REGION
+            side = max(least, _REACHES_OF_A_REGION * reach_of(guesses[0].kernel)) / scale
+            planes, guesses, cut = _most_telling(planes, guesses, side**2)
+            corner = corner[0] + cut[0], corner[1] + cut[1]
         side = scale * math.sqrt(planes.shape[2:].numel())
         guesses = [
             each._replace(kernel=magnified(each.kernel, scale / last_scale, 0.7 * longest * scale))
@@ -109,18 +121,20 @@ def search(planes: Tensor, start: Tensor | None, strategy: Strategy = PRECISE) -
             guesses.append(
                 _fresh(planes, strategy.sensitive_windows[coarsest - number], is_sensitive=True)
             )
-        if side < _RESTARTS_UP_TO or number == coarsest:
+        if (side < _RESTARTS_UP_TO and strategy is not PRINTED) or number == coarsest:
             guesses.append(_fresh(planes, 13, is_sensitive=False))
         window = [max(each.kernel.shape[axis] for each in guesses) for axis in (2, 3)]
         level, last_scale = Level.of(planes, scale, window), scale
         price = last_price * (first_price / last_price) ** (number / max(coarsest, 1))
         # Reducing averages the noise away.
         own_noise = noise * min(1, 1.5 * scale) / float(level.detail)
-        steps = 7 if side < _MORE_STEPS_UP_TO else 4
+        steps = _PAGE_STEPS if strategy is PRINTED else 7 if side < _MORE_STEPS_UP_TO else 4
         guesses = _ranked(level, guesses, window, price, own_noise, steps, strategy)
         kernel, sharp, _ = guesses[0]
         assert sharp is not None
-        found.append(Found(scale, level, kernel, level.canvas(sharp), tuple(found)))
+        region = [slice(at, at + n) for at, n in zip(corner, planes.shape[2:], strict=True)]
+        sharp = level.canvas(sharp)
+        found.append(Found(scale, level, kernel, sharp, tuple(found), region, strategy.is_page))
         if reach_of(kernel) > _FINEST_REACH:  # finer levels add little, and cost most
             break
     return found[-1]
@@ -143,7 +157,8 @@ def _ranked(
         torch.cat([level.pixels if g.sharp is None else level.canvas(g.sharp) for g in guesses]),
         torch.tensor(is_sensitive, device=level.pixels.device).view(-1, 1, 1, 1),
     )
-    batch = improved(level, batch, price + _PRICE_OF_NOISE * noise**2, strategy.ridge, steps)
+    price += (_PAGE_PRICE_OF_NOISE if strategy.is_page else _PRICE_OF_NOISE) * noise**2
+    batch = improved(level, batch, price, strategy.ridge, steps, strategy.is_page)
     order = [0]
     if len(guesses) > 1:
         reach = min(max(32, *window), min(level.sides) // 3)
@@ -193,11 +208,13 @@ def _rivals(guesses: list[Guess]) -> list[Guess]:
     return distinct[:_RIVALS] + [guess for guess in distinct[_RIVALS:] if guess.is_sensitive]
 
 
-def _most_telling(planes: Tensor, guesses: list[Guess], area: float) -> tuple[Tensor, list[Guess]]:
-    """Cut to the region with the most unsaturated edges in both directions."""
+def _most_telling(
+    planes: Tensor, guesses: list[Guess], area: float
+) -> tuple[Tensor, list[Guess], list[int]]:
+    """Cut to the region with the most unsaturated edges in both directions, and give its corner."""
     share, sharp = area / planes.shape[2:].numel(), guesses[0].sharp
     if share > 0.9 or sharp is None:
-        return planes, guesses
+        return planes, guesses, [0, 0]
     sizes, side = sharp.shape[2:], math.sqrt(share * sharp.numel())
     sides = [round(min(size, side**2 / min(side, *sizes))) for size in sizes]
     is_doubtful = F.max_pool2d(F.interpolate(planes[:, 1:], sizes).amax(1, True), 5, 1, 2)
@@ -213,4 +230,4 @@ def _most_telling(planes: Tensor, guesses: list[Guess], area: float) -> tuple[Te
         slice(round(z * s.start), round(z * s.stop)) for z, s in zip(zooms, small, strict=True)
     ]
     cut = [g if g.sharp is None else g._replace(sharp=g.sharp[:, :, *small]) for g in guesses]
-    return planes[:, :, *large], cut
+    return planes[:, :, *large], cut, [part.start for part in large]

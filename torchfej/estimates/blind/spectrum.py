@@ -8,12 +8,12 @@ import math
 
 import torch
 from torch import Tensor
-from torch.fft import fftfreq, ifftshift, irfft2, rfft2, rfftfreq
+from torch.fft import fftfreq, ifftshift, rfft2, rfftfreq
 
 from torchfej.estimates.blind.fitting import near_lags
 from torchfej.estimates.blind.level import Level, local_power
-from torchfej.operators.fourier import power, roughness, transfer_function
-from torchfej.operators.kernel_support import IMAGE, offsets
+from torchfej.operators.fourier import autocorrelations, power, roughness
+from torchfej.operators.kernel_support import IMAGE, in_window, offsets
 
 # The fitted band, in cycles per pixel. Below it the scene's layout dominates, and above it noise.
 _LOWEST, _HIGHEST = 0.025, 0.35
@@ -44,7 +44,8 @@ class PowerSpectrum:
 
     def misfit(self, kernels: Tensor) -> Tensor:
         """``(n,)``: the mean squared error of the log spectrum, after Gauss-Newton steps."""
-        gain = self._smoothed(irfft2(power(transfer_function(kernels, self.sides)), self.sides))
+        lags = in_window(autocorrelations(kernels, 2), self.sides)
+        gain = self._smoothed(ifftshift(lags, IMAGE))
         usual, prices = gain.new_tensor(_USUAL).repeat(len(gain), 1), gain.new_tensor(_PRICES)
         usual[:, 0] = ((self.observed @ self.weights) / (gain @ self.weights)).log()
         usual[:, _SCENE_TERMS] = (self.observed / self.bumps).quantile(0.1).log()

@@ -1,0 +1,53 @@
+"""A blur that may explain a photograph."""
+
+import enum
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchfej.estimates.blind.search import Found
+
+
+class Kind(enum.StrEnum):
+    """Each says how it is told to the user, given a candidate's figures."""
+
+    GIVEN = "no clearly better one than was given"
+    SOFT = "a soft lens, sigma {0:.2g}"
+    DEFOCUS = "defocus, radius {0:.3g}"
+    STREAK = "a straight streak of {0:.3g} pixels at {1:.0f} degrees"
+    SHAKE = "shake"
+    LAMPS = "shake, from the streaks of {0} lamps"
+    STARS = "the shape of {0} stars, FWHM {1:.2f} pixels"
+    ROLL = "shake of a camera that also rolled, by {0:.2g} degrees"
+    LENS = "a lens that softens from sigma {0:.2g} in the centre to {1:.2g} in the corners"
+    FIELD = "the shape of {0} stars, FWHM {1:.2f} to {2:.2f} pixels across the frame"
+
+    @property
+    def is_motion(self) -> bool:
+        """A lens stays the same from frame to frame, and a hand does not."""
+        return self in (Kind.STREAK, Kind.SHAKE, Kind.LAMPS, Kind.ROLL)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A kind of blur with its best fit.
+
+    Attributes:
+        kernel: ``(1, 1, h, w)`` at full size. If the blur varies, a typical one.
+        figures: For the kind's text.
+        grid: If the blur varies, its kernels as for `VaryingBlur`.
+        found: The search that gave the kernel, if one did.
+    """
+
+    kind: Kind
+    kernel: Tensor
+    figures: tuple[float, ...] = ()
+    grid: Tensor | None = None
+    found: Found | None = None
+
+    @property
+    def is_of_a_page(self) -> bool:
+        return self.found is not None and self.found.is_page
+
+    def __str__(self) -> str:
+        return self.kind.format(*self.figures)

@@ -1,0 +1,42 @@
+"""A photograph's busiest part at each of several scales, an octave apart."""
+
+import math
+
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchfej.estimates.blind.level import Level, finest_noise, gradient, squared
+from torchfej.estimates.blind.spectrum import PowerSpectrum
+
+# In an octave's own pixels.
+_SIDE, _LEAST_SIDE, _MARGIN, _LAGS = 384, 100, 48, 32
+_MOST_OCTAVES = 5
+
+
+class Octave:
+    """One of them. ``noise`` is relative to the RMS gradient."""
+
+    def __init__(self, planes: Tensor, scale: float, noise: float) -> None:
+        self.scale, self.level = scale, Level.of(planes, scale, (_MARGIN, _MARGIN))
+        self.noise = noise * min(1, 1.5 * scale) / float(self.level.detail)
+        self.spectrum = PowerSpectrum(self.level, min(_LAGS, min(self.level.sides) // 3))
+
+
+def octaves_of(planes: Tensor) -> list[Octave]:
+    """From full size down. ``planes`` are from `planes_of`."""
+    noise, sides = float(finest_noise(planes[:, :1])), planes.shape[2:]
+    count = max(1, min(_MOST_OCTAVES, 1 + math.floor(math.log2(min(sides) / _LEAST_SIDE))))
+    stride = max(1, min(sides) // 256)
+    small = F.avg_pool2d(planes, stride)
+    edges = squared(gradient(small[:, :1])).sqrt() * (1 - small[:, 1:].amax(1, True))
+    totals = F.pad(edges[0, 0, :-1, :-1].cumsum(0).cumsum(1), (1, 0, 1, 0))
+    octaves = []
+    for number in range(count):
+        size = [min(side, _SIDE << number) for side in sides]
+        h, w = (min(n // stride, most - 1) for n, most in zip(size, totals.shape, strict=True))
+        sums = totals[h:, w:] - totals[:-h, w:] - totals[h:, :-w] + totals[:-h, :-w]
+        corner = divmod(int(sums.argmax()), sums.shape[1])
+        starts = (min(stride * c, side - n) for c, side, n in zip(corner, sides, size, strict=True))
+        region = [slice(start, start + n) for start, n in zip(starts, size, strict=True)]
+        octaves.append(Octave(planes[:, :, *region], 0.5**number, noise))
+    return octaves

@@ -1,0 +1,310 @@
+"""Stars and lamps are pictures of the kernel. This finds the shape that most of them share.
+
+Bright blobs vote for the one that is most like the others. All that resemble it are then aligned
+finer than a pixel, and each tap is fitted to them robustly, which outvotes neighbours and texture.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.fft import fftfreq, irfft2, rfft2, rfftfreq
+from torch.nn import functional as F
+
+from torchfej.estimates.blind.level import finest_noise
+from torchfej.operators.kernel_support import (
+    IMAGE,
+    centres,
+    offsets,
+    tight,
+    unit_sum,
+    without_specks,
+)
+from torchfej.operators.morphology import dilate, opening
+from torchfej.operators.windows import in_bands
+
+# In pixels: the widest feature that is not background, the farthest that a blob reaches from its
+# peak, and how much further its faint parts are sought.
+_THICKEST, _FARTHEST, _WINGS = 17, 44, 11
+_MOST_PEAKS, _MOST_VOTERS, _FEWEST = 200, 32, 4
+_SIGNIFICANT = 15.0  # a peak's height, in noise levels
+_OUTLINE = 0.15  # of a blob's peak
+_ALIKE = 0.75
+_ENOUGH_UNSATURATED = 10
+_ROUNDS, _NODES = 4, 7
+# The shape may change over the frame as a polynomial, with this many sources for each term, if that
+# cuts the sources' errors to this share.
+_DEGREES, _SOURCES_OF_A_TERM, _CLEARLY = (2, 4), 4, 0.7
+
+
+class Shared(NamedTuple):
+    """The shape of a picture's points of light.
+
+    Attributes:
+        kernel: ``(1, 1, h, w)``.
+        grid: If the shape changes over the frame: ``(rows, columns, h, w)``.
+        count: The number of sources that it was fitted to.
+        error: Their typical misfit, relative to their size.
+        range: The brightest one's flux over the faintest's. A pattern repeats at one brightness.
+    """
+
+    kernel: Tensor
+    grid: Tensor | None
+    count: int
+    error: float
+    range: float
+
+
+class _Sources(NamedTuple):
+    """``(n, 1, h, w)`` cut-outs above their background, and what is known of each sample."""
+
+    light: Tensor
+    is_seen: Tensor
+    is_blown: Tensor
+    scatter: Tensor
+    places: Tensor
+
+    def only(self, rows: Tensor) -> "_Sources":
+        return _Sources(*(each[rows] for each in self))
+
+
+def shared_shape(planes: Tensor) -> Shared | None:
+    """``planes`` are from `planes_of`."""
+    places, bright = _peaks(planes)
+    if len(places) < _FEWEST:
+        return None
+    places, blobs, extent = _blobs(bright, places)
+    if len(places) < _FEWEST:
+        return None
+    is_blown = _cut(planes[:, 1:2], places, blobs.shape[2] // 2) > 0
+    blown = (is_blown * (blobs > 0)).sum((1, 2, 3)) / (blobs > 0).sum((1, 2, 3))
+    leader, likeness, shifts = _vote(blobs, blown)
+    is_mate = likeness > _ALIKE
+    if (is_mate & (blown == 0)).sum() >= _ENOUGH_UNSATURATED:
+        is_mate &= blown == 0
+    reach = int(extent[is_mate].quantile(0.8)) + _WINGS
+    places = (places + shifts)[is_mate].unique(dim=0)
+    if len(places) < _FEWEST:
+        return None
+    first = F.pad(blobs[None, leader], [reach - blobs.shape[2] // 2] * 4)
+    return _fitted(_sources(planes, places, reach), unit_sum(first))
+
+
+def _peaks(planes: Tensor) -> tuple[Tensor, Tensor]:
+    """The highest ones that outshine their background, and the picture without that."""
+
+    def above(band: Tensor) -> Tensor:
+        smooth = F.avg_pool2d(band, 3, 1, 1, count_include_pad=False)
+        ground = opening(smooth, _THICKEST)
+        is_peak = (smooth == dilate(smooth, 7)) & (smooth > 2 * ground)
+        return torch.cat([band - ground, (smooth - ground) * is_peak], 1)
+
+    bright, heights = in_bands(above, planes[:, :1], _THICKEST).split(1, 1)
+    least = _SIGNIFICANT * finest_noise(planes[:, :1]).clamp_min(1e-6)
+    # One peak for each cell, or the plateau of a blown lamp would give hundreds.
+    heights, index = F.max_pool2d(heights, 8, ceil_mode=True, return_indices=True)
+    heights, order = heights.flatten().topk(min(_MOST_PEAKS, heights.numel()))
+    index = index.flatten()[order[heights > least]]
+    return torch.stack([index // planes.shape[3], index % planes.shape[3]], 1), bright
+
+
+def _blobs(bright: Tensor, peaks: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The distinct ones that end within reach: their centres, their light, and their radii."""
+    cuts = _cut(bright, peaks, _FARTHEST)
+    middle = cuts[..., _FARTHEST - 1 : _FARTHEST + 2, _FARTHEST - 1 : _FARTHEST + 2]
+    is_lit = cuts > _OUTLINE * middle.amax(IMAGE, keepdim=True)
+    is_part = F.pad(torch.ones_like(middle), [_FARTHEST - 1] * 4).bool() & is_lit
+    growing = torch.arange(len(cuts), device=cuts.device)
+    while len(growing):
+        before = is_part[growing]
+        after = dilate(dilate(before, 5) & is_lit[growing], 5) & is_lit[growing]
+        is_part[growing] = after
+        has_grown = (after != before).flatten(1).any(1)
+        growing = growing[has_grown & ~_touches_the_border(after)]
+    is_whole = ~_touches_the_border(is_part) & (is_part.sum((1, 2, 3)) > 2)
+    cuts, is_part = cuts[is_whole], is_part[is_whole]
+    light = cuts.relu() * dilate(is_part, 3)
+    shifts = centres(unit_sum(light)).round().long()
+    places = peaks[is_whole] + shifts
+    is_new = ~((places[:, None] - places).abs().amax(2) < 3).tril(-1).any(1)
+    light, shifts, places = light[is_new], shifts[is_new], places[is_new]
+    taps = offsets(light.shape[2], light)
+    spans = (
+        ((light > 0).any(3 - axis)[:, 0] * (taps - shifts[:, axis, None]).abs()).amax(1)
+        for axis in (0, 1)
+    )
+    extent = torch.maximum(*spans)
+    if not len(places):
+        return places, light, extent
+    reach = int(extent.quantile(0.8)) + 2
+    rows = torch.arange(len(light), device=light.device)
+    return places, _cut(light, shifts + _FARTHEST, reach, rows), extent
+
+
+def _touches_the_border(masks: Tensor) -> Tensor:
+    return masks[:, 0, [0, -1]].any((1, 2)) | masks[:, 0, :, [0, -1]].any((1, 2))
+
+
+def _cut(images: Tensor, places: Tensor, reach: int, rows: Tensor | int = 0) -> Tensor:
+    """``(n, C, side, side)`` windows around the places, with zeros beyond the border."""
+    taps = torch.arange(-reach, reach + 1, device=places.device)
+    down, across = (places[:, axis, None] + taps for axis in (0, 1))
+    inside = down.clamp(0, images.shape[2] - 1), across.clamp(0, images.shape[3] - 1)
+    is_inside = (down == inside[0])[:, :, None] & (across == inside[1])[:, None]
+    rows = rows if isinstance(rows, int) else rows[:, None, None]
+    values = images.movedim(1, 3)[rows, inside[0][:, :, None], inside[1][:, None]]
+    return (values * is_inside[..., None]).movedim(3, 1)
+
+
+def _vote(blobs: Tensor, blown: Tensor) -> tuple[int, Tensor, Tensor]:
+    """The blob that is most like the others; and each one's likeness to it, at which shift."""
+    sides, masses = [blobs.shape[2] + 1] * 2, blobs.sum((1, 2, 3))
+    spectra = rfft2(blobs / blobs.square().sum(IMAGE, keepdim=True).sqrt().clamp_min(1e-20), sides)
+    voters = (masses * (1.1 - blown)).argsort(descending=True)[:_MOST_VOTERS]
+    own = spectra[voters, 0]
+    pairs = irfft2(own[:, None] * own.conj(), sides).amax(IMAGE).fill_diagonal_(0)
+    # Any two small blobs are alike, so the agreement of large ones says more.
+    areas = (blobs[voters] > 0).sum((1, 2, 3))
+    leader = int(voters[((pairs - _ALIKE).relu().sum(1) * (1 - blown[voters]) * areas).argmax()])
+    likeness, lags = irfft2(spectra * spectra[leader].conj(), sides).flatten(1).max(1)
+    shifts = torch.stack([lags // sides[1], lags % sides[1]], 1)
+    return leader, likeness, (shifts + sides[0] // 2) % sides[0] - sides[0] // 2
+
+
+def _sources(planes: Tensor, places: Tensor, reach: int) -> _Sources:
+    grey, saturated, gaps = _cut(planes, places, reach).split(1, 1)
+    is_inside = _cut(planes.new_ones(1, 1, 1, 1).expand(1, 1, *planes.shape[2:]), places, reach)
+    is_seen, taps = is_inside * (gaps == 0), offsets(2 * reach + 1, grey).abs()
+    rim = grey.where(is_seen > 0, math.nan)[:, :, taps[:, None].maximum(taps) > reach - 3]
+    ground = rim.nanmedian(2, keepdim=True).values
+    scatter = 1.5 * (rim - ground).abs().nanmedian(2, keepdim=True).values.nan_to_num(1) + 1e-7
+    light = (grey - ground.nan_to_num(0)[..., None]) * is_seen
+    fractions = 2 * places / (planes.new_tensor(planes.shape[2:]) - 1) - 1
+    return _Sources(light, is_seen, (saturated > 0).to(grey.dtype), scatter[..., None], fractions)
+
+
+def _fitted(sources: _Sources, first: Tensor) -> Shared | None:
+    best = _Fit.of(sources, _Fit.of(sources, first.expand_as(sources.light), 0).models, 0)
+    for degree in _DEGREES:
+        if len(sources.light) >= _SOURCES_OF_A_TERM * (degree + 1) * (degree + 2) / 2:
+            freer = _Fit.of(sources, best.models, degree)
+            if freer.error > best.error * (_CLEARLY if best.degree == 0 else 0.9):
+                break
+            best = freer
+    uniform = best.at(sources.places).mean(0, keepdim=True)
+    # A tap counts if its neighbourhood stands out from the errors of the fit.
+    is_lit = F.avg_pool2d(uniform, 3, 1, 1) > best.uncertainty
+    if best.count < _FEWEST or not is_lit.any():
+        return None
+    support = without_specks(uniform.relu() * is_lit, uniform.new_zeros(())) > 0
+    kernel, grid = tight(_centred(uniform * support)), None
+    if best.degree:
+        nodes = torch.linspace(-1, 1, _NODES).to(uniform)
+        grid = _centred(best.at(torch.cartesian_prod(nodes, nodes)) * support)
+        grid = grid.view(_NODES, _NODES, *grid.shape[2:])
+    fluxes = best.fluxes[best.fluxes > 0]
+    return Shared(kernel, grid, best.count, best.error, float(fluxes.max() / fluxes.min()))
+
+
+class _Fit(NamedTuple):
+    """Each tap as a polynomial of the place in the frame."""
+
+    coefficients: Tensor
+    degree: int
+    models: Tensor
+    fluxes: Tensor
+    error: float
+    count: int
+    uncertainty: Tensor
+
+    @classmethod
+    def of(cls, sources: _Sources, models: Tensor, degree: int) -> "_Fit":
+        terms, shifts = _terms(sources.places, degree), torch.zeros_like(sources.places)
+        fluxes = (sources.light * models).sum(IMAGE, True) / models.square().sum(IMAGE, True)
+        light, leeway = sources.light, 0.3
+        for _ in range(_ROUNDS):
+            weights = _weights(sources, light, fluxes * models, leeway)
+            fluxes, step = _flux_and_shift(light, models, weights)
+            shifts = (shifts + step.clamp(-1, 1)).clamp(-2, 2)
+            light = _moved(sources.light, -shifts)
+            weights = _weights(sources, light, fluxes * models, leeway)
+            is_core = (models > 0.05 * models.amax(IMAGE, True)) * (weights > 0)
+            errors = ((light / fluxes - models).square() * is_core).sum((1, 2, 3))
+            errors = (errors / (models.square() * is_core).sum((1, 2, 3))).nan_to_num(9, 9).sqrt()
+            typical = errors.median()
+            # A blend, a galaxy or a glint of another shape.
+            is_kept = (errors < 3 * typical) & (fluxes.flatten() > 1e-12)
+            weights = (weights * fluxes.square() * is_kept.view(-1, 1, 1, 1)).flatten(1).T
+            leeway = float(typical.clamp(0.01, 0.3))
+            normal = (weights @ (terms[:, :, None] * terms[:, None]).flatten(1)).unflatten(
+                1, (terms.shape[1], -1)
+            )
+            total = weights.sum(1)[:, None, None]
+            ridge = (
+                1e-3
+                * total
+                * torch.ones_like(terms[0]).index_fill(0, shifts.new_zeros(1).long(), 0).diag()
+            )
+            pull = (weights * (light / fluxes).flatten(1).T) @ terms
+            eye = torch.eye(terms.shape[1]).to(terms)
+            solved = torch.linalg.solve(
+                (normal + ridge) / (total + 1e-30) + 1e-6 * eye, pull / (total[:, 0] + 1e-30)
+            )
+            coefficients = solved.T.view(-1, *models.shape[1:])
+            models = torch.tensordot(terms, coefficients, 1)
+        uncertainty = (total.view_as(models[0]) + 1e-30).rsqrt().median()
+        fluxes = fluxes.flatten() * is_kept
+        return cls(
+            coefficients, degree, models, fluxes, float(typical), int(is_kept.sum()), uncertainty
+        )
+
+    def at(self, places: Tensor) -> Tensor:
+        return torch.tensordot(_terms(places, self.degree), self.coefficients, 1)
+
+
+def _terms(places: Tensor, degree: int) -> Tensor:
+    """Products of Chebyshev's polynomials, up to a total degree."""
+    down, across = (
+        (places.clamp(-1, 1).acos()[..., None] * torch.arange(degree + 1).to(places))
+        .cos()
+        .unbind(1)
+    )
+    return torch.stack(
+        [down[:, i] * across[:, j] for i in range(degree + 1) for j in range(degree + 1 - i)], 1
+    )
+
+
+def _weights(sources: _Sources, light: Tensor, expected: Tensor, leeway: float) -> Tensor:
+    """Inverse variances, cut for outliers as in a Cauchy fit. A blown sample is a lower bound."""
+    near = F.max_pool2d(expected, 3, 1, 1).relu() + 0.01 * expected.amax(IMAGE, True)
+    variance = sources.scatter.square() + (leeway * near).square()
+    counts = sources.is_seen * (1 - sources.is_blown * (light < expected))
+    return counts / (variance + (light - expected).square() / 4)
+
+
+def _flux_and_shift(light: Tensor, models: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """One Gauss-Newton step for each source."""
+    terms = torch.cat([models, *(-slope for slope in torch.gradient(models, dim=IMAGE))], 1)
+    weighted = (terms * weights).flatten(2)
+    normal = weighted @ terms.flatten(2).mT
+    ridge = (1e-4 * normal[:, :1, :1] + 1e-30) * torch.eye(3).to(normal)
+    values = torch.linalg.solve(normal + ridge, weighted @ light.flatten(2).mT)[..., 0]
+    fluxes = values[:, :1].clamp_min(1e-12)
+    return fluxes[..., None, None], values[:, 1:] / fluxes
+
+
+def _moved(images: Tensor, shifts: Tensor) -> Tensor:
+    """By a phase ramp, which blurs nothing."""
+    sides = images.shape[2:]
+    down, across = (f(n).to(shifts) for f, n in zip((fftfreq, rfftfreq), sides, strict=True))
+    turns = shifts[:, 0, None, None] * down[:, None] + shifts[:, 1, None, None] * across
+    return irfft2(rfft2(images) * (-2j * math.pi * turns[:, None]).exp(), sides)
+
+
+def _centred(kernels: Tensor) -> Tensor:
+    """With the centre of mass on the middle pixel, so that stars keep their places."""
+    kernels = unit_sum(kernels.relu())
+    shifts = centres(kernels)
+    support = dilate(kernels > 0, 2 * math.ceil(float(shifts.abs().max())) + 1)
+    return unit_sum(_moved(kernels, -shifts).relu() * support)

@@ -1,0 +1,142 @@
+"""The candidates for one photograph. Costly ones are made only if the cheap ones leave doubt."""
+
+import math
+from collections.abc import Iterator
+
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchfej.estimates.blind.candidate import Candidate, Kind
+from torchfej.estimates.blind.judge import Judge, Judged, is_slight
+from torchfej.estimates.blind.points import shared_shape
+from torchfej.estimates.blind.search import FAINTLY_PRINTED, PRINTED, SWEEPING, Found, search
+from torchfej.estimates.blind.shapes import disk_radii, streak_like
+from torchfej.estimates.blind.spectrum import PowerSpectrum
+from torchfej.estimates.blind.widths import Widths
+from torchfej.operators.kernel_support import (
+    at_full_size,
+    half_width,
+    likeness,
+    magnified,
+    reach_of,
+)
+from torchfej.operators.kernels import disk_kernel, gaussian_kernel, motion_kernel
+from torchfej.operators.morphology import dilate, erode
+
+# Evidence that no soft scene could give. With this much, a disk needs no search to confirm it.
+_CONCLUSIVE = 0.55
+_LEAST_VARIANCE = 0.55  # of a soft lens. Sharp photographs reach half of it
+# A lens that varies must cut the widths' loss to this share, and add this variance in the corners.
+_CLEARLY_RADIAL, _LEAST_GROWTH = 0.93, 1.5
+# Stars or lamps show the kernel if they agree this well, and differ this much in brightness.
+_STARS_AGREE, _LAMPS_AGREE, _LEAST_RANGE = 0.2, 0.35, 5.0
+_ROUND = 0.97  # the likeness of a star to itself turned a quarter
+_LAMP_SIDE = 1000
+# Which coarse level is asked, the share of its misfit that a kernel may leave, and their likeness.
+_LEVELS_BACK, _UNEXPLAINED, _AGREES = 4, 0.5, 0.82
+_EVEN_PAPER, _FEW_BLOTS = 0.8, 0.12  # each relative to the ink
+
+
+def from_points(planes: Tensor, is_photograph: bool) -> Candidate | None:
+    """Points of light that agree need no other witness.
+
+    In a photograph, round ones may be the lamps' own shapes, and are left to the other candidates.
+    """
+    scale = min(1, _LAMP_SIDE / math.sqrt(planes.shape[2:].numel())) if is_photograph else 1
+    if scale < 1:
+        planes = F.interpolate(planes, scale_factor=scale, mode="bilinear", antialias=True)
+    shared = shared_shape(planes)
+    if shared is None or shared.range < _LEAST_RANGE or is_slight(shared.kernel):
+        return None
+    kernel = at_full_size(shared.kernel, scale)
+    if likeness(kernel, kernel.rot90(1, (2, 3))) < _ROUND and shared.error > _STARS_AGREE / 2:
+        is_clear = shared.error < _LAMPS_AGREE
+        return Candidate(Kind.LAMPS, kernel, (shared.count,)) if is_clear else None
+    if shared.error > _STARS_AGREE or scale < 1:
+        return None
+    if shared.grid is None:
+        return Candidate(Kind.STARS, kernel, (shared.count, half_width(kernel)))
+    widths = [half_width(each[None, None]) for each in shared.grid.flatten(0, 1)]
+    return Candidate(Kind.FIELD, kernel, (shared.count, min(widths), max(widths)), shared.grid)
+
+
+def of_a_lens(planes: Tensor, is_srgb: bool) -> Iterator[Candidate]:
+    widths = Widths.of(planes, is_srgb)
+    (variance, loss), (values, radial_loss) = widths.uniform(), widths.radial()
+    centre, along, across = values.tolist()
+    if radial_loss < _CLEARLY_RADIAL * loss and min(along, across) > _LEAST_GROWTH:
+        typical = _batched(
+            gaussian_kernel(math.sqrt(max(centre, 0) + (along + across) / 6)), planes
+        )
+        figures = math.sqrt(max(centre, 0)), math.sqrt(max(centre, 0) + max(along, across))
+        yield Candidate(Kind.LENS, typical, figures, widths.lens(values))
+    elif variance > _LEAST_VARIANCE:
+        # Pure edges, as in a pattern, look wider than they are.
+        for sigma in (math.sqrt(variance), math.sqrt(variance / 2)):
+            yield Candidate(Kind.SOFT, _batched(gaussian_kernel(sigma), planes), (sigma,))
+
+
+def judged(
+    planes: Tensor, judge: Judge, lenses: list[Candidate], given: Candidate | None
+) -> Judged | None:
+    """The best of these lenses, the disks, a guess, and what searches find from there."""
+    disks = [
+        Candidate(Kind.DEFOCUS, _batched(disk_kernel(radius), planes), (radius,))
+        for radius in disk_radii(judge.octaves)
+    ]
+    candidates, guess = [*lenses, *disks, *filter(None, [given])], given and given.kernel
+    best = judge.best(candidates)
+    is_disk = best and best.is_accepted and best.candidate.kind is Kind.DEFOCUS
+    if best and is_disk and judge.beyond_softness(best.candidate) > _CONCLUSIVE:
+        return best
+    if guess is None and is_a_page(planes):
+        for strategy in (PRINTED, FAINTLY_PRINTED):
+            candidates += _from_search(search(planes, None, strategy), judge)[:1]
+        best = judge.best(candidates)
+        if best and best.is_accepted and best.candidate.kind.is_motion:
+            return best
+    candidates += (searched := _from_search(search(planes, guess), judge))
+    best = judge.best(candidates)
+    if best and best.is_accepted and _leaves_blur(searched[0])[0]:
+        best = judge.best([*candidates, *_from_search(search(planes, guess, SWEEPING), judge)])
+        if best and best.candidate.kind is not Kind.DEFOCUS:
+            doubted = best.candidate if best.candidate.found else searched[0]
+            return best._replace(is_accepted=best.is_accepted and not all(_leaves_blur(doubted)))
+    return best
+
+
+def _from_search(found: Found, judge: Judge) -> list[Candidate]:
+    kernel = at_full_size(found.kernel, found.scale)
+    length, angle = streak_like(kernel, judge.octaves)
+    streak = Candidate(Kind.STREAK, _batched(motion_kernel(length, angle), kernel), (length, angle))
+    return [Candidate(Kind.SHAKE, kernel, found=found), streak]
+
+
+def _leaves_blur(candidate: Candidate) -> tuple[bool, bool]:
+    """Whether a searched kernel fails to explain a coarse level; and whether that saw another.
+
+    A long, faint path shows there, of which the finer levels may keep only the brightest part.
+    """
+    found = candidate.found
+    if found is None or found.is_page or len(found.coarser) < _LEVELS_BACK:
+        return False, False
+    coarse = found.coarser[-_LEVELS_BACK]
+    small = magnified(found.kernel, coarse.scale / found.scale)
+    spectrum = PowerSpectrum(coarse.level, min(32, min(coarse.level.sides) // 3))
+    doubt = spectrum.misfit(small) / spectrum.misfit(small.new_ones(1, 1, 1, 1))
+    is_long = reach_of(coarse.kernel) > 1.5 * reach_of(small)
+    return is_long and bool(doubt > _UNEXPLAINED), likeness(small, coarse.kernel) < _AGREES
+
+
+def is_a_page(planes: Tensor) -> bool:
+    """Whether it is thin, dark strokes on a ground that is bright all over."""
+    small = F.avg_pool2d(planes[:, :1], max(2, min(planes.shape[2:]) // 200))
+    side = min(small.shape[2:])
+    paper = dilate(small, side // 7 | 1)
+    ink = paper - small
+    blots = erode(ink, side // 10 | 1)
+    return bool((paper.std() < _EVEN_PAPER * ink.std()) & (blots.norm() < _FEW_BLOTS * ink.norm()))
+
+
+def _batched(kernel: Tensor, like: Tensor) -> Tensor:
+    return kernel.to(like)[None, None]

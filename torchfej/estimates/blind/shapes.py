@@ -1,0 +1,59 @@
+"""The disk and the straight streak that best explain the zeros in a photograph's spectrum."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchfej.estimates.blind.octaves import Octave
+from torchfej.operators.kernel_geometry import stacked
+from torchfej.operators.kernel_support import centres, offsets
+from torchfej.operators.kernels import disk_kernel, motion_kernel
+
+# The radii that are tried on each octave, in its pixels. Coarser ones leave out the first few.
+_RATIO, _SKIPPED = 1.07, 12
+_RADII = [1.5 * _RATIO**n for n in range(31)]
+_LONGEST_STREAK = 24  # on the octave where it is fitted
+
+
+def disk_radii(octaves: Sequence[Octave]) -> list[float]:
+    """The best on each octave, unless that is at the end of its range."""
+    radii = []
+    for octave in octaves:
+        first = 0 if octave.scale == 1 else _SKIPPED
+        misfits = octave.spectrum.misfit(_disks()[first:].to(octave.level.pixels)).tolist()
+        best = misfits.index(min(misfits))
+        if 0 < best < len(misfits) - 1:
+            before, least, after = misfits[best - 1 : best + 2]
+            vertex = (before - after) / (2 * (before - 2 * least + after) + 1e-12)
+            radii.append(_RADII[first + best] * _RATIO**vertex / octave.scale)
+    return [radius for radius in radii if math.isfinite(radius)]
+
+
+def streak_like(kernel: Tensor, octaves: Sequence[Octave]) -> tuple[float, float]:
+    """The length and angle of a streak, fitted from the spread of a ``(1, 1, h, w)`` kernel."""
+    down, across = (
+        offsets(taps, kernel) - centre
+        for taps, centre in zip(kernel.shape[2:], centres(kernel)[0], strict=True)
+    )
+    moment = complex((kernel * torch.complex(across, -down[:, None]).square()).sum())
+    length = max(2.0, math.sqrt(12 * abs(moment)))
+    angle = math.degrees(math.atan2(moment.imag, moment.real)) / 2
+    octave = next((o for o in octaves if o.scale * length <= _LONGEST_STREAK), octaves[-1])
+    for step in (0.08, 0.025):
+        trials = [
+            (length * (1 + i * step), angle + 25 * j * step)
+            for i in range(-2, 3)
+            for j in (-1, 0, 1)
+        ]
+        streaks = stacked([motion_kernel(octave.scale * n, turn)[None] for n, turn in trials])
+        length, angle = trials[int(octave.spectrum.misfit(streaks.to(kernel)).argmin())]
+    return length, angle % 180
+
+
+@functools.cache
+def _disks() -> Tensor:
+    with torch.inference_mode(False), torch.device("cpu"):
+        return stacked([disk_kernel(radius)[None] for radius in _RADII])

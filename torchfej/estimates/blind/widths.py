@@ -1,0 +1,156 @@
+"""A soft lens, from how fast the spectrum of each patch falls in each direction.
+
+A scene may be soft by itself, but nothing in it is sharper than the lens. So the lens's width is a
+low quantile of the patches' widths, fitted as a constant or as growing away from the axis.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.fft import fftfreq, rfft2, rfftfreq
+from torch.nn import functional as F
+
+from torchfej.operators.fourier import power
+from torchfej.operators.kernel_support import offsets, unit_sum
+
+_SIDE, _CELL, _BLOCKS, _WEDGES, _RINGS = 48, 16, 20, 6, 10
+_LOWEST, _HIGHEST = 0.05, 0.42  # cycles per pixel
+# A scene's power falls with this power of the frequency, give or take the second number.
+_SLOPE, _SLOPE_DEVIATION = 2.3, 0.5
+_SCATTER = 0.3  # the variance of a bin's log power
+# A bin counts while it is this far above the noise, and until the blur has left only this share.
+# Beneath that lie the artefacts of JPEG and demosaicing, which grow with the contrast.
+_ABOVE, _DEEPEST = 5.0, 0.05
+_QUANTILE = 0.3
+# That quantile of the variance in sharp photographs, in square pixels.
+_OF_A_SCENE = 0.1
+_UNDERESTIMATE = 1.15  # by which a low quantile of noisy widths falls short
+_NODES = 5
+
+
+class Widths(NamedTuple):
+    """``(patches, directions)`` variances of a Gaussian blur, and the weight that each deserves.
+
+    ``places`` are ``(patches, 2)``, from the frame's centre, in half diagonals.
+    """
+
+    variances: Tensor
+    weights: Tensor
+    places: Tensor
+    corner: Tensor
+
+    @classmethod
+    def of(cls, planes: Tensor, is_srgb: bool) -> "Widths":
+        """``planes`` are from `planes_of`."""
+        patches, places = _patches(planes)
+        grey, mean = patches[:, 0], patches[:, 0].mean((1, 2), keepdim=True)
+        taper = torch.hann_window(_SIDE, False, dtype=grey.dtype, device=grey.device)
+        evened = (grey - mean) * taper.outer(taper) * ((mean + 0.01).rsqrt() if is_srgb else 1)
+        pooling, frequencies = _bins(grey)
+        observed = (power(rfft2(evened)).flatten(1) @ pooling).view(-1, _WEDGES, _RINGS)
+        is_clean = patches[:, 1:].mean((1, 2, 3)) < 0.002
+        calm = 2 * observed[is_clean if is_clean.any() else ~is_clean].quantile(0.15, 0)
+        noise = calm.minimum(4 * calm[:, -3:].mean()).clamp_min(1e-4)
+        # The envelope bridges the gaps between a pattern's harmonics.
+        observed = observed.flip(2).cummax(2).values.flip(2)
+        variances, precisions = _fitted(observed, noise, frequencies)
+        # A straight edge leaks into all directions, with the width that it has across itself.
+        lead = (observed[..., :3].sum(2) / observed[..., :3].sum(2).amax(1, True)).nan_to_num(0)
+        weights = lead.sqrt() * is_clean[:, None] / (1 / precisions + (0.2 + 0.1 * variances) ** 2)
+        contrast = observed[..., 1] / noise[:, 1]
+        weights = weights * (contrast / contrast.flatten().quantile(0.95)).clamp_max(1)
+        half = planes.new_tensor(planes.shape[2:]) / 2
+        return cls(variances, weights, (places - half) / half.norm(), half / half.norm())
+
+    def uniform(self) -> tuple[float, float]:
+        """The one variance for the whole frame, and the fit's loss."""
+        (variance,), loss = self._quantile_fit(torch.ones_like(self.variances)[..., None])
+        return _UNDERESTIMATE * (float(variance) - _OF_A_SCENE), loss
+
+    def radial(self) -> tuple[Tensor, float]:
+        """The variance on the axis and its growth along and across the radius, and the loss."""
+        angles = torch.arange(_WEDGES).to(self.places) * math.pi / _WEDGES
+        outward = F.normalize(self.places, dim=1) @ torch.stack([angles.sin(), angles.cos()])
+        growth = _growth(self.places.square().sum(1, keepdim=True))
+        terms = torch.ones_like(outward), growth * outward**2, growth * (1 - outward**2)
+        values, loss = self._quantile_fit(torch.stack(terms, 2))
+        return values - values.new_tensor([_OF_A_SCENE, 0, 0]), loss
+
+    def lens(self, values: Tensor) -> Tensor:
+        """``(rows, columns, h, w)`` kernels for the values of `radial`."""
+        axes = (torch.linspace(-1, 1, _NODES).to(end) * end for end in self.corner)
+        places = torch.stack(torch.meshgrid(*axes, indexing="ij"), 2)[:, :, None, None]
+        growth = _growth(places.square().sum(4))
+        along, across = ((values[0] + growth * each).clamp_min(0.05) for each in values[1:].relu())
+        taps = offsets(2 * math.ceil(3.5 * float(along.maximum(across).max().sqrt())) + 1, values)
+        grid = torch.stack(torch.meshgrid(taps, taps, indexing="ij"), 2)
+        outward = (grid * F.normalize(places, dim=4)).sum(4).square()
+        return unit_sum((-(outward / along + (grid.square().sum(2) - outward) / across) / 2).exp())
+
+    def _quantile_fit(self, terms: Tensor) -> tuple[Tensor, float]:
+        """Quantile regression, by reweighted least squares."""
+        terms, variances = terms.flatten(0, 1), self.variances.flatten()
+        weights = self.weights.flatten() / self.weights.sum().clamp_min(1e-20)
+        pull, ridge = weights, 1e-4 * torch.eye(terms.shape[1]).to(terms)
+        for _ in range(25):
+            weighted = terms.T * pull
+            values = torch.linalg.solve(weighted @ terms + ridge, weighted @ variances)
+            errors = variances - terms @ values
+            prices = weights * torch.where(errors > 0, _QUANTILE, 1 - _QUANTILE)
+            pull = prices / (errors.abs() + 0.03)
+        return values, float(prices @ errors.abs())
+
+
+def _growth(squared_radius: Tensor) -> Tensor:
+    """Field curvature widens a point with the square of the radius, and coma in proportion."""
+    return squared_radius * (0.3 + 0.7 * squared_radius)
+
+
+def _patches(planes: Tensor) -> tuple[Tensor, Tensor]:
+    """The busiest and the calmest patch of each block of the frame, and their centres."""
+    coarse = planes[:, :1, ::2, ::2]
+    steps = coarse.diff(dim=2)[..., 1:].abs_() + coarse.diff(dim=3)[:, :, 1:].abs_()
+    busy = F.avg_pool2d(F.avg_pool2d(F.pad(steps, (0, 1, 0, 1)), _CELL // 2), _SIDE // _CELL, 1)
+    busy = busy[
+        ..., : (planes.shape[2] - _SIDE) // _CELL + 1, : (planes.shape[3] - _SIDE) // _CELL + 1
+    ]
+    block = [-(-side // _BLOCKS) for side in busy.shape[2:]]
+    ends = (
+        F.max_pool2d(each, block, ceil_mode=True, return_indices=True) for each in (busy, -busy)
+    )
+    chosen = torch.cat([index.flatten() for _, index in ends]).unique()
+    rows, columns = chosen // busy.shape[3], chosen % busy.shape[3]
+    windows = planes[0].unfold(1, _SIDE, _CELL).unfold(2, _SIDE, _CELL)
+    centres = _CELL * torch.stack([rows, columns], 1) + _SIDE / 2
+    return windows[:, rows, columns].transpose(0, 1), centres.to(planes.dtype)
+
+
+def _bins(like: Tensor) -> tuple[Tensor, Tensor]:
+    """The matrix that averages a half spectrum in wedges of rings, and the bins' frequencies."""
+    down, right = (f(_SIDE, device=like.device).to(like) for f in (fftfreq, rfftfreq))
+    frequency, angle = down[:, None].hypot(right).flatten(), down[:, None].atan2(right).flatten()
+    centres = torch.linspace(_LOWEST**0.5, _HIGHEST**0.5, _RINGS).to(like)
+    rings = (1 - (frequency.sqrt()[:, None] - centres).abs() / (centres[1] - centres[0])).relu()
+    turns = angle[:, None] * _WEDGES / math.pi - torch.arange(_WEDGES).to(like)
+    wedges = (1 - ((turns + _WEDGES / 2) % _WEDGES - _WEDGES / 2).abs()).relu()
+    pooling = (wedges[:, :, None] * rings[:, None]).flatten(1)
+    pooling = pooling / pooling.sum(0)
+    return pooling, (frequency @ pooling).view(_WEDGES, _RINGS)
+
+
+def _fitted(observed: Tensor, noise: Tensor, frequencies: Tensor) -> tuple[Tensor, Tensor]:
+    """Regress the log power on a power law times a Gaussian, as far as it stands above noise."""
+    signal = (observed - noise).maximum(noise / 2)
+    whitened = signal * frequencies**_SLOPE
+    is_clear = (observed > _ABOVE * noise) & (whitened > _DEEPEST * whitened[..., :2].amax(2, True))
+    is_above = F.pad(is_clear.to(signal.dtype), (1, -1), value=1).cumprod(2)
+    weights = is_above / (_SCATTER + (noise / signal).square())
+    terms = torch.ones_like(frequencies), frequencies.log(), -((2 * math.pi * frequencies) ** 2)
+    design = torch.stack(terms, 2)
+    weighted = design.mT * weights[:, :, None]
+    prior = signal.new_tensor([1e-3, _SLOPE_DEVIATION**-2, 1e-3]).diag()
+    inverse = torch.linalg.inv(weighted @ design + prior)
+    values = inverse @ weighted @ (signal.log() + _SLOPE * frequencies.log())[..., None]
+    return values[..., 2, 0], is_above[..., 3] / inverse[..., 2, 2]
