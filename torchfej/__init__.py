@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from torchfej.estimates.repair import repair_kernel
     from torchfej.estimates.sensor import Sensor
     from torchfej.imaging.blind import estimate_kernel
+    from torchfej.imaging.blocks import deblur_blocks
     from torchfej.imaging.deblur import deblur
     from torchfej.imaging.layers import Constrain, DataConsistency, Deblur, Restore
     from torchfej.imaging.result import DeblurResult
@@ -57,6 +58,7 @@ _NAMES_BY_MODULE = {
     "estimates.repair": ["repair_kernel"],
     "estimates.sensor": ["Sensor"],
     "imaging.deblur": ["deblur"],
+    "imaging.blocks": ["deblur_blocks"],
     "imaging.blind": ["estimate_kernel"],
     "imaging.layers": ["Constrain", "DataConsistency", "Deblur", "Restore"],
     "imaging.result": ["DeblurResult"],

@@ -157,6 +157,20 @@ def deblur(
             "--refractive-index.",
         ),
     ] = None,
+    optics: Annotated[
+        bool,
+        Option(
+            "--optics",
+            help="Compute the blur from what the file states. Other flags fill in or overrule.",
+        ),
+    ] = False,
+    specimen_index: Annotated[
+        float | None, Option(metavar="N", help="The specimen's own refractive index.")
+    ] = None,
+    specimen_depth: Annotated[
+        float | None,
+        Option(metavar="NM", help="How far under the coverslip. With --optics, half the stack."),
+    ] = None,
     wavelength: Annotated[
         list[str] | None,
         Option(metavar="NM", help="Of the emitted light. One for each channel: 461,520."),
@@ -206,19 +220,27 @@ def deblur(
     iterations: Annotated[
         int | None, Option(metavar="N", help="Steps of total variation. More take longer.")
     ] = None,
+    region: Annotated[
+        str | None,
+        Option(metavar="X,Y,W,H", help="Restore only this part, with the whole image's estimates."),
+    ] = None,
     depth: _Depth = "same",
+    zarr: Annotated[bool, Option("--zarr", help="Write OME-Zarr, with its pyramid.")] = False,
     device: _Device = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Restore blocks on a dask cluster.")
+    ] = None,
     batch_size: _BatchSize = None,
     tile: _Tile = None,
     max_pixels: _MaxPixels = MAX_PIXELS,
     compare: _Compare = False,
     resume: _Resume = False,
 ) -> None:
-    """Deblur image files. Without --kernel, --gaussian, --motion, --disk or --na, the blur of each
-    photograph is estimated.
+    """Deblur image files. Without --kernel, --gaussian, --motion, --disk, --optics or --na, the
+    blur of each image is estimated.
     """
     flags = {**locals(), "kernel": kernel or None}
-    for name in ("gaussian", "motion", "voxel_size", "oversampling"):
+    for name in ("gaussian", "motion", "voxel_size", "oversampling", "region"):
         flags[name] = _listed(flags[name])
     for name in ("wavelength", "excitation"):
         flags[name] = _listed(*flags[name] or ())

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchfej.operators.blur import Blur
 from torchfej.operators.filling import filled
+from torchfej.operators.fourier import pad
 from torchfej.operators.tensors import spread
 
 # A bin's side in pixels, averaged to reduce noise, and a block's least side in bins. Each block
@@ -19,6 +21,8 @@ _BIN, _LEAST_BLOCK = 4, 8
 _QUARTILE, _CHANCE = 0.67, 5.0
 # A dark feature may be this many times as deep as it looks in the blurred image.
 _DEEPENING = 4.0
+# The light beyond a stack adds haze too, by up to this factor.
+_STACK_BIN, _HAZE = 8, 1.5
 _BRIGHT = 40.0  # a bright source's height, in standard deviations of a bin
 
 
@@ -50,6 +54,26 @@ def background_floor(values: Tensor, noise: Tensor, kernel_side: int, has_gaps: 
     slack = (1 - height / _BRIGHT).relu() * _DEEPENING * _CHANCE * deviation
     floor = F.interpolate(level - _DEEPENING * depth - slack, scale_factor=side, mode="bilinear")
     return floor[..., :rows, :columns]
+
+
+@torch.no_grad()
+def floor_of_a_stack(light: Tensor, kernel: Tensor) -> Tensor:
+    """One bound for each channel of ``(B, C, D, H, W)``: its darkest parts, less their haze.
+
+    Every part of a wide-field stack holds light from afar, which is not background.
+    """
+    if min(light.shape[3:]) < 4 * _STACK_BIN:
+        return torch.full_like(light[..., :1, :1, :1], -torch.inf)
+    window = (1, _STACK_BIN, _STACK_BIN)
+    bins = F.avg_pool3d(light, window)
+    reaches = [_STACK_BIN // 2 + -(taps // 2) % _STACK_BIN for taps in kernel.shape[3:]]
+    small = pad(kernel, [(reach, reach - 1) for reach in reaches])
+    small = F.avg_pool3d(small, window, divisor_override=1)
+    values, order = bins.flatten(2).sort(2)
+    count = max(1, values.shape[2] // 50)
+    dark = values[..., :count].mean(2)[..., None, None, None]
+    haze = Blur(small, "zero", dims=3)(bins - dark).flatten(2).gather(2, order[..., :count])
+    return dark - _HAZE * haze.mean(2).relu()[..., None, None, None]
 
 
 def _neighbours(grid: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfej.estimates.background import background_floor
+from torchfej.estimates.background import background_floor, floor_of_a_stack
 from torchfej.estimates.growth import Growth, fit_growth, photon_model
 from torchfej.estimates.noise import KERNEL_ERROR, Noise, Spectrum, measure_noise
 from torchfej.estimates.observation import Observation
@@ -55,6 +55,7 @@ class Estimates:
         is_saturated: Whether more than a few pixels are saturated.
         residual_share: For an uncertain kernel, the share of the residual to add to the result.
         overlaid: The share of the picture that is bars, captions or padding.
+        least_light: The floor of ``hints`` that is the same all over the image.
     """
 
     observation: Observation
@@ -71,6 +72,22 @@ class Estimates:
     is_saturated: Tensor
     residual_share: Tensor | None
     overlaid: Tensor
+    least_light: Tensor
+
+    def on(self, seen: Observation, kernel: Tensor) -> "Estimates":
+        """For other pixels from the same sensor, such as another block of the image."""
+        own = self.observation
+        white = own.white.where(seen.brightest <= own.brightest, seen.white)
+        seen = replace(seen, white=white, contrast=own.contrast)
+        return replace(self, observation=seen)._with_background(kernel)
+
+    def _with_background(self, kernel: Tensor) -> "Estimates":
+        seen, scale = self.observation, self.assumed.curve
+        if not self.hints.is_counted or seen.pixels.ndim != 4:
+            return self
+        values, side = scale(seen.pixels.detach()), max(kernel.shape[2:])
+        sky = scale.inverse(background_floor(values, self.assumed.level, side, seen.has_gaps))
+        return replace(self, hints=self.hints._replace(floor=self.least_light.maximum(sky)))
 
     def range_for(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return spread(self.low, x), spread(self.high, x)
@@ -193,10 +210,9 @@ class Reading:
             tolerated = tolerated.hypot(kernel_error * unit)
             share = ratio(kernel_error * contrast, assumed) ** 4
         floor = spread(floor, seen.pixels)
-        if kind.is_counted and seen.pixels.ndim == 4:
-            side = max(self.kernel.shape[2:])
-            sky = background_floor(scale(seen.pixels.detach()), assumed, side, seen.has_gaps)
-            floor = floor.maximum(scale.inverse(sky))
+        if kind.is_counted and seen.pixels.ndim == 5:
+            glow = floor_of_a_stack(seen.filled().detach(), self.kernel.detach())
+            floor = floor.maximum(glow)
         colouring = measured.colouring(KERNEL_ERROR * contrast)
         has_chroma = seen.pixels.shape[1] == 3 and not scale.is_linear
         is_photograph = seen.pixels.ndim == 4 and (kind.is_srgb or kind.has_noisy_chroma)
@@ -216,7 +232,8 @@ class Reading:
             is_saturated,
             share,
             zero,
-        )
+            floor,
+        )._with_background(self.kernel)
 
     def _scale_for_prior(self, kind: _Kind) -> Curve:
         """The prior weighs colour apart, and lets a highlight grow, only on a square root."""

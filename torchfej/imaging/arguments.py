@@ -1,6 +1,7 @@
 """Turn the many shapes and types that users pass into one: a float batch and a unit-sum kernel."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, get_args
 
 import torch
@@ -119,6 +120,23 @@ def unit_blur(given: Tensor | VaryingBlur, batch: Tensor) -> AnyBlur:
         return Blur(unit_kernel(given, batch), dims=batch.ndim - 2)
     check_kernel_fits(given.kernel, batch, given.dims, must_hold_kernel=False)
     return VaryingBlur(_normalised(cast(_beside(given.kernels, batch), batch), given.dims))
+
+
+def region_of(region: Sequence[int] | None, sides: Sequence[int]) -> tuple[slice, ...]:
+    """The rows and columns of ``(x, y, width, height)``, or all."""
+    if region is None:
+        return tuple(slice(0, side) for side in sides)
+    require(
+        len(region) == 4 and all(isinstance(each, int) for each in region),
+        f"region must be four whole numbers (x, y, width, height), got {region}.",
+    )
+    x, y, width, height = region
+    require(
+        0 <= x < x + width <= sides[1] and 0 <= y < y + height <= sides[0],
+        f"The region {x},{y},{width},{height} does not lie in the image, which is {sides[1]} wide "
+        f"and {sides[0]} high.",
+    )
+    return slice(y, y + height), slice(x, x + width)
 
 
 def masked(batch: Tensor, mask: Tensor, shape: torch.Size) -> Tensor:

@@ -155,8 +155,9 @@ def _unchanged(job: Job, screened: Screened, found: Identified) -> DeblurResult:
     if job.progress is not None:
         job.progress(1.0)
     zero = torch.zeros_like(estimates.low)
+    x = box(result.x).where(image.isfinite(), image)
     return DeblurResult(
-        **vars(replace(result, x=box(result.x).where(image.isfinite(), image))),
+        **vars(replace(result, x=x[..., *job.region or ()])),
         noise=estimates.typical_noise,
         sensor=estimates.sensor,
         clipped=zero,

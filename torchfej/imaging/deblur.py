@@ -16,6 +16,7 @@ from torchfej.imaging.arguments import (
     as_kernel,
     as_tensor,
     masked,
+    region_of,
     require_flat,
     require_fractions,
     spatial_dims,
@@ -59,6 +60,7 @@ def deblur(
     refine: bool = False,
     mask: Tensor | None = None,
     resolution: float | None = None,
+    region: tuple[int, int, int, int] | None = None,
     series: bool = False,
     progress: Callable[[float], object] | None = None,
 ) -> DeblurResult:
@@ -108,6 +110,8 @@ def deblur(
             broadcasts against the image.
         resolution: Restore to a Gaussian of this full width at half maximum, in pixels, and not to
             points. Stars then stay round. The status is that of the scene before this smoothing.
+        region: ``(x, y, width, height)``. Only this part is restored and returned, with the
+            estimates of the whole image. Constraints must then be pixelwise.
         series: Without a kernel: the images are frames through one lens, and share one estimate
             unless the camera shook.
         progress: Called after each tile with the share of the work that is done.
@@ -163,9 +167,14 @@ def deblur(
     weights = blur.kernels if isinstance(blur, VaryingBlur) else blur and blur.kernel
     tensors = [value for value in (batch, weights, *stated) if isinstance(value, Tensor)]
     needs_graph = callable(prior) or bool(constraints) or is_tracked(*tensors)
+    part = None if region is None else region_of(region, batch.shape[-2:])
+    require(
+        part is None or all(each.is_pixelwise for each in constraints),
+        "A region cannot meet a constraint on the whole image. Leave one of them out.",
+    )
     tile = tile or default_tile(batch.device, dims)
     problem = Problem(constraints, batch, dims, needs_graph=needs_graph)
-    job = Job(problem, stated, propose, smoothness, tile, image.dtype, progress, resolution)
+    job = Job(problem, stated, propose, smoothness, tile, image.dtype, progress, resolution, part)
     observed = batch if mask is None else masked(batch, mask, image.shape)
     tracked = torch.set_grad_enabled(needs_graph and torch.is_grad_enabled())
     with without_autocast(batch.device), tracked:
@@ -184,5 +193,5 @@ def deblur(
         advice = "taken to be [0, 1]. To keep it, pass value_range=(0, math.inf)"
         warnings.warn(f"deblur: {lost[0]}, {advice}.", RuntimeWarning, stacklevel=3)
     notes = tuple(tuple(map(str, own)) for own in result.findings)
-    x = result.x.to(image.dtype).reshape(image.shape)
+    x = result.x.to(image.dtype).reshape(*image.shape[:-2], *result.x.shape[-2:])
     return replace(result, x=x, kernel=used, notes=notes)

@@ -43,6 +43,14 @@ def default_tile(device: torch.device, dims: int) -> int:
     return 512 if dims == 3 or device.type == "cpu" else 960
 
 
+def overlaps_for(kernel: Tensor) -> list[int]:
+    """How far a window must read beyond its share, along each axis of a batch's kernel."""
+    dims, reaches = kernel.ndim - 2, [taps // 2 for taps in kernel.shape[2:]]
+    return [
+        (reach if dims == 2 else min(reach, _WIDEST_CORE)) + _CONTEXT[dims] for reach in reaches
+    ]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Frame(Problem):
     """``x0`` is the blurred batch as it was given, and ``sets`` are the user's constraints.
@@ -78,6 +86,19 @@ class Frame(Problem):
             return super().tiles()
         # Small images share a tile: on a CPU, as many as fit the cache.
         return self._windows(self.tile, 2**18 if self.x0.is_cpu else 2**23)
+
+    def cut(self, window: Window) -> "Frame":
+        """A part of all its images, as a frame of its own with the same estimates."""
+        own, maps = self.estimates, ("restored_share", "unevenness")
+        hints = own.hints._replace(floor=window.cut(own.hints.floor))
+        return replace(
+            self,
+            sets=Problem.window(self, window).sets,
+            x0=window.cut(self.x0),
+            estimates=replace(own, observation=own.observation.within(window), hints=hints),
+            blur=self.blur._for_window(window, self.x0.shape[2:], [(0, 0)] * self.dims),
+            **{n: window.cut(getattr(self, n)) for n in maps if getattr(self, n) is not None},  # type: ignore[arg-type]
+        )
 
     def window(self, window: Window) -> Canvas:
         own = for_images(self.estimates, window.images)
@@ -124,17 +145,11 @@ class Frame(Problem):
         )
 
     def _windows(self, side: int, most_values: int | None = None) -> list[Window]:
-        dims, shape, reaches = (
-            self.dims,
-            self.x0.shape,
-            [n // 2 for n in self.blur.kernel.shape[2:]],
-        )
-        if dims == 2:
-            overlaps = [reach + _CONTEXT[dims] for reach in reaches]
+        shape, overlaps = self.x0.shape, overlaps_for(self.blur.kernel)
+        if self.dims == 2:
             # Or a long kernel's tiles would be mostly overlap.
             sides = [round(side * max(1, overlap / _USUAL_OVERLAP)) for overlap in overlaps]
         else:
-            overlaps = [min(reach, _WIDEST_CORE) + _CONTEXT[dims] for reach in reaches]
             depth = min(shape[2], _DEEPEST_TILE, side)
             sides = [depth] + [round(side * min(1, math.sqrt(_SLICES_OF_A_TILE / depth)))] * 2
         # They start on the network's coarsest grid, so that overlapping ones treat a pixel alike.

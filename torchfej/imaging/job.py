@@ -15,7 +15,7 @@ from torchfej.estimates.observation import Observation
 from torchfej.estimates.reading import Estimates, Reading
 from torchfej.estimates.sensor import Stated
 from torchfej.estimates.unexplained import find_unexplained
-from torchfej.imaging.frame import Frame
+from torchfej.imaging.frame import Frame, overlaps_for
 from torchfej.imaging.light import are_srgb
 from torchfej.imaging.result import DeblurResult, joined
 from torchfej.operators.host import is_unchecked
@@ -71,6 +71,7 @@ class Job:
     Attributes:
         problem: The batch as it was given, and the user's constraints.
         dtype: The result's. The computation may use a wider one.
+        region: The rows and columns that are wanted, if not all.
     """
 
     problem: Problem
@@ -81,6 +82,7 @@ class Job:
     dtype: torch.dtype
     progress: Callable[[float], object] | None
     resolution: float | None = None
+    region: tuple[slice, ...] | None = None
 
     def for_images(self, images: slice) -> "Job":
         """For consecutive images, whose progress it reports as their part of the batch's."""
@@ -121,11 +123,26 @@ class Job:
         for images, estimates in reading.estimates(are_srgb(reading), kernel_error):
             job, own = self.for_images(images), for_images(screened, images)
             whole, margins = Window.whole(shape, images), [(0, 0)] * blur.dims
-            frame = job._frame(own, estimates, blur._for_window(whole, shape[2:], margins), holds)
-            result = solve_problem(frame, self.propose, job.engine, job.progress)
-            assert isinstance(result, DeblurResult)
-            results.append(result)
+            results.append(
+                job.solved(own, estimates, blur._for_window(whole, shape[2:], margins), holds)
+            )
         return joined(results, self.problem.x0)
+
+    def solved(
+        self, screened: Screened, estimates: Estimates, blur: AnyBlur, holds: Tensor | None = None
+    ) -> DeblurResult:
+        frame, window = self._frame(screened, estimates, blur, holds), None
+        if self.region is not None:
+            whole = Window.whole(frame.x0.shape).read
+            pairs = zip(self.region, overlaps_for(blur.kernel)[-2:], whole[-2:], strict=True)
+            read = (
+                slice(max(0, p.start - 2 * n), min(a.stop, p.stop + 2 * n)) for p, n, a in pairs
+            )
+            window = Window((*whole[:-2], *read), (*whole[:-2], *self.region))
+            frame = frame.cut(window)
+        result = solve_problem(frame, self.propose, self.engine, self.progress)
+        assert isinstance(result, DeblurResult)
+        return result if window is None else replace(result, x=window.kept(result.x))
 
     def engine(self, sets: Sequence[ConvexSet], x: Tensor) -> Result:
         is_constrained = bool(self.problem.sets)

@@ -13,7 +13,7 @@ from torchfej.io.tiff.tags import NO_DATA, no_data_value
 
 Depth = Literal["same", "8", "16", "float"]
 
-_SAMPLE_TYPES = {"8": "uint8", "16": "uint16", "float": "float32"}
+SAMPLE_TYPES = {"8": "uint8", "16": "uint16", "float": "float32"}
 _OME_TYPES = {"uint8": "uint8", "uint16": "uint16", "float32": "float"}
 _IMAGEJ_COUNTS, _IMAGEJ_DATA = 50838, 50839
 _IMAGEJ_FUNCTION = re.compile(r"^(cf|c\d|vunit|zeroclip)=.*\n?", re.MULTILINE)
@@ -35,7 +35,7 @@ def with_depth(picture: Picture, depth: Depth) -> Picture:
     if depth == "same":
         return picture
     notes = list(picture.notes)
-    pages = tuple(_converted(page, np.dtype(_SAMPLE_TYPES[depth]), notes) for page in picture.pages)
+    pages = tuple(_converted(page, np.dtype(SAMPLE_TYPES[depth]), notes) for page in picture.pages)
     return replace(picture, pages=pages, notes=tuple(dict.fromkeys(notes)))
 
 

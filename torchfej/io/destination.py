@@ -86,11 +86,16 @@ def claim(outputs: Sequence[Path], *, inputs: Iterable[Path]) -> None:
                 by_identity[identity],
                 f"is an input, and writing {output} would replace it. Choose another destination.",
             )
-        if identity and output.is_dir():
+        if identity and output.is_dir() and not (output.suffix == ".zarr" and is_store(output)):
             raise IsADirectoryError(f"{output}: is a folder. Choose another output folder.")
     for folder in sorted({output.parent for output in outputs}):
         prepare_directory(folder)
     _remove_leftovers(outputs)
+
+
+def is_store(path: Path) -> bool:
+    """Whether it is a Zarr group: a folder that stands for one file."""
+    return path.is_dir() and any(os.path.isfile(path / n) for n in (".zgroup", "zarr.json"))  # noqa: PTH113
 
 
 def is_same_file(first: Path, second: Path) -> bool:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import tifffile
 
+from torchfej.io.destination import is_store
 from torchfej.io.errors import FileContentError, opened
 from torchfej.io.picture import Format, Page, Picture
 
@@ -20,6 +21,9 @@ _SIGNATURES: dict[Format, bytes] = {
     "GIF": rb"GIF8[79]a",
     "NPY": rb"\x93NUMPY",
     "FITS": rb"SIMPLE *=",
+    "ND2": rb"\xda\xce\xbe\x0a",
+    "CZI": rb"ZISRAWFILE",
+    "LIF": rb"\x70\x00\x00\x00....\x2a",
     # The brand may be the container's own, with the codec's among the compatible ones.
     "AVIF": rb"....ftyp(?:avi[fs]|m[is]f1(?:....){1,8}?avi[fs])",
     "HEIC": rb"....ftyp(?:he[iv][cxms]|m[is]f1)",
@@ -46,11 +50,14 @@ _RAW_SUFFIXES = (
     *(".mos", ".mrw", ".nef", ".nrw", ".orf", ".pef", ".raf", ".rw2", ".rwl", ".sr2", ".srw"),
 )
 READABLE_SUFFIXES = frozenset(
-    {".gif", ".mpo", ".fz", ".avif", ".heic", ".heif", ".hif"}.union(
+    {".gif", ".mpo", ".fz", ".avif", ".heic", ".heif", ".hif", ".nd2", ".czi", ".lif"}.union(
         _RAW_SUFFIXES, *SUFFIXES.values()
     )
 )
-READABLE_NAMES = "PNG, JPEG, TIFF, WebP, BMP, GIF, HEIC, AVIF, camera raw, FITS or .npy"
+READABLE_NAMES = (
+    "PNG, JPEG, TIFF, WebP, BMP, GIF, HEIC, AVIF, camera raw, FITS, ND2, CZI, LIF or .npy"
+)
+OF_MICROSCOPES = ("ND2", "CZI", "LIF", "OME-Zarr")
 
 METRES_PER_INCH = 0.0254
 
@@ -75,6 +82,8 @@ _CAPACITIES: dict[Format, _Capacity] = {
 
 def format_of_content(path: Path) -> Format | None:
     """Recognise a format by the file's first bytes."""
+    if is_store(path):
+        return "OME-Zarr"
     if path.is_fifo():  # opening one waits for a writer, and it cannot be read twice
         raise FileContentError(path, "is a pipe. Save its content as a file.")
     with opened(path) as file:

@@ -7,7 +7,23 @@ from typing import Literal
 import numpy as np
 from torch import Tensor
 
-Format = Literal["PNG", "JPEG", "TIFF", "WebP", "BMP", "GIF", "NPY", "FITS", "HEIC", "AVIF", "raw"]
+Format = Literal[
+    "PNG",
+    "JPEG",
+    "TIFF",
+    "WebP",
+    "BMP",
+    "GIF",
+    "NPY",
+    "FITS",
+    "HEIC",
+    "AVIF",
+    "raw",
+    "ND2",
+    "CZI",
+    "LIF",
+    "OME-Zarr",
+]
 Light = Literal["srgb", "linear"]
 VoxelSize = tuple[float | None, float | None, float | None]
 Chunk = tuple[bytes, bytes]

@@ -11,6 +11,7 @@ from torchfej.io.errors import MAX_PIXELS, FileContentError, decoding
 from torchfej.io.formats import READABLE_NAMES, format_of_content
 from torchfej.io.heif.reading import read_avif, read_heic
 from torchfej.io.light import light_of, states_another_curve
+from torchfej.io.microscopy.opening import read_whole
 from torchfej.io.npy import read_npy
 from torchfej.io.picture import Page, Picture
 from torchfej.io.pillow_files import read_with_pillow
@@ -23,8 +24,8 @@ def read_picture(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) 
     """Read an image file with everything needed to write it back. Safe to call from any thread.
 
     Args:
-        path: A PNG, JPEG, TIFF, WebP, BMP, GIF, HEIC, AVIF, camera raw, FITS or `.npy` file,
-            recognised by its content.
+        path: A PNG, JPEG, TIFF, WebP, BMP, GIF, HEIC, AVIF, camera raw, FITS, ND2, CZI, LIF,
+            OME-Zarr or `.npy` file, recognised by its content.
         max_pixels: The most pixels to accept over all pages, checked before decoding.
 
     Returns:
@@ -60,6 +61,8 @@ def read_picture(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) 
                 from torchfej.io.camera_raw import read_raw
 
                 picture = read_raw(path, max_pixels)
+            case "ND2" | "CZI" | "LIF" | "OME-Zarr":
+                picture = read_whole(path, max_pixels)
             case _:
                 picture = read_with_pillow(path, source, max_pixels)
     notes = list(picture.notes)
@@ -79,8 +82,8 @@ def read_image(
     Floats are returned as stored, including NaN and infinities.
 
     Args:
-        path: A PNG, JPEG, TIFF, WebP, BMP, GIF, HEIC, AVIF, camera raw, FITS or `.npy` file,
-            recognised by its content.
+        path: A PNG, JPEG, TIFF, WebP, BMP, GIF, HEIC, AVIF, camera raw, FITS, ND2, CZI, LIF,
+            OME-Zarr or `.npy` file, recognised by its content.
         page: Return only this page, slice or frame, counted from 0.
         max_pixels: The most pixels to accept over all pages, checked before decoding.
 

@@ -52,7 +52,7 @@ def samples_from_page(page: Page, alpha_index: int | None = None) -> np.ndarray:
     for top in range(0, height, _ROWS_AT_A_TIME):
         rows = slice(top, top + _ROWS_AT_A_TIME)
         for slot, channel in zip(slots, pixels, strict=True):
-            samples[rows, :, slot] = _representable(channel[rows], page.sample_type, page.bits)
+            samples[rows, :, slot] = representable(channel[rows], page.sample_type, page.bits)
     return samples
 
 
@@ -80,7 +80,7 @@ def bits_in_use(samples: np.ndarray) -> int | None:
     return next(bits for bits in (8, 16, 32, widest) if largest < 2**bits)
 
 
-def _representable(values: np.ndarray, sample_type: np.dtype, bits: int | None) -> np.ndarray:
+def representable(values: np.ndarray, sample_type: np.dtype, bits: int | None) -> np.ndarray:
     if sample_type == np.float16:
         largest = float(np.finfo(np.float16).max)
         return np.where(np.isfinite(values), values.clip(-largest, largest), values)

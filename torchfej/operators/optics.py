@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,12 +33,14 @@ def optical_kernel(
     *,
     pinhole: float | None = None,
     excitation: float | None = None,
+    specimen_index: float | None = None,
+    depth: float = 0.0,
     size: int | Sequence[int] | None = None,
     dtype: torch.dtype = torch.float32,
 ) -> Tensor:
     """The point-spread function of a wide-field or confocal fluorescence microscope.
 
-    The pupil is evenly lit and free of aberrations, so the plane of focus holds an Airy pattern.
+    The pupil is evenly lit, so with matched indices the plane of focus holds an Airy pattern.
     Defocus is exact at any aperture; polarisation is ignored. Each slice is integrated over its
     pixels. A confocal function is that of the excitation, times the light that passes the pinhole.
 
@@ -50,6 +53,10 @@ def optical_kernel(
         pinhole: Its diameter in Airy units of the emitted light, for a confocal microscope.
             0 is a point. Without it the microscope is wide-field.
         excitation: The laser's wavelength in a confocal microscope. By default ``wavelength``.
+        specimen_index: The specimen's own, if it is not the immersion medium's.
+        depth: How far into that specimen the source lies, in nanometres. The mismatch then
+            stretches the kernel to one side (Gibson and Lanni, JOSA A 1992). Later slices are
+            taken to lie deeper, and the brightest is in the middle.
         size: The kernel's sides, or one number for all. By default they are odd, hold 98% of the
             light in focus, and follow the cone out to the axial profile's eighth zero (fourth if
             confocal).
@@ -73,6 +80,16 @@ def optical_kernel(
     # From here on lengths are in units of wavelength / aperture, so only the cone's angle is left.
     steps = [step * numerical_aperture / wavelength for step in steps]
     sine = numerical_aperture / refractive_index
+    require(
+        1 <= (specimen_index or 1) <= _LARGEST_INDEX and 0 <= depth < math.inf,
+        f"specimen_index must be at least 1, and depth not negative: {specimen_index}, {depth}.",
+    )
+    pupil = _Pupil(
+        sine,
+        numerical_aperture / (specimen_index or refractive_index),
+        depth * numerical_aperture / wavelength,
+    )
+    require(pupil.waves <= _MOST_WAVES, f"A depth of {depth:g} nm is too much for these indices.")
     sides = _default_sides(steps, sine, pinhole is not None) if size is None else size
     sides = list(sides) if isinstance(sides, Sequence) else [sides] * len(steps)
     require(
@@ -90,11 +107,11 @@ def optical_kernel(
     reach = min(float(distances.max()) * _PROFILE_STEP, _LONGEST_REACH) + opening
     count = int(reach / _PROFILE_STEP) + 2
     radii = torch.arange(count, dtype=torch.float64) * _PROFILE_STEP
-    profiles = _intensity(radii, depths, sine)
+    profiles = _intensity(radii, depths, pupil)
     if pinhole is not None:
         finer = wavelength / (excitation or wavelength)
         passed = profiles @ _arcs_inside(radii, opening) if opening > _PROFILE_STEP else profiles
-        profiles = passed * _intensity(radii * finer, depths * finer, sine)
+        profiles = passed * _intensity(radii, depths, pupil, finer)
 
     quadrants = _integrated(profiles, distances)
     down, across = ((torch.arange(side) - side // 2).abs() for side in sides[-2:])
@@ -190,13 +207,42 @@ def _subpixels(side: int, step: float) -> Tensor:
     return (torch.arange(side // 2 + 1)[:, None] + within) * step
 
 
-def _intensity(radii: Tensor, depths: Tensor, sine: float) -> Tensor:
-    """``(depths, radii)``: the squared Hankel transform of the defocused pupil."""
-    cycles = float(radii[-1]) + _waves_of_defocus(float(depths.abs().max()), sine)
-    count = 256 + math.ceil(16 * cycles)
-    pupil = (torch.arange(count, dtype=torch.float64) + 0.5) / count
-    rings = torch.special.bessel_j0(math.tau * pupil[:, None] * radii) * pupil[:, None]
-    phases = math.tau * depths[:, None] * (1 - (sine * pupil) ** 2).sqrt() / sine
+class _Pupil(NamedTuple):
+    """The steepest ray's sine in the immersion and in the specimen, and the source's depth."""
+
+    sine: float
+    specimen_sine: float
+    depth: float
+
+    def rays(self, cycles: float) -> Tensor:
+        """Radii in the pupil. Rays that would be steeper than the coverslip do not leave it."""
+        count = 256 + math.ceil(16 * (cycles + self.waves))
+        return (torch.arange(count, dtype=torch.float64) + 0.5) / count / max(1, self.specimen_sine)
+
+    @property
+    def waves(self) -> float:
+        """A bound on the aberration."""
+        return 0 if self.sine == self.specimen_sine else self.depth / min(1, self.specimen_sine) / 2
+
+    def phases(self, rays: Tensor, defocus: Tensor) -> Tensor:
+        """``(defocus, rays)`` in waves, from the focus that is brightest."""
+        outer, inner = ((s**-2 - rays**2).sqrt() for s in (self.sine, self.specimen_sine))
+        if not self.waves:
+            return defocus[:, None] * outer
+        paraxial = self.depth * self.specimen_sine / self.sine
+        trials = paraxial * torch.linspace(0.5, 2, 600, dtype=torch.float64)
+        on_axis = (2j * math.pi * (trials[:, None] * outer - self.depth * inner)).exp() @ (
+            rays + 0j
+        )
+        return (trials[on_axis.abs().argmax()] + defocus[:, None]) * outer - self.depth * inner
+
+
+def _intensity(radii: Tensor, depths: Tensor, pupil: _Pupil, finer: float = 1.0) -> Tensor:
+    """``(depths, radii)``: the squared Hankel transform of the pupil, for light so much finer."""
+    defocus = _waves_of_defocus(float(depths.abs().max()), pupil.sine)
+    rays = pupil.rays(finer * (float(radii[-1]) + defocus))
+    rings = torch.special.bessel_j0(math.tau * finer * rays[:, None] * radii) * rays[:, None]
+    phases = math.tau * finer * pupil.phases(rays, depths)
     return (phases.cos() @ rings) ** 2 + (phases.sin() @ rings) ** 2
 
 

@@ -166,17 +166,23 @@ def around(x: Tensor, centres: Sequence[Tensor], side: int) -> Tensor:
 
 def for_images(values: Values, images: slice) -> Values:
     """Per-image tensors cut to some images, also within dataclasses, named tuples and lists."""
-    cut: Any = values
+    return map_tensors(values, lambda each: each[images] if each.ndim and len(each) > 1 else each)
+
+
+def map_tensors(values: Values, change: Callable[[Tensor], Tensor]) -> Values:
+    new: Any = values
     if isinstance(values, Tensor):
-        cut = values[images] if values.ndim and len(values) > 1 else values
+        new = change(values)
     elif is_dataclass(values) and not isinstance(values, type):
-        own = {each.name: for_images(getattr(values, each.name), images) for each in fields(values)}
-        cut = replace(values, **own)
+        own = {
+            each.name: map_tensors(getattr(values, each.name), change) for each in fields(values)
+        }
+        new = replace(values, **own)
     elif isinstance(values, tuple) and hasattr(values, "_fields"):
-        cut = type(values)(*(for_images(each, images) for each in values))
+        new = type(values)(*(map_tensors(each, change) for each in values))
     elif isinstance(values, list):
-        cut = [for_images(each, images) for each in values]
-    return cut
+        new = [map_tensors(each, change) for each in values]
+    return new
 
 
 def _spans(size: int, side: int, overlap: int, grid: int) -> list[tuple[slice, slice]]:

@@ -26,6 +26,7 @@ Propose = Callable[[Fidelity], Tensor]
 _TV_ITERATIONS = {2: 15, 3: 60}
 _TV_ITERATIONS_FROM_AFAR = {1: 200, 2: 40, 3: 60}
 _PHOTON_ITERATIONS = {1: 200, 2: 60, 3: 30}
+_SHARPENED_STEPS = 16
 
 
 def choose_prior(prior: Prior | None, dims: int, iterations: int | None = None) -> Propose:
@@ -67,7 +68,8 @@ def _with_denoiser(denoiser: Denoiser, iterations: int | None, fidelity: Fidelit
 def _with_variation(iterations: int | None, fidelity: Fidelity) -> Tensor:
     dims = fidelity.dims
     if isinstance(fidelity, PhotonFidelity):
-        return photon_variation(fidelity, iterations or _PHOTON_ITERATIONS[dims], not iterations)
+        steps = _PHOTON_ITERATIONS[dims] if fidelity.sharpened_adjoint is None else _SHARPENED_STEPS
+        return photon_variation(fidelity, iterations or steps, not iterations)
     steps = iterations or (_TV_ITERATIONS if fidelity.is_blur else _TV_ITERATIONS_FROM_AFAR)[dims]
     x = total_variation(fidelity, steps)
     return with_points_gathered(fidelity, x, 2 * steps) if fidelity.is_blur and dims == 3 else x

@@ -27,6 +27,7 @@ from torchfej.sets.noise import NoiseModel
 # The share of the white-noise TV weight that is used, by number of dimensions. In a stack, each
 # voxel has more neighbours to agree with.
 _SHARE = {1: 0.5, 2: 0.8, 3: 0.25}
+_SHARPENED = 2.0  # a sharpened way back brings in more noise
 # Dual steps per iteration, by number of dimensions, and their size. The dual must keep up with the
 # noise that the momentum amplifies, but diverges at a size of 2 or more.
 _DUAL_STEPS, _DUAL_RATE = {1: 2, 2: 2, 3: 1}, 1.4
@@ -90,7 +91,8 @@ def _rounds(fidelity: PhotonFidelity, start: Tensor, iterations: int) -> Iterato
     dims, pace = fidelity.dims, fidelity.pace
     axes, channels = last(dims), start.shape[1:-dims].numel()
     channel_axes = tuple(range(1, start.ndim - dims)) if channels > 1 else ()
-    weight = _SHARE[dims] * weight_for(fidelity.noise, channels)
+    share = _SHARE[dims] * (1 if fidelity.sharpened_adjoint is None else _SHARPENED)
+    weight = share * weight_for(fidelity.noise, channels)
     # The dual is kept in units of the weight, so that it lies in the unit ball.
     push, rate = pace * weight, _DUAL_RATE / (4 * dims * pace * weight)
     rates = [rate if fidelity.is_blur else rate * all_but_last(start, axis) for axis in axes]

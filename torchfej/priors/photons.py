@@ -31,6 +31,8 @@ _LEAST_HEADROOM = 2.0
 # Caps the Richardson-Lucy step size, or barely observed pixels, as in the margin, would run wild.
 _LEAST_SENSITIVITY = 0.5
 _FLUX_STEPS = 2
+# For a stack: the transfer under which nothing is raised further, and the largest factor of a step.
+_FAINT_GAIN, _BOLDEST = 0.05, 4.0
 _OUTLIER = 2.0  # noise levels
 # Flux is measured in an aperture that is the blur applied `2 * _APERTURE` times. A source's flux is
 # corrected once it stands about `_SIGNIFICANT` noise levels high.
@@ -151,9 +153,25 @@ class PhotonFidelity(Fidelity):
             self.known.models, self.known.measurements, self._light(root), self.weights, strict=True
         ):
             # Capped, since a kernel's negative lobes can leave no light where there is some.
-            pulls.append(model.adjoint((data.nearest(output) / output - 1).clamp_max(9) * weight))
+            excess = (data.nearest(output) / output - 1).clamp_max(9) * weight
+            back = self.sharpened_adjoint
+            pulls.append(model.adjoint(excess) if back is None else filter_with(excess, back, 3))
         factor = (sum(pulls[1:], pulls[0]) * self.pace).add_(1)
-        return root * factor.clamp_min(1e-6).sqrt()
+        if self.sharpened_adjoint is None:
+            return root * factor.clamp_min(1e-6).sqrt()
+        return root * factor.clamp(1 / _BOLDEST, _BOLDEST).sqrt()
+
+    @functools.cached_property
+    def sharpened_adjoint(self) -> Tensor | None:
+        """For a blurred stack: the way back, with the faint frequencies raised halfway.
+
+        A wide-field kernel passes so little that plain steps crawl. An unmatched back projector
+        needs about half as many (Guo et al., Nature Biotechnology 2020).
+        """
+        model = self.known.models[0]
+        if not (self.is_blur and self.dims == 3 and model.is_convolution):
+            return None
+        return (model.periodic.transfer * (model.gain + _FAINT_GAIN**2) ** -0.25).conj_physical()
 
     @functools.cached_property
     def pace(self) -> Tensor:

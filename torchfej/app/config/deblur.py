@@ -1,11 +1,12 @@
 """A deblurring job, as flags or a config describe it. Importing this does not import torch."""
 
 import math
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     Field,
     NonNegativeFloat,
+    NonNegativeInt,
     PositiveFloat,
     PositiveInt,
     field_validator,
@@ -19,14 +20,16 @@ from torchfej.io.errors import MAX_PIXELS
 BLURS = ("kernel", "gaussian", "motion", "disk", "na")
 # The settings that mean something only beside one of some others.
 _NEEDS = {
-    "wavelength": ("na",),
-    "refractive_index": ("na",),
-    "pinhole": ("na",),
-    "excitation": ("pinhole",),
-    "voxel_size": ("na", "kernel"),
+    "wavelength": ("na", "optics"),
+    "refractive_index": ("na", "optics"),
+    "specimen_index": ("na", "optics"),
+    "specimen_depth": ("specimen_index",),
+    "pinhole": ("na", "optics"),
+    "excitation": ("pinhole", "optics"),
+    "voxel_size": ("na", "kernel", "optics"),
     "oversampling": ("kernel",),
 }
-BLUR_SETTINGS = {*BLURS, *_NEEDS, "refine"}
+BLUR_SETTINGS = {*BLURS, *_NEEDS, "refine", "optics"}
 SENSOR_SETTINGS = {"light", "noise", "gain", "offset", "read_noise"}
 
 # Beyond these, a slip of the keyboard would fill the memory before any image is looked at.
@@ -48,6 +51,9 @@ class DeblurJob(Section):
     disk: Annotated[float, Field(gt=0, le=_LONGEST_BLUR // 2)] | None = None
     na: Annotated[float, Field(ge=0.001)] | None = None
 
+    optics: bool = False
+    specimen_index: Annotated[float, Field(ge=1, le=4)] | None = None
+    specimen_depth: Annotated[float, Field(ge=0, le=1e6)] | None = None
     wavelength: Annotated[tuple[float, ...], Field(min_length=1)] | None = None
     refractive_index: Annotated[float, Field(ge=1, le=4)] | None = None
     pinhole: Annotated[float, Field(ge=0, le=20)] | None = None
@@ -68,8 +74,11 @@ class DeblurJob(Section):
     smoothness: PositiveFloat = 1.0
     iterations: Annotated[int, Field(gt=0, le=1_000_000)] | None = None
     depth: Literal["same", "8", "16", "float"] = "same"
+    region: tuple[NonNegativeInt, NonNegativeInt, PositiveInt, PositiveInt] | None = None
+    zarr: bool = False
 
     device: str | None = None
+    scheduler: str | None = None
     batch_size: PositiveInt | None = None
     tile: Annotated[int, Field(ge=32)] | None = None
     max_pixels: PositiveInt = MAX_PIXELS
@@ -78,11 +87,23 @@ class DeblurJob(Section):
 
     @property
     def names_a_blur(self) -> bool:
-        return any(getattr(self, name) is not None for name in BLURS)
+        return self.optics or any(getattr(self, name) is not None for name in BLURS)
 
     @property
     def estimates_kernel(self) -> bool:
         return self.refine or not self.names_a_blur
+
+    def sensor_in(self, white: float) -> dict[str, Any]:
+        """As `deblur` takes it, for an image in which the file's value `white` is 1."""
+        counts = {name: getattr(self, name) for name in ("gain", "offset", "read_noise")}
+        return {name: n and n / white for name, n in counts.items()} | {"noise": self.noise}
+
+    @field_validator("region", mode="before")
+    @classmethod
+    def _check_region(cls, region: Any) -> Any:
+        if isinstance(region, list | tuple) and len(region) != 4:
+            raise ValueError("give X,Y,W,H in pixels, such as 800,600,256,256")
+        return region
 
     @field_validator("gaussian")
     @classmethod
@@ -134,6 +155,7 @@ class DeblurJob(Section):
     @model_validator(mode="after")
     def _check_one_blur(self) -> Self:
         given = [name for name in BLURS if getattr(self, name) is not None]
+        given += ["optics"] * (self.optics and self.na is None)
         if len(given) > 1:
             raise ValueError(f"{' and '.join(given)} are given together. Give one of them")
         if self.refine and not given:
@@ -156,9 +178,9 @@ class DeblurJob(Section):
     @model_validator(mode="after")
     def _check_companions(self) -> Self:
         for name, others in _NEEDS.items():
-            if getattr(self, name) is not None and all(getattr(self, o) is None for o in others):
+            if getattr(self, name) is not None and not any(map(self._has, others)):
                 raise ValueError(f"{name} needs {' or '.join(others)}. Add that, or leave it out")
-        if self.na is None:
+        if self.na is None or self.optics:
             return self
         if self.wavelength is None:
             raise ValueError("na needs wavelength. Give that of the emission, in nanometres")
@@ -170,3 +192,6 @@ class DeblurJob(Section):
         if self.excitation and len(self.excitation) != len(self.wavelength):
             raise ValueError("excitation and wavelength differ in number. Give one each a channel")
         return self
+
+    def _has(self, name: str) -> bool:
+        return getattr(self, name) is not None and getattr(self, name) is not False

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
+from torchfej.io.destination import is_store
 from torchfej.io.formats import READABLE_SUFFIXES, format_of_content
 
 _NAMES_SHOWN = 3
@@ -59,6 +60,8 @@ def find_inputs(
 
 def _search(path: Path) -> list[Path] | None:
     """List a folder or the matches of a pattern. `None` means that it is to be taken as a file."""
+    if is_store(path):
+        return None
     if path.is_dir():
         try:
             return sorted(each for each in path.iterdir() if not each.name.startswith("."))
@@ -77,7 +80,8 @@ def _matches(pattern: Path) -> list[Path]:
     rest = str(pattern.relative_to(root))
     for spelling in (rest.replace("[", "[[]"), rest):
         names = glob.glob(spelling, root_dir=root, recursive=True)  # noqa: PTH207 (skips hidden)
-        if files := [root / name for name in names if not (root / name).is_dir()]:
+        paths = [root / name for name in names]
+        if files := [each for each in paths if not each.is_dir() or is_store(each)]:
             return sorted(files)
     return []
 
@@ -89,7 +93,7 @@ def _is_directly_in(searched: Path, found: Path) -> bool:
 
 def _is_image(path: Path) -> bool:
     if path.is_dir():
-        return False
+        return is_store(path)
     if path.suffix.lower() in READABLE_SUFFIXES:
         return True
     try:

@@ -194,7 +194,7 @@ class Blur:
 
     def _from_files(self, paths: tuple[Path, ...], subject: Subject) -> Kernel:
         if (grid := self.files[0].grid) is not None:
-            _check_count(len(grid), "kernels", subject)
+            check_count(len(grid), "kernels", subject.channels)
             nodes = " x ".join(map(str, grid.shape[1 : 1 + self.files[0].dims]))
             return Kernel(self.files[0].values, (f"a blur that varies, on {nodes} nodes",), grid)
         channels, notes = [], []
@@ -219,7 +219,7 @@ class Blur:
                 channels += [resampled(each.double(), factors) for each in values]
                 remarks += ["binned to the image's pixels"] if set(factors) != {1} else []
             notes += [f"{path.name}: {', '.join(remarks)}"] if remarks else []
-        _check_count(len(channels), "kernels", subject)
+        check_count(len(channels), "kernels", subject.channels)
         return Kernel(stacked(channels).float(), tuple(notes))
 
 
@@ -282,16 +282,26 @@ def _from_optics(job: DeblurJob, subject: Subject) -> Kernel:
             f"does not state its {'slice spacing' if voxel else 'pixel size'}. Give --voxel-size "
             "in nanometres: Z,Y,X for a stack, or one number for flat images."
         )
-    _check_count(len(job.wavelength), "wavelengths", subject)
+    check_count(len(job.wavelength), "wavelengths", subject.channels)
     lasers = job.excitation or [None] * len(job.wavelength)
     kernels = [
         optical_kernel(
-            job.na, emitted, job.refractive_index, voxel, pinhole=job.pinhole, excitation=laser
+            job.na,
+            emitted,
+            job.refractive_index,
+            voxel,
+            pinhole=job.pinhole,
+            excitation=laser,
+            specimen_index=job.specimen_index,
+            depth=job.specimen_depth or 0,
         )
         for emitted, laser in zip(job.wavelength, lasers, strict=True)
     ]
     kind = "wide-field" if job.pinhole is None else "confocal"
     notes = [f"{kind} kernel for voxels of {' x '.join(f'{step:.4g}' for step in voxel)} nm"]
+    if job.specimen_index:
+        depth = (job.specimen_depth or 0) / 1e3
+        notes.append(f"{depth:.3g} um deep in a specimen of index {job.specimen_index:g}")
     if len(kernels) < subject.channels:
         notes.append(f"one wavelength serves all {subject.channels} channels")
     return Kernel(stacked(kernels), tuple(notes))
@@ -308,9 +318,9 @@ def _along_zyx(given: tuple[float, ...], depth: T) -> list[float | T]:
     return list(given) if len(given) == 3 else [depth, *given, *given]
 
 
-def _check_count(count: int, what: str, subject: Subject) -> None:
-    if count not in (1, subject.channels):
-        channels = "1 channel" if subject.channels == 1 else f"{subject.channels} channels"
+def check_count(count: int, what: str, channels: int) -> None:
+    if count not in (1, channels):
+        has = "1 channel" if channels == 1 else f"{channels} channels"
         raise ValueError(
-            f"has {channels}, but there are {count} {what}. Give one, or one for each channel."
+            f"has {has}, but there are {count} {what}. Give one, or one for each channel."
         )

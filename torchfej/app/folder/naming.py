@@ -53,9 +53,18 @@ def output_names(sources: list[Path]) -> list[Names]:
     return names
 
 
+def split_ome(name: str) -> tuple[str, str]:
+    """A name's stem, and its suffix with any `.ome` before that."""
+    stem = Path(name).stem
+    stem = stem[: -len(".ome")] if stem.lower().endswith(".ome") else stem
+    return stem, name[len(stem) :]
+
+
 def _stem(name: Path) -> str:
-    """Take off both suffixes of a compressed file such as `m51.fits.gz`."""
-    return Path(name.stem).stem if name.suffix.lower() in (".gz", ".fz") else name.stem
+    """Take off both suffixes of such names as `m51.fits.gz` and `cells.ome.tif`."""
+    return (
+        Path(name.stem).stem if name.suffix.lower() in (".gz", ".fz") else split_ome(name.name)[0]
+    )
 
 
 def _told_apart(namesakes: list[Path]) -> Iterable[tuple[Path, str]]:

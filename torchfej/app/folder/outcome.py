@@ -3,6 +3,7 @@
 import statistics
 from collections.abc import Iterator
 from dataclasses import astuple
+from pathlib import Path
 from typing import TypeVar
 
 from torchfej.app.folder.pieces import OpenFile, Restored
@@ -34,17 +35,34 @@ def outcome_of(
     file: OpenFile, results: list[Restored], written: Picture, losses: list[str]
 ) -> Outcome:
     """`losses` are the notes from writing."""
+    later = [*written.notes, *_clipping(file.picture, written), *losses]
+    white = white_of(file.picture.pages[0])
+    return summed_up(file.task.source, file.output, results, white, file.notes, later)
+
+
+def summed_up(
+    source: Path,
+    output: Path,
+    results: list[Restored],
+    white: float,
+    first: list[str],
+    last: list[str],
+) -> Outcome:
+    """The findings are put into words between these notes. `white` is in the file's units."""
     statuses = [result.status for result in results]
-    notes = [*file.notes, *_in_words(results, white_of(file.picture.pages[0]))]
-    notes += [note for result in results for note in result.notes]
-    notes += [*written.notes, *_clipping(file.picture, written), *losses]
+    notes = [
+        *first,
+        *_in_words(results, white),
+        *(n for each in results for n in each.notes),
+        *last,
+    ]
     notes += [_ADVICE[status] for status in statuses if status in _ADVICE]
     # A page without values has no noise to measure, and an unchanged one was not fitted.
-    measured = [result for result in results if result.status is not Status.NOT_FINITE]
+    measured = [result for result in results if result.status is not Status.NOT_FINITE] or results
     return Outcome(
-        file.task.source,
+        source,
         status=worst_status(statuses).value,
-        output=file.output,
+        output=output,
         noise=statistics.fmean(result.noise for result in measured),
         seconds=sum(result.seconds for result in results),
         notes=tuple(dict.fromkeys(notes)),

@@ -1,7 +1,7 @@
 """A file in the works: taken apart into images for the solver, and put together again."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from torchfej.app.folder.mosaic import Mosaic, find_mosaic, interleaved, on_pixe
 from torchfej.app.folder.task import Task
 from torchfej.engine.result import Status
 from torchfej.estimates.sensor import Light
+from torchfej.imaging.arguments import region_of
 from torchfej.imaging.findings import Finding, Remark
 from torchfej.io.acquisition import (
     MOST_PAGE_CHANNELS,
@@ -69,6 +70,7 @@ class OpenFile:
         mosaic: If it is a Bayer frame, whose pieces hold its four planes as channels.
         hidden: By page number, the pixels whose colour lies under transparency.
         answers: For each piece done, its result or why there is none.
+        is_cut: Whether the picture is only a region of the file.
     """
 
     task: Task
@@ -79,11 +81,26 @@ class OpenFile:
     mosaic: Mosaic | None = None
     hidden: dict[int, Tensor | None] = field(default_factory=dict)
     answers: dict[tuple[int, ...], Restored | str] = field(default_factory=dict)
+    is_cut: bool = False
 
     @property
     def is_complete(self) -> bool:
         """Whether every piece has its answer."""
         return len(self.answers) == len(self.groups)
+
+    def cut_to(self, region: tuple[int, int, int, int]) -> None:
+        """Keep only what the answers will be for, and no metadata that speaks of the whole."""
+        pages = []
+        for number, page in enumerate(self.picture.pages):
+            part, hidden = region_of(region, page.pixels.shape[1:]), self.hidden[number]
+            self.hidden[number] = None if hidden is None else hidden[..., *part]
+            text = page.tiff.description or ""
+            kept = text if text.startswith("ImageJ=") else None
+            layout = replace(page.tiff, description=kept, tags=(), no_data=None)
+            alpha = None if page.alpha is None else page.alpha[part]
+            pages.append(replace(page, pixels=page.pixels[:, *part], alpha=alpha, tiff=layout))
+        self.picture, self.is_cut = replace(self.picture, pages=tuple(pages), fits=()), True
+        self.notes.append("only the region was restored, and is saved without world coordinates")
 
     def restored_picture(self) -> Picture:
         """Put the restored pieces in the place of their pages."""
@@ -189,6 +206,10 @@ def read_pieces(task: Task, job: DeblurJob, blur: Blur, mask: Mask | None) -> li
         channels, light = range(first, first + len(image)), _light(job, picture, pages[0])
         white = white_of(pages[0])
         pieces.append(Piece(file, group, image, bounds, kernel, channels, light, white, is_series))
+    if job.region:
+        if mosaic:
+            raise ValueError("is a Bayer mosaic, of which no --region is cut. Leave that out.")
+        file.cut_to(job.region)
     return pieces
 
 

@@ -16,6 +16,7 @@ from torchfej.app.folder.solver import Solver
 from torchfej.app.folder.task import Outcome, Task
 from torchfej.engine.result import Status
 from torchfej.io.depth import Depth
+from torchfej.io.microscopy.opening import microscopy_module
 
 # How many batches' worth of unlike pieces may wait for others of their size.
 _WAITING_BATCHES = 4
@@ -36,10 +37,16 @@ def process(
 
     `progress` is told how much of the files in the solver is done, counted in files.
     """
-    solver = Solver(job, device, progress)
+    solver, tasks = Solver(job, device, progress), list(tasks)
+    for task in (each for each in tasks if each.work_fingerprint):
+        try:
+            volumes = microscopy_module(task.source, "torchfej.app.volumes.file")
+            report(volumes.restore_file(task, job, blur, device, progress))
+        except Exception as error:
+            report(_failure(task, error))
 
     def read_all() -> Iterator[Piece]:
-        for task in tasks:
+        for task in (each for each in tasks if not each.work_fingerprint):
             try:
                 yield from read_pieces(task, job, blur, mask)
             except Exception as error:

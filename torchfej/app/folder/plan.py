@@ -1,7 +1,8 @@
 """Everything that is decided before the first image is read: what to do, and where it goes."""
 
 import mimetypes
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from torchfej import __version__
@@ -14,13 +15,31 @@ from torchfej.app.folder.naming import output_names
 from torchfej.app.folder.task import Outcome, Task
 from torchfej.app.folder.views import Views
 from torchfej.io.destination import claim, is_same_file, prepare_directory
-from torchfej.io.formats import READABLE_SUFFIXES
+from torchfej.io.formats import OF_MICROSCOPES, READABLE_SUFFIXES, SUFFIXES, format_of_content
 from torchfej.io.writing import writable_format
 
 _REPORT, _PAGE = "report.csv", "report.html"
 _COMPARISONS, _KERNELS, _VIEWS = "comparisons", "kernels", "report-files"
 # Every other setting joins the fingerprint, so that a new one cannot be forgotten.
-_WITHOUT_EFFECT = ("inputs", "out", "device", "batch_size", "max_pixels", "compare", "resume")
+_WITHOUT_EFFECT = (
+    "inputs",
+    "out",
+    "device",
+    "batch_size",
+    "max_pixels",
+    "compare",
+    "resume",
+    "scheduler",
+)
+# These count only if they are used, so the records of releases without them still hold.
+_ADDED_SINCE_FIRST_RECORDS = (
+    "resolution",
+    "region",
+    "optics",
+    "specimen_index",
+    "specimen_depth",
+    "zarr",
+)
 
 
 @dataclass(frozen=True)
@@ -63,6 +82,7 @@ def make_plan(job: DeblurJob, blur: Blur, mask: Mask | None) -> Plan:
     else:
         tasks, report = _tasks_for_folder(job, sources, settings), job.out / _REPORT
 
+    tasks = [_in_blocks(task, job, settings) for task in tasks]
     page = job.out / _PAGE if report and job.compare else None
     targets = [path for task in tasks for path in task.possible_outputs]
     targets += [path for task in tasks for path in (task.comparison, task.kernel) if path]
@@ -81,7 +101,24 @@ def _names_a_file(out: Path) -> bool:
     media_type = mimetypes.types_map.get(out.suffix.lower(), "")
     is_image = out.suffix.lower() in READABLE_SUFFIXES or media_type.startswith("image/")
     is_image |= out.name.lower().endswith(".fits.gz")  # to be refused, not made a folder
-    return is_image and not out.is_dir()
+    return (is_image and not out.is_dir()) or out.suffix.lower() == ".zarr"
+
+
+def _in_blocks(task: Task, job: DeblurJob, settings: str) -> Task:
+    """The task as it is; or for a microscope's file, with an OME result."""
+    is_zarr = job.zarr or (task.spare_stem is None and task.output.suffix.lower() == ".zarr")
+    is_chosen = is_zarr or job.optics or job.scheduler is not None
+    with suppress(OSError, ValueError):  # reading will say what is wrong
+        is_chosen = is_chosen or format_of_content(task.source) in OF_MICROSCOPES
+    if not is_chosen:
+        return task
+    output, suffixes = task.output, (".zarr",) if is_zarr else SUFFIXES["TIFF"]
+    if task.spare_stem is not None:
+        output = output.with_name(f"{task.spare_stem}.ome{suffixes[0]}")
+    elif output.suffix.lower() not in suffixes:
+        raise ValueError(f"{output}: cannot hold this result. End it in .ome{suffixes[0]}.")
+    stamp = records.input_fingerprint(task.source, settings)
+    return replace(task, output=output, kernel=None, work_fingerprint=stamp)
 
 
 def _task_for_file(job: DeblurJob, sources: list[Path], settings: str) -> Task:
@@ -89,7 +126,8 @@ def _task_for_file(job: DeblurJob, sources: list[Path], settings: str) -> Task:
         raise ValueError(
             f"{job.out}: is one file, but there are {len(sources)} inputs. Name a folder instead."
         )
-    writable_format(job.out)
+    if job.out.suffix.lower() != ".zarr":
+        writable_format(job.out)
     comparison = job.out.with_name(f"{job.out.stem}-comparison.png") if job.compare else None
     # Nobody expects a hidden folder beside a single file, unless they ask to resume.
     fingerprint = records.input_fingerprint(sources[0], settings) if job.resume else None
@@ -129,7 +167,8 @@ def _is_earlier_result(path: Path, out: Path) -> bool:
 def _settings_fingerprint(job: DeblurJob, blur: Blur, mask: Mask | None) -> str:
     """Condense all that a result depends on, other than through rounding."""
     prior = records.input_fingerprint(job.prior, "") if isinstance(job.prior, Path) else job.prior
-    settings = job.model_dump(exclude={*_WITHOUT_EFFECT, "kernel", "prior", "mask"})
-    if mask is not None:  # the records of releases that had no such setting still hold
+    unused = {name for name in _ADDED_SINCE_FIRST_RECORDS if not getattr(job, name)}
+    settings = job.model_dump(exclude={*_WITHOUT_EFFECT, *unused, "kernel", "prior", "mask"})
+    if mask is not None:
         settings["mask"] = mask.fingerprint
     return records.digest(__version__, blur.fingerprint, prior, settings)

@@ -22,7 +22,7 @@ from torchfej.io.text import plain, write_csv
 _COLUMNS = ("input", "output", "status", "noise", "seconds", "skipped", "notes", "misfit")
 _NOT_DONE = "its worker stopped. Run again with --resume."
 
-_FILE = """<article class="{kind}">
+_FILE = """<article class="{kind}" data-misfit="{misfit}">
 <h2>{name}</h2>
 <p><strong class="status">{status}</strong>{facts}</p>
 <ul>{notes}</ul>
@@ -135,6 +135,7 @@ def _article(outcome: Outcome, views: Views) -> str:
         pictures = _pictures(name, views)
     return _FILE.format(
         kind="fine" if outcome.status == Status.FEASIBLE.value else "doubtful",
+        misfit=f"{outcome.misfit or 0:.4g}",
         name=name,
         status=_text(outcome.status),
         facts=facts,

@@ -7,7 +7,7 @@ from torchfej.app.folder import records
 from torchfej.app.folder.outcome import outcome_of
 from torchfej.app.folder.pieces import OpenFile, Restored
 from torchfej.app.folder.task import Outcome
-from torchfej.app.folder.views import write_comparison, write_views
+from torchfej.app.folder.views import Shown, write_comparison, write_views
 from torchfej.imaging.findings import Remark
 from torchfej.io.depth import Depth, with_depth
 from torchfej.io.destination import atomic_path, prepare_directory
@@ -24,7 +24,7 @@ def save(file: OpenFile, results: list[Restored], depth: Depth) -> Outcome:
         for path in filter(None, (file.output, task.comparison, task.kernel)):
             records.mark_started(path)
     is_same_kind = depth == "same" and format_of_suffix(file.output) == file.picture.format
-    if is_same_kind and all(result.is_unchanged for result in results):
+    if is_same_kind and not file.is_cut and all(result.is_unchanged for result in results):
         with atomic_path(file.output) as temporary:  # encoding it again could only lose something
             shutil.copyfile(task.source, temporary)
         notes = ["the file is a copy"]
@@ -32,10 +32,13 @@ def save(file: OpenFile, results: list[Restored], depth: Depth) -> Outcome:
         notes = list(write_picture(file.output, written))
     if task.kernel:
         notes += _write_kernels(task.kernel, file, results)
-    if task.comparison:
-        write_comparison(task.comparison, file.picture, restored)
-    if task.views:
-        write_views(task.views, file.picture, restored, file.kernel_of(results[len(results) // 2]))
+    if task.comparison or task.views:
+        middle = len(results) // 2
+        shown = Shown.of_pages(file.picture, restored, file.groups[middle])
+        if task.comparison:
+            write_comparison(task.comparison, shown)
+        if task.views:
+            write_views(task.views, shown, file.kernel_of(results[middle]))
     outcome = outcome_of(file, results, written, notes)
     if task.fingerprint:
         records.mark_finished(task, file.output, outcome)

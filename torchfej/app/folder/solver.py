@@ -79,16 +79,11 @@ class Solver:
         started = time.perf_counter()
         alone = len(batch) == 1  # a view spares a large photo its copy
         images = batch[0].image[None] if alone else torch.stack([piece.image for piece in batch])
-        job, white = self._job, batch[0].white
-        gain, offset, read_noise = (
-            None if counts is None else counts / white
-            for counts in (job.gain, job.offset, job.read_noise)
-        )
+        job = self._job
         with torch.no_grad():
             result = deblur(
                 images.to(self._device),
                 batch[0].kernel.for_deblur(batch[0].channels) if job.names_a_blur else None,
-                noise=job.noise,
                 prior=job.prior,
                 smoothness=job.smoothness,
                 value_range=batch[0].value_range,
@@ -96,13 +91,12 @@ class Solver:
                 iterations=job.iterations,
                 tile=self._tile,
                 light=batch[0].light,
-                gain=gain,
-                offset=offset,
-                read_noise=read_noise,
+                region=job.region,
                 refine=job.refine,
                 resolution=job.resolution,
                 series=batch[0].is_in_a_series,
                 progress=lambda share: self._progress(_files_done(batch, share)),
+                **job.sensor_in(batch[0].white),
             )
         seconds = (time.perf_counter() - started) / len(batch)
         own = () if self._tile == job.tile else (f"tiles of {self._tile} to save memory",)

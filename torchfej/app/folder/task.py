@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from torchfej.app.folder.naming import split_ome
 from torchfej.app.folder.views import Views
 from torchfej.io.formats import SUFFIXES, format_of_suffix
 from torchfej.io.picture import Picture
@@ -23,6 +24,7 @@ class Task:
         fingerprint: Stands for the input and the settings. `None` if no record is to be kept.
         kernel: Where the kernel goes, if it is estimated.
         views: Where the pictures for the report page go, if there is one.
+        work_fingerprint: If it is restored in blocks: as `fingerprint`, for those that are done.
     """
 
     source: Path
@@ -32,10 +34,19 @@ class Task:
     fingerprint: str | None
     kernel: Path | None = None
     views: Views | None = None
+    work_fingerprint: str = ""
+
+    def outputs_for(self, count: int) -> list[Path]:
+        """For a file with this many images."""
+        stem, suffix = split_ome(self.output.name)
+        names = (f"{stem}_image{number}{suffix}" for number in range(1, count + 1))
+        return [self.output] if count == 1 else list(map(self.output.with_name, names))
 
     @property
     def possible_outputs(self) -> list[Path]:
-        """Every path that `output_for` can give."""
+        """Every path that `output_for` can give, or with which `outputs_for` can begin."""
+        if self.work_fingerprint:
+            return [self.output, self.outputs_for(2)[0]]
         if self.spare_stem is None:
             return [self.output]
         spare = [self.output.with_name(self.spare_stem + known[0]) for known in SUFFIXES.values()]

@@ -1,5 +1,7 @@
 """One file before and after: side by side, and as the pictures that the report page shows."""
 
+import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +18,8 @@ _PREVIEW_SIDE = 1200
 _LARGEST_SIDE = 4096
 
 # A large image shrunk to a panel looks as sharp before as after, so only its centre is shown.
-_LARGEST_SIDE_SHOWN = 512
+_LARGEST_SIDE_SHOWN = 656  # room for a stack's side view too
+_DEEPEST_STRETCH = 3000
 
 
 class Views(NamedTuple):
@@ -34,20 +37,67 @@ class Views(NamedTuple):
         return cls(*(prefix.with_name(f"{prefix.name}-{name}") for name in names))
 
 
-def write_views(views: Views, blurred: Picture, restored: Picture, kernel: Tensor | None) -> None:
-    """Of the middle page. ``kernel`` is ``(C, h, w)`` or ``(C, d, h, w)``."""
+class Shown(NamedTuple):
+    """``(C, H, W)`` values for a screen, from 0 to 1, on one scale of brightness."""
+
+    before: Tensor
+    after: Tensor
+    profile: bytes | None = None
+
+    @classmethod
+    def of_pages(cls, blurred: Picture, restored: Picture, numbers: Sequence[int]) -> "Shown":
+        page = blurred.pages[numbers[0]]
+        before, after = (
+            page.pixels[:, None] if len(stack) == 1 else torch.stack([p.pixels for p in stack], 1)
+            for stack in ([each.pages[n] for n in numbers] for each in (blurred, restored))
+            for page in stack[:1]
+        )
+        is_colour = len(page.pixels) == 3
+        is_photograph = (is_colour and not blurred.fits) or page.sample_type == "uint8"
+        shown = cls.of(before, after, is_measured=len(numbers) > 1 or not is_photograph)
+        if not is_photograph or len(numbers) > 1:
+            return shown
+        before, after, _ = shown
+        if page.sample_type != "uint8":  # deep files seldom fill their type
+            white = float(after.nan_to_num(0, 0, 0).max()) or 1
+            before, after = before / white, after / white
+        if blurred.light == "linear" and is_colour:
+            return cls(light_to_srgb(before), light_to_srgb(after))
+        return cls(before, after, page.metadata.icc if is_colour else None)
+
+    @classmethod
+    def of(cls, before: Tensor, after: Tensor, is_measured: bool) -> "Shown":
+        """From ``(C, D, H, W)``. A stack is seen from above, and under that from the side."""
+        before, after = _projected(before), _projected(after)
+        if not is_measured:
+            return cls(before, after)
+        sample = before.flatten()[:: 1 + before.numel() // 100_000]
+        sample = sample[sample.isfinite()] if sample.isfinite().any() else sample.new_zeros(1)
+        black, bright = sample.quantile(sample.new_tensor([0.005, 0.95])).tolist()
+        span = max(float(after.nan_to_num(black, black, black).max()) - black, 1e-30)
+        # Linear up to what most pixels reach, and logarithmic above, where the few stars are.
+        knee = max(bright - black, span / _DEEPEST_STRETCH)
+        before, after = (
+            ((x - black) / knee).asinh() / math.asinh(span / knee) for x in (before, after)
+        )
+        return cls(before, after)
+
+
+def _projected(stack: Tensor) -> Tensor:
+    if 1 in stack.shape[1:3]:
+        return stack.flatten(1, 2)
+    stack = stack.nan_to_num(-math.inf)
+    return torch.cat([stack.amax(1), torch.full_like(stack[:, 0, :2], math.inf), stack.amax(2)], 1)
+
+
+def write_views(views: Views, shown: Shown, kernel: Tensor | None) -> None:
+    """``kernel`` is ``(C, h, w)`` or ``(C, d, h, w)``."""
     for path in views:
         path.unlink(missing_ok=True)
-    middle = len(blurred.pages) // 2
-    page, after = blurred.pages[middle], restored.pages[middle].pixels
-    black, white = 0.0, 1.0
-    if page.sample_type != "uint8":  # a detector's counts seldom fill their type
-        finite = after.nan_to_num(0, 0, 0)
-        black, white = min(float(finite.min()), 0), float(finite.max())
-    profile = page.metadata.icc if len(after) == 3 and blurred.light != "linear" else None
-    pairs = (page.pixels, views.before, views.full_before), (after, views.after, views.full_after)
+    before, after, profile = shown
+    pairs = (before, views.before, views.full_before), (after, views.after, views.full_after)
     for pixels, preview, full in pairs:
-        image = _displayed(pixels, black, white, blurred.light == "linear" and len(pixels) == 3)
+        image = _displayed(pixels)
         if max(image.size) > _PREVIEW_SIDE:
             left, top = (max(0, side - _LARGEST_SIDE) // 2 for side in image.size)
             _save(image.crop((left, top, image.width - left, image.height - top)), full, profile)
@@ -56,15 +106,14 @@ def write_views(views: Views, blurred: Picture, restored: Picture, kernel: Tenso
     if kernel is not None:
         flat = kernel.reshape(-1, *kernel.shape[-2:]).amax(0, keepdim=True)
         with atomic_file(views.kernel) as file:
-            _displayed(flat, 0, float(flat.max()), is_light=True).save(file, "PNG")
+            _displayed(light_to_srgb(flat / flat.max())).save(file, "PNG")
 
 
-def _displayed(pixels: Tensor, black: float, white: float, is_light: bool) -> Image.Image:
-    planes = []
-    for plane in pixels if len(pixels) == 3 else [pixels.mean(0)]:
-        plane = (plane.nan_to_num(0) - black).div_(white - black or 1).clamp_(0, 1)
-        plane = light_to_srgb(plane) if is_light else plane
-        planes.append(plane.mul_(255).round_().byte())
+def _displayed(pixels: Tensor) -> Image.Image:
+    planes = [
+        plane.nan_to_num(0).clamp_(0, 1).mul_(255).round_().byte()
+        for plane in (pixels if len(pixels) == 3 else [pixels.mean(0)])
+    ]
     return Image.fromarray((torch.stack(planes, -1) if len(planes) == 3 else planes[0]).numpy())
 
 
@@ -73,17 +122,12 @@ def _save(image: Image.Image, path: Path, profile: bytes | None) -> None:
         image.save(file, "JPEG", quality=95, subsampling=0, icc_profile=profile)
 
 
-def write_comparison(path: Path, blurred: Picture, restored: Picture) -> None:
-    """Show the middle page of both pictures, with one scale of brightness."""
+def write_comparison(path: Path, shown: Shown) -> None:
     from torchfej.app.plots import save_comparison  # matplotlib is slow to import
 
-    middle = len(blurred.pages) // 2
-    whole = blurred.pages[middle].pixels
-    before, after = _centre(whole), _centre(restored.pages[middle].pixels)
-    part = "" if before.shape == whole.shape else " (centre)"
-    finite = after.nan_to_num(0, 0, 0)
-    black_and_white = min(float(finite.min()), 0), float(finite.max())
-    save_comparison(path, {f"blurred{part}": before, f"restored{part}": after}, black_and_white)
+    before, after = (_centre(each).nan_to_num(0, 1, 0) for each in shown[:2])
+    part = "" if before.shape == shown.before.shape else " (centre)"
+    save_comparison(path, {f"blurred{part}": before, f"restored{part}": after}, (0, 1))
 
 
 def _centre(image: Tensor) -> Tensor:

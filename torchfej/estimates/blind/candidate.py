@@ -16,6 +16,7 @@ class Kind(enum.StrEnum):
     DEFOCUS = "defocus, radius {0:.3g}"
     STREAK = "a straight streak of {0:.3g} pixels at {1:.0f} degrees"
     SHAKE = "shake"
+    ROUND = "a round blur that is neither a disk nor a Gaussian"
     LAMPS = "shake, from the streaks of {0} lamps"
     STARS = "the shape of {0} stars, FWHM {1:.2f} pixels"
     ROLL = "shake of a camera that also rolled, by {0:.2g} degrees"

@@ -16,7 +16,7 @@ from torchfej.estimates.blind.judge import Judge, Judged, gain_of_varying
 from torchfej.estimates.blind.level import Level, gradient, planes_of, squared, without
 from torchfej.estimates.blind.polish import polished
 from torchfej.estimates.blind.poses import with_roll
-from torchfej.estimates.blind.proposals import from_points, is_a_page, judged, of_a_lens
+from torchfej.estimates.blind.proposals import from_points, is_a_page, is_round, judged, of_a_lens
 from torchfej.estimates.observation import Observation
 from torchfej.estimates.reading import Reading
 from torchfej.estimates.sensor import Light, Stated
@@ -36,7 +36,7 @@ _LEAST_SIDE = 48
 _SOME, _MANY, _NEARLY_ALL = 0.25, 0.35, 0.9
 # Evidence that no soft scene could give, with which a picture is not called sharp.
 _SUSPICIOUS = 0.6
-_CLEARLY_BETTER = 0.05
+_CLEARLY_BETTER = 0.08
 # A kernel's error acts like noise of a factor times the RMS gradient. The factor is this share of
 # the spectrum's misfit that the kernel leaves, which is less for a kind with few numbers.
 _ERROR_OF_A_SEARCH, _ERROR_OF_A_SHAPE = 0.6, 0.08
@@ -94,7 +94,9 @@ def identify(
     if is_page and light == "auto" and image.shape[1] == 3:
         # Two tones look alike on either curve, and a page in colour comes from a camera.
         light, planes = "srgb", planes_of(seen, stated.white)
-    if points := from_points(planes, is_photograph=image.shape[1] == 3 and light != "linear"):
+    if points := from_points(
+        planes, is_photograph=light == "srgb" or (image.shape[1] == 3 and light != "linear")
+    ):
         return _of_points(points, seen, stated, light, guess)
     crispness = Crispness.of(planes_of(seen, None) if light == "srgb" else planes)
     if crispness.share > _NEARLY_ALL and given is None and not is_page:
@@ -128,6 +130,8 @@ def identify(
         rolled = with_roll(planes, blur.kernel)
         if rolled and gain_of_varying(planes, blur.kernel, rolled.grid) > _CLEARLY_BETTER:
             blur = replace(blur, kind=Kind.ROLL, figures=(rolled.degrees,), grid=rolled.grid)
+    if blur.kind is Kind.SHAKE and is_round(blur.kernel):
+        blur = replace(blur, kind=Kind.ROUND)
     error = _error(blur, best, judge)
     holds = _holds(blur, planes, noise, spared)
     if light == "srgb":

@@ -45,7 +45,7 @@ _SHARP_CONTRAST, _FINE_DETAIL = 0.55, 0.2
 
 
 class Judged(NamedTuple):
-    """A candidate, its evidence less the price of its halos, its rank, and whether it may be used."""
+    """A candidate, its evidence less the price of halos, its rank, and whether it may be used."""
 
     candidate: Candidate
     evidence: float

@@ -69,7 +69,7 @@ class _Sources(NamedTuple):
         return _Sources(*(each[rows] for each in self))
 
 
-def shared_shape(planes: Tensor) -> Shared | None:
+def shared_shape(planes: Tensor, may_vary: bool) -> Shared | None:
     """``planes`` are from `planes_of`."""
     places, bright = _peaks(planes)
     if len(places) < _FEWEST:
@@ -88,7 +88,7 @@ def shared_shape(planes: Tensor) -> Shared | None:
     if len(places) < _FEWEST:
         return None
     first = F.pad(blobs[None, leader], [reach - blobs.shape[2] // 2] * 4)
-    return _fitted(_sources(planes, places, reach), unit_sum(first))
+    return _fitted(_sources(planes, places, reach), unit_sum(first), may_vary)
 
 
 def _peaks(planes: Tensor) -> tuple[Tensor, Tensor]:
@@ -184,9 +184,9 @@ def _sources(planes: Tensor, places: Tensor, reach: int) -> _Sources:
     return _Sources(light, is_seen, (saturated > 0).to(grey.dtype), scatter[..., None], fractions)
 
 
-def _fitted(sources: _Sources, first: Tensor) -> Shared | None:
+def _fitted(sources: _Sources, first: Tensor, may_vary: bool) -> Shared | None:
     best = _Fit.of(sources, _Fit.of(sources, first.expand_as(sources.light), 0).models, 0)
-    for degree in _DEGREES:
+    for degree in _DEGREES if may_vary else ():
         if len(sources.light) >= _SOURCES_OF_A_TERM * (degree + 1) * (degree + 2) / 2:
             freer = _Fit.of(sources, best.models, degree)
             if freer.error > best.error * (_CLEARLY if best.degree == 0 else 0.9):
@@ -286,7 +286,9 @@ def _weights(sources: _Sources, light: Tensor, expected: Tensor, leeway: float) 
 def _flux_and_shift(light: Tensor, models: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """One Gauss-Newton step for each source."""
     terms = torch.cat([models, *(-slope for slope in torch.gradient(models, dim=IMAGE))], 1)
-    weighted = (terms * weights).flatten(2)
+    # The core sets both, since the wings hold the neighbours' light too.
+    core = F.max_pool2d(models, 3, 1, 1).relu() / models.amax(IMAGE, keepdim=True)
+    weighted = (terms * weights * core.square()).flatten(2)
     normal = weighted @ terms.flatten(2).mT
     ridge = (1e-4 * normal[:, :1, :1] + 1e-30) * torch.eye(3).to(normal)
     values = torch.linalg.solve(normal + ridge, weighted @ light.flatten(2).mT)[..., 0]

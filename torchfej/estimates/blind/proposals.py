@@ -28,9 +28,10 @@ _CONCLUSIVE = 0.55
 _LEAST_VARIANCE = 0.55  # of a soft lens. Sharp photographs reach half of it
 # A lens that varies must cut the widths' loss to this share, and add this variance in the corners.
 _CLEARLY_RADIAL, _LEAST_GROWTH = 0.93, 1.5
-# Stars or lamps show the kernel if they agree this well, and differ this much in brightness.
-_STARS_AGREE, _LAMPS_AGREE, _LEAST_RANGE = 0.2, 0.35, 5.0
-_ROUND = 0.97  # the likeness of a star to itself turned a quarter
+# Stars or lamps show the kernel if they agree this well, and differ this much in brightness. In
+# measured data, which has no glints, stars need agree only half as well.
+_STARS_AGREE, _LAMPS_AGREE, _LEAST_RANGE = 0.13, 0.35, 5.0
+_ROUND = 0.95  # the likeness of a round kernel to itself turned a quarter
 _LAMP_SIDE = 1000
 # Which coarse level is asked, the share of its misfit that a kernel may leave, and their likeness.
 _LEVELS_BACK, _UNEXPLAINED, _AGREES = 4, 0.5, 0.82
@@ -45,19 +46,23 @@ def from_points(planes: Tensor, is_photograph: bool) -> Candidate | None:
     scale = min(1, _LAMP_SIDE / math.sqrt(planes.shape[2:].numel())) if is_photograph else 1
     if scale < 1:
         planes = F.interpolate(planes, scale_factor=scale, mode="bilinear", antialias=True)
-    shared = shared_shape(planes)
+    shared = shared_shape(planes, may_vary=not is_photograph)
     if shared is None or shared.range < _LEAST_RANGE or is_slight(shared.kernel):
         return None
     kernel = at_full_size(shared.kernel, scale)
-    if likeness(kernel, kernel.rot90(1, (2, 3))) < _ROUND and shared.error > _STARS_AGREE / 2:
+    if is_photograph and not is_round(kernel):
         is_clear = shared.error < _LAMPS_AGREE
         return Candidate(Kind.LAMPS, kernel, (shared.count,)) if is_clear else None
-    if shared.error > _STARS_AGREE or scale < 1:
+    if scale < 1 or shared.error > (1 if is_photograph else 2) * _STARS_AGREE:
         return None
     if shared.grid is None:
         return Candidate(Kind.STARS, kernel, (shared.count, half_width(kernel)))
     widths = [half_width(each[None, None]) for each in shared.grid.flatten(0, 1)]
     return Candidate(Kind.FIELD, kernel, (shared.count, min(widths), max(widths)), shared.grid)
+
+
+def is_round(kernel: Tensor) -> bool:
+    return likeness(kernel, kernel.rot90(1, (2, 3))) > _ROUND
 
 
 def of_a_lens(planes: Tensor, is_srgb: bool) -> Iterator[Candidate]:

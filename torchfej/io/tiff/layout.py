@@ -102,14 +102,14 @@ def voxel_size_of(page: tifffile.TiffPage) -> VoxelSize:
 def overrides_resolution_unit(page: tifffile.TiffPage) -> bool:
     """Whether ImageJ's description names another unit than the tag, which then does not count."""
     unit = (page.parent.imagej_metadata or {}).get("unit")
-    return bool(unit) and _length(1, unit) != _length(1, _TAG_UNITS.get(page.resolutionunit))
+    return bool(unit) and nanometres(1, unit) != nanometres(1, _TAG_UNITS.get(page.resolutionunit))
 
 
 def _ome_size(description: str) -> VoxelSize:
     pixels = ElementTree.fromstring(description).find(".//{*}Pixels")
     given = {} if pixels is None else pixels.attrib
     z, y, x = (
-        _length(given.get(f"PhysicalSize{axis}"), given.get(f"PhysicalSize{axis}Unit", "um"))
+        nanometres(given.get(f"PhysicalSize{axis}"), given.get(f"PhysicalSize{axis}Unit", "um"))
         for axis in "ZYX"
     )
     return z, y, x
@@ -118,20 +118,21 @@ def _ome_size(description: str) -> VoxelSize:
 def _imagej_size(page: tifffile.TiffPage) -> VoxelSize:
     given = page.parent.imagej_metadata or {}
     unit = given.get("unit") or _TAG_UNITS.get(page.resolutionunit)
-    on_paper = _length(1, unit) in (_INCH, _NANOMETRES["cm"])
+    on_paper = nanometres(1, unit) in (_INCH, _NANOMETRES["cm"])
     # ImageJ leaves out a spacing of 1.
     has_depth = given.get("slices", 1) != 1 and not on_paper
-    depth = _length(given.get("spacing", 1 if has_depth else None), given.get("zunit", unit))
+    depth = nanometres(given.get("spacing", 1 if has_depth else None), given.get("zunit", unit))
     if "XResolution" not in page.tags or min(page.resolution) <= 0:
         return depth, None, None
-    width = _length(1 / page.resolution[0], unit)
-    height = _length(1 / page.resolution[1], given.get("yunit", unit))
+    width = nanometres(1 / page.resolution[0], unit)
+    height = nanometres(1 / page.resolution[1], given.get("yunit", unit))
     if on_paper and width and any(abs(_INCH / width - dpi) < 0.05 for dpi in _PRINTING_DPI):
         return None, None, None
     return depth, height, width
 
 
-def _length(value: str | float | None, unit: object) -> float | None:
+def nanometres(value: str | float | None, unit: object) -> float | None:
+    """A length in any unit that a file may name, or None if it is not one."""
     # ImageJ escapes what is not ASCII, and both the micro sign and the Greek letter are in use.
     name = re.sub(r"\\u([0-9a-fA-F]{4})", lambda code: chr(int(code[1], 16)), str(unit))
     name = name.strip().casefold().replace("\N{GREEK SMALL LETTER MU}", "u").removesuffix("s")

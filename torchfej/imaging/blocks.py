@@ -1,0 +1,228 @@
+"""An image that is larger than memory: one estimate of its sensor, and a window at a time."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfej.engine.result import Status
+from torchfej.estimates.reading import Estimates, Reading
+from torchfej.imaging.arguments import as_float, as_kernel, as_tensor, stated_sensor, unit_blur
+from torchfej.imaging.frame import overlaps_for
+from torchfej.imaging.job import Job, Screened
+from torchfej.imaging.result import DeblurResult
+from torchfej.operators.tensors import require
+from torchfej.operators.varying import AnyBlur, VaryingBlur
+from torchfej.operators.windows import Window, map_tensors, scattered
+from torchfej.priors.choice import Prior, choose_prior
+from torchfej.priors.problem import Problem
+
+# By the number of dimensions: the sides of a block with its overlap, and of a part of the sample.
+_BLOCK, _PART = {2: (2048, 2048), 3: (96, 256, 256)}, {2: 640, 3: 192}
+_WHOLE_SAMPLE, _DEEPEST_SAMPLE = 10_000_000, 64
+_GRID = 8
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The blocks of a grey image with these sides. The other fields are as for `deblur`.
+
+    It holds no pixels, so it can be sent to other processes.
+    """
+
+    sides: tuple[int, ...]
+    kernel: Tensor | VaryingBlur
+    noise: float | None = None
+    prior: Prior | None = None
+    smoothness: float = 1.0
+    value_range: tuple[float, float] | None = None
+    iterations: int | None = None
+    gain: float | None = None
+    offset: float | None = None
+    read_noise: float | None = None
+    resolution: float | None = None
+    block: int | None = None
+
+    @property
+    def overlaps(self) -> list[int]:
+        return [
+            -(-each // _GRID) * _GRID for each in overlaps_for(self._blur(torch.empty(0)).kernel)
+        ]
+
+    @property
+    def steps(self) -> list[int]:
+        """The sides of a block's own share."""
+        limits = [min(most, self.block or most) for most in _BLOCK[len(self.sides)]]
+        if self.sides[0] < limits[0] and len(limits) == 3 and not self.block:  # thin, so wider
+            limits[1:] = [int(limit * max(1, 64 / self.sides[0]) ** 0.5) for limit in limits[1:]]
+        steps = []
+        for side, most, overlap in zip(self.sides, limits, self.overlaps, strict=True):
+            count = 1 if side <= most else math.ceil(side / max(most - 2 * overlap, overlap))
+            steps.append(side if count == 1 else -(-side // (count * _GRID)) * _GRID)
+        return steps
+
+    def windows(self, region: Sequence[slice] | None = None) -> list[Window]:
+        """Those of the whole image, or of a region from its own corner on."""
+        region, axes = region or [slice(0, side) for side in self.sides], []
+        for part, step, overlap, side in zip(
+            region, self.steps, self.overlaps, self.sides, strict=True
+        ):
+            keeps = (
+                slice(at, min(at + step, part.stop)) for at in range(part.start, part.stop, step)
+            )
+            axes.append(
+                [(slice(max(0, k.start - overlap), min(side, k.stop + overlap)), k) for k in keeps]
+            )
+        lone = [(slice(0, 1), slice(0, 1))]
+        return [Window(*zip(*spans, strict=True)) for spans in itertools.product(lone, lone, *axes)]
+
+    def sample(self) -> list[tuple[slice, ...]]:
+        """The parts that `estimates` needs: all of a small image, or else nine spread over it."""
+        if math.prod(self.sides) <= _WHOLE_SAMPLE:
+            return [tuple(slice(0, side) for side in self.sides)]
+        depths = [(side, min(side, _DEEPEST_SAMPLE)) for side in self.sides[:-2]]
+        middle = [slice((side - depth) // 2, (side + depth) // 2) for side, depth in depths]
+        parts = scattered((1, 1, *self.sides[-2:]), _PART[len(self.sides)], 3)
+        return [(*middle, *each.read[2:]) for each in parts]
+
+    @torch.no_grad()
+    def estimates(self, parts: Sequence[Any]) -> Estimates:
+        """From the parts with most contrast, side by side. Much of a volume may be empty."""
+        images = [self._batch(part) for part in parts]
+        images.sort(key=lambda image: -float(image.nan_to_num(0, 0, 0).std()))
+        sample = torch.cat(images[:2], -1)
+        if len(images) >= 4:
+            sample = torch.cat([sample, torch.cat(images[2:4], -1)], -2)
+        job, blur = self._job(sample), self._blur(sample)
+        seen = Screened.of(sample, blur._sharpest).observation
+        ((_, own),) = Reading.of(seen, blur.kernel, job.stated).estimates([False])
+        if self.value_range is None and as_tensor(parts[0], "image").is_floating_point():
+            own = replace(own, high=torch.full_like(own.high, math.inf))  # a sample cannot tell
+        none = replace(own.observation, pixels=sample.new_zeros([1] * sample.ndim))
+        return replace(own, observation=none, hints=own.hints._replace(floor=own.least_light))
+
+    @torch.no_grad()
+    def restored(
+        self, pixels: Any, window: Window, estimates: Estimates, device: torch.device | str = "cpu"
+    ) -> DeblurResult:
+        """For the pixels that a window reads. Its ``x`` is the window's own share."""
+        batch = self._batch(pixels).to(device)
+        blur = self._blur(batch)._for_window(window, self.sides, [(0, 0)] * len(self.sides))
+        screened = Screened.of(batch, blur._sharpest)
+        own = map_tensors(estimates, lambda values: values.to(device))
+        result = self._job(batch).solved(screened, own.on(screened.observation, blur.kernel), blur)
+        return replace(result, x=window.kept(result.x)[0, 0].cpu())
+
+    def _batch(self, pixels: Any) -> Tensor:
+        return as_float(pixels).float()[None, None]
+
+    def _blur(self, like: Tensor) -> AnyBlur:
+        return unit_blur(self.kernel, like.new_empty(1, 1, *[1] * len(self.sides)))
+
+    def _job(self, batch: Tensor) -> Job:
+        sensor = self.noise, self.gain, self.offset, self.read_noise
+        stated, dims = stated_sensor(batch, "linear", *sensor, self.value_range), len(self.sides)
+        # A stack's block is one tile. Its sides would otherwise overlap a second time.
+        tile = 512 if dims == 2 else 8 * max(batch.shape[2:])
+        problem = Problem([], batch, dims, needs_graph=False)
+        propose = choose_prior(self.prior, dims, self.iterations)
+        return Job(
+            problem, stated, propose, self.smoothness, tile, batch.dtype, None, self.resolution
+        )
+
+
+def deblur_blocks(
+    array: Any,
+    kernel: Tensor | VaryingBlur,
+    *,
+    noise: float | None = None,
+    prior: Prior | None = None,
+    smoothness: float = 1.0,
+    value_range: tuple[float, float] | None = None,
+    iterations: int | None = None,
+    gain: float | None = None,
+    offset: float | None = None,
+    read_noise: float | None = None,
+    resolution: float | None = None,
+    block: int | None = None,
+    device: torch.device | str = "cpu",
+) -> Any:
+    """`deblur` for a dask array of any size, in linear light. Nothing is read until it is computed.
+
+    The sensor is estimated once for each image, from a sample. Each block is then restored with
+    some overlap, and certified by itself. One that is not feasible warns.
+
+    Args:
+        array: ``(..., D, H, W)`` or ``(..., H, W)``, chunked in any way. Each place along the
+            leading axes is an image of its own. uint8 and uint16 are scaled to [0, 1].
+        kernel: ``(d, h, w)`` or ``(h, w)``, or a `VaryingBlur` with one grid.
+        noise: As for `deblur`, like the next eight.
+        prior: By name, or a file of weights.
+        smoothness: 2 is smoother and 0.5 sharper.
+        value_range: The result's. Floats have no upper end unless one is given.
+        iterations: Steps of total variation.
+        gain: The image's units for each detected photon.
+        offset: The value without light.
+        read_noise: The standard deviation without light.
+        resolution: The full width at half maximum to restore to.
+        block: The longest side of a block with its overlap, if memory is short.
+        device: Where each block is restored.
+
+    Returns:
+        A lazy float32 dask array of the same shape, whose chunks are the blocks.
+
+    Raises:
+        ImportError: Without dask, which the ``microscopy`` extra has.
+        ValueError: If the kernel does not fit the array.
+    """
+    try:
+        import dask.array
+    except ImportError as error:
+        message = 'deblur_blocks needs dask. Install it with: pip install "torchfej[microscopy]"'
+        raise ImportError(message) from error
+    array, kernel = dask.array.asarray(array), as_kernel(kernel)
+    dims = kernel.dims if isinstance(kernel, VaryingBlur) else kernel.ndim
+    require(
+        dims in (2, 3) and array.ndim >= dims and array.size > 0,
+        f"An array of shape {array.shape} cannot be restored by a {dims}-D kernel. "
+        "Give a 2-D or 3-D one, and a call for each channel that has its own.",
+    )
+    require(0 < smoothness < math.inf, f"smoothness must be a positive number, got {smoothness}.")
+    require(block is None or block >= 32, f"block must be 32 pixels or more, got {block}.")
+    choose_prior(prior, dims, iterations)
+    settings = noise, prior, smoothness, value_range, iterations, gain, offset, read_noise
+    blocks = Blocks(array.shape[-dims:], kernel, *settings, resolution, block)
+    windows, steps = blocks.windows(), blocks.steps
+    # Or dask would search these for other lazy values.
+    shared = dask.delayed(blocks, traverse=False)
+
+    def restored(image: Any) -> Any:
+        if image.ndim > dims:
+            return dask.array.stack([restored(each) for each in image])
+        estimates = dask.delayed(Blocks.estimates)(shared, [image[p] for p in blocks.sample()])
+        parts = []
+        for each in windows:
+            window = dask.delayed(each, traverse=False)
+            lazy = dask.delayed(_block)(
+                shared, image[each.read[2:]], window, estimates, str(device)
+            )
+            shape = [part.stop - part.start for part in each.keep[2:]]
+            parts.append(dask.array.from_delayed(lazy, tuple(shape), "float32"))
+        for side, step in reversed(list(zip(blocks.sides, steps, strict=True))):
+            count = math.ceil(side / step)
+            parts = [parts[first : first + count] for first in range(0, len(parts), count)]
+        return dask.array.block(parts[0])
+
+    return restored(array)
+
+
+def _block(blocks: Blocks, pixels: Any, window: Window, estimates: Estimates, device: str) -> Any:
+    result = blocks.restored(pixels, window, estimates, device)
+    if result.status[0] is not Status.FEASIBLE:
+        warnings.warn(f"deblur_blocks: a block is {result.status[0]}", RuntimeWarning, stacklevel=1)
+    return result.x.contiguous().numpy()
