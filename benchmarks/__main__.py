@@ -19,6 +19,7 @@ PARTS = (
     "varying",
     "restoring",
     "stacks",
+    "volumes",
     "layers",
     "scaling",
     "release",

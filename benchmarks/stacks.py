@@ -1,24 +1,21 @@
-"""Wide-field stacks of photon counts: beside RedLionfish, and a large one by the command line."""
+"""Wide-field stacks of photon counts, beside RedLionfish."""
 
 import statistics
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-import tifffile
 import torch
-from RedLionfishDeconv import doRLDeconvolutionFromNpArrays
 from torch import Tensor
 
 import torchfej as fej
-from benchmarks.measuring import in_fresh_process, peak_megabytes, psnr, seconds, table
-from torchfej.app.dispatch import run_config
+from benchmarks.measuring import psnr, seconds, table
 
 _OFFSET, _MARGIN = 100, (6, 16, 16)
 
 
 def report(device: str) -> str:
+    from RedLionfishDeconv import doRLDeconvolutionFromNpArrays
+
     kernel, (seen, truth) = wide_field(), simulated_stack((32, 128, 128))
 
     def richardson_lucy(steps: int) -> np.ndarray:
@@ -46,22 +43,7 @@ def report(device: str) -> str:
         ]
         for name, job in jobs.items()
     ]
-    with tempfile.TemporaryDirectory() as folder:
-        counts = simulated_stack((64, 256, 256))[0].numpy().astype("u2")
-        large = np.pad(counts, [(0, 0), (0, 768), (0, 768)], "symmetric")
-        tifffile.imwrite(Path(folder, "stack.tif"), large, imagej=True, metadata={"axes": "ZYX"})
-        np.save(Path(folder, "psf.npy"), kernel.numpy())
-        taken, megabytes = in_fresh_process(_from_a_file, Path(folder), device)
-    return "\n".join(
-        [
-            table("A 32 x 128 x 128 stack", ["solver", "PSNR (dB)", "seconds"], rows),
-            table(
-                "A 64 x 1024 x 1024 stack, from file to file",
-                ["seconds", "peak MB of the process"],
-                [[f"{taken:.0f}", f"{megabytes:.0f}"]],
-            ),
-        ]
-    )
+    return table("A 32 x 128 x 128 stack", ["solver", "PSNR (dB)", "seconds"], rows)
 
 
 def wide_field() -> Tensor:
@@ -85,11 +67,3 @@ def simulated_stack(shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     photons = torch.poisson(scale * blurred[frame], generator)
     seen = photons + _OFFSET + 2 * torch.randn(photons.shape, generator=generator)
     return seen.round(), scale * scene[frame] + _OFFSET
-
-
-def _from_a_file(folder: Path, device: str) -> tuple[float, float]:
-    config = folder / "job.yaml"
-    config.write_text(
-        f"version: 1\njob: deblur\ninputs: stack.tif\nkernel: psf.npy\nout: out\ndevice: {device}"
-    )
-    return seconds(lambda: run_config(config), 1, warm_up=False), peak_megabytes()

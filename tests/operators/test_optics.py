@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -92,3 +93,15 @@ def test_impossible_optics_are_refused(arguments, options, message):
 
 def test_a_weak_objective_with_fine_slices_is_within_the_limits():
     assert len(fej.optical_kernel(0.16, 520, 1, (2000, 1600, 1600))) > 300
+
+
+def test_a_matched_specimen_changes_nothing_and_a_mismatch_grows_with_depth():
+    def kernel(**specimen):
+        return fej.optical_kernel(1.3, 520, 1.515, (150, 80, 80), size=(31, 31, 31), **specimen)
+
+    ideal = kernel()
+    torch.testing.assert_close(kernel(specimen_index=1.515, depth=20_000), ideal)
+    shallow, deep = (kernel(specimen_index=1.33, depth=depth) for depth in (2000, 15_000))
+    assert ideal.max() > shallow.max() > deep.max()
+    axis = deep[:, 15, 15]
+    assert axis.argmax() == 15 and (axis - axis.flip(0)).abs().sum() > 0.2 * axis.sum()

@@ -36,7 +36,9 @@ def restore_file(
             for path in filter(None, (*outputs, task.comparison)):
                 records.mark_started(path)
         for number, (volume, output) in enumerate(zip(volumes, outputs, strict=True)):
-            restoration = Restoration(volume, job, blur, _work_folder(output, task), device)
+            restoration = Restoration(
+                task.source, volume, job, blur, _work_folder(output.resolve(), task), device
+            )
             try:
                 answers += restoration.run(
                     lambda share, n=number: progress((n + share) / len(outputs))

@@ -21,6 +21,7 @@ from torchfej.imaging.arguments import region_of
 from torchfej.imaging.blocks import Blocks
 from torchfej.imaging.deblur import deblur
 from torchfej.io.depth import SAMPLE_TYPES
+from torchfej.io.errors import decoding
 from torchfej.io.microscopy import ome_zarr
 from torchfej.io.microscopy.tiff import write_ome_tiff
 from torchfej.io.microscopy.volume import AXES, Pixels, Volume
@@ -35,6 +36,7 @@ _COPY_CHUNKS = 1, 1, 1, 512, 512
 class Restoration:
     """``folder`` holds all that is unfinished."""
 
+    path: Path
     volume: Volume
     job: DeblurJob
     blur: Blur
@@ -117,7 +119,9 @@ class Restoration:
         )
         for place in () if mark.exists() else np.ndindex(pixels.shape[:3]):
             plane = (*(slice(at, at + 1) for at in place), slice(None), slice(None))
-            copy[plane] = pixels.read(*plane)
+            with decoding(self.path, "microscopy"):
+                values = pixels.read(*plane)
+            copy[plane] = values
         mark.touch()
         return Pixels(copy, AXES)
 

@@ -33,7 +33,11 @@ def slices_of(place: Place, spatial: tuple[slice, ...]) -> tuple[slice, ...]:
 
 def read_scaled(source: Pixels, place: Place, spatial: tuple[slice, ...]) -> torch.Tensor:
     """With only the spatial axes, and with the type's largest value as 1."""
-    values = source.read(*slices_of(place, spatial))
+    try:
+        values = source.read(*slices_of(place, spatial))
+    except Exception as error:  # codecs raise anything
+        cause = " ".join(str(error).split())[:120] or type(error).__name__
+        raise ValueError(f"is truncated or damaged ({cause}). Copy or export it again.") from error
     values = values[tuple(slice(None) if at is None else 0 for at in place)]
     return torch.from_numpy(values.astype(np.float32, order="C")) / full_scale(source.dtype)
 

@@ -1,7 +1,6 @@
 """The blur of one photograph: several kinds propose, and one judge decides."""
 
 import enum
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -13,7 +12,14 @@ from torchfej.estimates.blind.candidate import Candidate, Kind
 from torchfej.estimates.blind.crispness import Crispness
 from torchfej.estimates.blind.extent import near_highlights, well_inside, where_it_holds
 from torchfej.estimates.blind.judge import Judge, Judged, gain_of_varying
-from torchfej.estimates.blind.level import Level, gradient, planes_of, squared, without
+from torchfej.estimates.blind.level import (
+    Level,
+    finest_noise,
+    gradient,
+    planes_of,
+    squared,
+    without,
+)
 from torchfej.estimates.blind.polish import polished
 from torchfej.estimates.blind.poses import with_roll
 from torchfej.estimates.blind.proposals import from_points, is_a_page, is_round, judged, of_a_lens
@@ -91,8 +97,8 @@ def identify(
     light = _likely_light(seen, stated)
     planes = planes_of(seen, stated.white if light == "srgb" else None)
     is_page = is_a_page(planes)
-    if is_page and light == "auto" and image.shape[1] == 3:
-        # Two tones look alike on either curve, and a page in colour comes from a camera.
+    if is_page and light == "auto" and _has_smoothed_colour(image):
+        # Two tones look alike on either curve, and print hides JPEG's blocks.
         light, planes = "srgb", planes_of(seen, stated.white)
     if points := from_points(
         planes, is_photograph=light == "srgb" or (image.shape[1] == 3 and light != "linear")
@@ -181,7 +187,7 @@ def _error(blur: Candidate, best: Judged, judge: Judge) -> Tensor:
     slope = level.frame(squared(gradient(sharp))).mean().sqrt()
     contrast = contrast_of(frame, *frame.flatten(1).aminmax(dim=1))
     share = _ERROR_OF_A_SEARCH if blur.found and not blur.is_of_a_page else _ERROR_OF_A_SHAPE
-    return share * min(0.6, math.exp(-best.evidence)) * slope / contrast
+    return share * min(0.6, judge.doubt(best.candidate)) * slope / contrast
 
 
 def _holds(blur: Candidate, planes: Tensor, noise: Tensor, spared: Tensor | None) -> Tensor:
@@ -203,6 +209,14 @@ def _likely_light(seen: Observation, stated: Stated) -> Light:
     if stated.is_of_a_detector or not is_true(seen.may_be_srgb(stated.white)):
         return "linear"
     return "srgb" if _was_a_jpeg(seen) else "auto"
+
+
+def _has_smoothed_colour(image: Tensor) -> bool:
+    """Whether the channels share their finest noise, as they do in a camera's files."""
+    if image.shape[1] != 3:
+        return False
+    red, green, blue = image.nan_to_num(0, 0, 0).split(1, 1)
+    return bool(finest_noise(red - blue) <= finest_noise(green))
 
 
 def _was_a_jpeg(seen: Observation) -> bool:

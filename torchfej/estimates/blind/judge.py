@@ -22,7 +22,7 @@ from torchfej.operators.kernel_support import magnified, reach_of, unit_sum
 from torchfej.operators.kernels import gaussian_kernel
 
 # What a kind's freedom gains by fitting the scene's own spectrum.
-_PRICES = {Kind.GIVEN: 0.2, Kind.DEFOCUS: 0.2, Kind.STREAK: 0.15, Kind.SHAKE: 0.35}
+_PRICES = {Kind.GIVEN: 0.2, Kind.DEFOCUS: 0.2, Kind.STREAK: 0.15, Kind.SHAKE: 0.3}
 _CHANCE = 0.47  # the evidence that a kernel may find in any picture
 # No kernel explains a page's spectrum well. There the evidence is also this many times the log of
 # how much the kernel concentrates the ink.
@@ -125,6 +125,10 @@ class Judge:
 
     def evidence(self, candidate: Candidate) -> float:
         return float(self._evidence_for(candidate).mean())
+
+    def doubt(self, candidate: Candidate) -> float:
+        """The share of the misfit that it leaves, in the octave that it explains best."""
+        return math.exp(-float(self._evidence_for(candidate).max()))
 
     def _evidence_for(self, candidate: Candidate) -> Tensor:
         if id(candidate) not in self._evidence:

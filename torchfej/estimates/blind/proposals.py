@@ -89,6 +89,8 @@ def judged(
         Candidate(Kind.DEFOCUS, _batched(disk_kernel(radius), planes), (radius,))
         for radius in disk_radii(judge.octaves)
     ]
+    if given is not None and not is_round(given.kernel):  # then no lens was meant
+        lenses = disks = []
     candidates, guess = [*lenses, *disks, *filter(None, [given])], given and given.kernel
     best = judge.best(candidates)
     is_disk = best and best.is_accepted and best.candidate.kind is Kind.DEFOCUS
@@ -118,7 +120,7 @@ def _from_search(found: Found, judge: Judge) -> list[Candidate]:
 
 
 def _leaves_blur(candidate: Candidate) -> tuple[bool, bool]:
-    """Whether a searched kernel fails to explain a coarse level; and whether that saw another.
+    """Whether a searched kernel fails to explain a coarse level; and whether another did.
 
     A long, faint path shows there, of which the finer levels may keep only the brightest part.
     """
@@ -128,9 +130,10 @@ def _leaves_blur(candidate: Candidate) -> tuple[bool, bool]:
     coarse = found.coarser[-_LEVELS_BACK]
     small = magnified(found.kernel, coarse.scale / found.scale)
     spectrum = PowerSpectrum(coarse.level, min(32, min(coarse.level.sides) // 3))
-    doubt = spectrum.misfit(small) / spectrum.misfit(small.new_ones(1, 1, 1, 1))
+    none, own, rival = map(spectrum.misfit, (small.new_ones(1, 1, 1, 1), small, coarse.kernel))
     is_long = reach_of(coarse.kernel) > 1.5 * reach_of(small)
-    return is_long and bool(doubt > _UNEXPLAINED), likeness(small, coarse.kernel) < _AGREES
+    is_another = likeness(small, coarse.kernel) < _AGREES and bool(rival < _UNEXPLAINED * own)
+    return is_long and bool(own > _UNEXPLAINED * none), is_another
 
 
 def is_a_page(planes: Tensor) -> bool:

@@ -21,7 +21,9 @@ _SMALLEST_LEVEL = 256
 
 def volumes_in(path: Path, stack: ExitStack) -> Iterator[Volume]:
     description = path / "OME" / "METADATA.ome.xml"
-    for number, group in enumerate(_images(zarr.open_group(path, mode="r"), _DEEPEST_GROUP)):
+    for number, group in enumerate(
+        _images(zarr.open_group(path.resolve(), mode="r"), _DEEPEST_GROUP)
+    ):
         found = ngff_zarr.from_ngff_zarr(path / group.path)
         image, metadata = found.images[0], found.metadata
         array, units = group[metadata.datasets[0].path], image.axes_units or {}

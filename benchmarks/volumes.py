@@ -1,0 +1,95 @@
+"""OME-Zarr volumes in blocks: memory, time for each voxel, seams, and two workers."""
+
+import contextlib
+import io
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchfej as fej
+from benchmarks.measuring import in_fresh_process, peak_megabytes, psnr, seconds, table
+from benchmarks.stacks import simulated_stack, wide_field
+from torchfej.app.cli import main
+from torchfej.io.microscopy import ome_zarr
+from torchfej.io.microscopy.volume import AXES, Pixels, Volume
+
+_TILE = 256
+
+
+def report(device: str) -> str:
+    small, kernel = simulated_stack((32, 128, 128))[0].to(device), wide_field()
+    unit = seconds(lambda: fej.deblur(small, kernel), 3) / small.numel()
+    counts = simulated_stack((64, _TILE, _TILE))[0].numpy().astype("u2")
+    with tempfile.TemporaryDirectory() as name:
+        folder, rows = Path(name), []
+        np.save(folder / "psf.npy", kernel.numpy())
+        # Memory does not depend on the number of steps, so the largest volume takes only one.
+        for side, flags in ((1024, []), (2048, ["--iterations", "1"])):
+            _write(folder / "in.zarr", counts, side)
+            taken, peak = in_fresh_process(_restore, folder, ["--device", device, *flags])
+            pace = "one step only" if flags else f"{taken / (64 * side**2) / unit:.2f}x"
+            rows.append([f"64 x {side} x {side}", f"{taken:.0f}", pace, f"{peak:.0f}"])
+        _write(folder / "in.zarr", counts[16:48], 512)
+        one, two = (_on_a_cluster(folder, workers) for workers in (1, 2))
+        volume = fej.read_image(folder / "in.zarr")[:, 0] * 65535
+        blocks = torch.from_numpy(np.asarray(_level(folder / "out.zarr"))[0, 0])
+    whole = fej.deblur(volume.to(device), kernel, tile=4096).x.cpu()
+    header = ["volume", "seconds", "time a voxel, over a 32 x 128 x 128 stack's", "peak MB"]
+    others = [
+        ["against one piece", f"{psnr(blocks / whole.max(), whole / whole.max()):.1f} dB"],
+        [
+            "its flux above the offset",
+            f"{float((blocks - 100).sum() / (whole - 100).sum()) - 1:+.2%}",
+        ],
+        ["two one-thread workers over one", f"{one / two:.2f}x"],
+    ]
+    return "\n".join(
+        [
+            table("From store to store", header, rows),
+            table("A 32 x 512 x 512 volume in blocks", ["quantity", "value"], others),
+        ]
+    )
+
+
+def _write(store: Path, counts: np.ndarray, side: int) -> None:
+    """Mirrored copies of the counts, side by side."""
+    shutil.rmtree(store, ignore_errors=True)
+    shape = 1, 1, len(counts), side, side
+    array = ome_zarr.open_level(store, 0, shape, (1, 1, 64, 128, 128), counts.dtype, "0.5")
+    for row, column in np.ndindex(side // _TILE, side // _TILE):
+        place = (slice(n * _TILE, (n + 1) * _TILE) for n in (row, column))
+        array[0, 0, :, *place] = counts[:, :: (-1) ** row, :: (-1) ** column]
+    ome_zarr.finish(store, Volume("threads", Pixels(array, AXES)), "0.5", (0,) * 5)
+
+
+def _level(store: Path) -> object:
+    import zarr
+
+    return zarr.open_array(store / "0", mode="r")
+
+
+def _restore(folder: Path, flags: list[str]) -> tuple[float, float]:
+    paths = folder / "in.zarr", "--kernel", folder / "psf.npy", "-o", folder / "out.zarr"
+
+    def run() -> None:
+        try:
+            with contextlib.redirect_stdout(io.StringIO()):
+                main(["deblur", *map(str, paths), *flags])
+        except SystemExit as ending:
+            assert ending.code in (0, 3)
+
+    return seconds(run, 1, warm_up=False), peak_megabytes()
+
+
+def _on_a_cluster(folder: Path, workers: int) -> float:
+    import distributed
+
+    options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    with distributed.LocalCluster(n_workers=workers, **options) as cluster:
+        with distributed.Client(cluster) as client:
+            client.run(__import__, "torchfej.app.volumes.cluster", wait=True, on_error="ignore")
+        flags = ["--scheduler", cluster.scheduler_address, "--depth", "float", "--tile", "176"]
+        return _restore(folder, flags)[0]
