@@ -69,10 +69,10 @@ def cases(half: str) -> Iterator[Case]:
     }
     for number, (kind, (count, scene, blur)) in enumerate(recipes.items()):
         for index in range(count):
-            rng = np.random.default_rng([HALVES.index(half), number, index])
+            rng = np.random.default_rng([2 * HALVES.index(half), number, index])
             yield _taken(kind, scene(rng), blur and blur(rng), rng)
     for index in range(4):
-        yield _stars(np.random.default_rng([HALVES.index(half), len(recipes), index]))
+        yield _stars(np.random.default_rng([2 * HALVES.index(half), len(recipes), index]))
 
 
 def _photographs(half: str) -> list[Tensor]:

@@ -12,7 +12,8 @@ def write_lif(path, images):
         strides, block = pixels.strides, f"MemBlock_{number}"
         channels = "".join(
             f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" Min="0" Max="65535" '
-            f'NameOfMeasuredQuantity="" Unit="" LUTName="Gray" IsLUTInverted="0" BytesInc="{c * strides[0]}" BitInc="0"/>'
+            f'NameOfMeasuredQuantity="" Unit="" LUTName="Gray" IsLUTInverted="0" '
+            f'BytesInc="{c * strides[0]}" BitInc="0"/>'
             for c in range(len(pixels))
         )
         axes = "".join(

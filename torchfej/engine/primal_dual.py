@@ -98,7 +98,8 @@ class PrimalDual(OnWholeBatch):
         self.adjoints = [term.output(x)[1] for term in self.terms]
         self.counts = [len(dual.kept) for dual in duals]
         curvature = weight if self.function is not None or not duals else 0 * ones
-        primal = _Primal(ones, x, x, curvature, 0 * ones, *x.new_zeros(2, *x.shape), ones > 0)
+        first, second = x.new_zeros(2, *x.shape)
+        primal = _Primal(ones, x, x, curvature, 0 * ones, first, second, ones > 0)
         return self.packed(State.at(x), primal, duals)
 
     def advance(self, state: State, iteration: int) -> State:

@@ -148,7 +148,7 @@ def masked(batch: Tensor, mask: Tensor, shape: torch.Size) -> Tensor:
 
 def is_for_each_pixel(noise: Any, batch: int, ndim: int) -> bool:
     """Not if it has one value for each image, unless its shape says that they are not that."""
-    shape = getattr(noise, "shape", ())
+    shape: Sequence[int] = getattr(noise, "shape", ())
     is_shared = len(shape) == ndim == 4 and shape[0] == 1
     return math.prod(shape) not in ((1,) if is_shared else (1, batch))
 

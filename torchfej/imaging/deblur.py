@@ -179,7 +179,7 @@ def deblur(
     tracked = torch.set_grad_enabled(needs_graph and torch.is_grad_enabled())
     with without_autocast(batch.device), tracked:
         if blur is None or refine:
-            result = deblur_blind(job, observed, blur and blur.kernel, series)
+            result = deblur_blind(job, observed, blur.kernel if blur else None, series)
             assert result.kernel is not None
             used = result.kernel if image.ndim > 3 else result.kernel[0, 0]
         else:

@@ -120,7 +120,7 @@ class VaryingBlur(Convolution):
         return Periodic(torch.complex(gain, torch.zeros_like(gain)))
 
     def _one_node(self) -> Tensor:
-        return self.kernels[..., *[0] * self.dims, *[slice(None)] * self.dims]
+        return self.kernels.flatten(-2 * self.dims, -1 - self.dims).select(-1 - self.dims, 0)
 
     def _convolve(self, x: Tensor, adjoint: bool = False, margins: Margins | None = None) -> Tensor:
         if x.numel() == 0:

@@ -130,6 +130,7 @@ class LargePrior(LearnedPrior):
         large.load_state_dict(default.state_dict(), strict=False)
         for phase in large.phases[-_CLOSING_PASSES:]:
             phase.load_state_dict(default.phases[-1].state_dict(), strict=False)
+            assert isinstance(phase, Phase)
             phase.tail.mul_(0.1)
         large.closing_schedule.copy_(default.schedule[last, None])
         large.closing_schedule[..., 0] = 0  # the momentum

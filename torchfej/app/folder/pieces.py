@@ -93,7 +93,7 @@ class OpenFile:
         pages = []
         for number, page in enumerate(self.picture.pages):
             part, hidden = region_of(region, page.pixels.shape[1:]), self.hidden[number]
-            self.hidden[number] = None if hidden is None else hidden[..., *part]
+            self.hidden[number] = None if hidden is None else hidden[..., part[0], part[1]]
             text = page.tiff.description or ""
             kept = text if text.startswith("ImageJ=") else None
             layout = replace(page.tiff, description=kept, tags=(), no_data=None)

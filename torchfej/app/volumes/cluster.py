@@ -13,7 +13,9 @@ _PATIENCE = 20  # seconds to reach the scheduler
 def run_all(works: Sequence[Work], device: torch.device, scheduler: str | None) -> Iterator[None]:
     """Yield once for each block that is done. The blocks of a worker that dies go to another."""
     if scheduler is None:
-        yield from (work.run(device) for work in works)
+        for work in works:
+            work.run(device)
+            yield
         return
     import distributed
 

@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -31,6 +32,10 @@ def restore_file(
     answers, notes = [], []
     with open_volumes(task.source) as volumes:
         outputs = task.outputs_for(len(volumes))
+
+        def advance(done: int, share: float) -> None:
+            progress((done + share) / len(outputs))
+
         claim(outputs, inputs=[task.source])
         if task.fingerprint:
             for path in filter(None, (*outputs, task.comparison)):
@@ -40,9 +45,7 @@ def restore_file(
                 task.source, volume, job, blur, _work_folder(output.resolve(), task), device
             )
             try:
-                answers += restoration.run(
-                    lambda share, n=number: progress((n + share) / len(outputs))
-                )  # type: ignore[misc]
+                answers += restoration.run(partial(advance, number))
             except BaseException:
                 if not any(restoration.folder.glob("done/*.json")):
                     shutil.rmtree(restoration.folder, ignore_errors=True)

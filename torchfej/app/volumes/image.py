@@ -66,7 +66,7 @@ class Restoration:
         chunks = [next(steps) if at is None else 1 for at in places[0]]
         self.target = self._target([*chunks[:2], min(chunks[2], _SLAB), *chunks[3:]])
         spatial = [part for part, at in zip(self.region, places[0], strict=True) if at is None]
-        windows, works = layout.windows(spatial), []
+        windows, works = layout.windows(spatial), list[Work]()
         for channel, (kernel, _) in enumerate(kernels):
             own = [place for place in places if place[1] == channel]
             blocks = estimates = None
@@ -177,7 +177,7 @@ class Restoration:
             guess = kernel_of(self.volume, channel, self.blur).kernel if job.refine else None
             result = deblur(
                 frames[:, None].to(self.device),
-                guess and guess.weights[None],
+                guess.weights[None] if guess else None,
                 prior=job.prior,
                 smoothness=job.smoothness,
                 value_range=self._range([frames]),

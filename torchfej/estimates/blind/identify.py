@@ -37,12 +37,15 @@ from torchfej.operators.tensors import is_true
 from torchfej.priors.start import contrast_of
 
 _LEAST_SIDE = 48
+_ROUGHLY_ROUND = 0.86
 # Shares of a picture's edges that are crisp: enough to mislead a search, to call the picture sharp
 # if no blur is found, and to look for none.
 _SOME, _MANY, _NEARLY_ALL = 0.25, 0.35, 0.9
-# Evidence that no soft scene could give, with which a picture is not called sharp.
-_SUSPICIOUS = 0.6
-_CLEARLY_BETTER = 0.08
+# Evidence that no soft scene could give, with which a picture is not called sharp, and with which
+# a motion beside sharp parts is believed.
+_SUSPICIOUS, _PLAIN_MOTION = 0.6, 1.0
+# The gain in evidence that a grid of kernels needs over one, and that alone decides for sRGB.
+_CLEARLY_BETTER, _PLAINLY_SRGB = 0.08, 0.15
 # A kernel's error acts like noise of a factor times the RMS gradient. The factor is this share of
 # the spectrum's misfit that the kernel leaves, which is less for a kind with few numbers.
 _ERROR_OF_A_SEARCH, _ERROR_OF_A_SHAPE = 0.6, 0.08
@@ -117,8 +120,8 @@ def identify(
         if spared.mean() < 0.5:
             judge = Judge(without(planes, spared), 1)
             best = judged(without(planes, spared), judge, [], None)
-            is_motion = best and best.candidate.kind.is_motion
-            best = best if is_motion and judge.beyond_softness(best.candidate) > 1 else None
+            is_plain = best is not None and judge.beyond_softness(best.candidate) > _PLAIN_MOTION
+            best = best if best and is_plain and best.candidate.kind.is_motion else None
     if given is not None and not _is_accepted(best):
         return Identified(Verdict.BLURRED, light, given)
     if best is None or not best.is_accepted:
@@ -128,19 +131,20 @@ def identify(
     blur, noise = _polished(best.candidate, planes, judge)
     if light == "auto":
         decoded, light = planes_of(seen, stated.white), "linear"
-        if is_srgb(blur.kernel) and Judge(decoded, 0).evidence(blur) > judge.evidence(blur):
+        gain = Judge(decoded, 0).evidence(blur) - judge.evidence(blur)
+        if gain > _PLAINLY_SRGB or (gain > 0 and is_srgb(blur.kernel)):
             planes, light = decoded, "srgb"
             blur, noise = _polished(blur, planes, judge)
             blur = next((each for each in of_a_lens(planes, True) if each.kind is blur.kind), blur)
-    if blur.found and not blur.is_of_a_page and spared is None and guess is None:
+    if blur.kind is Kind.SHAKE and is_round(blur.kernel, _ROUGHLY_ROUND):
+        blur = replace(blur, kind=Kind.ROUND)
+    elif blur.found and not blur.is_of_a_page and spared is None and guess is None:
         rolled = with_roll(planes, blur.kernel)
         if rolled and gain_of_varying(planes, blur.kernel, rolled.grid) > _CLEARLY_BETTER:
             blur = replace(blur, kind=Kind.ROLL, figures=(rolled.degrees,), grid=rolled.grid)
-    if blur.kind is Kind.SHAKE and is_round(blur.kernel):
-        blur = replace(blur, kind=Kind.ROUND)
     error = _error(blur, best, judge)
     holds = _holds(blur, planes, noise, spared)
-    if light == "srgb":
+    if light == "srgb" and not is_page:
         holds, error = holds.minimum(1 - near_highlights(seen, blur.kernel)), _TONE_CURVE * error
     blur = replace(blur, kernel=placed_like(blur.kernel, point if guess is None else guess))
     return Identified(Verdict.BLURRED, light, blur, error, holds if holds.min() < 0.5 else None)
@@ -216,7 +220,7 @@ def _has_smoothed_colour(image: Tensor) -> bool:
     if image.shape[1] != 3:
         return False
     red, green, blue = image.nan_to_num(0, 0, 0).split(1, 1)
-    return bool(finest_noise(red - blue) <= finest_noise(green))
+    return bool(finest_noise(red - blue) < finest_noise(green))
 
 
 def _was_a_jpeg(seen: Observation) -> bool:

@@ -44,14 +44,14 @@ class Shared(NamedTuple):
     Attributes:
         kernel: ``(1, 1, h, w)``.
         grid: If the shape changes over the frame: ``(rows, columns, h, w)``.
-        count: The number of sources that it was fitted to.
+        sources: The number of sources that it was fitted to.
         error: Their typical misfit, relative to their size.
         range: The brightest one's flux over the faintest's. A pattern repeats at one brightness.
     """
 
     kernel: Tensor
     grid: Tensor | None
-    count: int
+    sources: int
     error: float
     range: float
 
@@ -195,7 +195,7 @@ def _fitted(sources: _Sources, first: Tensor, may_vary: bool) -> Shared | None:
     uniform = best.at(sources.places).mean(0, keepdim=True)
     # A tap counts if its neighbourhood stands out from the errors of the fit.
     is_lit = F.avg_pool2d(uniform, 3, 1, 1) > best.uncertainty
-    if best.count < _FEWEST or not is_lit.any():
+    if best.kept < _FEWEST or not is_lit.any():
         return None
     support = without_specks(uniform.relu() * is_lit, uniform.new_zeros(())) > 0
     kernel, grid = tight(_centred(uniform * support)), None
@@ -204,7 +204,7 @@ def _fitted(sources: _Sources, first: Tensor, may_vary: bool) -> Shared | None:
         grid = _centred(best.at(torch.cartesian_prod(nodes, nodes)) * support)
         grid = grid.view(_NODES, _NODES, *grid.shape[2:])
     fluxes = best.fluxes[best.fluxes > 0]
-    return Shared(kernel, grid, best.count, best.error, float(fluxes.max() / fluxes.min()))
+    return Shared(kernel, grid, best.kept, best.error, float(fluxes.max() / fluxes.min()))
 
 
 class _Fit(NamedTuple):
@@ -215,7 +215,7 @@ class _Fit(NamedTuple):
     models: Tensor
     fluxes: Tensor
     error: float
-    count: int
+    kept: int
     uncertainty: Tensor
 
     @classmethod

@@ -8,17 +8,28 @@ from torch.nn import functional as F
 
 from torchfej.estimates.blind.candidate import Candidate, Kind
 from torchfej.estimates.blind.judge import Judge, Judged, is_slight
+from torchfej.estimates.blind.level import gradient
+from torchfej.estimates.blind.octaves import Octave
 from torchfej.estimates.blind.points import shared_shape
-from torchfej.estimates.blind.search import FAINTLY_PRINTED, PRINTED, SWEEPING, Found, search
+from torchfej.estimates.blind.search import (
+    FAINTLY_PRINTED,
+    PRECISE,
+    PRINTED,
+    SWEEPING,
+    Found,
+    search,
+)
 from torchfej.estimates.blind.shapes import disk_radii, streak_like
 from torchfej.estimates.blind.spectrum import PowerSpectrum
 from torchfej.estimates.blind.widths import Widths
+from torchfej.operators.fourier import autocorrelations
 from torchfej.operators.kernel_support import (
     at_full_size,
     half_width,
+    in_window,
     likeness,
     magnified,
-    reach_of,
+    offsets,
 )
 from torchfej.operators.kernels import disk_kernel, gaussian_kernel, motion_kernel
 from torchfej.operators.morphology import dilate, erode
@@ -32,7 +43,8 @@ _CLEARLY_RADIAL, _LEAST_GROWTH = 0.93, 1.5
 # measured data, which has no glints, stars need agree only half as well.
 _STARS_AGREE, _LAMPS_AGREE, _LEAST_RANGE = 0.13, 0.35, 5.0
 _ROUND = 0.95  # the likeness of a round kernel to itself turned a quarter
-_LAMP_SIDE = 1000
+_LAMP_SIDE, _LARGE_PAGE = 1000, 560
+_REPEATS = 0.6  # the correlation of a pattern's gradient with itself
 # Which coarse level is asked, the share of its misfit that a kernel may leave, and their likeness.
 _LEVELS_BACK, _UNEXPLAINED, _AGREES = 4, 0.5, 0.82
 _EVEN_PAPER, _FEW_BLOTS = 0.8, 0.12  # each relative to the ink
@@ -52,17 +64,17 @@ def from_points(planes: Tensor, is_photograph: bool) -> Candidate | None:
     kernel = at_full_size(shared.kernel, scale)
     if is_photograph and not is_round(kernel):
         is_clear = shared.error < _LAMPS_AGREE
-        return Candidate(Kind.LAMPS, kernel, (shared.count,)) if is_clear else None
+        return Candidate(Kind.LAMPS, kernel, (shared.sources,)) if is_clear else None
     if scale < 1 or shared.error > (1 if is_photograph else 2) * _STARS_AGREE:
         return None
     if shared.grid is None:
-        return Candidate(Kind.STARS, kernel, (shared.count, half_width(kernel)))
+        return Candidate(Kind.STARS, kernel, (shared.sources, half_width(kernel)))
     widths = [half_width(each[None, None]) for each in shared.grid.flatten(0, 1)]
-    return Candidate(Kind.FIELD, kernel, (shared.count, min(widths), max(widths)), shared.grid)
+    return Candidate(Kind.FIELD, kernel, (shared.sources, min(widths), max(widths)), shared.grid)
 
 
-def is_round(kernel: Tensor) -> bool:
-    return likeness(kernel, kernel.rot90(1, (2, 3))) > _ROUND
+def is_round(kernel: Tensor, least: float = _ROUND) -> bool:
+    return likeness(kernel, kernel.rot90(1, (2, 3))) > least
 
 
 def of_a_lens(planes: Tensor, is_srgb: bool) -> Iterator[Candidate]:
@@ -85,26 +97,32 @@ def judged(
     planes: Tensor, judge: Judge, lenses: list[Candidate], given: Candidate | None
 ) -> Judged | None:
     """The best of these lenses, the disks, a guess, and what searches find from there."""
+    if given is None and _is_a_pattern(judge.octaves[min(1, len(judge.octaves) - 1)]):
+        return judge.best(lenses)
     disks = [
         Candidate(Kind.DEFOCUS, _batched(disk_kernel(radius), planes), (radius,))
         for radius in disk_radii(judge.octaves)
     ]
     if given is not None and not is_round(given.kernel):  # then no lens was meant
         lenses = disks = []
-    candidates, guess = [*lenses, *disks, *filter(None, [given])], given and given.kernel
+    candidates, guess = [*lenses, *disks, *filter(None, [given])], given.kernel if given else None
     best = judge.best(candidates)
     is_disk = best and best.is_accepted and best.candidate.kind is Kind.DEFOCUS
     if best and is_disk and judge.beyond_softness(best.candidate) > _CONCLUSIVE:
         return best
     if guess is None and is_a_page(planes):
-        for strategy in (PRINTED, FAINTLY_PRINTED):
-            candidates += _from_search(search(planes, None, strategy), judge)[:1]
+        is_large = min(planes.shape[2:]) > _LARGE_PAGE  # its print and its blur may be large too
+        for strategy in (PRINTED, PRECISE if is_large else FAINTLY_PRINTED):
+            found = search(planes, None, strategy)._replace(is_page=True)
+            candidates += _from_search(found, judge)[:1]
         best = judge.best(candidates)
         if best and best.is_accepted and best.candidate.kind.is_motion:
             return best
     candidates += (searched := _from_search(search(planes, guess), judge))
     best = judge.best(candidates)
-    if best and best.is_accepted and _leaves_blur(searched[0])[0]:
+    if best is None or not best.is_accepted:
+        return best
+    if best.candidate.kind is not Kind.DEFOCUS and _leaves_blur(searched[0])[0]:
         best = judge.best([*candidates, *_from_search(search(planes, guess, SWEEPING), judge)])
         if best and best.candidate.kind is not Kind.DEFOCUS:
             doubted = best.candidate if best.candidate.found else searched[0]
@@ -131,9 +149,18 @@ def _leaves_blur(candidate: Candidate) -> tuple[bool, bool]:
     small = magnified(found.kernel, coarse.scale / found.scale)
     spectrum = PowerSpectrum(coarse.level, min(32, min(coarse.level.sides) // 3))
     none, own, rival = map(spectrum.misfit, (small.new_ones(1, 1, 1, 1), small, coarse.kernel))
-    is_long = reach_of(coarse.kernel) > 1.5 * reach_of(small)
     is_another = likeness(small, coarse.kernel) < _AGREES and bool(rival < _UNEXPLAINED * own)
-    return is_long and bool(own > _UNEXPLAINED * none), is_another
+    return bool(own > _UNEXPLAINED * none), is_another
+
+
+def _is_a_pattern(octave: Octave) -> bool:
+    """Whether it repeats far away. Its spectrum is then a comb, which any other kind can copy."""
+    level = octave.level
+    slopes = level.frame(gradient(level.pixels) * level.is_seen)[..., :-1, :-1]
+    side = min(slopes.shape[2:])
+    lags = in_window(autocorrelations(slopes, 2).sum(1, keepdim=True), [side // 2] * 2)
+    far = offsets(side // 2, lags).abs()
+    return bool(lags[..., far[:, None].maximum(far) > side / 8].max() > _REPEATS * lags.max())
 
 
 def is_a_page(planes: Tensor) -> bool:

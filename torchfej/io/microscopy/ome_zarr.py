@@ -30,7 +30,7 @@ def volumes_in(path: Path, stack: ExitStack) -> Iterator[Volume]:
         assert isinstance(array, zarr.Array)
         z, y, x = (nanometres(image.scale.get(axis), units.get(axis)) for axis in "zyx")
         stated = group.attrs.get("ome", group.attrs)
-        labels = stated.get("omero", {}).get("channels", ())  # type: ignore[union-attr]
+        labels = stated.get("omero", {}).get("channels", ())
         volume = Volume(
             group.path or metadata.name or path.stem,
             Pixels(array, lettered([name.upper() for name in image.dims], array.shape)),
@@ -45,7 +45,7 @@ def volumes_in(path: Path, stack: ExitStack) -> Iterator[Volume]:
 
 
 def _images(group: zarr.Group, depth: int) -> Iterator[zarr.Group]:
-    if "multiscales" in group.attrs.get("ome", group.attrs):  # type: ignore[operator]
+    if "multiscales" in group.attrs.get("ome", group.attrs):
         yield group
     elif depth:
         for _, member in sorted(group.groups(), key=lambda pair: (len(pair[0]), pair[0])):

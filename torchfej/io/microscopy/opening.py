@@ -11,7 +11,7 @@ import numpy as np
 from torchfej.io.errors import FileContentError, check_pixel_count, decoding
 from torchfej.io.formats import format_of_content
 from torchfej.io.microscopy.volume import Volume
-from torchfej.io.picture import Metadata, Picture
+from torchfej.io.picture import Metadata, Page, Picture
 from torchfej.io.samples import page_from_samples
 
 _READERS = {"ND2": "nikon", "CZI": "zeiss", "LIF": "leica", "OME-Zarr": "ome_zarr", "TIFF": "tiff"}
@@ -63,7 +63,8 @@ def open_volumes(path: Path) -> Iterator[list[Volume]]:
 def read_whole(path: Path, max_pixels: int) -> Picture:
     """A page for each time and slice of every image, with all its channels."""
     notes: list[str] = []
-    pages, stacks = [], []
+    pages: list[Page] = []
+    stacks = []
     with open_volumes(path) as volumes, decoding(path, "microscopy"):
         sizes = (np.prod(np.delete(each.pixels.shape, 1), dtype=object) for each in volumes)
         check_pixel_count(path, sum(sizes), max_pixels)

@@ -39,7 +39,7 @@ def write_ome_tiff(path: Path, volume: Volume) -> None:
             yield from pixels.read(*parts)[0, 0]
 
     xml = tifffile.OmeXml()
-    stored = (int(np.prod(shape[:3])), 1, 1, *shape[3:], 1)
+    stored = (int(np.prod(shape[:3])), 1, 1, shape[3], shape[4], 1)
     xml.addimage(pixels.dtype, shape, stored, axes=AXES, **_attributes(volume))
     description = with_objective(xml.tostring(declaration=True), volume.objective).encode()
     is_big = np.prod(shape, dtype=object) * pixels.dtype.itemsize > _CLASSIC_BYTES

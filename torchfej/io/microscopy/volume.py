@@ -68,7 +68,7 @@ class Mapped:
     def __getitem__(self, index: tuple[slice | int, ...]) -> Any:
         if self.values is None:
             self.values = self.image.asarray(out="memmap")
-        return self.values[index]  # type: ignore[index]
+        return self.values[index]
 
 
 @dataclass(frozen=True)
