@@ -24,6 +24,7 @@ nav:
       - Its experiments: studies.md
   - Reference:
       - Python: reference.md
+      - Docstrings: docstrings.md
       - Image and kernel files: files.md
       - The sensor: sensor.md
       - The method and its guarantees: method.md

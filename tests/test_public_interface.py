@@ -12,6 +12,7 @@ from safetensors.torch import load_file
 
 import torchfej as fej
 from benchmarks.measuring import psnr
+from torchfej.io.kernels import read_kernel
 
 FIXTURES = Path(__file__).parent / "fixtures"
 RELEASED = sorted(
@@ -72,9 +73,10 @@ def test_a_released_call_is_still_accepted(line):
         assert hasattr(owner, member) or member in owner.__dataclass_fields__
 
 
-def test_every_public_name_is_in_the_reference():
-    reference = (Path(__file__).parents[1] / "docs" / "reference.md").read_text().split()
-    assert {word.split(".")[-1] for word in reference} >= set(fej.__all__)
+@pytest.mark.parametrize("page", ["reference.md", "docstrings.md"])
+def test_every_public_name_is_in_the_reference(page):
+    text = (Path(__file__).parents[1] / "docs" / page).read_text()
+    assert set(re.findall(r"\w+", text)) >= set(fej.__all__)
 
 
 def model(fill):
@@ -170,6 +172,13 @@ def test_weights_of_the_second_release_restore_each_kind_of_data_as_they_did(kin
     light = "srgb" if kind == "photograph" else "linear"
     now = fej.deblur(seen, kernel, prior=FIXTURES / "weights-v2.safetensors", light=light).x
     assert (now - truth).norm() < 10 ** (0.3 / 20) * (before - truth).norm()
+
+
+def test_the_weights_and_a_varying_blur_of_the_third_release_restore_as_they_did():
+    case = load_file(FIXTURES / "weights-v3-results.safetensors")
+    blur = fej.VaryingBlur(read_kernel(FIXTURES / "varying-blur-v1.png").grid)
+    now = fej.deblur(case["seen"], blur, prior=FIXTURES / "weights-v3.safetensors").x
+    assert psnr(now, case["truth"]) > psnr(case["restored"], case["truth"]) - 0.3
 
 
 def test_using_the_numerical_core_loads_nothing_heavy_but_torch():

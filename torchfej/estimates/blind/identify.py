@@ -128,6 +128,8 @@ def identify(
         is_sharp = crispness.share > _MANY and suspicion < _SUSPICIOUS
         return Identified(Verdict.SHARP if is_sharp else Verdict.UNIDENTIFIED, light)
 
+    # Turns would only copy the scene where a soft lens explains it as well.
+    may_have_rolled = spared is None and guess is None and not _is_accepted(judge.best(lenses))
     blur, noise = _polished(best.candidate, planes, judge)
     if light == "auto":
         decoded, light = planes_of(seen, stated.white), "linear"
@@ -138,7 +140,7 @@ def identify(
             blur = next((each for each in of_a_lens(planes, True) if each.kind is blur.kind), blur)
     if blur.kind is Kind.SHAKE and is_round(blur.kernel, _ROUGHLY_ROUND):
         blur = replace(blur, kind=Kind.ROUND)
-    elif blur.found and not blur.is_of_a_page and spared is None and guess is None:
+    elif blur.found and may_have_rolled and not blur.is_of_a_page:
         rolled = with_roll(planes, blur.kernel)
         if rolled and gain_of_varying(planes, blur.kernel, rolled.grid) > _CLEARLY_BETTER:
             blur = replace(blur, kind=Kind.ROLL, figures=(rolled.degrees,), grid=rolled.grid)

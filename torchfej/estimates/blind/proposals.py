@@ -13,7 +13,6 @@ from torchfej.estimates.blind.octaves import Octave
 from torchfej.estimates.blind.points import shared_shape
 from torchfej.estimates.blind.search import (
     FAINTLY_PRINTED,
-    PRECISE,
     PRINTED,
     SWEEPING,
     Found,
@@ -112,7 +111,7 @@ def judged(
         return best
     if guess is None and is_a_page(planes):
         is_large = min(planes.shape[2:]) > _LARGE_PAGE  # its print and its blur may be large too
-        for strategy in (PRINTED, PRECISE if is_large else FAINTLY_PRINTED):
+        for strategy in (PRINTED, SWEEPING if is_large else FAINTLY_PRINTED):
             found = search(planes, None, strategy)._replace(is_page=True)
             candidates += _from_search(found, judge)[:1]
         best = judge.best(candidates)
