@@ -9,11 +9,12 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchfej.engine.result import Status
+from torchfej.estimates.blind.candidate import Candidate, Kind
 from torchfej.estimates.blind.identify import Identified, Verdict, identify
 from torchfej.estimates.reading import Reading
 from torchfej.estimates.sensor import Light, Stated
 from torchfej.imaging.arguments import as_batch, as_float, require_flat, stated_sensor
-from torchfej.imaging.findings import Finding, Kept, KernelFound, Remark
+from torchfej.imaging.findings import Finding, Kept, KernelFound, Misfit, Remark
 from torchfej.imaging.job import Job, Screened
 from torchfej.imaging.light import are_srgb
 from torchfej.imaging.result import DeblurResult, joined
@@ -23,6 +24,8 @@ from torchfej.operators.tensors import is_true, require, without_autocast, worki
 from torchfej.operators.varying import VaryingBlur
 from torchfej.priors.problem import Proposal
 from torchfej.sets.box import Box
+
+_REFUTING = 2.0  # times the noise
 
 
 def estimate_kernel(image: Tensor, *, light: Light = "auto", dims: int | None = None) -> Tensor:
@@ -88,12 +91,15 @@ def deblur_blind(
         own, screened = job.for_images(slice(row, row + 1)), Screened.of(image, None)
         guess = None if guesses is None else guesses[None, row % len(guesses)]
         found = shared or _identified(screened, own.stated, guess)
-        identified.append(found)
         own = replace(own, stated=own.stated._replace(light=found.light))
-        if found.blur is None:
-            results.append(_unchanged(own, screened, found))
-        else:
-            results.append(_deblurred(own, screened, found, is_refined=guess is not None))
+        result = None
+        if found.blur is not None:
+            result = _deblurred(own, screened, found, is_refined=guess is not None)
+            is_free = guess is None and not job.problem.sets and job.stated.noise is None
+            if shared is None and is_free and _is_refuted(found.blur, result):
+                found, result = Identified(Verdict.UNIDENTIFIED, found.light), None
+        identified.append(found)
+        results.append(result or _unchanged(own, screened, found))
         if shared is not None:
             results[-1] = replace(
                 results[-1], findings=((*results[-1].findings[0], Remark.SHARED),)
@@ -101,6 +107,13 @@ def deblur_blind(
     kernels = stacked([_kernel_of(each, observed) for each in identified])
     varying = tuple(_varying(each) for each in identified)
     return replace(joined(results, observed), kernel=kernels, varying=varying)
+
+
+def _is_refuted(blur: Candidate, result: DeblurResult) -> bool:
+    """Whether no image comes near the data through it. Points of light seldom fit within noise."""
+    if blur.kind in (Kind.STARS, Kind.FIELD, Kind.LAMPS) or result.status[0] is Status.FEASIBLE:
+        return False
+    return any(isinstance(each, Misfit) and each.misfit > _REFUTING for each in result.findings[0])
 
 
 def _typical(frames: Tensor) -> Screened:

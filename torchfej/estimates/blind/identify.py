@@ -134,7 +134,11 @@ def identify(
     if light == "auto":
         decoded, light = planes_of(seen, stated.white), "linear"
         gain = Judge(decoded, 0).evidence(blur) - judge.evidence(blur)
-        if gain > _PLAINLY_SRGB or (gain > 0 and is_srgb(blur.kernel)):
+        # Simulations blur stored values, but a lens out of focus on a camera's file does not.
+        is_of_a_camera = blur.kind is Kind.DEFOCUS and _has_smoothed_colour(image)
+        if is_of_a_camera or gain > _PLAINLY_SRGB or (gain > 0 and is_srgb(blur.kernel)):
+            if blur.kind is Kind.DEFOCUS:  # quick to judge again, and its halos show in light
+                return identify(seen, stated._replace(light="srgb"), guess, is_srgb)
             planes, light = decoded, "srgb"
             blur, noise = _polished(blur, planes, judge)
             blur = next((each for each in of_a_lens(planes, True) if each.kind is blur.kind), blur)

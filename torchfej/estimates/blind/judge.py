@@ -103,7 +103,7 @@ class Judge:
         if kind in (Kind.SOFT, Kind.LENS):
             lenience = min(max(softness - evidence, 0), _SOFTER_PARTS)
         if kind is Kind.SOFT or (kind is Kind.DEFOCUS and is_small):
-            is_seen = bool(beyond[-1] > -_UNEXPLAINED)
+            is_seen = self.coarse_remainder(candidate) < _UNEXPLAINED
         elif kind in (Kind.DEFOCUS, Kind.STREAK):
             is_seen = bool(beyond.max() > _OF_ZEROS)
         is_enough = evidence + lenience > self._bar(candidate, softness)
@@ -125,6 +125,10 @@ class Judge:
 
     def evidence(self, candidate: Candidate) -> float:
         return float(self._evidence_for(candidate).mean())
+
+    def coarse_remainder(self, candidate: Candidate) -> float:
+        """The evidence for softness that it leaves on the coarsest octave."""
+        return float((self._softness - self._evidence_for(candidate))[-1])
 
     def doubt(self, candidate: Candidate) -> float:
         """The share of the misfit that it leaves, in the octave that it explains best."""

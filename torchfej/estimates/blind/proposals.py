@@ -35,6 +35,7 @@ from torchfej.operators.morphology import dilate, erode
 
 # Evidence that no soft scene could give. With this much, a disk needs no search to confirm it.
 _CONCLUSIVE = 0.55
+_REMAINDER = 0.2  # of softness, with which a soft lens may be the core of a long shake
 _LEAST_VARIANCE = 0.55  # of a soft lens. Sharp photographs reach half of it
 # A lens that varies must cut the widths' loss to this share, and add this variance in the corners.
 _CLEARLY_RADIAL, _LEAST_GROWTH = 0.93, 1.5
@@ -42,7 +43,7 @@ _CLEARLY_RADIAL, _LEAST_GROWTH = 0.93, 1.5
 # measured data, which has no glints, stars need agree only half as well.
 _STARS_AGREE, _LAMPS_AGREE, _LEAST_RANGE = 0.13, 0.35, 5.0
 _ROUND = 0.95  # the likeness of a round kernel to itself turned a quarter
-_LAMP_SIDE, _LARGE_PAGE = 1000, 560
+_LAMP_SIDE, _LARGE_PAGE = 1000, 450
 _REPEATS = 0.6  # the correlation of a pattern's gradient with itself
 # Which coarse level is asked, the share of its misfit that a kernel may leave, and their likeness.
 _LEVELS_BACK, _UNEXPLAINED, _AGREES = 4, 0.5, 0.82
@@ -121,7 +122,10 @@ def judged(
     best = judge.best(candidates)
     if best is None or not best.is_accepted:
         return best
-    if best.candidate.kind is not Kind.DEFOCUS and _leaves_blur(searched[0])[0]:
+    is_in_doubt = best.candidate.kind is Kind.SHAKE or (
+        best.candidate.kind is Kind.SOFT and judge.coarse_remainder(best.candidate) > _REMAINDER
+    )
+    if is_in_doubt and _leaves_blur(searched[0])[0]:
         best = judge.best([*candidates, *_from_search(search(planes, guess, SWEEPING), judge)])
         if best and best.candidate.kind is not Kind.DEFOCUS:
             doubted = best.candidate if best.candidate.found else searched[0]

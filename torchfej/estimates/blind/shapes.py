@@ -19,16 +19,16 @@ _LONGEST_STREAK = 24  # on the octave where it is fitted
 
 
 def disk_radii(octaves: Sequence[Octave]) -> list[float]:
-    """The best on each octave, unless that is at the end of its range."""
+    """The best two on each octave, since a disk shares zeros with one of twice its size."""
     radii = []
     for octave in octaves:
         first = 0 if octave.scale == 1 else _SKIPPED
         misfits = octave.spectrum.misfit(_disks()[first:].to(octave.level.pixels)).tolist()
-        best = misfits.index(min(misfits))
-        if 0 < best < len(misfits) - 1:
-            before, least, after = misfits[best - 1 : best + 2]
+        dips = [n for n in range(1, len(misfits) - 1) if misfits[n] == min(misfits[n - 1 : n + 2])]
+        for dip in sorted(dips, key=misfits.__getitem__)[:2]:
+            before, least, after = misfits[dip - 1 : dip + 2]
             vertex = (before - after) / (2 * (before - 2 * least + after) + 1e-12)
-            radii.append(_RADII[first + best] * _RATIO**vertex / octave.scale)
+            radii.append(_RADII[first + dip] * _RATIO**vertex / octave.scale)
     return [radius for radius in radii if math.isfinite(radius)]
 
 
