@@ -37,7 +37,7 @@ from torchfej.operators.tensors import is_true
 from torchfej.priors.start import contrast_of
 
 _LEAST_SIDE = 48
-_ROUGHLY_ROUND = 0.86
+_ROUGHLY_ROUND, _SAME_EVERYWHERE = 0.86, 0.75
 # Shares of a picture's edges that are crisp: enough to mislead a search, to call the picture sharp
 # if no blur is found, and to look for none.
 _SOME, _MANY, _NEARLY_ALL = 0.25, 0.35, 0.9
@@ -45,7 +45,7 @@ _SOME, _MANY, _NEARLY_ALL = 0.25, 0.35, 0.9
 # a motion beside sharp parts is believed.
 _SUSPICIOUS, _PLAIN_MOTION = 0.6, 1.0
 # The gain in evidence that a grid of kernels needs over one, and that alone decides for sRGB.
-_CLEARLY_BETTER, _PLAINLY_SRGB = 0.08, 0.15
+_CLEARLY_BETTER, _PLAINLY_SRGB = 0.15, 0.15
 # A kernel's error acts like noise of a factor times the RMS gradient. The factor is this share of
 # the spectrum's misfit that the kernel leaves, which is less for a kind with few numbers.
 _ERROR_OF_A_SEARCH, _ERROR_OF_A_SHAPE = 0.6, 0.08
@@ -128,8 +128,9 @@ def identify(
         is_sharp = crispness.share > _MANY and suspicion < _SUSPICIOUS
         return Identified(Verdict.SHARP if is_sharp else Verdict.UNIDENTIFIED, light)
 
-    # Turns would only copy the scene where a soft lens explains it as well.
-    may_have_rolled = spared is None and guess is None and not _is_accepted(judge.best(lenses))
+    # Turns would only copy the scene where a soft lens explains it, or one kernel's zeros show.
+    may_have_rolled = spared is None and guess is None and suspicion < _SAME_EVERYWHERE
+    may_have_rolled = may_have_rolled and not _is_accepted(judge.best(lenses))
     blur, noise = _polished(best.candidate, planes, judge)
     if light == "auto":
         decoded, light = planes_of(seen, stated.white), "linear"

@@ -30,7 +30,7 @@ _OF_INK = 3.0
 # No soft scene gives zeros or a direction. This much evidence beyond softness shows them, and any
 # more counts twice. A streak must have it, and so must a disk unless noise hides them.
 _OF_ZEROS, _ZEROS_HIDDEN = 0.4, 3
-_UNEXPLAINED = 0.45  # the softness that a soft lens may leave on the coarsest octave
+_UNEXPLAINED = 0.6  # the softness that a soft lens may leave on the coarsest octave
 # A lens's width is that of the sharpest parts. Up to this much evidence for more counts for it.
 _SOFTER_PARTS = 0.25
 # A halo is light under black, as the RMS over the picture's deviation. Noise leaves this much, and

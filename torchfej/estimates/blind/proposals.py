@@ -122,15 +122,16 @@ def judged(
     best = judge.best(candidates)
     if best is None or not best.is_accepted:
         return best
+    remainder = judge.coarse_remainder(best.candidate)
     is_in_doubt = best.candidate.kind is Kind.SHAKE or (
-        best.candidate.kind is Kind.SOFT and judge.coarse_remainder(best.candidate) > _REMAINDER
+        best.candidate.kind is Kind.SOFT and remainder > _REMAINDER
     )
-    if is_in_doubt and _leaves_blur(searched[0])[0]:
-        best = judge.best([*candidates, *_from_search(search(planes, guess, SWEEPING), judge)])
-        if best and best.candidate.kind is not Kind.DEFOCUS:
-            doubted = best.candidate if best.candidate.found else searched[0]
-            return best._replace(is_accepted=best.is_accepted and not all(_leaves_blur(doubted)))
-    return best
+    if not (is_in_doubt and _leaves_blur(searched[0])[0]):
+        return best
+    swept = _from_search(search(planes, guess, SWEEPING), judge)[0]
+    if best.candidate.found or judge.coarse_remainder(swept) < remainder - 2 * _REMAINDER:
+        best = judge.best([*candidates, swept]) or best
+    return best._replace(is_accepted=best.is_accepted and not all(_leaves_blur(best.candidate)))
 
 
 def _from_search(found: Found, judge: Judge) -> list[Candidate]:
