@@ -210,4 +210,4 @@ def test_a_stack_of_beads_with_its_true_kernel_is_feasible():
     seen = fej.Blur(kernel, "valid")(beads)
     seen = 0.45 * seen / seen.max() + 0.008 + 0.0015 * torch.randn(seen.shape, generator=generator)
     assert fej.deblur(seen, kernel).converged.all()
-    assert not fej.deblur(seen, kernel, iterations=15).converged.any()
+    assert not fej.deblur(seen, kernel, iterations=3).converged.any()

@@ -86,6 +86,10 @@ def claim(outputs: Sequence[Path], *, inputs: Iterable[Path]) -> None:
                 by_identity[identity],
                 f"is an input, and writing {output} would replace it. Choose another destination.",
             )
+        if output.is_dir() and (held := [p for p in by_identity.values() if _is_in(p, output)]):
+            raise FileContentError(
+                held[0], f"is an input, and lies inside {output}. Choose another destination."
+            )
         if identity and output.is_dir() and not (output.suffix == ".zarr" and is_store(output)):
             raise IsADirectoryError(f"{output}: is a folder. Choose another output folder.")
     for folder in sorted({output.parent for output in outputs}):
@@ -135,6 +139,10 @@ def prepare_directory(path: str | os.PathLike[str]) -> Path:
             f"{path}: cannot write in this folder ({error.strerror}). Choose another output folder."
         ) from error
     return path
+
+
+def _is_in(path: Path, folder: Path) -> bool:
+    return any(is_same_file(parent, folder) for parent in path.resolve().parents)
 
 
 def _temporary_name(path: Path) -> Path:

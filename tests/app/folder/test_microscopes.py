@@ -208,3 +208,9 @@ def test_the_frames_of_a_time_lapse_share_one_kernel(run_deblur):
     tifffile.imwrite("in.tif", np.stack([seen, seen.T]), imagej=True, metadata={"axes": "TYX"})
     run = run_deblur("in.tif", "-o", "out.tif")
     assert "judged for all" in run.out and Path("out-kernel.png").exists()
+
+
+def test_a_store_that_holds_the_input_is_not_replaced(run_deblur):
+    write_zarr("all.zarr", beads(), "0.4")
+    write_zarr("all.zarr/inner", beads(), "0.4")
+    assert "lies inside" in run_deblur("all.zarr/inner", *QUICK, "-o", "all.zarr").error

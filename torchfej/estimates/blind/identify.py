@@ -40,10 +40,10 @@ _LEAST_SIDE = 48
 _ROUGHLY_ROUND, _SAME_EVERYWHERE = 0.86, 0.75
 # Shares of a picture's edges that are crisp: enough to mislead a search, to call the picture sharp
 # if no blur is found, and to look for none.
-_SOME, _MANY, _NEARLY_ALL = 0.25, 0.35, 0.9
+_SOME, _MANY, _NEARLY_ALL = 0.25, 0.3, 0.9
 # Evidence that no soft scene could give, with which a picture is not called sharp, and with which
 # a motion beside sharp parts is believed.
-_SUSPICIOUS, _PLAIN_MOTION = 0.6, 1.0
+_SUSPICIOUS, _PLAIN_MOTION = 0.6, 0.8
 # The gain in evidence that a grid of kernels needs over one, and that alone decides for sRGB.
 _CLEARLY_BETTER, _PLAINLY_SRGB = 0.15, 0.15
 # A kernel's error acts like noise of a factor times the RMS gradient. The factor is this share of
