@@ -116,12 +116,10 @@ def identify(
     best = judged(planes, judge, lenses, given)
     suspicion = 0.0 if best is None else judge.beyond_softness(best.candidate)
     if not _is_accepted(best) and crispness.share > _SOME and given is None:
-        spared = crispness.regions()  # the sharp parts may have hidden a subject's motion
-        if spared.mean() < 0.5:
-            judge = Judge(without(planes, spared), 1)
-            best = judged(without(planes, spared), judge, [], None)
-            is_plain = best is not None and judge.beyond_softness(best.candidate) > _PLAIN_MOTION
-            best = best if best and is_plain and best.candidate.kind.is_motion else None
+        regions = crispness.regions()  # the sharp parts may have hidden a subject's motion
+        if regions.mean() < 0.5:
+            spared, judge = regions, Judge(without(planes, regions), 1)
+            best = _if_plain_motion(judge, judged(without(planes, spared), judge, [], None))
     if given is not None and not _is_accepted(best):
         return Identified(Verdict.BLURRED, light, given)
     if best is None or not best.is_accepted:
@@ -131,17 +129,17 @@ def identify(
     # Turns would only copy the scene where a soft lens explains it, or one kernel's zeros show.
     may_have_rolled = spared is None and guess is None and suspicion < _SAME_EVERYWHERE
     may_have_rolled = may_have_rolled and not _is_accepted(judge.best(lenses))
-    blur, noise = _polished(best.candidate, planes, judge)
+    blur, noise = _polished(best.candidate, without(planes, spared), judge)
     if light == "auto":
         decoded, light = planes_of(seen, stated.white), "linear"
-        gain = Judge(decoded, 0).evidence(blur) - judge.evidence(blur)
+        gain = Judge(without(decoded, spared), 0).evidence(blur) - judge.evidence(blur)
         # Simulations blur stored values, but a lens out of focus on a camera's file does not.
         is_of_a_camera = blur.kind is Kind.DEFOCUS and _has_smoothed_colour(image)
         if is_of_a_camera or gain > _PLAINLY_SRGB or (gain > 0 and is_srgb(blur.kernel)):
             if blur.kind is Kind.DEFOCUS:  # quick to judge again, and its halos show in light
                 return identify(seen, stated._replace(light="srgb"), guess, is_srgb)
             planes, light = decoded, "srgb"
-            blur, noise = _polished(blur, planes, judge)
+            blur, noise = _polished(blur, without(planes, spared), judge)
             blur = next((each for each in of_a_lens(planes, True) if each.kind is blur.kind), blur)
     if blur.kind is Kind.SHAKE and is_round(blur.kernel, _ROUGHLY_ROUND):
         blur = replace(blur, kind=Kind.ROUND)
@@ -159,6 +157,13 @@ def identify(
 
 def _is_accepted(best: Judged | None) -> bool:
     return best is not None and best.is_accepted
+
+
+def _if_plain_motion(judge: Judge, best: Judged | None) -> Judged | None:
+    """Beside sharp parts, any other blur is depth of field."""
+    if best is None or not (best.is_accepted and best.candidate.kind.is_motion):
+        return None
+    return best if judge.beyond_softness(best.candidate) > _PLAIN_MOTION else None
 
 
 def _of_points(

@@ -28,8 +28,8 @@ _CHANCE = 0.47  # the evidence that a kernel may find in any picture
 # how much the kernel concentrates the ink.
 _OF_INK = 3.0
 # No soft scene gives zeros or a direction. This much evidence beyond softness shows them, and any
-# more counts twice. A streak must have it, and so must a disk unless noise hides them.
-_OF_ZEROS, _ZEROS_HIDDEN = 0.4, 3
+# more counts twice. A disk or a streak must have it.
+_OF_ZEROS = 0.4
 _UNEXPLAINED = 0.6  # the softness that a soft lens may leave on the coarsest octave
 # A lens's width is that of the sharpest parts. Up to this much evidence for more counts for it.
 _SOFTER_PARTS = 0.25
@@ -99,10 +99,9 @@ class Judge:
     def _judged(self, candidate: Candidate, evidence: float, softness: float) -> Judged:
         kind, beyond = candidate.kind, self._evidence_for(candidate) - self._softness
         is_seen, lenience = True, 0.0
-        is_small = reach_of(candidate.kernel) <= _ZEROS_HIDDEN
         if kind in (Kind.SOFT, Kind.LENS):
             lenience = min(max(softness - evidence, 0), _SOFTER_PARTS)
-        if kind is Kind.SOFT or (kind is Kind.DEFOCUS and is_small):
+        if kind is Kind.SOFT:
             is_seen = self.coarse_remainder(candidate) < _UNEXPLAINED
         elif kind in (Kind.DEFOCUS, Kind.STREAK):
             is_seen = bool(beyond.max() > _OF_ZEROS)

@@ -94,18 +94,18 @@ def of_a_lens(planes: Tensor, is_srgb: bool) -> Iterator[Candidate]:
 
 
 def judged(
-    planes: Tensor, judge: Judge, lenses: list[Candidate], given: Candidate | None
+    planes: Tensor, judge: Judge, known: list[Candidate], given: Candidate | None
 ) -> Judged | None:
-    """The best of these lenses, the disks, a guess, and what searches find from there."""
+    """The best of those known, the disks, a guess, and what searches find from there."""
     if given is None and _is_a_pattern(judge.octaves[min(1, len(judge.octaves) - 1)]):
-        return judge.best(lenses)
+        return judge.best(known)
     disks = [
         Candidate(Kind.DEFOCUS, _batched(disk_kernel(radius), planes), (radius,))
         for radius in disk_radii(judge.octaves)
     ]
     if given is not None and not is_round(given.kernel):  # then no lens was meant
-        lenses = disks = []
-    candidates, guess = [*lenses, *disks, *filter(None, [given])], given.kernel if given else None
+        known = disks = []
+    candidates, guess = [*known, *disks, *filter(None, [given])], given.kernel if given else None
     best = judge.best(candidates)
     is_disk = best and best.is_accepted and best.candidate.kind is Kind.DEFOCUS
     if best and is_disk and judge.beyond_softness(best.candidate) > _CONCLUSIVE:
