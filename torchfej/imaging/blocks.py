@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfej.engine.heap import release_freed_memory
 from torchfej.engine.result import Status
 from torchfej.estimates.reading import Estimates, Reading
 from torchfej.imaging.arguments import as_float, as_kernel, as_tensor, stated_sensor, unit_blur
@@ -24,7 +25,7 @@ from torchfej.priors.problem import Problem
 
 # By the number of dimensions: the sides of a block with its overlap, and of a part of the sample.
 _BLOCK, _PART = {2: (2048, 2048), 3: (96, 256, 256)}, {2: 640, 3: 192}
-_WHOLE_SAMPLE, _DEEPEST_SAMPLE = 10_000_000, 64
+_WHOLE_SAMPLE, _DEEPEST_SAMPLE = 10_000_000, 32
 _GRID = 8
 
 
@@ -111,6 +112,7 @@ class Blocks:
         self, pixels: Any, window: Window, estimates: Estimates, device: torch.device | str = "cpu"
     ) -> DeblurResult:
         """For the pixels that a window reads. Its ``x`` is the window's own share."""
+        release_freed_memory()  # blocks differ in size, so their temporaries fragment the heap
         batch = self._batch(pixels).to(device)
         blur = self._blur(batch)._for_window(window, self.sides, [(0, 0)] * len(self.sides))
         screened = Screened.of(batch, blur._sharpest)
