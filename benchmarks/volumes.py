@@ -26,11 +26,10 @@ def report(device: str) -> str:
     with tempfile.TemporaryDirectory() as name:
         folder, rows = Path(name), []
         np.save(folder / "psf.npy", kernel.numpy())
-        # Memory does not depend on the number of steps, so the largest volume takes only one.
-        for side, flags in ((1024, []), (2048, ["--iterations", "1"])):
+        for side in (1024, 2048):
             _write(folder / "in.zarr", counts, side)
-            taken, peak = in_fresh_process(_restore, folder, ["--device", device, *flags])
-            pace = "one step only" if flags else f"{taken / (64 * side**2) / unit:.2f}x"
+            taken, peak = in_fresh_process(_restore, folder, ["--device", device])
+            pace = f"{taken / (64 * side**2) / unit:.2f}x"
             rows.append([f"64 x {side} x {side}", f"{taken:.0f}", pace, f"{peak:.0f}"])
         _write(folder / "in.zarr", counts[16:48], 512)
         one, two = (_on_a_cluster(folder, workers) for workers in (1, 2))
