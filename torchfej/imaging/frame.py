@@ -14,7 +14,7 @@ from torchfej.imaging.findings import Misfit, clipped_shares, findings_of
 from torchfej.imaging.resolution import at_resolution
 from torchfej.imaging.result import DeblurResult
 from torchfej.operators.base import FunctionOperator, LinearOperator
-from torchfej.operators.blur import kernel_reach
+from torchfej.operators.blur import kernel_reach, summed
 from torchfej.operators.fourier import crop, fast_size, pad
 from torchfej.operators.sampling import Mask
 from torchfej.operators.tensors import divide_finite, spread
@@ -178,7 +178,7 @@ class Frame(Problem):
         else:
             margins = list(margins_for(blur.kernel, sizes))
         blur = blur._for_window(window, self.x0.shape[2:], margins)
-        both = [(a + c, b + d) for (a, b), (c, d) in zip(edges, margins, strict=True)]
+        both = summed(edges, margins)
         operator: LinearOperator = FunctionOperator(
             lambda x: crop(blur(pad(x, margins)), both),
             lambda y: crop(blur.adjoint(pad(y, both)), margins),

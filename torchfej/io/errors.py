@@ -47,12 +47,16 @@ def decoding(path: Path, kind: str) -> Iterator[None]:
     except MemoryError as error:
         raise FileContentError(path, "does not fit in memory. Crop it or split it.") from error
     except Exception as error:  # decoders raise anything from SyntaxError to struct.error
-        cause = " ".join(str(error).split())[:120] or type(error).__name__
         raise FileContentError(
             path,
-            f"is a truncated, damaged or unsupported {kind} file ({cause}). "
+            f"is a truncated, damaged or unsupported {kind} file ({cause_of(error)}). "
             "Copy or export it again.",
         ) from error
+
+
+def cause_of(error: Exception) -> str:
+    """A library's message, cut to fit one line."""
+    return " ".join(str(error).split())[:120] or type(error).__name__
 
 
 def check_pixel_count(path: Path, pixels: int, max_pixels: int, pages: int = 1) -> None:

@@ -89,8 +89,8 @@ class Convolution(LinearOperator):
             size + sum(both) for size, both in zip(x.shape[-self.dims :], margins, strict=True)
         ]
         slack = [(0, fast_size(size, 2) - size) for size in sizes]
-        outside = slack if self.boundary == "valid" else _summed(self._reach, slack)
-        return crop(self._convolve(pad(x, _summed(margins, slack)), adjoint, outside), slack)
+        outside = slack if self.boundary == "valid" else summed(self._reach, slack)
+        return crop(self._convolve(pad(x, summed(margins, slack)), adjoint, outside), slack)
 
     def _check(self, x: Tensor, must_hold_kernel: bool) -> None:
         check_kernel_fits(self._one_node(), x, self.dims, must_hold_kernel)
@@ -179,7 +179,7 @@ def check_kernel_fits(kernel: Tensor, x: Tensor, dims: int, must_hold_kernel: bo
         )
 
 
-def _summed(first: Margins, second: Margins) -> Margins:
+def summed(first: Margins, second: Margins) -> Margins:
     return [(a + c, b + d) for (a, b), (c, d) in zip(first, second, strict=True)]
 
 

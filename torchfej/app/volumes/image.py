@@ -23,12 +23,11 @@ from torchfej.imaging.deblur import deblur
 from torchfej.io.depth import SAMPLE_TYPES
 from torchfej.io.errors import decoding
 from torchfej.io.microscopy import ome_zarr
-from torchfej.io.microscopy.tiff import write_ome_tiff
+from torchfej.io.microscopy.tiff import SLAB, write_ome_tiff
 from torchfej.io.microscopy.volume import AXES, Pixels, Volume
 from torchfej.io.samples import full_scale
 from torchfej.operators.varying import VaryingBlur
 
-_SLAB = 8  # slices in a chunk, so that a plane can be read without much else
 _COPY_CHUNKS = 1, 1, 1, 512, 512
 
 
@@ -64,7 +63,7 @@ class Restoration:
         layout, places = self._blocks(widest), self._places(widest)
         self.kernel, steps = widest.weights, iter(layout.steps)
         chunks = [next(steps) if at is None else 1 for at in places[0]]
-        self.target = self._target([*chunks[:2], min(chunks[2], _SLAB), *chunks[3:]])
+        self.target = self._target([*chunks[:2], min(chunks[2], SLAB), *chunks[3:]])
         spatial = [part for part, at in zip(self.region, places[0], strict=True) if at is None]
         windows, works = layout.windows(spatial), list[Work]()
         for channel, (kernel, _) in enumerate(kernels):

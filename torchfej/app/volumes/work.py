@@ -16,6 +16,7 @@ from torchfej.imaging.blocks import Blocks
 from torchfej.imaging.findings import Finding, Remark
 from torchfej.imaging.result import DeblurResult
 from torchfej.io.destination import atomic_path
+from torchfej.io.errors import cause_of
 from torchfej.io.microscopy.volume import Pixels
 from torchfej.io.samples import full_scale, representable
 from torchfej.operators.windows import Window
@@ -36,7 +37,7 @@ def read_scaled(source: Pixels, place: Place, spatial: tuple[slice, ...]) -> tor
     try:
         values = source.read(*slices_of(place, spatial))
     except Exception as error:  # codecs raise anything
-        cause = " ".join(str(error).split())[:120] or type(error).__name__
+        cause = cause_of(error)
         raise ValueError(f"is truncated or damaged ({cause}). Copy or export it again.") from error
     values = values[tuple(slice(None) if at is None else 0 for at in place)]
     return torch.from_numpy(values.astype(np.float32, order="C")) / full_scale(source.dtype)

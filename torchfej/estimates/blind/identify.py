@@ -118,8 +118,9 @@ def identify(
     if not _is_accepted(best) and crispness.share > _SOME and given is None:
         regions = crispness.regions()  # the sharp parts may have hidden a subject's motion
         if regions.mean() < 0.5:
-            spared, judge = regions, Judge(without(planes, regions), 1)
-            best = _if_plain_motion(judge, judged(without(planes, spared), judge, [], None))
+            spared, rest = regions, without(planes, regions)
+            judge = Judge(rest, 1)
+            best = _if_plain_motion(judge, judged(rest, judge, [], None))
     if given is not None and not _is_accepted(best):
         return Identified(Verdict.BLURRED, light, given)
     if best is None or not best.is_accepted:

@@ -97,16 +97,16 @@ class Judge:
         return max(accepted or [each._replace(is_accepted=False) for each in verdicts], key=_merit)
 
     def _judged(self, candidate: Candidate, evidence: float, softness: float) -> Judged:
-        kind, beyond = candidate.kind, self._evidence_for(candidate) - self._softness
+        kind, beyond = candidate.kind, self.beyond_softness(candidate)
         is_seen, lenience = True, 0.0
         if kind in (Kind.SOFT, Kind.LENS):
             lenience = min(max(softness - evidence, 0), _SOFTER_PARTS)
         if kind is Kind.SOFT:
             is_seen = self.coarse_remainder(candidate) < _UNEXPLAINED
         elif kind in (Kind.DEFOCUS, Kind.STREAK):
-            is_seen = bool(beyond.max() > _OF_ZEROS)
+            is_seen = beyond > _OF_ZEROS
         is_enough = evidence + lenience > self._bar(candidate, softness)
-        structure = max(0, float(beyond.max()) - _OF_ZEROS)
+        structure = max(0, beyond - _OF_ZEROS)
         merit = evidence + lenience + structure - _PRICES.get(kind, 0)
         return Judged(candidate, evidence + lenience, merit, is_seen and is_enough)
 

@@ -13,8 +13,9 @@ from torchfej.io.destination import atomic_path
 from torchfej.io.microscopy.ome import as_described, with_objective
 from torchfej.io.microscopy.volume import AXES, Channel, Mapped, Pixels, Volume, lettered
 from torchfej.io.tiff.layout import voxel_size_of
+from torchfej.io.tiff.writing import CLASSIC_TIFF_BYTES
 
-_CLASSIC_BYTES, _SLAB = 2**32 - 2**26, 8
+SLAB = 8  # slices that are read at once, and so the depth of a result's chunks
 
 
 def volumes_in(path: Path, stack: ExitStack) -> Iterator[Volume]:
@@ -34,15 +35,15 @@ def write_ome_tiff(path: Path, volume: Volume) -> None:
     pixels, shape = volume.pixels, volume.pixels.shape
 
     def planes() -> Iterator[np.ndarray]:
-        for t, c, z in itertools.product(*map(range, shape[:2]), range(0, shape[2], _SLAB)):
-            parts = slice(t, t + 1), slice(c, c + 1), slice(z, z + _SLAB), slice(None), slice(None)
+        for t, c, z in itertools.product(*map(range, shape[:2]), range(0, shape[2], SLAB)):
+            parts = slice(t, t + 1), slice(c, c + 1), slice(z, z + SLAB), slice(None), slice(None)
             yield from pixels.read(*parts)[0, 0]
 
     xml = tifffile.OmeXml()
     stored = (int(np.prod(shape[:3])), 1, 1, shape[3], shape[4], 1)
     xml.addimage(pixels.dtype, shape, stored, axes=AXES, **_attributes(volume))
     description = with_objective(xml.tostring(declaration=True), volume.objective).encode()
-    is_big = np.prod(shape, dtype=object) * pixels.dtype.itemsize > _CLASSIC_BYTES
+    is_big = np.prod(shape, dtype=object) * pixels.dtype.itemsize > CLASSIC_TIFF_BYTES
     with (
         atomic_path(path) as temporary,
         tifffile.TiffWriter(temporary, bigtiff=is_big, ome=False) as file,

@@ -11,7 +11,7 @@ from torchfej.io.samples import inverted, samples_from_page
 from torchfej.io.tiff.exif import attach_directories, exif_tags
 from torchfej.io.tiff.tags import XMP, no_data_value
 
-_CLASSIC_TIFF_BYTES = 2**32 - 2**26  # 32-bit offsets, less room for the tags
+CLASSIC_TIFF_BYTES = 2**32 - 2**26  # 32-bit offsets, less room for the tags
 
 
 def write_tiff(file: BinaryIO, picture: Picture) -> None:
@@ -21,7 +21,7 @@ def write_tiff(file: BinaryIO, picture: Picture) -> None:
         * page.sample_type.itemsize
         for page in picture.pages
     )
-    big = size > _CLASSIC_TIFF_BYTES
+    big = size > CLASSIC_TIFF_BYTES
     with tifffile.TiffWriter(file, byteorder="<", bigtiff=big, ome=False) as writer:
         for page in picture.pages:
             _write_page(writer, page)
