@@ -45,7 +45,7 @@ def test_new_pixels_leave_alpha_unchanged(tmp_path, noise, suffix):
 @pytest.mark.parametrize("suffix", [".jpg", ".png", ".tif", ".tiff", ".webp"])
 def test_profile_resolution_and_exif_are_kept(tmp_path, rewritten, monkeypatch, suffix):
     if suffix == ".tiff":  # as BigTIFF
-        monkeypatch.setattr("torchfej.io.tiff.writing._CLASSIC_TIFF_BYTES", 0)
+        monkeypatch.setattr("torchfej.io.tiff.writing.CLASSIC_TIFF_BYTES", 0)
     icc, exif = imagecodecs.cms_profile("adobergb"), Image.Exif()
     exif[ExifTags.Base.Make] = "Maker"
     exif[ExifTags.IFD.Exif] = {ExifTags.Base.ExposureTime: 0.25}
