@@ -1,5 +1,6 @@
 """The `torchfej` command. Each command imports its own work, so that `--help` needs no torch."""
 
+import os
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -108,6 +109,9 @@ def main(arguments: list[str] | None = None) -> None:
     Raises:
         SystemExit: Always, with the exit code.
     """
+    # torch then asks for huge pages, and large images take a seventh less time. It reads this once.
+    if Path("/sys/kernel/mm/transparent_hugepage").exists():
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     app(arguments, prog_name="torchfej")
 
 

@@ -26,6 +26,7 @@ from torchfej.sets.noise import NoiseModel
 
 # Under this fraction of its peak a 3-D kernel counts as out-of-focus haze, and above it as core.
 _HAZE = 0.02
+_SIDES_OF_A_MARGIN = 8  # a margin for haze is worth this part of a side
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,10 +132,10 @@ def margins_for(kernel: Tensor, sizes: Sequence[int]) -> Margins:
 
 
 def _stack_margins(kernel: Tensor, sizes: Sequence[int]) -> list[int]:
-    """Total padding per axis: the core's radius on both sides, and at least half the haze's radius.
+    """Total padding per axis: the core's radius on both sides, and the haze's radius once.
 
-    The haze then wraps around between opposite sides, but it is smooth. The canvas is never smaller
-    than the kernel.
+    A small stack gets as little as half of the latter. Its haze then wraps around between opposite
+    sides, which moves about 1% of the flux. The canvas is never smaller than the kernel.
     """
     if kernel.is_meta or host.is_unchecked():
         return [max(2, taps - 1) for taps in kernel.shape[2:]]
@@ -145,6 +146,8 @@ def _stack_margins(kernel: Tensor, sizes: Sequence[int]) -> list[int]:
         distances = (torch.arange(taps, device=kernel.device) - taps // 2).abs()
         cores.append((is_core.movedim(axis, 0).flatten(1).any(1) * distances).amax())
     axes = zip(map(int, host.read(torch.stack(cores))), kernel.shape[2:], sizes, strict=True)
-    return [
-        max(2, min(2 * core + 2, taps - 1), taps // 4, taps - size) for core, taps, size in axes
-    ]
+    margins = []
+    for core, taps, size in axes:
+        haze = max(taps // 4, min(taps // 2, size // _SIDES_OF_A_MARGIN))
+        margins.append(max(2, min(2 * core + 2, taps - 1), haze, taps - size))
+    return margins

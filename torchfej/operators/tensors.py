@@ -153,6 +153,11 @@ def add_product_(total: Tensor, first: Tensor, second: Tensor) -> Tensor:
     return (total.addcmul if host.is_unchecked() else total.addcmul_)(first, second)
 
 
+def spent(x: Tensor) -> Tensor | None:
+    """For ``out=``: a temporary that may be overwritten, unless a derivative could need it."""
+    return x if not host.is_unchecked() and torch.is_inference_mode_enabled() else None
+
+
 def root(square: Tensor) -> Tensor:
     """The square root, with a finite gradient at zero."""
     if not is_traced(square):

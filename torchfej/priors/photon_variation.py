@@ -17,11 +17,11 @@ from torchfej.engine.fixed_point import unroll
 from torchfej.operators.curves import SquareRoot
 from torchfej.operators.fourier import last
 from torchfej.operators.host import is_unchecked
-from torchfej.operators.tensors import add_product_, flags_of, flat, spread
+from torchfej.operators.tensors import add_product_, flags_of, flat, spent, spread
 from torchfej.priors.fidelity import Fidelity
 from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.start import contrast_of
-from torchfej.priors.total_variation import all_but_last, total_variation, weight_for
+from torchfej.priors.total_variation import add_rolled_, all_but_last, total_variation, weight_for
 from torchfej.sets.noise import NoiseModel
 
 # The share of the white-noise TV weight that is used, by number of dimensions. In a stack, each
@@ -99,19 +99,20 @@ def _rounds(fidelity: PhotonFidelity, start: Tensor, iterations: int) -> Iterato
 
     def dual_step(fitted: Tensor, divergence: Tensor, *duals: Tensor) -> tuple[Tensor, ...]:
         trial = fidelity.clip(fitted.addcmul(push, divergence))
-        moved = [
-            dual.addcmul(trial.roll(-1, axis).sub_(trial), own)
-            for dual, axis, own in zip(duals, axes, rates, strict=True)
-        ]
-        squares = moved[0].square()
+        moved = []
+        for dual, axis, own in zip(duals, axes, rates, strict=True):
+            slope = trial.roll(-1, axis).sub_(trial)
+            moved.append(torch.addcmul(dual, slope, own, out=spent(slope)))
+        squares = torch.square(moved[0], out=spent(trial))
         for dual in moved[1:]:
             squares = add_product_(squares, dual, dual)
         if channel_axes:
             squares = squares.sum(channel_axes, keepdim=True)
-        shrink = squares.clamp_min(1).rsqrt()
-        moved, divergence = [dual * shrink for dual in moved], torch.zeros_like(fitted)
+        shrink = torch.clamp_min(squares, 1, out=spent(squares)).rsqrt_()
+        moved = [torch.mul(dual, shrink, out=spent(dual)) for dual in moved]
+        divergence = torch.zeros_like(fitted)
         for dual, axis in zip(moved, axes, strict=True):
-            divergence = divergence.add_(dual).sub_(dual.roll(1, axis))
+            add_rolled_(divergence.add_(dual), dual, axis, -1)
         return divergence, *moved
 
     def step(

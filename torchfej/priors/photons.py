@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchfej.operators.curves import SquareRoot
 from torchfej.operators.fourier import filter_with
-from torchfej.operators.tensors import divide_finite, flat, ratio, spread
+from torchfej.operators.tensors import divide_finite, flat, ratio, spent, spread
 from torchfej.operators.tensors import root as safe_root
 from torchfej.priors.fidelity import LEAST_NOISE, Fidelity, Knowledge
 from torchfej.priors.least_squares import Damping, Model, Solution
@@ -153,13 +153,15 @@ class PhotonFidelity(Fidelity):
             self.known.models, self.known.measurements, self._light(root), self.weights, strict=True
         ):
             # Capped, since a kernel's negative lobes can leave no light where there is some.
-            excess = (data.nearest(output) / output - 1).clamp_max(9) * weight
+            excess = torch.div(data.nearest(output), output, out=spent(output)).sub_(1)
+            excess = torch.mul(torch.clamp_max(excess, 9, out=spent(excess)), weight, out=spent(excess))
             back = self.sharpened_adjoint
             pulls.append(model.adjoint(excess) if back is None else filter_with(excess, back, 3))
-        factor = (sum(pulls[1:], pulls[0]) * self.pace).add_(1)
-        if self.sharpened_adjoint is None:
-            return root * factor.clamp_min(1e-6).sqrt()
-        return root * factor.clamp(1 / _BOLDEST, _BOLDEST).sqrt()
+        pull = sum(pulls[1:], pulls[0])
+        factor = torch.mul(pull, self.pace, out=spent(pull)).add_(1)
+        least, most = (1e-6, None) if self.sharpened_adjoint is None else (1 / _BOLDEST, _BOLDEST)
+        factor = torch.clamp(factor, least, most, out=spent(factor)).sqrt_()
+        return torch.mul(root, factor, out=spent(factor))
 
     @functools.cached_property
     def sharpened_adjoint(self) -> Tensor | None:

@@ -101,10 +101,7 @@ class _Splitting:
         for copy, penalty in zip(parts.copies[1:], self.penalties[1:], strict=True):
             pull = pull.add_(copy, alpha=penalty)
         for axis, slope in zip(self.axes, parts.slopes, strict=True):
-            rest = slope.shape[axis] - 1  # the adjoint of `_slopes`, without the copy of a roll
-            pull.narrow(axis, 1, rest).add_(slope.narrow(axis, 0, rest))
-            pull.narrow(axis, 0, 1).add_(slope.narrow(axis, rest, 1))
-            pull.sub_(slope)
+            add_rolled_(pull, slope, axis).sub_(slope)
         return self.data.solve(parts.outputs, pull, *parts.guess)
 
     def move(self, stack: Tensor) -> Tensor:
@@ -145,6 +142,14 @@ class _Splitting:
         lost = self.threshold * squares.maximum(self.least_square).rsqrt()
         pairs = zip(reflected, counted, strict=True)
         return [whole.addcmul(part, lost, value=-1) for whole, part in pairs]
+
+
+def add_rolled_(total: Tensor, values: Tensor, axis: int, factor: int = 1) -> Tensor:
+    """Add ``factor * values.roll(1, axis)`` in place, without the copy that a roll makes."""
+    rest = values.shape[axis] - 1
+    total.narrow(axis, 1, rest).add_(values.narrow(axis, 0, rest), alpha=factor)
+    total.narrow(axis, 0, 1).add_(values.narrow(axis, rest, 1), alpha=factor)
+    return total
 
 
 def all_but_last(like: Tensor, axis: int) -> Tensor:

@@ -16,6 +16,7 @@ from torchfej.operators.tensors import (
     probe_like,
     ratio,
     require_batch,
+    spent,
     spread,
 )
 from torchfej.sets.noise import NoiseModel
@@ -48,7 +49,8 @@ class Measurement:
         """The values that agree with the data and are closest to ``predicted``."""
         if self.lower is self.upper:
             return self.lower
-        return predicted.maximum(self.lower).minimum(self.upper)
+        raised = predicted.maximum(self.lower)
+        return torch.minimum(raised, self.upper, out=spent(raised))
 
     def at_level(self, level: Tensor) -> "Measurement":
         return replace(self, noise=replace(self.noise, level=level))
