@@ -43,7 +43,9 @@ def _machine(device: str) -> str:
 
 def _tests(folder: Path) -> str:
     results = folder / "tests.xml"
-    run = _python("pytest", "-m", "gpu", "tests", f"--junit-xml={results}")
+    # Collecting every test would take longer than running these.
+    files = [str(p) for p in sorted(ROOT.glob("tests/**/*.py")) if b"mark.gpu" in p.read_bytes()]
+    run = _python("pytest", "-m", "gpu", *files, f"--junit-xml={results}")
     if not results.exists():
         return _failure("The tests", run)
     rows = []

@@ -4,14 +4,16 @@ import math
 
 import numpy as np
 import pytest
+import skimage.data
 import torch
 
 import torchfej as fej
 from benchmarks import verdict_set
 from benchmarks.measuring import aligned_psnr
-from benchmarks.problems import DATA, grey, photographed, shake_kernel
+from benchmarks.problems import DATA, enlarged, grey, photographed, shake_kernel
 from benchmarks.varying import turning
 from tests.imaging.test_blind import likeness
+from torchfej.estimates.blind.crispness import Crispness
 from torchfej.estimates.blind.level import planes_of
 from torchfej.estimates.blind.poses import with_roll
 from torchfej.estimates.observation import Observation
@@ -100,6 +102,44 @@ def test_shaken_print_becomes_sharper():
     truth = light_to_srgb(verdict_set._page(np.random.default_rng(3)))[:1, :208, :208]
     seen = noisy(fej.Blur(shake_kernel(11), "reflect")(truth))
     assert aligned_psnr(fej.deblur(seen).x, truth) > aligned_psnr(seen, truth) + 3
+
+
+def test_small_print_shows_the_faint_tail_of_a_shake():
+    truth = verdict_set._page(np.random.default_rng(3))[:1, :208, :208]
+    kernel = torch.zeros(15, 15)
+    kernel[range(2, 11), range(3, 12)], kernel[11, 6:12] = 0.2, 1.0
+    seen = noisy(fej.Blur(kernel / kernel.sum(), "reflect")(truth))
+    found = fej.estimate_kernel(seen, light="linear")
+    # The rows of the head hold 77% of the light.
+    assert found.sum(1).topk(3).values.sum() == pytest.approx(0.8, abs=0.08)
+
+
+def test_wide_defocus_is_undone_at_half_the_size():
+    truth = enlarged(CAMERA, 361, 353)
+    seen, truth = photographed(truth, fej.disk_kernel(18), 0.004)
+    result, told = fej.deblur(seen), fej.deblur(seen, fej.disk_kernel(18))
+    assert "half the size" in " ".join(result.notes[0]) and result.converged.all()
+    assert aligned_psnr(result.x, truth) > aligned_psnr(told.x, truth) - 1
+
+
+def test_crisp_grain_on_a_blurred_picture_is_no_evidence_of_sharpness():
+    blurred = fej.Blur(fej.gaussian_kernel(9), "reflect")(enlarged(CAMERA, 512, 512))
+    specks = enlarged(noisy(0 * CAMERA, 1), 512, 512).gt(1.3) * (blurred > 0.3)
+    crispness = Crispness.of(planes_of(Observation.of((blurred + 0.1 * specks)[None]), None))
+    assert crispness.is_crisp.sum() / crispness.has_edges.sum() > 0.5 and crispness.share < 0.3
+
+
+@pytest.mark.parametrize("radius", [18, 25])
+def test_the_radius_of_a_wide_disk_is_found_in_a_small_picture(radius):
+    seen, _ = photographed(enlarged(CAMERA, 361, 353), fej.disk_kernel(radius), 0.004)
+    area = fej.estimate_kernel(seen, light="linear").square().sum().reciprocal()
+    assert math.sqrt(area / math.pi) == pytest.approx(radius, rel=0.04)
+
+
+def test_untagged_srgb_is_recognised_along_with_a_disk():
+    light = srgb_to_light(torch.tensor(skimage.data.coins())[None, :280, :280] / 255)
+    seen = noisy(light_to_srgb(fej.Blur(fej.disk_kernel(9), "valid")(light)))
+    assert fej.deblur(seen, prior="tv").sensor.light == ("srgb",)
 
 
 def test_a_pattern_is_not_taken_for_a_blur():

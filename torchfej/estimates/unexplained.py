@@ -270,6 +270,9 @@ def _bar_depths(values: Tensor, axis: int, kernel: Tensor | None, noise: _Noise)
     lines, half = values.movedim(axis, 2), values.shape[axis] // 2
     if half < 5:
         return values.new_zeros(len(values), 2, dtype=torch.int64)
+    # Of the outer lines every sample is needed: rounding leaves half of a few equal by chance.
+    outer = lines[:, :, :: lines.shape[2] - 1].mean(1).flatten(2)
+    scatter = (outer - _middle(outer)[..., None]).abs()
     most = 32 if values.ndim == 4 else 7
     lines = lines[
         :, :, :, *[slice(min(1, n - 1), None, max(1, n // most)) for n in lines.shape[3:]]
@@ -284,7 +287,7 @@ def _bar_depths(values: Tensor, axis: int, kernel: Tensor | None, noise: _Noise)
     is_edge &= (ends[:, :, 4:] - ends[:, :, 2:-2]).abs().nanmean(-1) < beyond / 2
     # A bar has no noise. Unlike a page's margin, its value does not come back further in.
     further = distance.flip(-1).cummin(-1).values.flip(-1)[..., 2:-2]
-    is_edge &= (distance[..., :1] <= floor / 2) & (further > floor)
+    is_edge &= (_middle(scatter)[..., None] <= floor / 2) & (further > floor)
     is_mixed = steps[..., 1:-2] > 2 * steps[..., 2:-1]
     depths = torch.arange(1, half - 3, device=values.device) + is_mixed
     return (depths * is_edge).amax(-1) * _blurs_along(kernel, axis - values.ndim, values)[:, None]

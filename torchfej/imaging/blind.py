@@ -142,6 +142,7 @@ def _deblurred(job: Job, screened: Screened, found: Identified, is_refined: bool
     blur = _varying(found) or Blur(found.blur.kernel)
     height, width = blur.kernel.shape[2:]
     findings: list[Finding] = [KernelFound(width, height, is_refined, str(found.blur))]
+    findings += [Remark.HALOS] * found.has_halos
     holds = found.holds
     if holds is not None:
         findings.append(Kept(1 - float(holds.mean())))

@@ -25,6 +25,8 @@ class Remark(enum.StrEnum):
     COLOURED_NOISE = "the noise is not white, as after demosaicing, enlarging or JPEG, or in film"
     SATURATED = "saturated pixels treated as lower bounds"
     SHARP = "already sharp, and left unchanged"
+    HALOS = "that blur fits only roughly: look for rings beside bright edges"
+    HALVED = "so wide a blur leaves no fine detail, so it was undone at half the size"
     SHARED = "one frame of the series was judged for all"
     UNIDENTIFIED = "its blur could not be identified, so it was left unchanged"
 

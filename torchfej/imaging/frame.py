@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -10,11 +10,12 @@ from torch import Tensor
 from torchfej.estimates.reading import Estimates
 from torchfej.imaging.canvas import Canvas, margins_for
 from torchfej.imaging.certificate import FrameBall, Part, certify_in_windows
-from torchfej.imaging.findings import Misfit, clipped_shares, findings_of
+from torchfej.imaging.findings import Misfit, Remark, clipped_shares, findings_of
+from torchfej.imaging.halved import Halved, is_wide
 from torchfej.imaging.resolution import at_resolution
 from torchfej.imaging.result import DeblurResult
 from torchfej.operators.base import FunctionOperator, LinearOperator
-from torchfej.operators.blur import kernel_reach, summed
+from torchfej.operators.blur import Blur, kernel_reach, summed
 from torchfej.operators.fourier import crop, fast_size, pad
 from torchfej.operators.sampling import Mask
 from torchfej.operators.tensors import divide_finite, spread
@@ -80,12 +81,20 @@ class Frame(Problem):
         pairs = zip(self.blur.kernel.shape[2:], self.x0.shape[2:], strict=True)
         return self.dims == 3 or any(2 * taps > size for taps, size in pairs)
 
+    @cached_property
+    def is_halved(self) -> bool:
+        """Whether the prior works at half the size, since an estimated blur is so wide."""
+        is_plain = self.unevenness is None and not any(each.shapes_detail for each in self.sets)
+        if self.estimates.residual_share is None or self.needs_stray or not is_plain:
+            return False
+        return isinstance(self.blur, Blur) and is_wide(self.blur.kernel)
+
     def tiles(self) -> list[Window]:
         # A set of whole images keeps them in one piece, if the prior or stray light must meet it.
         if any(not s.is_pixelwise and (s.shapes_detail or self.needs_stray) for s in self.sets):
             return super().tiles()
         # Small images share a tile: on a CPU, as many as fit the cache.
-        return self._windows(self.tile, 2**18 if self.x0.is_cpu else 2**23)
+        return self._windows(self.tile * (1 + self.is_halved), 2**18 if self.x0.is_cpu else 2**23)
 
     def cut(self, window: Window) -> "Frame":
         """A part of all its images, as a frame of its own with the same estimates."""
@@ -100,7 +109,7 @@ class Frame(Problem):
             **{n: window.cut(getattr(self, n)) for n in maps if getattr(self, n) is not None},  # type: ignore[arg-type]
         )
 
-    def window(self, window: Window) -> Canvas:
+    def window(self, window: Window) -> Problem:
         own = for_images(self.estimates, window.images)
         seen = self.estimates.observation.within(window).mapped(own.encoding.inverse)
         noise = replace(own.assumed, level=self.smoothness * own.assumed.level)
@@ -109,6 +118,8 @@ class Frame(Problem):
             shares = window.cut(self.unevenness).clamp_min(_LEAST_UNEVENNESS)
             noise = replace(noise, level=spread(noise.level, shares) * shares)
         hints = own.hints._replace(floor=window.cut(self.estimates.hints.floor))
+        if self.is_halved:
+            return Halved.of(seen, self.blur.kernel, noise, hints, own.residual_share)
         margins = margins_for(self.blur.kernel, seen.pixels.shape[2:])
         blur = self.blur._for_window(window, self.x0.shape[2:], margins)
         canvas = Canvas.around(seen, blur, noise, hints, margins)
@@ -135,13 +146,14 @@ class Frame(Problem):
         )
         misfit = (fit.rms / estimates.noise.level).where(fit.rms != 0, 0).detach()
         misfits = Misfit.of_failures(result.status, misfit, fit.stored_rms)
+        remarks = (Remark.HALVED,) * self.is_halved
         return DeblurResult(
             **vars(result),
             noise=estimates.typical_noise,
             sensor=estimates.sensor,
             clipped=clipped,
             misfit=misfit,
-            findings=tuple(map(tuple.__add__, findings, misfits)),
+            findings=tuple(a + remarks + b for a, b in zip(findings, misfits, strict=True)),
         )
 
     def _windows(self, side: int, most_values: int | None = None) -> list[Window]:

@@ -154,7 +154,9 @@ class PhotonFidelity(Fidelity):
         ):
             # Capped, since a kernel's negative lobes can leave no light where there is some.
             excess = torch.div(data.nearest(output), output, out=spent(output)).sub_(1)
-            excess = torch.mul(torch.clamp_max(excess, 9, out=spent(excess)), weight, out=spent(excess))
+            excess = torch.mul(
+                torch.clamp_max(excess, 9, out=spent(excess)), weight, out=spent(excess)
+            )
             back = self.sharpened_adjoint
             pulls.append(model.adjoint(excess) if back is None else filter_with(excess, back, 3))
         pull = sum(pulls[1:], pulls[0])

@@ -19,7 +19,7 @@ class Kind(enum.StrEnum):
     ROUND = "a round blur that is neither a disk nor a Gaussian"
     LAMPS = "shake, from the streaks of {0} lamps"
     STARS = "the shape of {0} stars, FWHM {1:.2f} pixels"
-    ROLL = "shake of a camera that also rolled, by {0:.2g} degrees"
+    ROLL = "a blur that varies as if the camera had rolled, by {0:.2g} degrees"
     LENS = "a lens that softens from sigma {0:.2g} in the centre to {1:.2g} in the corners"
     FIELD = "the shape of {0} stars, FWHM {1:.2f} to {2:.2f} pixels across the frame"
 

@@ -18,7 +18,7 @@ _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 _STEEP, _SMOOTHING = 3.5, 1.5
 _NEAR, _FAR = 10.0, 24.0  # sigmas of the local averages, in pixels
 _MOST_COLOURED = 2.5
-_FEW = 0.1
+_FEW, _REDUCTIONS = 0.1, 2
 
 
 class Crispness(NamedTuple):
@@ -27,8 +27,8 @@ class Crispness(NamedTuple):
     Attributes:
         has_edges: Whether the gradients are far enough above the noise to judge sharpness.
         is_crisp: Whether those edges are steep.
-        share: The fraction of the cells with edges that are crisp. At half the size a sharp picture
-            is crisper still, while noise and JPEG's blocks are gone, so it is the lesser of both.
+        share: The fraction of the cells with edges that are crisp. A reduced sharp picture is
+            crisper still, while grain and JPEG's blocks are gone, so it is the least of 3 sizes.
     """
 
     has_edges: Tensor
@@ -40,10 +40,12 @@ class Crispness(NamedTuple):
         """``planes`` are from `planes_of`."""
         noise = finest_noise(planes[:, :1])
         whole = cls._at_one_size(planes, noise)
-        if whole.share < _FEW:
-            return whole
-        half = cls._at_one_size(F.avg_pool2d(planes, 2), noise / 2)
-        return whole._replace(share=min(whole.share, half.share))
+        share = whole.share
+        for _ in range(_REDUCTIONS):
+            if share > _FEW:
+                planes, noise = F.avg_pool2d(planes, 2), noise / 2
+                share = min(share, cls._at_one_size(planes, noise).share)
+        return whole._replace(share=share)
 
     @classmethod
     def _at_one_size(cls, planes: Tensor, noise: Tensor) -> "Crispness":

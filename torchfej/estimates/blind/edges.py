@@ -32,7 +32,9 @@ from torchfej.operators.kernel_support import (
 
 # Half-quadratic splitting: the coupling starts in proportion to the L0 penalty, and grows.
 _FIRST_COUPLING, _GROWTH, _LAST_COUPLING = 0.016, 2.2, 10.0
-# The same for ink, relative to the gradient.
+# The L0 penalty grows by this multiple of the relative noise variance.
+_PRICE_OF_NOISE, _PAGE_PRICE_OF_NOISE = 25.0, 8.0
+# The coupling and the penalty for ink, relative to those for the gradient.
 _INK_COUPLING, _INK_PRICE = 0.5, 3.0
 # A sensitive fit finds the faint path of a long shake, and a cautious one resists noise. A new tap
 # needs this significance (sensitive, cautious), and must exceed a fraction of a typical tap
@@ -69,15 +71,10 @@ def improved(
         span = (1.5 * reach.amax(1)).clamp_min(4).view(-1, 1, 1, 1)
         data = level.linear_data(sharp, transfer)
         slopes = gradient(data) * is_seen
-        # The penalty scales with the local gradient energy, so that dim regions yield edges too.
-        busy = local_power(squared(slopes), 2 * span, 2 * stride) / level.detail**2
-        local = ((busy + 0.3) / 1.3) ** 0.8
+        local = local_prices(level, slopes, 2 * span, 2 * stride)
         sharp, spectrum = sparse(level, data, transfer, price, local, paper)
-
-        # Texture, highlights and regions with a different blur fit badly, so they get less weight.
         misfit = slopes - is_seen * gradient(level.filtered(spectrum * transfer))
-        misfit = local_power(squared(misfit), span, stride)
-        weight = (misfit / (misfit.mean(IMAGE, keepdim=True) + 1e-20) + 0.5).reciprocal()
+        weight = trust_in(misfit, span, stride)
         edges = gradient(sharp) * (
             weight * is_seen * level.inner((0.7 * reach).floor().clamp_min(1))
         )
@@ -115,6 +112,23 @@ def sparse(
         torch.view_as_real(spectrum).div_(gain.add(stiffness, alpha=coupling)[..., None])
         sharp = level.filtered(spectrum)
     return sharp, spectrum
+
+
+def with_noise(price: float, noise: float, is_page: bool = False) -> float:
+    """The price of an edge, given the noise relative to the RMS gradient."""
+    return price + (_PAGE_PRICE_OF_NOISE if is_page else _PRICE_OF_NOISE) * noise**2
+
+
+def local_prices(level: Level, slopes: Tensor, width: Tensor | float, stride: int) -> Tensor:
+    """Factors that follow the local gradient energy, so that dim regions yield edges too."""
+    busy = local_power(squared(slopes), width, stride) / level.detail**2
+    return ((busy + 0.3) / 1.3) ** 0.8
+
+
+def trust_in(misfit: Tensor, width: Tensor | float, stride: int) -> Tensor:
+    """Texture, highlights and regions with a different blur fit badly, so they get less weight."""
+    misfit = local_power(squared(misfit), width, stride)
+    return (misfit / (misfit.mean(IMAGE, keepdim=True) + 1e-20) + 0.5).reciprocal()
 
 
 def couplings(price: float) -> list[float]:

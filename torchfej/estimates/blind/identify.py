@@ -70,6 +70,7 @@ class Identified:
         blur: If it is blurred.
         error: The noise level equivalent to the kernel's error, relative to the image's contrast.
         holds: If some part is sharp: a coarse map that is 0 there and 1 elsewhere.
+        has_halos: Whether the judge saw them, and accepted the blur all the same.
     """
 
     verdict: Verdict
@@ -77,6 +78,7 @@ class Identified:
     blur: Candidate | None = None
     error: Tensor | None = None
     holds: Tensor | None = None
+    has_halos: bool = False
 
 
 @torch.no_grad()
@@ -113,14 +115,14 @@ def identify(
 
     lenses = list(of_a_lens(planes, light == "srgb"))
     judge, spared = Judge(planes, 0 if given else crispness.share), None
-    best = judged(planes, judge, lenses, given)
+    best = judged(planes, judge, lenses, given, is_page)
     suspicion = 0.0 if best is None else judge.beyond_softness(best.candidate)
     if not _is_accepted(best) and crispness.share > _SOME and given is None:
         regions = crispness.regions()  # the sharp parts may have hidden a subject's motion
         if regions.mean() < 0.5:
             spared, rest = regions, without(planes, regions)
             judge = Judge(rest, 1)
-            best = _if_plain_motion(judge, judged(rest, judge, [], None))
+            best = _if_plain_motion(judge, judged(rest, judge, [], None, is_page))
     if given is not None and not _is_accepted(best):
         return Identified(Verdict.BLURRED, light, given)
     if best is None or not best.is_accepted:
@@ -136,7 +138,9 @@ def identify(
         gain = Judge(without(decoded, spared), 0).evidence(blur) - judge.evidence(blur)
         # Simulations blur stored values, but a lens out of focus on a camera's file does not.
         is_of_a_camera = blur.kind is Kind.DEFOCUS and _has_smoothed_colour(image)
-        if is_of_a_camera or gain > _PLAINLY_SRGB or (gain > 0 and is_srgb(blur.kernel)):
+        # `is_srgb` needs a true kernel, and takes the errors of a free one for the curve's.
+        least = 0 if blur.found or blur.kind is Kind.SOFT else -_PLAINLY_SRGB
+        if is_of_a_camera or gain > _PLAINLY_SRGB or (gain > least and is_srgb(blur.kernel)):
             if blur.kind is Kind.DEFOCUS:  # quick to judge again, and its halos show in light
                 return identify(seen, stated._replace(light="srgb"), guess, is_srgb)
             planes, light = decoded, "srgb"
@@ -153,7 +157,8 @@ def identify(
     if light == "srgb" and not is_page:
         holds, error = holds.minimum(1 - near_highlights(seen, blur.kernel)), _TONE_CURVE * error
     blur = replace(blur, kernel=placed_like(blur.kernel, point if guess is None else guess))
-    return Identified(Verdict.BLURRED, light, blur, error, holds if holds.min() < 0.5 else None)
+    parts = holds if holds.min() < 0.5 else None
+    return Identified(Verdict.BLURRED, light, blur, error, parts, judge.has_halos(best.candidate))
 
 
 def _is_accepted(best: Judged | None) -> bool:
@@ -189,7 +194,7 @@ def _polished(blur: Candidate, planes: Tensor, judge: Judge) -> tuple[Candidate,
     frame = Observation.of(level.frame(level.pixels))
     ((_, estimates),) = Reading.of(frame, kernel, Stated()).estimates([False])
     noise = estimates.typical_noise[0]
-    if found is None:
+    if found is None or found.is_polished:
         return blur, noise
     kernel, sharp = polished(level, kernel, level.canvas(found.level.frame(found.sharp)), noise)
     found = found._replace(level=level, kernel=kernel, sharp=sharp)

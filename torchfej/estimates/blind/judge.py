@@ -14,8 +14,9 @@ from torch import Tensor
 from torch.fft import rfft2
 
 from torchfej.estimates.blind.candidate import Candidate, Kind
-from torchfej.estimates.blind.edges import sparse
-from torchfej.estimates.blind.octaves import Octave, octaves_of
+from torchfej.estimates.blind.edges import sparse, with_noise
+from torchfej.estimates.blind.level import Level
+from torchfej.estimates.blind.octaves import Octave, first_to_hold, octaves_of
 from torchfej.operators.fourier import power, roughness, transfer_function
 from torchfej.operators.kernel_geometry import stacked
 from torchfej.operators.kernel_support import magnified, reach_of, unit_sum
@@ -35,7 +36,7 @@ _UNEXPLAINED = 0.6  # the softness that a soft lens may leave on the coarsest oc
 _SOFTER_PARTS = 0.25
 # A halo is light under black, as the RMS over the picture's deviation. Noise leaves this much, and
 # the rest costs so many times its size.
-_HARMLESS_HALO, _PRICE_OF_HALOS = 0.06, 5.0
+_HARMLESS_HALO, _PRICE_OF_HALOS, _PLAIN_HALO = 0.06, 5.0, 0.18
 _JUDGED_REACH, _PRICE_OF_EDGES = 24, 0.15
 # With this share of crisp edges, whatever is soft may be so in the scene, as beyond the focus.
 _PARTLY_SHARP = 0.3
@@ -133,6 +134,10 @@ class Judge:
         """The share of the misfit that it leaves, in the octave that it explains best."""
         return math.exp(-float(self._evidence_for(candidate).max()))
 
+    def has_halos(self, candidate: Candidate) -> bool:
+        """Whether they are strong enough to be seen at a glance."""
+        return self._halo(candidate) > _PLAIN_HALO
+
     def _evidence_for(self, candidate: Candidate) -> Tensor:
         if id(candidate) not in self._evidence:
             misfits = [o.spectrum.misfit(_on(o, candidate.kernel)) for o in self.octaves]
@@ -148,10 +153,8 @@ class Judge:
         if candidate.grid is not None:  # its typical kernel is too wide for the sharp centre
             return 0.0
         if id(candidate) not in self._halos:
-            fitting = (
-                o for o in self.octaves if o.scale * reach_of(candidate.kernel) <= _JUDGED_REACH
-            )
-            self._halos[id(candidate)] = _halo(next(fitting, self.octaves[-1]), candidate.kernel)
+            octave = first_to_hold(self.octaves, reach_of(candidate.kernel), _JUDGED_REACH)
+            self._halos[id(candidate)] = _halo(octave, candidate.kernel)
         return self._halos[id(candidate)]
 
 
@@ -173,28 +176,28 @@ def _merit(judged: Judged) -> float:
     return judged.merit
 
 
-def _restored(octave: Octave, kernel: Tensor, paper: Tensor | None = None) -> Tensor:
-    """Quickly, with step edges."""
-    level = octave.level
-    transfer, data = transfer_function(_on(octave, kernel), level.sides), level.pixels
+def _restored(
+    level: Level, kernel: Tensor, noise: float = 0, paper: Tensor | None = None
+) -> Tensor:
+    """Quickly, with step edges. ``noise`` is relative to the RMS gradient."""
+    transfer, data = transfer_function(kernel, level.sides), level.pixels
     passed = power(transfer) / (power(transfer) + 0.02 * level.roughness)
     is_known = level.is_seen * (1 - level.saturated)
     for _ in range(3):  # fill in the rest to agree with the kernel
         data = level.filtered(rfft2(data) * passed).lerp(level.pixels, is_known)
-    price = _PRICE_OF_EDGES + (25 * octave.noise**2 if paper is None else 0)
-    return sparse(level, data, transfer, price, paper=paper)[0]
+    return sparse(level, data, transfer, with_noise(_PRICE_OF_EDGES, noise), paper=paper)[0]
 
 
 def _spread_of_ink(octave: Octave, kernel: Tensor | None) -> float:
     """The ink's mean over its root mean square, which is less for thin, dark strokes."""
     level, paper = octave.level, octave.level.paper()
-    sharp = level.pixels if kernel is None else _restored(octave, kernel, paper)
+    sharp = level.pixels if kernel is None else _restored(level, _on(octave, kernel), paper=paper)
     ink = level.frame(paper - sharp).relu() + 1e-12
     return float(ink.mean() / ink.square().mean().sqrt())
 
 
 def _halo(octave: Octave, kernel: Tensor) -> float:
-    level, sharp = octave.level, _restored(octave, kernel)
+    level, sharp = octave.level, _restored(octave.level, _on(octave, kernel), octave.noise)
     frame = level.frame(level.pixels).flatten()
     # The darkest pixel is black only if a flat area shows it. Thin ink is darker than it looks.
     darkest, dark = frame.min(), frame[::7].quantile(0.05)

@@ -1,6 +1,7 @@
 """A photograph's busiest part at each of several scales, an octave apart."""
 
 import math
+from collections.abc import Sequence
 
 from torch import Tensor
 from torch.nn import functional as F
@@ -20,6 +21,11 @@ class Octave:
         self.scale, self.level = scale, Level.of(planes, scale, (_MARGIN, _MARGIN))
         self.noise = noise * min(1, 1.5 * scale) / float(self.level.detail)
         self.spectrum = PowerSpectrum(self.level, min(_LAGS, min(self.level.sides) // 3))
+
+
+def first_to_hold(octaves: Sequence[Octave], length: float, most: float) -> Octave:
+    """The finest on which ``length`` has shrunk to ``most`` pixels, or else the coarsest."""
+    return next((each for each in octaves if each.scale * length <= most), octaves[-1])
 
 
 def octaves_of(planes: Tensor) -> list[Octave]:

@@ -12,14 +12,19 @@ from torch import Tensor
 from torch.fft import rfft2
 from torch.nn import functional as F
 
-from torchfej.estimates.blind.edges import balance_for, couplings
+from torchfej.estimates.blind.edges import (
+    balance_for,
+    couplings,
+    local_prices,
+    trust_in,
+    with_noise,
+)
 from torchfej.estimates.blind.fitting import near_lags, non_negative
 from torchfej.estimates.blind.level import (
     Level,
     finest_noise,
     gradient,
     gradient_adjoint,
-    local_power,
     squared,
 )
 from torchfej.operators.fourier import power, roughness
@@ -95,7 +100,7 @@ def with_roll(planes: Tensor, kernel: Tensor) -> Rolled | None:
         level = Level.of(planes, scale, [taps + 2 * turns for taps in weights.shape[2:]])
         sharp = level.pixels if sharp is None else level.canvas(sharp)
         poses = _Poses(weights, level.frame(sharp).shape[2:])
-        price += 25 * (noise * min(1, 1.5 * scale) / float(level.detail)) ** 2
+        price = with_noise(price, noise * min(1, 1.5 * scale) / float(level.detail))
         for _ in range(steps):
             sharp, data, blurred = _sharpened(level, poses, sharp, price)
             poses = poses._replace(weights=_refitted(level, poses, sharp, data, blurred))
@@ -139,8 +144,8 @@ def _sharpened(
     pull, slopes = patches.gather(data - blurred), gradient(start)
     gains = patches.gains()
     bumps = {group: roughness(data.new_empty(patches.sides_of(group)), 2) for group in gains}
-    busy = local_power(squared(gradient(data)) * level.is_seen, 16.0, 8) / level.detail**2
-    sharp, prices = data, price * level.detail**2 * ((busy + 0.3) / 1.3) ** 0.8
+    local = local_prices(level, gradient(data) * level.is_seen, 16.0, 8)
+    sharp, prices = data, price * level.detail**2 * local
     for coupling in couplings(price):
 
         def divided(group: Group, spectrum: Tensor, coupling: float = coupling) -> Tensor:
@@ -157,8 +162,7 @@ def _sharpened(
 def _refitted(level: Level, poses: _Poses, sharp: Tensor, data: Tensor, blurred: Tensor) -> Tensor:
     weights, count = poses.weights, poses.weights.shape[1]
     slopes = gradient(data) * level.is_seen
-    misfit = local_power(squared(slopes - level.is_seen * gradient(blurred)), 8.0, 4)
-    trust = (misfit / (misfit.mean() + 1e-20) + 0.5).reciprocal()
+    trust = trust_in(slopes - level.is_seen * gradient(blurred), 8.0, 4)
     inner = level.inner(sharp.new_full((1, 2), max(weights.shape[2:]) // 4 + count // 2))
     spectra = rfft2(gradient(_turned(level, sharp, poses.angles)) * (trust * level.is_seen * inner))
     balance = balance_for(level, power(spectra[None, count // 2]).sum(1, keepdim=True))

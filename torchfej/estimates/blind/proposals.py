@@ -7,18 +7,13 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchfej.estimates.blind.candidate import Candidate, Kind
+from torchfej.estimates.blind.ink import of_a_page
 from torchfej.estimates.blind.judge import Judge, Judged, is_slight
 from torchfej.estimates.blind.level import gradient
 from torchfej.estimates.blind.octaves import Octave
 from torchfej.estimates.blind.points import shared_shape
-from torchfej.estimates.blind.search import (
-    FAINTLY_PRINTED,
-    PRINTED,
-    SWEEPING,
-    Found,
-    search,
-)
-from torchfej.estimates.blind.shapes import disk_radii, streak_like
+from torchfej.estimates.blind.search import FAINTLY_PRINTED, PRINTED, SWEEPING, Found, search
+from torchfej.estimates.blind.shapes import disk_radii, least_ringing, streak_like
 from torchfej.estimates.blind.spectrum import PowerSpectrum
 from torchfej.estimates.blind.widths import Widths
 from torchfej.operators.fourier import autocorrelations
@@ -94,31 +89,31 @@ def of_a_lens(planes: Tensor, is_srgb: bool) -> Iterator[Candidate]:
 
 
 def judged(
-    planes: Tensor, judge: Judge, known: list[Candidate], given: Candidate | None
+    planes: Tensor, judge: Judge, known: list[Candidate], given: Candidate | None, is_page: bool
 ) -> Judged | None:
     """The best of those known, the disks, a guess, and what searches find from there."""
     if given is None and _is_a_pattern(judge.octaves[min(1, len(judge.octaves) - 1)]):
-        return judge.best(known)
-    disks = [
-        Candidate(Kind.DEFOCUS, _batched(disk_kernel(radius), planes), (radius,))
-        for radius in disk_radii(judge.octaves)
-    ]
+        return None if is_page else judge.best(known)  # lines of text are no soft stripes
+    disks = [_disk(radius, planes) for radius in disk_radii(judge.octaves)]
     if given is not None and not is_round(given.kernel):  # then no lens was meant
         known = disks = []
     candidates, guess = [*known, *disks, *filter(None, [given])], given.kernel if given else None
     best = judge.best(candidates)
-    is_disk = best and best.is_accepted and best.candidate.kind is Kind.DEFOCUS
-    if best and is_disk and judge.beyond_softness(best.candidate) > _CONCLUSIVE:
-        return best
-    if guess is None and is_a_page(planes):
+    if best and best.is_accepted and best.candidate.kind is Kind.DEFOCUS:
+        disk = _disk(least_ringing(best.candidate.figures[0], judge.octaves), planes)
+        if judge.beyond_softness(best.candidate) > _CONCLUSIVE:
+            return best._replace(candidate=disk)
+        candidates = [*known, disk, *filter(None, [given])]
+    if guess is None and is_page:
         is_large = min(planes.shape[2:]) > _LARGE_PAGE  # its print and its blur may be large too
         for strategy in (PRINTED, SWEEPING if is_large else FAINTLY_PRINTED):
-            found = search(planes, None, strategy)._replace(is_page=True)
-            candidates += _from_search(found, judge)[:1]
-        best = judge.best(candidates)
-        if best and best.is_accepted and best.candidate.kind.is_motion:
-            return best
-    candidates += (searched := _from_search(search(planes, guess), judge))
+            candidates.append(_free(of_a_page(search(planes, None, strategy))))
+            best = judge.best(candidates)
+            is_found = best and best.is_accepted and best.candidate.kind.is_motion
+            if is_found and (strategy is not PRINTED or not is_large):
+                return best
+    searched = _free(search(planes, guess))
+    candidates += [searched, _streak(searched.kernel, judge)]
     best = judge.best(candidates)
     if best is None or not best.is_accepted:
         return best
@@ -126,19 +121,25 @@ def judged(
     is_in_doubt = best.candidate.kind is Kind.SHAKE or (
         best.candidate.kind is Kind.SOFT and remainder > _REMAINDER
     )
-    if not (is_in_doubt and _leaves_blur(searched[0])[0]):
+    if not (is_in_doubt and _leaves_blur(searched)[0]):
         return best
-    swept = _from_search(search(planes, guess, SWEEPING), judge)[0]
+    swept = _free(search(planes, guess, SWEEPING))
     if best.candidate.found or judge.coarse_remainder(swept) < remainder - 2 * _REMAINDER:
         best = judge.best([*candidates, swept]) or best
     return best._replace(is_accepted=best.is_accepted and not all(_leaves_blur(best.candidate)))
 
 
-def _from_search(found: Found, judge: Judge) -> list[Candidate]:
-    kernel = at_full_size(found.kernel, found.scale)
+def _disk(radius: float, like: Tensor) -> Candidate:
+    return Candidate(Kind.DEFOCUS, _batched(disk_kernel(radius), like), (radius,))
+
+
+def _free(found: Found) -> Candidate:
+    return Candidate(Kind.SHAKE, at_full_size(found.kernel, found.scale), found=found)
+
+
+def _streak(kernel: Tensor, judge: Judge) -> Candidate:
     length, angle = streak_like(kernel, judge.octaves)
-    streak = Candidate(Kind.STREAK, _batched(motion_kernel(length, angle), kernel), (length, angle))
-    return [Candidate(Kind.SHAKE, kernel, found=found), streak]
+    return Candidate(Kind.STREAK, _batched(motion_kernel(length, angle), kernel), (length, angle))
 
 
 def _leaves_blur(candidate: Candidate) -> tuple[bool, bool]:

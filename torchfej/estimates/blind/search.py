@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.fft import rfft2
 from torch.nn import functional as F
 
-from torchfej.estimates.blind.edges import Guesses, improved
+from torchfej.estimates.blind.edges import Guesses, improved, with_noise
 from torchfej.estimates.blind.level import Level, finest_noise, gradient, squared
 from torchfej.estimates.blind.spectrum import PowerSpectrum
 from torchfej.operators.fourier import power, transfer_function
@@ -33,13 +33,11 @@ _FIRST_LENGTH, _FINEST_REACH = 10, 40
 _REGION, _REACHES_OF_A_REGION = 400, 12
 # Up to these sizes in pixels, a level tries a fresh kernel, keeps runners-up, and takes more steps.
 _RESTARTS_UP_TO, _RIVALS_UP_TO, _MORE_STEPS_UP_TO = 260, 300, 245
-_PAGE_REGION, _PAGE_STEPS, _PAGE_PRICE_OF_NOISE = 300, 14, 8.0
+_PAGE_REGION, _PAGE_STEPS = 300, 14
 _RIVALS, _ALIKE = 2, 0.8
-# The L0 penalty on gradients grows by this multiple of the relative noise variance.
-_PRICE_OF_NOISE = 25.0
 # Above this noise level, relative to the RMS gradient, no guess uses the sensitive thresholds.
 _NOISY = 0.08
-# In `_sparsity`: the weight of the squared gradient in the Wiener filter, what noise adds to it,
+# In `sparsity`: the weight of the squared gradient in the Wiener filter, what noise adds to it,
 # and the fraction of the mean under which a squared gradient counts as flat.
 _DAMPING, _DAMPING_OF_NOISE, _FLAT = 0.05, 5.0, 0.03
 
@@ -92,6 +90,7 @@ class Found(NamedTuple):
     coarser: "tuple[Found, ...]"
     region: list[slice]
     is_page: bool
+    is_polished: bool = False
 
 
 def search(planes: Tensor, start: Tensor | None, strategy: Strategy = PRECISE) -> Found:
@@ -157,13 +156,13 @@ def _ranked(
         torch.cat([level.pixels if g.sharp is None else level.canvas(g.sharp) for g in guesses]),
         torch.tensor(is_sensitive, device=level.pixels.device).view(-1, 1, 1, 1),
     )
-    price += (_PAGE_PRICE_OF_NOISE if strategy.is_page else _PRICE_OF_NOISE) * noise**2
+    price = with_noise(price, noise, strategy.is_page)
     batch = improved(level, batch, price, strategy.ridge, steps, strategy.is_page)
     order = [0]
     if len(guesses) > 1:
         reach = min(max(32, *window), min(level.sides) // 3)
         misfit = PowerSpectrum(level, reach).misfit(batch.kernels)
-        merit = _sparsity(level, batch.kernels, noise) - strategy.weight_of_misfit * misfit
+        merit = sparsity(level, batch.kernels, noise) - strategy.weight_of_misfit * misfit
         order = merit.argsort(descending=True).tolist()
     return [
         Guess(
@@ -173,7 +172,7 @@ def _ranked(
     ]
 
 
-def _sparsity(level: Level, kernels: Tensor, noise: float) -> Tensor:
+def sparsity(level: Level, kernels: Tensor, noise: float) -> Tensor:
     """``(n,)``: the log of the arithmetic over the geometric mean of the squared gradient.
 
     Blur evens out a photograph's gradients, and so does the ringing from a wrong kernel.

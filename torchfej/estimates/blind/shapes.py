@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchfej.estimates.blind.octaves import Octave
+from torchfej.estimates.blind.octaves import Octave, first_to_hold
+from torchfej.estimates.blind.search import sparsity
 from torchfej.operators.kernel_geometry import stacked
 from torchfej.operators.kernel_support import centres, offsets
 from torchfej.operators.kernels import disk_kernel, motion_kernel
@@ -15,6 +16,7 @@ from torchfej.operators.kernels import disk_kernel, motion_kernel
 # The radii that are tried on each octave, in its pixels. Coarser ones leave out the first few.
 _RATIO, _SKIPPED = 1.07, 12
 _RADII = [1.5 * _RATIO**n for n in range(31)]
+_WIDE, _FINE_RATIO, _STEPS, _CLEARLY_SPARSER = 16, 1.025, range(-20, 15), 0.05
 _LONGEST_STREAK = 24  # on the octave where it is fitted
 
 
@@ -32,6 +34,18 @@ def disk_radii(octaves: Sequence[Octave]) -> list[float]:
     return [radius for radius in radii if math.isfinite(radius)]
 
 
+def least_ringing(radius: float, octaves: Sequence[Octave]) -> float:
+    """That radius, or one near it. The spectrum confuses wide disks, but a wrong one rings."""
+    if radius < _WIDE:
+        return radius
+    octave = first_to_hold(octaves, radius, _RADII[-1])
+    radii = [radius * _FINE_RATIO**step for step in _STEPS]
+    disks = stacked([disk_kernel(octave.scale * each)[None] for each in radii])
+    merits = sparsity(octave.level, disks.to(octave.level.pixels), octave.noise)
+    is_better = merits.max() > merits[_STEPS.index(0)] + _CLEARLY_SPARSER
+    return radii[int(merits.argmax())] if is_better else radius
+
+
 def streak_like(kernel: Tensor, octaves: Sequence[Octave]) -> tuple[float, float]:
     """The length and angle of a streak, fitted from the spread of a ``(1, 1, h, w)`` kernel."""
     down, across = (
@@ -41,7 +55,7 @@ def streak_like(kernel: Tensor, octaves: Sequence[Octave]) -> tuple[float, float
     moment = complex((kernel * torch.complex(across, -down[:, None]).square()).sum())
     length = max(2.0, math.sqrt(12 * abs(moment)))
     angle = math.degrees(math.atan2(moment.imag, moment.real)) / 2
-    octave = next((o for o in octaves if o.scale * length <= _LONGEST_STREAK), octaves[-1])
+    octave = first_to_hold(octaves, length, _LONGEST_STREAK)
     for step in (0.08, 0.025):
         trials = [
             (length * (1 + i * step), angle + 25 * j * step)

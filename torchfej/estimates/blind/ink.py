@@ -1,0 +1,86 @@
+"""Refit a page's kernel against sparse ink, after Wipf and Zhang (JMLR 2014).
+
+A search from edges settles on strokes that are too thick, and on a kernel that lacks its faint
+parts. Here each pixel's ink has a variance of its own, so that most pixels hold none.
+"""
+
+import torch
+from torch import Tensor
+from torch.fft import rfft2
+
+from torchfej.estimates.blind.fitting import fitted
+from torchfej.estimates.blind.level import Level, gradient, squared
+from torchfej.estimates.blind.search import Found
+from torchfej.operators.fourier import power, transfer_function
+from torchfej.operators.kernel_support import (
+    centres,
+    in_window,
+    magnified,
+    shifted,
+    unit_sum,
+    without_specks,
+)
+
+# The variance of the misfit falls between these shares of the ink's.
+_FIRST_MISFIT, _LAST_MISFIT = 0.15, 0.015
+_DEEPEST = 1.2  # of ink, over its paper. Without a bound, strokes thin out and the kernel thickens
+_THICK, _LEAST_WINDOW = 5.0, 27  # pixels
+_ROUNDS, _STEPS = 30, 8
+_OF_SHADES, _FAINT = 0.03, 0.02
+_BARE, _OF_A_BAND = 0.05, 0.1  # quantiles
+
+
+def of_a_page(found: Found) -> Found:
+    """Marked as such, and refitted if its print is small."""
+    if not _has_thin_strokes(found.level, found.sharp):
+        return found._replace(is_page=True)
+    kernel, sharp = _refitted(found.level, magnified(found.kernel, 1))
+    return found._replace(kernel=kernel, sharp=sharp, is_page=True, is_polished=True)
+
+
+def _has_thin_strokes(level: Level, sharp: Tensor) -> bool:
+    """Whether its ink is sparse. A stroke's width is twice its area over its outline."""
+    ink = (level.paper() - sharp).relu()
+    outline = level.frame(squared(gradient(ink))).sqrt().sum()
+    return bool(2 * level.frame(ink).sum() < _THICK * outline)
+
+
+def _refitted(level: Level, kernel: Tensor) -> tuple[Tensor, Tensor]:
+    """The kernel and its sharp image."""
+    kernel = in_window(kernel, [max(taps, _LEAST_WINDOW) for taps in kernel.shape[2:]])
+    paper = level.paper()
+    paper = paper - level.frame(paper - level.pixels).flatten()[::5].quantile(_BARE)
+    unit = level.frame(paper - level.pixels).std() + 1e-20
+    seen, black = (paper - level.pixels) / unit, _DEEPEST * paper / unit
+    # The lines of the text would outweigh its strokes, so the spectrum is half whitened.
+    weights = (level.roughness + _OF_SHADES).sqrt()
+    weights, ink, doubt = weights / weights.mean(), seen.relu(), torch.full_like(seen, 0.3)
+    for number in range(_ROUNDS):
+        misfit = _FIRST_MISFIT * (_LAST_MISFIT / _FIRST_MISFIT) ** (number / (_ROUNDS - 1))
+        transfer = transfer_function(kernel, level.sides)
+        data = rfft2(level.filtered(rfft2(ink) * transfer).lerp(seen, level.is_seen)) * weights
+        gain, prices = power(transfer) * weights, misfit / (ink.square() + doubt)
+        pull = level.filtered(data * transfer.conj())
+        ink = _least_ink(level, ink, pull, gain, prices, black)
+        # The ink's posterior variance keeps the kernel from shrinking to a point.
+        doubt, spectrum = misfit / (gain.mean() + prices), rfft2(ink)
+        energy, cross = (power(spectrum) + doubt.sum()) * weights, spectrum.conj() * data
+        kernel = fitted(level.filtered(energy), level.filtered(cross), kernel, 0, 3)
+        # A band across the whole window is the next line of text, and no shake.
+        kernel = (kernel - kernel.quantile(_OF_A_BAND, 3, keepdim=True)).relu()
+        shifts = centres(unit_sum(kernel)).round().long()
+        ink = shifted(ink * kernel.sum(), shifts, wraps=True)
+        kernel = unit_sum(shifted(kernel, -shifts, wraps=False))
+    return without_specks(kernel, _FAINT * kernel.max(), keeps_fringe=True), paper - unit * ink
+
+
+def _least_ink(
+    level: Level, ink: Tensor, pull: Tensor, gain: Tensor, prices: Tensor, black: Tensor
+) -> Tensor:
+    """Accelerated proximal gradient steps on the misfit plus ``prices * ink^2``."""
+    steepest, ahead = gain.max(), ink
+    for step in range(_STEPS):
+        moved = (steepest * ahead).add_(pull).sub_(level.filtered(rfft2(ahead) * gain))
+        before, ink = ink, moved.div_(steepest + prices).relu_().clamp_max_(black)
+        ahead = ink.lerp(before, -step / (step + 3))
+    return ink
