@@ -49,6 +49,7 @@ def _array(x: torch.Tensor | np.ndarray) -> np.ndarray:
 
 
 def _by_accuracy(choose: Callable[..., fej.Result]) -> dict[str, Solver]:
+    choose(accuracy=_ACCURACIES[0])  # each peer is warm from finding the optimum
     return {
         f"accuracy {each:g}": lambda watch, each=each: watch(choose(accuracy=each).x)
         for each in _ACCURACIES

@@ -31,7 +31,7 @@ def report(device: str) -> str:
             taken, peak = in_fresh_process(_restore, folder, ["--device", device])
             pace = f"{taken / (64 * side**2) / unit:.2f}x"
             rows.append([f"64 x {side} x {side}", f"{taken:.0f}", pace, f"{peak:.0f}"])
-        _write(folder / "in.zarr", counts[16:48], 512)
+        _write(folder / "in.zarr", counts, 768)
         one, two = (_on_a_cluster(folder, workers) for workers in (1, 2))
         volume = fej.read_image(folder / "in.zarr")[:, 0] * 65535
         blocks = torch.from_numpy(np.asarray(_level(folder / "out.zarr"))[0, 0])
@@ -48,7 +48,7 @@ def report(device: str) -> str:
     return "\n".join(
         [
             table("From store to store", header, rows),
-            table("A 32 x 512 x 512 volume in blocks", ["quantity", "value"], others),
+            table("A 64 x 768 x 768 volume in blocks", ["quantity", "value"], others),
         ]
     )
 
@@ -90,5 +90,5 @@ def _on_a_cluster(folder: Path, workers: int) -> float:
     with distributed.LocalCluster(n_workers=workers, **options) as cluster:
         with distributed.Client(cluster) as client:
             client.run(__import__, "torchfej.app.volumes.cluster", wait=True, on_error="ignore")
-        flags = ["--scheduler", cluster.scheduler_address, "--depth", "float", "--tile", "176"]
+        flags = ["--scheduler", cluster.scheduler_address, "--depth", "float"]
         return _restore(folder, flags)[0]

@@ -36,6 +36,7 @@ _STOPS = dict(zip(_PHASES, itertools.accumulate(map(len, _PHASES.values())), str
 _CLOSING_PASSES = 2
 _TRAITS, _FEATURES, _SETTINGS = 13, 32, 8
 _STARTING_STEPS = 24  # with fewer, borders and clipped drawings are far from settled
+_STEPS_IN_PATCHES = 8  # each costs several times as much
 _STEPS_AT_NIGHT = 40
 
 
@@ -54,7 +55,9 @@ class LearnedPrior(UNet):
         kind, x = _kind_of(fidelity), fidelity.clip(fidelity.start)
         # Cheap steps first gather what is spread far. By day a photograph does without.
         if not isinstance(fidelity, PhotonFidelity):
-            x = x if kind == "gaps" else rough_estimate(fidelity, iterations or _STARTING_STEPS)
+            varies = any(model.patches is not None for model in fidelity.known.models)
+            steps = iterations or (_STEPS_IN_PATCHES if varies else _STARTING_STEPS)
+            x = x if kind == "gaps" else rough_estimate(fidelity, steps)
         elif fidelity.is_night:
             x = rough_estimate(fidelity, iterations or _STEPS_AT_NIGHT)
         elif not fidelity.is_photograph:

@@ -5,6 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchfej.operators.autograd import is_tracked
 from torchfej.operators.base import LinearOperator
 from torchfej.operators.tensors import (
     constant,
@@ -128,23 +129,24 @@ class _MatrixSlabsCutter(PlainCutter):
         self.bounds = [each.expand_as(predicted) for each in bounds]
 
     def sparse_moves(self, point: Point, members: Members) -> SparseMoves:
-        x, operator, moving = point.seen_in(self.space), self.constraint.operator, None
-        chosen = to_device(members, x.device, torch.long)
+        x, operator = point.seen_in(self.space), self.constraint.operator
+        chosen, moving, excess = to_device(members, x.device, torch.long), None, None
         # Soon few slabs are violated, and on the host it costs nothing to ask which.
         if (
             len(members) == 1
             and (products := operator._row_products(chosen[0], x[:, 0])) is not None
         ):
-            is_violated = self._excess(chosen, products).any(0)
-            moving = is_violated.nonzero()[:, 0].tolist() or [0]
-            chosen = chosen[:, moving]
+            excess = self._excess(chosen, products)
+            violated = excess.any(0).nonzero()[:, 0]
+            violated = violated if len(violated) else violated.new_zeros(1)
+            moving, chosen, excess = violated.tolist(), chosen[:, violated], excess[:, violated]
         rows = operator._rows(chosen, x)
         assert rows is not None
         values, places = rows
-        if places is not None:
-            places = places.expand(len(x), -1, -1)
-            x = x[:, 0].gather(1, places.flatten(1)).view(places.shape)
-        excess = self._excess(chosen, torch.linalg.vecdot(values, x))
+        places = None if places is None else places.expand(len(x), -1, -1)
+        if excess is None or is_tracked(x, values, *self.bounds):  # those products have no gradient
+            x = x if places is None else x[:, 0].gather(1, places.flatten(1)).view(places.shape)
+            excess = self._excess(chosen, torch.linalg.vecdot(values, x))
         squares = torch.linalg.vector_norm(values, dim=2).square()
         return SparseMoves(values * ratio(excess, squares).unsqueeze(2), places, moving)
 
