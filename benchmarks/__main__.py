@@ -2,7 +2,9 @@
 
 import argparse
 import importlib
+import os
 from pathlib import Path
+from unittest import mock
 
 import torch
 
@@ -57,10 +59,12 @@ def main() -> None:
         f"torch {torch.__version__} on {device}, {threads} threads; an FFT pair is {pair:.2f} ms\n"
     )
     for part in arguments.parts or PARTS:
-        if part == "peers":
-            text = peers(device, out)
-        else:
-            text = importlib.import_module(f"benchmarks.{part}").report(device)
+        # dask and the command set variables, which a later part's processes must not inherit.
+        with mock.patch.dict(os.environ):
+            if part == "peers":
+                text = peers(device, out)
+            else:
+                text = importlib.import_module(f"benchmarks.{part}").report(device)
         (out / f"{part}.md").write_text(text)
         print(text, flush=True)
 

@@ -13,6 +13,7 @@ import torchfej as fej
 from benchmarks.measuring import in_fresh_process, peak_megabytes, psnr, seconds, table
 from benchmarks.stacks import simulated_stack, wide_field
 from torchfej.app.cli import main
+from torchfej.app.huge_pages import ask_for_huge_pages
 from torchfej.io.microscopy import ome_zarr
 from torchfej.io.microscopy.volume import AXES, Pixels, Volume
 
@@ -89,6 +90,7 @@ def _on_a_cluster(folder: Path, workers: int) -> float:
     options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
     with distributed.LocalCluster(n_workers=workers, **options) as cluster:
         with distributed.Client(cluster) as client:
+            client.run(ask_for_huge_pages)  # as a run would, before a worker loads torch
             client.run(__import__, "torchfej.app.volumes.cluster", wait=True, on_error="ignore")
         flags = ["--scheduler", cluster.scheduler_address, "--depth", "float"]
         return _restore(folder, flags)[0]

@@ -1,6 +1,5 @@
 """The `torchfej` command. Each command imports its own work, so that `--help` needs no torch."""
 
-import os
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,6 +8,7 @@ import typer
 from typer import Argument, Option
 
 from torchfej import __version__
+from torchfej.app.huge_pages import ask_for_huge_pages
 from torchfej.app.terminal import errors_as_messages, say
 from torchfej.io.errors import MAX_PIXELS
 
@@ -109,9 +109,7 @@ def main(arguments: list[str] | None = None) -> None:
     Raises:
         SystemExit: Always, with the exit code.
     """
-    # torch then asks for huge pages, and large images take a seventh less time. It reads this once.
-    if Path("/sys/kernel/mm/transparent_hugepage").exists():
-        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    ask_for_huge_pages()
     app(arguments, prog_name="torchfej")
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import torch
 
+from torchfej.app.huge_pages import ask_for_huge_pages
 from torchfej.app.volumes.work import Work
 
 _PATIENCE = 20  # seconds to reach the scheduler
@@ -26,6 +27,7 @@ def run_all(works: Sequence[Work], device: torch.device, scheduler: str | None) 
             f"no dask scheduler answers at {scheduler}. Check the address, or leave it out."
         ) from error
     with client:
+        client.run(ask_for_huge_pages, on_error="ignore")
         on_host, ranks = Counter[str](), {}
         for address, worker in sorted(client.scheduler_info(n_workers=-1)["workers"].items()):
             ranks[address] = on_host[worker["host"]]
