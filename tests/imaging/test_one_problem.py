@@ -10,6 +10,8 @@ from scipy import ndimage
 
 import torchfej as fej
 from benchmarks.measuring import psnr
+from benchmarks.priors import _line_art
+from benchmarks.problems import photographed, shake_kernel
 from tests.support.instruments import decoded, encoded, gain_over, tensor
 from tests.support.photographs import KERNEL, sharp, shot
 from torchfej.imaging import findings
@@ -162,3 +164,8 @@ def test_a_set_with_the_former_private_hooks_is_still_asked():
             return 3
 
     assert Former().mixed_dims() == 3 and Former.is_measured
+
+
+def test_regular_lines_are_not_taken_for_grain():
+    seen, _ = photographed(_line_art(), shake_kernel(), 0.01)
+    assert fej.deblur(seen, shake_kernel(), prior="tv").noise == pytest.approx(0.01, rel=0.2)

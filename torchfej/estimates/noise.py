@@ -29,6 +29,8 @@ _BELOW_THE_BAND = 1.2
 _STRONG_GAIN, _MILD_GAIN = 0.04, 0.1  # under a mild blur a band is mostly signal, not amplified
 # A little signal passes any filter, and nearly all of it is luma.
 _LUMA_SIGNAL = 1.4
+# A band's spectral flatness. Noise has up to 0.56, and the harmonics of regular lines far less.
+_OF_A_PATTERN, _OF_GRAIN = 0.24, 0.34
 # Smaller images have too few samples in a band.
 _LEAST_SIDE_FOR_BANDS = 64
 
@@ -88,6 +90,8 @@ def measure_noise(spectra: Sequence["Spectrum"], least: Tensor | None) -> Noise:
     # Grain is everywhere alike, whereas the detail that a wrong kernel leaves is at the edges.
     coarse, matters, is_even = _band_noise(spectra, high, _COARSE_BAND)
     level = level.maximum(least)
+    flatness = spectra[len(spectra) // 2].flatness(_COARSE_BAND)
+    is_even = is_even * ((flatness - _OF_A_PATTERN) / (_OF_GRAIN - _OF_A_PATTERN)).clamp(0, 1)
     share = matters * is_even * _how_coloured(coarse, _BELOW_THE_BAND * level)
     grain = share * _BELOW_THE_BAND * coarse
     return Noise(white, level.maximum(grain), rms.hypot(2 * _COARSE_BAND * grain), chroma)
@@ -154,6 +158,13 @@ class Spectrum:
         if luma and spectrum.shape[1] == 3:
             spectrum, is_void = spectrum.sum(1, keepdim=True) / 3**0.5, is_void.any(1, keepdim=True)
         return self._thinned(self._inverse(spectrum * passed)).masked_fill(is_void, math.nan)
+
+    def flatness(self, centre: float) -> Tensor:
+        """``(B,)``: the geometric over the arithmetic mean of the power in a band."""
+        weights = self.band(centre, -1)[0].detach().square()
+        weights = weights / weights.sum(last(self.dims), keepdim=True)
+        powers = power(self.periodic.detach().mean(1, keepdim=True)).clamp_min(1e-30)
+        return flat(weights * powers.log()).sum(1).exp() / flat(weights * powers).sum(1)
 
     def block_powers(self, centre: float) -> Tensor:
         """``(B, n)``: the mean square of a band of the mean channel, in blocks of the window."""
