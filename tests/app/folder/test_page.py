@@ -52,7 +52,7 @@ def test_the_page_shows_each_file_and_works_by_keyboard(deblur, photo, visit):
     def width(role):
         return good.locator(f"img.{role}").bounding_box()["width"]
 
-    for key in ("Tab", "Tab", "Home"):
+    for key in ("Tab", "Tab", "Tab", "Home"):  # past the filter and the order
         page.keyboard.press(key)
     assert "100%" in good.locator(".before").evaluate("image => getComputedStyle(image).clipPath")
     assert width("before") == width("after") < 900
@@ -64,6 +64,23 @@ def test_the_page_shows_each_file_and_works_by_keyboard(deblur, photo, visit):
     page.locator("#filter").check()
     assert broken.is_visible() and not good.is_visible()
     assert all(address.startswith(Path("out").resolve().as_uri()) for address in requests)
+
+
+def test_the_page_sorts_by_misfit_and_back(deblur, photo, visit):
+    photo("in/a.png")
+    Path("in/b.png").write_text("not an image")
+    photo("in/c.png", shape=(48, 64))
+    deblur("in", "-o", "out", "--compare", "--iterations", "1")
+    page, _ = visit("out/report.html")
+
+    def misfits():
+        return page.locator("article").evaluate_all("all => all.map(each => +each.dataset.misfit)")
+
+    first = misfits()
+    page.locator("#sort").check()
+    assert misfits() == sorted(first, reverse=True) != first
+    page.locator("#sort").uncheck()
+    assert misfits() == first
 
 
 def test_a_thousand_files_load_only_the_pictures_in_view(photo, visit):
