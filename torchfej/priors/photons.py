@@ -159,8 +159,7 @@ class PhotonFidelity(Fidelity):
             )
             back = self.sharpened_adjoint
             pulls.append(model.adjoint(excess) if back is None else filter_with(excess, back, 3))
-        pull = sum(pulls[1:], pulls[0])
-        factor = torch.mul(pull, self.pace, out=spent(pull)).add_(1)
+        factor = (sum(pulls[1:], pulls[0]) * self.pace).add_(1)  # a user's adjoint may give a view
         least, most = (1e-6, None) if self.sharpened_adjoint is None else (1 / _BOLDEST, _BOLDEST)
         factor = torch.clamp(factor, least, most, out=spent(factor)).sqrt_()
         return torch.mul(root, factor, out=spent(factor))

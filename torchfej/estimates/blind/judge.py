@@ -15,7 +15,6 @@ from torch.fft import rfft2
 
 from torchfej.estimates.blind.candidate import Candidate, Kind
 from torchfej.estimates.blind.edges import sparse, with_noise
-from torchfej.estimates.blind.level import Level
 from torchfej.estimates.blind.octaves import Octave, first_to_hold, octaves_of
 from torchfej.operators.fourier import power, roughness, transfer_function
 from torchfej.operators.kernel_geometry import stacked
@@ -176,28 +175,28 @@ def _merit(judged: Judged) -> float:
     return judged.merit
 
 
-def _restored(
-    level: Level, kernel: Tensor, noise: float = 0, paper: Tensor | None = None
-) -> Tensor:
-    """Quickly, with step edges. ``noise`` is relative to the RMS gradient."""
-    transfer, data = transfer_function(kernel, level.sides), level.pixels
+def _restored(octave: Octave, kernel: Tensor, paper: Tensor | None = None) -> Tensor:
+    """Quickly, with step edges."""
+    level = octave.level
+    transfer, data = transfer_function(_on(octave, kernel), level.sides), level.pixels
     passed = power(transfer) / (power(transfer) + 0.02 * level.roughness)
     is_known = level.is_seen * (1 - level.saturated)
     for _ in range(3):  # fill in the rest to agree with the kernel
         data = level.filtered(rfft2(data) * passed).lerp(level.pixels, is_known)
-    return sparse(level, data, transfer, with_noise(_PRICE_OF_EDGES, noise), paper=paper)[0]
+    price = with_noise(_PRICE_OF_EDGES, octave.noise if paper is None else 0)
+    return sparse(level, data, transfer, price, paper=paper)[0]
 
 
 def _spread_of_ink(octave: Octave, kernel: Tensor | None) -> float:
     """The ink's mean over its root mean square, which is less for thin, dark strokes."""
     level, paper = octave.level, octave.level.paper()
-    sharp = level.pixels if kernel is None else _restored(level, _on(octave, kernel), paper=paper)
+    sharp = level.pixels if kernel is None else _restored(octave, kernel, paper)
     ink = level.frame(paper - sharp).relu() + 1e-12
     return float(ink.mean() / ink.square().mean().sqrt())
 
 
 def _halo(octave: Octave, kernel: Tensor) -> float:
-    level, sharp = octave.level, _restored(octave.level, _on(octave, kernel), octave.noise)
+    level, sharp = octave.level, _restored(octave, kernel)
     frame = level.frame(level.pixels).flatten()
     # The darkest pixel is black only if a flat area shows it. Thin ink is darker than it looks.
     darkest, dark = frame.min(), frame[::7].quantile(0.05)

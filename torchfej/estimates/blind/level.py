@@ -81,6 +81,10 @@ class Level:
     def filtered(self, spectrum: Tensor) -> Tensor:
         return irfft2(spectrum, self.sides)
 
+    def relative_noise(self, noise: float, scale: float) -> float:
+        """From the noise at full size, over the RMS gradient. Reducing averages it away."""
+        return noise * min(1, 1.5 * scale) / float(self.detail)
+
     def paper(self) -> Tensor:
         """If this is a page: how bright its paper is, under a light that may be uneven."""
         smooth = F.avg_pool2d(self.pixels, 3, 1, 1, count_include_pad=False)

@@ -19,7 +19,7 @@ class Octave:
 
     def __init__(self, planes: Tensor, scale: float, noise: float) -> None:
         self.scale, self.level = scale, Level.of(planes, scale, (_MARGIN, _MARGIN))
-        self.noise = noise * min(1, 1.5 * scale) / float(self.level.detail)
+        self.noise = self.level.relative_noise(noise, scale)
         self.spectrum = PowerSpectrum(self.level, min(_LAGS, min(self.level.sides) // 3))
 
 

@@ -100,7 +100,7 @@ def with_roll(planes: Tensor, kernel: Tensor) -> Rolled | None:
         level = Level.of(planes, scale, [taps + 2 * turns for taps in weights.shape[2:]])
         sharp = level.pixels if sharp is None else level.canvas(sharp)
         poses = _Poses(weights, level.frame(sharp).shape[2:])
-        price = with_noise(price, noise * min(1, 1.5 * scale) / float(level.detail))
+        price = with_noise(price, level.relative_noise(noise, scale))
         for _ in range(steps):
             sharp, data, blurred = _sharpened(level, poses, sharp, price)
             poses = poses._replace(weights=_refitted(level, poses, sharp, data, blurred))

@@ -100,17 +100,18 @@ def judged(
     candidates, guess = [*known, *disks, *filter(None, [given])], given.kernel if given else None
     best = judge.best(candidates)
     if best and best.is_accepted and best.candidate.kind is Kind.DEFOCUS:
-        disk = _disk(least_ringing(best.candidate.figures[0], judge.octaves), planes)
+        disk, radius = best.candidate, least_ringing(best.candidate.figures[0], judge.octaves)
+        if radius != disk.figures[0]:  # the judge would weigh a new one all over again
+            disk = _disk(radius, planes)
         if judge.beyond_softness(best.candidate) > _CONCLUSIVE:
             return best._replace(candidate=disk)
         candidates = [*known, disk, *filter(None, [given])]
     if guess is None and is_page:
         is_large = min(planes.shape[2:]) > _LARGE_PAGE  # its print and its blur may be large too
-        for strategy in (PRINTED, SWEEPING if is_large else FAINTLY_PRINTED):
-            candidates.append(_free(of_a_page(search(planes, None, strategy))))
+        for strategies in [[PRINTED, SWEEPING]] if is_large else [[PRINTED], [FAINTLY_PRINTED]]:
+            candidates += [_free(of_a_page(search(planes, None, each))) for each in strategies]
             best = judge.best(candidates)
-            is_found = best and best.is_accepted and best.candidate.kind.is_motion
-            if is_found and (strategy is not PRINTED or not is_large):
+            if best and best.is_accepted and best.candidate.kind.is_motion:
                 return best
     searched = _free(search(planes, guess))
     candidates += [searched, _streak(searched.kernel, judge)]

@@ -125,8 +125,7 @@ def search(planes: Tensor, start: Tensor | None, strategy: Strategy = PRECISE) -
         window = [max(each.kernel.shape[axis] for each in guesses) for axis in (2, 3)]
         level, last_scale = Level.of(planes, scale, window), scale
         price = last_price * (first_price / last_price) ** (number / max(coarsest, 1))
-        # Reducing averages the noise away.
-        own_noise = noise * min(1, 1.5 * scale) / float(level.detail)
+        own_noise = level.relative_noise(noise, scale)
         steps = _PAGE_STEPS if strategy is PRINTED else 7 if side < _MORE_STEPS_UP_TO else 4
         guesses = _ranked(level, guesses, window, price, own_noise, steps, strategy)
         kernel, sharp, _ = guesses[0]
