@@ -15,7 +15,7 @@ import torch
 import torchfej as fej
 from benchmarks.measuring import table
 from benchmarks.problems import DATA, enlarged, grey, photographed, shake_kernel
-from torchfej.operators.colour import light_to_srgb, srgb_to_light
+from torchfej.core.colour import light_to_srgb, srgb_to_light
 from torchfej.priors.learned import has_fast_bfloat16
 
 _RELEASE, _ROOT = "85d06e7", Path(__file__).parents[1]

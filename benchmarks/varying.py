@@ -8,7 +8,7 @@ from torch import Tensor
 import torchfej as fej
 from benchmarks.measuring import psnr, seconds, table
 from benchmarks.problems import DATA, enlarged
-from torchfej.operators.colour import light_to_srgb, srgb_to_light
+from torchfej.core.colour import light_to_srgb, srgb_to_light
 from torchfej.operators.transfers import reusing_transfers
 
 _SIDE = 1024

@@ -14,7 +14,7 @@ from torchfej.app.training import generated
 from torchfej.app.training.blurs import random_kernel
 from torchfej.app.training.camera import recorded
 from torchfej.app.training.example import Draws
-from torchfej.operators.colour import light_to_srgb, srgb_to_light
+from torchfej.core.colour import light_to_srgb, srgb_to_light
 
 SIDE, _REACH = 256, 16
 _DRAWN = SIDE + 2 * _REACH

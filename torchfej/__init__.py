@@ -1,6 +1,7 @@
 """Image restoration by convex feasibility: say what you know, get an image that satisfies it."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.3.0"
@@ -20,11 +21,11 @@ if TYPE_CHECKING:
     from torchfej.imaging.blind import estimate_kernel
     from torchfej.imaging.blocks import deblur_blocks
     from torchfej.imaging.deblur import deblur
-    from torchfej.imaging.layers import Constrain, DataConsistency, Deblur, Restore
     from torchfej.imaging.result import DeblurResult
-    from torchfej.imaging.transforms import DeblurTransform
     from torchfej.io.reading import read_image
     from torchfej.io.writing import write_image
+    from torchfej.layers.modules import Constrain, DataConsistency, Deblur, Restore
+    from torchfej.layers.transforms import DeblurTransform
     from torchfej.operators.base import FunctionOperator, LinearOperator
     from torchfej.operators.blur import Blur
     from torchfej.operators.differences import Differences
@@ -60,9 +61,9 @@ _NAMES_BY_MODULE = {
     "imaging.deblur": ["deblur"],
     "imaging.blocks": ["deblur_blocks"],
     "imaging.blind": ["estimate_kernel"],
-    "imaging.layers": ["Constrain", "DataConsistency", "Deblur", "Restore"],
+    "layers.modules": ["Constrain", "DataConsistency", "Deblur", "Restore"],
     "imaging.result": ["DeblurResult"],
-    "imaging.transforms": ["DeblurTransform"],
+    "layers.transforms": ["DeblurTransform"],
     "io.reading": ["read_image"],
     "io.writing": ["write_image"],
     "operators.base": ["LinearOperator", "FunctionOperator"],
@@ -100,3 +101,16 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted(__all__)
+
+
+class _FormerModules:
+    """A saved layer names its classes by module. Python asks here for a module that is gone."""
+
+    @staticmethod
+    def find_spec(name: str, path: object = None, target: object = None) -> Any:
+        if not name.startswith("torchfej."):
+            return None
+        return importlib.import_module("torchfej.stored.moved").former_module(name)
+
+
+sys.meta_path.append(_FormerModules)

@@ -15,12 +15,12 @@ import torchfej as fej
 from benchmarks.problems import photographed
 from tests.support.instruments import counted, decoded, encoded, snapshot, tensor, threads
 from tests.support.photographs import KERNEL, sharp, shot
+from torchfej.core.morphology import erode, opening
+from torchfej.core.tensors import median_of_numbers
 from torchfej.estimates.reading import Reading
 from torchfej.estimates.sensor import Stated
 from torchfej.imaging.job import Screened
 from torchfej.imaging.light import are_srgb
-from torchfej.operators.morphology import erode, opening
-from torchfej.operators.tensors import median_of_numbers
 
 BELL = fej.gaussian_kernel(2.0)
 

@@ -15,9 +15,9 @@ import torchfej as fej
 from benchmarks.watching import Operations, Waits
 from tests.support.instruments import counted, decoded, encoded, gain_over, tensor, threads
 from tests.support.photographs import KERNEL, sharp, shot
+from torchfej.core import windows
+from torchfej.core.host import unchecked
 from torchfej.estimates.unexplained import find_unexplained
-from torchfej.operators import windows
-from torchfej.operators.host import unchecked
 
 BELL = fej.gaussian_kernel(2.0)
 KERNELS = {

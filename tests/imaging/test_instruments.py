@@ -19,7 +19,7 @@ from tests.support.instruments import (
     threads,
 )
 from tests.support.photographs import KERNEL, sharp, shot
-from torchfej.operators import windows
+from torchfej.core import windows
 from torchfej.operators.kernel_support import in_window
 
 both_priors = pytest.mark.parametrize("prior", ["tv", "learned"])

@@ -13,11 +13,11 @@ from benchmarks.measuring import aligned_psnr
 from benchmarks.problems import DATA, enlarged, grey, photographed, shake_kernel
 from benchmarks.varying import turning
 from tests.imaging.test_blind import likeness
+from torchfej.core.colour import light_to_srgb, srgb_to_light
 from torchfej.estimates.blind.crispness import Crispness
 from torchfej.estimates.blind.level import planes_of
 from torchfej.estimates.blind.poses import with_roll
 from torchfej.estimates.observation import Observation
-from torchfej.operators.colour import light_to_srgb, srgb_to_light
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*clipped")
 CAMERA = grey("camera")

@@ -14,10 +14,10 @@ from benchmarks.priors import _line_art
 from benchmarks.problems import photographed, shake_kernel
 from tests.support.instruments import decoded, encoded, gain_over, tensor
 from tests.support.photographs import KERNEL, sharp, shot
+from torchfej.core.curves import Curve
+from torchfej.core.fourier import crop
 from torchfej.imaging import findings
 from torchfej.imaging.frame import Frame
-from torchfej.operators.curves import Curve
-from torchfej.operators.fourier import crop
 from torchfej.priors.problem import Problem
 from torchfej.sets.interval_ball import NoiseBall
 from torchfej.sets.likelihood import Measurement

@@ -4,8 +4,8 @@ import torch
 import torchfej as fej
 from benchmarks.measuring import psnr
 from tests.support.photographs import KERNEL, shot
+from torchfej.core.windows import windows
 from torchfej.imaging.frame import default_tile
-from torchfej.operators.windows import windows
 
 
 @pytest.mark.parametrize("prior", ["tv", "learned"])

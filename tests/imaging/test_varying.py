@@ -12,8 +12,8 @@ from benchmarks.measuring import psnr
 from benchmarks.problems import grey
 from benchmarks.varying import turning
 from tests.support.tensors import randn
-from torchfej.operators.colour import light_to_srgb, srgb_to_light
-from torchfej.operators.windows import Window
+from torchfej.core.colour import light_to_srgb, srgb_to_light
+from torchfej.core.windows import Window
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*clipped")
 TRUTH, BLUR = grey("camera")[:, 30:190, 50:210], fej.VaryingBlur(turning(3, 11), "reflect")

@@ -5,7 +5,7 @@ import pytest
 from PIL import ExifTags, Image
 
 from tests.support.limits import full_disk
-from torchfej.app.folder.views import Shown, Views, write_views
+from torchfej.app.files.views import Shown, Views, write_views
 from torchfej.io.formats import SUFFIXES
 from torchfej.io.reading import read_picture
 from torchfej.io.writing import write_picture

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import torchfej as fej
 from tests.support.tensors import close, convolve, randn
-from torchfej.operators.fourier import fast_size
+from torchfej.core.fourier import fast_size
 
 sides = st.tuples(st.integers(1, 6), st.integers(1, 6))
 

@@ -13,7 +13,6 @@ from tests.support.photographs import KERNEL, sharp, shot
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.estimates.observation import Observation
 from torchfej.imaging.canvas import Canvas
-from torchfej.legacy import first_network
 from torchfej.priors import learned, network
 from torchfej.priors.network import Denoising
 from torchfej.priors.problem import Hints
@@ -21,6 +20,7 @@ from torchfej.priors.total_variation import total_variation, weight_for
 from torchfej.priors.unrolled import LearnedPrior
 from torchfej.priors.weights import LARGE_WEIGHTS, SHIPPED_WEIGHTS
 from torchfej.sets.noise import NoiseModel
+from torchfej.stored import first_network
 
 FIRST_WEIGHTS = Path(__file__).parents[1] / "fixtures" / "weights-v1.safetensors"
 

@@ -305,7 +305,7 @@ def demo(
 def _run_files(flags: dict[str, Any]) -> None:
     with errors_as_messages():
         job = _job_from_flags(flags | {name: flags[name].lower() for name in ("light", "depth")})
-        from torchfej.app.folder.run import run_job
+        from torchfej.app.files.run import run_job
 
         exit_code = run_job(job)
     raise typer.Exit(exit_code)

@@ -31,7 +31,7 @@ def run_config(path: Path, out: Path | None = None) -> ExitCode:
     if out is not None:
         job = job.model_copy(update={"out": out})
     if isinstance(job, DeblurJob):
-        from torchfej.app.folder.run import run_job
+        from torchfej.app.files.run import run_job
 
         return run_job(job)
     try:
@@ -50,9 +50,9 @@ def run_demo(out: Path) -> ExitCode:
 
 
 def _run(job: RestoreJob | StudyJob) -> ExitCode:
-    from torchfej.app.restore.problem import build_problem
-    from torchfej.app.restore.restoration import run_restoration
-    from torchfej.app.restore.study import run_study
+    from torchfej.app.experiments.problem import build_problem
+    from torchfej.app.experiments.restoration import run_restoration
+    from torchfej.app.experiments.study import run_study
 
     problem = build_problem(job)
     for note in problem.notes:

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfej.engine.dice import Dice
+from torchfej.core.tensors import ratio, require, root, to_device
 from torchfej.engine.method import Errors, OnRows, OnSets, State, relaxed_move
 from torchfej.engine.problem import Problem
 from torchfej.engine.relaxation import Relaxer
-from torchfej.operators.tensors import ratio, require, root, to_device
+from torchfej.engine.rng import Dice
 from torchfej.sets.rows import Rows
 from torchfej.sets.space import Point, Space
 

@@ -9,6 +9,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torchfej.core.tensors import Map, require, spread, to_device, without_autocast
 from torchfej.engine import primal_dual, quasi_newton
 from torchfej.engine.fallback import NEAR_MISS
 from torchfej.engine.loop import empty_result, run, starting_point
@@ -18,8 +19,6 @@ from torchfej.engine.result import Callback, Result, Status
 from torchfej.engine.solve import TOLERANCE, certify, checked_sets, solve, spatial_dims
 from torchfej.engine.stopping import Settings
 from torchfej.engine.terms import SetTerm, Term, TotalVariation, curvature_of, pixelwise_projector
-from torchfej.operators.base import Map
-from torchfej.operators.tensors import require, spread, to_device, without_autocast
 from torchfej.operators.transfers import reusing_transfers
 from torchfej.sets.base import ConvexSet
 

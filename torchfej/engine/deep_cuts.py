@@ -5,13 +5,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchfej.core.tensors import constant, ratio, to_device
 from torchfej.engine.deepest import Combination, Deepest
-from torchfej.engine.dice import Dice
 from torchfej.engine.memory import Memory, Table
 from torchfej.engine.method import OnSets, State, relaxed_move
 from torchfej.engine.problem import Problem
 from torchfej.engine.relaxation import Relaxer
-from torchfej.operators.tensors import constant, ratio, to_device
+from torchfej.engine.rng import Dice
 from torchfej.sets.cutter import Cuts, Cutter
 from torchfej.sets.space import Point
 

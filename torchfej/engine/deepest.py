@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torchfej.operators.tensors import constant
+from torchfej.core.tensors import constant
 
 # Ridge regularisation of the Gram matrix, relative to its diagonal, in units of machine epsilon.
 _RIDGE = 8.0

@@ -5,15 +5,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfej.engine.dice import Dice
+from torchfej.core.autograd import recording
+from torchfej.core.tensors import Map, require, require_positive, without_autocast
 from torchfej.engine.fixed_point import relative_move
 from torchfej.engine.loop import empty_result, run, starting_point
 from torchfej.engine.method import OnRows, State, relaxed_move
 from torchfej.engine.result import Callback, Result
+from torchfej.engine.rng import Dice
 from torchfej.engine.stopping import Settings
-from torchfej.operators.autograd import recording
-from torchfej.operators.base import Map
-from torchfej.operators.tensors import require, require_positive, without_autocast
 from torchfej.sets.rows import Rows
 
 Estimator = Callable[[Tensor, torch.Generator], Tensor]

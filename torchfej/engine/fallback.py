@@ -19,14 +19,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchfej.core.tensors import flags_of, ratio, spread, to_device
 from torchfej.engine import deep_cuts
-from torchfej.engine.dice import Dice
 from torchfej.engine.loop import run
 from torchfej.engine.method import OnSets, State, relaxed_move
 from torchfej.engine.problem import Problem, distance_bound
 from torchfej.engine.result import Result, Status
+from torchfej.engine.rng import Dice
 from torchfej.engine.stopping import Settings
-from torchfej.operators.tensors import flags_of, ratio, spread, to_device
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.rows import Rows
 from torchfej.sets.space import Point

@@ -4,14 +4,13 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchfej.engine.dice import Dice, Seed
+from torchfej.core.tensors import Map, norm, ratio, require, without_autocast
 from torchfej.engine.loop import empty_result, run, run_steps, starting_point
 from torchfej.engine.method import Errors, OnRows, State, relaxed_move
 from torchfej.engine.relaxation import Relaxation, Relaxer
 from torchfej.engine.result import Callback, Result
+from torchfej.engine.rng import Dice, Seed
 from torchfej.engine.stopping import Settings
-from torchfej.operators.base import Map
-from torchfej.operators.tensors import norm, ratio, require, without_autocast
 from torchfej.sets.rows import Rows
 
 Update = Callable[[Tensor, tuple[Tensor, ...], int], tuple[Tensor, tuple[Tensor, ...]]]

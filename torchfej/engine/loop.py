@@ -13,15 +13,15 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchfej.engine.heap import release_freed_memory, reuse_freed_memory
+from torchfej.core import host
+from torchfej.core.autograd import is_replayed, untracked_if
+from torchfej.core.heap import release_freed_memory, reuse_freed_memory
+from torchfej.core.tensors import constant, require, spread, to_device, working_dtype
 from torchfej.engine.journal import Journal
 from torchfej.engine.method import Method, State
 from torchfej.engine.result import Progress, Result, Status
 from torchfej.engine.stopping import Record, Settings, judge
 from torchfej.engine.unchecked import run_unchecked
-from torchfej.operators import host
-from torchfej.operators.autograd import is_replayed, untracked_if
-from torchfej.operators.tensors import constant, require, spread, to_device, working_dtype
 
 _STRETCH = 20
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfej.operators.tensors import constant, is_traced, ratio, root
+from torchfej.core.tensors import constant, is_traced, ratio, root
 from torchfej.sets.cutter import Cutter
 from torchfej.sets.rows import pick
 

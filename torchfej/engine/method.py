@@ -7,9 +7,9 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchfej.engine.dice import Dice
+from torchfej.core.tensors import constant, fit, spread, to_device
 from torchfej.engine.problem import Problem
-from torchfej.operators.tensors import constant, fit, spread, to_device
+from torchfej.engine.rng import Dice
 from torchfej.sets.rows import Rows
 from torchfej.sets.space import Point, Space
 

@@ -12,11 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfej.core.autograd import value_and_slope
+from torchfej.core.tensors import Map, dot, flat, norm, probe_like, ratio, spread
 from torchfej.engine.method import OnWholeBatch, State
 from torchfej.engine.terms import Kept, Term, size_of
-from torchfej.operators.autograd import value_and_slope
-from torchfej.operators.base import Map
-from torchfej.operators.tensors import dot, flat, norm, probe_like, ratio, spread
 
 CHECK_EVERY = 10
 _RELAXATION = 1.8

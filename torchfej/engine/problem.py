@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchfej.operators.autograd import is_tracked
+from torchfej.core.autograd import is_tracked
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.cutter import Cutter
 

@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from torchfej.core.tensors import Map, dot, ratio
 from torchfej.engine.method import OnWholeBatch, State
 from torchfej.engine.terms import SetTerm, curvature_of
-from torchfej.operators.base import Map
-from torchfej.operators.tensors import dot, ratio
 from torchfej.sets.space import Space
 
 CHECK_EVERY = 50

@@ -9,7 +9,7 @@ from functools import partial
 
 from torch import Tensor
 
-from torchfej.operators.tensors import require
+from torchfej.core.tensors import require
 
 _QUADRATURE_POINTS = 4096
 # An end of a range may be approached, as by uniform(0, 2), but has at most this probability.

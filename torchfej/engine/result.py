@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchfej.operators.tensors import to_device
+from torchfej.core.tensors import to_device
 
 
 class Status(enum.Enum):

@@ -7,17 +7,17 @@ from typing import Literal, get_args
 
 from torch import Tensor
 
+from torchfej.core.tensors import require, without_autocast
 from torchfej.engine import deep_cuts
 from torchfej.engine.blocks import Blocks, Sampler, Weights
-from torchfej.engine.dice import Dice, Seed
 from torchfej.engine.fallback import with_fallbacks
 from torchfej.engine.loop import empty_result, run, starting_point
 from torchfej.engine.method import Errors
 from torchfej.engine.problem import Problem, sound_bound
 from torchfej.engine.relaxation import Relaxation, Relaxer
 from torchfej.engine.result import Callback, Result, Status
+from torchfej.engine.rng import Dice, Seed
 from torchfej.engine.stopping import Settings
-from torchfej.operators.tensors import require, without_autocast
 from torchfej.operators.transfers import reusing_transfers
 from torchfej.sets.base import ConvexSet
 

@@ -7,13 +7,12 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchfej.engine.dice import Seed
+from torchfej.core.tensors import Map, require, require_positive, without_autocast, working_dtype
 from torchfej.engine.fixed_point import iterate
 from torchfej.engine.relaxation import Relaxation
 from torchfej.engine.result import Callback, Result
+from torchfej.engine.rng import Seed
 from torchfej.engine.stopping import Settings
-from torchfej.operators.base import Map
-from torchfej.operators.tensors import require, require_positive, without_autocast, working_dtype
 from torchfej.sets.implicit import Prox
 
 

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from torchfej.core.tensors import require
 from torchfej.engine.method import Method
 from torchfej.engine.result import Callback, Status
-from torchfej.operators.tensors import require
 
 _SHORTEST_STALL = 200
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfej.core.tensors import Map, as_real, flat, norm, probe_like, ratio, spread
 from torchfej.engine.deepest import Deepest
-from torchfej.operators.base import LinearOperator, Map
+from torchfej.operators.base import LinearOperator
 from torchfej.operators.differences import Differences
-from torchfej.operators.tensors import as_real, flat, norm, probe_like, ratio, spread
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.likelihood import predict
 from torchfej.sets.norm_balls import slope_lengths

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchfej.core.tensors import spread
 from torchfej.engine.method import Method, State
 from torchfej.engine.result import History, Result
 from torchfej.engine.stopping import Settings
-from torchfej.operators.tensors import spread
 
 
 def run_unchecked(method: Method, state: State, x0: Tensor, settings: Settings) -> Result:

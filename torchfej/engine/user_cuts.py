@@ -5,13 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfej.engine.dice import Dice
+from torchfej.core.tensors import dot, fit, norm, per_image, ratio, without_autocast
 from torchfej.engine.loop import empty_result, run, starting_point
 from torchfej.engine.method import OnRows, State, relaxed_move
 from torchfej.engine.relaxation import Relaxation, Relaxer
 from torchfej.engine.result import Callback, Result
+from torchfej.engine.rng import Dice
 from torchfej.engine.stopping import Settings
-from torchfej.operators.tensors import dot, fit, norm, per_image, ratio, without_autocast
 from torchfej.sets.rows import Rows
 
 CutOracle = Callable[[Tensor, torch.Generator], tuple[Tensor, Tensor | float]]

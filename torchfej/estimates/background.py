@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchfej.core.filling import filled
+from torchfej.core.fourier import pad
+from torchfej.core.tensors import spread
 from torchfej.operators.blur import Blur
-from torchfej.operators.filling import filled
-from torchfej.operators.fourier import pad
-from torchfej.operators.tensors import spread
 
 # A bin's side in pixels, averaged to reduce noise, and a block's least side in bins. Each block
 # gets one background level.

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfej.core.tensors import flat, ratio
 from torchfej.estimates.noise import Spectrum
 from torchfej.estimates.sensor import Stated
-from torchfej.operators.tensors import flat, ratio
 
 _ROUNDS, _MOST_SAMPLES = 6, 2**15
 # Squared samples over this many variances are edges or defects, and are capped there. The second

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfej.core.colour import to_opponent
+from torchfej.core.fourier import last, power, roughness, transfer_function
+from torchfej.core.tensors import flat, median_of_numbers, ratio, root, spread
 from torchfej.estimates.observation import Observation
-from torchfej.operators.colour import to_opponent
-from torchfej.operators.fourier import last, power, roughness, transfer_function
-from torchfej.operators.tensors import flat, median_of_numbers, ratio, root, spread
 
 KERNEL_ERROR = 1.2 / 255
 """A real kernel is a little wrong, which acts like noise of this size relative to the contrast."""

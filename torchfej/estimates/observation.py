@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchfej.operators.base import Map
-from torchfej.operators.filling import filled
-from torchfej.operators.tensors import flat, is_true, spread
-from torchfej.operators.windows import Window, around, for_images, scattered, sum_in_bands
+from torchfej.core.filling import filled
+from torchfej.core.tensors import Map, flat, is_true, spread
+from torchfej.core.windows import Window, around, for_images, scattered, sum_in_bands
 from torchfej.priors.start import contrast_of, sample_of
 
 # The image is clipped if this many pixels share its maximum. Values within this fraction of the

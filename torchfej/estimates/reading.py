@@ -9,15 +9,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfej.core.curves import Curve, SquareRoot, Srgb
+from torchfej.core.host import is_unchecked
+from torchfej.core.tensors import flags_of, ratio, require, spread
+from torchfej.core.windows import for_images, sum_in_bands
 from torchfej.estimates.background import background_floor, floor_of_a_stack
 from torchfej.estimates.growth import Growth, fit_growth, photon_model
 from torchfej.estimates.noise import KERNEL_ERROR, Noise, Spectrum, measure_noise
 from torchfej.estimates.observation import Observation
 from torchfej.estimates.sensor import Sensor, Stated
-from torchfej.operators.curves import Curve, SquareRoot, Srgb
-from torchfej.operators.host import is_unchecked
-from torchfej.operators.tensors import flags_of, ratio, require, spread
-from torchfej.operators.windows import for_images, sum_in_bands
 from torchfej.priors.fidelity import LEAST_NOISE
 from torchfej.priors.problem import Hints
 from torchfej.priors.start import LEAST_SHARE_OF_ESTIMATE

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchfej.core.morphology import dilate
+from torchfej.core.tensors import require
 from torchfej.estimates.bead import find_floor, light_above, main_object
 from torchfej.operators.blur import ZERO_SUM
 from torchfej.operators.kernel_geometry import cropped, offset_of, resampled, stacked, unwrapped
 from torchfej.operators.kernel_support import likeness, unit_sum
-from torchfej.operators.morphology import dilate
-from torchfej.operators.tensors import require
 
 _DIRECTIONS = (("slices earlier", "slices later"), ("up", "down"), ("left", "right"))
 _FACTORS = 1 / 16, 1000

@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchfej.core.fourier import filter_with, pad, transfer_function
+from torchfej.core.host import is_unchecked
+from torchfej.core.morphology import dilate, erode, extended, opening, running_max
+from torchfej.core.tensors import any_of, flags_of, flat, is_known, ratio, spread
+from torchfej.core.windows import bands
 from torchfej.estimates.noise import KERNEL_ERROR
-from torchfej.operators.fourier import filter_with, pad, transfer_function
-from torchfej.operators.host import is_unchecked
-from torchfej.operators.morphology import dilate, erode, extended, opening, running_max
-from torchfej.operators.tensors import any_of, flags_of, flat, is_known, ratio, spread
-from torchfej.operators.windows import bands
 
 # In standard deviations. Noise alone does not get so far in a hundred million pixels.
 _LEAST_HEIGHT = 9.0

@@ -7,11 +7,11 @@ from typing import Any, get_args
 import torch
 from torch import Tensor
 
+from torchfej.core.fourier import last
+from torchfej.core.host import send
+from torchfej.core.tensors import cast, flat, per_image, require, spread
 from torchfej.estimates.sensor import Light, Stated
 from torchfej.operators.blur import ZERO_SUM, Blur, blurred_dims, check_kernel_fits
-from torchfej.operators.fourier import last
-from torchfej.operators.host import send
-from torchfej.operators.tensors import cast, flat, per_image, require, spread
 from torchfej.operators.varying import AnyBlur, VaryingBlur
 
 _MOST_COLOURS = 4

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchfej.core.tensors import is_true, require, without_autocast, working_dtype
 from torchfej.engine.result import Status
 from torchfej.estimates.blind.candidate import Candidate, Kind
 from torchfej.estimates.blind.identify import Identified, Verdict, identify
@@ -20,7 +21,6 @@ from torchfej.imaging.light import are_srgb
 from torchfej.imaging.result import DeblurResult, joined
 from torchfej.operators.blur import Blur
 from torchfej.operators.kernel_geometry import stacked
-from torchfej.operators.tensors import is_true, require, without_autocast, working_dtype
 from torchfej.operators.varying import VaryingBlur
 from torchfej.priors.problem import Proposal
 from torchfej.sets.box import Box

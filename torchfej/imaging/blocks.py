@@ -10,16 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfej.engine.heap import release_freed_memory
+from torchfej.core.heap import release_freed_memory
+from torchfej.core.tensors import require
+from torchfej.core.windows import Window, map_tensors, scattered
 from torchfej.engine.result import Status
 from torchfej.estimates.reading import Estimates, Reading
 from torchfej.imaging.arguments import as_float, as_kernel, as_tensor, stated_sensor, unit_blur
 from torchfej.imaging.frame import overlaps_for
 from torchfej.imaging.job import Job, Screened
 from torchfej.imaging.result import DeblurResult
-from torchfej.operators.tensors import require
 from torchfej.operators.varying import AnyBlur, VaryingBlur
-from torchfej.operators.windows import Window, map_tensors, scattered
 from torchfej.priors.choice import Prior, choose_prior
 from torchfej.priors.problem import Problem
 

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchfej.core import host
+from torchfej.core.curves import Curve
+from torchfej.core.filling import bridged
+from torchfej.core.fourier import crop, fast_size, last, pad
+from torchfej.core.tensors import spread
 from torchfej.estimates.observation import Observation
-from torchfej.operators import host
 from torchfej.operators.blur import Margins, kernel_reach
-from torchfej.operators.curves import Curve
-from torchfej.operators.filling import bridged
-from torchfej.operators.fourier import crop, fast_size, last, pad
-from torchfej.operators.tensors import spread
 from torchfej.operators.varying import AnyBlur
 from torchfej.priors.choice import Propose
 from torchfej.priors.network import ALIGNMENT

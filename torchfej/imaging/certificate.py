@@ -8,16 +8,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfej.engine.heap import releasing
+from torchfej.core.curves import Curve
+from torchfej.core.heap import releasing
+from torchfej.core.host import is_unchecked
+from torchfej.core.tensors import Map, dot, flags_of, is_traced, ratio, root, to_device
+from torchfej.core.windows import Window
 from torchfej.engine.loop import feasible_result
 from torchfej.engine.result import Result, Status
 from torchfej.engine.solve import TOLERANCE
 from torchfej.imaging.result import worst_of
-from torchfej.operators.base import Map
-from torchfej.operators.curves import Curve
-from torchfej.operators.host import is_unchecked
-from torchfej.operators.tensors import dot, flags_of, is_traced, ratio, root, to_device
-from torchfej.operators.windows import Window
 from torchfej.priors.problem import Engine
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.box import Box

@@ -8,6 +8,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchfej.core.autograd import is_tracked
+from torchfej.core.host import few_reads
+from torchfej.core.tensors import require, without_autocast, working_dtype
 from torchfej.engine.solve import checked_sets
 from torchfej.estimates.sensor import Light
 from torchfej.imaging.arguments import (
@@ -29,9 +32,6 @@ from torchfej.imaging.findings import Clipping
 from torchfej.imaging.frame import default_tile
 from torchfej.imaging.job import Job, Screened
 from torchfej.imaging.result import DeblurResult, joined
-from torchfej.operators.autograd import is_tracked
-from torchfej.operators.host import few_reads
-from torchfej.operators.tensors import require, without_autocast, working_dtype
 from torchfej.operators.varying import VaryingBlur
 from torchfej.priors.choice import Prior, choose_prior
 from torchfej.priors.problem import Problem

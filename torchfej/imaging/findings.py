@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchfej.core import host
+from torchfej.core.morphology import erode
+from torchfej.core.tensors import flat, ratio, spread
+from torchfej.core.windows import bands
 from torchfej.engine.result import Status
 from torchfej.estimates.reading import Estimates
-from torchfej.operators import host
-from torchfej.operators.morphology import erode
-from torchfej.operators.tensors import flat, ratio, spread
-from torchfej.operators.windows import bands
 
 # The least clipped share that is told, of an image's light and of one source's. Less is overshoot.
 _LEAST_CLIPPED, _LEAST_OF_A_SOURCE = 0.005, 0.1

@@ -7,6 +7,9 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from torchfej.core.fourier import crop, fast_size, pad
+from torchfej.core.tensors import divide_finite, spread
+from torchfej.core.windows import Window, for_images, in_bands, windows
 from torchfej.estimates.reading import Estimates
 from torchfej.imaging.canvas import Canvas, margins_for
 from torchfej.imaging.certificate import FrameBall, Part, certify_in_windows
@@ -16,11 +19,8 @@ from torchfej.imaging.resolution import at_resolution
 from torchfej.imaging.result import DeblurResult
 from torchfej.operators.base import FunctionOperator, LinearOperator
 from torchfej.operators.blur import Blur, kernel_reach, summed
-from torchfej.operators.fourier import crop, fast_size, pad
 from torchfej.operators.sampling import Mask
-from torchfej.operators.tensors import divide_finite, spread
 from torchfej.operators.varying import AnyBlur
-from torchfej.operators.windows import Window, for_images, in_bands, windows
 from torchfej.priors.network import ALIGNMENT
 from torchfej.priors.problem import Engine, Problem, Proposal
 from torchfej.sets.box import Box

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchfej.core.tensors import is_true
 from torchfej.estimates.observation import Observation
 from torchfej.imaging.canvas import Canvas
 from torchfej.operators.blur import Blur
 from torchfej.operators.kernel_support import magnified, tight
-from torchfej.operators.tensors import is_true
 from torchfej.priors.choice import Propose
 from torchfej.priors.problem import Hints, Problem, Proposal
 from torchfej.sets.noise import NoiseModel

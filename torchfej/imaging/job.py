@@ -8,6 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfej.core.host import is_unchecked
+from torchfej.core.tensors import any_of, spread
+from torchfej.core.windows import Window, for_images, sum_in_bands
 from torchfej.engine.fallback import NEAR_MISS
 from torchfej.engine.result import Result
 from torchfej.engine.solve import UNCHECKED_STEPS, certify
@@ -18,10 +21,7 @@ from torchfej.estimates.unexplained import find_unexplained
 from torchfej.imaging.frame import Frame, overlaps_for
 from torchfej.imaging.light import are_srgb
 from torchfej.imaging.result import DeblurResult, joined
-from torchfej.operators.host import is_unchecked
-from torchfej.operators.tensors import any_of, spread
 from torchfej.operators.varying import AnyBlur
-from torchfej.operators.windows import Window, for_images, sum_in_bands
 from torchfej.priors.choice import Propose
 from torchfej.priors.problem import Problem
 from torchfej.priors.restore import solve_problem

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchfej.core.curves import Srgb
+from torchfej.core.tensors import dot, flags_of, flat, norm, ratio, require, spread
+from torchfej.core.windows import around
 from torchfej.estimates.noise import KERNEL_ERROR
 from torchfej.estimates.reading import Reading
 from torchfej.imaging.canvas import Canvas
 from torchfej.operators.blur import Blur
-from torchfej.operators.curves import Srgb
-from torchfej.operators.tensors import dot, flags_of, flat, norm, ratio, require, spread
-from torchfej.operators.windows import around
 from torchfej.priors.problem import Hints, Problem
 from torchfej.priors.total_variation import total_variation
 from torchfej.sets.interval_ball import NoiseBall

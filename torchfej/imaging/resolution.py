@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchfej.operators.fourier import last
-from torchfej.operators.morphology import extended
-from torchfej.operators.windows import in_bands
+from torchfej.core.fourier import last
+from torchfej.core.morphology import extended
+from torchfej.core.windows import in_bands
 
 FWHM_OF_SIGMA = math.sqrt(8 * math.log(2))
 

@@ -1,18 +1,15 @@
 """The interface of a linear map; compositions, sums and multiples; maps given as functions."""
 
-from collections.abc import Callable
 from numbers import Number
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchfej.operators.autograd import recording, uses_transforms
+from torchfej.core.autograd import recording, uses_transforms
+from torchfej.core.storage import Portable
+from torchfej.core.tensors import Map, cast, require, store
 from torchfej.operators.patches import Patches
-from torchfej.operators.storage import Portable
-from torchfej.operators.tensors import cast, require, store
-
-Map = Callable[[Tensor], Tensor]
 
 
 class Periodic(NamedTuple):

@@ -6,11 +6,11 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
+from torchfej.core.fourier import crop, fast_size, filter_with, last, pad, valid_transfer
+from torchfej.core.tensors import cast, on_each_part, require, store
+from torchfej.core.windows import Window
 from torchfej.operators.base import LinearOperator, Periodic
-from torchfej.operators.fourier import crop, fast_size, filter_with, last, pad, valid_transfer
-from torchfej.operators.tensors import cast, on_each_part, require, store
 from torchfej.operators.transfers import transfer_for
-from torchfej.operators.windows import Window
 
 Boundary = Literal["periodic", "zero", "reflect", "valid"]
 Margins = Sequence[tuple[int, int]]

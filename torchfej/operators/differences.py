@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchfej.core.fourier import last
+from torchfej.core.tensors import on_each_part, require, require_batch
 from torchfej.operators.base import LinearOperator
-from torchfej.operators.fourier import last
-from torchfej.operators.tensors import on_each_part, require, require_batch
 
 
 class Differences(LinearOperator):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchfej.operators.fourier import pad, transfer_function
+from torchfej.core.fourier import pad, transfer_function
 
 IMAGE = (-2, -1)
 

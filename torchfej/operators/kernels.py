@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchfej.operators.tensors import require
+from torchfej.core.tensors import require
 
 _SUBPIXELS = 16
 # Past these, building the kernel would fill the memory.

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchfej.operators.base import LinearOperator, Map, RowValues
-from torchfej.operators.host import is_unchecked
-from torchfej.operators.tensors import cast, flat, on_each_part, require, store
+from torchfej.core.host import is_unchecked
+from torchfej.core.tensors import Map, cast, flat, on_each_part, require, store
+from torchfej.operators.base import LinearOperator, RowValues
 
 Product = Callable[[Tensor, bool], Tensor]
 """``product(vectors, is_adjoint)``, with a vector in each row."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfej.operators.tensors import require, require_positive
+from torchfej.core.tensors import require, require_positive
 
 # Lateral lengths are in units of wavelength / aperture. The Airy pattern's first zero is at 0.61.
 _AIRY_RADIUS = 0.61

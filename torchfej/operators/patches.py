@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfej.operators.fourier import autocorrelations, fast_size, power, transfer_function
-from torchfej.operators.morphology import extended
+from torchfej.core.fourier import autocorrelations, fast_size, power, transfer_function
+from torchfej.core.morphology import extended
 
 Group = tuple[int, ...]
 """Along each axis, which run of nodes. The patches of a group have one size."""

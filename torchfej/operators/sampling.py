@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchfej.core.fourier import last, valid_transfer
+from torchfej.core.tensors import fit, on_each_part, require, store
 from torchfej.operators.base import LinearOperator, Periodic
-from torchfej.operators.fourier import last, valid_transfer
-from torchfej.operators.tensors import fit, on_each_part, require, store
 
 
 class Mask(LinearOperator):

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torchfej.operators.fourier import transfer_function
-from torchfej.operators.host import is_unchecked
-from torchfej.operators.tensors import cast
+from torchfej.core.fourier import transfer_function
+from torchfej.core.host import is_unchecked
+from torchfej.core.tensors import cast
 
 Made = TypeVar("Made")
 

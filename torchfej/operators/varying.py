@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchfej.core.fourier import autocorrelations, last, transfer_function
+from torchfej.core.tensors import cast, require, store
+from torchfej.core.windows import Window
 from torchfej.operators.base import Periodic
 from torchfej.operators.blur import Blur, Boundary, Convolution, Margins
-from torchfej.operators.fourier import autocorrelations, last, transfer_function
 from torchfej.operators.patches import Patches, Spacing
-from torchfej.operators.tensors import cast, require, store
 from torchfej.operators.transfers import reused
-from torchfej.operators.windows import Window
 
 
 class VaryingBlur(Convolution):

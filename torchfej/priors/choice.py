@@ -8,7 +8,7 @@ from pathlib import Path
 
 from torch import Tensor
 
-from torchfej.operators.tensors import require
+from torchfej.core.tensors import require
 from torchfej.priors.fidelity import Fidelity
 from torchfej.priors.learned import NETWORKS, network_for, read_network
 from torchfej.priors.photon_variation import photon_variation, rough_estimate, with_points_gathered

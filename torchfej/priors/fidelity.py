@@ -7,10 +7,9 @@ from dataclasses import KW_ONLY, dataclass, replace
 import torch
 from torch import Tensor
 
-from torchfej.operators.base import Map
-from torchfej.operators.curves import SquareRoot
-from torchfej.operators.fourier import roughness
-from torchfej.operators.tensors import divide_finite, dot, flat, is_known, ratio, spread
+from torchfej.core.curves import SquareRoot
+from torchfej.core.fourier import roughness
+from torchfej.core.tensors import Map, divide_finite, dot, flat, is_known, ratio, spread
 from torchfej.priors.least_squares import Damping, LeastSquares, Model, Solution, predictions
 from torchfej.priors.patchwise import Patchwise
 from torchfej.sets.base import ConvexSet

@@ -9,11 +9,11 @@ from safetensors import SafetensorError
 from safetensors.torch import load
 from torch import Tensor
 
-from torchfej.legacy.first_network import FirstNetwork
-from torchfej.legacy.second_network import Network
 from torchfej.priors.network import channels_last
 from torchfej.priors.unrolled import LargePrior, LearnedPrior
 from torchfej.priors.weights import current_place
+from torchfej.stored.first_network import FirstNetwork
+from torchfej.stored.second_network import Network
 
 Trained = LearnedPrior | Network | FirstNetwork
 NETWORKS = LearnedPrior, Network, FirstNetwork  # torch 2.9 cannot trace a check against a union

@@ -12,12 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfej.operators.base import LinearOperator, Map, Periodic
-from torchfej.operators.colour import scale_chroma
-from torchfej.operators.fourier import filter_with, last, pad, power
-from torchfej.operators.host import is_unchecked
-from torchfej.operators.patches import Patches
-from torchfej.operators.tensors import (
+from torchfej.core.colour import scale_chroma
+from torchfej.core.fourier import filter_with, last, pad, power
+from torchfej.core.host import is_unchecked
+from torchfej.core.tensors import (
+    Map,
     add_product_,
     dot,
     flat,
@@ -27,6 +26,8 @@ from torchfej.operators.tensors import (
     ratio,
     spread,
 )
+from torchfej.operators.base import LinearOperator, Periodic
+from torchfej.operators.patches import Patches
 from torchfej.sets.cutter import Cutter
 from torchfej.sets.likelihood import predict
 

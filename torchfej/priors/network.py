@@ -11,10 +11,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchfej.operators.colour import OPPONENT
-from torchfej.operators.host import is_unchecked
-from torchfej.operators.tensors import add_product_, is_traced, without_autocast
-from torchfej.operators.windows import windows
+from torchfej.core.colour import OPPONENT
+from torchfej.core.host import is_unchecked
+from torchfej.core.tensors import add_product_, is_traced, without_autocast
+from torchfej.core.windows import windows
 
 ALIGNMENT = 8
 """Sides must be multiples of this: the network halves them three times."""
@@ -229,4 +229,4 @@ def __getattr__(name: str) -> type:
     """Layers saved by 0.2.0 look for its network here."""
     if name not in ("Network", "_Phase"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module("torchfej.legacy.second_network"), name)
+    return getattr(importlib.import_module("torchfej.stored.second_network"), name)

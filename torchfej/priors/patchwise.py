@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchfej.operators.colour import scale_chroma
-from torchfej.operators.fourier import filter_with, last, transfer_function
+from torchfej.core.colour import scale_chroma
+from torchfej.core.fourier import filter_with, last, transfer_function
+from torchfej.core.tensors import spread
 from torchfej.operators.patches import Group, Patches
-from torchfej.operators.tensors import spread
 from torchfej.priors.least_squares import Solution
 
 

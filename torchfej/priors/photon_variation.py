@@ -13,11 +13,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchfej.core.curves import SquareRoot
+from torchfej.core.fourier import last
+from torchfej.core.host import is_unchecked
+from torchfej.core.tensors import add_product_, flags_of, flat, spent, spread
 from torchfej.engine.fixed_point import unroll
-from torchfej.operators.curves import SquareRoot
-from torchfej.operators.fourier import last
-from torchfej.operators.host import is_unchecked
-from torchfej.operators.tensors import add_product_, flags_of, flat, spent, spread
 from torchfej.priors.fidelity import Fidelity
 from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.start import contrast_of

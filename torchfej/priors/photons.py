@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchfej.operators.curves import SquareRoot
-from torchfej.operators.fourier import filter_with
-from torchfej.operators.tensors import divide_finite, flat, ratio, spent, spread
-from torchfej.operators.tensors import root as safe_root
+from torchfej.core.curves import SquareRoot
+from torchfej.core.fourier import filter_with
+from torchfej.core.tensors import divide_finite, flat, ratio, spent, spread
+from torchfej.core.tensors import root as safe_root
 from torchfej.priors.fidelity import LEAST_NOISE, Fidelity, Knowledge
 from torchfej.priors.least_squares import Damping, Model, Solution
 from torchfej.priors.start import contrast_of, sample_of

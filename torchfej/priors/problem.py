@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfej.core.tensors import flags_of, flat, spread
+from torchfej.core.windows import Window
 from torchfej.engine.result import Result
-from torchfej.operators.tensors import flags_of, flat, spread
-from torchfej.operators.windows import Window
 from torchfej.priors.choice import Propose
 from torchfej.priors.fidelity import Fidelity, Knowledge
 from torchfej.priors.photons import PhotonFidelity

@@ -7,13 +7,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchfej.engine.dice import Seed
-from torchfej.engine.heap import releasing
+from torchfej.core.autograd import untracked_if
+from torchfej.core.heap import releasing
+from torchfej.core.tensors import without_autocast
 from torchfej.engine.loop import empty_result, starting_point
 from torchfej.engine.result import Callback, Result
+from torchfej.engine.rng import Seed
 from torchfej.engine.solve import TOLERANCE, certify, checked_sets, spatial_dims
-from torchfej.operators.autograd import untracked_if
-from torchfej.operators.tensors import without_autocast
 from torchfej.operators.transfers import reusing_transfers
 from torchfej.priors.choice import Prior, Propose, choose_prior
 from torchfej.priors.problem import Engine, Problem, Proposal

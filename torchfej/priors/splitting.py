@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchfej.operators.autograd import is_replayed
-from torchfej.operators.tensors import require, spread
+from torchfej.core.autograd import is_replayed
+from torchfej.core.tensors import require, spread
 from torchfej.priors.fidelity import Fidelity
 from torchfej.priors.least_squares import Damping
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchfej.operators.filling import local_mean
-from torchfej.operators.tensors import dot, flat, norm, probe_like, ratio, root, spread
+from torchfej.core.filling import local_mean
+from torchfej.core.tensors import dot, flat, norm, probe_like, ratio, root, spread
 from torchfej.priors.fidelity import Fidelity, Knowledge
 from torchfej.priors.least_squares import Damping
 from torchfej.sets.likelihood import predict

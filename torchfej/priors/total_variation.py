@@ -12,11 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfej.core.autograd import is_tracked
+from torchfej.core.fourier import last, roughness
+from torchfej.core.tensors import Map, add_product_, flat
 from torchfej.engine.fixed_point import repeat
-from torchfej.operators.autograd import is_tracked
-from torchfej.operators.base import Map
-from torchfej.operators.fourier import last, roughness
-from torchfej.operators.tensors import add_product_, flat
 from torchfej.priors.fidelity import Fidelity, SplitStep
 from torchfej.priors.least_squares import Solution
 

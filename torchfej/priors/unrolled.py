@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchfej.operators.tensors import flat, spread, without_autocast
+from torchfej.core.tensors import flat, spread, without_autocast
 from torchfej.priors.fidelity import Fidelity
 from torchfej.priors.least_squares import Damping
 from torchfej.priors.network import FINE, Denoising, Phase, UNet

@@ -6,8 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchfej.operators.fourier import power
-from torchfej.operators.tensors import ratio, to_device
+from torchfej.core.fourier import power
+from torchfej.core.tensors import ratio, to_device
 from torchfej.sets.cutter import Cuts, Members
 from torchfej.sets.measurement import PeriodicCutter
 from torchfej.sets.multiplier import damping_towards, projection_step

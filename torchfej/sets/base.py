@@ -7,9 +7,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchfej.operators.base import LinearOperator, Map
-from torchfej.operators.storage import Portable
-from torchfej.operators.tensors import dot, in_full_precision, norm, ratio, spread
+from torchfej.core.storage import Portable
+from torchfej.core.tensors import Map, dot, in_full_precision, norm, ratio, spread
+from torchfej.operators.base import LinearOperator
 from torchfej.sets.cutter import Cuts, Cutter, Members
 from torchfej.sets.likelihood import Measurement, has_true_adjoint
 from torchfej.sets.rows import Rows

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchfej.operators.base import Map
-from torchfej.operators.tensors import (
+from torchfej.core.tensors import (
+    Map,
     constant,
     dot,
     fit,

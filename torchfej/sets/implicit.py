@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfej.operators.autograd import value_and_slope
-from torchfej.operators.tensors import (
+from torchfej.core.autograd import value_and_slope
+from torchfej.core.tensors import (
     cast,
     flat,
     in_full_precision,

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfej.operators.base import LinearOperator, Map, as_operator
-from torchfej.operators.curves import Curve
-from torchfej.operators.tensors import fit, flat, norm, per_image, ratio, require, spread, store
+from torchfej.core.curves import Curve
+from torchfej.core.tensors import Map, fit, flat, norm, per_image, ratio, require, spread, store
+from torchfej.operators.base import LinearOperator, as_operator
 from torchfej.sets.base import ConvexSet, CutSet, relative
 from torchfej.sets.cutter import Cuts
 from torchfej.sets.likelihood import Measurement, predict, reached_samples

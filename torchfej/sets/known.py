@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchfej.operators.base import Map
-from torchfej.operators.fourier import last
-from torchfej.operators.tensors import fit, in_full_precision, require, root, store
+from torchfej.core.fourier import last
+from torchfej.core.tensors import Map, fit, in_full_precision, require, root, store
 from torchfej.sets.base import ConvexSet, relative
 from torchfej.sets.cutter import Cuts, Cutter, Members
 from torchfej.sets.space import Point, Space

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchfej.operators.base import LinearOperator, Map
-from torchfej.operators.host import is_unchecked, read
-from torchfej.operators.tensors import (
+from torchfej.core.host import is_unchecked, read
+from torchfej.core.tensors import (
+    Map,
     as_real,
     divide_finite,
     dot,
@@ -19,6 +19,7 @@ from torchfej.operators.tensors import (
     spent,
     spread,
 )
+from torchfej.operators.base import LinearOperator
 from torchfej.sets.noise import NoiseModel
 
 _ADJOINT_ERROR = 2e-3  # relative. A function that works in half precision errs by less.

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchfej.operators.base import Map
-from torchfej.operators.tensors import (
+from torchfej.core.tensors import (
+    Map,
     dot,
     fit,
     flat,

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfej.operators.base import Map, as_operator
-from torchfej.operators.tensors import as_real, fit, require, require_batch, store
+from torchfej.core.tensors import Map, as_real, fit, require, require_batch, store
+from torchfej.operators.base import as_operator
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.cutter import Cutter
 from torchfej.sets.likelihood import predict

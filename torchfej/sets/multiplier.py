@@ -10,8 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchfej.operators.fourier import power
-from torchfej.operators.tensors import ratio, root
+from torchfej.core.fourier import power
+from torchfej.core.tensors import ratio, root
 
 # The search range of the multiplier if max |h|^2 is 1. A larger one would fit only rounding error.
 _SMALLEST, _LARGEST = 1e-2, {torch.float32: 1e8, torch.float64: 1e16}

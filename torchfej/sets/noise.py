@@ -8,8 +8,8 @@ from typing import overload
 import torch
 from torch import Tensor
 
-from torchfej.operators.curves import Curve
-from torchfej.operators.tensors import flat, ratio, require, root
+from torchfej.core.curves import Curve
+from torchfej.core.tensors import flat, ratio, require, root
 
 Ends = tuple[float, float]
 

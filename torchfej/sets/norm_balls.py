@@ -3,11 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchfej.operators.base import LinearOperator, Map
-from torchfej.operators.blur import Blur
-from torchfej.operators.differences import Differences
-from torchfej.operators.fourier import power
-from torchfej.operators.tensors import (
+from torchfej.core.fourier import power
+from torchfej.core.tensors import (
+    Map,
     as_real,
     dot,
     fit,
@@ -21,6 +19,9 @@ from torchfej.operators.tensors import (
     spread,
     store,
 )
+from torchfej.operators.base import LinearOperator
+from torchfej.operators.blur import Blur
+from torchfej.operators.differences import Differences
 from torchfej.sets.base import ConvexSet, CutSet, relative
 from torchfej.sets.cutter import Cuts
 from torchfej.sets.likelihood import Measurement

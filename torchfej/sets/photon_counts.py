@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfej.operators.curves import SquareRoot
-from torchfej.operators.tensors import fit, flat, per_image, require, spread, store
+from torchfej.core.curves import SquareRoot
+from torchfej.core.tensors import fit, flat, per_image, require, spread, store
 from torchfej.sets.interval_ball import IntervalBall
 from torchfej.sets.noise import noise_radius, unit_radius
 

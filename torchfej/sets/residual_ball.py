@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfej.operators.base import LinearOperator, Map
-from torchfej.operators.tensors import (
+from torchfej.core.tensors import (
+    Map,
     dot,
     flat,
     in_full_precision,
@@ -16,6 +16,7 @@ from torchfej.operators.tensors import (
     spread,
     store,
 )
+from torchfej.operators.base import LinearOperator
 from torchfej.sets.ball_cutter import BallCutter, ExactBallCutter
 from torchfej.sets.base import ConvexSet, project_onto_cut, relative
 from torchfej.sets.cutter import Cuts, Cutter

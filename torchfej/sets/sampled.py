@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfej.operators.tensors import dot, ratio, require, spread
+from torchfej.core.tensors import dot, ratio, require, spread
 from torchfej.sets.base import ConvexSet, CutSet, PlainCutter
 from torchfej.sets.cutter import Cuts, Cutter, Members
 from torchfej.sets.space import Point

@@ -5,9 +5,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchfej.operators.autograd import is_tracked
-from torchfej.operators.base import LinearOperator
-from torchfej.operators.tensors import (
+from torchfej.core.autograd import is_tracked
+from torchfej.core.tensors import (
     constant,
     dot,
     fit,
@@ -18,6 +17,7 @@ from torchfej.operators.tensors import (
     store,
     to_device,
 )
+from torchfej.operators.base import LinearOperator
 from torchfej.sets.base import ConvexSet, CutSet, PlainCutter, project_onto_cut
 from torchfej.sets.box import Box
 from torchfej.sets.cutter import Cuts, Cutter, Members, SparseMoves

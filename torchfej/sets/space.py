@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchfej.operators.fourier import last
-from torchfej.operators.tensors import as_complex, as_real
+from torchfej.core.fourier import last
+from torchfej.core.tensors import as_complex, as_real
 
 
 class Space:

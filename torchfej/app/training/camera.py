@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchfej.app.training.example import Draws
+from torchfej.core.colour import light_to_srgb
 from torchfej.operators.blur import Blur
-from torchfej.operators.colour import light_to_srgb
 from torchfej.operators.kernels import gaussian_kernel
 
 

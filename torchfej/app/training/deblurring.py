@@ -9,16 +9,16 @@ from torch import Tensor
 from torchfej.app.training import camera, generated
 from torchfej.app.training.blurs import mismeasured, random_kernel, resized
 from torchfej.app.training.example import Draws, Example
+from torchfej.core.colour import srgb_to_light
+from torchfej.core.curves import SquareRoot
+from torchfej.core.fourier import power, transfer_function
+from torchfej.core.tensors import spread
 from torchfej.estimates.noise import KERNEL_ERROR, Noise, Spectrum, estimate_noise, measure_noise
 from torchfej.estimates.observation import Observation
 from torchfej.estimates.reading import LAMP_DEPTH, SRGB_DEPTH
 from torchfej.imaging.canvas import Canvas
 from torchfej.operators.blur import Blur
-from torchfej.operators.colour import srgb_to_light
-from torchfej.operators.curves import SquareRoot
-from torchfej.operators.fourier import power, transfer_function
 from torchfej.operators.kernels import gaussian_kernel
-from torchfej.operators.tensors import spread
 from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.problem import Hints
 from torchfej.sets.noise import NoiseModel

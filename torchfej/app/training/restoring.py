@@ -9,11 +9,11 @@ from torch.nn import functional as F
 
 from torchfej.app.training.blurs import random_kernel
 from torchfej.app.training.example import Draws, Example
+from torchfej.core.tensors import norm
 from torchfej.operators.base import FunctionOperator, LinearOperator
 from torchfej.operators.blur import Blur, Boundary
 from torchfej.operators.kernels import gaussian_kernel
 from torchfej.operators.sampling import Downsample, Mask
-from torchfej.operators.tensors import norm
 from torchfej.priors.fidelity import Fidelity, Knowledge
 from torchfej.priors.start import contrast_for, first_estimate
 from torchfej.sets.base import ConvexSet

@@ -21,9 +21,9 @@ from torchfej.app.training import corpus, tasks
 from torchfej.app.training.example import Draws
 from torchfej.app.training.optimizer import Optimizer
 from torchfej.app.training.pace import Pace
-from torchfej.engine.heap import reuse_freed_memory
+from torchfej.core.heap import reuse_freed_memory
+from torchfej.core.tensors import require
 from torchfej.io.destination import atomic_file, claim
-from torchfej.operators.tensors import require
 from torchfej.priors.learned import Trained, network_with, read_network
 from torchfej.priors.unrolled import LargePrior, LearnedPrior
 

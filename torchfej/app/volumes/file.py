@@ -8,11 +8,11 @@ from pathlib import Path
 import torch
 
 from torchfej.app.config.deblur import DeblurJob
-from torchfej.app.folder import records
-from torchfej.app.folder.kernel import Blur
-from torchfej.app.folder.outcome import summed_up
-from torchfej.app.folder.task import Outcome, Task
-from torchfej.app.folder.views import Shown, write_comparison, write_views
+from torchfej.app.files import records
+from torchfej.app.files.kernel import Blur
+from torchfej.app.files.outcome import summed_up
+from torchfej.app.files.task import Outcome, Task
+from torchfej.app.files.views import Shown, write_comparison, write_views
 from torchfej.app.volumes.image import Restoration
 from torchfej.app.volumes.work import read_scaled
 from torchfej.io.destination import claim

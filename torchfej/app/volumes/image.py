@@ -12,8 +12,8 @@ import numpy as np
 import torch
 
 from torchfej.app.config.deblur import DeblurJob
-from torchfej.app.folder.kernel import Blur, Kernel
-from torchfej.app.folder.pieces import Restored
+from torchfej.app.files.kernel import Blur, Kernel
+from torchfej.app.files.pieces import Restored
 from torchfej.app.volumes.cluster import run_all
 from torchfej.app.volumes.optics import kernel_of
 from torchfej.app.volumes.work import Place, Target, Work, as_answer, read_scaled, summary_of

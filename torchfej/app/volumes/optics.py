@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from torchfej.app.config.deblur import DeblurJob
-from torchfej.app.folder.kernel import Blur, Kernel, Subject, check_count
+from torchfej.app.files.kernel import Blur, Kernel, Subject, check_count
 from torchfej.io.acquisition import SkySampling
 from torchfej.io.microscopy.volume import Volume
 

@@ -9,7 +9,8 @@ from typing import Any, get_args
 import numpy as np
 import torch
 
-from torchfej.app.folder.pieces import Restored
+from torchfej.app.files.pieces import Restored
+from torchfej.core.windows import Window
 from torchfej.engine.result import Status
 from torchfej.estimates.reading import Estimates
 from torchfej.imaging.blocks import Blocks
@@ -19,7 +20,6 @@ from torchfej.io.destination import atomic_path
 from torchfej.io.errors import cause_of
 from torchfej.io.microscopy.volume import Pixels
 from torchfej.io.samples import full_scale, representable
-from torchfej.operators.windows import Window
 
 _FINDINGS = {kind.__name__: kind for kind in get_args(Finding)}
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchfej.core.fourier import filter_with, pad, roughness
+from torchfej.core.windows import bands
 from torchfej.estimates.blind.level import finest_noise
-from torchfej.operators.fourier import filter_with, pad, roughness
-from torchfej.operators.windows import bands
 
 _CELL = 8
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))

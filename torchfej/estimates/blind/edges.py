@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.fft import rfft2
 
+from torchfej.core.fourier import power, transfer_function
 from torchfej.estimates.blind.fitting import fitted, near_lags
 from torchfej.estimates.blind.level import (
     Level,
@@ -19,7 +20,6 @@ from torchfej.estimates.blind.level import (
     local_power,
     squared,
 )
-from torchfej.operators.fourier import power, transfer_function
 from torchfej.operators.kernel_support import (
     IMAGE,
     centres,

@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.fft import rfft2
 from torch.nn import functional as F
 
+from torchfej.core.fourier import power, transfer_function
+from torchfej.core.morphology import dilate, erode
 from torchfej.estimates.blind.level import Level, gradient, local_power, squared
 from torchfej.estimates.observation import Observation
-from torchfej.operators.fourier import power, transfer_function
 from torchfej.operators.kernel_support import magnified, reach_of
-from torchfej.operators.morphology import dilate, erode
 
 _MOST_PIXELS, _STRIDE, _MAP_STRIDE = 4_000_000, 4, 3
 _DAMPING = 0.02

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.fft import irfftn, rfftn
 from torch.nn import functional as F
 
-from torchfej.operators.fourier import fast_size, last, transfer_function
+from torchfej.core.fourier import fast_size, last, transfer_function
 from torchfej.operators.kernel_support import IMAGE
 
 

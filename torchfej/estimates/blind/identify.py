@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchfej.core.tensors import is_true
 from torchfej.estimates.blind.candidate import Candidate, Kind
 from torchfej.estimates.blind.crispness import Crispness
 from torchfej.estimates.blind.extent import near_highlights, well_inside, where_it_holds
@@ -33,7 +34,6 @@ from torchfej.operators.kernel_support import (
     reach_of,
     unit_sum,
 )
-from torchfej.operators.tensors import is_true
 from torchfej.priors.start import contrast_of
 
 _LEAST_SIDE = 48

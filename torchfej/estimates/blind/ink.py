@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.fft import rfft2
 
+from torchfej.core.fourier import power, transfer_function
 from torchfej.estimates.blind.fitting import fitted
 from torchfej.estimates.blind.level import Level, gradient, squared
 from torchfej.estimates.blind.search import Found
-from torchfej.operators.fourier import power, transfer_function
 from torchfej.operators.kernel_support import (
     centres,
     in_window,

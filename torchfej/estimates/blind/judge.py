@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 from torch.fft import rfft2
 
+from torchfej.core.fourier import power, roughness, transfer_function
 from torchfej.estimates.blind.candidate import Candidate, Kind
 from torchfej.estimates.blind.edges import sparse, with_noise
 from torchfej.estimates.blind.octaves import Octave, first_to_hold, octaves_of
-from torchfej.operators.fourier import power, roughness, transfer_function
 from torchfej.operators.kernel_geometry import stacked
 from torchfej.operators.kernel_support import magnified, reach_of, unit_sum
 from torchfej.operators.kernels import gaussian_kernel

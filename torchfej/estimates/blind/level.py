@@ -8,13 +8,13 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 from torch.nn import functional as F
 
+from torchfej.core.colour import srgb_to_light
+from torchfej.core.filling import bridged, filled
+from torchfej.core.fourier import crop, fast_size, filter_with, pad, roughness
+from torchfej.core.morphology import dilate
+from torchfej.core.windows import in_bands
 from torchfej.estimates.noise import MEDIAN_OF_ABS_NORMAL
 from torchfej.estimates.observation import Observation
-from torchfej.operators.colour import srgb_to_light
-from torchfej.operators.filling import bridged, filled
-from torchfej.operators.fourier import crop, fast_size, filter_with, pad, roughness
-from torchfej.operators.morphology import dilate
-from torchfej.operators.windows import in_bands
 from torchfej.priors.network import ALIGNMENT
 
 _LEAST_DETAIL = 1e-6

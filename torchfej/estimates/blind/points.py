@@ -12,6 +12,8 @@ from torch import Tensor
 from torch.fft import fftfreq, irfft2, rfft2, rfftfreq
 from torch.nn import functional as F
 
+from torchfej.core.morphology import dilate, opening
+from torchfej.core.windows import in_bands
 from torchfej.estimates.blind.level import finest_noise
 from torchfej.operators.kernel_support import (
     IMAGE,
@@ -21,8 +23,6 @@ from torchfej.operators.kernel_support import (
     unit_sum,
     without_specks,
 )
-from torchfej.operators.morphology import dilate, opening
-from torchfej.operators.windows import in_bands
 
 # In pixels: the widest feature that is not background, the farthest that a blob reaches from its
 # peak, and how much further its faint parts are sought.

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 from torch.fft import rfft2
 
+from torchfej.core.fourier import power, transfer_function
 from torchfej.estimates.blind.fitting import fitted
 from torchfej.estimates.blind.level import Level
-from torchfej.legacy.second_network import Network
-from torchfej.operators.fourier import power, transfer_function
 from torchfej.operators.kernel_support import reaches, without_specks
 from torchfej.priors.learned import network_for
 from torchfej.priors.network import Denoising
 from torchfej.priors.splitting import Pass, split
+from torchfej.stored.second_network import Network
 
 # The network of 0.2.0. Each of its passes sharpens. Those of the default leave that to their last,
 # and a kernel that is fitted to them breaks up into specks.

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.fft import rfft2
 from torch.nn import functional as F
 
+from torchfej.core.fourier import power, roughness
 from torchfej.estimates.blind.edges import (
     balance_for,
     couplings,
@@ -27,7 +28,6 @@ from torchfej.estimates.blind.level import (
     gradient_adjoint,
     squared,
 )
-from torchfej.operators.fourier import power, roughness
 from torchfej.operators.kernel_support import (
     cubic,
     in_window,

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchfej.core.fourier import autocorrelations
+from torchfej.core.morphology import dilate, erode
 from torchfej.estimates.blind.candidate import Candidate, Kind
 from torchfej.estimates.blind.ink import of_a_page
 from torchfej.estimates.blind.judge import Judge, Judged, is_slight
@@ -16,7 +18,6 @@ from torchfej.estimates.blind.search import FAINTLY_PRINTED, PRINTED, SWEEPING, 
 from torchfej.estimates.blind.shapes import disk_radii, least_ringing, streak_like
 from torchfej.estimates.blind.spectrum import PowerSpectrum
 from torchfej.estimates.blind.widths import Widths
-from torchfej.operators.fourier import autocorrelations
 from torchfej.operators.kernel_support import (
     at_full_size,
     half_width,
@@ -26,7 +27,6 @@ from torchfej.operators.kernel_support import (
     offsets,
 )
 from torchfej.operators.kernels import disk_kernel, gaussian_kernel, motion_kernel
-from torchfej.operators.morphology import dilate, erode
 
 # Evidence that no soft scene could give. With this much, a disk needs no search to confirm it.
 _CONCLUSIVE = 0.55

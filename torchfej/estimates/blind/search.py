@@ -13,10 +13,10 @@ from torch import Tensor
 from torch.fft import rfft2
 from torch.nn import functional as F
 
+from torchfej.core.fourier import power, transfer_function
 from torchfej.estimates.blind.edges import Guesses, improved, with_noise
 from torchfej.estimates.blind.level import Level, finest_noise, gradient, squared
 from torchfej.estimates.blind.spectrum import PowerSpectrum
-from torchfej.operators.fourier import power, transfer_function
 from torchfej.operators.kernel_support import (
     IMAGE,
     in_window,

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.fft import fftfreq, ifftshift, rfft2, rfftfreq
 
+from torchfej.core.fourier import autocorrelations, power, roughness
 from torchfej.estimates.blind.fitting import near_lags
 from torchfej.estimates.blind.level import Level, local_power
-from torchfej.operators.fourier import autocorrelations, power, roughness
 from torchfej.operators.kernel_support import IMAGE, in_window, offsets
 
 # The fitted band, in cycles per pixel. Below it the scene's layout dominates, and above it noise.

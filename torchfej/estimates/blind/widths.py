@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.fft import fftfreq, rfft2, rfftfreq
 from torch.nn import functional as F
 
-from torchfej.operators.fourier import power
+from torchfej.core.fourier import power
 from torchfej.operators.kernel_support import offsets, unit_sum
 
 _SIDE, _CELL, _BLOCKS, _WEDGES, _RINGS = 48, 16, 20, 6, 10

@@ -1,0 +1,96 @@
+"""What `--resume` goes by: a small record for each result, in a hidden folder beside it.
+
+One file for each result needs no lock, so any number of workers on any hosts can keep them.
+"""
+
+import hashlib
+import json
+import os
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from torchfej.app.files.task import Outcome, Task
+from torchfej.io.destination import atomic_path
+
+FOLDER = ".torchfej"
+_VERSION = 1
+
+
+def digest(*parts: object) -> str:
+    """Condense values that JSON can hold into a short text."""
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]
+
+
+def input_fingerprint(source: Path, settings: str) -> str:
+    """Give a text that changes if the file is replaced or edited, or the settings change."""
+    return digest(os.path.realpath(source), _stamp(source), settings)
+
+
+def is_result(path: Path) -> bool:
+    """Whether some run has written this file, or was about to."""
+    return _record_of(path).exists()
+
+
+def mark_started(output: Path) -> None:
+    """Void any earlier record before its result is replaced."""
+    _write(output, {})
+
+
+def mark_finished(task: Task, output: Path, outcome: Outcome) -> None:
+    """Record a result that is now whole on the disk."""
+    record: dict[str, object] = {
+        "fingerprint": task.fingerprint,
+        "output_stamp": _stamp(output),
+        "comparison_stamp": _stamp(task.comparison),
+        "kernel_stamp": _stamp(task.kernel),
+        "status": outcome.status,
+        "noise": outcome.noise,
+        "misfit": outcome.misfit,
+        "seconds": outcome.seconds,
+        "notes": outcome.notes,
+    }
+    _write(output, record)
+
+
+def earlier_outcome(task: Task) -> Outcome | None:
+    """Recall how a task ended, if its input, its settings and its files are all as they were."""
+    for output in task.possible_outputs:
+        # A missing or damaged record only means that the work is done again.
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            record = json.loads(_record_of(output).read_bytes())
+            if _still_holds(record, task, output):
+                report = record["noise"], record["seconds"], tuple(record["notes"])
+                outcome = Outcome(task.source, record["status"], output, *report, skipped=True)
+                return replace(outcome, misfit=record.get("misfit"))  # 0.2.0 kept none
+    return None
+
+
+def _still_holds(record: dict[str, object], task: Task, output: Path) -> bool:
+    files = {"output_stamp": output, "comparison_stamp": task.comparison}
+    return (
+        record["version"] == _VERSION
+        and record["fingerprint"] == task.fingerprint
+        and record.get("kernel_stamp") == _stamp(task.kernel)
+        and (task.views is None or task.views.after.exists())
+        and all(
+            path.exists() and record[key] == _stamp(path) for key, path in files.items() if path
+        )
+    )
+
+
+def _stamp(path: Path | None) -> list[int] | None:
+    with suppress(OSError):
+        if path:
+            status = path.stat()
+            return [status.st_size, status.st_mtime_ns]
+    return None
+
+
+def _record_of(output: Path) -> Path:
+    return output.parent / FOLDER / f"{digest(output.name)}.json"
+
+
+def _write(output: Path, content: dict[str, object]) -> None:
+    with atomic_path(_record_of(output)) as temporary:
+        temporary.write_text(json.dumps({"version": _VERSION, "output": output.name, **content}))

@@ -1,0 +1,135 @@
+"""One file before and after: side by side, and as the pictures that the report page shows."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from PIL import Image
+from torch import Tensor
+
+from torchfej.core.colour import light_to_srgb
+from torchfej.io.destination import atomic_file
+from torchfej.io.picture import Picture
+
+_PREVIEW_SIDE = 1200
+# Of a larger image, the 1:1 view shows the centre.
+_LARGEST_SIDE = 4096
+
+# A large image shrunk to a panel looks as sharp before as after, so only its centre is shown.
+_LARGEST_SIDE_SHOWN = 656  # room for a stack's side view too
+_DEEPEST_STRETCH = 3000
+
+
+class Views(NamedTuple):
+    """The first two are reduced if the image is large. Only then are the next two written."""
+
+    before: Path
+    after: Path
+    full_before: Path
+    full_after: Path
+    kernel: Path
+
+    @classmethod
+    def named(cls, prefix: Path) -> "Views":
+        names = "before.jpg", "after.jpg", "full-before.jpg", "full-after.jpg", "kernel.png"
+        return cls(*(prefix.with_name(f"{prefix.name}-{name}") for name in names))
+
+
+class Shown(NamedTuple):
+    """``(C, H, W)`` values for a screen, from 0 to 1, on one scale of brightness."""
+
+    before: Tensor
+    after: Tensor
+    profile: bytes | None = None
+
+    @classmethod
+    def of_pages(cls, blurred: Picture, restored: Picture, numbers: Sequence[int]) -> "Shown":
+        page = blurred.pages[numbers[0]]
+        before, after = (
+            page.pixels[:, None] if len(stack) == 1 else torch.stack([p.pixels for p in stack], 1)
+            for stack in ([each.pages[n] for n in numbers] for each in (blurred, restored))
+            for page in stack[:1]
+        )
+        is_colour = len(page.pixels) == 3
+        is_photograph = (is_colour and not blurred.fits) or page.sample_type == "uint8"
+        shown = cls.of(before, after, is_measured=len(numbers) > 1 or not is_photograph)
+        if not is_photograph or len(numbers) > 1:
+            return shown
+        before, after, _ = shown
+        if page.sample_type != "uint8":  # deep files seldom fill their type
+            white = float(after.nan_to_num(0, 0, 0).max()) or 1
+            before, after = before / white, after / white
+        if blurred.light == "linear" and is_colour:
+            return cls(light_to_srgb(before), light_to_srgb(after))
+        return cls(before, after, page.metadata.icc if is_colour else None)
+
+    @classmethod
+    def of(cls, before: Tensor, after: Tensor, is_measured: bool) -> "Shown":
+        """From ``(C, D, H, W)``. A stack is seen from above, and under that from the side."""
+        before, after = _projected(before), _projected(after)
+        if not is_measured:
+            return cls(before, after)
+        sample = before.flatten()[:: 1 + before.numel() // 100_000]
+        sample = sample[sample.isfinite()] if sample.isfinite().any() else sample.new_zeros(1)
+        black, bright = sample.quantile(sample.new_tensor([0.005, 0.95])).tolist()
+        span = max(float(after.nan_to_num(black, black, black).max()) - black, 1e-30)
+        # Linear up to what most pixels reach, and logarithmic above, where the few stars are.
+        knee = max(bright - black, span / _DEEPEST_STRETCH)
+        before, after = (
+            ((x - black) / knee).asinh() / math.asinh(span / knee) for x in (before, after)
+        )
+        return cls(before, after)
+
+
+def _projected(stack: Tensor) -> Tensor:
+    if 1 in stack.shape[1:3]:
+        return stack.flatten(1, 2)
+    stack = stack.nan_to_num(-math.inf)
+    return torch.cat([stack.amax(1), torch.full_like(stack[:, 0, :2], math.inf), stack.amax(2)], 1)
+
+
+def write_views(views: Views, shown: Shown, kernel: Tensor | None) -> None:
+    """``kernel`` is ``(C, h, w)`` or ``(C, d, h, w)``."""
+    for path in views:
+        path.unlink(missing_ok=True)
+    before, after, profile = shown
+    pairs = (before, views.before, views.full_before), (after, views.after, views.full_after)
+    for pixels, preview, full in pairs:
+        image = _displayed(pixels)
+        if max(image.size) > _PREVIEW_SIDE:
+            left, top = (max(0, side - _LARGEST_SIDE) // 2 for side in image.size)
+            _save(image.crop((left, top, image.width - left, image.height - top)), full, profile)
+            image.thumbnail((_PREVIEW_SIDE, _PREVIEW_SIDE))
+        _save(image, preview, profile)
+    if kernel is not None:
+        flat = kernel.reshape(-1, *kernel.shape[-2:]).amax(0, keepdim=True)
+        with atomic_file(views.kernel) as file:
+            _displayed(light_to_srgb(flat / flat.max())).save(file, "PNG")
+
+
+def _displayed(pixels: Tensor) -> Image.Image:
+    planes = [
+        plane.nan_to_num(0).clamp_(0, 1).mul_(255).round_().byte()
+        for plane in (pixels if len(pixels) == 3 else [pixels.mean(0)])
+    ]
+    return Image.fromarray((torch.stack(planes, -1) if len(planes) == 3 else planes[0]).numpy())
+
+
+def _save(image: Image.Image, path: Path, profile: bytes | None) -> None:
+    with atomic_file(path) as file:
+        image.save(file, "JPEG", quality=95, subsampling=0, icc_profile=profile)
+
+
+def write_comparison(path: Path, shown: Shown) -> None:
+    from torchfej.app.plots import save_comparison  # matplotlib is slow to import
+
+    before, after = (_centre(each).nan_to_num(0, 1, 0) for each in shown[:2])
+    part = "" if before.shape == shown.before.shape else " (centre)"
+    save_comparison(path, {f"blurred{part}": before, f"restored{part}": after}, (0, 1))
+
+
+def _centre(image: Tensor) -> Tensor:
+    top, left = (max(side - _LARGEST_SIDE_SHOWN, 0) // 2 for side in image.shape[-2:])
+    return image[:, top : top + _LARGEST_SIDE_SHOWN, left : left + _LARGEST_SIDE_SHOWN]

@@ -1,0 +1,162 @@
+"""The processes that torchrun started: each takes a share, and the first keeps the books."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import torch
+from torch import distributed
+
+from torchfej.app.devices import usable_device
+from torchfej.app.files.task import Outcome
+from torchfej.app.terminal import ExitCode
+
+T = TypeVar("T")
+
+# A worker is silent for as long as its image takes. Its death closes its socket, and shows at once.
+_PATIENCE = timedelta(days=7)
+
+
+class Team:
+    """A single process, and the behaviour that several share."""
+
+    rank = 0
+    size = 1
+
+    @property
+    def leads(self) -> bool:
+        """Whether this process plans, prints and writes the report."""
+        return self.rank == 0
+
+    def from_leader(self, make: Callable[[], T]) -> T:
+        """Have the leader work something out, and give it to all. Its error is raised in all."""
+        return make()
+
+    def share(self, items: list[T]) -> list[T]:
+        """Deal out the items, and return this process's."""
+        return items[self.rank :: self.size]
+
+    @contextmanager
+    def reporting(self, show: Callable[[Outcome], None]) -> Iterator[Callable[[Outcome], None]]:
+        """Give a function that passes an outcome to the leader's `show`.
+
+        The leader leaves the block only when every other process has left it, or has died.
+        """
+        yield show
+
+    def verdict(self, conclude: Callable[[], ExitCode]) -> ExitCode:
+        """Have the leader conclude the run, and give its exit code to all."""
+        return conclude()
+
+
+class DistributedTeam(Team):
+    """The processes of a `torch.distributed` group."""
+
+    def __init__(self) -> None:
+        self.rank, self.size = distributed.get_rank(), distributed.get_world_size()
+        self._messages: Any = distributed.new_group(timeout=_PATIENCE)
+        self._sending = threading.Lock()
+        self._survivors: list[int] = []
+
+    def from_leader(self, make: Callable[[], T]) -> T:
+        parcel: list[Any] = [None]
+        if self.leads:
+            try:
+                parcel = [make()]
+            except (OSError, ValueError) as error:
+                parcel = [error]
+        with _contact():
+            distributed.broadcast_object_list(parcel, src=0)
+        if isinstance(parcel[0], Exception):
+            raise parcel[0]
+        return parcel[0]
+
+    @contextmanager
+    def reporting(self, show: Callable[[Outcome], None]) -> Iterator[Callable[[Outcome], None]]:
+        if not self.leads:
+            yield lambda outcome: self._send(outcome, 0)
+            self._send(None, 0)
+            return
+        listeners = [
+            threading.Thread(target=self._listen, args=(rank, show), daemon=True)
+            for rank in range(1, self.size)
+        ]
+        for listener in listeners:
+            listener.start()
+        yield show
+        for listener in listeners:
+            listener.join()
+
+    def verdict(self, conclude: Callable[[], ExitCode]) -> ExitCode:
+        # torchrun stops all at the first non-zero exit, so none may leave before the summary.
+        if not self.leads:
+            return self._receive(0)
+        exit_code = conclude()
+        for rank in self._survivors:
+            with suppress(ConnectionError):
+                self._send(exit_code, rank)
+        return exit_code
+
+    def _listen(self, rank: int, show: Callable[[Outcome], None]) -> None:
+        with suppress(ConnectionError):  # the summary lists the files that it left undone
+            while outcome := self._receive(rank):
+                show(outcome)
+            self._survivors.append(rank)
+
+    def _send(self, message: object, rank: int) -> None:
+        with self._sending, _contact():
+            distributed.send_object_list([message], dst=rank, group=self._messages)
+
+    def _receive(self, rank: int) -> Any:
+        parcel = [None]
+        with _contact():
+            distributed.recv_object_list(parcel, src=rank, group=self._messages)
+        return parcel[0]
+
+
+@contextmanager
+def joined(device: torch.device) -> Iterator[Team]:
+    """Join the other processes that torchrun started, if there are any."""
+    if not _has_peers():
+        yield Team()
+        return
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    with _contact():
+        distributed.init_process_group("gloo")  # only small objects pass, and no tensors
+        team = DistributedTeam()
+    yield team
+    distributed.destroy_process_group()  # not after an error, when it could wait for the dead
+
+
+def choose_device(name: str | None) -> torch.device:
+    """Pick this process's device: the one named, else CUDA if there is one, else the CPU.
+
+    Raises:
+        ValueError: If the device is unknown or absent, or the workers would have to share a GPU.
+    """
+    name = (name or ("cuda" if torch.cuda.is_available() else "cpu")).lower()
+    if name == "cuda" and _has_peers():
+        return usable_device(f"cuda:{os.environ['LOCAL_RANK']}")
+    device = usable_device(name)
+    if device.type == "cuda" and _has_peers() and int(os.environ["LOCAL_WORLD_SIZE"]) > 1:
+        raise ValueError(f"device: several workers cannot share {device}. Choose cuda.")
+    return device
+
+
+def _has_peers() -> bool:
+    launched = distributed.is_available() and distributed.is_torchelastic_launched()
+    return launched and int(os.environ["WORLD_SIZE"]) > 1
+
+
+@contextmanager
+def _contact() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise ConnectionError(
+            "lost contact with another worker. See its messages, then run again with --resume."
+        ) from error

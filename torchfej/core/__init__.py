@@ -1,0 +1,1 @@
+"""Conventions that all the rest shares: tensors, windows, curves, and reads from the device."""

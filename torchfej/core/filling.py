@@ -1,0 +1,42 @@
+"""Smooth values where an image has none: in its gaps, and in a margin around it."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchfej.core.fourier import filter_with, last, roughness
+from torchfej.core.tensors import ratio
+
+# Length scales of the low-pass filters, in pixels. The wider filters weigh less, so they dominate
+# only where no sample is near.
+_REACHES = (1.0, 4.0, 16.0, 64.0)
+_LEAST_WEIGHT = 1e-6
+
+
+def local_mean(weighted: Tensor, weights: Tensor, dims: int) -> Tensor:
+    """Normalised convolution: the local sum of ``weighted`` over that of ``weights``, up to 1."""
+    mean = ratio(*(values.sum(last(dims), keepdim=True) for values in (weighted, weights)))
+    bumps = roughness(weighted, dims)
+    lowpass = sum(reach**-2 / (1 + reach**2 * bumps) for reach in _REACHES)
+    assert isinstance(lowpass, Tensor)
+    total, weight = (filter_with(v, lowpass, dims) for v in (weighted - mean * weights, weights))
+    return mean + total / weight.clamp_min(_LEAST_WEIGHT)
+
+
+def filled(x: Tensor, dims: int) -> Tensor:
+    """``x`` with each NaN or infinite value replaced by the mean of its surroundings."""
+    seen = x.isfinite()
+    known = x.where(seen, 0)
+    return known.where(seen, local_mean(known, seen.to(x.dtype), dims))
+
+
+def bridged(x: Tensor, margins: Sequence[tuple[int, int]]) -> Tensor:
+    """Pad each axis with a smooth blend from its last pixel to its first, so it has no jump."""
+    for axis, (front, back) in zip(last(len(margins)), margins, strict=True):
+        width = front + back
+        ramp = torch.arange(1, width + 1, dtype=x.dtype, device=x.device) / (width + 1)
+        ramp = (ramp.square() * (3 - 2 * ramp)).view(-1, *[1] * (-axis - 1))
+        blend = x.narrow(axis, -1, 1).lerp(x.narrow(axis, 0, 1), ramp)
+        x = torch.cat([blend.narrow(axis, back, front), x, blend.narrow(axis, 0, back)], axis)
+    return x

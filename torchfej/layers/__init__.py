@@ -1,0 +1,1 @@
+"""Restoration as modules for torch pipelines."""
