@@ -7,9 +7,9 @@ from pathlib import Path
 import torch
 from safetensors import SafetensorError
 from safetensors.torch import load
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchfej.priors.network import channels_last
+from torchfej.priors.network import Block, channels_last
 from torchfej.priors.unrolled import LargePrior, LearnedPrior
 from torchfej.priors.weights import current_place
 from torchfej.stored.first_network import FirstNetwork
@@ -59,8 +59,22 @@ def network_with(weights: dict[str, Tensor]) -> Trained:
     """The names of the weights tell which network they are for."""
     with torch.random.fork_rng([]), torch.device("cpu"):
         network = next((kind for name, kind in _TELLING if name in weights), LearnedPrior)()
+        if "phases.0.middle.0.first.weight" in weights:
+            assert isinstance(network, LearnedPrior)
+            _size_like(network, weights)
     network.load_state_dict({name: w.float() for name, w in weights.items()}, assign=True)
     return network
+
+
+def _size_like(network: LearnedPrior, weights: dict[str, Tensor]) -> None:
+    network.middle, network.coarse, network.needs_start = nn.Sequential(), nn.Sequential(), False
+    for name in sorted(weights):
+        if name.endswith(".first.weight"):
+            network.set_submodule(name.removesuffix(".first.weight"), Block(1, 1))
+    for name, values in weights.items():
+        owner, _, own_name = name.rpartition(".")
+        network.get_submodule(owner).register_parameter(own_name, nn.Parameter(values.float()))
+    network.down_fine.out_channels = network.down_fine.weight.shape[0]
 
 
 def read_network(path: Path) -> Trained:

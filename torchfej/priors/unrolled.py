@@ -43,6 +43,8 @@ _STEPS_AT_NIGHT = 40
 class LearnedPrior(UNet):
     """Row ``i`` of `schedule` and `biases` serves pass ``i`` of all kinds, laid end to end."""
 
+    needs_start = True
+
     def __init__(self) -> None:
         super().__init__()
         rows = max(_STOPS.values())
@@ -53,6 +55,8 @@ class LearnedPrior(UNet):
     def passes(self, fidelity: Fidelity, iterations: int | None = None) -> Iterator[Tensor]:
         """The estimates, of which the last is the proposal."""
         kind, x = _kind_of(fidelity), fidelity.clip(fidelity.start)
+        if not (self.needs_start or kind == "any" or fidelity.is_night or fidelity.is_counted):
+            return split(x, self.schedule_for(fidelity, x))
         # Cheap steps first gather what is spread far. By day a photograph does without.
         if not isinstance(fidelity, PhotonFidelity):
             varies = any(model.patches is not None for model in fidelity.known.models)
