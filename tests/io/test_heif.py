@@ -12,7 +12,7 @@ from torchfej.io.reading import read_picture
 from torchfej.io.writing import output_suffix, write_picture
 
 SIDE = 32
-needs_heic = pytest.mark.skipif(not importlib.util.find_spec("pi_heif"), reason="needs pi-heif")
+needs_heic = pytest.mark.skipif(not importlib.util.find_spec("pillow_heif"), reason="needs it")
 
 
 def box(name, *parts):
@@ -33,7 +33,7 @@ def nal(kind, payload):
 
 
 def heic(rgb, bits, *, quarter_turns=0, exif=b"", transfer=13):
-    """Encode 32 x 32 pixels as one uncompressed HEVC block, since pi-heif has no encoder."""
+    """Encode 32 x 32 pixels as one uncompressed HEVC block, which keeps every bit."""
     level = f"000{4:05b}{1 << 27:032b}1001{0:044b}{30:08b}"
     video = f"000011{0:06b}0001{0xFFFF:016b}{level}1{golomb(0, 0, 0)}{0:06b}{golomb(0)}001"
     sequence = (
@@ -167,9 +167,9 @@ def test_exif_that_is_too_long_for_jpeg_loses_only_its_longest_tags(tmp_path, no
 
 
 def test_heic_without_its_decoder_is_one_line(tmp_path, noise, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pi_heif", None)
+    monkeypatch.setitem(sys.modules, "pillow_heif", None)
     (tmp_path / "a.heic").write_bytes(heic(noise(SIDE, SIDE, 3), 8))
-    with pytest.raises(ValueError, match=r"a\.heic: HEIC needs pi-heif.*Convert the file"):
+    with pytest.raises(ValueError, match=r"a\.heic: HEIC needs pillow-heif.*torchfej\[heic\]"):
         read_picture(tmp_path / "a.heic")
 
 

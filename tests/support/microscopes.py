@@ -3,6 +3,35 @@
 import struct
 
 import numpy as np
+import tifffile
+from scipy import ndimage
+
+
+def beads(shape=(8, 40, 48), seed=0):
+    """Counts of a few blurred points over a camera's offset."""
+    rng = np.random.default_rng(seed)
+    light = 30.0 + 8000 * (rng.random(shape) < 0.001)
+    return (rng.poisson(ndimage.gaussian_filter(light, 1.0)) + 100).astype("u2")
+
+
+def write_ome_set(folder, channels):
+    """One image, with each of its 16-bit channels in a file of its own."""
+    folder.mkdir()
+    count, height, width = channels.shape
+    described = "".join(f'<Channel ID="Channel:0:{c}" Name="dye {c}"/>' for c in range(count))
+    places = "".join(
+        f'<TiffData FirstC="{c}" IFD="0" PlaneCount="1">'
+        f'<UUID FileName="c{c}.ome.tif">urn:uuid:{c}</UUID></TiffData>'
+        for c in range(count)
+    )
+    for c, plane in enumerate(channels):
+        xml = (
+            '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" '
+            f'UUID="urn:uuid:{c}"><Image ID="Image:0"><Pixels ID="Pixels:0" Type="uint16" '
+            f'DimensionOrder="XYCZT" SizeX="{width}" SizeY="{height}" SizeC="{count}" SizeZ="1" '
+            f'SizeT="1">{described}{places}</Pixels></Image></OME>'
+        )
+        tifffile.imwrite(folder / f"c{c}.ome.tif", plane, description=xml, metadata=None)
 
 
 def write_lif(path, images):
@@ -45,27 +74,36 @@ def write_lif(path, images):
     path.write_bytes(head + xml.encode("utf-16-le") + blocks)
 
 
-def write_czi(path, tiles):
-    """``tiles`` are (scene, z, top, left, 16-bit plane), of one channel."""
+def write_czi(path, tiles, times="", mode="WideField"):
+    """A tile has ``pixels``, and perhaps its place along any axis, its size on the stage as
+    ``sides``, and its ``data`` under a ``compression``.
+    """
 
     def segment(name, body):
         return struct.pack("<16sqq", name, len(body), len(body)) + body
 
-    def entry(position, scene, z, top, left, plane):
-        axes = [(b"X", left, plane.shape[1]), (b"Y", top, plane.shape[0])]
-        axes += [(b"Z", z, 1), (b"C", 0, 1), (b"S", scene, 1)]
-        fixed = struct.pack("<2siqiiBB4si", b"DV", 1, position, 0, 0, 0, 0, b"", len(axes))
-        return fixed + b"".join(struct.pack("<4siifi", a, at, n, 0, n) for a, at, n in axes)
+    def entry(position, tile):
+        pixels = tile["pixels"]
+        sides = zip("YX", tile.get("sides", pixels.shape), pixels.shape, strict=False)
+        axes = [*reversed(list(sides)), *((axis, 1, 1) for axis in "ZCTS")]
+        kind = pixels.itemsize - 1 + 3 * (pixels.ndim == 3)
+        fixed = b"DV", kind, position, 0, tile.get("compression", 0), 0, 0, b"", len(axes)
+        return struct.pack("<2siqiiBB4si", *fixed) + b"".join(
+            struct.pack("<4siifi", axis.encode(), tile.get(axis, 0), size, 0, stored)
+            for axis, size, stored in axes
+        )
 
     content, entries = b"", b""
     for tile in tiles:
-        entries += (own := entry(544 + len(content), *tile))
-        head = struct.pack("<iiq", 0, 0, tile[-1].nbytes) + own
-        content += segment(b"ZISRAWSUBBLOCK", head.ljust(256, b"\0") + tile[-1].tobytes())
+        entries += (own := entry(544 + len(content), tile))
+        data = bytes(tile.get("data", tile["pixels"].tobytes()))
+        head = struct.pack("<iiq", 0, 0, len(data)) + own
+        content += segment(b"ZISRAWSUBBLOCK", head.ljust(256, b"\0") + data)
     distances = (("X", 1e-7), ("Y", 1e-7), ("Z", 3e-7))
     xml = (
-        "<ImageDocument><Metadata><Information><Image><Dimensions><Channels>"
-        '<Channel Name="DAPI"><EmissionWavelength>461</EmissionWavelength></Channel>'
+        f"<ImageDocument><Metadata><Information><Image><Dimensions>{times}<Channels>"
+        '<Channel Name="DAPI"><EmissionWavelength>461</EmissionWavelength>'
+        f"<AcquisitionMode>{mode}</AcquisitionMode></Channel>"
         "</Channels></Dimensions></Image><Instrument><Objectives><Objective><LensNA>1.4</LensNA>"
         "<ImmersionRefractiveIndex>1.518</ImmersionRefractiveIndex></Objective></Objectives>"
         "</Instrument></Information><Scaling><Items>"

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from torchfej.io.errors import FileContentError
+from torchfej.io.stores import is_store
 
 # Enough to recognise a leftover, and within the 255 bytes of a name in any script.
 _NAME_CHARACTERS = 48
@@ -90,16 +91,15 @@ def claim(outputs: Sequence[Path], *, inputs: Iterable[Path]) -> None:
             raise FileContentError(
                 held[0], f"is an input, and lies inside {output}. Choose another destination."
             )
-        if identity and output.is_dir() and not (output.suffix == ".zarr" and is_store(output)):
+        if (
+            identity
+            and output.is_dir()
+            and not (output.suffix.lower() == ".zarr" and is_store(output))
+        ):
             raise IsADirectoryError(f"{output}: is a folder. Choose another output folder.")
     for folder in sorted({output.parent for output in outputs}):
         prepare_directory(folder)
     _remove_leftovers(outputs)
-
-
-def is_store(path: Path) -> bool:
-    """Whether it is a Zarr group: a folder that stands for one file."""
-    return path.is_dir() and any(os.path.isfile(path / n) for n in (".zgroup", "zarr.json"))  # noqa: PTH113
 
 
 def is_same_file(first: Path, second: Path) -> bool:

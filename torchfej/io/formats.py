@@ -8,9 +8,9 @@ from pathlib import Path
 
 import tifffile
 
-from torchfej.io.destination import is_store
 from torchfej.io.errors import FileContentError, opened
 from torchfej.io.picture import Format, Page, Picture
+from torchfej.io.stores import is_store
 
 _SIGNATURES: dict[Format, bytes] = {
     "PNG": rb"\x89PNG",

@@ -40,7 +40,7 @@ def test_each_format_of_a_folder_gets_a_result_that_holds_it(deblur, photo, repo
 
 
 def test_a_formats_library_is_not_loaded_before_it_is_met():
-    libraries = {"astropy", "pi_heif", "rawpy", "PIL.AvifImagePlugin"}
+    libraries = {"astropy", "pillow_heif", "rawpy", "PIL.AvifImagePlugin"}
     imports = "import sys, torchfej.io.reading, torchfej.io.writing"
     script = f"{imports}; print({libraries} & {{*sys.modules}})"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"

@@ -12,19 +12,12 @@ import torch
 from PIL import Image
 
 import torchfej as fej
-from tests.support.microscopes import write_czi, write_lif, write_zarr
+from tests.support.microscopes import beads, write_czi, write_lif, write_zarr
 from torchfej.app.volumes.work import Work
 from torchfej.io.microscopy.opening import open_volumes
 
 ngff_zarr = pytest.importorskip("ngff_zarr")
 QUICK = "--gaussian", "1,1,1", "--iterations", "4"
-
-
-def beads(shape=(8, 40, 48), seed=0):
-    generator = torch.Generator().manual_seed(seed)
-    light = 30.0 + 8000 * (torch.rand(shape, generator=generator) < 0.001)
-    blurred = fej.Blur(fej.gaussian_kernel(1.0, dims=3))(light)
-    return (torch.poisson(blurred.relu(), generator) + 100).numpy().astype("u2")
 
 
 def only_volume(path):
@@ -51,8 +44,12 @@ def test_each_image_of_a_lif_is_restored_by_its_optics_and_bright_field_is_copie
 
 def test_a_czis_scenes_are_put_together_from_their_tiles():
     first, second = beads((2, 8, 12)), beads((1, 6, 6), 1)
-    tiles = [(0, z, 100, 50 + x, first[z, :, x : x + 6].copy()) for z in (0, 1) for x in (0, 6)]
-    write_czi(Path("in.czi"), [*tiles, (1, 0, 9000, 9000, second[0])])
+    tiles = [
+        {"Z": z, "Y": 100, "X": 50 + x, "pixels": first[z, :, x : x + 6]}
+        for z in (0, 1)
+        for x in (0, 6)
+    ]
+    write_czi(Path("in.czi"), [*tiles, {"S": 1, "Y": 9000, "X": 9000, "pixels": second[0]}])
     with open_volumes(Path("in.czi")) as volumes:
         for volume, pixels in zip(volumes, (first, second), strict=True):
             assert np.array_equal(volume.pixels.read(*[slice(None)] * 5)[0, 0], pixels)

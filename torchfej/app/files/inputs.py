@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from torchfej.io.destination import is_store
 from torchfej.io.formats import READABLE_SUFFIXES, format_of_content
+from torchfej.io.stores import is_store
 
 _NAMES_SHOWN = 3
 

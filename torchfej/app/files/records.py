@@ -3,7 +3,6 @@
 One file for each result needs no lock, so any number of workers on any hosts can keep them.
 """
 
-import hashlib
 import json
 import os
 from contextlib import suppress
@@ -12,24 +11,35 @@ from pathlib import Path
 
 from torchfej.app.files.task import Outcome, Task
 from torchfej.io.destination import atomic_path
+from torchfej.io.stores import digest, is_sealed, stamp_of
+from torchfej.io.tiff.series import members_of
 
 FOLDER = ".torchfej"
 _VERSION = 1
 
 
-def digest(*parts: object) -> str:
-    """Condense values that JSON can hold into a short text."""
-    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]
-
-
 def input_fingerprint(source: Path, settings: str) -> str:
     """Give a text that changes if the file is replaced or edited, or the settings change."""
-    return digest(os.path.realpath(source), _stamp(source), settings)
+    return digest(os.path.realpath(source), [*map(stamp_of, members_of(source))], settings)
 
 
 def is_result(path: Path) -> bool:
     """Whether some run has written this file, or was about to."""
     return _record_of(path).exists()
+
+
+def check_replaceable(store: Path) -> None:
+    """Refuse to write a store over anything but an earlier result, since it may hold any data."""
+    if not store.exists() or is_sealed(store):
+        return
+    with suppress(OSError, ValueError, LookupError):  # 0.3.0 sealed none, but kept a record
+        status, record = store.stat(), json.loads(_record_of(store).read_bytes())
+        if record["output_stamp"] == [status.st_size, status.st_mtime_ns]:
+            return
+    raise FileExistsError(
+        f"{store}: exists, and holds other data than an earlier result. "
+        "Choose a new name, or move it away."
+    )
 
 
 def mark_started(output: Path) -> None:
@@ -41,9 +51,9 @@ def mark_finished(task: Task, output: Path, outcome: Outcome) -> None:
     """Record a result that is now whole on the disk."""
     record: dict[str, object] = {
         "fingerprint": task.fingerprint,
-        "output_stamp": _stamp(output),
-        "comparison_stamp": _stamp(task.comparison),
-        "kernel_stamp": _stamp(task.kernel),
+        "output_stamp": stamp_of(output),
+        "comparison_stamp": stamp_of(task.comparison),
+        "kernel_stamp": stamp_of(task.kernel),
         "status": outcome.status,
         "noise": outcome.noise,
         "misfit": outcome.misfit,
@@ -71,20 +81,12 @@ def _still_holds(record: dict[str, object], task: Task, output: Path) -> bool:
     return (
         record["version"] == _VERSION
         and record["fingerprint"] == task.fingerprint
-        and record.get("kernel_stamp") == _stamp(task.kernel)
+        and record.get("kernel_stamp") == stamp_of(task.kernel)
         and (task.views is None or task.views.after.exists())
         and all(
-            path.exists() and record[key] == _stamp(path) for key, path in files.items() if path
+            path.exists() and record[key] == stamp_of(path) for key, path in files.items() if path
         )
     )
-
-
-def _stamp(path: Path | None) -> list[int] | None:
-    with suppress(OSError):
-        if path:
-            status = path.stat()
-            return [status.st_size, status.st_mtime_ns]
-    return None
 
 
 def _record_of(output: Path) -> Path:

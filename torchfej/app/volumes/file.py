@@ -37,6 +37,8 @@ def restore_file(
             progress((done + share) / len(outputs))
 
         claim(outputs, inputs=[task.source])
+        for store in (each for each in outputs if each.suffix.lower() == ".zarr"):
+            records.check_replaceable(store)
         if task.fingerprint:
             for path in filter(None, (*outputs, task.comparison)):
                 records.mark_started(path)

@@ -18,18 +18,16 @@ from torchfej.io.samples import alpha_index_of, page_from_samples
 def read_heic(path: Path, max_pixels: int) -> Picture:
     """Read the main picture."""
     try:
-        import pi_heif
+        import pillow_heif
     except ImportError as error:
         raise FileContentError(
-            path,
-            "HEIC needs pi-heif, which is missing and has no wheel beyond Python 3.14 or for "
-            "Windows on Arm. Convert the file to PNG or TIFF, or use a Python that has it.",
+            path, 'HEIC needs pillow-heif. Install it with: pip install "torchfej[heic]"'
         ) from error
 
     notes = ["HEIC is not written, so the result is in another format"]
     with opened(path) as file:
         data = file.read()
-    images = pi_heif.open_heif(data, convert_hdr_to_8bit=False, hdr_to_16bit=False)
+    images = pillow_heif.open_heif(data, convert_hdr_to_8bit=False, hdr_to_16bit=False)
     info = images.info
     check_pixel_count(path, images.size[0] * images.size[1], max_pixels)
     if len(images) > 1 or info.get("depth_images") or info.get("aux"):

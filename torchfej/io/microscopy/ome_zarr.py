@@ -12,6 +12,7 @@ import zarr
 
 from torchfej.io.microscopy.ome import as_described
 from torchfej.io.microscopy.volume import AXES, Channel, Pixels, Volume, lettered, positive
+from torchfej.io.stores import SEAL, seal_of
 from torchfej.io.tiff.layout import nanometres
 
 _SECONDS = {"millisecond": 1e-3, "second": 1.0, "minute": 60.0, "hour": 3600.0}
@@ -96,7 +97,7 @@ def finish(store: Path, volume: Volume, version: str, corner: Sequence[int]) -> 
         multiscale["version"] = version
     else:
         stated = {"ome": {"version": version, **stated}}
-    zarr.open_group(store, mode="a").attrs.update(stated)
+    zarr.open_group(store, mode="a").attrs.update(stated | {SEAL: seal_of(store)})
 
 
 def _halved(values: np.ndarray) -> np.ndarray:

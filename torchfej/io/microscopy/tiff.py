@@ -10,9 +10,11 @@ import numpy as np
 import tifffile
 
 from torchfej.io.destination import atomic_path
+from torchfej.io.errors import FileContentError
 from torchfej.io.microscopy.ome import as_described, with_objective
 from torchfej.io.microscopy.volume import AXES, Channel, Mapped, Pixels, Volume, lettered
 from torchfej.io.tiff.layout import voxel_size_of
+from torchfej.io.tiff.series import check_complete, members_of
 from torchfej.io.tiff.writing import CLASSIC_TIFF_BYTES
 
 SLAB = 8  # slices that are read at once, and so the depth of a result's chunks
@@ -20,7 +22,14 @@ SLAB = 8  # slices that are read at once, and so the depth of a result's chunks
 
 def volumes_in(path: Path, stack: ExitStack) -> Iterator[Volume]:
     file = stack.enter_context(tifffile.TiffFile(path))
+    for member in members_of(path):
+        if not member.exists():
+            raise FileContentError(path, f"is part of a set that lacks {member.name}. Copy it too.")
+        with tifffile.TiffFile(member) as tiff:
+            check_complete(tiff, [page.aspage() for page in tiff.pages])
     for number, series in enumerate(file.series):
+        if any(page is None for page in series.pages):
+            raise EOFError("planes that its OME metadata lists are missing")
         names = series.axes
         if "Z" not in names:  # pages that are not named are slices
             names = names.replace("Q", "Z", 1) if "Q" in names else names.replace("I", "Z", 1)

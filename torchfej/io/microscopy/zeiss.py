@@ -17,7 +17,7 @@ class _Scene:
     """An array with the axes `AXES`. A colour camera's samples follow each other as channels."""
 
     def __init__(self, blocks: list[Any]) -> None:
-        self.blocks, self.dtype = blocks, np.dtype(np.dtype(blocks[0].dtype).base)
+        self.blocks, self.dtype = blocks, np.result_type(*{np.dtype(b.dtype).base for b in blocks})
         self.starts, sizes = (
             np.array([_along_axes(block, getattr(block, name), absent) for block in blocks])
             for name, absent in (("start", 0), ("shape", 1))

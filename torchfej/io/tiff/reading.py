@@ -19,6 +19,7 @@ from torchfej.io.picture import Metadata, Page, Picture, TiffLayout
 from torchfej.io.samples import bits_in_use, inverted, page_from_samples
 from torchfej.io.tiff.exif import read_exif
 from torchfej.io.tiff.layout import dpi_of, layout_of, voxel_size_of
+from torchfej.io.tiff.series import check_complete
 from torchfej.io.tiff.tags import no_data_value, xmp_of
 
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
@@ -33,7 +34,7 @@ def read_tiff(path: Path, max_pixels: int) -> Picture:
     notes: list[str] = []
     with tifffile.TiffFile(path) as tiff:
         directories = [page.aspage() for page in tiff.pages]
-        _check_complete(tiff, directories)
+        check_complete(tiff, directories)
         images = [page for page in directories if not (page.is_reduced or page.is_mask)]
         if not images and directories[0].subifds:
             raise FileContentError(path, "has only a preview as its page. Export it as plain TIFF.")
@@ -70,29 +71,6 @@ def read_tiff(path: Path, max_pixels: int) -> Picture:
             light="linear" if tiff.is_imagej or tiff.is_ome else None,
             voxel_size=(depth, height, width),
         )
-
-
-def _check_complete(tiff: tifffile.TiffFile, directories: list[tifffile.TiffPage]) -> None:
-    """Catch a cut-off file, of which tifffile would return the pages that are left."""
-    file = tiff.filehandle
-    last_link = tiff.pages.next_page_offset
-    if not directories or last_link is None:
-        raise EOFError("no page found")
-    file.seek(last_link)
-    if int.from_bytes(
-        file.read(tiff.tiff.offsetsize), "little" if tiff.byteorder == "<" else "big"
-    ):
-        raise EOFError(f"it ends after page {len(directories)}")
-    for page in directories:
-        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
-        # Uncompressed data with overstated counts is common, and a short read of it is noticed.
-        if page.compression == COMPRESSION.NONE:
-            continue
-        if max(ends, default=0) > file.size or len(page.dataoffsets) < math.prod(page.chunked):
-            raise EOFError("pixel data is missing")
-    announced = (tiff.imagej_metadata or {}).get("images", 1)
-    if len(directories) == 1 and directories[0].nbytes * announced > file.size and announced > 1:
-        raise EOFError("slices are missing")
 
 
 def _stack_behind_one_directory(tiff: tifffile.TiffFile) -> tifffile.TiffPageSeries | None:
