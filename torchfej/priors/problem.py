@@ -13,6 +13,7 @@ from torchfej.engine.result import Result
 from torchfej.priors.choice import Propose
 from torchfej.priors.fidelity import Fidelity, Knowledge
 from torchfej.priors.photons import PhotonFidelity
+from torchfej.priors.regime import Regime
 from torchfej.priors.start import contrast_for, first_estimate, with_residual_noise
 from torchfej.sets.base import ConvexSet, ForRows
 from torchfej.sets.parts import OnParts, Parts
@@ -47,6 +48,7 @@ class Hints(NamedTuple):
     is_photograph: bool = False
     colouring: Tensor | float = 0.0
     is_night: bool = False
+    regime: Regime | None = None
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,9 @@ class Problem:
                 return PhotonFidelity.of(known, start), has_data
             linear = Fidelity.of(known, start, contrast_for(known, start))
             return with_residual_noise(linear), has_data
+        if (regime := hints.regime) is not None:
+            hints = hints._replace(is_counted=regime.is_counted, is_photograph=regime.is_photograph)
+            hints = hints._replace(is_night=regime is Regime.NIGHT)
         known = replace(known, boxes=[(hints.floor, None), *known.boxes])
         make = PhotonFidelity.of if known.counts_photons else Fidelity.of
         fidelity = replace(make(known, self.x0, hints.contrast), is_blur=True)
