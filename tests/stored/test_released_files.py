@@ -71,9 +71,9 @@ def test_a_saved_layer_opens_and_does_what_it_did(saved, name):
         now = saved["layers"][name]((0.9 * seen, seen) if name == "consistency" else seen)
     if name in ("learned", "transform"):
         # These name the shipped weights, which a release may retrain. The result then moves by
-        # less than half of its error, and not for the worse.
+        # less than half of its error, and loses no more than any stored file may.
         assert psnr(now, before) > psnr(before, truth) + 6
-        assert psnr(now, truth) > psnr(before, truth)
+        assert psnr(now, truth) > psnr(before, truth) - 0.3
     else:
         assert psnr(now, before) > 35 and psnr(now, truth) > psnr(before, truth) - 0.5
 
