@@ -32,9 +32,13 @@ def check_replaceable(store: Path) -> None:
     """Refuse to write a store over anything but an earlier result, since it may hold any data."""
     if not store.exists() or is_sealed(store):
         return
-    with suppress(OSError, ValueError, LookupError):  # 0.3.0 sealed none, but kept a record
-        status, record = store.stat(), json.loads(_record_of(store).read_bytes())
-        if record["output_stamp"] == [status.st_size, status.st_mtime_ns]:
+    # 0.3.0 sealed none, but kept a record of those in a folder, which hold only their levels.
+    has_only_levels = all(each.name.isdigit() for each in store.glob("*/"))
+    with suppress(OSError, ValueError, LookupError):
+        if (
+            isinstance(json.loads(_record_of(store).read_bytes())["output_stamp"], list)
+            and has_only_levels
+        ):
             return
     raise FileExistsError(
         f"{store}: exists, and holds other data than an earlier result. "
