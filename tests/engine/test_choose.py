@@ -243,3 +243,25 @@ def test_a_stalled_run_returns_nearly_the_best_that_it_reached():
     result = fej.solve(sets, torch.zeros(1, 20).double(), callback=lambda now: seen.append(now))
     assert result.status == (fej.Status.STALLED,)
     assert result.violation < 2 * min(now.violation[0] for now in seen) and result.x.min() > -1e-3
+
+
+@pytest.mark.parametrize("is_one_operator", [False, True])
+@pytest.mark.parametrize("scale", [1e3, 1e4])
+def test_a_compromise_sees_an_operator_beside_a_far_larger_one(scale, is_one_operator):
+    large, small = scale * randn(9, 12), randn(12, 12, seed=1)
+    matrix = torch.cat([large, small])
+    seen = torch.cat([large @ randn(12, seed=2).sigmoid(), randn(12, seed=3)])
+    parts = [slice(None)] if is_one_operator else [slice(9), slice(9, None)]
+    sets = [fej.ResidualBall(matrix[part].float(), seen[None, part].float(), 0.0) for part in parts]
+    result = fej.compromise(sets, torch.zeros(1, 12), hard=[fej.Box(0, 1)])
+    best = optimize.lsq_linear(matrix.numpy(), seen.numpy(), (0, 1), method="bvls", tol=1e-14)
+    assert result.status == (fej.Status.STALLED,)
+    assert_close(result.x[0].double(), torch.from_numpy(best.x), atol=1e-2, rtol=0)
+
+
+@pytest.mark.parametrize("hard", [[fej.Box(0, 1e3)], [fej.EuclideanBall(2e3)]])
+def test_a_compromise_of_sets_that_meet_misses_none_whatever_their_scales(hard):
+    matrix, x = 1e3 * randn(3, 4).float(), 1e3 * randn(1, 4, seed=1).sigmoid().float()
+    ball = fej.ResidualBall(matrix, x @ matrix.T, 1e-3 * (x @ matrix.T).norm())
+    result = fej.compromise([ball, fej.TotalFlux(x.sum())], 0 * x, hard=hard)
+    assert result.converged.all() and abs(result.x.sum() / x.sum() - 1) < 1e-4

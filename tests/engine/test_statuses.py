@@ -1,5 +1,6 @@
 """When there is no answer, the user still gets a good image, and is told."""
 
+import random
 from dataclasses import replace
 
 import pytest
@@ -123,3 +124,54 @@ def test_the_step_that_proves_infeasibility_is_not_returned(seed):
     sets = [fej.ResidualBall(blur, blur(truth) + 0.01 * noise, 0.0055), fej.Box(0, 1)]
     result = fej.solve(sets, truth + 0.1 * error)
     assert not result.converged.any() and psnr(255 * result.x, 255 * truth) > 15
+
+
+def sets_that_barely_touch(seed):
+    """Sets whose borders pass through one point, at a random offset and scale."""
+    rng = random.Random(seed)
+    generator, size = torch.Generator().manual_seed(seed), rng.choice([4, 16, 32])
+    offset, scale = rng.choice([0, 16, 1000, 2**16, -300]), 2.0 ** rng.randint(-20, 20)
+    point = scale * (offset + torch.randint(2, (1, size), generator=generator).float())
+    matrix = torch.randint(-3, 4, (2 * size, size), generator=generator).float()
+    matrix = matrix - matrix.roll(1, 1) if rng.random() < 0.5 else matrix  # blind to the offset
+    blur, seen = fej.Blur(torch.tensor([0.25, 0.5, 0.25])), point @ matrix.T
+    kinds = [
+        [fej.Slabs(matrix, seen + scale, scale)],
+        [fej.Slabs(blur, blur(point.double()).float() + side * scale, scale) for side in (-1, 1)],
+        [
+            fej.ResidualBall(matrix, seen + side * scale, scale * len(matrix) ** 0.5)
+            for side in (-1, 1)
+        ],
+        [fej.ResidualBall(blur, blur(point), 0.0), fej.KnownPixels(point, torch.arange(size) < 2)],
+        [fej.Hyperplane(row, point @ row) for row in matrix[:6] if row.any()],
+        [fej.EuclideanBall(scale * size**0.5, point + scale), fej.TotalFlux(point.sum())],
+        [fej.KnownFrequencies(torch.fft.fft(point), torch.arange(size) < size // 2)],
+    ]
+    sets = [each for kind in rng.sample(kinds, rng.randint(1, 2)) for each in kind]
+    start = rng.choice([0 * point, point + scale * torch.randn(1, size, generator=generator)])
+    return [*sets, fej.Box(scale * offset, scale * (offset + 1))], start
+
+
+@pytest.mark.slow
+@both_methods
+def test_sets_around_a_known_point_are_never_called_infeasible(method):
+    for seed in range(30):
+        result = fej.solve(*sets_that_barely_touch(seed), max_iter=100, **method)
+        assert result.status != (fej.Status.INFEASIBLE,), seed
+
+
+@pytest.mark.parametrize("solver", [fej.solve, fej.project])
+def test_slabs_that_meet_in_one_corner_of_a_box_far_from_zero_are_not_called_infeasible(solver):
+    generator = torch.Generator().manual_seed(0)
+    corner = torch.randint(16, 18, (1, 32), generator=generator).float()
+    matrix = torch.randint(-3, 4, (64, 32), generator=generator).float()
+    sets = [fej.Slabs(matrix, corner @ matrix.T + 1, 1), fej.Box(16, 17)]
+    result = solver(sets, torch.zeros(1, 32), max_iter=300)
+    assert result.status != (fej.Status.INFEASIBLE,) and result.violation < 1e-2
+
+
+@pytest.mark.parametrize(("offset", "scale"), [(0, 1e-6), (16, 1), (1000, 1e6)])
+def test_sets_with_a_clear_gap_are_proved_infeasible_at_any_offset_and_scale(offset, scale):
+    box, total = fej.Box(scale * offset, scale * (offset + 1)), 8 * scale * (offset + 1.2)
+    result = fej.solve([box, fej.TotalFlux(total)], torch.full((1, 8), scale * offset * 1.0))
+    assert result.status == (fej.Status.INFEASIBLE,)

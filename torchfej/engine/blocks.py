@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchfej.core.tensors import ratio, require, root, to_device
+from torchfej.engine.intersection import Intersection
 from torchfej.engine.method import Errors, OnRows, OnSets, State, relaxed_move
-from torchfej.engine.problem import Problem
 from torchfej.engine.relaxation import Relaxer
-from torchfej.engine.rng import Dice
+from torchfej.engine.rng import RandomStream
 from torchfej.sets.rows import Rows
 from torchfej.sets.space import Point, Space
 
@@ -33,7 +33,7 @@ class _Draws(NamedTuple):
 class Sampler:
     """Draws a set for each of some uniform numbers in [0, 1)."""
 
-    def __init__(self, problem: Problem, probabilities: Sequence[float] | None) -> None:
+    def __init__(self, problem: Intersection, probabilities: Sequence[float] | None) -> None:
         cutters = [problem.cutters[index] for index, _ in problem.places]
         if probabilities is None:
             probabilities = [1 if cutter.is_endless else cutter.members for cutter in cutters]
@@ -50,17 +50,17 @@ class Sampler:
             )
         ]
 
-    def __call__(self, rolls: list[float]) -> _Draws:
+    def __call__(self, uniforms: list[float]) -> _Draws:
         total, edges, count = self.edges[-1], self.edges, len(self.targets)
         if count == 1:  # a large block from one family is drawn several times as fast
             size = self.targets[0][3] + 1
-            return _Draws([0] * len(rolls), [int(roll * size) for roll in rolls])
+            return _Draws([0] * len(uniforms), [int(uniform * size) for uniform in uniforms])
         draws = _Draws([], [])
-        for roll in rolls:
-            roll *= total
-            chosen = bisect.bisect(edges, roll, 0, count) - 1
+        for uniform in uniforms:
+            uniform *= total
+            chosen = bisect.bisect(edges, uniform, 0, count) - 1
             index, first, density, last = self.targets[chosen]
-            member = int((roll - edges[chosen]) * density)
+            member = int((uniform - edges[chosen]) * density)
             draws.cutters.append(index)
             draws.members.append(first + (member if member < last else last))
         return draws
@@ -99,17 +99,17 @@ class Blocks(OnSets, OnRows):
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Intersection,
         sampler: Sampler,
         relaxer: Relaxer,
-        dice: Dice,
+        rng: RandomStream,
         weights: Weights | None,
         extrapolate: bool,
         errors: Errors | None,
     ) -> None:
-        self.problem, self.sampler, self.relaxer, self.dice = problem, sampler, relaxer, dice
+        self.problem, self.sampler, self.relaxer, self.rng = problem, sampler, relaxer, rng
         self.weights, self.extrapolate, self.errors = weights, extrapolate, errors
-        self.block_size = dice.count - 1
+        self.block_size = rng.count - 1
         spaces = [cutter.member_space or cutter.space for cutter in problem.cutters]
         self.space = max(spaces, key=lambda space: space.dims)
         require(
@@ -119,22 +119,22 @@ class Blocks(OnSets, OnRows):
             f"weights needs {self.block_size} positive numbers, one for each place in the block.",
         )
 
-    def start(self, x0: Tensor, room: Tensor | None) -> State:
+    def start(self, x0: Tensor, budget: Tensor | None) -> State:
         self.rows = Rows(x0)
-        return State.at(self.space.encode(x0[:, None]), room if self.extrapolate else None)
+        return State.at(self.space.encode(x0[:, None]), budget if self.extrapolate else None)
 
     def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
-        point, seed = Point(state.x, self.space), self.dice.seed_at(iteration)
+        point, seed = Point(state.x, self.space), self.rng.seed_at(iteration)
         with torch.no_grad():
             violations = [cutter.cuts(point, seed).violation for cutter in self.problem.cutters]
         return state, torch.cat(violations, 1).amax(1)
 
     def step(self, state: State, iteration: int) -> State:
-        rolls = self.dice.roll(iteration)
-        parts = self._moves(state.x, [self.sampler(row[:-1]) for row in rolls])
+        uniforms = self.rng.uniforms(iteration)
+        parts = self._moves(state.x, [self.sampler(row[:-1]) for row in uniforms])
         if self.errors is not None:
             parts = [self._with_errors(parts, self.errors, state.x, iteration)]
-        relaxation = self.relaxer.draw(rolls, iteration, lambda: self.image(state.x))
+        relaxation = self.relaxer.draw(uniforms, iteration, lambda: self.image(state.x))
         squares = self._in_order(parts, [part.squares() for part in parts])
         if self.block_size == 1:
             move = self._combined(parts, None)

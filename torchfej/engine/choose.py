@@ -18,7 +18,14 @@ from torchfej.engine.primal_dual import PrimalDual
 from torchfej.engine.result import Callback, Result, Status
 from torchfej.engine.solve import TOLERANCE, certify, checked_sets, solve, spatial_dims
 from torchfej.engine.stopping import Settings
-from torchfej.engine.terms import SetTerm, Term, TotalVariation, curvature_of, pixelwise_projector
+from torchfej.engine.terms import (
+    SetTerm,
+    Term,
+    TotalVariation,
+    curvature_of,
+    pixelwise_projector,
+    softened_stages,
+)
 from torchfej.operators.transfers import reusing_transfers
 from torchfej.sets.base import ConvexSet
 
@@ -165,15 +172,45 @@ def compromise(
     with without_autocast(x.device), reusing_transfers():
         terms, clip = _hard_terms(hard, x)
         soft = [SetTerm(each, x, weight) for each, weight in zip(sets, weights, strict=True)]
-        method: OnWholeBatch
-        if terms or any(term.project is None for term in soft):
-            method, every = PrimalDual([*terms, *soft], clip, x), primal_dual.CHECK_EVERY
-            state = method.start(x, curvature_of(soft))
-        else:
-            method, every = quasi_newton.QuasiNewton(soft, clip, x), quasi_newton.CHECK_EVERY
-            state = method.start(x)
-        least = run(method, state, x, _settings(accuracy, max_iter, every, callback))
+        least = _least_miss(soft, terms, clip, x, accuracy, max_iter, callback)
         return _judged(least, sets, hard, clip, x0, tol)
+
+
+def _least_miss(
+    soft: list[SetTerm],
+    hard: list[Term],
+    clip: Map,
+    x: Tensor,
+    accuracy: float,
+    max_iter: int,
+    callback: Callback | None,
+) -> Result:
+    """Beside a far stiffer term, a soft one gains too little in a step for the run to see it.
+
+    So the stiff ones are first softened, and given their weights back in stages.
+    """
+
+    def minimised(terms: list[SetTerm], x: Tensor, steps: int, callback: Callback | None) -> Result:
+        method: OnWholeBatch
+        if hard or any(term.project is None for term in terms):
+            method, every = PrimalDual([*hard, *terms], clip, x), primal_dual.CHECK_EVERY
+            state = method.start(x, curvature_of(terms))
+        else:
+            method, every = quasi_newton.QuasiNewton(terms, clip, x), quasi_newton.CHECK_EVERY
+            state = method.start(x)
+        return run(method, state, x, _settings(accuracy, steps, every, callback))
+
+    stages, earlier = softened_stages(soft), []
+    for terms in stages:
+        earlier.append(minimised(terms, x, max_iter // (len(stages) + 1), None))
+        x = earlier[-1].x
+    spent = sum(int(each.history.iteration[-1]) for each in earlier)
+    least = minimised(soft, x, max_iter - spent, callback)
+    # Only the first stage is sure to have seen the softest term.
+    pairs = zip((earlier or [least])[0].status, least.status, strict=True)
+    statuses = tuple(last if first is Status.FEASIBLE else first for first, last in pairs)
+    iterations = sum((each.iterations for each in earlier), least.iterations)
+    return replace(least, status=statuses, iterations=iterations)
 
 
 def _settings(accuracy: float, max_iter: int, every: int, callback: Callback | None) -> Settings:

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchfej.core.tensors import constant, ratio, to_device
 from torchfej.engine.deepest import Combination, Deepest
+from torchfej.engine.intersection import Intersection
 from torchfej.engine.memory import Memory, Table
 from torchfej.engine.method import OnSets, State, relaxed_move
-from torchfej.engine.problem import Problem
 from torchfej.engine.relaxation import Relaxer
-from torchfej.engine.rng import Dice
+from torchfej.engine.rng import RandomStream
 from torchfej.sets.cutter import Cuts, Cutter
 from torchfej.sets.space import Point
 
@@ -34,23 +34,23 @@ class DeepCuts(OnSets):
     patience = 100
     prefers_best = True
 
-    def __init__(self, problem: Problem, relaxer: Relaxer, dice: Dice) -> None:
-        self.problem, self.relaxer, self.dice = problem, relaxer, dice
+    def __init__(self, problem: Intersection, relaxer: Relaxer, rng: RandomStream) -> None:
+        self.problem, self.relaxer, self.rng = problem, relaxer, rng
         self.space = problem.leader.space
         self.affine, self.cutters = _affine_and_rest(problem)
 
     @classmethod
-    def by_default(cls, problem: Problem, dice: Dice | None = None) -> Self:
-        return cls(problem, Relaxer(RELAXATION), dice or Dice([0]))
+    def by_default(cls, problem: Intersection, rng: RandomStream | None = None) -> Self:
+        return cls(problem, Relaxer(RELAXATION), rng or RandomStream([0]))
 
-    def start(self, x0: Tensor, room: Tensor | None) -> State:
+    def start(self, x0: Tensor, budget: Tensor | None) -> State:
         x = self.space.encode(x0[:, None])
         self.table = Table(self.cutters, x)
         self.deepest = Deepest(self.table.size, self.table.new, x)
         # Kept as tensors, since a Python number is converted anew in every operation.
         self.rounding = x.new_full((), _ROUNDING * torch.finfo(x.dtype).eps)
         self.zero, self.endless = x.new_zeros(()), x.new_full((), torch.inf)
-        return State.at(x, room)
+        return State.at(x, budget)
 
     def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
         point = Point(state.x, self.space)
@@ -82,11 +82,11 @@ class DeepCuts(OnSets):
         old_depths = memory.depths.addcmul(memory.travelled, overlaps, value=-1)
         excess = torch.cat([new_excess, old_depths], 1)
         if not state.memory:
-            state = state._replace(room=_room_or_horizon(state, gram, excess))
+            state = state._replace(budget=_budget_or_horizon(state, gram, excess))
         normal, depth, chosen = self._deepest_cut(normals, gram, excess.unsqueeze(1))
 
-        rolls = self.dice.roll(iteration)
-        relaxation = self.relaxer.draw(rolls, iteration, lambda: self.image(state.x))
+        uniforms = self.rng.uniforms(iteration)
+        relaxation = self.relaxer.draw(uniforms, iteration, lambda: self.image(state.x))
         distance = depth.view(-1)
         moved = relaxed_move(state, normal, relaxation, distance, distance.square(), sign=-1)
         cuts = [(table.slot(iteration), normal, depth)]
@@ -118,7 +118,7 @@ class DeepCuts(OnSets):
         return normal / length.unsqueeze(2), depth, chosen
 
     def _cuts(self, cutter: Cutter, point: Point, iteration: int) -> Cuts:
-        seed, affine = self.dice.seed_at(iteration), self.affine
+        seed, affine = self.rng.seed_at(iteration), self.affine
         # Costly cuts pay off only in the first step, not counting the one onto the affine set.
         if iteration != (0 if affine is None else 1):
             return cutter.cuts(point, seed)
@@ -126,7 +126,7 @@ class DeepCuts(OnSets):
         return cutter.costly_cuts(point, seed, free)
 
 
-def _affine_and_rest(problem: Problem) -> tuple[Cutter | None, list[Cutter]]:
+def _affine_and_rest(problem: Intersection) -> tuple[Cutter | None, list[Cutter]]:
     """The affine set to stay in, and those that give cuts, families last. A lone one does both."""
     affine = problem.leader if problem.leader.is_affine else None
     rest = [cutter for cutter in problem.cutters if cutter is not affine] or problem.cutters
@@ -143,7 +143,7 @@ def _times(relaxation: tuple[float, ...], depth: Tensor) -> Tensor:
     return depth if relaxation == (1.0,) else depth * relaxation[0]
 
 
-def _room_or_horizon(state: State, gram: Tensor, excess: Tensor) -> Tensor:
+def _budget_or_horizon(state: State, gram: Tensor, excess: Tensor) -> Tensor:
     first_depths = ratio(excess.detach().relu(), gram.detach().diagonal(dim1=1, dim2=2).sqrt())
     size = state.x.detach().norm(dim=(1, 2)) + first_depths.amax(1)
-    return state.room.where(state.room.isfinite(), (_HORIZON * size).square())
+    return state.budget.where(state.budget.isfinite(), (_HORIZON * size).square())

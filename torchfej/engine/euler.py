@@ -11,7 +11,7 @@ from torchfej.engine.fixed_point import relative_move
 from torchfej.engine.loop import empty_result, run, starting_point
 from torchfej.engine.method import OnRows, State, relaxed_move
 from torchfej.engine.result import Callback, Result
-from torchfej.engine.rng import Dice
+from torchfej.engine.rng import RandomStream
 from torchfej.engine.stopping import Settings
 from torchfej.sets.rows import Rows
 
@@ -53,7 +53,7 @@ def stochastic_euler(
     x, settings = starting_point(x0), Settings(tol, max_iter, check_every, callback)
     if len(x) == 0:
         return empty_result(x0)
-    method = _Euler(estimate, exact, cocoercivity, decay, Rows(x), Dice([seed]))
+    method = _Euler(estimate, exact, cocoercivity, decay, Rows(x), RandomStream([seed]))
     with without_autocast(x.device):
         return run(method, State.at(x), x0, settings)
 
@@ -108,13 +108,13 @@ class _Euler(OnRows):
         cocoercivity: float,
         decay: float,
         rows: Rows,
-        dice: Dice,
+        rng: RandomStream,
     ) -> None:
-        self.estimate, self.exact, self.rows, self.dice = estimate, exact, rows, dice
+        self.estimate, self.exact, self.rows, self.rng = estimate, exact, rows, rng
         self.cocoercivity, self.decay = cocoercivity, decay
 
     def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
-        generator = self.dice.generator(-2 - iteration)  # independent of the steps' draws
+        generator = self.rng.generator(-2 - iteration)  # independent of the steps' draws
 
         def mean_estimate(x: Tensor) -> Tensor:
             return torch.stack([self.estimate(x, generator) for _ in range(_CHECK_DRAWS)]).mean(0)
@@ -123,7 +123,7 @@ class _Euler(OnRows):
         return relative_move(state, self.cocoercivity * value)
 
     def step(self, state: State, iteration: int) -> State:
-        generator = self.dice.generator(iteration)
+        generator = self.rng.generator(iteration)
         value = self.rows.apply(lambda x: self.estimate(x, generator), state.x)
         return relaxed_move(
             state, -2 * self.cocoercivity * value, ((iteration + 1) ** -self.decay,)

@@ -21,11 +21,11 @@ from torch import Tensor
 
 from torchfej.core.tensors import flags_of, ratio, spread, to_device
 from torchfej.engine import deep_cuts
+from torchfej.engine.intersection import Intersection, distance_bound
 from torchfej.engine.loop import run
 from torchfej.engine.method import OnSets, State, relaxed_move
-from torchfej.engine.problem import Problem, distance_bound
 from torchfej.engine.result import Result, Status
-from torchfej.engine.rng import Dice
+from torchfej.engine.rng import RandomStream
 from torchfej.engine.stopping import Settings
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.rows import Rows
@@ -86,7 +86,7 @@ def fallback(
     """The two stages, for some ``images`` of the batch ``x``. Only a FEASIBLE status counts."""
     index = to_device(images, x.device, torch.long)
     rows, firm = Rows(x, index), [each for each in sets if not each.is_measured]
-    method = _MostViolated(Problem(sets, x).take(index), weighs_data=len(firm) < len(sets))
+    method = _MostViolated(Intersection(sets, x).take(index), weighs_data=len(firm) < len(sets))
 
     def short_steps(start: Tensor, count: int) -> Result:
         return run(method, method.start(start), start, Settings(tol, count))
@@ -97,9 +97,9 @@ def fallback(
     result = short_steps(start, 0 if is_proposal else _STEPS)
     if len(firm) in (0, len(sets)):
         return result
-    rule = deep_cuts.DeepCuts.by_default(Problem(firm, x).take(index))
-    room = distance_bound(firm, rows.widen(result.x))
-    state = rule.start(result.x, None if room is None else rows.narrow(room))
+    rule = deep_cuts.DeepCuts.by_default(Intersection(firm, x).take(index))
+    budget = distance_bound(firm, rows.widen(result.x))
+    state = rule.start(result.x, None if budget is None else rows.narrow(budget))
     inside = run(rule, state, result.x, Settings(tol, _FIRM_STEPS))
     return short_steps(inside.x.where(spread(inside.converged, start), result.x), 0)
 
@@ -109,8 +109,8 @@ class _MostViolated(OnSets):
 
     prefers_best = True
 
-    def __init__(self, problem: Problem, weighs_data: bool) -> None:
-        self.problem, self.dice, self.space = problem, Dice([0]), problem.leader.space
+    def __init__(self, problem: Intersection, weighs_data: bool) -> None:
+        self.problem, self.rng, self.space = problem, RandomStream([0]), problem.leader.space
         self.is_confined = weighs_data and problem.leader.is_affine
         if weighs_data:
             self.patience, self.progress = _PATIENCE, _PAYING
@@ -119,7 +119,7 @@ class _MostViolated(OnSets):
         return State.at(self.space.encode(x[:, None]))
 
     def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
-        point, seed = Point(state.x, self.space), self.dice.seed_at(iteration)
+        point, seed = Point(state.x, self.space), self.rng.seed_at(iteration)
         cuts = [(cutter.cuts(point, seed), cutter.space) for cutter in self.problem.cutters]
         violation, worst = torch.cat([cut.violation for cut, _ in cuts], 1).max(1, keepdim=True)
         normals = torch.cat([self.space.adopt(cut.normals, space) for cut, space in cuts], 1)

@@ -9,7 +9,7 @@ from torchfej.engine.loop import empty_result, run, run_steps, starting_point
 from torchfej.engine.method import Errors, OnRows, State, relaxed_move
 from torchfej.engine.relaxation import Relaxation, Relaxer
 from torchfej.engine.result import Callback, Result
-from torchfej.engine.rng import Dice, Seed
+from torchfej.engine.rng import RandomStream, Seed
 from torchfej.engine.stopping import Settings
 from torchfej.sets.rows import Rows
 
@@ -66,7 +66,7 @@ def iterate(
     relaxer = Relaxer(0.5 / alpha if relaxation is None else relaxation, 1 / alpha)
     if len(x) == 0:
         return empty_result(x0)
-    method = _Mann(displacement, errors, Rows(x), relaxer, Dice.for_batch(seed, len(x)))
+    method = _Mann(displacement, errors, Rows(x), relaxer, RandomStream.for_batch(seed, len(x)))
     with without_autocast(x.device):
         return run(method, State.at(x), x0, settings)
 
@@ -104,10 +104,10 @@ class _Mann(OnRows):
         errors: Errors | None,
         rows: Rows,
         relaxer: Relaxer,
-        dice: Dice,
+        rng: RandomStream,
     ) -> None:
         self.displacement, self.errors, self.rows = displacement, errors, rows
-        self.relaxer, self.dice = relaxer, dice
+        self.relaxer, self.rng = relaxer, rng
 
     def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
         move = self.rows.apply(self.displacement, state.x)
@@ -117,5 +117,5 @@ class _Mann(OnRows):
         (move,) = state.findings or (self.rows.apply(self.displacement, state.x),)
         if self.errors is not None:
             move = move + self.error(self.errors, iteration, state.x)
-        relaxation = self.relaxer.draw(self.dice.roll(iteration), iteration, lambda: state.x)
+        relaxation = self.relaxer.draw(self.rng.uniforms(iteration), iteration, lambda: state.x)
         return relaxed_move(state, move, relaxation)

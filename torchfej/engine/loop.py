@@ -4,7 +4,6 @@ An image leaves the batch at the check that ends its run. When a gradient is wan
 checkpointed: stretches of steps are recomputed in the backward pass instead of kept in memory.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -126,7 +125,6 @@ def feasible_result(x: Tensor) -> Result:
 class _Loop:
     def __init__(self, settings: Settings, x0: Tensor) -> None:
         self.settings, self.x0, self.journal, self._reported = settings, x0, Journal(len(x0)), -1
-        self._is_bounded: list[bool] = []
 
     def advance(self, now: _Run, steps: int) -> _Run:
         if steps > 1 and now.iteration > _STRETCH:
@@ -146,23 +144,21 @@ class _Loop:
             return now
         state, measured = now.method.examine(now.state, iteration)
         now = now._replace(state=state)
-        readings = constant(torch.stack([measured, state.room, state.extrapolation]))
-        signed, room, extrapolation = read_on_host(readings)
+        readings = constant(torch.stack([measured, state.budget, state.extrapolation]))
+        signed, budget, extrapolation = read_on_host(readings)
         violation = [0.0 if value < 0 else value for value in signed]
-        if iteration == 0:
-            self._is_bounded = [math.isfinite(value) for value in room]
         if is_news:
             self.journal.note(iteration, now.images, violation, extrapolation, state.relaxation)
             self._call_back(now, checked=True)
-        return self._dismiss(_update_records(now, violation, room), violation, room)
+        return self._dismiss(_update_records(now, violation, budget), violation, budget)
 
-    def _dismiss(self, now: _Run, violation: list[float], room: list[float]) -> _Run:
+    def _dismiss(self, now: _Run, violation: list[float], budget: list[float]) -> _Run:
         """Take the images that have a status out of the batch."""
         finished, leaving, staying, use_record = list(now.finished), [], [], []
         for position, (image, record) in enumerate(zip(now.images, now.records, strict=True)):
             status, is_record = judge(
                 violation[position],
-                room[position],
+                budget[position],
                 record,
                 now.iteration,
                 now.method,
@@ -172,8 +168,6 @@ class _Loop:
             if status is None:
                 staying.append(position)
                 continue
-            if status is Status.INFEASIBLE and not self._is_bounded[image]:
-                status = Status.STALLED  # the distance bound was a guess, so it proves nothing
             left = record.violation if is_record else violation[position]
             finished.append(_Outcome(image, status, now.iteration, left))
             leaving.append(position)
@@ -212,11 +206,11 @@ class _Loop:
             )
 
 
-def _update_records(now: _Run, violation: list[float], room: list[float]) -> _Run:
+def _update_records(now: _Run, violation: list[float], budget: list[float]) -> _Run:
     # The step that proves infeasibility may have gone anywhere, so it never counts as the best.
     beaten = [
         left >= 0 and new < now.method.progress * record.violation
-        for record, new, left in zip(now.records, violation, room, strict=True)
+        for record, new, left in zip(now.records, violation, budget, strict=True)
     ]
     records = tuple(
         Record(new, now.iteration) if is_beaten else record

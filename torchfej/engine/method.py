@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchfej.core.tensors import constant, fit, spread, to_device
-from torchfej.engine.problem import Problem
-from torchfej.engine.rng import Dice
+from torchfej.engine.intersection import Intersection
+from torchfej.engine.rng import RandomStream
 from torchfej.sets.rows import Rows
 from torchfej.sets.space import Point, Space
 
@@ -21,7 +21,7 @@ class State(NamedTuple):
 
     Attributes:
         x: The iterate, in whatever coordinates the method likes.
-        room: A bound on the squared distance from ``x`` to the solutions, if there are any.
+        budget: A bound on the squared distance from ``x`` to the solutions, if there are any.
             Each step lowers it by what Fejér monotonicity guarantees, so a negative value
             proves that there are none. Infinite at the start when no bound is known; a
             method may then put in a guess.
@@ -32,23 +32,23 @@ class State(NamedTuple):
     """
 
     x: Tensor
-    room: Tensor
+    budget: Tensor
     extrapolation: Tensor
     relaxation: tuple[float, ...] = (1.0,)
     memory: tuple[Tensor, ...] = ()
     findings: tuple[Tensor, ...] = ()
 
     @classmethod
-    def at(cls, x: Tensor, room: Tensor | None = None) -> "State":
+    def at(cls, x: Tensor, budget: Tensor | None = None) -> "State":
         ones = x.real.new_ones(len(x))
-        return cls(x, torch.inf * ones if room is None else room.detach(), ones)
+        return cls(x, torch.inf * ones if budget is None else budget.detach(), ones)
 
     def take(self, keep: Tensor, positions: list[int]) -> "State":
-        x, room, extrapolation = (t.index_select(0, keep) for t in self[:3])
+        x, budget, extrapolation = (t.index_select(0, keep) for t in self[:3])
         memory, findings = (tuple(t.index_select(0, keep) for t in part) for part in self[4:])
         shared = len(self.relaxation) == 1
         relaxation = self.relaxation if shared else tuple(self.relaxation[i] for i in positions)
-        return State(x, room, extrapolation, relaxation, memory, findings)
+        return State(x, budget, extrapolation, relaxation, memory, findings)
 
 
 class Method:
@@ -62,7 +62,7 @@ class Method:
         prefers_best: Whether an unfinished run returns its best iterate, not its last.
     """
 
-    dice: Dice
+    rng: RandomStream
     patience: int | None = None
     progress = 0.9
     prefers_best = False
@@ -81,14 +81,14 @@ class Method:
     def take(self, keep: Tensor, positions: list[int]) -> Self:
         """This method for the images at ``positions``. ``keep`` is that list as a device tensor."""
         narrowed = copy.copy(self)
-        narrowed.dice = self.dice.take(positions)
+        narrowed.rng = self.rng.take(positions)
         return narrowed
 
 
 class OnSets(Method):
     """A method over sets, whose iterate is held in the coordinates of ``space``."""
 
-    problem: Problem
+    problem: Intersection
     space: Space
 
     def image(self, x: Tensor) -> Tensor:
@@ -134,7 +134,7 @@ class OnWholeBatch(Method):
     sources: Tensor | None = None
 
     def __init__(self, batch: int) -> None:
-        self.dice, self.batch = Dice([0]), batch
+        self.rng, self.batch = RandomStream([0]), batch
 
     def advance(self, state: State, iteration: int) -> State:
         """A step of the whole batch."""
@@ -168,7 +168,7 @@ def relaxed_move(
 
     ``depth_squared`` is the squared length of the unrelaxed step, if that projects onto a cut.
     """
-    x, room = state.x, state.room
+    x, budget = state.x, state.budget
     if len(relaxation) == 1:
         (factor,) = relaxation
         if scale is None:
@@ -176,11 +176,11 @@ def relaxed_move(
         else:
             x = x.addcmul(direction, spread(scale, x), value=sign * factor)
         if depth_squared is not None:
-            room = room.sub(constant(depth_squared), alpha=factor * (2 - factor))
+            budget = budget.sub(constant(depth_squared), alpha=factor * (2 - factor))
     else:
-        factors = to_device(relaxation, x.device, room.dtype)
+        factors = to_device(relaxation, x.device, budget.dtype)
         sizes = factors if scale is None else factors * scale.reshape(-1)
         x = x.addcmul(direction, spread(sizes, x), value=sign)
         if depth_squared is not None:
-            room = room - factors * (2 - factors) * depth_squared.detach()
-    return State(x, room, state.extrapolation, relaxation, state.memory)
+            budget = budget - factors * (2 - factors) * depth_squared.detach()
+    return State(x, budget, state.extrapolation, relaxation, state.memory)

@@ -36,7 +36,7 @@ class _Primal(NamedTuple):
         x: The relaxed iterate.
         checked: The image at the last check.
         curvature: The function's, as far as it has shown.
-        force: The greatest pull on the image so far.
+        force: The greatest gradient on the image so far.
         slope: The function's gradient at the step before.
         move: The last step.
         is_sound: Whether the gradient was finite.
@@ -104,22 +104,22 @@ class PrimalDual(OnWholeBatch):
     def advance(self, state: State, iteration: int) -> State:
         primal, duals = self.unpacked(state)
         x, relaxation = primal.x, _RELAXATION
-        pulls = [
+        gradients = [
             adjoint(d.penalty * d.scaled) for adjoint, d in zip(self.adjoints, duals, strict=True)
         ]
         if self.function is not None:
             primal, relaxation = self._with_slope(primal, iteration), 1.0
-            pulls.append(primal.slope)
-        stiffness = primal.curvature
+            gradients.append(primal.slope)
+        inverse_step = primal.curvature
         for dual, square in zip(duals, self.norms, strict=True):
-            stiffness = stiffness.addcmul(dual.penalty.flatten(), square)
+            inverse_step = inverse_step.addcmul(dual.penalty.flatten(), square)
         if self.centre is not None:
-            pulls.append(x - self.centre)
-            stiffness = stiffness + 1
-        pull = sum(pulls[1:], pulls[0])
-        image = self.clip(x.addcmul(pull, spread(stiffness.reciprocal(), x), value=-1))
+            gradients.append(x - self.centre)
+            inverse_step = inverse_step + 1
+        gradient = sum(gradients[1:], gradients[0])
+        image = self.clip(x.addcmul(gradient, spread(inverse_step.reciprocal(), x), value=-1))
         move, moved = image - x, []
-        ahead, seed = image + move, self.dice.seed_at(iteration)
+        ahead, seed = image + move, self.rng.seed_at(iteration)
         for term, (penalty, scaled, checked, kept) in zip(self.terms, duals, strict=True):
             excess, kept = term.excess(scaled + term.output(ahead)[0], penalty, kept, seed)
             moved.append(_Dual(penalty, scaled.lerp(excess, relaxation), checked, kept))
@@ -127,7 +127,7 @@ class PrimalDual(OnWholeBatch):
         if self.function is not None:  # the mean does not zigzag across a kink
             image = state.x.lerp(image, 1 / (1 + iteration / _MEANS_IN_A_RUN))
         if (iteration + 1) % CHECK_EVERY == 0:
-            primal, moved = self._checked(image, primal, moved, pulls, stiffness, iteration)
+            primal, moved = self._checked(image, primal, moved, gradients, inverse_step, iteration)
         return self.packed(state._replace(x=image, relaxation=(relaxation,)), primal, moved)
 
     def _slope(self, x: Tensor) -> Tensor:
@@ -163,22 +163,22 @@ class PrimalDual(OnWholeBatch):
         image: Tensor,
         primal: _Primal,
         duals: list[_Dual],
-        pulls: list[Tensor],
-        stiffness: Tensor,
+        gradients: list[Tensor],
+        inverse_step: Tensor,
         iteration: int,
     ) -> tuple[_Primal, list[_Dual]]:
         """Measure the drift since the last check, and balance the penalties by it."""
         multipliers = [dual.penalty * dual.scaled for dual in duals]
         with torch.no_grad():
-            rounding = 2 * torch.finfo(stiffness.dtype).eps * norm(primal.x)
+            rounding = 2 * torch.finfo(inverse_step.dtype).eps * norm(primal.x)
             drift = (norm(image - primal.checked) - rounding).relu()
-            force = torch.stack([norm(pull) for pull in pulls]).amax(0)
+            force = torch.stack([norm(gradient) for gradient in gradients]).amax(0)
             # At a minimum that no set bounds, all forces vanish.
             size = size_of(image).maximum(0.03 * norm(image))
             usual = primal.curvature * size if self.function else primal.force
             force = force.maximum(1e-3 * usual)
-            residual = ratio(drift * stiffness, force)
-            is_frozen = ~(ratio(rounding * stiffness, force) < 1)  # no drift could have shown
+            residual = ratio(drift * inverse_step, force)
+            is_frozen = ~(ratio(rounding * inverse_step, force) < 1)  # no drift could have shown
             weights, changes, sizes = [], 0 * drift, 0 * drift
             for dual, multiplier, square in zip(duals, multipliers, self.norms, strict=True):
                 weight = dual.penalty.flatten() * square

@@ -113,8 +113,9 @@ class QuasiNewton(OnWholeBatch):
             assert term.project is not None
             output, adjoint = term.output(image)
             miss = output - term.project(output)
-            values.append(term.weight / 2 * dot(miss, miss))
-            slopes.append(term.weight * adjoint(miss))
+            weighted = term.weight * miss
+            values.append(dot(weighted, miss) / 2)
+            slopes.append(adjoint(weighted))
         value, slope = (sum(parts[1:], parts[0]) for parts in (values, slopes))
         return value.view(-1, 1, 1), self.space.encode(slope[:, None])
 

@@ -102,11 +102,11 @@ class Relaxer:
             self._check(relaxation)
 
     def draw(
-        self, rolls: list[list[float]], iteration: int, image: Callable[[], Tensor]
+        self, uniforms: list[list[float]], iteration: int, image: Callable[[], Tensor]
     ) -> tuple[float, ...]:
-        """One value for the batch or, if random, one per row of ``rolls``, from its last entry."""
+        """One value for the batch or, if random, one from the end of each row of ``uniforms``."""
         if isinstance(self.relaxation, RandomRelaxation):
-            return tuple(self.relaxation.quantile(row[-1]) for row in rolls)
+            return tuple(self.relaxation.quantile(row[-1]) for row in uniforms)
         if callable(self.relaxation):
             return (self._check(float(self.relaxation(iteration, image()))),)
         return (float(self.relaxation),)

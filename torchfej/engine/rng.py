@@ -11,7 +11,7 @@ Seed = int | Sequence[int]
 _CHUNK = 64
 
 
-class Dice:
+class RandomStream:
     """Uniform numbers that depend only on the seed and the iteration's number.
 
     With one seed the whole batch shares them, so an image's draws do not depend on the batch.
@@ -24,7 +24,7 @@ class Dice:
         self._numbers: list[list[float]] = []
 
     @classmethod
-    def for_batch(cls, seed: Seed, batch: int, count: int = 1) -> "Dice":
+    def for_batch(cls, seed: Seed, batch: int, count: int = 1) -> "RandomStream":
         if not isinstance(seed, Sequence):
             return cls([int(seed)], count)
         require(
@@ -33,7 +33,7 @@ class Dice:
         )
         return cls([int(one) for one in seed], count)
 
-    def roll(self, iteration: int) -> list[list[float]]:
+    def uniforms(self, iteration: int) -> list[list[float]]:
         """``count`` numbers in [0, 1) for each seed."""
         chunk, offset = divmod(iteration, _CHUNK)
         if chunk != self._chunk:
@@ -49,9 +49,9 @@ class Dice:
     def generator(self, iteration: int) -> torch.Generator:
         return torch.Generator().manual_seed(self.seed_at(iteration))
 
-    def take(self, positions: list[int]) -> "Dice":
+    def take(self, positions: list[int]) -> "RandomStream":
         if len(self.seeds) == 1:
             return self
-        narrowed = Dice([self.seeds[i] for i in positions], self.count)
+        narrowed = RandomStream([self.seeds[i] for i in positions], self.count)
         narrowed._common_seed = self._common_seed  # must not change when the first image finishes
         return narrowed

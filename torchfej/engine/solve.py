@@ -11,12 +11,13 @@ from torchfej.core.tensors import require, without_autocast
 from torchfej.engine import deep_cuts
 from torchfej.engine.blocks import Blocks, Sampler, Weights
 from torchfej.engine.fallback import with_fallbacks
+from torchfej.engine.intersection import Intersection, sound_bound
 from torchfej.engine.loop import empty_result, run, starting_point
 from torchfej.engine.method import Errors
-from torchfej.engine.problem import Problem, sound_bound
+from torchfej.engine.proof import with_proofs
 from torchfej.engine.relaxation import Relaxation, Relaxer
 from torchfej.engine.result import Callback, Result, Status
-from torchfej.engine.rng import Dice, Seed
+from torchfej.engine.rng import RandomStream, Seed
 from torchfej.engine.stopping import Settings
 from torchfej.operators.transfers import reusing_transfers
 from torchfej.sets.base import ConvexSet
@@ -113,21 +114,21 @@ def solve(
         return empty_result(x0)
 
     with without_autocast(x.device), reusing_transfers():
-        problem = Problem(sets, x)
+        problem = Intersection(sets, x)
         rule: deep_cuts.DeepCuts | Blocks
         if is_fast:
-            rule = deep_cuts.DeepCuts(problem, relaxer, Dice.for_batch(seed, len(x)))
+            rule = deep_cuts.DeepCuts(problem, relaxer, RandomStream.for_batch(seed, len(x)))
         else:
-            sampler, dice = (
+            sampler, rng = (
                 Sampler(problem, probabilities),
-                Dice.for_batch(seed, len(x), block_size + 1),
+                RandomStream.for_batch(seed, len(x), block_size + 1),
             )
-            rule = Blocks(
-                problem, sampler, relaxer, dice, weights, method == "extrapolated", errors
-            )
+            rule = Blocks(problem, sampler, relaxer, rng, weights, method == "extrapolated", errors)
         calls_user = any(map(callable, (relaxation, weights, errors, callback)))
         untracked = not calls_user and problem.needs_no_autograd(x)
-        result = run(rule, rule.start(x, sound_bound(sets, x)), x0, settings, untracked)
+        budget = sound_bound(sets, x)
+        result = run(rule, rule.start(x, budget), x0, settings, untracked)
+        result = with_proofs(result, sets, x, is_sound=budget is not None)
         return with_fallbacks(result, sets, x, tol, keeps_its_best=True)
 
 
@@ -152,11 +153,12 @@ def certify(
     """
     settings = Settings(tol, stall_after if max_iter is None else max_iter, callback=callback)
     with reusing_transfers():
-        problem = Problem(sets, x)
-        rule = deep_cuts.DeepCuts.by_default(problem, Dice.for_batch(seed, len(x)))
+        problem = Intersection(sets, x)
+        rule = deep_cuts.DeepCuts.by_default(problem, RandomStream.for_batch(seed, len(x)))
         untracked = callback is None and problem.needs_no_autograd(x)
-        room = sound_bound(sets, x) if tests_adjoints else None
-        result = run(rule, rule.start(x, room), x, settings, untracked)
+        budget = sound_bound(sets, x) if tests_adjoints else None
+        result = run(rule, rule.start(x, budget), x, settings, untracked)
+        result = with_proofs(result, sets, x, is_sound=budget is not None)
         if max_iter is None:
             status = (Status.STALLED if s is Status.OUT_OF_ITERATIONS else s for s in result.status)
             result = replace(result, status=tuple(status))

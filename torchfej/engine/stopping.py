@@ -33,7 +33,7 @@ class Record(NamedTuple):
 
 def judge(
     violation: float,
-    room: float,
+    budget: float,
     record: Record,
     iteration: int,
     method: Method,
@@ -44,7 +44,7 @@ def judge(
         return Status.FEASIBLE, False
     if not math.isfinite(violation):
         return (Status.STALLED, True) if iteration > 0 else (Status.NOT_FINITE, False)
-    if room < 0:
+    if budget < 0:
         return Status.INFEASIBLE, True
     idle = iteration - record.iteration
     if method.patience is not None and idle >= max(method.patience, iteration / 2):

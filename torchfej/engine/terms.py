@@ -1,5 +1,7 @@
 """The parts of an optimisation problem, each a convex function of a linear map of the image."""
 
+import copy
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -7,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfej.core.tensors import Map, as_real, flat, norm, probe_like, ratio, spread
+from torchfej.core.tensors import Map, as_real, flags_of, flat, norm, probe_like, ratio, spread
 from torchfej.engine.deepest import Deepest
 from torchfej.operators.base import LinearOperator
 from torchfej.operators.differences import Differences
@@ -21,6 +23,9 @@ Kept = tuple[Tensor, ...]
 # Power iteration approaches an operator's norm from below, so its estimate is raised a little.
 _POWER_STEPS, _POWER_MARGIN = 6, 1.15
 _CUTS = 6
+# Curvatures that differ by this factor are still minimised well together.
+_MILD_SPREAD = 100.0
+_ROW_PROBES, _SOFTEST_SHARE = 8, 0.1
 
 
 class Term:
@@ -71,7 +76,8 @@ class SetTerm(Term):
     """
 
     def __init__(self, constraint: ConvexSet, like: Tensor, weight: float = math.inf) -> None:
-        self.weight, operator = weight, None
+        self.weight: Tensor | float = weight
+        self.is_hard, operator = weight == math.inf, None
         is_of_samples = weight < math.inf and constraint.is_measured
         self.project = None if is_of_samples else constraint.projector_for(like)
         if self.project is None and (weight == math.inf or is_of_samples):
@@ -82,6 +88,27 @@ class SetTerm(Term):
             self.project = constraint.projector_for(output)
             self.bundle = None if self.project else _Bundle(constraint, output)
 
+    @functools.cached_property
+    def curvature(self) -> Tensor:
+        """``(B,)``: a bound on that of its weighted squared miss."""
+        return self.weight * self.squared_norm()
+
+    def sample_curvatures(self) -> Tensor:
+        """`curvature` for each output, in proportion to the squared length of its row."""
+        probe = probe_like(self.like)
+        if self.operator is None:
+            return spread(self.curvature, probe)
+        probes = (flat(probe).roll(shift, 1).view(probe.shape) for shift in range(_ROW_PROBES))
+        rows = torch.stack([self.output(each)[0].square() for each in probes]).sum(0)
+        return rows * spread(ratio(self.curvature, flat(rows).amax(1)), rows)
+
+    def softened(self, curvatures: Tensor, most: Tensor) -> "SetTerm":
+        """A copy in which no output has a curvature above ``most``."""
+        softer = copy.copy(self)
+        softer.weight = self.weight * (spread(most, curvatures) / curvatures).clamp_max(1)
+        softer.curvature = self.curvature.minimum(most)
+        return softer
+
     def first_kept(self, output: Tensor) -> Kept:
         return () if self.project or not self.bundle else self.bundle.empty(output)
 
@@ -91,7 +118,7 @@ class SetTerm(Term):
         else:
             assert self.bundle is not None
             miss, kept = self.bundle.miss(v, _Cuts(*kept), seed)
-        return miss if self.weight == math.inf else miss / (1 + penalty / self.weight), kept
+        return miss if self.is_hard else miss / (1 + penalty / self.weight), kept
 
 
 class _Cuts(NamedTuple):
@@ -158,7 +185,22 @@ def pixelwise_projector(sets: list[ConvexSet], like: Tensor) -> Callable[[Tensor
 
 def curvature_of(terms: Sequence[SetTerm]) -> Tensor:
     """``(B,)``: a bound on that of the sum of their weighted squared misses."""
-    return torch.stack([term.weight * term.squared_norm() for term in terms]).sum(0)
+    return torch.stack([term.curvature for term in terms]).sum(0)
+
+
+def softened_stages(terms: Sequence[SetTerm]) -> list[list[SetTerm]]:
+    """The terms under a rising limit on their curvatures. There are none if those are alike."""
+    curvatures = [term.sample_curvatures() for term in terms]
+    least = []
+    for each in map(flat, curvatures):  # rows of zeros and a few short ones do not count
+        ordered = each.where(each > 0, math.inf).sort().values
+        least.append(ordered.gather(1, (_SOFTEST_SHARE * (each > 0).sum(1, keepdim=True)).long()))
+    most = _MILD_SPREAD**0.5 * torch.cat(least, 1).amin(1)
+    stages = []
+    while any(flags_of((_MILD_SPREAD * most < curvature_of(terms)) & most.isfinite())):
+        stages.append([t.softened(c, most) for t, c in zip(terms, curvatures, strict=True)])
+        most = _MILD_SPREAD * most
+    return stages
 
 
 def size_of(x: Tensor) -> Tensor:

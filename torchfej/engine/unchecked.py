@@ -21,7 +21,7 @@ def run_unchecked(method: Method, state: State, x0: Tensor, settings: Settings) 
     iterations = torch.zeros_like(violation, dtype=torch.long)
     for iteration in range(settings.max_iter):
         state, new = method.examine(method.step(state, iteration), iteration + 1)
-        is_sound = is_running & new.isfinite() & (state.room >= 0)
+        is_sound = is_running & new.isfinite() & (state.budget >= 0)
         is_record = is_sound & (new < method.progress * least)
         best, least = state.x.where(spread(is_record, x), best), new.where(is_record, least)
         x = state.x.where(spread(is_sound, x), best.where(spread(is_running, x), x))

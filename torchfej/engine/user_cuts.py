@@ -10,7 +10,7 @@ from torchfej.engine.loop import empty_result, run, starting_point
 from torchfej.engine.method import OnRows, State, relaxed_move
 from torchfej.engine.relaxation import Relaxation, Relaxer
 from torchfej.engine.result import Callback, Result
-from torchfej.engine.rng import Dice
+from torchfej.engine.rng import RandomStream
 from torchfej.engine.stopping import Settings
 from torchfej.sets.rows import Rows
 
@@ -52,7 +52,7 @@ def solve_with_cuts(
     settings = Settings(tol, max_iter, check_every, callback)
     if len(x) == 0:
         return empty_result(x0)
-    method = _UserCuts(cut, violation, Rows(x), relaxer, Dice([seed]))
+    method = _UserCuts(cut, violation, Rows(x), relaxer, RandomStream([seed]))
     # With no step yet to measure, the default violation is 1, so that the first check fails.
     # It is NaN if x is not finite.
     state = State.at(x)._replace(memory=(1 + 0 * norm(x.detach()),))
@@ -67,10 +67,10 @@ class _UserCuts(OnRows):
         violation: Callable[[Tensor], Tensor] | None,
         rows: Rows,
         relaxer: Relaxer,
-        dice: Dice,
+        rng: RandomStream,
     ) -> None:
         self.cut, self.violation, self.rows = cut, violation, rows
-        self.relaxer, self.dice = relaxer, dice
+        self.relaxer, self.rng = relaxer, rng
 
     def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
         (longest,) = state.memory
@@ -79,13 +79,13 @@ class _UserCuts(OnRows):
 
     def step(self, state: State, iteration: int) -> State:
         x = self.rows.widen(state.x)
-        normal, offset = self.cut(x, self.dice.generator(iteration))
+        normal, offset = self.cut(x, self.rng.generator(iteration))
         normal = self.rows.narrow(fit(normal, x, "cut's normal").expand_as(x))
         if not isinstance(offset, Tensor):
             offset = x.new_full((), offset)
         excess = dot(state.x, normal) - self.rows.narrow(per_image(offset, x, "cut's offset"))
         size = ratio(excess.relu(), dot(normal, normal))
-        relaxation = self.relaxer.draw(self.dice.roll(iteration), iteration, lambda: state.x)
+        relaxation = self.relaxer.draw(self.rng.uniforms(iteration), iteration, lambda: state.x)
         length = (size * norm(normal)).detach()
         longest = state.memory[0].maximum(ratio(length, norm(state.x.detach()).maximum(length)))
         return relaxed_move(state, normal, relaxation, size, sign=-1)._replace(memory=(longest,))

@@ -15,15 +15,6 @@ from torchfej.sets.likelihood import Measurement, has_true_adjoint
 from torchfej.sets.rows import Rows
 from torchfej.sets.space import Point, Space
 
-# Up to version 0.2.0 the hooks had these private names, which a subclass may still define.
-_FORMER_HOOKS = {
-    "_cut": "cut_at",
-    "_farthest": "farthest_from",
-    "_mixed_dims": "mixed_dims",
-    "_measurement": "as_measurement",
-    "_is_measured": "is_measured",
-}
-
 
 class ConvexSet(Portable):
     """One thing known about an image: a closed convex set. The first dimension is the batch.
@@ -50,9 +41,6 @@ class ConvexSet(Portable):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        for former, name in _FORMER_HOOKS.items():
-            if former in vars(cls) and name not in vars(cls):
-                setattr(cls, name, vars(cls)[former])
         if {"forward", "cut_at"} & vars(cls).keys():  # it is another set than its parent
             for name in {"for_window", "is_projector", "projector_for", "as_preimage"} - {
                 *vars(cls)

@@ -12,7 +12,7 @@ from torchfej.sets.base import ConvexSet
 from torchfej.sets.cutter import Cutter
 
 
-class Problem:
+class Intersection:
     """The sets' cutters, with those that can be evaluated together stacked into one.
 
     Attributes:
@@ -42,7 +42,7 @@ class Problem:
         data = [getattr(cutter, name) for cutter in self.cutters for name in cutter.per_image]
         return all(cutter.per_image for cutter in self.cutters) and not is_tracked(x0, *data)
 
-    def take(self, keep: Tensor) -> "Problem":
+    def take(self, keep: Tensor) -> "Intersection":
         narrowed = copy.copy(self)
         narrowed.cutters = [cutter.take(keep) for cutter in self.cutters]
         return narrowed
