@@ -16,8 +16,7 @@ from tests.support.instruments import decoded, encoded, gain_over, tensor
 from tests.support.photographs import KERNEL, sharp, shot
 from torchfej.core.curves import Curve
 from torchfej.core.fourier import crop
-from torchfej.imaging import findings
-from torchfej.imaging.frame import Frame
+from torchfej.imaging import canvas, findings, proposal
 from torchfej.priors.problem import Problem
 from torchfej.sets.interval_ball import NoiseBall
 from torchfej.sets.likelihood import Measurement
@@ -31,19 +30,23 @@ def random_mask(share, *sides):
 @pytest.mark.parametrize("prior", ["tv", "learned"])
 def test_deblur_and_restore_give_the_same_image_for_the_same_problem(monkeypatch, prior):
     seen, _ = shot(side=64)
-    stated, window = [], Frame.window
-    monkeypatch.setattr(Frame, "window", lambda *args: stated.append(window(*args)) or stated[-1])
+    stated = []
+
+    def on_canvas(*arguments):
+        stated.append((*canvas.on_canvas(*arguments), arguments[-1]))
+        return stated[-1][:2]
+
+    monkeypatch.setattr(proposal, "on_canvas", on_canvas)
     x = fej.deblur(seen, KERNEL, noise=0.01, prior=prior).x
-    (canvas,) = stated
+    ((problem, data, margins),) = stated
     # The same data as a user would state it, with what `deblur` has read off the image as hints.
-    data = canvas.data
     count = int((data.lower.isfinite() | data.upper.isfinite()).sum())
     ball = fej.IntervalBall(fej.Blur(KERNEL), data.lower, data.upper, 0.01 * math.sqrt(count))
     monkeypatch.setattr(
-        "torchfej.priors.restore.Problem", lambda *args: Problem(*args, hints=canvas.hints)
+        "torchfej.priors.restore.Problem", lambda *args: Problem(*args, hints=problem.hints)
     )
-    restored = fej.restore([ball], canvas.x0, prior=prior, tol=0.2).x
-    assert psnr(crop(restored, canvas.margins)[0], x) > 60
+    restored = fej.restore([ball], problem.x0, prior=prior, tol=0.2).x
+    assert psnr(crop(restored, margins)[0], x) > 60
 
 
 def test_without_those_hints_restore_comes_close():
@@ -154,16 +157,6 @@ def test_grain_is_not_sharpened(kernel, width):
     result = fej.deblur(seen, kernel)
     assert findings.Remark.COLOURED_NOISE in result.findings[0] and result.converged.all()
     assert psnr(result.x, truth) > psnr(seen, truth) + 0.3
-
-
-def test_a_set_with_the_former_private_hooks_is_still_asked():
-    class Former(fej.ConvexSet):
-        _is_measured = True
-
-        def _mixed_dims(self):
-            return 3
-
-    assert Former().mixed_dims() == 3 and Former.is_measured
 
 
 def test_regular_lines_are_not_taken_for_grain():

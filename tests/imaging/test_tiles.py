@@ -5,7 +5,7 @@ import torchfej as fej
 from benchmarks.measuring import psnr
 from tests.support.photographs import KERNEL, shot
 from torchfej.core.windows import windows
-from torchfej.imaging.frame import default_tile
+from torchfej.imaging.tiles import default_tile
 
 
 @pytest.mark.parametrize("prior", ["tv", "learned"])

@@ -191,5 +191,5 @@ def test_a_kernel_given_with_the_call_wins():
 
 
 def test_an_unusable_kernel_is_refused_when_the_layer_is_built():
-    with pytest.raises(TypeError, match="must be a tensor, got Blur"):
+    with pytest.raises(TypeError, match="must be a tensor or an array, got Blur"):
         fej.Deblur(BLUR)

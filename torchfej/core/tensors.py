@@ -112,12 +112,12 @@ def fit(data: Tensor, x: Tensor, name: str) -> Tensor:
 
 def per_image(value: Tensor, x: Tensor, name: str) -> Tensor:
     """One number, or one for each image, as a (B,) tensor."""
-    if value.numel() not in (1, len(x)):
+    if value.numel() != 1 and value.numel() != x.shape[0]:
         raise ValueError(
             f"The {name} has {value.numel()} values for a batch of {len(x)}. "
             "Give one number, or one for each image."
         )
-    return cast(value, x).reshape(-1).expand(len(x))
+    return cast(value, x).reshape(-1).expand(x.shape[0])
 
 
 def spread(values: Tensor, x: Tensor) -> Tensor:
@@ -127,7 +127,7 @@ def spread(values: Tensor, x: Tensor) -> Tensor:
 
 def flat(x: Tensor) -> Tensor:
     """One row for each image."""
-    return x.reshape(len(x), x.shape[1:].numel())
+    return x.reshape(x.shape[0], x.shape[1:].numel())
 
 
 def dot(x: Tensor, y: Tensor) -> Tensor:
@@ -206,9 +206,12 @@ def is_known(condition: Tensor) -> bool:
 
 
 def flags_of(condition: Tensor) -> list[bool]:
-    """A ``(B,)`` condition as a list, which waits for the device. All false if unreadable."""
+    """A ``(B,)`` condition as a list, which waits for the device. All false if unreadable.
+
+    In an export with any number of images, one flag stands for all.
+    """
     if condition.is_meta or host.is_unchecked():
-        return [False] * len(condition)
+        return [False] * (count if isinstance(count := condition.shape[0], int) else 1)
     return [bool(flag) for flag in host.read(condition)]
 
 

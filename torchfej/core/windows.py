@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import fields, is_dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,30 +11,36 @@ from torch import Tensor
 
 from torchfej.core.fourier import crop
 
-_BAND_VALUES = 2**20
+# An accelerator pays for each launch, and has the memory for wider bands.
+_BAND_VALUES, _BAND_VALUES_OFF_THE_CPU = 2**20, 2**26
 
 Values = TypeVar("Values")
+Key = TypeVar("Key", bound=Hashable)
+Images = slice | list[int]
+"""Some images of a batch, as an index of its first axis."""
+ALL = slice(None)
+"""All of them. It does not depend on their number, which an exported program leaves open."""
 
 
 class Window(NamedTuple):
-    """A part of a batch, as a slice for each of its axes.
+    """A part of a batch, as its `Images` and a slice for each other axis.
 
     Attributes:
         read: The part with its overlap.
         keep: Its share of an output. The shares of all windows cover the batch once.
     """
 
-    read: tuple[slice, ...]
-    keep: tuple[slice, ...]
+    read: tuple[Any, ...]
+    keep: tuple[Any, ...]
 
     @classmethod
-    def whole(cls, shape: Sequence[int], images: slice | None = None) -> "Window":
+    def whole(cls, shape: Sequence[int], images: Images = ALL) -> "Window":
         """The whole of each image, or of some of them."""
-        parts = images or slice(0, shape[0]), *(slice(0, size) for size in shape[1:])
+        parts = images, *(slice(0, size) for size in shape[1:])
         return cls(parts, parts)
 
     @property
-    def images(self) -> slice:
+    def images(self) -> Images:
         return self.read[0]
 
     @property
@@ -46,7 +52,7 @@ class Window(NamedTuple):
     def cut(self, values: Tensor) -> Tensor:
         """The window of values that broadcast against the batch, and have as many dimensions."""
         pairs = zip(self.read, values.shape, strict=True)
-        return values[tuple(part if size > 1 else slice(None) for part, size in pairs)]
+        return values[tuple(part if part == ALL or size > 1 else ALL for part, size in pairs)]
 
     def kept(self, part: Tensor) -> Tensor:
         """The window's share of ``part``, which covers ``read``."""
@@ -104,26 +110,30 @@ def windows(
     """
     axes = [_spans(*each, grid) for each in zip(shape[2:], sides, overlaps, strict=True)]
     values = shape[1] * math.prod(axis[0][0].stop for axis in axes)
-    most = shape[0] if most_values is None else max(1, most_values // values)
-    groups = [(slice(i, min(i + most, shape[0])),) * 2 for i in range(0, shape[0], most)]
+    count, groups = _known_count(shape), [(ALL, ALL)]
+    if most_values is not None and (most := max(1, most_values // values)) < count:
+        groups = [(slice(i, min(i + most, count)),) * 2 for i in range(0, count, most)]
     channels = [(slice(0, shape[1]),) * 2]
     products = itertools.product(groups, channels, *axes)
     return [Window(*zip(*spans, strict=True)) for spans in products]
 
 
-def bands(shape: Sequence[int], overlap: int = 0, grid: int = 1) -> list[Window]:
+def bands(x: Tensor, overlap: int = 0, grid: int = 1) -> list[Window]:
     """Bands of rows that are small enough for their temporaries to cost little memory."""
+    shape = x.shape if isinstance(x, Tensor) else x
+    most = _BAND_VALUES if not isinstance(x, Tensor) or x.is_cpu else _BAND_VALUES_OFF_THE_CPU
     sides, overlaps = list(shape[2:]), [0] * len(shape[2:])
-    sides[-2], overlaps[-2] = max(grid, _BAND_VALUES * shape[-2] // math.prod(shape)), overlap
+    row = _known_count(shape) * math.prod(shape[1:-2]) * shape[-1]
+    sides[-2], overlaps[-2] = max(grid, most // max(row, 1)), overlap
     return windows(shape, sides, overlaps, grid)
 
 
 def in_bands(function: Callable[[Tensor], Tensor], x: Tensor, overlap: int = 0) -> Tensor:
     """``function(x)`` band by band. It keeps the sides, and may read ``overlap`` rows away."""
-    if x.ndim < 4 or x.numel() <= _BAND_VALUES:
+    if x.ndim < 4 or len(parts := bands(x, overlap)) == 1:
         return function(x)
     result = None
-    for window in bands(x.shape, overlap):
+    for window in parts:
         band = function(window.cut(x))
         result = band.new_empty(*band.shape[:2], *x.shape[2:]) if result is None else result
         window.put(result, band)
@@ -133,13 +143,13 @@ def in_bands(function: Callable[[Tensor], Tensor], x: Tensor, overlap: int = 0) 
 
 def sum_in_bands(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """``(B,)``: each image's sum of a pointwise function."""
-    sums = [function(window.cut(x)).flatten(1).sum(1) for window in bands(x.shape)]
+    sums = [function(window.cut(x)).flatten(1).sum(1) for window in bands(x)]
     return sum(sums[1:], sums[0])
 
 
 def scattered(shape: Sequence[int], side: int, most: int) -> list[Window]:
     """A sample of a batch: up to ``most`` windows along each axis, spread evenly."""
-    axes = [[slice(0, size)] for size in shape[:2]]
+    axes = [[ALL], [slice(0, shape[1])]]
     for size in shape[2:]:
         length = min(size, side)
         count = min(size // length, most)
@@ -158,14 +168,24 @@ def around(x: Tensor, centres: Sequence[Tensor], side: int) -> Tensor:
         length = min(side, size)
         first = (centre - length // 2).clamp(0, size - length)
         places = first[:, None] + torch.arange(length, device=x.device)
-        shape = [len(x) if d == 0 else length if d == axis else 1 for d in range(x.ndim)]
+        shape = [x.shape[0] if d == 0 else length if d == axis else 1 for d in range(x.ndim)]
         wanted = [length if d == axis else full for d, full in enumerate(x.shape)]
         x = x.gather(axis, places.view(shape).expand(wanted))
     return x
 
 
-def for_images(values: Values, images: slice) -> Values:
+def grouped(keys: Sequence[Key]) -> list[tuple[Key, Images]]:
+    """The images that have each key. Unchecked, one key stands for those of all images."""
+    groups: dict[Key, list[int]] = {}
+    for image, key in enumerate(keys):
+        groups.setdefault(key, []).append(image)
+    return [(key, ALL if len(groups) == 1 else images) for key, images in groups.items()]
+
+
+def for_images(values: Values, images: Images) -> Values:
     """Per-image tensors cut to some images, also within dataclasses, named tuples and lists."""
+    if images == ALL:
+        return values
     return map_tensors(values, lambda each: each[images] if each.ndim and len(each) > 1 else each)
 
 
@@ -183,6 +203,11 @@ def map_tensors(values: Values, change: Callable[[Tensor], Tensor]) -> Values:
     elif isinstance(values, list):
         new = [map_tensors(each, change) for each in values]
     return new
+
+
+def _known_count(shape: Sequence[int]) -> int:
+    """The number of images, or 1 while it is a symbol in an export."""
+    return shape[0] if isinstance(shape[0], int) else 1
 
 
 def _spans(size: int, side: int, overlap: int, grid: int) -> list[tuple[slice, slice]]:

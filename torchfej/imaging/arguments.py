@@ -1,4 +1,4 @@
-"""Turn the many shapes and types that users pass into one: a float batch and a unit-sum kernel."""
+"""Turn the many shapes and types that users pass into one: a float batch, and numbers for it."""
 
 import math
 from collections.abc import Sequence
@@ -7,14 +7,11 @@ from typing import Any, get_args
 import torch
 from torch import Tensor
 
-from torchfej.core.fourier import last
 from torchfej.core.host import send
-from torchfej.core.tensors import cast, flat, per_image, require, spread
+from torchfej.core.tensors import flat, per_image, require, spread
 from torchfej.estimates.sensor import Light, Stated
-from torchfej.operators.blur import ZERO_SUM, Blur, blurred_dims, check_kernel_fits
-from torchfej.operators.varying import AnyBlur, VaryingBlur
 
-_MOST_COLOURS = 4
+MOST_COLOURS = 4
 
 
 def as_tensor(values: Any, name: str) -> Tensor:
@@ -46,80 +43,13 @@ def as_batch(image: Tensor, dims: int) -> Tensor:
         image.ndim >= dims and 0 not in shape[-dims - 1 :],
         f"The image has shape {shape}, but a {dims}-D blur needs {dims} sides of a pixel or more.",
     )
-    if dims == 2 and image.ndim >= 3 and shape[-1] <= _MOST_COLOURS < shape[-3]:
+    if dims == 2 and image.ndim >= 3 and shape[-1] <= MOST_COLOURS < shape[-3]:
         raise ValueError(
             f"The image has shape {shape}, which looks like (H, W, C). "
             "Put the channels first: image.movedim(-1, -3)."
         )
     image = image[(None,) * max(0, dims + 2 - image.ndim)]
     return image.flatten(0, -dims - 2)
-
-
-def as_kernel(kernel: Any) -> Tensor | VaryingBlur:
-    return kernel if isinstance(kernel, VaryingBlur) else as_tensor(kernel, "kernel")
-
-
-def spatial_dims(image: Tensor, kernel: Tensor | VaryingBlur, dims: int | None) -> int:
-    """2 or 3. A 3-D kernel is read as one 2-D kernel per channel if the image has few channels."""
-    if isinstance(kernel, VaryingBlur):
-        require(dims in (None, kernel.dims), f"dims is {dims}, but the blur is {kernel.dims}-D.")
-        return kernel.dims
-    blurred_dims(kernel, None if dims is None else min(dims, kernel.ndim))
-    if dims is not None:
-        require(dims in (2, 3), f"dims must be 2 for images or 3 for stacks, got {dims}.")
-        return dims
-    if kernel.ndim != 3 or len(kernel) == 1 or image.ndim < 3:
-        return 3 if kernel.ndim == 5 else 2
-    depth = image.shape[-3]
-    is_volume = image.ndim >= 5 and (len(kernel) != depth or image.shape[-4] == 1)
-    if is_volume or depth > _MOST_COLOURS:
-        return 3
-    require(
-        len(kernel) in (depth, image.shape[:-3].numel()),
-        f"The kernel of shape {tuple(kernel.shape)} does not fit the image of shape "
-        f"{tuple(image.shape)}. Give one for each image or channel, or dims=3 for a thin stack.",
-    )
-    return 2
-
-
-def require_flat(image: Tensor, dims: int | None) -> None:
-    """Refuse to estimate the kernel of a stack."""
-    require(dims in (None, 2, 3), f"dims must be 2 for images or 3 for stacks, got {dims}.")
-    is_deep = image.ndim >= 3 and min(image.shape[-3], image.shape[-1]) > _MOST_COLOURS
-    require(
-        dims == 2 or (dims is None and image.ndim < 5 and not is_deep),
-        f"The image of shape {tuple(image.shape)} is taken for a stack, whose blur cannot be "
-        "estimated. Give a measured kernel or one from optical_kernel; if it is flat, pass dims=2.",
-    )
-
-
-def unit_kernel(kernel: Tensor, batch: Tensor) -> Tensor:
-    """``(B or 1, C or 1, *sides)``, each kernel summing to one."""
-    dims = batch.ndim - 2
-    if kernel.ndim == dims + 1 and len(kernel) == len(batch) != batch.shape[1]:
-        kernel = kernel[:, None]
-    check_kernel_fits(kernel[(None,) * (dims - kernel.ndim)], batch, dims, must_hold_kernel=False)
-    return _normalised(
-        cast(_beside(kernel, batch)[(None,) * (batch.ndim - kernel.ndim)], batch), dims
-    )
-
-
-def _normalised(kernel: Tensor, dims: int) -> Tensor:
-    total = kernel.sum(last(dims), keepdim=True)
-    require(
-        total.abs() > ZERO_SUM * kernel.abs().sum(last(dims), keepdim=True),
-        "The kernel sums to zero, so it cannot be normalised. Give the blur itself, "
-        "not an edge filter or an empty image.",
-    )
-    return kernel / total
-
-
-def unit_blur(given: Tensor | VaryingBlur, batch: Tensor) -> AnyBlur:
-    """Periodic, on the batch's device, and with kernels that each sum to one."""
-    if isinstance(given, Tensor):
-        return Blur(unit_kernel(given, batch), dims=batch.ndim - 2)
-    check_kernel_fits(given.kernel, batch, given.dims, must_hold_kernel=False)
-    return VaryingBlur(_normalised(cast(_beside(given.kernels, batch), batch), given.dims))
 
 
 def region_of(region: Sequence[int] | None, sides: Sequence[int]) -> tuple[slice, ...]:
@@ -150,14 +80,17 @@ def is_for_each_pixel(noise: Any, batch: int, ndim: int) -> bool:
     """Not if it has one value for each image, unless its shape says that they are not that."""
     shape: Sequence[int] = getattr(noise, "shape", ())
     is_shared = len(shape) == ndim == 4 and shape[0] == 1
-    return math.prod(shape) not in ((1,) if is_shared else (1, batch))
+    return math.prod(shape) != 1 and (is_shared or math.prod(shape) != batch)
 
 
 def split_noise(
     noise: Tensor | float | None, batch: Tensor, shape: torch.Size
 ) -> tuple[Tensor | float | None, Tensor | None]:
     """A level for each image; and if each pixel has its own, their ratios to that."""
-    if not is_for_each_pixel(noise, len(batch), len(shape)) or len(getattr(noise, "shape", ())) < 2:
+    if (
+        not is_for_each_pixel(noise, batch.shape[0], len(shape))
+        or len(getattr(noise, "shape", ())) < 2
+    ):
         return noise, None
     levels = _for_each_pixel(as_tensor(noise, "noise").to(batch.dtype), "noise", batch, shape)
     require(
@@ -231,13 +164,13 @@ def require_fractions(stated: Stated) -> None:
 def _numbers(values: Tensor | float, batch: Tensor, name: str) -> Tensor:
     if isinstance(values, (int, float)):
         require(math.isfinite(values), f"{name} must be finite.")
-        return batch.new_full((len(batch),), values)
+        return batch.new_full(batch.shape[:1], values)
     given = values if isinstance(values, Tensor) else torch.tensor(values, dtype=batch.dtype)
     require(given.isfinite(), f"{name} must be finite.")
-    return per_image(_beside(given, batch), batch, name)
+    return per_image(beside(given, batch), batch, name)
 
 
-def _beside(values: Tensor, batch: Tensor) -> Tensor:
+def beside(values: Tensor, batch: Tensor) -> Tensor:
     """Move a CPU kernel or list of noise levels to the batch's device. It is small, so cheap."""
     if not values.is_cpu or values.ndim == 0:
         return values

@@ -14,15 +14,18 @@ from torchfej.estimates.blind.candidate import Candidate, Kind
 from torchfej.estimates.blind.identify import Identified, Verdict, identify
 from torchfej.estimates.reading import Reading
 from torchfej.estimates.sensor import Light, Stated
-from torchfej.imaging.arguments import as_batch, as_float, require_flat, stated_sensor
+from torchfej.imaging.arguments import as_batch, as_float, stated_sensor
+from torchfej.imaging.certificate import moved_into
 from torchfej.imaging.findings import Finding, Kept, KernelFound, Misfit, Remark
-from torchfej.imaging.job import Job, Screened
+from torchfej.imaging.kernels import require_flat
 from torchfej.imaging.light import are_srgb
-from torchfej.imaging.result import DeblurResult, joined
+from torchfej.imaging.options import Options
+from torchfej.imaging.pipeline import restored
+from torchfej.imaging.result import DeblurResult, joined, with_findings
+from torchfej.imaging.screening import Screened
 from torchfej.operators.blur import Blur
 from torchfej.operators.kernel_geometry import stacked
 from torchfej.operators.varying import VaryingBlur
-from torchfej.priors.problem import Proposal
 from torchfej.sets.box import Box
 
 _REFUTING = 2.0  # times the noise
@@ -72,9 +75,13 @@ def estimate_kernel(image: Tensor, *, light: Light = "auto", dims: int | None = 
 
 
 def deblur_blind(
-    job: Job, observed: Tensor, guesses: Tensor | None, is_series: bool
+    batch: Tensor, observed: Tensor, options: Options, guesses: Tensor | None, is_series: bool
 ) -> DeblurResult:
-    """The result and its kernels. ``guesses`` are one for all images, or one for each."""
+    """The result and its kernels.
+
+    ``observed`` is the batch with NaN where it is masked. ``guesses`` are one for all images, or
+    one for each.
+    """
     require(
         guesses is None or guesses.shape[1] == 1,
         "refine fits one kernel to all channels, but each was given its own. Give one for all.",
@@ -82,20 +89,21 @@ def deblur_blind(
     shared = None
     if is_series and len(observed) > 1:
         guess = None if guesses is None else guesses[:1]
-        typical = _identified(_typical(observed), job.for_images(slice(0, 1)).stated, guess)
+        typical = _identified(_typical(observed), options.for_images([0], batch).stated, guess)
         # A lens stays, and so does the verdict on it. A hand moves anew in each frame.
         is_shaken = typical.blur is not None and typical.blur.kind.is_motion
         shared = None if is_shaken else replace(typical, holds=None)
     results, identified = [], []
     for row, image in enumerate(observed.split(1)):
-        own, screened = job.for_images(slice(row, row + 1)), Screened.of(image, None)
+        own = options.for_images(slice(row, row + 1), batch, row)
+        screened = Screened.of(batch[row, None], None, image)
         guess = None if guesses is None else guesses[None, row % len(guesses)]
         found = shared or _identified(screened, own.stated, guess)
         own = replace(own, stated=own.stated._replace(light=found.light))
         result = None
         if found.blur is not None:
             result = _deblurred(own, screened, found, is_refined=guess is not None)
-            is_free = guess is None and not job.problem.sets and job.stated.noise is None
+            is_free = guess is None and not own.constraints and own.stated.noise is None
             if shared is None and is_free and _is_refuted(found.blur, result):
                 found, result = Identified(Verdict.UNIDENTIFIED, found.light), None
         identified.append(found)
@@ -106,7 +114,9 @@ def deblur_blind(
             )
     kernels = stacked([_kernel_of(each, observed) for each in identified])
     varying = tuple(_varying(each) for each in identified)
-    return replace(joined(results, observed), kernel=kernels, varying=varying)
+    return replace(
+        joined([([row], each) for row, each in enumerate(results)]), kernel=kernels, varying=varying
+    )
 
 
 def _is_refuted(blur: Candidate, result: DeblurResult) -> bool:
@@ -137,7 +147,9 @@ def _identified(screened: Screened, stated: Stated, guess: Tensor | None) -> Ide
     )
 
 
-def _deblurred(job: Job, screened: Screened, found: Identified, is_refined: bool) -> DeblurResult:
+def _deblurred(
+    options: Options, screened: Screened, found: Identified, is_refined: bool
+) -> DeblurResult:
     assert found.blur is not None
     blur = _varying(found) or Blur(found.blur.kernel)
     height, width = blur.kernel.shape[2:]
@@ -146,32 +158,30 @@ def _deblurred(job: Job, screened: Screened, found: Identified, is_refined: bool
     holds = found.holds
     if holds is not None:
         findings.append(Kept(1 - float(holds.mean())))
-        holds = F.interpolate(holds, job.problem.x0.shape[2:], mode="bilinear")
+        holds = F.interpolate(holds, screened.given.shape[2:], mode="bilinear")
         holds = holds.masked_fill(holds > 0.999, 1)  # but for rounding
-    result = job.restored(screened.again(blur._sharpest), blur, found.error, holds)
-    return replace(result, findings=((*findings, *result.findings[0]),))
+    screened = screened.again(blur._sharpest)._replace(holds=holds)
+    return with_findings(restored(screened, blur, options, found.error), *findings)
 
 
-def _unchanged(job: Job, screened: Screened, found: Identified) -> DeblurResult:
+def _unchanged(options: Options, screened: Screened, found: Identified) -> DeblurResult:
     """With no blur there is no measurement. Only a given range or constraint changes the image."""
-    image, reading = (
-        job.problem.x0,
-        Reading.of(screened.observation, job.problem.x0.new_ones(1, 1, 1, 1), job.stated),
-    )
+    image = screened.given
+    reading = Reading.of(screened.observation, image.new_ones(1, 1, 1, 1), options.stated)
     ((_, estimates),) = reading.estimates([found.light == "srgb"])
-    box = Box(*job.stated.value_range or (-math.inf, math.inf))
-    problem = replace(job.problem, sets=[*job.problem.sets, box])
-    result = problem.certified(Proposal(box(image.nan_to_num(0, 0, 0))), job.engine)
+    box = Box(*options.stated.value_range or (-math.inf, math.inf))
+    sets = [*options.constraints, box]
+    result = moved_into(sets, box(image.nan_to_num(0, 0, 0)), bool(options.constraints))
     if is_true(screened.observation.darkest.isinf()):
         result = replace(result, status=(Status.NOT_FINITE,))
     elif found.verdict is Verdict.UNIDENTIFIED:
         result = replace(result, status=(Status.UNIDENTIFIED,))
-    if job.progress is not None:
-        job.progress(1.0)
+    if options.progress is not None:
+        options.progress(1.0)
     zero = torch.zeros_like(estimates.low)
     x = box(result.x).where(image.isfinite(), image)
     return DeblurResult(
-        **vars(replace(result, x=x[..., *job.region or ()])),
+        **vars(replace(result, x=x[..., *options.region or ()])),
         noise=estimates.typical_noise,
         sensor=estimates.sensor,
         clipped=zero,

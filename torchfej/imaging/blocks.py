@@ -15,13 +15,15 @@ from torchfej.core.tensors import require
 from torchfej.core.windows import Window, map_tensors, scattered
 from torchfej.engine.result import Status
 from torchfej.estimates.reading import Estimates, Reading
-from torchfej.imaging.arguments import as_float, as_kernel, as_tensor, stated_sensor, unit_blur
-from torchfej.imaging.frame import overlaps_for
-from torchfej.imaging.job import Job, Screened
+from torchfej.imaging.arguments import as_float, as_tensor, stated_sensor
+from torchfej.imaging.kernels import as_kernel, unit_blur
+from torchfej.imaging.options import Options
+from torchfej.imaging.pipeline import solved
 from torchfej.imaging.result import DeblurResult
+from torchfej.imaging.screening import Screened
+from torchfej.imaging.tiles import overlaps_for
 from torchfej.operators.varying import AnyBlur, VaryingBlur
 from torchfej.priors.choice import Prior, choose_prior
-from torchfej.priors.problem import Problem
 
 # By the number of dimensions: the sides of a block with its overlap, and of a part of the sample.
 _BLOCK, _PART = {2: (2048, 2048), 3: (96, 256, 256)}, {2: 640, 3: 192}
@@ -99,9 +101,9 @@ class Blocks:
         sample = torch.cat(images[:2], -1)
         if len(images) >= 4:
             sample = torch.cat([sample, torch.cat(images[2:4], -1)], -2)
-        job, blur = self._job(sample), self._blur(sample)
+        options, blur = self._options(sample), self._blur(sample)
         seen = Screened.of(sample, blur._sharpest).observation
-        ((_, own),) = Reading.of(seen, blur.kernel, job.stated).estimates([False])
+        ((_, own),) = Reading.of(seen, blur.kernel, options.stated).estimates([False])
         if self.value_range is None and as_tensor(parts[0], "image").is_floating_point():
             own = replace(own, high=torch.full_like(own.high, math.inf))  # a sample cannot tell
         none = replace(own.observation, pixels=sample.new_zeros([1] * sample.ndim))
@@ -117,7 +119,9 @@ class Blocks:
         blur = self._blur(batch)._for_window(window, self.sides, [(0, 0)] * len(self.sides))
         screened = Screened.of(batch, blur._sharpest)
         own = map_tensors(estimates, lambda values: values.to(device))
-        result = self._job(batch).solved(screened, own.on(screened.observation, blur.kernel), blur)
+        result = solved(
+            screened, blur, self._options(batch), own.on(screened.observation, blur.kernel)
+        )
         return replace(result, x=window.kept(result.x)[0, 0].cpu())
 
     def _batch(self, pixels: Any) -> Tensor:
@@ -126,16 +130,13 @@ class Blocks:
     def _blur(self, like: Tensor) -> AnyBlur:
         return unit_blur(self.kernel, like.new_empty(1, 1, *[1] * len(self.sides)))
 
-    def _job(self, batch: Tensor) -> Job:
+    def _options(self, batch: Tensor) -> Options:
         sensor = self.noise, self.gain, self.offset, self.read_noise
         stated, dims = stated_sensor(batch, "linear", *sensor, self.value_range), len(self.sides)
         # A stack's block is one tile. Its sides would otherwise overlap a second time.
         tile = 512 if dims == 2 else 8 * max(batch.shape[2:])
-        problem = Problem([], batch, dims, needs_graph=False)
         propose = choose_prior(self.prior, dims, self.iterations)
-        return Job(
-            problem, stated, propose, self.smoothness, tile, batch.dtype, None, self.resolution
-        )
+        return Options(stated, propose, self.smoothness, tile=tile, resolution=self.resolution)
 
 
 def deblur_blocks(

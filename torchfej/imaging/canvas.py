@@ -16,9 +16,8 @@ from torchfej.core.tensors import spread
 from torchfej.estimates.observation import Observation
 from torchfej.operators.blur import Margins, kernel_reach
 from torchfej.operators.varying import AnyBlur
-from torchfej.priors.choice import Propose
 from torchfej.priors.network import ALIGNMENT
-from torchfej.priors.problem import Hints, Problem, Proposal
+from torchfej.priors.problem import Hints, Problem
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.interval_ball import NoiseBall
 from torchfej.sets.likelihood import Measurement
@@ -29,21 +28,48 @@ _HAZE = 0.02
 _SIDES_OF_A_MARGIN = 8  # a margin for haze is worth this part of a side
 
 
+def on_canvas(
+    seen: Observation, blur: AnyBlur, noise: NoiseModel, hints: Hints, margins: Margins
+) -> tuple[Problem, Measurement]:
+    """The problem of the scene with these margins around the frame, and its measurement.
+
+    ``seen`` is in linear light. The blur is periodic, so that a data step is one division.
+    """
+    pixels, (lower, upper) = seen.pixels, seen.bounds()
+    chroma = None if noise.chroma is None else spread(noise.chroma, pixels)
+    level = noise.level if noise.level.ndim > 1 else spread(noise.level, pixels)
+    noise = NoiseModel(_extended(level, margins), noise.curve, chroma)
+    data = Measurement(blur, pad(lower, margins, -math.inf), pad(upper, margins, math.inf), noise)
+    hints = hints._replace(floor=_extended(hints.floor, margins))
+    return Problem([NoiseBall(data)], bridged(seen.filled(), margins), blur.dims, hints=hints), data
+
+
+def with_constraints(
+    problem: Problem,
+    constraints: Sequence[ConvexSet],
+    margins: Margins,
+    encoding: Curve,
+    top: Tensor,
+) -> Problem:
+    """The constraints are on the frame's stored values, in which ``top`` stands for any more."""
+    frame = crop(problem.x0, margins)
+
+    def carry(values: Tensor) -> Tensor:
+        values = values.expand(*values.shape[:2], *frame.shape[2:])
+        light = encoding.inverse(values.where(values < spread(top, frame), math.nan))
+        return pad(light, margins, math.nan)
+
+    carried = (
+        each.for_window(frame, carry) or _OnCanvas(each, margins, encoding, top)
+        for each in constraints
+    )
+    return replace(problem, sets=[*problem.sets, *carried])
+
+
 @dataclass(frozen=True, kw_only=True)
 class Canvas(Problem):
-    """The scene in linear light, with as much around the frame as the blur reaches.
-
-    Attributes:
-        data: The frame, through a periodic blur, so that a data step is one division.
-        margins: Before and after the frame, along each axis.
-        residual_share: As in `Estimates`.
-        tells_stray: Whether the proposal is to come with the light from the margin.
-    """
-
     data: Measurement
     margins: Margins
-    residual_share: Tensor | None = None
-    tells_stray: bool = False
 
     @classmethod
     def around(
@@ -54,47 +80,9 @@ class Canvas(Problem):
         hints: Hints,
         margins: Margins | None = None,
     ) -> "Canvas":
-        """``seen`` is in linear light. The noise model and the hints are for its frame."""
-        pixels, (lower, upper) = seen.pixels, seen.bounds()
-        margins = margins or margins_for(blur.kernel, pixels.shape[2:])
-        chroma = None if noise.chroma is None else spread(noise.chroma, pixels)
-        level = _extended(
-            noise.level if noise.level.ndim > 1 else spread(noise.level, pixels), margins
-        )
-        noise = NoiseModel(level, noise.curve, chroma)
-        ends = pad(lower, margins, -math.inf), pad(upper, margins, math.inf)
-        data = Measurement(blur, *ends, noise)
-        hints = hints._replace(floor=_extended(hints.floor, margins))
-        start = bridged(seen.filled(), margins)
-        return cls([NoiseBall(data)], start, blur.dims, hints=hints, data=data, margins=margins)
-
-    def guided_by(self, constraints: Sequence[ConvexSet], encoding: Curve, top: Tensor) -> "Canvas":
-        """With constraints on the frame's stored values, in which ``top`` stands for any more."""
-        frame = crop(self.x0, self.margins)
-
-        def carry(values: Tensor) -> Tensor:
-            values = values.expand(*values.shape[:2], *frame.shape[2:])
-            light = encoding.inverse(values.where(values < spread(top, frame), math.nan))
-            return pad(light, self.margins, math.nan)
-
-        carried = (
-            each.for_window(frame, carry) or _OnCanvas(each, self.margins, encoding, top)
-            for each in constraints
-        )
-        return replace(self, sets=[*self.sets, *carried])
-
-    def proposal(self, propose: Propose) -> Proposal:
-        """For the frame alone."""
-        scene, blur = super().proposal(propose).light, self.data.operator
-        if self.residual_share is not None:
-            # An inexact kernel's residual is fine texture, not noise. It is added unsharpened.
-            curve, blurred = self.data.noise.curve, blur(scene)
-            residual = curve.rise(blurred, blurred - self.data.nearest(blurred))
-            scene = curve.inverse(curve(scene) - spread(self.residual_share, scene) * residual)
-        frame = crop(scene, self.margins)
-        if not self.tells_stray:
-            return Proposal(frame)
-        return Proposal(frame, crop(blur(scene - pad(frame, self.margins)), self.margins))
+        margins = margins or margins_for(blur.kernel, seen.pixels.shape[2:])
+        own, data = on_canvas(seen, blur, noise, hints, margins)
+        return cls(own.sets, own.x0, own.dims, hints=own.hints, data=data, margins=margins)
 
 
 class _OnCanvas(ConvexSet):

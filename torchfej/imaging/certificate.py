@@ -1,198 +1,141 @@
 """The certificate of a deblurred image, on the pixels that are returned."""
 
-import functools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
-import torch
 from torch import Tensor
 
-from torchfej.core.curves import Curve
-from torchfej.core.heap import releasing
+from torchfej.core.fourier import crop, fast_size, pad
 from torchfej.core.host import is_unchecked
-from torchfej.core.tensors import Map, dot, flags_of, is_traced, ratio, root, to_device
-from torchfej.core.windows import Window
-from torchfej.engine.loop import feasible_result
-from torchfej.engine.result import Result, Status
-from torchfej.engine.solve import TOLERANCE
-from torchfej.imaging.result import worst_of
-from torchfej.priors.problem import Engine
+from torchfej.core.tensors import divide_finite, spread
+from torchfej.core.windows import Window, in_bands
+from torchfej.engine.fallback import NEAR_MISS
+from torchfej.engine.result import Result
+from torchfej.engine.solve import UNCHECKED_STEPS, certify
+from torchfej.estimates.reading import Estimates
+from torchfej.imaging.canvas import margins_for
+from torchfej.imaging.findings import Misfit, clipped_shares, findings_of
+from torchfej.imaging.fitting import FrameBall, Part, certify_in_windows
+from torchfej.imaging.options import Options
+from torchfej.imaging.resolution import at_resolution
+from torchfej.imaging.result import DeblurResult
+from torchfej.imaging.screening import Screened
+from torchfej.imaging.tiles import default_tile, tiles_of
+from torchfej.operators.base import FunctionOperator, LinearOperator
+from torchfej.operators.blur import kernel_reach, summed
+from torchfej.operators.sampling import Mask
+from torchfej.operators.varying import AnyBlur
+from torchfej.priors.problem import Proposal
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.box import Box
-from torchfej.sets.interval_ball import NoiseBall
 from torchfej.sets.likelihood import Measurement
-from torchfej.sets.noise import unit_radius
 
-CONFIDENCE = 0.99
-
-# Correcting a window disturbs the edges of its neighbours. So each overcorrects by this share, and
-# all are corrected up to so many times.
-_SPARE, _ROUNDS = 0.1, 3
-
-
-class FrameBall(NoiseBall):
-    """The stored values whose light explains a measurement.
-
-    Args:
-        data: The measurement, in light.
-        encoding: From light to stored values. Under sRGB the set is only nearly convex.
-        withheld: The scene's light that the stored values do not hold.
-        stray: The light that each sample gets from outside, if any.
-        is_free: False at the pixels that are no part of the scene, if any.
-    """
-
-    def __init__(
-        self,
-        data: Measurement,
-        encoding: Curve,
-        withheld: Tensor,
-        stray: Tensor | None,
-        is_free: Tensor | None,
-    ) -> None:
-        super().__init__(data)
-        self.encoding, self.withheld, self.stray, self.is_free = encoding, withheld, stray, is_free
-
-    def predicted(self, x: Tensor) -> tuple[Tensor, Map]:
-        light = self.encoding.inverse(self.of_the_scene(x))
-        samples, adjoint = super().predicted(light + self.withheld)
-
-        def pulled_back(residual: Tensor) -> Tensor:
-            pull = self.of_the_scene(adjoint(residual))
-            return pull if self.encoding.is_linear else pull / self.encoding.slope(light)
-
-        return samples if self.stray is None else samples + self.stray, pulled_back
-
-    def of_the_scene(self, x: Tensor) -> Tensor:
-        return x if self.is_free is None else x.where(self.is_free, 0)
-
-    def sums(self, x: Tensor) -> Tensor:
-        """``(3, B)``: the sample count, and the residual's energy on its curve and as stored."""
-        samples, curve = self.predicted(x)[0], self.data.noise.curve
-        miss = samples - self.data.nearest(samples)
-        residual = curve.rise(samples, miss)
-        energy = dot(residual, residual)
-        return torch.stack(
-            [self.count(), energy, energy if curve is self.encoding else dot(miss, miss)]
-        )
+# The engine's step limits, as (without, with) constraints. A residual that takes longer to remove
+# is not noise, and fitting it would only add ringing.
+_STEPS, _UNCHECKED_STEPS = (15, 400), (3, UNCHECKED_STEPS)
+_CERTIFIED_SIDE = 1024  # a larger window of the certificate would set the peak of memory
+_TRACE = 0.01  # a sample that gets more of its light from kept pixels says nothing of the result
 
 
-class Part(NamedTuple):
-    """The sets for one window of the result."""
+def certified(
+    proposal: Proposal, screened: Screened, estimates: Estimates, blur: AnyBlur, options: Options
+) -> DeblurResult:
+    """The proposal as the user gets it, moved into the ball of its data and the constraints."""
+    light, share = proposal.light, screened.restored_share
+    if estimates.observation.has_gaps:  # an image with no observed pixel is not restored
+        light.masked_fill_(spread(estimates.observation.darkest.isinf(), light), math.nan)
+    if options.resolution is not None:
+        light = at_resolution(light, options.resolution)
+    clipped, of_a_source = clipped_shares(light, estimates)
+    findings = findings_of(estimates, clipped, of_a_source)
+    x = in_bands(lambda band: estimates.encoding(band).clamp(*estimates.range_for(band)), light)
+    if share is not None:
+        ends = options.stated.value_range
+        given = screened.given if ends is None else screened.given.clamp(*ends)
+        x = given.where(given.isfinite(), x).lerp(x, share)
 
-    ball: FrameBall
-    box: Box
-    constraints: Sequence[ConvexSet]
-
-
-class Fit(NamedTuple):
-    """`FrameBall.sums`, each ``(windows, B)``."""
-
-    counts: Tensor
-    energies: Tensor
-    stored_energies: Tensor
-
-    @property
-    def rms(self) -> Tensor:
-        return root(self.energies.sum(0) / self.counts.sum(0))
-
-    @property
-    def stored_rms(self) -> Tensor:
-        return root(self.stored_energies.sum(0) / self.counts.sum(0))
-
-    def violation(self, level: Tensor) -> Tensor:
-        length, radius = root(self.energies.sum(0)), self._radius(level)
-        return ratio((length - radius).relu(), radius.where(radius > 0, length)).detach()
-
-    def radii(self, level: Tensor) -> Tensor:
-        """A radius for each window, such that the whole image is in its ball if all are in theirs.
-
-        Each residual is to shrink by the same factor, and room to spare is shared out.
-        """
-        # A little less than is allowed, since the last clipping to the range may undo that much.
-        energy, allowed = self.energies.sum(0), (0.9999 * self._radius(level)).square()
-        shortfall = (1 - root(ratio(allowed, energy))).relu() * (
-            1 + _SPARE * (len(self.counts) > 1)
-        )
-        room = (allowed - energy).relu() * self.counts / self.counts.sum(0)
-        return root((1 - shortfall).relu().square() * self.energies + room).nan_to_num(0, 0)
-
-    def _radius(self, level: Tensor) -> Tensor:
-        return level * unit_radius(self.counts.sum(0), CONFIDENCE)
-
-
-def certify_in_windows(
-    x: Tensor,
-    windows: Sequence[Window],
-    part_in: Callable[[Window], Part],
-    level: Tensor,
-    engine: Engine,
-) -> tuple[Result, Fit]:
-    """Move ``x``, in place, into the ball of this noise level, the range and the constraints.
-
-    The ball is that of the whole image. Windows only bound the memory.
-    """
-    reports: list[Result] = []
-
-    @functools.lru_cache(1)
-    def part(index: int) -> Part:
-        return part_in(windows[index])
-
-    def pixels(index: int) -> Tensor:
-        own = windows[index].cut(x)
-        return own.clone() if is_traced(own) else own  # a gradient needs them as they are now
-
-    def measured() -> Fit:
-        sums = [part(i).ball.sums(pixels(i)) for i in releasing(range(len(windows)))]
-        return Fit(*torch.stack(sums, 1))
-
-    fit, has_failed = measured(), [False] * len(x)
-    is_constrained = bool(part(len(windows) - 1).constraints)
-    is_outside = flags_of(~(fit.violation(level) <= TOLERANCE))
-    for _ in range(_ROUNDS):
-        is_hopeful = any(
-            out and not failed for out, failed in zip(is_outside, has_failed, strict=True)
-        )
-        if not (is_hopeful or ((is_constrained or is_unchecked()) and not reports)):
-            break
-        radii = fit.radii(level)
-        for index in releasing(range(len(windows))):
-            if all(has_failed) and not is_constrained:
-                break
-            radius = radii[index]
-            if any(has_failed):  # such an image has only its constraints left to meet
-                failed = to_device(has_failed, x.device, torch.bool)
-                radius = radius.where(~failed, 2 * root(fit.energies[index]).nan_to_num(0, 0))
-            report = _moved(pixels(index), part(index), radius, engine)
-            x[windows[index].read] = report.x
-            reports.append(replace(report, x=x))
-            for image, status in enumerate(report.status):
-                has_failed[image] |= status is not Status.FEASIBLE
-        if is_unchecked():
-            return worst_of(reports, x), fit
-        fit = measured()
-        is_outside = flags_of(~(fit.violation(level) <= TOLERANCE))
-    if not reports:
-        return feasible_result(x), fit
-
-    result, is_convex = worst_of(reports, x), part(len(windows) - 1).ball.encoding.is_linear
-    is_proof = is_convex and len(windows) == 1
-    statuses = (
-        Status.STALLED
-        if (out and status is Status.FEASIBLE) or (status is Status.INFEASIBLE and not is_proof)
-        else status
-        for status, out in zip(result.status, is_outside, strict=True)
+    parts = [Window.whole(x.shape)]
+    if options.is_pixelwise:
+        side = options.tile or default_tile(x.device, blur.dims)
+        side = side if proposal.stray is not None else max(side, min(2 * side, _CERTIFIED_SIDE))
+        parts = tiles_of(x, blur.kernel, side, None)
+    result, fit = certify_in_windows(
+        x,
+        parts,
+        partial(_sets_in, proposal, light, share, estimates, blur, options),
+        estimates.tolerated * max(1, options.smoothness),
+        partial(moved_into, is_constrained=bool(options.constraints)),
     )
-    whole = fit.violation(level)
-    violation = whole.where(whole > TOLERANCE, result.violation)
-    return replace(result, status=tuple(statuses), violation=violation), fit
+    misfit = (fit.rms / estimates.noise.level).where(fit.rms != 0, 0).detach()
+    misfits = Misfit.of_failures(result.status, misfit, fit.stored_rms)
+    return DeblurResult(
+        **vars(result),
+        noise=estimates.typical_noise,
+        sensor=estimates.sensor,
+        clipped=clipped,
+        misfit=misfit,
+        findings=tuple(a + b for a, b in zip(findings, misfits, strict=True)),
+    )
 
 
-def _moved(x: Tensor, part: Part, radius: Tensor, engine: Engine) -> Result:
-    ball, box, constraints = part
-    ball.radius = radius
-    # Only a constraint may change a pixel that is kept.
-    is_spared = ball.is_free is not None and not constraints
-    result = engine([ball, *constraints, box], box(ball.of_the_scene(x) if is_spared else x))
-    inside = box(result.x)  # exactly, not only within the tolerance
-    return replace(result, x=inside.where(ball.is_free, x) if is_spared else inside)
+def moved_into(sets: Sequence[ConvexSet], x: Tensor, is_constrained: bool) -> Result:
+    """The engine's run from a proposal."""
+    steps = (_UNCHECKED_STEPS if is_unchecked() else _STEPS)[is_constrained]
+    result = certify(sets, x, is_proposal=True, stall_after=steps)
+    if not is_unchecked():
+        return result
+    # The compromise of a checked run: where the ball was missed, only the constraints hold.
+    if is_constrained:
+        firm = [each for each in sets if not each.is_measured]
+        x = certify(firm, x, is_proposal=True, stall_after=steps // 5).x
+    return replace(result, x=result.x.where(spread(result.violation < NEAR_MISS, x), x))
+
+
+def _sets_in(
+    proposal: Proposal,
+    shown: Tensor,
+    restored_share: Tensor | None,
+    own: Estimates,
+    blur: AnyBlur,
+    options: Options,
+    window: Window,
+) -> Part:
+    """The sets that a window of the result must lie in. ``shown`` is the light that it holds.
+
+    The ball is over the samples whose blur reads only from returned, restored pixels, so anyone
+    can check it. Where those are too few, the light from outside is taken as it was proposed.
+    """
+    light, unevenness = window.cut(proposal.light), options.stated.unevenness
+    sizes, edges = light.shape[2:], window.overlaps
+    if proposal.stray is None:
+        pairs = zip(edges, kernel_reach(blur.kernel, blur.dims), strict=True)
+        edges = [(max(edge[0], reach[0]), max(edge[1], reach[1])) for edge, reach in pairs]
+        margins = [(0, fast_size(size, 2) - size) for size in sizes]
+    else:
+        margins = list(margins_for(blur.kernel, sizes))
+    blur = blur._for_window(window, shown.shape[2:], margins)
+    both = summed(edges, margins)
+    operator: LinearOperator = FunctionOperator(
+        lambda x: crop(blur(pad(x, margins)), both),
+        lambda y: crop(blur.adjoint(pad(y, both)), margins),
+    )
+    seen = own.observation.within(window)
+    seen = replace(seen, pixels=crop(seen.pixels, edges)).mapped(own.encoding.inverse)
+    (lower, upper), (low, high) = seen.bounds(), own.range_for(light)
+    # The result need not hold light above its range, nor detail finer than its resolution.
+    withheld, is_free = light - window.cut(shown).minimum(own.encoding.inverse(high)), None
+    if restored_share is not None:
+        is_free = window.cut(restored_share) == 1
+        is_mixed = operator((~is_free).to(light.dtype).expand_as(light)) > _TRACE
+        lower, upper = lower.masked_fill(is_mixed, -math.inf), upper.masked_fill(is_mixed, math.inf)
+        withheld = withheld.where(is_free, light)
+    stray = None if proposal.stray is None else crop(window.cut(proposal.stray), edges)
+    if unevenness is not None:  # each sample in units of its own noise
+        weights = crop(window.cut(unevenness), edges).reciprocal()
+        operator, stray = Mask(weights) @ operator, None if stray is None else weights * stray
+        lower, upper = (divide_finite(end, 1 / weights) for end in (lower, upper))
+    data = Measurement(operator, lower, upper, own.noise)
+    ball = FrameBall(data, own.encoding, withheld, stray, is_free)
+    return Part(ball, Box(low, high), options.constraints_in(window, shown))

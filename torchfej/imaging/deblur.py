@@ -1,6 +1,5 @@
 """`deblur`: from the arguments as users give them to a batch, and back."""
 
-import math
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -16,34 +15,29 @@ from torchfej.estimates.sensor import Light
 from torchfej.imaging.arguments import (
     as_batch,
     as_float,
-    as_kernel,
     as_tensor,
     masked,
     region_of,
-    require_flat,
     require_fractions,
-    spatial_dims,
     split_noise,
     stated_sensor,
-    unit_blur,
 )
 from torchfej.imaging.blind import deblur_blind
 from torchfej.imaging.findings import Clipping
-from torchfej.imaging.frame import default_tile
-from torchfej.imaging.job import Job, Screened
-from torchfej.imaging.result import DeblurResult, joined
+from torchfej.imaging.kernels import Kernel, kernel_and_dims, normalised, require_flat, unit_blur
+from torchfej.imaging.options import Options
+from torchfej.imaging.pipeline import restored
+from torchfej.imaging.result import DeblurResult, no_images
+from torchfej.imaging.screening import Screened
 from torchfej.operators.varying import VaryingBlur
 from torchfej.priors.choice import Prior, choose_prior
-from torchfej.priors.problem import Problem
 from torchfej.sets.base import ConvexSet
-
-_COARSEST = 100
 
 
 @few_reads()
 def deblur(
     image: Tensor,
-    kernel: Tensor | VaryingBlur | None = None,
+    kernel: Kernel | None = None,
     *,
     noise: Tensor | float | None = None,
     prior: Prior | None = None,
@@ -62,6 +56,7 @@ def deblur(
     resolution: float | None = None,
     region: tuple[int, int, int, int] | None = None,
     series: bool = False,
+    colour: bool | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> DeblurResult:
     """Undo a blur. The result agrees with the image up to noise, or its status says why not.
@@ -79,8 +74,10 @@ def deblur(
             ``(..., C, D, H, W)``. uint8 and uint16 are scaled to [0, 1] and give float32. A NumPy
             array is taken too, here and for the kernel; the result is a tensor.
         kernel: ``(h, w)`` or ``(d, h, w)``, centred at ``size // 2``; or one for each image and
-            channel, as for `Blur`. It is normalised to sum to one. So is each kernel of a
-            `VaryingBlur`, whose nodes span the image and whose boundary is ignored.
+            channel, as ``(B or 1, C or 1, h, w)``; or a list with one of any size for each image.
+            It convolves, so flip a kernel of ``conv2d`` or kornia, which correlate. It is
+            normalised to sum to one. So is each kernel of a `VaryingBlur`, whose nodes span the
+            image and whose boundary is ignored.
         noise: The standard deviation of white noise, in the units of the result: one number,
             one for each image, or a tensor that broadcasts against the image. Without it, the noise
             may grow with the light, or be coloured.
@@ -96,8 +93,8 @@ def deblur(
             not above it. Clipping to that default also warns.
         dims: 2 or 3, where the shapes do not tell. A stack of four slices or fewer needs it.
         iterations: Steps of total variation, which also start the other priors.
-        tile: The side of the overlapping tiles of a large image. Unless given it is 512, or 960
-            for a flat image on a GPU.
+        tile: The side of the overlapping tiles of a large image. Unless given it is 512, and on
+            a GPU as large as the free memory allows.
         light: ``"linear"`` if the values are amounts of light. ``"srgb"`` for a photograph, which
             is decoded, deblurred and encoded again. ``"auto"`` decides from the image. The default
             is ``"linear"`` with a kernel, and ``"auto"`` without.
@@ -114,11 +111,13 @@ def deblur(
             estimates of the whole image. Constraints must then be pixelwise.
         series: Without a kernel: the images are frames through one lens, and share one estimate
             unless the camera shook.
+        colour: True if the channels show one scene, and are restored jointly. False if each shows
+            its own, as dyes do. By default they are joint where they share their edges.
         progress: Called after each tile with the share of the work that is done.
 
     Raises:
         ValueError: If the kernel sums to zero or is not finite, if shapes or devices do not
-            match, or if a stack has no kernel.
+            match, if the kernel's shape has two readings, or if a stack has no kernel.
 
     Example:
         >>> import torch, torchfej as fej
@@ -130,64 +129,51 @@ def deblur(
     """
     image = as_tensor(image, "image")
     was_scaled, image = not image.is_floating_point(), as_float(image)
-    if kernel is None:
-        require(not refine, "refine=True needs a kernel to start from. Give one, or leave it out.")
-        require_flat(image, dims)
-        dims, light = 2, light or "auto"
-    else:
-        kernel = as_kernel(kernel)
-        if isinstance(kernel, VaryingBlur):
-            require(not refine, "refine starts from one kernel. Leave it out for a VaryingBlur.")
-        elif image.numel() == 0 and kernel.ndim > 2 and len(kernel) == 0:  # one for each of none
-            kernel = kernel.new_ones(1, *kernel.shape[1:])
-        dims, light = spatial_dims(image, kernel, dims), light or "linear"
-        require(not refine or dims == 2, "refine is for 2-D images. Leave it out for a stack.")
-    batch = as_batch(image, dims).to(working_dtype(image))
-    propose = choose_prior(prior, dims, iterations)
-    constraints = checked_sets(constraints, allow_none=True)
-    require(0 < smoothness < math.inf, f"smoothness must be a positive number, got {smoothness}.")
-    require(tile is None or tile >= 1, f"tile must be a positive number of pixels, got {tile}.")
-    require(
-        resolution is None or 0 < resolution <= _COARSEST,
-        f"resolution must be a width of up to {_COARSEST} pixels, got {resolution}.",
-    )
-    blur = None if kernel is None else unit_blur(kernel, batch)
+    given, dims = _kernel_for(image, kernel, dims, refine)
+    batch, is_blind = as_batch(image, dims).to(working_dtype(image)), given is None or refine
     noise, unevenness = split_noise(noise, batch, image.shape)
+    light = light or ("auto" if given is None else "linear")
     require(
-        unevenness is None or (light == "linear" and kernel is not None and not refine),
+        unevenness is None or (light == "linear" and not is_blind),
         'A noise level for each pixel needs a kernel, light="linear" and no refine.',
     )
     stated = stated_sensor(batch, light, noise, gain, offset, read_noise, value_range)
     stated = stated._replace(unevenness=unevenness)
     if was_scaled:
         require_fractions(stated)
-    if len(batch) == 0:
-        return replace(joined([], batch), x=image.clone(), kernel=batch.new_ones(0, 1, 1, 1))
-
-    weights = blur.kernels if isinstance(blur, VaryingBlur) else blur and blur.kernel
+    constraints = checked_sets(constraints, allow_none=True)
+    weights = given.kernels if isinstance(given, VaryingBlur) else given
     tensors = [value for value in (batch, weights, *stated) if isinstance(value, Tensor)]
-    needs_graph = callable(prior) or bool(constraints) or is_tracked(*tensors)
-    part = None if region is None else region_of(region, batch.shape[-2:])
-    require(
-        part is None or all(each.is_pixelwise for each in constraints),
-        "A region cannot meet a constraint on the whole image. Leave one of them out.",
+    options = Options(
+        stated,
+        choose_prior(prior, dims, iterations),
+        smoothness,
+        constraints,
+        colour,
+        tile,
+        resolution,
+        None if region is None else region_of(region, batch.shape[-2:]),
+        progress,
+        image.dtype,
+        needs_graph=callable(prior) or bool(constraints) or is_tracked(*tensors),
     )
-    tile = tile or default_tile(batch.device, dims)
-    problem = Problem(constraints, batch, dims, needs_graph=needs_graph)
-    job = Job(problem, stated, propose, smoothness, tile, image.dtype, progress, resolution, part)
+    if batch.numel() == 0:
+        return replace(no_images(batch), x=image.clone(), kernel=batch.new_ones(0, 1, 1, 1))
+
+    blur = None if given is None else unit_blur(given, batch, image.shape)
     observed = batch if mask is None else masked(batch, mask, image.shape)
-    tracked = torch.set_grad_enabled(needs_graph and torch.is_grad_enabled())
+    tracked = torch.set_grad_enabled(options.needs_graph and torch.is_grad_enabled())
     with without_autocast(batch.device), tracked:
         if blur is None or refine:
-            result = deblur_blind(job, observed, blur.kernel if blur else None, series)
+            guess = None if blur is None else blur.kernel
+            result = deblur_blind(batch, observed, options, guess, series)
             assert result.kernel is not None
             used = result.kernel if image.ndim > 3 else result.kernel[0, 0]
         else:
-            result, used = job.restored(Screened.of(observed, blur._sharpest), blur), blur.kernel
-            if isinstance(kernel, Tensor):
-                used = used.reshape(kernel.shape)
+            used = normalised(given, batch) if isinstance(given, Tensor) else blur.kernel
+            result = restored(Screened.of(batch, blur._sharpest, observed), blur, options)
             varying = blur if isinstance(blur, VaryingBlur) else None
-            result = replace(result, varying=(varying,) * len(batch))
+            result = replace(result, varying=(varying,) * len(result.status))
     findings = [finding for own in result.findings for finding in own]
     if value_range is None and (lost := [f for f in findings if isinstance(f, Clipping)]):
         advice = "taken to be [0, 1]. To keep it, pass value_range=(0, math.inf)"
@@ -195,3 +181,20 @@ def deblur(
     notes = tuple(tuple(map(str, own)) for own in result.findings)
     x = result.x.to(image.dtype).reshape(*image.shape[:-2], *result.x.shape[-2:])
     return replace(result, x=x, kernel=used, notes=notes)
+
+
+def _kernel_for(
+    image: Tensor, kernel: Kernel | None, dims: int | None, refine: bool
+) -> tuple[Tensor | VaryingBlur | None, int]:
+    if kernel is None:
+        require(not refine, "refine=True needs a kernel to start from. Give one, or leave it out.")
+        require_flat(image, dims)
+        return None, 2
+    if isinstance(kernel, Tensor) and kernel.ndim > 2 and kernel.shape[0] == image.numel() == 0:
+        kernel = kernel.new_ones(1, *kernel.shape[1:])  # it had one for each of no images
+    given, dims = kernel_and_dims(image, kernel, dims)
+    if refine:
+        is_plain = isinstance(given, Tensor)
+        require(is_plain, "refine starts from one kernel. Leave it out for a VaryingBlur.")
+        require(dims == 2, "refine is for 2-D images. Leave it out for a stack.")
+    return given, dims

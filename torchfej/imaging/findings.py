@@ -27,6 +27,7 @@ class Remark(enum.StrEnum):
     SHARP = "already sharp, and left unchanged"
     HALOS = "that blur fits only roughly: look for rings beside bright edges"
     HALVED = "so wide a blur leaves no fine detail, so it was undone at half the size"
+    CHANNELS_APART = "the channels are no colours of one picture, so each was restored by itself"
     SHARED = "one frame of the series was judged for all"
     UNIDENTIFIED = "its blur could not be identified, so it was left unchanged"
 
@@ -113,7 +114,7 @@ class Misfit:
     ) -> list[tuple["Misfit", ...]]:
         """One for each image that is not feasible, if its misfit is above 1."""
         if all(status is Status.FEASIBLE for status in statuses):
-            return [()] * len(misfit)
+            return [()] * len(statuses)
         # Told of more noise, the prior smooths more, and so leaves a larger residual.
         rows = host.read(torch.stack([misfit, 1.25 * stored_rms.detach()], 1))
         pairs = zip(statuses, rows, strict=True)
@@ -127,6 +128,8 @@ Finding = Remark | PhotonNoise | Defects | Overlays | Clipping | KernelFound | K
 
 def findings_of(own: Estimates, clipped: Tensor, of_a_source: Tensor) -> list[tuple[Finding, ...]]:
     """Each image's findings. The list is filled in once the values reach the host."""
+    if host.is_unchecked():  # which reports nothing
+        return []
     sensor, is_srgb = own.sensor, not own.encoding.is_linear
     facts = (sensor.gain, sensor.offset, own.is_coloured, own.is_saturated, sensor.defects)
     table = torch.stack(
@@ -154,25 +157,26 @@ def findings_of(own: Estimates, clipped: Tensor, of_a_source: Tensor) -> list[tu
     return findings
 
 
-@torch.no_grad()
 def clipped_shares(light: Tensor, own: Estimates) -> tuple[Tensor, Tensor]:
     """``(B,)`` each: the share of the light above the result's range, and the most of any source.
 
     A photograph's highlights are no sources to be measured, so under sRGB the second is 0.
     """
     top, seen = own.encoding.inverse(own.high), own.observation
-    lost, worst = torch.zeros_like(top), torch.zeros_like(top)
-    for band in bands(light.shape, 3 * _CELL, _CELL):
+    light, lost, worst = light.detach(), torch.zeros_like(top), torch.zeros_like(top)
+    if host.is_unchecked():  # which reports nothing
+        return lost, worst
+    for band in bands(light, 3 * _CELL, _CELL):
         excess = (band.cut(light) - spread(top, light)).relu()
         lost = lost + flat(band.kept(excess)).sum(1)
-        if own.encoding.is_linear and not host.is_unchecked():
+        if own.encoding.is_linear:
             worst = worst.maximum(_worst_source(band.cut(light), excess, top, own.typical_noise))
     floor = own.encoding.inverse(own.low).maximum(
         own.sensor.offset.where(own.sensor.gain > 0, own.low)
     )
     black = floor.where(floor.isfinite(), own.encoding.inverse(seen.darkest))
-    total = flat(light).sum(1) - black * light[0].numel()
-    return ratio(lost, total).nan_to_num(0, 0, 0).clamp(0, 1), worst
+    total = flat(light).sum(1) - black * light.shape[1:].numel()
+    return ratio(lost, total).nan_to_num(0, 0, 0).clamp(0, 1).detach(), worst.detach()
 
 
 def _worst_source(light: Tensor, excess: Tensor, top: Tensor, noise: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfej.core.windows import Images
 from torchfej.engine.loop import empty_result
 from torchfej.engine.result import History, Result, Status
 from torchfej.estimates.sensor import Sensor
@@ -44,24 +45,37 @@ class DeblurResult(Result):
     varying: tuple[VaryingBlur | None, ...] = ()
 
 
-def joined(results: Sequence[DeblurResult], batch: Tensor) -> DeblurResult:
-    """One result from those for consecutive parts of a batch. It has no kernel or notes yet."""
+def no_images(batch: Tensor) -> DeblurResult:
+    none = batch.new_zeros(0)
+    sensor = Sensor((), none, none, none, none, none.long())
+    report = vars(empty_result(batch))
+    return DeblurResult(**report, noise=none, sensor=sensor, clipped=none, misfit=none)
+
+
+def with_findings(result: DeblurResult, *findings: Finding) -> DeblurResult:
+    """With these first in each image's."""
+    return replace(result, findings=tuple((*findings, *own) for own in result.findings))
+
+
+def joined(parts: Sequence[tuple[Images, DeblurResult]]) -> DeblurResult:
+    """One result from those for the parts of a batch. It has no kernel or notes yet."""
+    results = [result for _, result in parts]
     if len(results) == 1:
         return results[0]
-    if not results:
-        none = batch.new_zeros(0)
-        sensor = Sensor((), none, none, none, none, none.long())
-        report = vars(empty_result(batch))
-        return DeblurResult(**report, noise=none, sensor=sensor, clipped=none, misfit=none)
+    everyone = torch.arange(sum(len(result.x) for result in results))
+    order = torch.cat([everyone[images] for images, _ in parts]).argsort().tolist()
 
     def column(rows: Sequence[Any], name: str) -> Any:
         values = [getattr(row, name) for row in rows]
-        return torch.cat(values) if isinstance(values[0], Tensor) else sum(values, ())
+        if isinstance(values[0], Tensor):
+            return torch.cat(values)[order]
+        listed = [each for some in values for each in some]
+        return tuple(listed[image] for image in order)
 
     rows = [(result, row) for result in results for row in range(len(result.status))]
     sensors = [result.sensor for result in results]
     return DeblurResult(
-        **vars(_of_rows(rows, column(results, "x"), results[0])),
+        **vars(_of_rows([rows[image] for image in order], column(results, "x"), results[0])),
         **{name: column(results, name) for name in ("noise", "clipped", "misfit", "findings")},
         sensor=Sensor(*(column(sensors, each.name) for each in fields(Sensor))),
     )

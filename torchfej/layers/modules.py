@@ -1,5 +1,6 @@
 """Restoration as layers: tensor in, tensor out. They return no status, so a failed run warns."""
 
+import inspect
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,9 +11,10 @@ from torchfej.engine.result import Status
 from torchfej.engine.solve import TOLERANCE, checked_sets, solve
 from torchfej.engine.solve import spatial_dims as dims_of_sets
 from torchfej.estimates.sensor import Light
-from torchfej.imaging.arguments import as_batch, as_float, as_kernel, as_tensor, spatial_dims
-from torchfej.imaging.certificate import CONFIDENCE
+from torchfej.imaging.arguments import as_batch, as_float, as_tensor
 from torchfej.imaging.deblur import deblur
+from torchfej.imaging.fitting import CONFIDENCE
+from torchfej.imaging.kernels import Kernel, as_kernel, kernel_and_dims
 from torchfej.layers.base import Layer
 from torchfej.layers.consistency import Correction, noisy_samples, paired_batches
 from torchfej.operators.base import as_operator
@@ -24,7 +26,7 @@ from torchfej.sets.base import ConvexSet
 from torchfej.sets.box import Box
 from torchfej.sets.noise import noise_radius
 
-_SENSOR = ("gain", "offset", "read_noise")
+_OPTIONS = tuple(inspect.signature(deblur).parameters)
 
 
 class Deblur(Layer):
@@ -37,6 +39,7 @@ class Deblur(Layer):
     compiled whole, exported, vmapped and captured in a CUDA graph. It then cannot warn or refuse
     bad values. Unless given ``noise``, ``gain`` or ``light="srgb"``, it restores each image both as
     photon counts and under even noise, and keeps the one that a checked layer would choose.
+    Channels are restored jointly there, unless ``colour=False``.
 
     Example:
         >>> import torch
@@ -47,12 +50,10 @@ class Deblur(Layer):
 
     kernel: Tensor | VaryingBlur | None
     noise: Tensor | None
-    light: Light = "linear"  # these are the defaults for pickled layers that lack them
-    resolution: float | None = None
 
     def __init__(
         self,
-        kernel: Tensor | VaryingBlur | None = None,
+        kernel: Kernel | None = None,
         *,
         noise: Tensor | float | None = None,
         prior: Prior | None = None,
@@ -66,64 +67,64 @@ class Deblur(Layer):
         gain: Tensor | float | None = None,
         offset: Tensor | float | None = None,
         read_noise: Tensor | float | None = None,
+        refine: bool = False,
+        mask: Tensor | None = None,
         resolution: float | None = None,
+        region: tuple[int, int, int, int] | None = None,
+        colour: bool | None = None,
         check: bool = True,
     ) -> None:
         super().__init__(check)
-        self.resolution = resolution
-        if isinstance(kernel, VaryingBlur):
-            self.kernel = kernel
-        else:
-            if kernel is not None:
-                blurred_dims(kernel, None)  # refuses an unusable kernel now, not at the first call
-            store(self, "kernel", kernel)
-        store(self, "noise", noise)
-        for name, value in zip(_SENSOR, (gain, offset, read_noise), strict=True):
-            store(self, name, value)
-        self.constraints = nn.ModuleList(checked_sets(constraints, allow_none=True))
-        self.smoothness, self.value_range = smoothness, value_range
-        self.dims, self.iterations, self.tile, self.light = dims, iterations, tile, light
         require(
             check or light != "auto",
             'check=False cannot decide from the image. Give light="linear" or light="srgb".',
         )
+        require(check or not refine, "check=False cannot refine a kernel. Leave one of them out.")
+        given = None if kernel is None else as_kernel(kernel, dims)
+        if isinstance(given, VaryingBlur):
+            self.kernel = given
+        else:
+            if given is not None:  # an unusable one is refused now, not at the first call
+                blurred_dims(given, None if dims is None else min(dims, given.ndim))
+            store(self, "kernel", given)
+        store(self, "noise", noise)
+        store(self, "gain", gain)
+        store(self, "offset", offset)
+        store(self, "read_noise", read_noise)
+        store(self, "mask", None if mask is None else as_tensor(mask, "mask"))
+        self.constraints = nn.ModuleList(checked_sets(constraints, allow_none=True))
+        self.smoothness, self.value_range, self.light = smoothness, value_range, light
+        self.dims, self.iterations, self.tile, self.colour = dims, iterations, tile, colour
+        self.refine, self.resolution, self.region = refine, resolution, region
         self._hold(prior)
 
     def forward(
         self,
         image: Tensor,
-        kernel: Tensor | VaryingBlur | None = None,
+        kernel: Kernel | None = None,
         noise: Tensor | float | None = None,
         *,
         constraints: Iterable[ConvexSet] | None = None,
+        mask: Tensor | None = None,
     ) -> Tensor:
         """Deblur ``image``. What else is given here replaces the layer's own."""
         kernel = self.kernel if kernel is None else kernel
         if kernel is None:
             raise ValueError("There is no kernel. Give one to Deblur(kernel), or with the call.")
         noise = self.noise if noise is None else noise
-        image, kernel = as_tensor(image, "image"), as_kernel(kernel)
-        return self._run(image, kernel, noise, _given(constraints))
+        return self._run(as_tensor(image, "image"), kernel, noise, _given(constraints), mask)
 
     def _restored(self, *inputs: Any) -> tuple[Tensor, Sequence[Status]]:
-        image, kernel, noise, sets = inputs
-        sets, dims = _or_own(sets, self.constraints), spatial_dims(image, kernel, self.dims)
-        sensor: dict[str, Any] = {name: getattr(self, name, None) for name in _SENSOR}
-        result = deblur(
-            image,
-            kernel,
-            noise=noise,
-            prior=self._prior_for(dims),
-            smoothness=self.smoothness,
-            constraints=sets,
-            value_range=self.value_range,
-            dims=self.dims,
-            iterations=self.iterations,
-            tile=self.tile,
-            light=self.light,
-            resolution=self.resolution,
-            **sensor,
-        )
+        image, kernel, noise, sets, mask = inputs
+        kernel, dims = kernel_and_dims(image, kernel, self.dims)
+        sets = _or_own(sets, self.constraints)
+        # A layer that an earlier release saved lacks the newer options.
+        options = {name: getattr(self, name) for name in _OPTIONS if hasattr(self, name)}
+        options |= {"kernel": kernel, "dims": dims, "noise": noise, "constraints": sets}
+        options |= {"prior": self._prior_for(dims)} | ({} if mask is None else {"mask": mask})
+        result = deblur(image, **options)
+        if options.get("region") is not None:  # `deblur` has cut the boxes to it
+            return result.x, result.status
         return _in_boxes(as_batch(result.x, dims), sets).reshape(image.shape), result.status
 
 

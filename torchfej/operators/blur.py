@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfej.core.fourier import crop, fast_size, filter_with, last, pad, valid_transfer
 from torchfej.core.tensors import cast, on_each_part, require, store
-from torchfej.core.windows import Window
+from torchfej.core.windows import ALL, Window
 from torchfej.operators.base import LinearOperator, Periodic
 from torchfej.operators.transfers import transfer_for
 
@@ -135,7 +135,9 @@ class Blur(Convolution):
 
     def _for_window(self, window: Window, sides: Sequence[int], margins: Margins) -> "Blur":
         """The periodic blur of a window of a batch with these sides, padded by the margins."""
-        return self if len(self.kernel) == 1 else Blur(self.kernel[window.images], dims=self.dims)
+        if window.images == ALL or len(self.kernel) == 1:
+            return self
+        return Blur(self.kernel[window.images], dims=self.dims)
 
     def _transfer(self, x: Tensor) -> tuple[Tensor, int] | None:
         if self.boundary != "periodic" or x.is_complex():
