@@ -5,9 +5,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 _CELL = 4  # pixels. Means over cells show edges through noise
-# Edges count only once they have this many times the energy of the noise.
-_NOISE_ALLOWANCE = 1.0
-_LEAST_AGREEMENT = 0.5
+_LEAST_AGREEMENT = 0.4  # below it, joint channels lose more than they gain
 
 
 @torch.no_grad()
@@ -29,7 +27,7 @@ def edge_agreement(batch: Tensor) -> Tensor:
     noise = bends.square().mean(2) * (slopes.shape[2] / (3 * cell[0] * cell[1]))
     products = slopes @ slopes.mT
     energy = (products.diagonal(0, 1, 2) - noise).relu()
-    both, floor = energy[:, None] + energy[..., None], 2 * _NOISE_ALLOWANCE * noise.amin(1)
+    both, floor = energy[:, None] + energy[..., None], 2 * noise.amin(1)
     apart = (both - 2 * products.abs()) / (both + floor[:, None, None] + 1e-12)
     return 1 - apart.diagonal_scatter(torch.ones_like(noise), 0, 1, 2).amin(2).amax(1)
 
