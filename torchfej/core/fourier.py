@@ -35,13 +35,12 @@ def crop(x: Tensor, margins: Sequence[tuple[int, int]]) -> Tensor:
 
 def transfer_function(kernel: Tensor, shape: Sequence[int]) -> Tensor:
     """The real FFT of ``kernel`` wrapped onto a grid of ``shape``, its centre at the origin."""
-    axes = last(len(shape))
-    for axis, size in zip(axes, shape, strict=True):
-        taps = kernel.shape[axis]
-        kernel = pad(kernel, [(0, -taps % size)] + [(0, 0)] * (-axis - 1))
-        if taps > size:
+    axes, taps = last(len(shape)), kernel.shape[-len(shape) :]
+    kernel = pad(kernel, [(0, -count % size) for count, size in zip(taps, shape, strict=True)])
+    for axis, count, size in zip(axes, taps, shape, strict=True):
+        if count > size:
             kernel = kernel.unflatten(axis, (-1, size)).sum(axis - 1)
-        kernel = kernel.roll(-(taps // 2), axis)
+    kernel = kernel.roll([-(count // 2) for count in taps], axes)
     return torch.fft.rfftn(kernel, dim=axes)
 
 
@@ -66,12 +65,13 @@ def power(spectrum: Tensor) -> Tensor:
 
 def roughness(like: Tensor, dims: int) -> Tensor:
     """The transfer function of minus the periodic Laplacian, on the half spectrum of ``like``."""
-    total = like.new_zeros(())
+    parts = []
     for axis in last(dims):
-        frequencies = torch.fft.rfftfreq if axis == -1 else torch.fft.fftfreq
-        cycles = frequencies(like.shape[axis], dtype=like.dtype, device=like.device)
-        total = total[..., None] + 4 * (torch.pi * cycles).sin().square()
-    return total
+        size = like.shape[axis]
+        count = size // 2 + 1 if axis == -1 else size
+        angles = torch.arange(count, dtype=like.dtype, device=like.device) * (torch.pi / size)
+        parts.append(angles.sin().square().view(-1, *[1] * (-axis - 1)))
+    return 4 * sum(parts[1:], parts[0])
 
 
 def autocorrelations(kernels: Tensor, dims: int) -> Tensor:
