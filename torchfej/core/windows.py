@@ -77,7 +77,7 @@ class Window(NamedTuple):
                 rising, falling = centres / (2 * before), centres.flip(0) / (2 * after)
                 weights = rising.minimum(falling).clamp_max(1)
                 part = part * weights.view(-1, *[1] * (batch.ndim - axis - 1))
-        batch[self.images, :, *places] += part
+        batch[self.images, :, *places].add_(part)
 
     def reduced(self, stride: int) -> "Window":
         """The same window of a batch whose sides are ``stride`` times shorter."""

@@ -17,19 +17,21 @@ def edge_agreement(batch: Tensor) -> Tensor:
     0 for unrelated ones or where one channel is far fainter.
     """
     planes = batch if batch.ndim == 4 else batch.mean(2)
-    cell = [min(_CELL, side) for side in planes.shape[2:]]
-    cells = F.avg_pool2d(planes, cell)
-    slopes = torch.cat([cells.diff(dim=axis).flatten(2) for axis in (2, 3)], 2).nan_to_num(0, 0, 0)
+    cells = F.avg_pool2d(planes, _CELL)
+    rows = planes[:, :, ::_CELL]
+    parts = [each.flatten(2) for each in (cells.diff(dim=2), cells.diff(dim=3), rows.diff(2))]
+    values = torch.cat(parts, 2).nan_to_num_(0, 0, 0)
+    values = F.normalize(values, torch.inf, (1, 2), 1e-30)  # or squares could leave float32's range
+    slopes, bends = values.tensor_split([values.shape[2] - parts[2].shape[2]], 2)
     # A second difference has six times the variance of white noise, and a slope twice a cell's.
-    bends = planes[:, :, ::_CELL].diff(2).flatten(2).nan_to_num(0, 0, 0)
-    unit = torch.cat([slopes, bends], 2).abs().amax((1, 2), keepdim=True).clamp_min(1e-30)
-    slopes, bends = slopes / unit, bends / unit
-    noise = bends.square().mean(2) * (slopes.shape[2] / (3 * cell[0] * cell[1]))
+    noise = bends.square().mean(2) * (slopes.shape[2] / (3 * _CELL**2))
     products = slopes @ slopes.mT
-    energy = (products.diagonal(0, 1, 2) - noise).relu()
-    both, floor = energy[:, None] + energy[..., None], 2 * noise.amin(1)
-    apart = (both - 2 * products.abs()) / (both + floor[:, None, None] + 1e-12)
-    return 1 - apart.diagonal_scatter(torch.ones_like(noise), 0, 1, 2).amin(2).amax(1)
+    energy = (products.diagonal(0, 1, 2) - noise).relu_()
+    both = energy[:, None] + energy[..., None]
+    floor = noise.amin(1).view(-1, 1, 1).clamp_min(1e-12)
+    apart = both.sub(products.abs(), alpha=2) / both.add(floor, alpha=2)
+    apart.diagonal(0, 1, 2).fill_(1)
+    return 1 - apart.amin(2).amax(1)
 
 
 def shares_edges(batch: Tensor) -> Tensor:

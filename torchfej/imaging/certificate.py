@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from torchfej.core.fourier import crop, fast_size, pad
@@ -16,8 +17,9 @@ from torchfej.engine.result import Result
 from torchfej.engine.solve import UNCHECKED_STEPS, certify
 from torchfej.estimates.reading import Estimates
 from torchfej.imaging.canvas import margins_for
-from torchfej.imaging.findings import Misfit, clipped_shares, findings_of
-from torchfej.imaging.fitting import FrameBall, Part, certify_in_windows
+from torchfej.imaging.clipping import clipped_shares
+from torchfej.imaging.findings import Misfit, findings_of
+from torchfej.imaging.fitting import FrameBall, Part, certify_in_windows, fit_once
 from torchfej.imaging.options import Options
 from torchfej.imaging.resolution import at_resolution
 from torchfej.imaging.result import DeblurResult
@@ -29,7 +31,6 @@ from torchfej.operators.sampling import Mask
 from torchfej.operators.varying import AnyBlur
 from torchfej.priors.problem import Proposal
 from torchfej.sets.base import ConvexSet
-from torchfej.sets.box import Box
 from torchfej.sets.likelihood import Measurement
 
 # The engine's step limits, as (without, with) constraints. A residual that takes longer to remove
@@ -48,8 +49,6 @@ def certified(
         light.masked_fill_(spread(estimates.observation.darkest.isinf(), light), math.nan)
     if options.resolution is not None:
         light = at_resolution(light, options.resolution)
-    clipped, of_a_source = clipped_shares(light, estimates)
-    findings = findings_of(estimates, clipped, of_a_source)
     x = in_bands(lambda band: estimates.encoding(band).clamp(*estimates.range_for(band)), light)
     if share is not None:
         ends = options.stated.value_range
@@ -61,15 +60,21 @@ def certified(
         side = options.tile or default_tile(x.device, blur.dims)
         side = side if proposal.stray is not None else max(side, min(2 * side, _CERTIFIED_SIDE))
         parts = tiles_of(x, blur.kernel, side, None)
-    result, fit = certify_in_windows(
-        x,
-        parts,
-        partial(_sets_in, proposal, light, share, estimates, blur, options),
-        estimates.tolerated * max(1, options.smoothness),
-        partial(moved_into, is_constrained=bool(options.constraints)),
-    )
-    misfit = (fit.rms / estimates.noise.level).where(fit.rms != 0, 0).detach()
-    misfits = Misfit.of_failures(result.status, misfit, fit.stored_rms)
+    sets_in = partial(_sets_in, proposal, light, share, estimates, blur, options)
+    level = estimates.tolerated * max(1, options.smoothness)
+    engine = partial(moved_into, is_constrained=bool(options.constraints))
+    if is_unchecked():  # which reports nothing
+        report = fit_once(x, parts, sets_in, level, engine)
+        return DeblurResult(**vars(report), noise=estimates.typical_noise, sensor=estimates.sensor)
+
+    has_sources = estimates.encoding.is_linear and options.stated.value_range is not None
+    with torch.no_grad():
+        clipped, of_a_source = clipped_shares(light, estimates, has_sources)
+    findings = findings_of(estimates, clipped, of_a_source)
+    result, fit = certify_in_windows(x, parts, sets_in, level, engine)
+    rms, stored_rms = fit.rms
+    misfit = (rms / estimates.noise.level.detach()).where(rms != 0, 0)
+    misfits = Misfit.of_failures(result.status, misfit, stored_rms)
     return DeblurResult(
         **vars(result),
         noise=estimates.typical_noise,
@@ -138,4 +143,4 @@ def _sets_in(
         lower, upper = (divide_finite(end, 1 / weights) for end in (lower, upper))
     data = Measurement(operator, lower, upper, own.noise)
     ball = FrameBall(data, own.encoding, withheld, stray, is_free)
-    return Part(ball, Box(low, high), options.constraints_in(window, shown))
+    return Part(ball, (low, high), options.constraints_in(window, shown))

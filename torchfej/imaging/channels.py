@@ -38,7 +38,7 @@ def as_grey_images(
         if isinstance(blur, VaryingBlur):
             own: AnyBlur = VaryingBlur(blur.grid[0, channel % blur.grid.shape[1]])
         else:
-            own = Blur(blur.kernel[:, channel % blur.kernel.shape[1], None], dims=blur.dims)
+            own = Blur._periodic(blur.kernel[:, channel % blur.kernel.shape[1], None], blur.dims)
         # The defects that are known already are counted once, with the first channel.
         alone = screened.within(window)._replace(defects=screened.defects * (channel == 0))
         part = pixelwise.within(window, batch).reporting(channel / count, 1 / count)
@@ -51,6 +51,9 @@ def merged(channels: Sequence[DeblurResult]) -> DeblurResult:
     def mean(results: Sequence[object], name: str) -> Tensor:
         return torch.stack([getattr(each, name) for each in results]).mean(0)
 
+    x = torch.cat([each.x for each in channels], 1)
+    if is_unchecked():  # which reports nothing
+        return replace(channels[0], x=x)
     sensors = [each.sensor for each in channels if each.sensor is not None]
     defects = torch.stack([each.defects for each in sensors]).sum(0)
     saturation = torch.stack([each.saturation for each in sensors]).amin(0)
@@ -63,7 +66,7 @@ def merged(channels: Sequence[DeblurResult]) -> DeblurResult:
         kinds = {each if isinstance(each, str) else type(each): each for each in found}
         findings.append(tuple((kinds | ({Defects: Defects(count)} if count else {})).values()))
     return DeblurResult(
-        **vars(worst_of(channels, torch.cat([each.x for each in channels], 1))),
+        **vars(worst_of(channels, x)),
         noise=mean(channels, "noise"),
         sensor=Sensor(sensors[0].light, gain, offset, read_noise, saturation, defects),
         clipped=mean(channels, "clipped"),

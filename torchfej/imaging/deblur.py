@@ -170,7 +170,10 @@ def deblur(
             assert result.kernel is not None
             used = result.kernel if image.ndim > 3 else result.kernel[0, 0]
         else:
-            used = normalised(given, batch) if isinstance(given, Tensor) else blur.kernel
+            used = blur.kernel
+            if isinstance(given, Tensor):
+                is_shared = used.numel() > given.numel()  # by the frames of a clip
+                used = normalised(given, batch) if is_shared else used.reshape(given.shape)
             result = restored(Screened.of(batch, blur._sharpest, observed), blur, options)
             varying = blur if isinstance(blur, VaryingBlur) else None
             result = replace(result, varying=(varying,) * len(result.status))

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchfej.core.curves import Curve
 from torchfej.core.heap import releasing
-from torchfej.core.host import is_unchecked
 from torchfej.core.tensors import Map, dot, flags_of, is_traced, ratio, root, to_device
 from torchfej.core.windows import Window
 from torchfej.engine.loop import feasible_result
@@ -31,6 +30,7 @@ Engine = Callable[[Sequence[ConvexSet], Tensor], Result]
 # Correcting a window disturbs the edges of its neighbours. So each overcorrects by this share, and
 # all are corrected up to so many times.
 _SPARE, _ROUNDS = 0.1, 3
+_WITHIN = 0.9999  # of the radius, since the last clipping to the range may undo that much
 
 
 class FrameBall(NoiseBall):
@@ -83,50 +83,59 @@ class Part(NamedTuple):
     """The sets for one window of the result."""
 
     ball: FrameBall
-    box: Box
+    range: tuple[Tensor, Tensor]
     constraints: Sequence[ConvexSet]
 
 
 class Fit(NamedTuple):
-    """`FrameBall.sums`, each ``(windows, B)``."""
+    """How each image fits its data.
 
-    counts: Tensor
-    energies: Tensor
-    stored_energies: Tensor
+    Attributes:
+        sums: ``(windows, 3, B)``, those of `FrameBall.sums`.
+        totals: ``(3, B)``, over all windows.
+        radius: ``(B,)``, of the whole image's ball.
+    """
+
+    sums: Tensor
+    totals: Tensor
+    radius: Tensor
+
+    @classmethod
+    def of(cls, sums: Sequence[Tensor], level: Tensor) -> "Fit":
+        totals = sum(sums[1:], sums[0])
+        return cls(torch.stack(list(sums)), totals, level * unit_radius(totals[0], CONFIDENCE))
 
     @property
     def rms(self) -> Tensor:
-        return root(self.energies.sum(0) / self.counts.sum(0))
+        """``(2, B)``: the residual's root mean square on its curve, and as stored."""
+        totals = self.totals.detach()
+        return (totals[1:] / totals[0]).sqrt()
 
     @property
-    def stored_rms(self) -> Tensor:
-        return root(self.stored_energies.sum(0) / self.counts.sum(0))
+    def is_inside(self) -> Tensor:
+        return self.totals[1].detach().sqrt() <= (1 + TOLERANCE) * self.radius.detach()
 
-    def violation(self, level: Tensor) -> Tensor:
-        length, radius = root(self.energies.sum(0)), self._radius(level)
-        return ratio((length - radius).relu(), radius.where(radius > 0, length)).detach()
+    @property
+    def violation(self) -> Tensor:
+        length, radius = self.totals[1].detach().sqrt(), self.radius.detach()
+        return ratio((length - radius).relu(), radius.where(radius > 0, length))
 
-    def radii(self, level: Tensor) -> Tensor:
+    def radii(self) -> Tensor:
         """A radius for each window, such that the whole image is in its ball if all are in theirs.
 
         Each residual is to shrink by the same factor, and room to spare is shared out.
         """
-        # A little less than is allowed, since the last clipping to the range may undo that much.
-        energy, allowed = self.energies.sum(0), (0.9999 * self._radius(level)).square()
-        shortfall = (1 - root(ratio(allowed, energy))).relu() * (
-            1 + _SPARE * (len(self.counts) > 1)
-        )
-        room = (allowed - energy).relu() * self.counts / self.counts.sum(0)
-        return root((1 - shortfall).relu().square() * self.energies + room).nan_to_num(0, 0)
-
-    def _radius(self, level: Tensor) -> Tensor:
-        return level * unit_radius(self.counts.sum(0), CONFIDENCE)
+        (count, energy, _), (counts, energies, _) = self.totals, self.sums.unbind(1)
+        allowed, spare = (_WITHIN * self.radius).square(), _SPARE * (len(self.sums) > 1)
+        shortfall = (1 - root(ratio(allowed, energy))).relu() * (1 + spare)
+        room = (allowed - energy).relu() * counts / count
+        return root((1 - shortfall).relu().square() * energies + room).nan_to_num(0, 0)
 
 
 def certify_in_windows(
     x: Tensor,
     windows: Sequence[Window],
-    part_in: Callable[[Window], Part],
+    sets_in: Callable[[Window], Part],
     level: Tensor,
     engine: Engine,
 ) -> tuple[Result, Fit]:
@@ -134,67 +143,77 @@ def certify_in_windows(
 
     The ball is that of the whole image. Windows only bound the memory.
     """
-    reports: list[Result] = []
-
-    @functools.lru_cache(1)
-    def part(index: int) -> Part:
-        return part_in(windows[index])
-
-    def pixels(index: int) -> Tensor:
-        own = windows[index].cut(x)
-        return own.clone() if is_traced(own) else own  # a gradient needs them as they are now
-
-    def measured() -> Fit:
-        sums = [part(i).ball.sums(pixels(i)) for i in releasing(range(len(windows)))]
-        return Fit(*torch.stack(sums, 1))
-
-    fit, is_constrained = measured(), bool(part(len(windows) - 1).constraints)
-    is_outside = flags_of(~(fit.violation(level) <= TOLERANCE))
-    has_failed = [False] * len(is_outside)
+    part = functools.lru_cache(1)(lambda index: sets_in(windows[index]))
+    fit, last = _measured(x, windows, part, level), part(len(windows) - 1)
+    is_constrained, is_convex = bool(last.constraints), last.ball.encoding.is_linear
+    is_outside, has_failed, reports = flags_of(~fit.is_inside), [False] * len(x), list[Result]()
     for _ in range(_ROUNDS):
         is_hopeful = any(
             out and not failed for out, failed in zip(is_outside, has_failed, strict=True)
         )
-        if not (is_hopeful or ((is_constrained or is_unchecked()) and not reports)):
+        if not (is_hopeful or (is_constrained and not reports)):
             break
-        radii = fit.radii(level)
-        for index in releasing(range(len(windows))):
+        for index, radius in enumerate(releasing(fit.radii().unbind())):
             if all(has_failed) and not is_constrained:
                 break
-            radius = radii[index]
             if any(has_failed):  # such an image has only its constraints left to meet
                 failed = to_device(has_failed, x.device, torch.bool)
-                radius = radius.where(~failed, 2 * root(fit.energies[index]).nan_to_num(0, 0))
-            report = _moved(pixels(index), part(index), radius, engine)
-            x[windows[index].read] = report.x
-            reports.append(replace(report, x=x))
-            for image, status in enumerate(report.status):
+                radius = radius.where(~failed, 2 * root(fit.sums[index, 1]).nan_to_num(0, 0))
+            reports.append(_moved(x, windows[index], part(index), radius, engine))
+            for image, status in enumerate(reports[-1].status):
                 has_failed[image] |= status is not Status.FEASIBLE
-        if is_unchecked():
-            return worst_of(reports, x), fit
-        fit = measured()
-        is_outside = flags_of(~(fit.violation(level) <= TOLERANCE))
+        fit = _measured(x, windows, part, level)
+        is_outside = flags_of(~fit.is_inside)
     if not reports:
         return feasible_result(x), fit
 
-    result, is_convex = worst_of(reports, x), part(len(windows) - 1).ball.encoding.is_linear
-    is_proof = is_convex and len(windows) == 1
+    result, is_proof = worst_of(reports, x), is_convex and len(windows) == 1
     statuses = (
         Status.STALLED
         if (out and status is Status.FEASIBLE) or (status is Status.INFEASIBLE and not is_proof)
         else status
         for status, out in zip(result.status, is_outside, strict=True)
     )
-    whole = fit.violation(level)
-    violation = whole.where(whole > TOLERANCE, result.violation)
+    violation = result.violation.where(fit.is_inside | fit.violation.isnan(), fit.violation)
     return replace(result, status=tuple(statuses), violation=violation), fit
 
 
-def _moved(x: Tensor, part: Part, radius: Tensor, engine: Engine) -> Result:
-    ball, box, constraints = part
+def fit_once(
+    x: Tensor,
+    windows: Sequence[Window],
+    sets_in: Callable[[Window], Part],
+    level: Tensor,
+    engine: Engine,
+) -> Result:
+    """The first round of `certify_in_windows`, which needs no read from the device."""
+    part = functools.lru_cache(1)(lambda index: sets_in(windows[index]))
+    if len(windows) == 1:  # it has the whole radius, whatever its residual
+        radii = (_WITHIN * level * unit_radius(part(0).ball.count(), CONFIDENCE))[None]
+    else:
+        radii = _measured(x, windows, part, level).radii()
+    return [_moved(x, each, part(i), radii[i], engine) for i, each in enumerate(windows)][-1]
+
+
+def _measured(
+    x: Tensor, windows: Sequence[Window], part: Callable[[int], Part], level: Tensor
+) -> Fit:
+    each = enumerate(releasing(windows))
+    return Fit.of([part(i).ball.sums(_pixels(x, window)) for i, window in each], level)
+
+
+def _pixels(x: Tensor, window: Window) -> Tensor:
+    own = window.cut(x)
+    return own.clone() if is_traced(own) else own  # a gradient needs them as they are now
+
+
+def _moved(x: Tensor, window: Window, part: Part, radius: Tensor, engine: Engine) -> Result:
+    """Move a window of ``x``, in place. The result holds all of ``x``."""
+    ball, box, start = part.ball, Box(*part.range), _pixels(x, window)
     ball.radius = radius
     # Only a constraint may change a pixel that is kept.
-    is_spared = ball.is_free is not None and not constraints
-    result = engine([ball, *constraints, box], box(ball.of_the_scene(x) if is_spared else x))
+    is_spared = ball.is_free is not None and not part.constraints
+    scene = start if ball.is_free is None else box(ball.of_the_scene(start) if is_spared else start)
+    result = engine([ball, *part.constraints, box], scene)
     inside = box(result.x)  # exactly, not only within the tolerance
-    return replace(result, x=inside.where(ball.is_free, x) if is_spared else inside)
+    x[window.read] = inside.where(ball.is_free, start) if is_spared else inside
+    return replace(result, x=x)

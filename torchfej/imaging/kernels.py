@@ -123,7 +123,7 @@ def unit_blur(
     images = tuple((shape or batch.shape)[: -dims - 1]) or (1,)
     kernel = _for_each_image(normalised(given, batch), images, batch.shape[1], dims)
     check_kernel_fits(kernel, batch, dims, must_hold_kernel=False)
-    return Blur(kernel, dims=dims)
+    return Blur._periodic(kernel, dims)
 
 
 def _for_each_image(kernel: Tensor, images: tuple[int, ...], channels: int, dims: int) -> Tensor:

@@ -30,7 +30,9 @@ def blurred_dims(kernel: Tensor, dims: int | None) -> int:
         f"A kernel of shape {tuple(kernel.shape)} and type {kernel.dtype} cannot blur {dims} "
         "dimensions. Give a real, non-empty kernel over 1, 2 or 3.",
     )
-    require(kernel.isfinite(), "The kernel holds NaN or infinite values. Replace them by zero.")
+    require(
+        kernel.abs() < torch.inf, "The kernel holds NaN or infinite values. Replace them by zero."
+    )
     return dims
 
 
@@ -126,6 +128,14 @@ class Blur(Convolution):
         super().__init__(boundary, blurred_dims(kernel, dims))
         store(self, "kernel", kernel)
 
+    @classmethod
+    def _periodic(cls, kernel: Tensor, dims: int) -> "Blur":
+        """For one run, with a kernel that has been checked. It is neither read nor copied."""
+        blur = cls.__new__(cls)
+        Convolution.__init__(blur, "periodic", dims)
+        blur.register_buffer("kernel", kernel)
+        return blur
+
     def extra_repr(self) -> str:
         return f"kernel={tuple(self.kernel.shape)}, boundary={self.boundary!r}"
 
@@ -137,7 +147,7 @@ class Blur(Convolution):
         """The periodic blur of a window of a batch with these sides, padded by the margins."""
         if window.images == ALL or len(self.kernel) == 1:
             return self
-        return Blur(self.kernel[window.images], dims=self.dims)
+        return Blur._periodic(self.kernel[window.images], self.dims)
 
     def _transfer(self, x: Tensor) -> tuple[Tensor, int] | None:
         if self.boundary != "periodic" or x.is_complex():
