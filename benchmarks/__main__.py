@@ -28,6 +28,7 @@ PARTS = (
     "priors",
     "workers",
 )
+FOR_A_GPU = ("agreement", "throughput")  # these run only when they are named
 
 
 def peers(device: str, out: Path) -> str:
@@ -46,11 +47,11 @@ def peers(device: str, out: Path) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Measure torchfej. Run nothing else meanwhile.")
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS + FOR_A_GPU))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--out", type=Path, default=Path("out/bench"))
     arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(PARTS):
+    if unknown := set(arguments.parts) - {*PARTS, *FOR_A_GPU}:
         parser.error(f"no such part: {', '.join(unknown)}")
     device, out = arguments.device, arguments.out
     out.mkdir(parents=True, exist_ok=True)

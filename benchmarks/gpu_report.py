@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -18,16 +19,18 @@ import torchfej as fej
 from benchmarks.measuring import table
 
 ROOT = Path(__file__).parents[1]
-# These need no other package, and no git history.
-PARTS = ("dispatch", "engine", "layers", "scaling", "priors")
+PARTS = ("agreement", "throughput")
 _OUTCOMES = {"failure": "FAILED", "error": "FAILED", "skipped": "skipped"}
 
 
 def report(device: str, parts: Sequence[str] = PARTS) -> str:
     """Each part has a process of its own, so that one that fails costs only its own table."""
-    with tempfile.TemporaryDirectory() as name:
-        tables = [_machine(device), _tests(Path(name))]
-        return "\n".join(tables + [_benchmark(part, device, Path(name)) for part in parts])
+    with tempfile.TemporaryDirectory() as name, ThreadPoolExecutor(1) as pool:
+        # The first part is not timed, so the tests run beside it.
+        tests = pool.submit(_tests, Path(name))
+        first = _benchmark(parts[0], device, Path(name))
+        tables = [_machine(device), tests.result(), first]
+        return "\n".join(tables + [_benchmark(part, device, Path(name)) for part in parts[1:]])
 
 
 def _machine(device: str) -> str:
