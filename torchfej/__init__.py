@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from torchfej.operators.optics import optical_kernel
     from torchfej.operators.sampling import Downsample, Mask
     from torchfej.operators.varying import VaryingBlur
+    from torchfej.priors.learned import LearnedPrior
     from torchfej.priors.restore import restore
     from torchfej.sets.base import ConvexSet
     from torchfej.sets.box import Box
@@ -73,6 +74,7 @@ _NAMES_BY_MODULE = {
     "operators.optics": ["optical_kernel"],
     "operators.sampling": ["Downsample", "Mask"],
     "operators.varying": ["VaryingBlur"],
+    "priors.learned": ["LearnedPrior"],
     "priors.restore": ["restore"],
     "sets.base": ["ConvexSet"],
     "sets.box": ["Box"],

@@ -11,6 +11,7 @@ from tests.support.tensors import randn
 from torchfej.priors.fidelity import Fidelity, Knowledge
 from torchfej.priors.least_squares import Damping
 from torchfej.priors.photons import PhotonFidelity
+from torchfej.priors.regime import Regime
 
 SHAPE = (1, 1, 6, 8)
 KERNEL, MASK = randn(3, 2, seed=1).abs(), randn(6, 8, seed=2) > 0
@@ -38,16 +39,18 @@ def matrix_of(operator):
 
 def fidelity_of(sets):
     zeros = torch.zeros(SHAPE, dtype=torch.float64)
-    return Fidelity.of(Knowledge.of(sets, zeros, 2), zeros, torch.ones(1, dtype=torch.float64))
+    return Fidelity.of(
+        Knowledge.of(sets, zeros, 2), zeros, torch.ones(1, dtype=torch.float64), Regime.ANY
+    )
 
 
-def dense_step(operators, data, sigmas, x, stiffness, directions=None):
-    """Minimises the sum of |(A (x + d) - y) / sigma|^2, plus stiffness |d|^2."""
+def dense_step(operators, data, sigmas, x, regulariser, directions=None):
+    """Minimises the sum of |(A (x + d) - y) / sigma|^2, plus regulariser |d|^2."""
     basis = torch.eye(48).double() if directions is None else directions
     rows = [matrix_of(a) @ basis / s for a, s in zip(operators, sigmas, strict=True)]
     gaps = [(y - a(x)).reshape(-1, 1) / s for a, y, s in zip(operators, data, sigmas, strict=True)]
     rows, gaps = torch.cat(rows), torch.cat(gaps)
-    normal = rows.T @ rows + stiffness * torch.eye(basis.shape[1])
+    normal = rows.T @ rows + regulariser * torch.eye(basis.shape[1])
     return (basis @ torch.linalg.solve(normal, rows.T @ gaps)).view(SHAPE)
 
 
@@ -87,8 +90,8 @@ def test_a_step_stays_inside_an_affine_set(kind):
     sets, data, sigmas = balls([BLUR])
     fidelity, x = fidelity_of([affine, *sets]), affine(randn(*SHAPE, seed=100))
     sizes, axes = torch.linalg.eigh(matrix_of(lambda z: affine(z) - affine(0 * z)))
-    stiffness = 0.05 / fidelity.noise.item() ** 2
-    expected = dense_step([BLUR], data, sigmas, x, stiffness, axes[:, sizes > 0.5])
+    regulariser = 0.05 / fidelity.noise.item() ** 2
+    expected = dense_step([BLUR], data, sigmas, x, regulariser, axes[:, sizes > 0.5])
     step = (
         fidelity.system(Damping(0.05 + 0 * fidelity.noise)).solve(fidelity.residuals(x), steps=40).x
     )
@@ -117,13 +120,13 @@ def test_a_step_pays_for_roughness_and_more_for_colour():
     shape = (1, 3, 4, 6)
     truth, x, one = randn(*shape), randn(*shape, seed=100), torch.ones(1, 1, 1, 1).double()
     known = Knowledge.of([fej.ResidualBall(BLUR, BLUR(truth), 1.0)], x, 2)
-    fidelity = Fidelity.of(known, x, one.flatten())
+    fidelity = Fidelity.of(known, x, one.flatten(), Regime.ANY)
     basis = torch.eye(72).double().view(72, *shape[1:])
     blur = BLUR(basis).flatten(1).T * fidelity.weights[0].sqrt().item()
     slopes = torch.cat([(basis.roll(1, axis) - basis).flatten(1).T for axis in (2, 3)])
     grey = basis.mean(1, keepdim=True).expand_as(basis).flatten(1)
-    price = (0.1 * torch.eye(72) + 0.3 * slopes.T @ slopes) @ (grey + 4 * (torch.eye(72) - grey))
-    expected = torch.linalg.solve(blur.T @ blur + price, blur.T @ blur @ (truth - x).flatten())
+    penalty = (0.1 * torch.eye(72) + 0.3 * slopes.T @ slopes) @ (grey + 4 * (torch.eye(72) - grey))
+    expected = torch.linalg.solve(blur.T @ blur + penalty, blur.T @ blur @ (truth - x).flatten())
     assert_close(fidelity.step(x, Damping(0.1 * one, 0.3 * one, 4 * one)).flatten(), expected)
 
 
@@ -133,7 +136,9 @@ def test_refills_reach_the_step_that_ignores_the_unobserved_samples():
     ends = seen.where(MASK, -torch.inf), seen.where(MASK, torch.inf)
     fidelity = fidelity_of([fej.IntervalBall(blur, *ends, 1.0)])
     expected = dense_step([fej.Mask(MASK) @ blur], [seen * MASK], [1], x, 0.3)
-    assert_close(fidelity.step(x, Damping(0.3 + 0 * fidelity.noise), [1.0] * 100), expected)
+    assert_close(
+        fidelity.step(x, Damping(0.3 + 0 * fidelity.noise), [torch.ones(())] * 100), expected
+    )
 
 
 @pytest.mark.parametrize("gain", [1.0, 3.0])
@@ -141,8 +146,18 @@ def test_in_even_light_a_step_on_the_root_is_the_gauss_newton_step(gain):
     blur, light = fej.Blur(gain * KERNEL / KERNEL.sum()), torch.full(SHAPE, 1e8).double()
     truth = (light.sqrt() + randn(*SHAPE)).square()
     known = Knowledge.of([fej.PhotonCounts(blur, blur(truth))], light, 2)
-    fidelity = PhotonFidelity.of(known, light, torch.ones(1).double())
+    fidelity = PhotonFidelity.of(known, light, torch.ones(1).double(), Regime.ANY_COUNTS)
     step = fidelity.step(fidelity.start, Damping(0.2 + 0 * fidelity.noise)) * fidelity.contrast
     unit = fej.Blur(KERNEL / KERNEL.sum())
     expected = dense_step([unit], [unit(randn(*SHAPE))], [1], 0 * light, 0.2)
     assert_close(step, expected, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("operator", [BLUR, fej.Downsample(2) @ BLUR, fej.Blur(KERNEL, "reflect")])
+def test_systems_that_are_made_together_are_those_that_are_made_alone(operator):
+    x = randn(2, 3, 6, 8)
+    known = Knowledge.of([fej.ResidualBall(operator, operator(x.flip(-1)), 1.0)], x, 2)
+    fidelity = Fidelity.of(known, x, torch.ones(2).double(), Regime.ANY)
+    dampings = randn(3, 4, 2, 1, 1, 1, seed=1).exp()
+    for index, system in enumerate(fidelity.systems(Damping(*dampings))):
+        assert_close(fidelity.step_with(system, x), fidelity.step(x, Damping(*dampings[:, index])))

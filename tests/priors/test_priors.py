@@ -12,12 +12,10 @@ from tests.support.instruments import snapshot, tensor
 from tests.support.photographs import KERNEL, sharp, shot
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.estimates.observation import Observation
-from torchfej.imaging.canvas import Canvas
-from torchfej.priors import learned, network
-from torchfej.priors.network import Denoising
+from torchfej.imaging.canvas import margins_for, on_canvas
+from torchfej.priors import learned, unet
 from torchfej.priors.problem import Hints
 from torchfej.priors.total_variation import total_variation, weight_for
-from torchfej.priors.unrolled import LearnedPrior
 from torchfej.priors.weights import LARGE_WEIGHTS, SHIPPED_WEIGHTS
 from torchfej.sets.noise import NoiseModel
 from torchfej.stored import first_network
@@ -32,9 +30,8 @@ def test_total_variation_reaches_the_minimum_that_a_general_optimiser_finds():
     noise = torch.tensor([0.1], dtype=torch.float64)
     contrast = Observation.of(seen).contrast
     hints = Hints(contrast, seen.new_zeros(1, 1, 1, 1))
-    scene = Canvas.around(
-        Observation.of(seen), fej.Blur(kernel[None, None]), NoiseModel(noise), hints
-    )
+    blur, margins = fej.Blur(kernel[None, None]), margins_for(kernel, (6, 6))
+    scene, data = on_canvas(Observation.of(seen), blur, NoiseModel(noise), hints, margins)
     weight = (contrast * weight_for(noise / contrast, channels=2)).sum()
 
     def objective(x):
@@ -42,7 +39,7 @@ def test_total_variation_reaches_the_minimum_that_a_general_optimiser_finds():
         slopes = torch.cat([x.roll(-1, axis) - x for axis in (-1, -2)], 1)
         variation = (slopes.square().sum(1) + 1e-10).sqrt().sum()
         return (
-            blurred - blurred.clamp(scene.data.lower, scene.data.upper)
+            blurred - blurred.clamp(data.lower, data.upper)
         ).square().sum() / 2 + weight * variation
 
     def with_gradient(values):
@@ -82,23 +79,14 @@ def test_the_large_prior_beats_the_default_and_that_total_variation(light):
     assert large > default > plain + 0.3
 
 
-def random_network():
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        recurrent = LearnedPrior().requires_grad_(False)
-        for phase in recurrent.phases:
-            phase.tail.normal_(std=0.01)  # training starts it at zero
-    return recurrent.double()
-
-
 def two_passes(image, change, level):
-    denoise = Denoising(random_network(), image, torch.zeros_like(image))
-    settings = torch.full((1, 1, 1, 1), level).double(), torch.ones(1, 48), 1
+    denoise = learned.network_for("learned", image).denoising(image, torch.zeros_like(image))
+    settings = torch.full((1, 1, 1, 1), level).double(), torch.zeros(1, 48), 1
     return denoise(denoise(image, change, *settings), change, *settings)
 
 
 def first_networks_pass(image, change, level):
-    first = learned.read_network(FIRST_WEIGHTS).requires_grad_(False).double()
+    first = learned.network_for(FIRST_WEIGHTS, image)
     return first.denoise(image, change, torch.full((1, 1, 1, 1), level).double(), 2)
 
 
@@ -107,7 +95,8 @@ def test_enlarging_features_is_a_transposed_convolution():
     shapes = (2, 3, 8, 10), (2, 7, 4, 5), (7, 3, 2, 2)
     large, small, weight = (torch.randn(shape, generator=generator) for shape in shapes)
     expected = large + torch.nn.functional.conv_transpose2d(small, weight, stride=2)
-    torch.testing.assert_close(network._with_enlarged(large, small, weight), expected)
+    filters = weight.permute(2, 3, 1, 0).reshape(12, 7, 1, 1)
+    torch.testing.assert_close(unet._with_enlarged(large, small, filters), expected)
 
 
 @pytest.mark.parametrize("denoise", [first_networks_pass, two_passes])
@@ -121,7 +110,7 @@ def test_the_network_commutes_with_scale_and_offset(channels, denoise):
 
 
 @pytest.mark.parametrize(
-    ("module", "denoise"), [(first_network, first_networks_pass), (network, two_passes)]
+    ("module", "denoise"), [(first_network, first_networks_pass), (unet, two_passes)]
 )
 def test_the_network_in_tiles_agrees_with_the_whole(monkeypatch, module, denoise):
     image = shot(side=210)[0][None].double()
@@ -165,4 +154,4 @@ def test_the_shipped_weights_are_found_by_the_path_that_they_had_in_the_first_re
     former = SHIPPED_WEIGHTS.parents[1] / "imaging" / "prior.safetensors"
     job = DeblurJob(inputs=["a.png"], out="b.png", disk=2, prior=former)
     assert job.prior == SHIPPED_WEIGHTS
-    assert torch.equal(*(learned.read_network(each).schedule for each in (former, job.prior)))
+    assert torch.equal(*(fej.LearnedPrior(each).schedule for each in (former, job.prior)))

@@ -13,7 +13,7 @@ from tests.support.catalogue import SETS, excess, outside
 from tests.support.devices import OneDevice
 from tests.support.photographs import KERNEL, sharp
 from tests.support.tensors import randn
-from torchfej.priors import network
+from torchfej.priors import unet
 
 both_priors = pytest.mark.parametrize("prior", ["tv", "learned"])
 CASES = {case.name: case for case in cases(side=64)}
@@ -261,7 +261,7 @@ def test_a_large_image_is_denoised_in_tiles_without_seams(monkeypatch):
     truth = sharp(side=150)[None]
     sets = [fej.KnownPixels(truth, randn(150, 150) > 0)]
     whole = fej.restore(sets, 0 * truth).x
-    monkeypatch.setattr(network, "_TILE", 128)
+    monkeypatch.setattr(unet, "_TILE", 128)
     assert 45 < psnr(fej.restore(sets, 0 * truth).x, whole) < 200
 
 

@@ -58,6 +58,18 @@ def filter_with(x: Tensor, transfer: Tensor, dims: int) -> Tensor:
     return torch.fft.irfftn(spectrum, x.shape[-dims:], dim=last(dims))
 
 
+def product(spectrum: Tensor, factor: Tensor) -> Tensor:
+    """``spectrum * factor``. In a traced graph it is on real pairs, which fuse and export."""
+    if not torch.compiler.is_compiling():
+        return spectrum * factor
+    real, imaginary = torch.view_as_real(spectrum.resolve_conj()).unbind(-1)
+    if not factor.is_complex():
+        return torch.view_as_complex(torch.stack([real * factor, imaginary * factor], -1))
+    along, across = torch.view_as_real(factor.resolve_conj()).unbind(-1)
+    parts = real * along - imaginary * across, real * across + imaginary * along
+    return torch.view_as_complex(torch.stack(parts, -1))
+
+
 def power(spectrum: Tensor) -> Tensor:
     """The squared modulus, without the square root that ``abs`` takes."""
     return (spectrum * spectrum.conj()).real.contiguous()

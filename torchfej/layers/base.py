@@ -1,5 +1,6 @@
 """What the layers share: running with checks or without, and holding a prior."""
 
+import importlib
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -11,8 +12,9 @@ from torchfej.core import host
 from torchfej.core.storage import Registered
 from torchfej.engine.result import Status
 from torchfej.engine.solve import UNCHECKED_STEPS
-from torchfej.priors.choice import Prior, weights_of
-from torchfej.priors.learned import frozen, read_network
+from torchfej.priors.choice import Prior
+from torchfej.priors.learned import LearnedPrior, weights_of
+from torchfej.priors.weights import NAMED_PRIORS
 
 
 class Layer(Registered):
@@ -21,6 +23,7 @@ class Layer(Registered):
     # The defaults for pickled layers that lack the attribute.
     check = True
     max_iter: int | None = None
+    _version = 2  # from this one on, a `state_dict` holds a user's weights
 
     def __init__(self, check: bool) -> None:
         super().__init__()
@@ -30,15 +33,38 @@ class Layer(Registered):
     def _steps(self) -> int | None:
         return UNCHECKED_STEPS if self.max_iter is None and not self.check else self.max_iter
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_network" in self._modules:
+            importlib.import_module("torchfej.stored.layers").rebuild_prior(self)
+
     def _hold(self, prior: Prior | None) -> None:
-        """A traced layer cannot open a file, so it holds the weights itself."""
-        weights = None if self.check or callable(prior) else weights_of(prior or "learned")
+        """A user's weights become a submodule. Those of a file are frozen until they thaw them.
+
+        The shipped weights are no part of the state. But a traced layer cannot open a file, so it
+        holds them as constants.
+        """
+        weights = None if callable(prior) else weights_of(prior or "learned")
+        is_shipped = prior is None or (isinstance(prior, str) and prior.lower() in NAMED_PRIORS)
+        if weights is not None and not is_shipped:
+            prior = LearnedPrior(weights).requires_grad_(False)
+        elif weights is not None and not self.check:
+            self._shipped = LearnedPrior(weights).as_constants()
         self.prior = prior
-        self._network = None if weights is None else frozen(read_network(weights))
 
     def _prior_for(self, dims: int) -> Prior | None:
-        network = getattr(self, "_network", None)
-        return network if network is not None and (self.prior or dims == 2) else self.prior
+        shipped = self._modules.get("_shipped")
+        return shipped if shipped is not None and (self.prior or dims == 2) else self.prior
+
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
+    ) -> None:
+        """The state of an earlier release has no weights, so the layer keeps its own."""
+        prior, start = self._modules.get("prior"), f"{prefix}prior."
+        is_old = metadata.get("version", 1) < 2 and not any(key.startswith(start) for key in state)
+        if is_old and isinstance(prior, LearnedPrior):
+            state.update(prior.state_dict(prefix=start))
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
 
     def _restored(self, *inputs: Any) -> tuple[Tensor, Sequence[Status]]:
         raise NotImplementedError

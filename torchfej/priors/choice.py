@@ -10,14 +10,13 @@ from torch import Tensor
 
 from torchfej.core.tensors import require
 from torchfej.priors.fidelity import Fidelity
-from torchfej.priors.learned import NETWORKS, network_for, read_network
+from torchfej.priors.learned import LearnedPrior, network_for, weights_of
 from torchfej.priors.photon_variation import photon_variation, rough_estimate, with_points_gathered
 from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.splitting import Denoiser, plug_and_play
 from torchfej.priors.total_variation import total_variation
-from torchfej.priors.weights import NAMED_PRIORS
 
-Prior = str | os.PathLike[str] | Denoiser
+Prior = str | os.PathLike[str] | LearnedPrior | Denoiser
 Propose = Callable[[Fidelity], Tensor]
 """From a problem to a likely image, on the problem's own scale."""
 
@@ -33,32 +32,21 @@ def choose_prior(prior: Prior | None, dims: int, iterations: int | None = None) 
     require(iterations is None or iterations >= 1, f"iterations must be >= 1, got {iterations}.")
     if prior is None:
         prior = "learned" if dims == 2 else "tv"
-    if callable(prior) and not isinstance(prior, NETWORKS):
-        return partial(_with_denoiser, prior, iterations)
-    weights = prior if isinstance(prior, NETWORKS) else weights_of(prior)
-    if weights is None:
-        return partial(_with_variation, iterations)
+    if not isinstance(prior, LearnedPrior):
+        if callable(prior):
+            return partial(_with_denoiser, prior, iterations)
+        if weights_of(prior) is None:
+            return partial(_with_variation, iterations)
     subject = "signals" if dims == 1 else "stacks"
     require(dims == 2, f'The learned prior is for 2-D images. For {subject} use prior="tv".')
-    return lambda data: deque(network_for(weights, data.start).passes(data, iterations), 1)[0]
-
-
-def weights_of(prior: str | os.PathLike[str]) -> Path | None:
-    """The file that a prior's name stands for, or None for total variation."""
-    name = os.fspath(prior).lower() if isinstance(prior, (str, os.PathLike)) else ""
-    require(
-        name in NAMED_PRIORS or name.endswith(".safetensors"),
-        'prior must be "learned", "large", "tv", a .safetensors file or a denoiser, '
-        f"got {prior!r}.",
-    )
-    return NAMED_PRIORS.get(name, Path(prior))
+    return lambda fidelity: network_for(prior, fidelity.start).propose(fidelity, iterations)
 
 
 def check_prior(prior: str | Path | None, dims: int) -> None:
     """Raise now what would be raised for each image."""
     choose_prior(prior, dims)
     if isinstance(prior, Path):
-        read_network(prior)
+        LearnedPrior(prior)
 
 
 def _with_denoiser(denoiser: Denoiser, iterations: int | None, fidelity: Fidelity) -> Tensor:
@@ -66,10 +54,10 @@ def _with_denoiser(denoiser: Denoiser, iterations: int | None, fidelity: Fidelit
 
 
 def _with_variation(iterations: int | None, fidelity: Fidelity) -> Tensor:
-    dims = fidelity.dims
+    dims, is_blur = fidelity.dims, fidelity.regime.is_blur
     if isinstance(fidelity, PhotonFidelity):
         steps = _PHOTON_ITERATIONS[dims] if fidelity.sharpened_adjoint is None else _SHARPENED_STEPS
         return photon_variation(fidelity, iterations or steps, not iterations)
-    steps = iterations or (_TV_ITERATIONS if fidelity.is_blur else _TV_ITERATIONS_FROM_AFAR)[dims]
+    steps = iterations or (_TV_ITERATIONS if is_blur else _TV_ITERATIONS_FROM_AFAR)[dims]
     x = total_variation(fidelity, steps)
-    return with_points_gathered(fidelity, x, 2 * steps) if fidelity.is_blur and dims == 3 else x
+    return with_points_gathered(fidelity, x, 2 * steps) if is_blur and dims == 3 else x

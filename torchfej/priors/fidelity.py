@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -10,8 +10,10 @@ from torch import Tensor
 from torchfej.core.curves import SquareRoot
 from torchfej.core.fourier import roughness
 from torchfej.core.tensors import Map, divide_finite, dot, flat, is_known, ratio, spread
+from torchfej.operators.patches import Patches
 from torchfej.priors.least_squares import Damping, LeastSquares, Model, Solution, predictions
 from torchfej.priors.patchwise import Patchwise
+from torchfej.priors.regime import Regime
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.box import Box
 from torchfej.sets.cutter import Cutter
@@ -20,6 +22,10 @@ from torchfej.sets.likelihood import Measurement, predict
 
 LEAST_NOISE = 2e-4
 """Exact data is given this much noise, relative to the contrast, so that its weight is finite."""
+
+_NUDGE = 0.01  # in contrasts
+
+System = LeastSquares | Patchwise
 
 
 @dataclass(frozen=True)
@@ -103,8 +109,8 @@ class Fidelity:
         noise: The noise level of a single unit-gain observation as informative as all of them
             together. It broadcasts like ``contrast``.
         weights: For each measurement, the square of ``noise`` over its own variance.
-        is_blur: Whether ``start`` is the one blurred image that there is, so few steps will do.
-        is_counted: As in `Hints`, like the next three.
+        regime: The kind of data.
+        colouring: As in `Hints`.
     """
 
     known: Knowledge
@@ -112,15 +118,11 @@ class Fidelity:
     contrast: Tensor
     noise: Tensor
     weights: Sequence[Tensor]
-    _: KW_ONLY
-    is_blur: bool = False
-    is_counted: bool = False
-    is_photograph: bool = False
-    colouring: Tensor | float = 0.0
-    is_night: bool = False
+    regime: Regime
+    colouring: Tensor | float = field(default=0.0, kw_only=True)
 
     @classmethod
-    def of(cls, known: Knowledge, start: Tensor, contrast: Tensor) -> "Fidelity":
+    def of(cls, known: Knowledge, start: Tensor, contrast: Tensor, regime: Regime) -> "Fidelity":
         """``known`` and ``start`` are in the user's units, and ``contrast`` is ``(B,)``."""
         unit, measurements = spread(contrast, start), list(known.measurements)
         for index, each in enumerate(measurements):
@@ -131,13 +133,13 @@ class Fidelity:
             measurements=[each.in_units_of(contrast) for each in measurements],
             boxes=known.boxes_after(lambda end: divide_finite(end, unit)),
         )
-        return cls(known, start / unit, unit, *_weigh(known, start))
+        return cls(known, start / unit, unit, *_weigh(known, start), regime)
 
     def with_noise(self, levels: Sequence[Tensor]) -> "Fidelity":
         """The same with another standard deviation for each measurement."""
         pairs = zip(self.known.measurements, levels, strict=True)
         known = replace(self.known, measurements=[m.at_level(level) for m, level in pairs])
-        return Fidelity(known, self.start, self.contrast, *_weigh(known, self.start))
+        return Fidelity(known, self.start, self.contrast, *_weigh(known, self.start), self.regime)
 
     @property
     def dims(self) -> int:
@@ -149,7 +151,7 @@ class Fidelity:
         stated = (each.noise.chroma for each in self.known.measurements)
         return next((each for each in stated if each is not None), torch.ones_like(self.noise))
 
-    def step(self, x: Tensor, damping: Damping, refills: Iterable[Tensor | float] = ()) -> Tensor:
+    def step(self, x: Tensor, damping: Damping, refills: Iterable[Tensor] = ()) -> Tensor:
         """The data step: the change that best trades the misfit of ``x`` against its damping.
 
         It goes forward through the exact model, takes the residual where the noise is even, and
@@ -158,10 +160,18 @@ class Fidelity:
         The filter needs a residual where a sample is only an interval, as in the unobserved margin.
         Each of ``refills`` takes it from the step's own prediction, times that factor.
         """
+        return self.step_with(self.system(damping), x, refills)
+
+    def step_with(self, system: System, x: Tensor, refills: Iterable[Tensor] = ()) -> Tensor:
+        """`step`, with the `system` of its damping."""
         if not self.known.others:
-            return self._fit(x, damping, refills)
+            return self._fit(x, system, refills)
         inside = self.inside(x)
-        return inside - x + self._fit(inside, damping, refills)
+        return inside - x + self._fit(inside, system, refills)
+
+    def kept_where_it_fits(self, x: Tensor, start: Tensor) -> Tensor:
+        """A network's result, or its start in any place where the data shows that to be better."""
+        return x
 
     def inside(self, x: Tensor) -> Tensor:
         """``x`` after one sweep of projections onto ``known.others``."""
@@ -188,44 +198,54 @@ class Fidelity:
         return predictions(self.known.models, solution, self.dims)
 
     def outputs(self, x: Tensor) -> list[Tensor]:
-        """Each measurement's prediction, on the scale of `evened`."""
+        """Each measurement's prediction, on the scale of `stabilised`."""
         return self.predict(Solution(x))
 
     @property
-    def evened(self) -> tuple[Sequence[Measurement], Sequence[Tensor]]:
+    def stabilised(self) -> tuple[Sequence[Measurement], Sequence[Tensor]]:
         """The measurements and their weights, on the scale where their noise is even."""
         return self.known.measurements, self.weights
 
     def residuals(self, x: Tensor) -> list[Tensor]:
         """For each measurement, the data less the prediction."""
-        pairs = zip(self.evened[0], self.outputs(x), strict=True)
+        pairs = zip(self.stabilised[0], self.outputs(x), strict=True)
         return [measurement.nearest(predicted) - predicted for measurement, predicted in pairs]
 
     @torch.no_grad()
     def misfit(self, x: Tensor) -> Tensor:
         """``(B,)``: the root mean square of the residuals, in noise levels."""
-        pairs = zip(self.residuals(x), self.evened[1], strict=True)
+        pairs = zip(self.residuals(x), self.stabilised[1], strict=True)
         squares = sum(dot(residual, weight * residual) for residual, weight in pairs)
         count = sum(observed_count(each.lower, each.upper) for each in self.known.measurements)
         return (squares / count) ** 0.5 / self.noise.flatten()
 
-    def system(self, damping: Damping) -> LeastSquares | Patchwise:
-        known, (stiffness, rough, chroma) = self.known, damping
+    def system(self, damping: Damping) -> System:
+        known, (regulariser, rough, chroma) = self.known, damping
         if rough is not None:
-            stiffness = stiffness.addcmul(rough, self.roughness)
+            regulariser = regulariser.addcmul(rough, self.roughness)
+        weights = self.stabilised[1]
         return _system(
-            known.models, self.evened[1], stiffness, self.start, self.dims, known.affine, chroma
+            known.models, weights, regulariser, self.start, self.dims, known.affine, chroma
         )
 
-    def _fit(self, x: Tensor, damping: Damping, refills: Iterable[Tensor | float]) -> Tensor:
+    def systems(self, dampings: Damping) -> Sequence[System]:
+        """One for each damping along the first axis. Their filters are made in one batch."""
+        if _patches_of(self.known.models, self.stabilised[1], self.known.affine) is not None:
+            parts = (each.unbind() for each in dampings if each is not None)
+            return [self.system(Damping(*own)) for own in zip(*parts, strict=True)]
+        together = self.system(dampings)
+        assert isinstance(together, LeastSquares)
+        return together.unbind()
+
+    def _fit(self, x: Tensor, system: System, refills: Iterable[Tensor]) -> Tensor:
         if not self.weights:
             return torch.zeros_like(x)
-        system, measurements, outputs = self.system(damping), self.evened[0], self.outputs(x)
+        measurements, outputs = self.stabilised[0], self.outputs(x)
         targets = [each.nearest(y) - y for each, y in zip(measurements, outputs, strict=True)]
         has_intervals = any(each.lower is not each.upper for each in measurements)
         for factor in refills if has_intervals and system.is_division else ():
             moved = zip(measurements, outputs, system.outputs(targets), strict=True)
-            targets = [each.nearest(y + factor * change) - y for each, y, change in moved]
+            targets = [each.nearest(y.addcmul(factor, change)) - y for each, y, change in moved]
         return system.solve(targets).x
 
     @functools.cached_property
@@ -241,21 +261,24 @@ class Fidelity:
         return kept
 
     @functools.cached_property
-    def loss(self) -> Tensor:
+    def lost_share(self) -> Tensor:
         """The share of the spectrum that the operators remove: 0 for none, 1 for nearly all."""
         return spread((1 - _mean(self.total_gain)).relu(), self.noise)
 
-    def gaps(self, is_blurred: bool = False) -> Tensor:
-        """How unobserved each pixel is, from 0 to 1. A convolution's gaps are sharp by default."""
+    def gaps(self) -> Tensor:
+        """How unobserved each pixel is, from 0 to 1. A convolution's gaps are not blurred."""
         start, known = self.start, self.known
-        ones, told = torch.ones_like(start), known.pinned_share(start)
+        parts = [] if known.affine is None else [known.pinned_share(start)]
+        if not (parts or known.models):  # a user's set pins the pixels that it moves back
+            moved = self.inside(start + _NUDGE) - self.inside(start)
+            parts.append((1 - moved.detach() / _NUDGE).clamp(0, 1))
         for model, data in zip(known.models, known.measurements, strict=True):
-            seen = ones if model.is_blur else predict(model.operator, ones)[0]
-            if data.lower is not data.upper:
-                seen = seen * (data.lower == data.upper)
-            if is_blurred or not model.is_blur:
+            seen = (data.lower == data.upper).to(start.dtype)
+            if not model.is_blur:
+                seen = seen * predict(model.operator, torch.ones_like(start))[0]
                 seen = ratio(model.adjoint(seen), spread(model.peak_gain(), start)).abs()
-            told = told + seen
+            parts.append(seen.expand_as(start))
+        told = sum(parts[1:], parts[0])
         return 1 - told / spread(flat(told).amax(1), start).clamp_min(1)
 
 
@@ -268,18 +291,18 @@ class SplitStep:
     Args:
         fidelity: The problem.
         penalty: The weight of the outputs in the splitting's inner product.
-        stiffness: The weight of the image in that inner product, on its half spectrum.
-        unit: The factor by which ``stiffness``, and ``pull`` in `solve`, have been divided.
+        regulariser: The weight of the image in that inner product, on its half spectrum.
+        unit: The factor by which ``regulariser``, and ``rhs`` in `solve`, have been divided.
     """
 
     def __init__(
-        self, fidelity: Fidelity, penalty: Tensor, stiffness: Tensor, unit: Tensor
+        self, fidelity: Fidelity, penalty: Tensor, regulariser: Tensor, unit: Tensor
     ) -> None:
         self.fidelity, known = fidelity, fidelity.known
         penalties = [spread(penalty.flatten() * _mean(w), w) for w in fidelity.weights]
         self.trusts = [ratio(w, w + p) for w, p in zip(fidelity.weights, penalties, strict=True)]
         weights = [each / spread(unit, each) for each in penalties]
-        self.system = _system(known.models, weights, stiffness, fidelity.start, known.dims)
+        self.system = _system(known.models, weights, regulariser, fidelity.start, known.dims)
 
     def first_memory(self) -> list[Tensor]:
         known, start = self.fidelity.known, self.fidelity.start
@@ -289,10 +312,8 @@ class SplitStep:
             for data, model in zip(known.measurements, known.models, strict=True)
         ]
 
-    def solve(
-        self, memory: Sequence[Tensor], pull: Tensor, guess: Tensor | None = None
-    ) -> Solution:
-        return self.system.solve(memory, pull, guess, steps=1)  # warm-started, so one step will do
+    def solve(self, memory: Sequence[Tensor], rhs: Tensor, guess: Tensor | None = None) -> Solution:
+        return self.system.solve(memory, rhs, guess, steps=1)  # warm-started, so one step will do
 
     def fitted(self, memory: Sequence[Tensor], outputs: Sequence[Tensor]) -> list[Tensor]:
         """The proximity operator of the misfit, at the reflection of ``memory`` in ``outputs``."""
@@ -304,20 +325,27 @@ class SplitStep:
 def _system(
     models: Sequence[Model],
     weights: Sequence[Tensor],
-    stiffness: Tensor,
+    regulariser: Tensor,
     like: Tensor,
     dims: int,
     affine: Cutter | None = None,
     chroma: Tensor | None = None,
-) -> LeastSquares | Patchwise:
-    is_lone = len(models) == 1 and weights[0][0].numel() == 1 and affine is None
-    if is_lone and (patches := models[0].patches) is not None:
-        return Patchwise(patches, weights[0], stiffness, like, chroma)
-    return LeastSquares(models, weights, stiffness, like, dims, affine, chroma)
+) -> System:
+    if (patches := _patches_of(models, weights, affine)) is not None:
+        return Patchwise(patches, weights[0], regulariser, like, chroma)
+    return LeastSquares(models, weights, regulariser, like, dims, affine, chroma)
+
+
+def _patches_of(
+    models: Sequence[Model], weights: Sequence[Tensor], affine: Cutter | None
+) -> Patches | None:
+    """Those of a blur that varies, if it is all that a system holds."""
+    is_lone = len(models) == 1 and weights[0].shape[1:].numel() == 1 and affine is None
+    return models[0].patches if is_lone else None
 
 
 def _weigh(known: Knowledge, like: Tensor) -> tuple[Tensor, list[Tensor]]:
-    precisions, total = [], like.new_zeros(len(like))
+    precisions, total = [], like.new_zeros(like.shape[0])
     for measurement, model in zip(known.measurements, known.models, strict=True):
         peak = model.peak_gain()
         least = LEAST_NOISE**2 * spread(peak.detach(), measurement.noise.level)

@@ -1,9 +1,10 @@
 """The linear system behind the data step, solved in the fastest way that is exact enough.
 
-For operators ``A``, weights ``w`` and a stiffness ``M`` that is diagonal in the Fourier domain, it
-minimises ``sum w |A x - target|^2 + <x, M x> - 2 <pull, x>``.
+For operators ``A``, weights ``w`` and a regulariser ``M`` that is diagonal in the Fourier domain,
+it minimises ``sum w |A x - target|^2 + <x, M x> - 2 <rhs, x>``.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,11 +14,10 @@ import torch
 from torch import Tensor
 
 from torchfej.core.colour import scale_chroma
-from torchfej.core.fourier import filter_with, last, pad, power
+from torchfej.core.fourier import filter_with, last, pad, power, product
 from torchfej.core.host import is_unchecked
 from torchfej.core.tensors import (
     Map,
-    add_product_,
     dot,
     flat,
     is_true,
@@ -109,12 +109,13 @@ class Solution(NamedTuple):
 
 
 class LeastSquares:
-    """The system for one set of weights and one stiffness.
+    """The system for one set of weights and one regulariser.
 
     Args:
         models: One for each measurement.
         weights: For each, one weight for each image or for each sample.
-        stiffness: Positive. It broadcasts against the half spectrum of ``like``.
+        regulariser: Positive. It broadcasts against the half spectrum of ``like``, or has one more
+            axis in front, for `unbind`.
         like: A batch of images.
         dims: How many of its trailing dimensions are spatial.
         affine: An affine set, if the minimiser is to be parallel to it.
@@ -125,18 +126,18 @@ class LeastSquares:
         self,
         models: Sequence[Model],
         weights: Sequence[Tensor],
-        stiffness: Tensor,
+        regulariser: Tensor,
         like: Tensor,
         dims: int,
         affine: Cutter | None = None,
         chroma: Tensor | None = None,
     ) -> None:
-        self.models, self.weights, self.stiffness = models, weights, stiffness
+        self.models, self.weights, self.regulariser = models, weights, regulariser
         self.like, self.dims, self.affine = like, dims, affine
         self.means = [spread(flat(weight).mean(1), like) for weight in weights]
         coarse = [i for i, model in enumerate(models) if _keeps_a_grid(model, like, dims)]
         self.coarse = coarse[0] if len(coarse) == 1 else None
-        diagonal = stiffness
+        diagonal = regulariser
         for index, (model, mean) in enumerate(zip(models, self.means, strict=True)):
             if index != self.coarse:
                 diagonal = diagonal.addcmul(model.mean_gain(), mean)
@@ -145,40 +146,52 @@ class LeastSquares:
         self.inverse = diagonal.reciprocal()
         if affine is not None and affine.space.dims == dims:
             self.inverse = self.inverse * affine.space.as_complex(affine.free).real[:, 0]
-        # Stored as complex: a real factor would be converted at every product with a spectrum.
-        self.inverse = torch.complex(self.inverse, torch.zeros_like(self.inverse))
         self.is_exact = (
             len(coarse) <= 1
             and all(model.periodic.is_exact for model in models)
-            and all(weight[0].numel() == 1 for weight in weights)
+            and all(weight.shape[1:].numel() == 1 for weight in weights)
             and (affine is None or affine.space.dims == dims)
         )
         self.is_division = self.is_exact and all(model.is_convolution for model in models)
-        if self.is_division:
-            pairs = zip(models, self.means, strict=True)
-            self.filters = [m.periodic.transfer.conj() * (w * self.inverse) for m, w in pairs]
+        self.filters = [
+            product(model.periodic.transfer.conj(), mean * self.inverse)
+            for model, mean in zip(models, self.means, strict=True)
+            if self.is_division
+        ]
         self.chroma_share = None
         if chroma is not None and self.is_division and like.shape[1:-dims] == (3,):
-            share = diagonal / diagonal.addcmul(chroma - 1, stiffness)
+            share = diagonal / diagonal.addcmul(chroma - 1, regulariser)
             self.chroma_share = torch.stack([share, share], -1)
+
+    def unbind(self) -> list["LeastSquares"]:
+        """The system of each regulariser along the first axis."""
+        regularisers, inverses = self.regulariser.unbind(), self.inverse.unbind()
+        filters = [each.unbind() for each in self.filters]
+        shares = None if self.chroma_share is None else self.chroma_share.unbind()
+        systems = [copy.copy(self) for _ in inverses]
+        for index, system in enumerate(systems):
+            system.regulariser, system.inverse = regularisers[index], inverses[index]
+            system.filters = [each[index] for each in filters]
+            system.chroma_share = None if shares is None else shares[index]
+        return systems
 
     def solve(
         self,
         targets: Sequence[Tensor],
-        pull: Tensor | None = None,
+        rhs: Tensor | None = None,
         guess: Tensor | None = None,
         steps: int = _STEPS,
     ) -> Solution:
         """Conjugate gradients, if they are needed, take ``steps`` steps from ``guess`` or zero."""
         if self.is_division:
-            spectrum = self._divided(targets, pull)
+            spectrum = self._divided(targets, rhs)
             return Solution(_inverse_fft(spectrum, self.like, self.dims), spectrum)
         if guess is not None:
             outputs = predictions(self.models, Solution(guess), self.dims)
             targets = [target - output for target, output in zip(targets, outputs, strict=True)]
-            pull = -self._stiffen(guess) if pull is None else pull - self._stiffen(guess)
+            rhs = -self._regularise(guess) if rhs is None else rhs - self._regularise(guess)
         change = self._conjugate_gradients(
-            self._gather(targets, pull), 1 if self.is_exact else steps
+            self._gather(targets, rhs), 1 if self.is_exact else steps
         )
         return Solution(change if guess is None else guess + change)
 
@@ -186,16 +199,15 @@ class LeastSquares:
         """For a division: what each operator makes of the solution, which is not itself needed."""
         return predictions(self.models, Solution(self.like, self._divided(targets)), self.dims)
 
-    def _divided(self, targets: Sequence[Tensor], pull: Tensor | None = None) -> Tensor:
+    def _divided(self, targets: Sequence[Tensor], rhs: Tensor | None = None) -> Tensor:
         parts = list(zip(targets, self.filters, strict=True))
-        if pull is not None:
-            parts.append((pull, self.inverse))
-        spectrum = _fft(parts[0][0], self.dims) * parts[0][1]
-        for values, factor in parts[1:]:
-            spectrum = add_product_(spectrum, _fft(values, self.dims), factor)
-        if self.chroma_share is None:
-            return spectrum
-        return torch.view_as_complex(scale_chroma(torch.view_as_real(spectrum), self.chroma_share))
+        if rhs is not None:
+            parts.append((rhs, self.inverse))
+        terms = [torch.view_as_real(product(_fft(x, self.dims), factor)) for x, factor in parts]
+        pairs = sum(terms[1:], terms[0])
+        if self.chroma_share is not None:
+            pairs = scale_chroma(pairs, self.chroma_share)
+        return torch.view_as_complex(pairs)
 
     def _conjugate_gradients(self, residual: Tensor, steps: int) -> Tensor:
         """A fixed number of steps, so that the device is never waited for."""
@@ -206,33 +218,33 @@ class LeastSquares:
         for step in range(1, steps + 1):
             energy = energy.where(energy > negligible, 0)
             outputs = predictions(self.models, Solution(direction), self.dims)
-            stiffened = self._stiffen(direction)
-            curvature = dot(direction, stiffened)
+            regularised = self._regularise(direction)
+            curvature = dot(direction, regularised)
             for output, weight in zip(outputs, self.weights, strict=True):
                 curvature = curvature + dot(output, weight * output)
             length = spread(ratio(energy, curvature.where(energy > 0, 0)), x)
             x = x.addcmul(length, direction)
             if step < steps:
-                residual = residual.addcmul(length, self._gather(outputs, stiffened), value=-1)
+                residual = residual.addcmul(length, self._gather(outputs, regularised), value=-1)
                 preconditioned = self._precondition(residual)
                 previous, energy = energy, dot(residual, preconditioned)
                 direction = preconditioned.addcmul(spread(ratio(energy, previous), x), direction)
         return x
 
-    def _gather(self, outputs: Sequence[Tensor], pull: Tensor | None) -> Tensor:
-        """``sum w A' output + pull``, parallel to the affine set."""
-        parts = [] if pull is None else [pull]
+    def _gather(self, outputs: Sequence[Tensor], rhs: Tensor | None) -> Tensor:
+        """``sum w A' output + rhs``, parallel to the affine set."""
+        parts = [] if rhs is None else [rhs]
         for model, weight, output in zip(self.models, self.weights, outputs, strict=True):
             parts.append(model.adjoint(weight * output))
         return self._confine(sum(parts[1:], parts[0]))
 
-    def _stiffen(self, x: Tensor) -> Tensor:
-        if self.stiffness[0].numel() == 1:
-            return x * self.stiffness
-        return filter_with(x, self.stiffness, self.dims)
+    def _regularise(self, x: Tensor) -> Tensor:
+        if self.regulariser.shape[1:].numel() == 1:
+            return x * self.regulariser
+        return filter_with(x, self.regulariser, self.dims)
 
     def _precondition(self, residual: Tensor) -> Tensor:
-        spectrum = _fft(residual, self.dims) * self.inverse
+        spectrum = product(_fft(residual, self.dims), self.inverse)
         if self.coarse is not None:
             spectrum = spectrum - self._through_coarse_grid(spectrum, self.coarse)
         return self._confine(_inverse_fft(spectrum, self.like, self.dims))
@@ -242,13 +254,14 @@ class LeastSquares:
         dims, model = self.dims, self.models[index]
         transfer, stride, _ = model.periodic
         grid = (slice(None),) * (self.like.ndim - dims) + (slice(None, None, stride),) * dims
-        response = _inverse_fft(model.gain * self.inverse, self.like, dims)[grid]
+        gain = model.gain * self.inverse
+        response = _inverse_fft(torch.complex(gain, torch.zeros_like(gain)), self.like, dims)[grid]
         aliased_gain = _fft(response, dims).real.relu()
-        sampled = _inverse_fft(spectrum * transfer, self.like, dims)[grid]
+        sampled = _inverse_fft(product(spectrum, transfer), self.like, dims)[grid]
         weight = self.means[index]
         scattered = sampled.new_zeros(self.like.shape)
         scattered[grid] = filter_with(sampled, weight / (1 + weight * aliased_gain), dims)
-        return _fft(scattered, dims) * transfer.conj() * self.inverse
+        return product(_fft(scattered, dims), product(transfer.conj(), self.inverse))
 
     def _confine(self, x: Tensor) -> Tensor:
         if self.affine is None:
@@ -263,7 +276,7 @@ def predictions(models: Sequence[Model], solution: Solution, dims: int) -> list[
     if spectrum is None and any(model.is_convolution for model in models):
         spectrum = _fft(x, dims)
     return [
-        _inverse_fft(spectrum * model.periodic.transfer, x, dims)
+        _inverse_fft(product(spectrum, model.periodic.transfer), x, dims)
         if model.is_convolution and spectrum is not None
         else predict(model.operator, x)[0]
         for model in models

@@ -15,11 +15,11 @@ from torch import Tensor
 
 from torchfej.core.curves import SquareRoot
 from torchfej.core.fourier import last
-from torchfej.core.host import is_unchecked
 from torchfej.core.tensors import add_product_, flags_of, flat, spent, spread
 from torchfej.engine.fixed_point import unroll
 from torchfej.priors.fidelity import Fidelity
 from torchfej.priors.photons import PhotonFidelity
+from torchfej.priors.regime import Regime
 from torchfej.priors.start import contrast_of
 from torchfej.priors.total_variation import add_rolled_, all_but_last, total_variation, weight_for
 from torchfej.sets.noise import NoiseModel
@@ -48,7 +48,7 @@ def photon_variation(fidelity: PhotonFidelity, iterations: int, may_repeat: bool
     for _ in range(_MOST_ROUNDS - 1 if may_repeat else 0):
         misfit = fidelity.misfit(x)
         goes_on = (misfit > _FITS) & (misfit < _PROGRESS * before)
-        if not (is_unchecked() or any(flags_of(goes_on))):
+        if all(flags_of(~goes_on.any()[None])):
             break
         x, before = next(rounds).where(spread(goes_on, x), x), misfit * goes_on
     return x
@@ -58,7 +58,7 @@ def rough_estimate(fidelity: Fidelity, iterations: int | None) -> Tensor:
     """A few steps of total variation, from which a denoiser can go on."""
     if not isinstance(fidelity, PhotonFidelity):
         return total_variation(fidelity, iterations or 10)
-    steps = 20 if fidelity.is_photograph else 40
+    steps = 20 if fidelity.regime.is_photograph else 40
     return photon_variation(fidelity, iterations or steps, may_repeat=not iterations)
 
 
@@ -69,7 +69,8 @@ def with_points_gathered(fidelity: Fidelity, x: Tensor, iterations: int) -> Tens
     """
     (data,), start = fidelity.known.measurements, fidelity.start
     misfit = fidelity.misfit(x)
-    if not any(flags_of(is_loose := misfit > _FITS / _PROGRESS)):
+    is_loose = misfit > _FITS / _PROGRESS
+    if not any(flags_of(is_loose.any()[None])):
         return x
     # Recast as photon noise that is half as strong at the darkest pixel.
     depth, darkest = _DEPTH_OF_THE_DARK * fidelity.noise.flatten(), flat(start).amin(1)
@@ -80,7 +81,7 @@ def with_points_gathered(fidelity: Fidelity, x: Tensor, iterations: int) -> Tens
     )
     known = replace(fidelity.known, measurements=[replace(data, noise=noise)])
     contrast = contrast_of(root, *flat(root.detach()).aminmax(dim=1))
-    photons = replace(PhotonFidelity.of(known, start, contrast), is_blur=True)
+    photons = PhotonFidelity.of(known, start, contrast, Regime.COUNTS)
     second = photons.image(photon_variation(photons, iterations))
     is_better = is_loose & (fidelity.misfit(second) < _PROGRESS * misfit)
     return second.where(spread(is_better, x), x)
@@ -88,14 +89,14 @@ def with_points_gathered(fidelity: Fidelity, x: Tensor, iterations: int) -> Tens
 
 def _rounds(fidelity: PhotonFidelity, start: Tensor, iterations: int) -> Iterator[Tensor]:
     """The estimate after each ``iterations`` steps. The momentum carries over."""
-    dims, pace = fidelity.dims, fidelity.pace
+    dims, step_size = fidelity.dims, fidelity.step_size
     axes, channels = last(dims), start.shape[1:-dims].numel()
     channel_axes = tuple(range(1, start.ndim - dims)) if channels > 1 else ()
     share = _SHARE[dims] * (1 if fidelity.sharpened_adjoint is None else _SHARPENED)
     weight = share * weight_for(fidelity.noise, channels)
     # The dual is kept in units of the weight, so that it lies in the unit ball.
-    push, rate = pace * weight, _DUAL_RATE / (4 * dims * pace * weight)
-    rates = [rate if fidelity.is_blur else rate * all_but_last(start, axis) for axis in axes]
+    push, rate = step_size * weight, _DUAL_RATE / (4 * dims * step_size * weight)
+    rates = [rate if fidelity.regime.is_blur else rate * all_but_last(start, axis) for axis in axes]
 
     def dual_step(fitted: Tensor, divergence: Tensor, *duals: Tensor) -> tuple[Tensor, ...]:
         trial = fidelity.clip(fitted.addcmul(push, divergence))

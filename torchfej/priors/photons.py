@@ -15,8 +15,9 @@ from torchfej.core.curves import SquareRoot
 from torchfej.core.fourier import filter_with
 from torchfej.core.tensors import divide_finite, flat, ratio, spent, spread
 from torchfej.core.tensors import root as safe_root
-from torchfej.priors.fidelity import LEAST_NOISE, Fidelity, Knowledge
-from torchfej.priors.least_squares import Damping, Model, Solution
+from torchfej.priors.fidelity import LEAST_NOISE, Fidelity, Knowledge, System
+from torchfej.priors.least_squares import Model, Solution
+from torchfej.priors.regime import Regime
 from torchfej.priors.start import contrast_of, sample_of
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.likelihood import Measurement, predict
@@ -53,9 +54,9 @@ class PhotonFidelity(Fidelity):
 
     @classmethod
     def of(
-        cls, known: Knowledge, start: Tensor, contrast: Tensor | None = None
+        cls, known: Knowledge, start: Tensor, contrast: Tensor | None, regime: Regime
     ) -> "PhotonFidelity":
-        """``contrast`` is on the square-root scale. By default it is measured on ``start``."""
+        """``contrast`` is on the square-root scale. If None, it is measured on ``start``."""
         fields = [_flat_field(model, start) for model in known.models]
         pairs = zip(known.models, fields, strict=True)
         # A blur that varies piles light up in places, and takes as much from others.
@@ -93,14 +94,16 @@ class PhotonFidelity(Fidelity):
             boxes=boxes,
         )
         weights = [spread(p / total, f) for p, f in zip(precisions, fields, strict=True)]
-        return cls(known, root / unit, unit, noise, weights, origin, responses, is_counted=True)
+        return cls(known, root / unit, unit, noise, weights, regime, origin, responses)
 
     def outputs(self, x: Tensor) -> list[Tensor]:
         pairs = zip(self._light(x), self.responses, strict=True)
-        return [(y if self.is_blur else y * spread(response, y)).sqrt() for y, response in pairs]
+        return [
+            (y if self.regime.is_blur else y * spread(response, y)).sqrt() for y, response in pairs
+        ]
 
     @functools.cached_property
-    def evened(self) -> tuple[Sequence[Measurement], Sequence[Tensor]]:
+    def stabilised(self) -> tuple[Sequence[Measurement], Sequence[Tensor]]:
         """Square roots, scaled so that in uniform light they change as the operators say."""
         measurements, weights = [], []
         for data, weight, response in zip(
@@ -108,25 +111,19 @@ class PhotonFidelity(Fidelity):
         ):
             response = spread(response, weight)
             # The mean of a noisy root, squared, is less than the light by the root's variance.
-            bias = ratio(spread(self.noise, weight).square(), weight) * self.is_counted
+            bias = ratio(spread(self.noise, weight).square(), weight) * self.regime.is_counted
             lower = _rooted(data.lower, bias, response)
             upper = lower if data.lower is data.upper else _rooted(data.upper, bias, response)
             measurements.append(replace(data, lower=lower, upper=upper))
             weights.append(ratio(weight, response))
         return measurements, weights
 
-    def as_linear(self) -> Fidelity:
-        """As if the operators acted on the roots, which is near enough for a start."""
-        measurements, weights = self.evened
-        known = replace(self.known, measurements=measurements, others=[], affine=None)
-        return Fidelity(known, self.start, self.contrast, self.noise, weights, is_blur=self.is_blur)
-
-    def _fit(self, x: Tensor, damping: Damping, refills: Iterable[Tensor | float]) -> Tensor:
+    def _fit(self, x: Tensor, system: System, refills: Iterable[Tensor]) -> Tensor:
         """The filter is for uniform light. It would overshoot at a pixel that outshines others."""
-        if self.is_night:
-            change = self.system(damping).solve([self._beside_lamps(x)]).x
+        if self.regime.step == "beside lamps":
+            change = system.solve([self._beside_lamps(x)]).x
         else:
-            change = super()._fit(x, damping, refills)
+            change = super()._fit(x, system, refills)
         return change * (self._surround / x.maximum(self._surround))
 
     def _beside_lamps(self, x: Tensor) -> Tensor:
@@ -134,7 +131,7 @@ class PhotonFidelity(Fidelity):
 
         A lamp's streak never fits within the noise, and its residual would dig holes in the dark.
         """
-        (data,), (output,) = self.evened[0], self.outputs(x)
+        (data,), (output,) = self.stabilised[0], self.outputs(x)
         residual = data.nearest(output) - output
         uniformity = (self.known.models[0].operator(x) / output).square().clamp_max(1)
         return residual * uniformity / (1 + (residual / (_OUTLIER * self.noise)).square())
@@ -143,12 +140,12 @@ class PhotonFidelity(Fidelity):
     def _surround(self) -> Tensor:
         """The root of the mean light in the samples that each pixel contributes to."""
         light = self.start.square()
-        light = self.known.models[0].adjoint(light) if self.is_blur else light
+        light = self.known.models[0].adjoint(light) if self.regime.is_blur else light
         return light.maximum((_LEAST_ROOT * self.noise).square()).sqrt()
 
     def richardson_lucy(self, root: Tensor) -> Tensor:
         """One multiplicative step towards the data. It gives each region its observed flux."""
-        pulls = []
+        corrections = []
         for model, data, output, weight in zip(
             self.known.models, self.known.measurements, self._light(root), self.weights, strict=True
         ):
@@ -158,8 +155,12 @@ class PhotonFidelity(Fidelity):
                 torch.clamp_max(excess, 9, out=spent(excess)), weight, out=spent(excess)
             )
             back = self.sharpened_adjoint
-            pulls.append(model.adjoint(excess) if back is None else filter_with(excess, back, 3))
-        factor = (sum(pulls[1:], pulls[0]) * self.pace).add_(1)  # a user's adjoint may give a view
+            corrections.append(
+                model.adjoint(excess) if back is None else filter_with(excess, back, 3)
+            )
+        factor = (sum(corrections[1:], corrections[0]) * self.step_size).add_(
+            1
+        )  # a user's adjoint may give a view
         least, most = (1e-6, None) if self.sharpened_adjoint is None else (1 / _BOLDEST, _BOLDEST)
         factor = torch.clamp(factor, least, most, out=spent(factor)).sqrt_()
         return torch.mul(root, factor, out=spent(factor))
@@ -172,12 +173,12 @@ class PhotonFidelity(Fidelity):
         needs about half as many (Guo et al., Nature Biotechnology 2020).
         """
         model = self.known.models[0]
-        if not (self.is_blur and self.dims == 3 and model.is_convolution):
+        if not (self.regime.is_blur and self.dims == 3 and model.is_convolution):
             return None
         return (model.periodic.transfer * (model.gain + _FAINT_GAIN**2) ** -0.25).conj_physical()
 
     @functools.cached_property
-    def pace(self) -> Tensor:
+    def step_size(self) -> Tensor:
         """The per-pixel step size of `richardson_lucy`, seen as gradient descent."""
         total = torch.zeros_like(self.start)
         for model, data, weight in zip(
@@ -200,7 +201,7 @@ class PhotonFidelity(Fidelity):
         return square * (low + high), self.origin - square * low * high
 
     def image(self, x: Tensor) -> Tensor:
-        for _ in range(0 if not self.is_counted else _FLUX_STEPS if self.dims < 3 else 1):
+        for _ in range(0 if not self.regime.is_counted else _FLUX_STEPS if self.dims < 3 else 1):
             x = self._with_observed_flux(x)
         return self.origin + (x * self.contrast).square()
 
@@ -223,7 +224,7 @@ class PhotonFidelity(Fidelity):
         data = [each.nearest(y) for each, y in zip(self.known.measurements, outputs, strict=True)]
         missing = summed([seen - output for seen, output in zip(data, outputs, strict=True)])
         total = summed(outputs).relu()
-        source = (total - floor / self.pace).relu()
+        source = (total - floor / self.step_size).relu()
         chance = (2 * _SIGNIFICANT * self.noise).square() * spread(
             flat(lowpass.square()).mean(1), root
         )

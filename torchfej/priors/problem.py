@@ -1,26 +1,19 @@
-"""A problem: measurements and constraints on a batch. It can be cut to a window."""
+"""A problem: measurements and constraints on a batch."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchfej.core.tensors import flags_of, flat, spread
-from torchfej.core.windows import Window
-from torchfej.engine.result import Result
 from torchfej.priors.choice import Propose
 from torchfej.priors.fidelity import Fidelity, Knowledge
 from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.regime import Regime
 from torchfej.priors.start import contrast_for, first_estimate, with_residual_noise
-from torchfej.sets.base import ConvexSet, ForRows
+from torchfej.sets.base import ConvexSet
 from torchfej.sets.parts import OnParts, Parts
-from torchfej.sets.rows import Rows
-
-Engine = Callable[[Sequence[ConvexSet], Tensor], Result]
-"""Moves a proposal into sets, and reports."""
 
 
 class Proposal(NamedTuple):
@@ -57,7 +50,6 @@ class Problem:
 
     Attributes:
         hints: If given, ``x0`` is the blurred image, and the noise levels are to be trusted.
-        needs_graph: Whether a gradient may be wanted, or a user's code is called.
     """
 
     sets: Sequence[ConvexSet]
@@ -65,38 +57,31 @@ class Problem:
     dims: int
     _: KW_ONLY
     hints: Hints | None = None
-    needs_graph: bool = True
-
-    def tiles(self) -> list[Window]:
-        """The windows in which the prior works."""
-        return [Window.whole(self.x0.shape)]
-
-    def window(self, window: Window) -> "Problem":
-        """Some of the images; or a part of them, if every set is pixelwise."""
-        x0 = self.x0
-        if window == Window.whole(x0.shape):
-            return self
-        rows = Rows(x0, torch.arange(window.images.start, window.images.stop, device=x0.device))
-        sets = [each.for_window(x0, window.cut) or ForRows(each, rows) for each in self.sets]
-        return Problem(sets, window.cut(x0), self.dims, needs_graph=self.needs_graph)
 
     def fidelity(self) -> tuple[Fidelity, Tensor | None]:
         """The problem as a prior sees it, and ``(B,)`` flags if some images may have no data."""
         known, hints = Knowledge.of(self.sets, self.x0.detach(), self.dims), self.hints
-        if hints is None:
-            start, has_data = first_estimate(known, self.x0)
-            if known.counts_photons:
-                return PhotonFidelity.of(known, start), has_data
-            linear = Fidelity.of(known, start, contrast_for(known, start))
-            return with_residual_noise(linear), has_data
-        if (regime := hints.regime) is not None:
-            hints = hints._replace(is_counted=regime.is_counted, is_photograph=regime.is_photograph)
-            hints = hints._replace(is_night=regime is Regime.NIGHT)
-        known = replace(known, boxes=[(hints.floor, None), *known.boxes])
-        make = PhotonFidelity.of if known.counts_photons else Fidelity.of
-        fidelity = replace(make(known, self.x0, hints.contrast), is_blur=True)
-        fidelity = replace(fidelity, is_counted=hints.is_counted, is_photograph=hints.is_photograph)
-        return replace(fidelity, colouring=hints.colouring, is_night=hints.is_night), None
+        if hints is not None:
+            regime = hints.regime or (
+                Regime.BLUR
+                if not known.counts_photons
+                else Regime.COUNTS
+                if hints.is_counted
+                else Regime.NIGHT
+                if hints.is_night
+                else Regime.PHOTOGRAPH
+                if hints.is_photograph
+                else Regime.HIGHLIGHTS
+            )
+            known = replace(known, boxes=[(hints.floor, None), *known.boxes])
+            kind = PhotonFidelity if regime.is_on_root else Fidelity
+            fidelity = kind.of(known, self.x0, hints.contrast, regime)
+            return replace(fidelity, colouring=hints.colouring), None
+        start, has_data = first_estimate(known, self.x0)
+        if (regime := regime_of(known)).is_on_root:
+            return PhotonFidelity.of(known, start, None, regime), has_data
+        linear = Fidelity.of(known, start, contrast_for(known, start), regime)
+        return with_residual_noise(linear), has_data
 
     def proposal(self, propose: Propose) -> Proposal:
         if self.x0.is_complex():
@@ -105,7 +90,7 @@ class Problem:
             )
             return Proposal(Parts()(parts.proposal(propose).light))
         fidelity, has_data = self.fidelity()
-        if has_data is not None and all(flags_of(~has_data)):
+        if has_data is not None and all(flags_of(~has_data.any()[None])):
             return Proposal(self.x0)
         light = fidelity.image(propose(fidelity))
         if has_data is None:
@@ -114,5 +99,9 @@ class Problem:
         is_usable = has_data & flat(light.detach()).isfinite().all(1)
         return Proposal(light.where(spread(is_usable, light), self.x0))
 
-    def certified(self, proposal: Proposal, engine: Engine) -> Result:
-        return engine(self.sets, proposal.light)
+
+def regime_of(known: Knowledge) -> Regime:
+    """For a problem with no hints."""
+    if known.counts_photons:
+        return Regime.ANY_COUNTS
+    return Regime.ANY if known.measurements else Regime.GAPS

@@ -1,22 +1,18 @@
 """From sets to a sharp picture: a prior proposes, and the engine certifies."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 
-import torch
 from torch import Tensor
 
-from torchfej.core.autograd import untracked_if
-from torchfej.core.heap import releasing
 from torchfej.core.tensors import without_autocast
 from torchfej.engine.loop import empty_result, starting_point
 from torchfej.engine.result import Callback, Result
 from torchfej.engine.rng import Seed
 from torchfej.engine.solve import TOLERANCE, certify, checked_sets, spatial_dims
 from torchfej.operators.transfers import reusing_transfers
-from torchfej.priors.choice import Prior, Propose, choose_prior
-from torchfej.priors.problem import Engine, Problem, Proposal
+from torchfej.priors.choice import Prior, choose_prior
+from torchfej.priors.problem import Problem
 from torchfej.sets.base import ConvexSet
 
 
@@ -43,9 +39,9 @@ def restore(
             values count only if the sets hold no data, as with a lone `Box`: it is then the
             proposal. For a complex image it is complex, and the prior sees its parts as channels.
         prior: ``"learned"``, the default for images; ``"large"``, which is slower and sharper;
-            ``"tv"``, the default for signals and stacks; a ``.safetensors`` file of weights that
-            you trained; or a denoiser ``f(image, sigma)``, which gets ``(B, C, *sides)`` and a
-            level for each image that broadcasts against it.
+            ``"tv"``, the default for signals and stacks; a `LearnedPrior`, or the
+            ``.safetensors`` file of one; or a denoiser ``f(image, sigma)``, which gets
+            ``(B, C, *sides)`` and a level for each image that broadcasts against it.
         dims: 1 for signals, 2 for images, 3 for stacks, where neither operators nor shapes tell.
             ``(B, N)`` holds signals, ``(B, C, H, W)`` images and ``(B, C, D, H, W)`` stacks. In
             three or five dimensions, an axis of up to four before the sides counts as channels.
@@ -70,29 +66,15 @@ def restore(
     propose = choose_prior(prior, dims)
     if x.numel() == 0:
         return empty_result(x0)
-    engine = partial(certify, tol=tol, max_iter=max_iter, seed=seed, callback=callback)
-    with without_autocast(x.device):
-        result = solve_problem(Problem(sets, x, dims), propose, partial(engine, is_proposal=True))
+    with without_autocast(x.device), reusing_transfers():
+        proposal = Problem(sets, x, dims).proposal(propose).light
+        result = certify(
+            sets,
+            proposal.contiguous(),
+            tol=tol,
+            max_iter=max_iter,
+            seed=seed,
+            callback=callback,
+            is_proposal=True,
+        )
     return replace(result, x=result.x.to(x0.dtype))
-
-
-@reusing_transfers()
-def solve_problem(
-    problem: Problem,
-    propose: Propose,
-    engine: Engine,
-    progress: Callable[[float], object] | None = None,
-) -> Result:
-    """The way of every image: the prior proposes tile by tile, and the engine certifies."""
-    tiles, stray = problem.tiles(), None
-    light = torch.zeros_like(problem.x0, memory_format=torch.contiguous_format)
-    for done, tile in enumerate(releasing(tiles), 1):
-        with untracked_if(not problem.needs_graph):
-            part = problem.window(tile).proposal(propose)
-        tile.blend(light, part.light)
-        if part.stray is not None:
-            stray = torch.zeros_like(light) if stray is None else stray
-            tile.put(stray, part.stray)
-        if progress is not None:
-            progress(done / len(tiles))
-    return problem.certified(Proposal(light, stray), engine)

@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torchfej.core.autograd import is_replayed
@@ -60,14 +60,14 @@ def falling_level(above: float, last: Tensor, progress: Tensor | float) -> Tenso
 
 def plain_levels(fidelity: Fidelity, passes: int) -> list[Tensor]:
     """In units of contrast. Gaps fill only at high levels, and exact data needs some denoising."""
-    first, least = (0.1, 0.0) if fidelity.is_blur else (0.175, 0.009)
+    first, least = (0.1, 0.0) if fidelity.regime.is_blur else (0.175, 0.009)
     last = fidelity.noise.clamp(least, 1)
     return [falling_level(first, last, (index + 1) / passes) for index in range(passes)]
 
 
 def plain_schedule(fidelity: Fidelity, denoise: Clean) -> Iterator[Pass]:
     """For any ``denoise(image, change, level, progress)`` on ``(B, C, *sides)``."""
-    passes, momentum = (12, 0.0) if fidelity.is_blur else (18, 0.25)
+    passes, momentum = (12, 0.0) if fidelity.regime.is_blur else (18, 0.25)
     for index, level in enumerate(plain_levels(fidelity, passes)):
         damping = Damping(DAMPING * (fidelity.noise / level).square())
         own = partial(mirrored, fidelity, index, denoise, level, index / passes)
@@ -84,18 +84,20 @@ def mirrored(
     change: Tensor,
 ) -> Tensor:
     axes = [axis for axis in _MIRRORS[index % 4] if -axis <= fidelity.dims]
-    shape = len(x), -1, *x.shape[-fidelity.dims :]
+    shape = x.shape[0], -1, *x.shape[-fidelity.dims :]
     image, change = (values.reshape(shape).flip(axes) for values in (x, change))
     clean = denoise(image, change, spread(level, image), progress)
     return fidelity.clip(clean.flip(axes).reshape(x.shape))
 
 
 def plug_and_play(fidelity: Fidelity, x: Tensor, denoiser: Denoiser) -> Iterator[Tensor]:
-    """With a user's denoiser, which works in the user's units."""
+    """With a user's denoiser, which works in the user's units and in its weights' type."""
+    weights = denoiser.parameters() if isinstance(denoiser, nn.Module) else ()
+    dtype = next((each.dtype for each in weights if each.is_floating_point()), x.dtype)
 
     def denoise(image: Tensor, change: Tensor, level: Tensor, progress: float) -> Tensor:
         scale, shift = (spread(values, image) for values in fidelity.users_scale())
-        clean = denoiser(image * scale + shift, level * scale)
+        clean = denoiser((image * scale + shift).to(dtype), (level * scale).to(dtype))
         require(
             isinstance(clean, torch.Tensor) and clean.shape == image.shape,
             "The denoiser must return a tensor shaped like its input.",

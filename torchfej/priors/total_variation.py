@@ -60,8 +60,10 @@ class _Splitting:
         start, dims, noise = fidelity.start, fidelity.dims, fidelity.noise
         self.fidelity, self.axes, channels = fidelity, last(dims), start.shape[1:-dims].numel()
         self.channel_axes = tuple(range(1, start.ndim - dims)) if channels > 1 else ()
-        self.counted = None if fidelity.is_blur else [all_but_last(start, a) for a in self.axes]
-        self.strength = fidelity.loss.square()
+        self.counted = (
+            None if fidelity.regime.is_blur else [all_but_last(start, a) for a in self.axes]
+        )
+        self.strength = fidelity.lost_share.square()
         others = fidelity.known.others
         self.projectors: list[Map] = [
             fidelity.clip,
@@ -74,9 +76,9 @@ class _Splitting:
         )
         self.least_square = self.threshold.square()
         slope_penalty = weight_for(noise, channels) / self.threshold
-        stiffness = roughness(start, dims)[(None,) * (start.ndim - dims)] + sum(self.penalties)
+        regulariser = roughness(start, dims)[(None,) * (start.ndim - dims)] + sum(self.penalties)
         data_penalty = _DATA_PENALTY * slope_penalty**_DATA_EXPONENT
-        self.data = SplitStep(fidelity, data_penalty, stiffness, slope_penalty)
+        self.data = SplitStep(fidelity, data_penalty, regulariser, slope_penalty)
 
     def first_stack(self) -> Tensor:
         x, steeper = self.fidelity.start, 1 + _STEEPER * self.strength
@@ -96,12 +98,12 @@ class _Splitting:
 
     def nearest(self, parts: _Parts) -> Solution:
         """The least-squares projection: the ``x`` whose stack is nearest to ``parts``."""
-        pull = parts.copies[0] * self.penalties[0]
+        rhs = parts.copies[0] * self.penalties[0]
         for copy, penalty in zip(parts.copies[1:], self.penalties[1:], strict=True):
-            pull = pull.add_(copy, alpha=penalty)
+            rhs = rhs.add_(copy, alpha=penalty)
         for axis, slope in zip(self.axes, parts.slopes, strict=True):
-            add_rolled_(pull, slope, axis).sub_(slope)
-        return self.data.solve(parts.outputs, pull, *parts.guess)
+            add_rolled_(rhs, slope, axis).sub_(slope)
+        return self.data.solve(parts.outputs, rhs, *parts.guess)
 
     def move(self, stack: Tensor) -> Tensor:
         """``T z - z``, as in `douglas_rachford`."""

@@ -1,100 +1,91 @@
 """The network and schedule of version 0.2.0, for the weights that users trained with it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional as F
 
-from torchfej.core.tensors import spread, without_autocast
+from torchfej.core.tensors import spread
 from torchfej.priors.fidelity import Fidelity
 from torchfej.priors.least_squares import Damping
-from torchfej.priors.network import FINE, Block, Denoising, Memory, UNet
 from torchfej.priors.photon_variation import rough_estimate
 from torchfej.priors.photons import PhotonFidelity
-from torchfej.priors.splitting import DAMPING, Pass, falling_level, split
-from torchfej.priors.unrolled import shown_share
+from torchfej.priors.schedule import Network, shown_share
+from torchfej.priors.splitting import DAMPING, Pass, falling_level
+from torchfej.priors.unet import Denoising, Memory, Phase, UNet, Weights, channels_last
 from torchfej.stored.solver import as_trained, gathered, sparing_peaks
 
-_MIDDLE, _COARSE, _PHASES, _TRAITS = 72, 96, 3, 5
 # The rows of the schedule for each kind of problem.
 _BLUR, _PHOTOGRAPH, _COUNTS, _ANY = range(6), range(6, 10), range(10, 15), range(15, 24)
 _DIFFERENCES = ((2, (0, 0, 0, 1)), (3, (0, 1, 0, 0)))
 _REFILLS = 1.0, 1.2, 1.2
 
 
-class _Phase(nn.Module):
-    coarse = middle = fine = nn.Identity()
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.head = nn.Parameter(torch.zeros(FINE, 3 * 3, 4, 4))
-        self.block = Block(FINE, FINE)
-        self.tail = nn.Parameter(torch.zeros(3 * 4, FINE, 3, 3))
-        self.keep_fine = nn.Parameter(torch.zeros(FINE, 1, 1))
-        self.keep_middle = nn.Parameter(torch.zeros(_MIDDLE, 1, 1))
-
-
-class Network(UNet):
+class SecondNetwork(Network):
     """It sees the differences between neighbouring pixels, and has no gate."""
 
-    def __init__(self) -> None:
-        super().__init__()
-        del self.context
-        self.gaps = nn.Parameter(torch.zeros(FINE, 3, 4, 4))
-        self.phases = nn.ModuleList(_Phase() for _ in range(_PHASES))
-        self.middle, self.coarse = Block(_MIDDLE, FINE), Block(_COARSE, FINE)
-        self.down_fine = nn.Conv2d(FINE, _MIDDLE, 2, stride=2, bias=False)
-        self.down_middle = nn.Conv2d(_MIDDLE, _COARSE, 2, stride=2, bias=False)
-        self.up_middle = nn.ConvTranspose2d(_COARSE, _MIDDLE, 2, stride=2, bias=False)
-        self.up_fine = nn.ConvTranspose2d(_MIDDLE, FINE, 2, stride=2, bias=False)
-        self.schedule = nn.Parameter(torch.zeros(_ANY.stop, _TRAITS, 3))
-        self.biases = nn.Parameter(torch.zeros(_ANY.stop, _TRAITS, FINE))
+    def __init__(self, weights: Weights, dtype: torch.dtype, is_colour: bool) -> None:
+        UNet.__init__(self, {**weights, "context": weights["gaps"]}, dtype, is_colour)
 
-    def first_features(self, gaps: Tensor, brightness: Tensor) -> Tensor:
-        return self.analysed(gaps.to(self.gaps.dtype), self.gaps)
+    def tail_from(self, tail: Tensor) -> Tensor:
+        return channels_last(
+            self.in_colours(tail.unflatten(0, (3, 4)), 0).flatten(0, 1), self.dtype
+        )
 
-    def forward(
-        self, detail: Tensor, change: Tensor, level: Tensor, memory: Memory, bias: Tensor, own: Any
+    def denoised(
+        self, images: Sequence[Tensor], memory: Memory, settings: Sequence[Tensor], own: Phase
     ) -> tuple[Tensor, Memory]:
-        slopes = (F.pad(detail.diff(dim=axis), margins) for axis, margins in _DIFFERENCES)
-        inputs = (torch.cat([*slopes, change], 1) / level).to(own.head.dtype)
-        memory = self.refined(self.analysed(inputs, own.head), level, memory, bias, own)
-        noise = F.conv2d(memory.fine, self.for_colours(own.tail, detail.shape[1]), padding=1)
-        return F.pixel_shuffle(noise.contiguous(), 2).to(detail.dtype) * -level, memory
+        (x, _, change), (level, bias, keep) = images, settings
+        slopes = (F.pad(x.diff(dim=axis), margins) for axis, margins in _DIFFERENCES)
+        inputs = self.side_by_side([each / level for each in (*slopes, change)])
+        fine = F.conv2d(inputs, own.head, stride=2, padding=1).add_(bias)
+        memory = self.refined(fine, memory, keep, own)
+        noise = F.pixel_shuffle(F.conv2d(memory.fine, own.tail, padding=1).contiguous(), 2)
+        return x - noise.to(x.dtype) * level, memory
 
-    def passes(self, fidelity: Fidelity, iterations: int | None = None) -> Iterator[Tensor]:
+    def start(self, fidelity: Fidelity, iterations: int | None = None) -> Tensor:
+        if (
+            isinstance(fidelity, PhotonFidelity)
+            and fidelity.regime.is_photograph
+            and not iterations
+        ):
+            return gathered(fidelity, 8)
+        return rough_estimate(fidelity, iterations)
+
+    def schedule(self, fidelity: Fidelity, start: Tensor) -> Iterator[Pass]:
         fidelity = as_trained(fidelity)
-        if isinstance(fidelity, PhotonFidelity) and fidelity.is_photograph and not iterations:
-            x = gathered(fidelity, 8)
-        else:
-            x = rough_estimate(fidelity, iterations)
-        return split(x, self.schedule_for(fidelity, x))
-
-    def schedule_for(self, fidelity: Fidelity, start: Tensor) -> Iterator[Pass]:
-        noise, rows = fidelity.noise, _BLUR if fidelity.is_blur else _ANY
-        if isinstance(fidelity, PhotonFidelity):
-            rows = _PHOTOGRAPH if fidelity.is_photograph else _COUNTS
-        denoising = Denoising(self, torch.zeros_like(start), fidelity.gaps(is_blurred=True))
+        noise, regime = fidelity.noise, fidelity.regime
+        rows = _BLUR if regime.is_blur else _ANY
+        if regime.is_on_root:
+            rows = _PHOTOGRAPH if regime.is_photograph else _COUNTS
+        denoising = Denoising(self, start, _blurred_gaps(fidelity))
 
         def denoise(level: Tensor, bias: Tensor, phase: int, x: Tensor, change: Tensor) -> Tensor:
             return fidelity.clip(denoising(x, change, level, bias, phase))
 
         first, least = (0.175, 0.009) if rows is _ANY else (25 / 255, 0.002)
         traits, schedule, levels = _traits(fidelity), [], []
+        tables = [self.weights[name].to(noise.dtype) for name in ("schedule", "biases")]
+        refills = [torch.full_like(noise, factor) for factor in _REFILLS]
         for index, row in enumerate(rows):
-            with without_autocast(noise.device):
-                settings, bias = traits @ self.schedule[row], traits @ self.biases[row]
+            settings, bias = (traits @ table[row] for table in tables)
             louder, damped, momentum = (spread(each, noise) for each in settings.T)
             level = falling_level(first, noise.clamp(least, 1), (index + 1) / len(rows))
             damping = Damping(DAMPING * damped.exp() * (noise / level).square())
-            step = partial(fidelity.step, damping=damping, refills=_REFILLS)
+            step = partial(fidelity.step, damping=damping, refills=refills)
             levels.append(level * louder.exp())
-            phase = _PHASES * (2 * index + 1) // (2 * len(rows))
+            phase = len(self.phases) * (2 * index + 1) // (2 * len(rows))
             schedule.append(Pass(momentum, step, partial(denoise, levels[-1], bias, phase)))
         return sparing_peaks(fidelity, schedule, levels)
+
+
+def _blurred_gaps(fidelity: Fidelity) -> Tensor:
+    """A convolution's gaps are spread by its adjoint, as those of any operator are."""
+    models = [replace(each, is_convolution=False, patches=None) for each in fidelity.known.models]
+    return replace(fidelity, known=replace(fidelity.known, models=models)).gaps()
 
 
 def _traits(fidelity: Fidelity) -> Tensor:

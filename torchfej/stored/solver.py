@@ -22,7 +22,7 @@ _HIGHEST_PEAK, _PEAK_WIDTH = 80.0, 7
 
 
 class NewtonFidelity(PhotonFidelity):
-    def step(self, x: Tensor, damping: Damping, refills: Iterable[Tensor | float] = ()) -> Tensor:
+    def step(self, x: Tensor, damping: Damping, refills: Iterable[Tensor] = ()) -> Tensor:
         """A Gauss-Newton step. A sample is weighed by its predicted light, not by its count."""
         root, known, models, targets = self.inside(x), self.known, [], []
         parts = known.models, known.measurements, self._light(root), self.responses

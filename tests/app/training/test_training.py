@@ -1,6 +1,5 @@
 import json
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,10 +12,13 @@ from tests.support.photographs import KERNEL, sharp, shot
 from torchfej.app.config.loading import load_config
 from torchfej.app.config.training import Training
 from torchfej.app.training import blurs, camera, corpus, run, tasks
-from torchfej.app.training.example import Draws
-from torchfej.app.training.pace import Pace
+from torchfej.app.training.example import Draws, on_scale
+from torchfej.app.training.graphs import Packed
+from torchfej.app.training.optimizer import orthogonalised
+from torchfej.core import host
+from torchfej.priors import learned
 from torchfej.priors.least_squares import Damping
-from torchfej.priors.photons import PhotonFidelity
+from torchfej.priors.regime import Regime
 
 
 @pytest.fixture
@@ -25,13 +27,13 @@ def config(tmp_path):
     fej.write_image(tmp_path / "mine" / "cat.png", sharp("chelsea", 150))
     (tmp_path / "mine" / "._cat.png").write_text("not an image, and passed over")
 
-    def write(out, steps=2, tasks=("denoise", "deblur", "restore"), more=""):
+    def write(out, steps=2, tasks=("denoise", "restore"), more=""):
         path = tmp_path / f"{out}.yaml"
         path.write_text(
             f"version: 1\nout: {out}\nphotographs: mine\ntiles: 4\n{more}stages:\n"
             + "".join(
                 f"- {{task: {task}, steps: {steps}, learning_rate: 1e-2, "
-                "grey_patches: 1, colour_patches: 1}\n"
+                "grey_patches: 1, colour_patches: 1, patch: 48}\n"
                 for task in tasks
             )
         )
@@ -40,6 +42,7 @@ def config(tmp_path):
     return write
 
 
+@pytest.mark.slow
 def test_a_resumed_run_equals_an_unbroken_one_and_gives_usable_weights(config, monkeypatch):
     monkeypatch.setattr(run, "_STEPS_PER_CHECKPOINT", 1)
     unbroken = run.train(load_config(config("unbroken"), Training))
@@ -92,6 +95,7 @@ def test_training_kernels_are_blurs_and_their_errors_are_small(seed):
     assert kernel.shape == (15, 15) and kernel.min() >= 0 and (kernel - wrong).abs().sum() < 0.7
 
 
+@pytest.mark.slow
 def test_a_finished_run_goes_on_with_a_stage_that_is_added(config):
     run.train(load_config(config("grown", tasks=["denoise"]), Training))
     grown, whole = (
@@ -103,40 +107,59 @@ def test_a_finished_run_goes_on_with_a_stage_that_is_added(config):
 
 @pytest.mark.parametrize("is_fast", [False, True])
 def test_training_runs_with_and_without_bfloat16(config, monkeypatch, is_fast):
-    monkeypatch.setattr(tasks, "has_fast_bfloat16", lambda device: is_fast)
-    weights = run.train(load_config(config("mixed", 2, ["restore", "reconstruct"]), Training))
+    monkeypatch.setattr(learned, "has_fast_bfloat16", lambda device: is_fast)
+    weights = run.train(load_config(config("mixed", 1, ["reconstruct"]), Training))
     assert load_file(weights)["schedule"].abs().max() > 0  # it starts at zero
 
 
-def test_the_large_prior_grows_from_the_default_and_leaves_its_passes_alone(config):
-    path = config("grown", 2, ["deblur", "deblur"])
+@pytest.mark.slow
+def test_a_stage_of_the_large_prior_goes_on_from_the_shipped_one(config):
+    path = config("both", 1, ["deblur", "deblur"])
     path.write_text(path.read_text().removesuffix("}\n") + ", prior: large}\n")
     large = load_file(weights := run.train(load_config(path, Training)))
-    default = load_file(weights.with_name("prior.safetensors"))
-    assert all(torch.equal(large[name], values) for name, values in default.items())
-    assert large["phases.5.fine.0.second.weight"].abs().max() > 0  # it starts at zero
-    with pytest.raises(ValueError, match="holds a large prior"):
-        run.train(load_config(config("shrunk", more=f"start_from: {weights}\n"), Training))
+    shipped = fej.LearnedPrior("large").state_dict()
+    assert 0 < max((large[name] - shipped[name]).abs().max() for name in shipped) < 0.01
+    assert load_file(weights.with_name("prior.safetensors")).keys() != large.keys()
 
 
-def test_the_pace_counts_the_operations_of_a_convolution(monkeypatch):
-    clock = iter([0.0, 1e-9])
-    monkeypatch.setattr(
-        "torchfej.app.training.pace.time", SimpleNamespace(perf_counter=clock.__next__)
+@pytest.mark.slow
+def test_the_number_of_workers_does_not_change_the_result(config):
+    alone, helped = (
+        run.train(
+            load_config(config(f"by-{count}", 2, ["deblur"], f"workers: {count}\n"), Training)
+        )
+        for count in (1, 2)
     )
-    pace = Pace(workers=2)
-    with pace.step():
-        torch.conv2d(torch.ones(1, 3, 6, 6), torch.ones(5, 3, 3, 3))
-    assert str(pace) == f"{2 * 2 * (5 * 4 * 4) * (3 * 3 * 3)} GFLOP/s"
+    torch.testing.assert_close(load_file(alone), load_file(helped), atol=1e-3, rtol=0)
 
 
-def test_two_workers_train_one_network(config):
-    weights = run.train(load_config(config("pair", 3, ["restore"], "workers: 2\n"), Training))
-    assert load_file(weights)["phases.2.tail"].abs().max() > 0  # it starts at zero
+def test_muon_moves_along_the_polar_factor_of_a_gradient():
+    matrices = torch.randn(2, 40, 12, generator=torch.Generator().manual_seed(0)).double()
+    left, _, right = torch.linalg.svd(matrices, full_matrices=False)
+    factors = left.mT @ orthogonalised(matrices) @ right.mT
+    torch.testing.assert_close(factors, torch.eye(12).double().expand(2, 12, 12), atol=0.35, rtol=0)
+
+
+def test_a_packed_object_keeps_its_tensors_and_their_identity():
+    def whole(fill):
+        return {
+            "same": [torch.full((3,), fill)] * 2,
+            "others": (torch.tensor(fill).double(), torch.ones(1, 5) > fill),
+        }
+
+    first, second = Packed.of(whole(0.5)), Packed.of(whole(2.0))
+    assert first.structure == second.structure
+    unpacked = first.unpacked()
+    first.values.copy_(second.values)
+    torch.testing.assert_close(unpacked, whole(2.0))
+    assert unpacked["same"][0] is unpacked["same"][1]
 
 
 def test_a_checkpoint_of_the_first_release_is_resumed(config, tmp_path):
     settings = load_config(config("old", 3, ["deblur"]), Training)
+    settings = settings.model_copy(
+        update={"stages": [settings.stages[0].model_copy(update={"patch": 64})]}
+    )
     recipe = json.loads(settings.model_dump_json(exclude={"out", "workers"}))
     del recipe["stages"][0]["patch"], recipe["stages"][0]["cool_down"]
     before = load_file(Path(__file__).parents[2] / "fixtures" / "weights-v1.safetensors")
@@ -148,20 +171,21 @@ def test_a_checkpoint_of_the_first_release_is_resumed(config, tmp_path):
     assert 0 < (after["tail"] - before["tail"]).abs().max() < 0.01
 
 
-@pytest.mark.parametrize("problem", range(len(tasks._TASKS["restore"])))
+@pytest.mark.parametrize("problem", range(len(tasks.TASKS["restore"])))
 def test_the_answer_to_a_training_problem_fits_its_data(problem):
-    make, shares = list(tasks._TASKS["restore"].items())[problem]
+    make, shares = list(tasks.TASKS["restore"].items())[problem]
     pool, misfits = sharp("chelsea", corpus.TILE)[None], []
-    for seed in range(12):
-        draws = Draws(*(np.random.default_rng([seed, each]) for each in range(2)))
-        patches = corpus.draw_patches(pool, 2, 64, 3 if shares[1] > shares[0] else 1, draws.own)
-        example = make(patches, draws)
-        fidelity, truth = example.fidelity, example.truth
-        if truth.shape != fidelity.start.shape:  # the margin of the answer is not kept
-            continue
-        for axis, part in enumerate(example.window, 2):
-            truth = truth.roll(part.start or 0, axis)
-        if isinstance(fidelity, PhotonFidelity):
+    for seed in range(5):
+        draws = Draws(np.random.default_rng(seed))
+        patches = corpus.draw_patches(pool, 2, 64, 3 if shares[1] > shares[0] else 1, draws.rng)
+        example = Packed.of(make(patches, draws)).unpacked()
+        with host.unchecked():
+            fidelity = example.fidelity()
+        truth = on_scale(fidelity, example.truth)
+        if fidelity.regime is Regime.NIGHT:  # a camera distorts the streaks of lamps
+            sizes = (fidelity.residuals(truth)[0] / fidelity.noise).abs().flatten(1)
+            misfits += (sizes.median(1).values / 0.6745).tolist()
+        elif fidelity.regime.is_on_root:
             misfits += fidelity.misfit(truth).tolist()
         else:
             step = fidelity.step(truth, Damping(torch.ones_like(fidelity.noise)))

@@ -13,7 +13,7 @@ class Stage(Section):
     learning_rate: PositiveFloat
     grey_patches: PositiveInt
     colour_patches: NonNegativeInt
-    patch: Literal[48, 64, 96, 128] = 64
+    patch: Literal[48, 64, 96, 112, 128] = 64
     cool_down: float = Field(0.6, ge=0, le=1)
     prior: Literal["default", "large"] = "default"
     shortcuts: bool = False
@@ -30,7 +30,7 @@ class Training(Section):
     workers: PositiveInt = 1
 
     @model_validator(mode="after")
-    def _grows_once(self) -> Self:
+    def _large_comes_last(self) -> Self:
         if (order := [stage.prior for stage in self.stages]) != sorted(order):
-            raise ValueError("the large prior grows from the default. Put its stages last")
+            raise ValueError("put the stages of the large prior last")
         return self

@@ -16,7 +16,7 @@ from torchfej.operators.kernels import gaussian_kernel
 
 def with_highlights(light: Tensor, draws: Draws) -> Tensor:
     """Vary the exposure. Some scenes get lamps, or their brightest parts raised far above white."""
-    rng, light = draws.own, light * draws.log_uniform(0.7, 1.5, len(light))
+    rng, light = draws.rng, light * draws.log_uniform(0.7, 1.5, len(light))
     places = torch.arange(light.shape[-1])
     for scene in light:
         kind = rng.random()
@@ -30,18 +30,32 @@ def with_highlights(light: Tensor, draws: Draws) -> Tensor:
     return light
 
 
+def at_night(light: Tensor, draws: Draws) -> Tensor:
+    """A dark scene with many lamps, which a blur draws out into blown streaks."""
+    rng, side = draws.rng, light.shape[-1]
+    lamps = torch.zeros_like(light)
+    for scene in lamps:
+        count = rng.integers(1, 3 + side**2 // 1500)
+        power = np.exp(rng.uniform(2, 7, count)) * rng.uniform(0.4, 1, (len(scene), count))
+        scene[:, *torch.from_numpy(rng.integers(side, size=(2, count)))] = torch.tensor(
+            power
+        ).float()
+    dark = with_highlights(light * draws.log_uniform(0.03, 0.3, len(light)), draws)
+    return dark + Blur(gaussian_kernel(rng.uniform(0.5, 2)))(lamps).relu()
+
+
 def recorded(
     blurred: Tensor, sharp: Tensor, photons: Tensor, draws: Draws
 ) -> tuple[Tensor, Tensor]:
     """The blurred light as the camera stores it, and the target: ``sharp`` with its look."""
-    rng, count = draws.own, len(blurred)
+    rng, count = draws.rng, len(blurred)
     raw = torch.from_numpy(rng.poisson((photons * blurred).relu().numpy())).float()
     raw = ((raw + 2 * draws.white_noise(raw)) / photons).clamp(0, 1)
-    if raw.shape[1] == 3 and draws.shared.random() < 0.85:
-        raw = _demosaiced(raw, draws.shared.uniform(0, 1.3)).clamp(0, 1)
-    gamma = draws.log_uniform(0.9, 1.1, count) ** float(draws.shared.random() < 0.3)
+    if raw.shape[1] == 3 and draws.chance(0.85):
+        raw = _demosaiced(raw, draws.rng.uniform(0, 1.3)).clamp(0, 1)
+    gamma = draws.log_uniform(0.9, 1.1, count) ** float(draws.chance(0.3))
     stored, truth = (light_to_srgb(each) ** gamma for each in (raw, sharp))
-    if draws.shared.random() < 0.3:  # unsharp masking
+    if draws.chance(0.3):  # unsharp masking
         soft, amount = (
             Blur(gaussian_kernel(rng.uniform(0.7, 1.4))),
             draws.log_uniform(0.2, 1, count),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from matplotlib import cbook
 from PIL import Image
 from torch import Tensor
 from torch.nn import functional as F
+from torch.utils.data import DataLoader, Dataset
 
 from torchfej.app.training import generated
 from torchfej.io.formats import READABLE_SUFFIXES
@@ -18,6 +20,7 @@ from torchfej.operators.blur import Blur
 from torchfej.operators.kernels import gaussian_kernel
 
 TILE = generated.SIDE // 2
+_LOT = 15  # tiles, of which four are generated
 
 # CC0 or public domain, each with its share of the tiles. None of them is used to show quality.
 _SCIKIT_IMAGE = {
@@ -55,38 +58,59 @@ def packaged_photographs() -> tuple[list[Tensor], list[float]]:
     return images, [*_SCIKIT_IMAGE.values(), *_OTHER_SHARES.values()]
 
 
-def photographs_in(folder: Path) -> list[Tensor]:
-    """Every page of every image under ``folder``, grey or RGB, stretched to [0, 1]."""
+def photographs_in(folder: Path) -> tuple[list[Tensor], list[float]]:
+    """Every page of every image under ``folder``, grey or RGB, stretched to [0, 1].
+
+    Each is drawn by how much detail it holds.
+    """
     found = (path for path in folder.rglob("[!.]*") if path.is_file())  # not macOS's "._" files
     paths = sorted(path for path in found if path.suffix.lower() in READABLE_SUFFIXES)
     pages = (page.pixels.nan_to_num(0, 0, 0) for path in paths for page in read_picture(path).pages)
     images = [page if len(page) == 3 else page.mean(0, keepdim=True) for page in pages]
     if not images:
         raise ValueError(f"{folder} holds no images. Name a folder of sharp photographs.")
-    return [(image - image.min()) / (image.max() - image.min() + 1e-30) for image in images]
+    images = [(image - image.min()) / (image.max() - image.min() + 1e-30) for image in images]
+    return images, [float(1 + image[0].diff().abs().sum()) ** 0.5 for image in images]
 
 
-def build_pool(
-    photographs: Sequence[Tensor], shares: Sequence[float], tiles: int, seed: Sequence[int]
-) -> Tensor:
-    """(tiles, 3, TILE, TILE) in float16: half from the photographs, half generated."""
-    rng = np.random.default_rng(seed)
+def build_pool(folder: Path | None, tiles: int, seed: int, helpers: int = 0) -> Tensor:
+    """(tiles, 3, TILE, TILE) in float16, from the packaged photographs or those of a folder."""
+    photographs, shares = packaged_photographs() if folder is None else photographs_in(folder)
+    source, lots = _Tiles(photographs, shares, seed), range(-(-tiles // _LOT))
+    loader = DataLoader(
+        source, None, sampler=lots, num_workers=helpers, generator=torch.Generator()
+    )
+    pool = torch.empty(_LOT * len(lots), 3, TILE, TILE, dtype=torch.float16)
+    for place, lot in zip(pool.split(_LOT), loader, strict=True):
+        place.copy_(lot)
+    return pool[:tiles]
 
-    def any_photograph() -> Tensor:
-        index = rng.choice(len(photographs), p=np.divide(shares, sum(shares)))
-        return photographs[index].expand(3, -1, -1)
 
-    pool = [_random_view(any_photograph(), rng).half() for _ in range(tiles // 2)]
-    while len(pool) < tiles:
-        kind = rng.random()
-        if kind < 0.06:
-            image = generated.line_art(rng)
-        elif kind < 0.09:
-            image = generated.spots(rng)
+@dataclass(frozen=True)
+class _Tiles(Dataset[Tensor]):
+    """Lots of tiles: the quarters of a generated image, and views of the photographs."""
+
+    photographs: Sequence[Tensor]
+    shares: Sequence[float]
+    seed: int
+
+    def __getitem__(self, index: int) -> Tensor:
+        rng = np.random.default_rng([self.seed, index])
+
+        def any_photograph() -> Tensor:
+            chosen = rng.choice(len(self.shares), p=np.divide(self.shares, sum(self.shares)))
+            return self.photographs[chosen].expand(3, -1, -1)
+
+        if (kind := rng.random()) < 0.12:
+            image = generated.line_art(rng) if kind < 0.08 else generated.spots(rng)
         else:
             image = generated.dead_leaves(any_photograph(), any_photograph(), rng)
-        pool += [tile for half in image.half().split(TILE, 1) for tile in half.split(TILE, 2)]
-    return torch.stack(pool[:tiles])
+        tiles = [tile for half in image.split(TILE, 1) for tile in half.split(TILE, 2)]
+        while len(tiles) < _LOT:
+            view = _random_view(any_photograph(), rng)
+            if view[1, ::8, ::8].diff().abs().mean() > 0.04 * rng.random() - 0.003:  # few flat ones
+                tiles.append(view)
+        return torch.stack(tiles[::-1]).half()
 
 
 def draw_patches(
@@ -99,20 +123,23 @@ def draw_patches(
         patch = pool[index, :, top : top + side, left : left + side].float()
         patch = patch.rot90(int(rng.integers(4)), (1, 2))
         patch = patch.flip(2) if rng.random() < 0.5 else patch
-        patch = patch[rng.permutation(3)] if rng.random() < 0.4 else patch
+        patch = patch[rng.permutation(3)] if rng.random() < 0.2 else patch
         if channels == 1:
-            mix = torch.from_numpy(rng.dirichlet([2, 2, 2])).float()
+            mix = torch.from_numpy(rng.dirichlet([3, 5, 2])).float()
             patch = (patch * mix[:, None, None]).sum(0, keepdim=True)
-        patches.append(1 - patch if rng.random() < 0.25 else patch)
+        if rng.random() < 0.3:  # more contrast
+            darkest, brightest = patch.aminmax()
+            patch = patch.lerp((patch - darkest) / (brightest - darkest + 0.15), rng.random())
+        patches.append(1 - patch if rng.random() < 0.1 else patch)
     return torch.stack(patches)
 
 
 def _random_view(photograph: Tensor, rng: np.random.Generator) -> Tensor:
     """A tile at a random place, zoom and angle. Reducing also removes the photograph's noise."""
-    turned = rng.random() < 0.5
+    turned = rng.random() < 0.25
     margin = math.ceil(0.21 * TILE) if turned else 0
     drawn = TILE + 2 * margin
-    side = min(round(drawn * math.exp(rng.uniform(0, 0.9))), *photograph.shape[1:])
+    side = min(round(drawn * max(1, math.exp(rng.uniform(-0.15, 1.4)))), *photograph.shape[1:])
     top, left = (rng.integers(size - side + 1) for size in photograph.shape[1:])
     crop = photograph[None, :, top : top + side, left : left + side]
     crop = F.interpolate(crop, drawn, mode="bicubic", antialias=True)
@@ -122,7 +149,7 @@ def _random_view(photograph: Tensor, rng: np.random.Generator) -> Tensor:
         rotation = torch.tensor([[[cos, -sin, 0], [sin, cos, 0]]])
         grid = F.affine_grid(rotation, [1, 3, TILE, TILE], align_corners=False)
         crop = F.grid_sample(crop, grid, "bicubic", "reflection", align_corners=False)
-    if rng.random() < 0.5:  # resampling has softened it
+    if rng.random() < 0.25:  # resampling has softened it
         grey = crop.mean(1, keepdim=True)
         crop = crop + rng.uniform(0, 1) * (grey - Blur(gaussian_kernel(0.6), "reflect")(grey))
-    return crop[0].clamp(0, 1) ** math.exp(rng.normal(0, 0.2))
+    return crop[0].clamp(0, 1) ** math.exp(rng.normal(0, 0.13))

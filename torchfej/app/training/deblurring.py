@@ -8,32 +8,33 @@ from torch import Tensor
 
 from torchfej.app.training import camera, generated
 from torchfej.app.training.blurs import mismeasured, random_kernel, resized
-from torchfej.app.training.example import Draws, Example
+from torchfej.app.training.example import Draws, Example, of_one_shape
 from torchfej.core.colour import srgb_to_light
 from torchfej.core.curves import SquareRoot
-from torchfej.core.fourier import power, transfer_function
+from torchfej.core.fourier import pad, power, transfer_function
 from torchfej.core.tensors import spread
 from torchfej.estimates.noise import KERNEL_ERROR, Noise, Spectrum, estimate_noise, measure_noise
 from torchfej.estimates.observation import Observation
 from torchfej.estimates.reading import LAMP_DEPTH, SRGB_DEPTH
-from torchfej.imaging.canvas import Canvas
+from torchfej.imaging.canvas import on_canvas
 from torchfej.operators.blur import Blur
 from torchfej.operators.kernels import gaussian_kernel
-from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.problem import Hints
+from torchfej.priors.regime import Regime
 from torchfej.sets.noise import NoiseModel
 
 _KERNEL_SIDES = (7, 9, 11, 13, 15, 17, 19, 21, 23, 27)
+_SHORT_START = 10
 
 
 def blurred(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Example:
     """Blur and noise in linear light. The level is estimated as it is at inference."""
-    count, (quietest, loudest) = len(sharp), (0.6, 16) if is_blurred else (4, 60)
+    count, (quietest, loudest) = len(sharp), (0.6, 16) if is_blurred else (0.7, 60)
     true_noise = draws.log_uniform(quietest / 255, loudest / 255, count)
     # The errors of a measured kernel show only where the noise is low.
     are_measured = (true_noise < 1.5 / 255).flatten().tolist()
     true_kernel, kernel, doubt = _kernels(sharp, are_measured, draws, is_blurred)
-    kind = draws.shared.random()
+    kind = draws.rng.random()
     is_clean, is_coarse = is_blurred and kind < 0.04, is_blurred and kind > 0.93
     if is_clean:  # simulated, with the noise level stated
         true_noise, kernel, doubt = true_noise / 10, true_kernel, 0 * doubt
@@ -41,7 +42,7 @@ def blurred(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Example:
     seen = Blur(true_kernel)(sharp) + true_noise * grain
     frame = _frame(kernel, draws)
     observation = Observation.of((seen.clamp(0, 1) if kind < 0.6 else seen)[:, :, *frame])
-    contrast, noise = draws.contrast_around(observation.contrast, 0.45, 1.2), true_noise.flatten()
+    contrast, noise = draws.contrast_around(observation.contrast), true_noise.flatten()
     least, colouring = KERNEL_ERROR * contrast, 0 * noise
     if harm is not None:
         white = estimate_noise(observation, kernel)
@@ -49,7 +50,7 @@ def blurred(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Example:
         colouring = Noise(white, noise, noise, white).colouring(least)
     elif not is_clean:
         noise = estimate_noise(observation, kernel).lerp(noise, 0.7).maximum(least)
-    hints = Hints(contrast, torch.zeros(1, 1, 1, 1), colouring=colouring)
+    hints = Hints(contrast, torch.zeros_like(true_noise), regime=Regime.BLUR, colouring=colouring)
     return _example(
         observation, sharp, frame, kernel, NoiseModel(noise.hypot(doubt * contrast)), hints
     )
@@ -57,29 +58,34 @@ def blurred(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Example:
 
 def microscoped(sharp: Tensor, draws: Draws) -> Example:
     """A specimen or a star field under white noise, as when read noise outweighs the photons'."""
-    scene = torch.stack([generated.specimen(patch, draws.own) for patch in sharp])
+    scene = torch.stack([generated.specimen(patch, draws.rng) for patch in sharp])
     kernel, noise = _lenses(sharp, draws), draws.log_uniform(0.003, 0.1, len(sharp))
     scene = scene + draws.log_uniform(0.003, 0.3, len(sharp))
     frame = _frame(kernel, draws)
     seen = Observation.of((Blur(kernel)(scene) + noise * draws.white_noise(scene))[:, :, *frame])
     contrast = seen.contrast * draws.log_uniform(0.5, 1.5, len(sharp)).flatten()
     model = NoiseModel(noise.flatten().maximum(KERNEL_ERROR * contrast))
-    return _example(seen, scene, frame, kernel, model, Hints(contrast, torch.zeros(1, 1, 1, 1)))
+    hints = Hints(contrast, torch.zeros_like(noise), regime=Regime.BLUR, colouring=0 * contrast)
+    return _example(seen, scene, frame, kernel, model, hints)
 
 
-def photographed(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Example:
+def photographed(
+    sharp: Tensor, draws: Draws, is_blurred: bool = True, is_night: bool = False
+) -> Example:
     """Blur through a simulated camera, decoded from sRGB to linear light.
 
     Some batches instead stay linear, with white noise and blown highlights, as research data has.
     """
-    count, is_srgb = len(sharp), draws.shared.random() < (0.75 if sharp.shape[1] == 3 else 0.35)
+    count, is_srgb = len(sharp), is_night or draws.chance(0.75 if sharp.shape[1] == 3 else 0.35)
     true_kernel, kernel, doubt = _kernels(sharp, [False] * count, draws, is_blurred)
     harm = None
     if is_srgb:
-        scene = camera.with_highlights(srgb_to_light(sharp), draws)
+        scene = (camera.at_night if is_night else camera.with_highlights)(
+            srgb_to_light(sharp), draws
+        )
         photons = draws.log_uniform(*((600, 20_000) if is_blurred else (20, 2000)), count)
         stored, sharp_stored = camera.recorded(Blur(true_kernel)(scene), scene, photons, draws)
-        if is_blurred and draws.shared.random() < 0.07:  # film
+        if is_blurred and draws.chance(0.07):  # film
             strength, (grain, harm) = (
                 draws.log_uniform(0.005, 0.04, count),
                 _grain(sharp, kernel, draws),
@@ -94,7 +100,7 @@ def photographed(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Exampl
         origin = -LAMP_DEPTH * draws.log_uniform(0.5, 1.2, count).flatten()
         span = (1 - origin).sqrt() - (-origin).sqrt()
     roots = Observation.of((light - spread(origin, light)).sqrt())
-    contrast = span * draws.contrast_around(roots.contrast / span, 0.45, 1.2)
+    contrast = span * draws.contrast_around(roots.contrast / span)
     least = KERNEL_ERROR * contrast
     measured = measure_noise([Spectrum(roots, kernel)], least)
     measured = measured if harm is None else measured._replace(level=measured.level.maximum(harm))
@@ -104,20 +110,29 @@ def photographed(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Exampl
     seen = replace(seen, white=torch.full((count,), 0.982))
     chroma = measured.chroma if sharp.shape[1] == 3 else None
     model = NoiseModel(level, SquareRoot(origin, -origin), chroma)
-    hints = Hints(contrast, torch.zeros(1, 1, 1, 1), False, is_srgb, measured.colouring(least))
-    example = _example(seen, truth, frame, kernel, model, hints)
-    return replace(example, white=spread((1 - origin).sqrt(), truth) / example.fidelity.contrast)
+    regime = Regime.NIGHT if is_night else Regime.PHOTOGRAPH if is_srgb else Regime.HIGHLIGHTS
+    hints = Hints(
+        contrast, spread(0 * contrast, light), regime=regime, colouring=measured.colouring(least)
+    )
+    return replace(_example(seen, truth, frame, kernel, model, hints), white=torch.ones(count))
 
 
-def counted(sharp: Tensor, draws: Draws) -> Example:
-    """A blurred microscope specimen or star field, in photon counts."""
-    count, rng = len(sharp), draws.own
-    kernel = _lenses(sharp, draws)
-    peak = draws.log_uniform(15, 5000, count)
-    glow = draws.log_uniform(1, 300, count) * torch.from_numpy(rng.random(peak.shape) < 0.4)
+def counted(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Example:
+    """A specimen or a star field in photon counts, at times with a wrong PSF or a short start."""
+    count, rng = len(sharp), draws.rng
+    true_kernel = kernel = _lenses(sharp, draws) if is_blurred else torch.ones(1, 1, 1, 1)
+    if is_blurred:
+        factors = np.where(rng.random(count) < 0.2, rng.uniform(0.8, 1.25, count), 1)
+        kernel = torch.stack([*map(resized, true_kernel[:, 0], factors.tolist())])[:, None]
+    # Without a blur, down to a few photons.
+    peaks, glows, reads = (
+        ((15, 5000), (1, 300), (1, 4)) if is_blurred else ((2, 300), (0.03, 10), (0.05, 2))
+    )
+    peak = draws.log_uniform(*peaks, count)
+    glow = draws.log_uniform(*glows, count) * torch.from_numpy(rng.random(peak.shape) < 0.4)
     truth = peak * torch.stack([generated.specimen(patch, rng) for patch in sharp]) + glow
-    read_noise = draws.log_uniform(1, 4, count)
-    photons = torch.from_numpy(rng.poisson(Blur(kernel)(truth).relu().numpy())).float()
+    read_noise = draws.log_uniform(*reads, count)
+    photons = torch.from_numpy(rng.poisson(Blur(true_kernel)(truth).relu().numpy())).float()
     frame = _frame(kernel, draws)
     seen = Observation.of((photons + read_noise * draws.white_noise(truth))[:, :, *frame])
     origin = -(read_noise.flatten().square() + 1)
@@ -128,9 +143,12 @@ def counted(sharp: Tensor, draws: Draws) -> Example:
     seen = replace(seen, white=torch.full((count,), torch.inf))
     model, hints = (
         NoiseModel(noise, SquareRoot(origin, -origin)),
-        Hints(contrast, spread(floor, truth), is_counted=True),
+        Hints(contrast, spread(floor, truth), regime=Regime.COUNTS, colouring=0 * contrast),
     )
-    return replace(_example(seen, truth, frame, kernel, model, hints), scores_light=True)
+    return replace(
+        _example(seen, truth, frame, kernel, model, hints),
+        iterations=_SHORT_START if draws.chance(0.2) else None,
+    )
 
 
 def _example(
@@ -143,22 +161,20 @@ def _example(
 ) -> Example:
     """The patch is the canvas, and ``seen`` its ``frame``."""
     margins = [(part.start or 0,) * 2 for part in frame]
-    fidelity, _ = Canvas.around(seen, Blur(kernel), noise, hints, margins).fidelity()
-    if isinstance(fidelity, PhotonFidelity):
-        truth = (truth - fidelity.origin).relu().sqrt()
-    return Example(fidelity, truth[:, :, *frame] / fidelity.contrast, window=tuple(frame))
+    problem = on_canvas(seen, Blur(of_one_shape(kernel, truth)), noise, hints, margins)[0]
+    return Example(problem, truth, frame=pad(torch.ones(seen.pixels.shape[2:]), margins))
 
 
 def _lenses(sharp: Tensor, draws: Draws) -> Tensor:
-    side = int(draws.shared.choice(_KERNEL_SIDES[2:]))
-    return torch.stack([random_kernel(side, draws.own, shakes=0.05) for _ in sharp])[:, None]
+    side = int(draws.rng.choice(_KERNEL_SIDES[2:]))
+    return torch.stack([random_kernel(side, draws.rng, shakes=0.05) for _ in sharp])[:, None]
 
 
 def _grain(like: Tensor, kernel: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
     """Coarse noise of unit level, and roughly its level where the blur hides the scene."""
-    clump = gaussian_kernel(draws.own.uniform(0.5, 1.5))
+    clump = gaussian_kernel(draws.rng.uniform(0.5, 1.5))
     clump, white = clump / clump.norm(), draws.white_noise(like)
-    white = white[:, :1].expand_as(like) if draws.shared.random() < 0.4 else white
+    white = white[:, :1].expand_as(like) if draws.chance(0.4) else white
     amplitude, gain = (power(transfer_function(each, like.shape[2:])) for each in (clump, kernel))
     harm = (amplitude * (gain < 0.035)).flatten(1).amax(1).sqrt()
     return Blur(clump)(white), harm * draws.log_uniform(0.6, 1.4, len(like)).flatten()
@@ -170,9 +186,9 @@ def _kernels(
     """The true kernels, those given to the solver, and the extra noise allowed for their error."""
     if not is_blurred:
         return torch.ones(1, 1, 1, 1), torch.ones(1, 1, 1, 1), torch.zeros(len(sharp))
-    scale, rng = sharp.shape[-1] / 64, draws.own  # a patch must hold its kernel
-    scale = scale if draws.shared.random() < 0.35 else min(1, scale)
-    side = int(draws.shared.choice(_KERNEL_SIDES) * scale) | 1
+    scale, rng = sharp.shape[-1] / 64, draws.rng  # a patch must hold its kernel
+    scale = scale if draws.chance(0.35) else min(1, scale)
+    side = int(draws.rng.choice(_KERNEL_SIDES) * scale) | 1
     true = [random_kernel(side, rng) for _ in sharp]
     given, doubts = zip(*map(_as_given, true, are_measured, [rng] * len(true)), strict=True)
     return torch.stack(true)[:, None], torch.stack(given)[:, None], torch.tensor(doubts)
@@ -193,6 +209,4 @@ def _as_given(kernel: Tensor, is_measured: bool, rng: np.random.Generator) -> tu
 def _frame(kernel: Tensor, draws: Draws) -> list[slice]:
     """The observed part of a patch. A margin would take most of it, so many axes wrap instead."""
     reach = kernel.shape[-1] // 2
-    return [
-        slice(reach, -reach or None) if draws.shared.random() < 0.45 else slice(None) for _ in "yx"
-    ]
+    return [slice(reach, -reach or None) if draws.chance(0.45) else slice(None) for _ in "yx"]

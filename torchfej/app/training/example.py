@@ -1,7 +1,7 @@
 """A batch of training problems with their answers, and the random draws that make one."""
 
 import math
-from collections.abc import Iterable
+from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,68 +9,100 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfej.priors.fidelity import Fidelity
+from torchfej.core.fourier import pad
+from torchfej.core.tensors import flat, spread
+from torchfej.priors.fidelity import Fidelity, Knowledge
+from torchfej.priors.learned import LearnedPrior
+from torchfej.priors.photons import PhotonFidelity
+from torchfej.priors.problem import Problem, regime_of
+from torchfej.priors.start import contrast_for, first_estimate
 
-_EARLY_PASS_WEIGHT = 0.02
 # A floor on the error, in units of contrast, added to one from the noise. It keeps nearly empty
 # patches from dominating the logarithmic loss.
 _LEAST_ERROR = 0.004
+_OWN_CONTRAST = 0.3
 
 
 class Draws(NamedTuple):
-    """Two generators: ``shared`` is the same in all workers, to balance work; ``own`` differs."""
+    rng: np.random.Generator
 
-    shared: np.random.Generator
-    own: np.random.Generator
+    def chance(self, probability: float) -> bool:
+        return self.rng.random() < probability
 
     def log_uniform(self, low: float, high: float, count: int) -> Tensor:
         """``(count, 1, 1, 1)``."""
-        exponents = self.own.uniform(math.log(low), math.log(high), (count, 1, 1, 1))
+        exponents = self.rng.uniform(math.log(low), math.log(high), (count, 1, 1, 1))
         return torch.from_numpy(exponents).exp().float()
 
     def white_noise(self, like: Tensor) -> Tensor:
-        return torch.from_numpy(self.own.standard_normal(like.shape, dtype=np.float32))
+        return torch.from_numpy(self.rng.standard_normal(like.shape, dtype=np.float32))
 
-    def contrast_around(self, contrast: Tensor, low: float, high: float) -> Tensor:
-        """A random contrast, drawn towards the patch's own.
+    def contrast(self, count: int) -> Tensor:
+        """That of the larger image which a patch stands for. It sets the prior's scale."""
+        return self.log_uniform(0.45, 1.2, count).flatten()
 
-        A patch stands for part of a larger image, whose contrast would set the prior's scale.
-        """
-        return self.log_uniform(low, high, len(contrast)).flatten().lerp(contrast, 0.3)
+    def contrast_around(self, own: Tensor) -> Tensor:
+        return self.contrast(len(own)).lerp(own, _OWN_CONTRAST)
 
 
 @dataclass(frozen=True)
 class Example:
-    """A batch of training problems with their ground truth.
+    """A batch of training problems. Those that differ only in their tensors share a CUDA graph.
 
     Attributes:
-        fidelity: The problems, as the prior sees them.
-        truth: The answers, on the same scale.
-        window: The part of an estimate that ``truth`` covers.
-        white: The saturation level, if any. Where the truth is above it, both are clipped to it.
-        scores_light: Whether the error in intensity counts as well as that in its square root, as
-            it should where the light is to be measured.
+        problem: As `deblur` or `restore` would state it.
+        truth: The answers, in light.
+        contrast: For a problem without hints, as in `Draws`.
+        frame: 1 at the pixels that count, and 0 in an unobserved margin.
+        white: ``(B,)``. Where the truth is above this light, it and the estimate are clipped.
+        iterations: Those of the start.
     """
 
-    fidelity: Fidelity
+    problem: Problem
     truth: Tensor
-    window: tuple[slice, ...] = ()
+    contrast: Tensor | None = None
+    frame: Tensor | None = None
     white: Tensor | None = None
-    scores_light: bool = False
+    iterations: int | None = None
 
-    def loss(self, estimates: Iterable[Tensor]) -> Tensor:
-        *early, final = (self._log_error(x) for x in estimates)
-        return final + _EARLY_PASS_WEIGHT * sum(early)
+    def fidelity(self) -> Fidelity:
+        if self.contrast is None:
+            return self.problem.fidelity()[0]
+        known = Knowledge.of(self.problem.sets, self.problem.x0, 2)
+        start = first_estimate(known, self.problem.x0)[0]
+        contrast = self.contrast.lerp(contrast_for(known, start), _OWN_CONTRAST)
+        return Fidelity.of(known, start, contrast, regime_of(known))
 
-    def _log_error(self, x: Tensor) -> Tensor:
+    def loss(self, prior: LearnedPrior) -> Tensor:
         """PSNR, up to its sign and scale."""
-        fidelity, truth = self.fidelity, self.truth
-        x = (fidelity.known.project(x * fidelity.contrast) / fidelity.contrast)[:, :, *self.window]
+        network = prior.network_for(self.truth)
+        with torch.no_grad():
+            fidelity = self.fidelity()
+            start, truth = network.start(fidelity, self.iterations), on_scale(fidelity, self.truth)
+        x = fidelity.inside(deque(network.passes(fidelity, start), 1)[0])
         if self.white is not None:
-            x, truth = x.minimum(self.white).where(truth > self.white, x), truth.minimum(self.white)
-        squares = (x - truth).square()
-        if self.scores_light:
-            light = ((x + truth) / 2).square()
-            squares = squares * (1 + light / light.mean((1, 2, 3), keepdim=True)).detach() / 2
-        floor = _LEAST_ERROR + 0.3 * fidelity.noise
-        return (squares.mean((1, 2, 3), keepdim=True) + floor.square()).log().mean()
+            white = on_scale(fidelity, spread(self.white, x))
+            x, truth = x.minimum(white).where(truth > white, x), truth.minimum(white)
+        weights = torch.ones_like(x) if self.frame is None else self.frame.expand_as(x)
+        if fidelity.regime.is_counted:  # light that is to be measured counts beside its root
+            weights = _unit_mean(weights) + _unit_mean(weights * (x.detach() + truth).square())
+        error = flat((x - truth).square() * _unit_mean(weights)).mean(1)
+        return (error + (_LEAST_ERROR + 0.3 * fidelity.noise.flatten()).square()).log().mean()
+
+
+def on_scale(fidelity: Fidelity, light: Tensor) -> Tensor:
+    """As the prior sees it."""
+    if isinstance(fidelity, PhotonFidelity):
+        light = (light - fidelity.origin).relu().sqrt()
+    return light / fidelity.contrast
+
+
+def of_one_shape(kernels: Tensor, like: Tensor, side: int | None = None) -> Tensor:
+    """One kernel for each image, padded to this odd side, or to the largest that fits."""
+    side = side or like.shape[-1] - 1
+    margins = [((side - taps) // 2,) * 2 for taps in kernels.shape[-2:]]
+    return pad(kernels, margins).expand(len(like), 1, side, side)
+
+
+def _unit_mean(weights: Tensor) -> Tensor:
+    return weights / spread(flat(weights).mean(1), weights)

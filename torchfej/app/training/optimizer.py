@@ -1,66 +1,87 @@
-"""SOAP for the filters and Adam for the rest, as one optimizer.
-
-SOAP is Adam in the eigenvectors of the gradients' covariance. Training is short, and it learns more
-from each batch than Adam or Muon do.
-"""
+"""Muon for the filters and Adam for the rest. Nothing is read back, so a step can be replayed."""
 
 from typing import Any
 
 import torch
-from torch import distributed, nn
+from torch import Tensor, nn
 
-_BETAS = 0.9, 0.99
-# A factor on the learning rate of the network's `schedule`, the solver's settings for each pass.
-_SCHEDULE_PACE = 5.0
-# Weight decay. With less, gradient noise from small batches piles up in the deep filters, and
-# training shuts them off.
-_DECAY = 0.2
+from torchfej.priors.learned import convolution_dtype
+
+_MOMENTUM, _DECAY, _ADAM_SHARE = 0.93, 0.05, 2 / 3
+_LARGEST_NORM = 2.0  # of one batch's gradient, in multiples of the usual
+_NEWTON_SCHULZ = 3.4445, -4.775, 2.0315  # Jordan et al., 2024
 
 
 class Optimizer:
-    def __init__(self, network: nn.Module) -> None:
-        try:
-            from pytorch_optimizer import SOAP
-        except ImportError as error:
-            raise ValueError(
-                "Training needs pytorch-optimizer: install torchfej's `train` extra."
-            ) from error
-        self.network = network.to(memory_format=torch.channels_last)
-        named = {name: each for name, each in network.named_parameters() if each.requires_grad}
-        schedule = [named.pop(name) for name in list(named) if name.endswith("schedule")]
-        filters = [named.pop(n) for n in list(named) if named[n].ndim == 4 and "biases" not in n]
-        groups: list[dict[str, Any]] = [
-            {"params": list(named.values())},
-            {"params": schedule, "pace": _SCHEDULE_PACE},
-        ]
-        self.parts: dict[str, torch.optim.Optimizer] = {
-            "soap": SOAP(filters, betas=_BETAS, weight_decay=_DECAY, precondition_frequency=20),
-            "rest": torch.optim.Adam(groups, betas=_BETAS),
-        }
+    """`add` each batch's loss, set `rate`, and `step`."""
 
-    def step(self, learning_rate: float) -> None:
-        """Apply and clear the gradients. A batch whose gradient is not finite is skipped."""
-        if distributed.is_initialized():
-            self._sum_over_workers()
-        if nn.utils.clip_grad_norm_(self.network.parameters(), 1.0).isfinite():
-            for optimizer in self.parts.values():
-                for group in optimizer.param_groups:
-                    group["lr"] = learning_rate * group.get("pace", 1.0)
-                optimizer.step()
-        self.network.zero_grad()
+    def __init__(self, prior: nn.Module) -> None:
+        self.weights = list(prior.parameters())
+        self.sizes = [each.numel() for each in self.weights]
+        self.gradient = self.weights[0].new_zeros(sum(self.sizes))
+        self.momentum, self.rate = torch.zeros_like(self.gradient), self.gradient.new_zeros(())
+        self.usual_norm, self.loss = self.rate + 1, self.rate.clone()
+        self.filters: dict[torch.Size, list[tuple[Tensor, Tensor, Tensor]]] = {}
+        rest = []
+        parts = self.gradient.split(self.sizes), self.momentum.split(self.sizes)
+        for (name, weight), gradient, momentum in zip(
+            prior.named_parameters(), *parts, strict=True
+        ):
+            if name.endswith(".weight"):
+                self.filters.setdefault(weight.shape, []).append((weight, gradient, momentum))
+            else:
+                weight.grad = gradient.view_as(weight)
+                rest.append(weight)
+        self.adam_rate, on_gpu = self.rate.clone(), self.rate.is_cuda
+        self.adam = torch.optim.Adam(
+            rest, self.adam_rate, (_MOMENTUM, 0.99), fused=True, capturable=on_gpu
+        )
+
+    def add(self, loss: Tensor) -> None:
+        """A batch whose gradient is unusually large is cut down, and one with a NaN is skipped."""
+        parts = torch.autograd.grad(loss, self.weights, materialize_grads=True)
+        gradient = torch.cat([each.flatten() for each in parts])
+        norm = gradient.norm().nan_to_num(torch.inf, torch.inf)
+        allowed = norm.minimum(_LARGEST_NORM * self.usual_norm)
+        self.gradient.addcmul_(gradient.nan_to_num(0, 0, 0), allowed / (norm + 1e-12))
+        self.usual_norm.lerp_(allowed, 0.05)
+        self.loss.lerp_(loss.detach().where(loss.isfinite(), self.loss), 0.01)
+
+    @torch.no_grad()
+    def step(self) -> None:
+        self.momentum.lerp_(self.gradient, 1 - _MOMENTUM)
+        for shape, alike in self.filters.items():
+            weights, gradients, momenta = zip(*alike, strict=True)
+            ahead = torch.stack(gradients).lerp(torch.stack(momenta), _MOMENTUM)
+            moves = orthogonalised(ahead.view(len(alike), shape[0], -1))
+            moves = moves * (0.2 * max(moves.shape[1:]) ** 0.5)  # to the size of Adam's
+            for weight, move in zip(weights, moves, strict=True):
+                weight.addcmul_(move.reshape(shape).add(weight, alpha=_DECAY), self.rate, value=-1)
+        self.adam_rate.copy_(_ADAM_SHARE * self.rate)
+        self.adam.step()
+        self.gradient.zero_()
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: optimizer.state_dict() for name, optimizer in self.parts.items()}
+        adam = self.adam.state_dict()["state"]
+        return {"momentum": self.momentum, "usual_norm": self.usual_norm, "moments": adam}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """A version 0.1.0 checkpoint holds another optimizer's state, which is ignored."""
-        for name in self.parts.keys() & state.keys():
-            self.parts[name].load_state_dict(state[name])
+        """A checkpoint of an earlier release holds another optimizer's state, which is ignored."""
+        if "moments" in state:
+            self.momentum.copy_(state["momentum"])
+            self.usual_norm.copy_(state["usual_norm"])
+            self.adam.load_state_dict(self.adam.state_dict() | {"state": state["moments"]})
+            self.adam.param_groups[0]["lr"] = self.adam_rate
 
-    def _sum_over_workers(self) -> None:
-        """All workers solve the same kinds of problem, so the same weights have gradients."""
-        gradients = [each.grad for each in self.network.parameters() if each.grad is not None]
-        total = torch.cat([each.flatten() for each in gradients])
-        distributed.all_reduce(total)
-        for each, part in zip(gradients, total.split([g.numel() for g in gradients]), strict=True):
-            each.copy_(part.view(each.shape))
+
+def orthogonalised(matrices: Tensor) -> Tensor:
+    """Each matrix with its singular values brought near to one."""
+    if matrices.shape[1] > matrices.shape[2]:
+        return orthogonalised(matrices.mT).mT
+    linear, cubic, quintic = _NEWTON_SCHULZ
+    x = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-12)
+    x = x.to(convolution_dtype(matrices))
+    for _ in range(5):
+        gram = x @ x.mT
+        x = x.baddbmm(gram.baddbmm(gram, gram, beta=cubic, alpha=quintic), x, beta=linear)
+    return x.to(matrices.dtype)

@@ -13,9 +13,7 @@ from torchfej.estimates.blind.fitting import fitted
 from torchfej.estimates.blind.level import Level
 from torchfej.operators.kernel_support import reaches, without_specks
 from torchfej.priors.learned import network_for
-from torchfej.priors.network import Denoising
 from torchfej.priors.splitting import Pass, split
-from torchfej.stored.second_network import Network
 
 # The network of 0.2.0. Each of its passes sharpens. Those of the default leave that to their last,
 # and a kernel that is fitted to them breaks up into specks.
@@ -32,8 +30,7 @@ _RIDGE, _UNCERTAINTY, _FAINT = 0.06, 0.05, 0.02
 def polished(level: Level, kernel: Tensor, sharp: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The kernel and its sharp image. ``noise`` is the sensor's, on this level."""
     network, contrast = network_for(_WEIGHTS, sharp), level.frame(level.pixels).std()
-    assert isinstance(network, Network)
-    denoising = Denoising(network, 0 * sharp, 1 - level.is_seen)
+    denoising = network.denoising(0 * sharp, 1 - level.is_seen)
     inner = level.inner((0.7 * reaches(kernel)).floor().clamp_min(1))
     transfer, data = transfer_function(kernel, level.sides), level.pixels
 
@@ -47,7 +44,7 @@ def polished(level: Level, kernel: Tensor, sharp: Tensor, noise: Tensor) -> tupl
         for index, row in enumerate(_PASSES):
             echoes = _FIRST_NOISE * (_LAST_NOISE / _FIRST_NOISE) ** (index / (len(_PASSES) - 1))
             strength = _DENOISING * torch.hypot(echoes * contrast, _NOISE_FACTOR * noise)
-            bias, phase = network.biases[row, :1], row // 2
+            bias, phase = network.weights["biases"][row, :1], row // 2
             yield Pass(0.0, step, partial(denoising, level=strength, bias=bias, phase=phase))
 
     for x in split(sharp, schedule()):
