@@ -44,7 +44,11 @@ class Layer(Registered):
         The shipped weights are no part of the state. But a traced layer cannot open a file, so it
         holds them as constants.
         """
-        weights = None if callable(prior) else weights_of(prior or "learned")
+        weights = (
+            None
+            if isinstance(prior, nn.Module) or callable(prior)
+            else weights_of(prior or "learned")
+        )
         is_shipped = prior is None or (isinstance(prior, str) and prior.lower() in NAMED_PRIORS)
         if weights is not None and not is_shipped:
             prior = LearnedPrior(weights).requires_grad_(False)

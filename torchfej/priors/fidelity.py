@@ -211,13 +211,12 @@ class Fidelity:
         pairs = zip(self.stabilised[0], self.outputs(x), strict=True)
         return [measurement.nearest(predicted) - predicted for measurement, predicted in pairs]
 
-    @torch.no_grad()
     def misfit(self, x: Tensor) -> Tensor:
         """``(B,)``: the root mean square of the residuals, in noise levels."""
-        pairs = zip(self.residuals(x), self.stabilised[1], strict=True)
+        pairs = zip(self.residuals(x.detach()), self.stabilised[1], strict=True)
         squares = sum(dot(residual, weight * residual) for residual, weight in pairs)
         count = sum(observed_count(each.lower, each.upper) for each in self.known.measurements)
-        return (squares / count) ** 0.5 / self.noise.flatten()
+        return ((squares / count) ** 0.5 / self.noise.flatten()).detach()
 
     def system(self, damping: Damping) -> System:
         known, (regulariser, rough, chroma) = self.known, damping

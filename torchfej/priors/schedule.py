@@ -21,7 +21,8 @@ from torchfej.priors.regime import Regime
 from torchfej.priors.splitting import DAMPING, Pass, falling_level, split
 from torchfej.priors.unet import Denoising, UNet, Weights
 
-Denoise = Callable[[Tensor, Tensor, Tensor, Tensor, int], Tensor]
+Denoise = Callable[..., Tensor]
+"""As `Denoising`."""
 
 
 class Rows(NamedTuple):

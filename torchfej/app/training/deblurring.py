@@ -124,14 +124,13 @@ def counted(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Example:
     if is_blurred:
         factors = np.where(rng.random(count) < 0.2, rng.uniform(0.8, 1.25, count), 1)
         kernel = torch.stack([*map(resized, true_kernel[:, 0], factors.tolist())])[:, None]
-    # Without a blur, down to a few photons.
-    peaks, glows, reads = (
-        ((15, 5000), (1, 300), (1, 4)) if is_blurred else ((2, 300), (0.03, 10), (0.05, 2))
-    )
-    peak = draws.log_uniform(*peaks, count)
-    glow = draws.log_uniform(*glows, count) * torch.from_numpy(rng.random(peak.shape) < 0.4)
+    if is_blurred:
+        peak, glow = draws.log_uniform(15, 5000, count), draws.log_uniform(1, 300, count)
+    else:  # down to a few photons
+        peak, glow = draws.log_uniform(2, 300, count), draws.log_uniform(0.03, 10, count)
+    glow = glow * torch.from_numpy(rng.random(peak.shape) < 0.4)
     truth = peak * torch.stack([generated.specimen(patch, rng) for patch in sharp]) + glow
-    read_noise = draws.log_uniform(*reads, count)
+    read_noise = draws.log_uniform(1 if is_blurred else 0.05, 4, count)
     photons = torch.from_numpy(rng.poisson(Blur(true_kernel)(truth).relu().numpy())).float()
     frame = _frame(kernel, draws)
     seen = Observation.of((photons + read_noise * draws.white_noise(truth))[:, :, *frame])

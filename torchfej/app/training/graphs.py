@@ -36,7 +36,8 @@ class Packed(NamedTuple):
 
     def unpacked(self) -> Any:
         """Its tensors are views of ``values``."""
-        values, views = self.values, {}
+        values = self.values
+        views: dict[int, Tensor] = {}
 
         class Unpickler(pickle.Unpickler):
             def persistent_load(self, place: Any) -> Tensor:
