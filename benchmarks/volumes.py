@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import shutil
 import tempfile
 from pathlib import Path
 
@@ -14,8 +13,8 @@ from benchmarks.measuring import in_fresh_process, peak_megabytes, psnr, seconds
 from benchmarks.stacks import simulated_stack, wide_field
 from torchfej.app.cli import main
 from torchfej.app.huge_pages import ask_for_huge_pages
-from torchfej.io.microscopy import ome_zarr
-from torchfej.io.microscopy.volume import AXES, Pixels, Volume
+from torchfej.io.image import AXES, Acquisition, images_in
+from torchfej.io.microscopy.ome_zarr import write_zarr
 
 _TILE = 256
 
@@ -56,13 +55,16 @@ def report(device: str) -> str:
 
 def _write(store: Path, counts: np.ndarray, side: int) -> None:
     """Mirrored copies of the counts, side by side."""
-    shutil.rmtree(store, ignore_errors=True)
+    pair = np.concatenate([counts, counts[:, ::-1]], 1)
+    square = np.concatenate([pair, pair[..., ::-1]], 2)
+
+    def stored(time: int, channel: int, z: slice, *parts: slice) -> np.ndarray:
+        rows, columns = (np.arange(side)[part] % (2 * _TILE) for part in parts)
+        return square[z][:, rows][..., columns]
+
     shape = 1, 1, len(counts), side, side
-    array = ome_zarr.open_level(store, 0, shape, (1, 1, 64, 128, 128), counts.dtype, "0.5")
-    for row, column in np.ndindex(side // _TILE, side // _TILE):
-        place = (slice(n * _TILE, (n + 1) * _TILE) for n in (row, column))
-        array[0, 0, :, *place] = counts[:, :: (-1) ** row, :: (-1) ** column]
-    ome_zarr.finish(store, Volume("threads", Pixels(array, AXES)), "0.5", (0,) * 5)
+    (image,) = images_in(lambda index: None, shape, counts.dtype, AXES, Acquisition("threads"))
+    write_zarr(store, image, stored, 3)
 
 
 def _level(store: Path) -> object:
@@ -91,6 +93,6 @@ def _on_a_cluster(folder: Path, workers: int) -> float:
     with distributed.LocalCluster(n_workers=workers, **options) as cluster:
         with distributed.Client(cluster) as client:
             client.run(ask_for_huge_pages)  # as a run would, before a worker loads torch
-            client.run(__import__, "torchfej.app.volumes.cluster", wait=True, on_error="ignore")
+            client.run(__import__, "torchfej.app.files.cluster", wait=True, on_error="ignore")
         flags = ["--scheduler", cluster.scheduler_address, "--depth", "float"]
         return _restore(folder, flags)[0]

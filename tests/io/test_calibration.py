@@ -2,10 +2,14 @@ import numpy as np
 import pytest
 import tifffile
 
-from torchfej.io.reading import read_picture
+from torchfej.io.reading import open_source
 
 STACK = np.zeros((2, 6, 7), np.uint16)
 UNKNOWN = (None, None, None)
+
+
+def voxel_size(path):
+    return open_source(path).images[0].about.voxel_size
 
 
 @pytest.mark.parametrize(
@@ -27,7 +31,7 @@ def test_imagej_calibration_is_read_and_kept(tmp_path, rewritten, described, tag
     tifffile.imwrite(
         path, STACK, imagej=True, resolution=resolution, resolutionunit=tag, metadata=metadata
     )
-    assert read_picture(path).voxel_size == pytest.approx(size)
+    assert voxel_size(path) == pytest.approx(size)
     with tifffile.TiffFile(rewritten(path)) as tiff:
         assert tiff.pages[0].resolution == resolution
         assert tiff.pages[0].resolutionunit.name == tag
@@ -38,7 +42,7 @@ def test_imagej_calibration_is_read_and_kept(tmp_path, rewritten, described, tag
 def test_ome_calibration_is_read_and_kept(tmp_path, rewritten, unit, nanometres):
     sizes = {"PhysicalSizeX": 2, "PhysicalSizeXUnit": unit, "PhysicalSizeZ": 0.5}
     tifffile.imwrite(path := tmp_path / "a.tif", STACK, ome=True, metadata={"axes": "ZYX"} | sizes)
-    assert read_picture(path).voxel_size == pytest.approx((500, None, 2 * nanometres))
+    assert voxel_size(path) == pytest.approx((500, None, 2 * nanometres))
     with tifffile.TiffFile(rewritten(path)) as tiff:
         pixels = tifffile.xml2dict(tiff.ome_metadata)["OME"]["Image"]["Pixels"]
     assert pixels.items() >= sizes.items()
@@ -46,11 +50,11 @@ def test_ome_calibration_is_read_and_kept(tmp_path, rewritten, unit, nanometres)
 
 def test_a_plain_resolution_is_no_voxel_size(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", STACK, resolution=(500, 500))
-    assert read_picture(tmp_path / "a.tif").voxel_size == UNKNOWN
+    assert voxel_size(tmp_path / "a.tif") == UNKNOWN
 
 
 @pytest.mark.parametrize(("axes", "depth"), [("ZYX", 1000), ("TYX", None), ("CYX", None)])
 def test_imagej_leaves_out_a_spacing_of_one(tmp_path, axes, depth):
     metadata = {"axes": axes, "unit": "micron"}
     tifffile.imwrite(tmp_path / "a.tif", STACK, imagej=True, resolution=(5, 5), metadata=metadata)
-    assert read_picture(tmp_path / "a.tif").voxel_size == pytest.approx((depth, 200, 200))
+    assert voxel_size(tmp_path / "a.tif") == pytest.approx((depth, 200, 200))

@@ -3,7 +3,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from torchfej.io.depth import white_of, with_depth
+from torchfej.io.depth import with_depth
 from torchfej.io.reading import read_picture
 from torchfej.io.writing import check_writable, output_suffix, write_picture
 
@@ -28,7 +28,7 @@ def converted(path, depth):
 def test_counts_stay_counts_as_floats(tmp_path, dtype, options, white):
     counts = np.arange(240).reshape(15, 16).astype(dtype)
     tifffile.imwrite(tmp_path / "a.tif", counts, **options)
-    assert white_of(read_picture(tmp_path / "a.tif").pages[0]) == white
+    assert read_picture(tmp_path / "a.tif").pages[0].white == white
     result = tifffile.imread(converted(tmp_path / "a.tif", "float"))
     assert result.dtype == np.float32
     np.testing.assert_allclose(result, counts, atol=1e-4)

@@ -8,7 +8,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 import torchfej as fej
-from torchfej.io.depth import white_of, with_depth
+from torchfej.io.depth import with_depth
 from torchfej.io.reading import read_picture
 from torchfej.io.writing import output_suffix, write_picture
 
@@ -21,7 +21,7 @@ SKY = {
 
 def values(path):
     pages = read_picture(path).pages
-    return np.concatenate([page.pixels.numpy() * white_of(page) for page in pages])
+    return np.concatenate([page.pixels.numpy() * page.white for page in pages])
 
 
 @pytest.mark.parametrize("dtype", ["u1", "i1", "i2", "u2", "i4", "u4", "i8", "f4", "f8"])
@@ -75,7 +75,7 @@ def test_a_cube_keeps_its_axes_and_nan(tmp_path, noise, rewritten):
     cube = noise(2, 3, 1, 6, 7, dtype="f4")
     cube[1, 2, 0, 3, 4] = np.nan
     fits.writeto(path := tmp_path / "a.fits", cube)
-    assert read_picture(path).stacks == ((0, 1, 2), (3, 4, 5))
+    assert [each.pages.tolist() for each in read_picture(path).series] == [[0, 1, 2], [3, 4, 5]]
     np.testing.assert_array_equal(values(path), cube.reshape(6, 6, 7))
     np.testing.assert_array_equal(fits.getdata(rewritten(path)), cube, strict=False)
 

@@ -34,7 +34,7 @@ def test_each_format_fails_with_the_cause_and_keeps_the_old_file(tmp_path, pictu
 
 def test_a_picture_for_the_report_is_not_cut_short(tmp_path, picture):
     with pytest.raises(OSError, match=r"before\.jpg: cannot be written"), full_disk(2000):
-        write_views(Views.named(tmp_path / "out/b"), Shown.of_pages(picture, picture, [0]), None)
+        write_views(Views.named(tmp_path / "out/b"), Shown(*[picture.pages[0].pixels] * 2), None)
     assert not list((tmp_path / "out").iterdir())
 
 

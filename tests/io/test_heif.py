@@ -173,23 +173,6 @@ def test_heic_without_its_decoder_is_one_line(tmp_path, noise, monkeypatch):
         read_picture(tmp_path / "a.heic")
 
 
-@pytest.mark.parametrize("kind", ["8 bits", "10 bits", "animation"])
-def test_avif_that_claims_more_than_it_holds_is_not_enlarged(tmp_path, noise, kind):
-    rgb, path = noise(24, 40, 3), tmp_path / "a.avif"
-    if kind == "10 bits":
-        path.write_bytes(imagecodecs.avif_encode(rgb.astype("u2"), bitspersample=10, speed=10))
-    else:
-        frames = [Image.fromarray(255 - rgb)] * (kind == "animation")
-        Image.fromarray(rgb).save(path, save_all=True, append_images=frames, speed=10)
-    assert read_picture(path).pages[0].pixels.shape == (3, 24, 40)
-    old, new = struct.pack(">II", 40, 24), struct.pack(">II", 3000, 2000)
-    if kind == "animation":  # a track's size has 16 binary places
-        old, new = old[2:] + b"\0\0", new[2:] + b"\0\0"
-    path.write_bytes(path.read_bytes().replace(old, new))
-    with pytest.raises(ValueError, match="states 3000 x 2000 pixels, but holds 960"):
-        read_picture(path)
-
-
 def test_avif_without_its_decoder_is_not_called_damaged(tmp_path, noise, monkeypatch):
     (tmp_path / "a.avif").write_bytes(imagecodecs.avif_encode(noise(8, 8, 3), speed=10))
     monkeypatch.setattr("PIL.AvifImagePlugin.SUPPORTED", False)

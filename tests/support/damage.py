@@ -153,7 +153,8 @@ def main(folder, copies=25, seed=0, *names):
         pack = gzip.compress if path.suffix == ".gz" else bytes
         path.write_bytes(pack(data))
         use(path)
-        for copy in range(int(copies)):
+        # Each MATLAB file costs a process.
+        for copy in range(int(copies) // (12 if path.suffix == ".mat" else 1)):
             path.write_bytes(pack(damaged(data, dice)))
             faulthandler.dump_traceback_later(SECONDS_A_FILE, exit=True)
             before = peak_bytes()

@@ -14,6 +14,13 @@ def beads(shape=(8, 40, 48), seed=0):
     return (rng.poisson(ndimage.gaussian_filter(light, 1.0)) + 100).astype("u2")
 
 
+def counts(image):
+    """All of an opened image as `(T, C, Z, Y, X)`, in the file's own units."""
+    times, channels = map(range, image.shape[:2])
+    values = np.stack([image.read(time, channels, *[slice(None)] * 3) for time in times])
+    return values if image.white == 1 else np.rint(values * image.white)
+
+
 def write_ome_set(folder, channels):
     """One image, with each of its 16-bit channels in a file of its own."""
     folder.mkdir()
@@ -34,19 +41,25 @@ def write_ome_set(folder, channels):
         tifffile.imwrite(folder / f"c{c}.ome.tif", plane, description=xml, metadata=None)
 
 
-def write_lif(path, images):
-    """``images`` are 16-bit (C, Z, Y, X). The first detector has a band, and the second none."""
+def write_lif(path, images, third=3, settings="", more=""):
+    """``images`` are 16-bit (C, Z, Y, X). The first detector has a band, and the second none.
+
+    ``third`` is the format's number for the axis before Y, and ``more`` any further element.
+    """
     elements, blocks = "", b""
     for number, (name, pixels) in enumerate(images.items()):
         strides, block = pixels.strides, f"MemBlock_{number}"
+        is_bgr = strides[0] == 2  # the colours of a pixel follow each other
         channels = "".join(
-            f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" Min="0" Max="65535" '
+            f'<ChannelDescription DataType="0" ChannelTag="{(3 - c) * is_bgr}" '
+            'Resolution="16" Min="0" Max="65535" '
             f'NameOfMeasuredQuantity="" Unit="" LUTName="Gray" IsLUTInverted="0" '
             f'BytesInc="{c * strides[0]}" BitInc="0"/>'
             for c in range(len(pixels))
         )
         axes = "".join(
-            f'<DimensionDescription DimID="{n}" NumberOfElements="{pixels.shape[-n]}" Origin="0" '
+            f'<DimensionDescription DimID="{third if n == 3 else n}" '
+            f'NumberOfElements="{pixels.shape[-n]}" Origin="0" '
             f'Length="{step * (pixels.shape[-n] - 1)}" Unit="m" BitInc="0" '
             f'BytesInc="{strides[-n]}"/>'
             for n, step in ((1, 1e-7), (2, 1e-7), (3, 3e-7))
@@ -55,7 +68,7 @@ def write_lif(path, images):
             f'<Element Name="{name}" UniqueID="{number}"><Data><Image><ImageDescription>'
             f"<Channels>{channels}</Channels><Dimensions>{axes}</Dimensions></ImageDescription>"
             '<Attachment Name="HardwareSetting"><ATLConfocalSettingDefinition '
-            'NumericalAperture="1.2" RefractionIndex="1.33" PinholeAiry="0.8"><Spectro>'
+            f'NumericalAperture="1.2" RefractionIndex="1.33" PinholeAiry="0.8" {settings}><Spectro>'
             '<MultiBand Channel="1" LeftWorld="500" RightWorld="540" DyeName="GFP"/></Spectro>'
             '<DetectorList><Detector Name="PMT" Channel="1" IsActive="1"/>'
             '<Detector Name="Trans" Channel="100" IsActive="1"/></DetectorList>'
@@ -64,10 +77,10 @@ def write_lif(path, images):
         )
         head = struct.pack("<BQBI", 0x2A, pixels.nbytes, 0x2A, len(block))
         head += block.encode("utf-16-le")
-        blocks += struct.pack("<II", 0x70, len(head)) + head + pixels.tobytes()
+        blocks += struct.pack("<II", 0x70, len(head)) + head + pixels.ravel("K").tobytes()
     xml = (
         '<LMSDataContainerHeader Version="2"><Element Name="all"><Data><Experiment/></Data>'
-        f'<Memory Size="0" MemoryBlockID="none"/><Children>{elements}</Children></Element>'
+        f'<Memory Size="0" MemoryBlockID="none"/><Children>{elements}{more}</Children></Element>'
         "</LMSDataContainerHeader>"
     )
     head = struct.pack("<IIBI", 0x70, 5 + 2 * len(xml), 0x2A, len(xml))
@@ -131,3 +144,15 @@ def write_zarr(path, pixels, version):
         axes_units=dict.fromkeys("zyx", "micrometer"),
     )
     ngff_zarr.to_ngff_zarr(path, ngff_zarr.to_multiscales(image, [], chunks=32), version=version)
+
+
+def write_store(path, pixels, axes, moves=None, **more):
+    """OME-Zarr 0.4 by hand. ``axes`` are (name, type, unit), and ``more`` joins the multiscale."""
+    import zarr
+
+    group = zarr.open_group(path, mode="w", zarr_format=2)
+    level = {"path": "0", "coordinateTransformations": moves or []}
+    named = [dict(zip(("name", "type", "unit"), axis, strict=False)) for axis in axes]
+    group.attrs["multiscales"] = [{"version": "0.4", "axes": named, "datasets": [level], **more}]
+    group.create_array("0", data=pixels)
+    return group

@@ -43,6 +43,13 @@ _Light = Annotated[
         help="How the files store light. auto goes by what each says and shows.",
     ),
 ]
+_Colour = Annotated[
+    bool | None,
+    Option(
+        "--colour/--no-colour",
+        help="Whether three channels are one RGB picture. By default the file or its pixels tell.",
+    ),
+]
 _Noise = Annotated[
     float | None,
     Option(
@@ -101,14 +108,7 @@ app = typer.Typer(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Run the command line.
-
-    Args:
-        arguments: What follows the program's name. The default is `sys.argv`.
-
-    Raises:
-        SystemExit: Always, with the exit code.
-    """
+    """Run the command line, `sys.argv` by default. It always ends in `SystemExit`."""
     ask_for_huge_pages()
     app(arguments, prog_name="torchfej")
 
@@ -213,6 +213,7 @@ def deblur(
     ] = None,
     mask: _Mask = None,
     light: _Light = "auto",
+    colour: _Colour = None,
     noise: _Noise = None,
     gain: _Gain = None,
     offset: _Offset = None,
@@ -255,6 +256,7 @@ def denoise(
     out: _Out,
     mask: _Mask = None,
     light: _Light = "auto",
+    colour: _Colour = None,
     noise: _Noise = None,
     gain: _Gain = None,
     offset: _Offset = None,

@@ -3,7 +3,7 @@
 import itertools
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,7 +28,14 @@ from torchfej.priors.choice import Prior, choose_prior
 # By the number of dimensions: the sides of a block with its overlap, and of a part of the sample.
 _BLOCK, _PART = {2: (2048, 2048), 3: (96, 256, 256)}, {2: 640, 3: 192}
 _WHOLE_SAMPLE, _DEEPEST_SAMPLE = 10_000_000, 32
+_PROBES_ACROSS, _PROBES_DOWN, _PARTS = 8, 4, 4
 _GRID = 8
+
+
+def is_empty(pixels: Tensor) -> bool:
+    """Whether a block holds one value at most, as padding does. It then stays as it is."""
+    low, high = pixels.nan_to_num(math.inf).min(), pixels.nan_to_num(-math.inf).max()
+    return bool(low >= high)
 
 
 @dataclass(frozen=True)
@@ -84,23 +91,11 @@ class Blocks:
         lone = [(slice(0, 1), slice(0, 1))]
         return [Window(*zip(*spans, strict=True)) for spans in itertools.product(lone, lone, *axes)]
 
-    def sample(self) -> list[tuple[slice, ...]]:
-        """The parts that `estimates` needs: all of a small image, or else nine spread over it."""
-        if math.prod(self.sides) <= _WHOLE_SAMPLE:
-            return [tuple(slice(0, side) for side in self.sides)]
-        depths = [(side, min(side, _DEEPEST_SAMPLE)) for side in self.sides[:-2]]
-        middle = [slice((side - depth) // 2, (side + depth) // 2) for side, depth in depths]
-        parts = scattered((1, 1, *self.sides[-2:]), _PART[len(self.sides)], 3)
-        return [(*middle, *each.read[2:]) for each in parts]
-
     @torch.no_grad()
-    def estimates(self, parts: Sequence[Any]) -> Estimates:
-        """From the parts with most contrast, side by side. Much of a volume may be empty."""
-        images = [self._batch(part) for part in parts]
-        images.sort(key=lambda image: -float(image.nan_to_num(0, 0, 0).std()))
-        sample = torch.cat(images[:2], -1)
-        if len(images) >= 4:
-            sample = torch.cat([sample, torch.cat(images[2:4], -1)], -2)
+    def estimates(self, read: Callable[[tuple[slice, ...]], Any]) -> Estimates:
+        """From a sample of the specimen. ``read`` gives the pixels of a part of the image."""
+        parts = [read(part) for part in self._sample(read)]
+        sample = torch.cat([self._batch(part) for part in parts], -1)
         options, blur = self._options(sample), self._blur(sample)
         seen = Screened.of(sample, blur._sharpest).observation
         ((_, own),) = Reading.of(seen, blur.kernel, options.stated).estimates([False])
@@ -111,18 +106,40 @@ class Blocks:
 
     @torch.no_grad()
     def restored(
-        self, pixels: Any, window: Window, estimates: Estimates, device: torch.device | str = "cpu"
+        self,
+        pixels: Any,
+        window: Window,
+        estimates: Estimates,
+        device: torch.device | str,
+        tile: int | None = None,
     ) -> DeblurResult:
-        """For the pixels that a window reads. Its ``x`` is the window's own share."""
+        """For the pixels that a window reads. Its ``x`` is the window's own share, as a batch."""
         release_freed_memory()  # blocks differ in size, so their temporaries fragment the heap
         batch = self._batch(pixels).to(device)
         blur = self._blur(batch)._for_window(window, self.sides, [(0, 0)] * len(self.sides))
         screened = Screened.of(batch, blur._sharpest)
         own = map_tensors(estimates, lambda values: values.to(device))
         result = solved(
-            screened, blur, self._options(batch), own.on(screened.observation, blur.kernel)
+            screened, blur, self._options(batch, tile), own.on(screened.observation, blur.kernel)
         )
-        return replace(result, x=window.kept(result.x)[0, 0].cpu())
+        return replace(result, x=window.kept(result.x).cpu())
+
+    def _sample(self, read: Callable[[tuple[slice, ...]], Any]) -> list[tuple[slice, ...]]:
+        """All of a small image. Much of a large one may be empty, so its parts are probed."""
+        if math.prod(self.sides) <= _WHOLE_SAMPLE:
+            return [tuple(slice(0, side) for side in self.sides)]
+        lateral = scattered((1, 1, *self.sides[-2:]), _PART[len(self.sides)], _PROBES_ACROSS)
+        depths = scattered((1, 1, *self.sides[:-2]), _DEEPEST_SAMPLE, _PROBES_DOWN)
+        parts = [(*deep.read[2:], *each.read[2:]) for deep in depths for each in lateral]
+
+        def contrast(part: tuple[slice, ...]) -> float:
+            middle = [slice(at := (z.start + z.stop) // 2, at + 1) for z in part[:-2]]
+            plane = self._batch(read((*middle, *part[-2:])))
+            values = plane[plane.isfinite() & (plane != 0)]  # the edge of padding is no specimen
+            return float(values.std()) if len(values) > plane.numel() / 100 else 0.0
+
+        ranked = sorted(((contrast(part), n) for n, part in enumerate(parts)), reverse=True)
+        return [parts[n] for own, n in ranked[:_PARTS] if own >= ranked[0][0] / 2]
 
     def _batch(self, pixels: Any) -> Tensor:
         return as_float(pixels).float()[None, None]
@@ -130,11 +147,11 @@ class Blocks:
     def _blur(self, like: Tensor) -> AnyBlur:
         return unit_blur(self.kernel, like.new_empty(1, 1, *[1] * len(self.sides)))
 
-    def _options(self, batch: Tensor) -> Options:
+    def _options(self, batch: Tensor, tile: int | None = None) -> Options:
         sensor = self.noise, self.gain, self.offset, self.read_noise
         stated, dims = stated_sensor(batch, "linear", *sensor, self.value_range), len(self.sides)
         # A stack's block is one tile. Its sides would otherwise overlap a second time.
-        tile = 512 if dims == 2 else 8 * max(batch.shape[2:])
+        tile = tile or (None if dims == 2 else 8 * max(batch.shape[2:]))
         propose = choose_prior(self.prior, dims, self.iterations)
         return Options(stated, propose, self.smoothness, tile=tile, resolution=self.resolution)
 
@@ -207,7 +224,8 @@ def deblur_blocks(
     def restored(image: Any) -> Any:
         if image.ndim > dims:
             return dask.array.stack([restored(each) for each in image])
-        estimates = dask.delayed(Blocks.estimates)(shared, [image[p] for p in blocks.sample()])
+        # Which parts it needs shows only as it reads them, so it computes those by itself.
+        estimates = dask.delayed(lambda: blocks.estimates(lambda part: image[part].compute()))()
         parts = []
         for each in windows:
             window = dask.delayed(each, traverse=False)
@@ -225,7 +243,9 @@ def deblur_blocks(
 
 
 def _block(blocks: Blocks, pixels: Any, window: Window, estimates: Estimates, device: str) -> Any:
+    if is_empty(batch := as_float(pixels).float()):
+        return window.kept(batch[None, None])[0, 0].numpy()
     result = blocks.restored(pixels, window, estimates, device)
     if result.status[0] is not Status.FEASIBLE:
         warnings.warn(f"deblur_blocks: a block is {result.status[0]}", RuntimeWarning, stacklevel=1)
-    return result.x.contiguous().numpy()
+    return result.x[0, 0].contiguous().numpy()

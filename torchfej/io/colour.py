@@ -6,8 +6,8 @@ from dataclasses import replace
 import imagecodecs
 import numpy as np
 
+from torchfej.io.image import full_scale
 from torchfej.io.picture import Metadata
-from torchfej.io.samples import full_scale
 
 
 def rgb_from_cmyk(

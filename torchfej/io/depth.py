@@ -6,9 +6,10 @@ from typing import Literal
 
 import numpy as np
 import tifffile
+import torch
 
+from torchfej.io.image import full_scale
 from torchfej.io.picture import Page, Picture, TiffLayout
-from torchfej.io.samples import full_scale
 from torchfej.io.tiff.tags import NO_DATA, no_data_value
 
 Depth = Literal["same", "8", "16", "float"]
@@ -19,18 +20,11 @@ _IMAGEJ_COUNTS, _IMAGEJ_DATA = 50838, 50839
 _IMAGEJ_FUNCTION = re.compile(r"^(cf|c\d|vunit|zeroclip)=.*\n?", re.MULTILINE)
 
 
-def white_of(page: Page) -> float:
-    """Give the file's own value that a pixel of 1 stands for: 255, 4095, 65535, or 1 for floats."""
-    return float(full_scale(page.sample_type, page.bits))
-
-
 def with_depth(picture: Picture, depth: Depth) -> Picture:
-    """Return the picture in another sample type, with metadata that is still true.
+    """The picture in another sample type, with metadata that is still true.
 
-    Args:
-        picture: What is to be written.
-        depth: `"float"` is float32 in the file's own units, so that counts stay counts. `"8"` and
-            `"16"` are unsigned and keep white as white; writing clips what lies outside.
+    `"float"` is float32 in the file's own units, so that counts stay counts. `"8"` and `"16"` are
+    unsigned and keep white as white; writing clips what lies outside.
     """
     if depth == "same":
         return picture
@@ -42,24 +36,21 @@ def with_depth(picture: Picture, depth: Depth) -> Picture:
 def _converted(page: Page, sample_type: np.dtype, notes: list[str]) -> Page:
     if page.sample_type == sample_type and page.bits is None:
         return page
-    white, new_white = white_of(page), full_scale(sample_type)
-    pixels, alpha = page.pixels, page.alpha
+    white, new_white = page.white, full_scale(sample_type)
+    alpha = page.alpha
     was_inverted, will_be_inverted = page.sample_type.kind in "bu", sample_type.kind == "u"
     if page.tiff.photometric == "miniswhite" and was_inverted != will_be_inverted:
-        pixels = pixels.clone()
-        pixels[0] = 1 - pixels[0]
+        page = page.mapped(lambda pixels: torch.cat([1 - pixels[:1], pixels[1:]]))
     if alpha is not None:
         opacity = np.nan_to_num(alpha / white).clip(0, 1)
         alpha = opacity if sample_type.kind == "f" else np.rint(opacity * new_white)
         alpha = alpha.astype(sample_type)
     if sample_type.kind == "f":
-        pixels, gain = pixels * white, 1.0
+        page, gain = page.mapped(lambda pixels: pixels * white), 1.0
     else:
         gain = new_white / white
     layout = _described_as(page.tiff, sample_type, gain, notes)
-    return replace(
-        page, pixels=pixels, sample_type=sample_type, alpha=alpha, bits=None, tiff=layout
-    )
+    return replace(page, sample_type=sample_type, alpha=alpha, bits=None, tiff=layout)
 
 
 def _described_as(
@@ -87,12 +78,7 @@ def _described_as(
             *(tag for tag in tags if tag[0] != NO_DATA),
             (NO_DATA, "s", 0, b"%d" % marker, True),
         )
-    return replace(
-        layout,
-        description=text or None,
-        tags=tags,
-        lookup_table=None,
-    )
+    return replace(layout, description=text or None, tags=tags, lookup_table=None)
 
 
 def _retyped(ome_pixels: str, sample_type: np.dtype) -> str:

@@ -4,6 +4,7 @@ import io
 import os
 import re
 import secrets
+import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -41,45 +42,56 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Give a temporary name to write to, and rename it to `path` if the block succeeds.
 
-    The temporary file is hidden, sits in the same folder and ends in `.part`, so a writer must
-    be told the format. It is removed on any failure, and an existing `path` is then untouched.
-
-    Args:
-        path: The final name. Its folder must exist.
-
-    Yields:
-        The path of a new empty file.
-
-    Raises:
-        OSError: If the file cannot be written. The message names `path`.
+    It is hidden and ends in `.part`, so a writer must be told the format. On any failure it is
+    removed, an existing `path` is untouched, and the `OSError` names `path`.
     """
-    path = Path(path)
-    temporary = _temporary_name(path)
-    try:
+    with _unfinished(Path(path)) as temporary:
         temporary.touch(exist_ok=False)  # unlike mkstemp, gives the umask's usual permissions
         yield temporary
         with temporary.open("r+b") as file:
             os.fsync(file.fileno())  # a network drive may only now find that it is full
         temporary.replace(path)
+
+
+@contextmanager
+def atomic_folder(path: Path) -> Iterator[Path]:
+    """As `atomic_path`, for a store. The caller has made sure that an existing one may go."""
+    path = path.resolve()
+    with _unfinished(path) as temporary, _unfinished(path) as replaced:
+        temporary.mkdir()
+        yield temporary
+        if path.exists():
+            path.rename(replaced)
+        temporary.rename(path)
+
+
+@contextmanager
+def _unfinished(path: Path) -> Iterator[Path]:
+    temporary = _temporary_name(path)
+    try:
+        yield temporary
     except OSError as error:
         raise type(error)(
             f"{path}: cannot be written ({error.strerror or error}). "
             "Choose a file name in an existing, writable folder with free space."
         ) from error
     finally:
-        with suppress(OSError):
-            temporary.unlink()
+        _remove(temporary)
 
 
 def claim(outputs: Sequence[Path], *, inputs: Iterable[Path]) -> None:
     """Prove before any work that files can be written, and that none would replace an input.
 
     Their folders are created, and cleared of what a killed run left of these files.
-
-    Raises:
-        OSError: If a folder cannot be written to, or stands where a file is to go.
-        ValueError: If an output is an input under any name.
     """
+    check_harmless(outputs, inputs)
+    for folder in sorted({output.parent for output in outputs}):
+        prepare_directory(folder)
+    _remove_leftovers(outputs)
+
+
+def check_harmless(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Refuse an output that is an input under any name, or that is a folder."""
     by_identity = {_identity(path): path for path in inputs}
     for output in outputs:
         if (identity := _identity(output)) and identity in by_identity:
@@ -97,9 +109,6 @@ def claim(outputs: Sequence[Path], *, inputs: Iterable[Path]) -> None:
             and not (output.suffix.lower() == ".zarr" and is_store(output))
         ):
             raise IsADirectoryError(f"{output}: is a folder. Choose another output folder.")
-    for folder in sorted({output.parent for output in outputs}):
-        prepare_directory(folder)
-    _remove_leftovers(outputs)
 
 
 def is_same_file(first: Path, second: Path) -> bool:
@@ -109,17 +118,7 @@ def is_same_file(first: Path, second: Path) -> bool:
 
 
 def prepare_directory(path: str | os.PathLike[str]) -> Path:
-    """Create a folder, with its parents, and prove that files can be written in it.
-
-    Args:
-        path: The folder. It may exist already.
-
-    Returns:
-        The folder.
-
-    Raises:
-        OSError: If it cannot be created or written to.
-    """
+    """Create a folder, with its parents, and prove that files can be written in it."""
     path = Path(path)
     try:
         path.mkdir(parents=True, exist_ok=True)
@@ -128,8 +127,7 @@ def prepare_directory(path: str | os.PathLike[str]) -> Path:
         try:
             probe.write_bytes(b"\0")
         finally:
-            with suppress(OSError):
-                probe.unlink()
+            _remove(probe)
     except FileExistsError as error:
         raise NotADirectoryError(
             f"{path}: is a file, not a folder. Choose another output folder."
@@ -168,5 +166,10 @@ def _remove_leftovers(paths: Iterable[Path]) -> None:
         for candidate in folder.glob(".*.part"):
             match = _TEMPORARY_NAME.fullmatch(candidate.name)
             if match and (folder, match[1]) in wanted:
-                with suppress(OSError):
-                    candidate.unlink()
+                _remove(candidate)
+
+
+def _remove(path: Path) -> None:
+    shutil.rmtree(path, ignore_errors=True)
+    with suppress(OSError):
+        path.unlink()

@@ -10,6 +10,10 @@ MAX_PIXELS = 250_000_000
 _PIXELS_A_PAGE = 1000
 
 
+class Caution(str):
+    """A note that must not be missed, since the result may not be what its owner expects."""
+
+
 class FileContentError(ValueError):
     """A file holds, or would have to hold, something that cannot be used."""
 
@@ -76,6 +80,6 @@ def too_many_pixels(path: Path, count: str, max_pixels: int) -> FileContentError
     return FileContentError(
         path,
         f"has {count} pixels, over the limit of {max_pixels:,}. "
-        "Crop the image or, if memory allows, raise max_pixels (--max-pixels) "
-        "in read_image or a deblur job.",
+        "Crop the image, restore it in blocks with --zarr or, if memory allows, raise max_pixels "
+        "(--max-pixels).",
     )

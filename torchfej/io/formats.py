@@ -9,10 +9,10 @@ from pathlib import Path
 import tifffile
 
 from torchfej.io.errors import FileContentError, opened
-from torchfej.io.picture import Format, Page, Picture
+from torchfej.io.picture import Page, Picture
 from torchfej.io.stores import is_store
 
-_SIGNATURES: dict[Format, bytes] = {
+_SIGNATURES: dict[str, bytes] = {
     "PNG": rb"\x89PNG",
     "JPEG": rb"\xff\xd8\xff",
     "TIFF": rb"II[*+]\x00|MM\x00[*+]",
@@ -36,7 +36,7 @@ GZIP_SIGNATURE = b"\x1f\x8b"
 _START_BYTES = 1024
 
 # The formats that can be written, each with its usual suffix first.
-SUFFIXES: dict[Format, tuple[str, ...]] = {
+SUFFIXES: dict[str, tuple[str, ...]] = {
     "PNG": (".png", ".apng"),
     "JPEG": (".jpg", ".jpeg", ".jpe", ".jfif"),
     "TIFF": (".tif", ".tiff"),
@@ -72,7 +72,7 @@ class _Capacity:
     dpi_range: tuple[float, float] = (METRES_PER_INCH, (2**31 - 1) * METRES_PER_INCH)
 
 
-_CAPACITIES: dict[Format, _Capacity] = {
+_CAPACITIES: dict[str, _Capacity] = {
     "PNG": _Capacity(("bool", "uint8", "uint16"), 1_000_000, alpha=True, animation=True),
     "JPEG": _Capacity(longest_side=65_500, dpi_range=(1, 65_535)),
     "WebP": _Capacity(longest_side=16_383, alpha=True, animation=True),
@@ -80,7 +80,7 @@ _CAPACITIES: dict[Format, _Capacity] = {
 }
 
 
-def format_of_content(path: Path) -> Format | None:
+def format_of_content(path: Path) -> str | None:
     """Recognise a format by the file's first bytes."""
     if is_store(path):
         return "OME-Zarr"
@@ -99,17 +99,17 @@ def format_of_content(path: Path) -> Format | None:
     return found
 
 
-def format_of_suffix(path: Path) -> Format | None:
+def format_of_suffix(path: Path) -> str | None:
     """Name the writable format that a path's suffix stands for, in any letter case."""
     return next((name for name, known in SUFFIXES.items() if path.suffix.lower() in known), None)
 
 
-def what_is_lost(picture: Picture, target: Format) -> str | None:
+def what_is_lost(picture: Picture, target: str) -> str | None:
     """Name something in the picture that the format cannot hold, if there is anything."""
     if target == "TIFF" or (target == "FITS" and picture.fits):
         return None
     pages = picture.pages
-    if not picture.is_uniform or len({page.sample_type for page in pages}) > 1:
+    if not picture.is_uniform:
         return "pages of different sizes or types"
     if target in ("NPY", "FITS"):
         return "an alpha channel" if any(page.alpha is not None for page in pages) else None
@@ -119,7 +119,7 @@ def what_is_lost(picture: Picture, target: Format) -> str | None:
     return next(filter(None, (_lost_from_page(page, capacity) for page in pages)), None)
 
 
-def has_room_for_dpi(dpi: tuple[float, float], target: Format) -> bool:
+def has_room_for_dpi(dpi: tuple[float, float], target: str) -> bool:
     """Whether a format can store this resolution. Most count whole dots to the metre or inch."""
     if target not in ("PNG", "JPEG", "BMP"):
         return target == "TIFF"

@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfej.io.acquisition import MOST_PAGE_CHANNELS, SkySampling, page_axes, sky_sampling
-from torchfej.io.depth import white_of
 from torchfej.io.errors import MAX_PIXELS, FileContentError, check_pixel_count
 from torchfej.io.formats import format_of_content
 from torchfej.io.grids import grid_in, read_grid
+from torchfej.io.image import VoxelSize
 from torchfej.io.matlab import is_matlab, read_matlab
 from torchfej.io.npy import MOST_CHANNELS, map_array
-from torchfej.io.picture import Page, VoxelSize
+from torchfej.io.picture import Page, SkySampling
 from torchfej.io.reading import read_picture
+from torchfej.io.source import Source
 from torchfej.io.tables import NotATableError, read_table
 from torchfej.operators.blur import ZERO_SUM
 from torchfej.operators.varying import VaryingBlur
@@ -52,15 +52,7 @@ class KernelFile:
 
 
 def read_kernel(path: str | os.PathLike[str]) -> KernelFile:
-    """Read a kernel from an image of any depth, a `.npy` or MATLAB array, or a text table.
-
-    Args:
-        path: The file, recognised by its content.
-
-    Raises:
-        OSError: If the file cannot be opened.
-        ValueError: If it cannot be understood, has NaN or infinite values, or sums to zero.
-    """
+    """From an image of any depth, a `.npy` or MATLAB array, or a text table, by its content."""
     path = Path(path)
     source = format_of_content(path)
     notes: list[str] = []
@@ -137,29 +129,24 @@ def _from_image(path: Path) -> KernelFile:
         return _varying(path, _grey_as_one(grid))
     if not picture.is_uniform:
         raise FileContentError(path, "has pages of different sizes. Save equal slices.")
-    axes = page_axes(path, picture, most_channels=MOST_PAGE_CHANNELS)
-    stacks = axes.stacks()
-    if len(stacks) > axes.channels:
+    image, *others = Source.of_pages(path, picture, dims=3).images
+    if others or image.shape[0] > 1:
         raise FileContentError(
             path, "holds several times or positions. Save one kernel, or one for each channel."
         )
-    planes = [_weights(page) for page in picture.pages]
-    values = torch.cat([torch.stack([planes[n] for n in stack], 1) for stack in stacks.values()])
-    values = values if axes.channels > 1 else _grey_as_one(values)
-    return KernelFile(
-        values,
-        may_be_channels=len(values) == 1 and axes.along != "Z",
-        white=white_of(picture.pages[0]),
-        voxel_size=picture.voxel_size,
-        sky=sky_sampling(picture),
-    )
+    assert image.pages is not None
+    stacks = [[_weights(picture.pages[number]) for number in stack] for stack in image.pages[0]]
+    values = torch.cat([torch.stack(stack, 1) for stack in stacks])
+    values = values if len(stacks) > 1 else _grey_as_one(values)
+    may_be_channels = len(values) == 1 and not image.names_depth
+    return KernelFile(values, may_be_channels, image.white, image.about.voxel_size, picture.sky)
 
 
 def _weights(page: Page) -> Tensor:
     if page.alpha is None or page.tiff.premultiplied:
         return page.pixels
     # A shape drawn on a transparent layer is what shows against black.
-    return page.pixels * torch.from_numpy(page.alpha / white_of(page)).float()
+    return page.pixels * torch.from_numpy(page.alpha / page.white).float()
 
 
 def _grey_as_one(channels: Tensor) -> Tensor:

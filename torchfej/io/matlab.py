@@ -1,4 +1,4 @@
-"""MATLAB files up to version 7. SciPy reads them, but only what has been checked here.
+"""MATLAB files up to version 7, read by SciPy in a process of its own.
 
 It trusts the types and sizes that a file states: a wrong type is a segmentation fault, and a
 negative size an endless loop.
@@ -6,9 +6,10 @@ negative size an endless loop.
 
 import io
 import math
-import struct
-import zlib
+import subprocess
+import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,10 +20,7 @@ _KERNEL_NAMES = ("psf", "kernel")
 # A sparse matrix is made dense, and a few bytes can describe one of any size.
 _MOST_SPARSE_VALUES = 4096**2
 _HEADER_BYTES = 128
-_MATRIX, _COMPRESSED = 14, 15
-_NUMERIC_CLASSES = range(5, 16)
-_NUMERIC_TYPES = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16)  # a name may be of the last, UTF-8
-_VERSION_4_WIDTHS = (8, 4, 4, 2, 2, 1)
+_PATIENCE, _REFUSED = 30, 3
 
 
 def is_matlab(path: Path) -> bool:
@@ -36,46 +34,48 @@ def is_matlab(path: Path) -> bool:
 
 def read_matlab(path: Path, notes: list[str]) -> np.ndarray:
     """Read the only matrix, or the one that is named as a kernel, with MATLAB's order of axes."""
+    command = [sys.executable, "-m", __name__, str(path.absolute())]
+    with decoding(path, "MATLAB"):
+        package = Path(__file__).parents[2]
+        done = subprocess.run(command, capture_output=True, timeout=_PATIENCE, cwd=package)
+        if done.returncode == _REFUSED:
+            raise FileContentError(path, done.stdout.decode())
+        if done.returncode:
+            raise ValueError("SciPy crashed on it")
+        with np.load(io.BytesIO(done.stdout)) as parts:
+            notes += parts["notes"].tolist()
+            return parts["array"]
+
+
+def _loaded(path: Path) -> dict[str, Any]:
     from scipy import sparse
     from scipy.io import matlab
 
-    with opened(path) as file, decoding(path, "MATLAB"):
-        version = matlab.matfile_version(file)[0]
-        if version == 2:
-            raise FileContentError(
-                path, "is a MATLAB v7.3 file, which is not read. Save it with save(..., '-v7')."
-            )
-        if version == 0:
-            file.seek(0)
-            _check_version_4(file.read())
-        listed = matlab.whosmat(file)
-        shapes = {name: shape for name, shape, kind in listed if kind.startswith(_NUMERIC)}
-        name = _choose(path, shapes)
-        if min(shapes[name], default=0) < 0:
-            raise ValueError(f"{name} has shape {shapes[name]}")
-        count = math.prod(map(int, shapes[name]))
-        check_pixel_count(path, count, MAX_PIXELS)
-        source = (
-            _checked(dict(matlab.varmats_from_mat(file))[name].read(), count) if version else file
+    if matlab.matfile_version(path, appendmat=False)[0] == 2:
+        raise FileContentError(
+            path, "is a MATLAB v7.3 file, which is not read. Save it with save(..., '-v7')."
         )
-        array = matlab.loadmat(source, variable_names=[name])[name]
-        if array.dtype.kind == "c":
-            raise FileContentError(path, f"{name} is complex. Save the intensity, as real numbers.")
-        if sparse.issparse(array):
-            if count > _MOST_SPARSE_VALUES:
-                raise FileContentError(
-                    path,
-                    f"{name} is a sparse matrix of {count:,} values, over the limit of "
-                    f"{_MOST_SPARSE_VALUES:,}. Save the kernel itself, not the blur's matrix.",
-                )
-            array = array.tocsc()
-            array.check_format()
-            if (np.diff(array.indptr) < 0).any():  # not checked there if the last is zero
-                raise ValueError("its columns are out of order")
-            array = array.toarray()
-    if len(listed) > 1:
-        notes.append(f"its variable {name} is used")
-    return array
+    listed = matlab.whosmat(path, appendmat=False)
+    shapes = {name: shape for name, shape, kind in listed if kind.startswith(_NUMERIC)}
+    name = _choose(path, shapes)
+    if min(shapes[name], default=0) < 0:
+        raise ValueError(f"{name} has shape {shapes[name]}")
+    count = math.prod(map(int, shapes[name]))
+    check_pixel_count(path, count, MAX_PIXELS)
+    array = matlab.loadmat(path, appendmat=False, variable_names=[name])[name]
+    if array.dtype.kind == "c":
+        raise FileContentError(path, f"{name} is complex. Save the intensity, as real numbers.")
+    if sparse.issparse(array):
+        if count > _MOST_SPARSE_VALUES:
+            raise FileContentError(
+                path,
+                f"{name} is a sparse matrix of {count:,} values, over the limit of "
+                f"{_MOST_SPARSE_VALUES:,}. Save the kernel itself, not the blur's matrix.",
+            )
+        array = array.tocsc()
+        array.check_format()
+        array = array.toarray()
+    return {"array": array, "notes": [f"its variable {name} is used"] * (len(listed) > 1)}
 
 
 def _choose(path: Path, shapes: dict[str, tuple[int, ...]]) -> str:
@@ -91,37 +91,10 @@ def _choose(path: Path, shapes: dict[str, tuple[int, ...]]) -> str:
     )
 
 
-def _check_version_4(data: bytes) -> None:
-    """Each variable must lie within the file."""
-    order = "<" if 0 <= int.from_bytes(data[:4], "little") <= 5000 else ">"
-    position = 0
-    while position < len(data):
-        code, rows, columns, is_complex, name = struct.unpack_from(f"{order}5I", data, position)
-        parts = 2 if is_complex == 1 and code % 10 != 2 else 1  # a sparse one has a column for it
-        position += 20 + name + parts * rows * columns * _VERSION_4_WIDTHS[code // 10 % 10]
-        if position > len(data):
-            raise EOFError(f"a variable of {rows:,} x {columns:,} values is cut off")
-
-
-def _checked(alone: bytes, count: int) -> io.BytesIO:
-    """Unpack a file of one variable of `count` values, whose every part must hold numbers."""
-    header, data = alone[:_HEADER_BYTES], alone[_HEADER_BYTES:]
-    tag = struct.Struct("<II" if header.endswith(b"IM") else ">II")
-    if tag.unpack_from(data)[0] == _COMPRESSED:
-        data = zlib.decompressobj().decompress(data[tag.size :], 32 * count + 2**20)
-    kind, size = tag.unpack_from(data)
-    data = data[: tag.size + size]
-    # The flags come first, with the class in their lowest byte.
-    if kind != _MATRIX or tag.unpack_from(data, 16)[0] & 0xFF not in _NUMERIC_CLASSES:
-        raise ValueError("the variable is no numeric array")
-    position = 24
-    while position < len(data):
-        kind, size = tag.unpack_from(data, position)
-        if kind >> 16:  # up to four bytes are stored within their tag
-            kind, size = kind & 0xFFFF, 0
-        if kind not in _NUMERIC_TYPES:
-            raise ValueError(f"values of the unknown type {kind}")
-        if position + tag.size + size > len(data):
-            raise EOFError("values are missing")
-        position += tag.size + size + -size % 8
-    return io.BytesIO(header + data)
+if __name__ == "__main__":
+    try:
+        with decoding(file := Path(sys.argv[1]), "MATLAB"):
+            np.savez(sys.stdout.buffer, **_loaded(file))
+    except FileContentError as refusal:
+        sys.stdout.buffer.write(refusal.args[1].encode())
+        sys.exit(_REFUSED)

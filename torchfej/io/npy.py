@@ -1,9 +1,11 @@
 """numpy's array files, whose axes have to be told from their lengths."""
 
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
+from torch import Tensor
 
 from torchfej.io.errors import FileContentError, check_pixel_count, decoding
 from torchfej.io.picture import Metadata, Picture
@@ -39,7 +41,13 @@ def read_npy(path: Path, max_pixels: int) -> Picture:
 
     notes = [f"array of shape {array.shape} read as ({', '.join(axes)})"] if array.ndim > 2 else []
     bits = bits_in_use(stack)  # one scale for all slices
-    pages = tuple(page_from_samples(samples, Metadata(), notes, bits=bits) for samples in stack)
+    like = page_from_samples(stack[0, :1, :1], Metadata(), notes, bits=bits)
+
+    def fetch(number: int, rows: slice, columns: slice) -> Tensor:
+        return page_from_samples(stack[number, rows, columns], Metadata(), [], bits=bits).pixels
+
+    shape = channels, *stack.shape[1:3]
+    pages = tuple(like.lazy(shape, partial(fetch, number)) for number in range(len(stack)))
     return Picture(pages, "NPY", tuple(notes), array_axes=axes)
 
 

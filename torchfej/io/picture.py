@@ -1,31 +1,16 @@
-"""A file's pixels, together with everything needed to write them back as they came."""
+"""A file's pages, together with everything needed to write them back as they came."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-Format = Literal[
-    "PNG",
-    "JPEG",
-    "TIFF",
-    "WebP",
-    "BMP",
-    "GIF",
-    "NPY",
-    "FITS",
-    "HEIC",
-    "AVIF",
-    "raw",
-    "ND2",
-    "CZI",
-    "LIF",
-    "OME-Zarr",
-]
+from torchfej.io.image import ALL, Acquisition, full_scale
+
 Light = Literal["srgb", "linear"]
-VoxelSize = tuple[float | None, float | None, float | None]
 Chunk = tuple[bytes, bytes]
 
 
@@ -104,18 +89,31 @@ class FitsImage:
     white: float
 
 
+class SkySampling(NamedTuple):
+    """A FITS image's pixel, in arcseconds, and how many of them span one of the detector's."""
+
+    arcseconds: float | None = None
+    oversampling: float | None = None
+
+
+class Series(NamedTuple):
+    """The numbers of the pages that make up one image, with a letter for each of their axes."""
+
+    axes: str
+    pages: np.ndarray
+    about: Acquisition = Acquisition()
+
+
 @dataclass(frozen=True, eq=False)
 class Page:
-    """One image of a file: a photo, a slice of a stack or a frame of an animation.
+    """A photo, a slice of a stack or a frame of an animation.
 
     Attributes:
-        pixels: The colour channels, `(C, H, W)` float32. Integers are divided by their largest
-            possible value; floats are as stored.
+        pixels: The colour channels, `(C, H, W)` float32, in which `white` is 1.
         sample_type: The type that the file stores.
         alpha: The alpha channel as stored, `(H, W)` of `sample_type`.
         bits: How many bits of an integer type count, if not all: 12 in a packed 12-bit TIFF.
-        metadata: Profile, resolution, EXIF and timing.
-        tiff: The arrangement to use in a TIFF.
+        fetch: If given, `pixels` has only a shape, and this gives some of their rows and columns.
     """
 
     pixels: Tensor
@@ -124,6 +122,28 @@ class Page:
     bits: int | None = None
     metadata: Metadata = Metadata()
     tiff: TiffLayout = TiffLayout()
+    fetch: Callable[[slice, slice], Tensor] | None = None
+
+    @property
+    def white(self) -> float:
+        return float(full_scale(self.sample_type, self.bits))
+
+    def read(self, rows: slice = ALL, columns: slice = ALL) -> Tensor:
+        return self.fetch(rows, columns) if self.fetch else self.pixels[:, rows, columns]
+
+    def lazy(self, shape: Sequence[int], fetch: Callable[[slice, slice], Tensor]) -> "Page":
+        """The page with other pixels, which are fetched when they are needed."""
+        return replace(self, pixels=torch.empty(tuple(shape), device="meta"), fetch=fetch)
+
+    def without_coordinates(self) -> "Page":
+        """For pixels of another size. Of the descriptions, only ImageJ's does not state that."""
+        text = self.tiff.description or ""
+        kept = text if text.startswith("ImageJ=") else None
+        return replace(self, tiff=replace(self.tiff, description=kept, tags=(), no_data=None))
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "Page":
+        """With each pixel changed by itself."""
+        return self.lazy(self.pixels.shape, lambda rows, columns: change(self.read(rows, columns)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,50 +151,43 @@ class Picture:
     """The content of an image file.
 
     Attributes:
-        pages: At least one page. They may differ in size and type.
+        pages: They may differ in size and type.
         format: The format found in the file, whatever its name. `None` if made from a tensor.
         notes: What reading changed or left out, in words for the user.
         array_axes: The axes of a `.npy` array, out of P (pages), C, H and W.
         plays: How often an animation is played; 0 is for ever.
-        stacks: The page numbers of each volume in depth order, if the file says that its pages
-            are several channels, times or positions. Otherwise empty.
+        series: How the pages make up images, if the file says.
         light: Whether the file says that its values are proportional to light, or encoded for
             display. `None` if it says neither.
-        voxel_size: (z, y, x) in nanometres, each `None` unless the file is calibrated.
         fits: The HDUs of a FITS file in order: the images that were read, and the others as bytes.
+        mosaic: The colour filters that a FITS header names, row by row from the first pixel.
     """
 
     pages: tuple[Page, ...]
-    format: Format | None = None
+    format: str | None = None
     notes: tuple[str, ...] = ()
     array_axes: str | None = None
     plays: int = 0
-    stacks: tuple[tuple[int, ...], ...] = ()
+    series: tuple[Series, ...] = ()
     light: Light | None = None
-    voxel_size: VoxelSize = (None, None, None)
     fits: tuple[FitsImage | bytes, ...] = ()
+    sky: SkySampling = SkySampling()  # noqa: RUF009 (a tuple)
+    mosaic: str | None = None
 
     def with_pixels(self, pixels: Iterable[Tensor]) -> "Picture":
-        """Return the same picture with new pixels.
-
-        Args:
-            pixels: One floating-point tensor for each page, shaped like the one it replaces.
-
-        Raises:
-            ValueError: If the number of tensors or a shape differs.
-        """
+        """The same picture with new pixels for each page, in the shape of the old."""
         tensors = list(pixels)
         expected = [tuple(page.pixels.shape) for page in self.pages]
         given = [tuple(tensor.shape) for tensor in tensors]
         if given != expected:
             raise ValueError(f"pixels: expected one tensor a page, shaped {expected}, got {given}.")
         pages = (
-            replace(page, pixels=tensor.detach().cpu().float())
+            replace(page, pixels=tensor.detach().cpu().float(), fetch=None)
             for page, tensor in zip(self.pages, tensors, strict=True)
         )
         return replace(self, pages=tuple(pages))
 
     @property
     def is_uniform(self) -> bool:
-        """Whether all pages have the same shape, so that they can be stacked."""
-        return len({page.pixels.shape for page in self.pages}) == 1
+        """Whether all pages have the same shape and type, so that they can be stacked."""
+        return len({(page.pixels.shape, page.sample_type) for page in self.pages}) == 1

@@ -19,18 +19,19 @@ from PIL import (
 
 from torchfej.io.colour import rgb_from_cmyk
 from torchfej.io.errors import check_pixel_count, opened, too_many_pixels
+from torchfej.io.formats import format_of_content
 from torchfej.io.orientation import orientation_and_metadata, upright
-from torchfej.io.picture import Format, Metadata, Page, Picture
+from torchfej.io.picture import Metadata, Page, Picture
 from torchfej.io.samples import alpha_index_of, page_from_samples, samples_from_page
 
 # Image.open would apply Pillow's own pixel limit, and try formats that are not wanted.
-_OPENERS: dict[Format, type[ImageFile.ImageFile]] = {
+_OPENERS: dict[str, type[ImageFile.ImageFile]] = {
     "JPEG": JpegImagePlugin.JpegImageFile,
     "WebP": WebPImagePlugin.WebPImageFile,
     "BMP": BmpImagePlugin.BmpImageFile,
     "GIF": GifImagePlugin.GifImageFile,
 }
-_SAVE_OPTIONS: dict[Format, dict[str, Any]] = {
+_SAVE_OPTIONS: dict[str, dict[str, Any]] = {
     "JPEG": {"quality": 98, "subsampling": "4:4:4"},
     "WebP": {"lossless": True, "exact": True},  # exact: keep the colours under transparent areas
     "BMP": {},
@@ -38,9 +39,9 @@ _SAVE_OPTIONS: dict[Format, dict[str, Any]] = {
 _PILLOW_LIMIT_LOCK = threading.Lock()
 
 
-def read_with_pillow(path: Path, source: Format, max_pixels: int) -> Picture:
+def read_with_pillow(path: Path, max_pixels: int) -> Picture:
     """Read a JPEG, WebP, BMP or GIF file, with all frames if it is animated."""
-    notes: list[str] = []
+    notes, source = list[str](), str(format_of_content(path))
     with opened(path) as file, _open(path, file, source, max_pixels) as image:
         frame_count = getattr(image, "n_frames", 1)
         check_pixel_count(path, image.width * image.height * frame_count, max_pixels)
@@ -78,7 +79,7 @@ def pages_from_frames(
     return tuple(pages)
 
 
-def write_with_pillow(file: BinaryIO, picture: Picture, target: Format) -> None:
+def write_with_pillow(file: BinaryIO, picture: Picture, target: str) -> None:
     """Write an 8-bit picture as JPEG, WebP or BMP."""
     first, *others = map(_pillow_image, picture.pages)
     metadata = picture.pages[0].metadata
@@ -94,7 +95,7 @@ def write_with_pillow(file: BinaryIO, picture: Picture, target: Format) -> None:
     first.save(file, target, **options)
 
 
-def _open(path: Path, file: BinaryIO, source: Format, max_pixels: int) -> Image.Image:
+def _open(path: Path, file: BinaryIO, source: str, max_pixels: int) -> Image.Image:
     try:
         return _OPENERS[source](file)
     except Image.DecompressionBombError:

@@ -3,16 +3,10 @@
 import numpy as np
 import torch
 
+from torchfej.io.image import full_scale
 from torchfej.io.picture import Metadata, Page, TiffLayout
 
 _ROWS_AT_A_TIME = 64  # bounds the float64 temporaries of a large photo
-
-
-def full_scale(sample_type: np.dtype, bits: int | None = None) -> int:
-    """Return the stored value that stands for 1. Zero always stands for 0, also if signed."""
-    if sample_type.kind in "bf":
-        return 1
-    return 2**bits - 1 if bits else int(np.iinfo(sample_type).max)
 
 
 def page_from_samples(
@@ -43,7 +37,7 @@ def page_from_samples(
 
 def samples_from_page(page: Page, alpha_index: int | None = None) -> np.ndarray:
     """Return `(H, W, S)` samples of the page's stored type, with alpha last by default."""
-    pixels = page.pixels.numpy(force=True)
+    pixels = page.read().numpy(force=True)
     channels, height, width = pixels.shape
     slots = list(range(channels + (page.alpha is not None)))
     samples = np.empty((height, width, len(slots)), page.sample_type)

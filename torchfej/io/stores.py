@@ -15,10 +15,8 @@ def is_store(path: Path) -> bool:
     return path.is_dir() and any(os.path.isfile(path / n) for n in (".zgroup", "zarr.json"))  # noqa: PTH113
 
 
-def stamp_of(path: Path | None) -> str | None:
+def stamp_of(path: Path) -> str | None:
     """A text that changes when a file does, or any file in a folder. None if it is missing."""
-    if path is None:
-        return None
     with suppress(OSError):
         files = _files_in(path) if path.is_dir() else {"": path.stat()}
         return digest({name: (each.st_size, each.st_mtime_ns) for name, each in files.items()})

@@ -44,10 +44,9 @@ def write_column(path: Path, values: np.ndarray) -> None:
 
 def read_table(path: Path, notes: list[str] | None = None) -> np.ndarray:
     """Read rows of numbers as an `(h, w)` array, skipping a title, comments and empty rows."""
-    try:
-        text = read_text(path, any_code_page=True)
-    except FileContentError as error:
-        raise NotATableError(*error.args) from error
+    text = read_text(path, errors="replace")  # only the numbers count
+    if "\0" in text:
+        raise NotATableError(path, "holds binary data. Write one row of values a line.")
     text = text.replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
     stripped = (_COMMENT.sub("", line) for line in text.split("\n"))
     lines = {number: line for number, line in enumerate(stripped, 1) if _WORD.search(line)}

@@ -12,18 +12,18 @@ from torch import Tensor
 from torchfej.io.destination import atomic_file
 from torchfej.io.errors import FileContentError
 from torchfej.io.formats import SUFFIXES, format_of_suffix, has_room_for_dpi, what_is_lost
+from torchfej.io.image import full_scale
 from torchfej.io.light import stated_light
 from torchfej.io.npy import MOST_CHANNELS, write_npy
-from torchfej.io.picture import Format, Metadata, Page, Picture
+from torchfej.io.picture import Metadata, Page, Picture
 from torchfej.io.pillow_files import write_with_pillow
 from torchfej.io.png import write_png
 from torchfej.io.profiles import equivalent_profile, fits_channels, is_plain_srgb, linear_profile
-from torchfej.io.samples import full_scale
 from torchfej.io.tiff.exif import shortened_exif
 from torchfej.io.tiff.writing import write_tiff
 
 _SAMPLE_TYPES: dict[int | str, type] = {8: np.uint8, 16: np.uint16, "float": np.float32}
-_ANY_TYPE = ("TIFF", "NPY", "FITS")
+ANY_TYPE = ("TIFF", "NPY", "FITS")
 _TENSOR_AXES = {2: "HW", 3: "CHW", 4: "PCHW"}
 
 _WITH_TAGS = ("PNG", "TIFF", "JPEG", "WebP")  # these hold a profile, EXIF and XMP
@@ -33,27 +33,17 @@ _JPEG_XMP_BYTES, _JPEG_EXIF_BYTES = 65_504, 65_533
 def write_picture(path: str | os.PathLike[str], picture: Picture) -> tuple[str, ...]:
     """Write a picture with the depth, alpha and metadata that it was read with.
 
-    Integers are rounded and clipped; floats are neither scaled nor clipped to [0, 1].
-
-    Args:
-        path: The file to create or replace. Its suffix chooses the format.
-        picture: What to write.
-
-    Returns:
-        Notes for the user on metadata that the format has no room for, or that is no longer true.
-
-    Raises:
-        OSError: If the file cannot be written.
-        ValueError: If the suffix is unknown, or the format cannot hold the picture.
+    The suffix chooses the format. Integers are rounded and clipped; floats are neither scaled nor
+    clipped. Gives notes on metadata that the format has no room for, or that is no longer true.
     """
     path = Path(path)
     target = check_writable(path, picture)
-    if any(page.sample_type.kind != "f" and _has_nan(page.pixels) for page in picture.pages):
+    if any(page.sample_type.kind != "f" and _has_nan(page.read()) for page in picture.pages):
         raise FileContentError(
             path, "integers cannot hold NaN pixels. Replace them, or write a float .tif or .npy."
         )
     picture, notes = carried_into(picture, target)
-    if target not in _ANY_TYPE:
+    if target not in ANY_TYPE:
         picture = replace(picture, pages=tuple(map(_in_whole_bytes, picture.pages)))
     with atomic_file(path) as file:
         match target:
@@ -72,19 +62,8 @@ def write_picture(path: str | os.PathLike[str], picture: Picture) -> tuple[str, 
     return notes
 
 
-def check_writable(path: str | os.PathLike[str], picture: Picture) -> Format:
-    """Find out, before any work is done, whether the format of `path` can hold a picture.
-
-    Args:
-        path: The file that is to be written. It is not touched.
-        picture: The picture, or the one whose pixels are to be replaced.
-
-    Returns:
-        The format that the suffix stands for.
-
-    Raises:
-        ValueError: If the suffix is unknown, or the format cannot hold the picture.
-    """
+def check_writable(path: str | os.PathLike[str], picture: Picture) -> str:
+    """Give the format of `path`, or raise a `ValueError` if that cannot hold the picture."""
     path = Path(path)
     target = writable_format(path)
     if lost := what_is_lost(picture, target):
@@ -93,7 +72,7 @@ def check_writable(path: str | os.PathLike[str], picture: Picture) -> Format:
     return target
 
 
-def writable_format(path: Path) -> Format:
+def writable_format(path: Path) -> str:
     """Name the format that a path's suffix stands for, or raise a `ValueError` if there is none."""
     target = format_of_suffix(path)
     if target is None:
@@ -103,16 +82,7 @@ def writable_format(path: Path) -> Format:
 
 
 def output_suffix(path: str | os.PathLike[str], picture: Picture) -> str:
-    """Choose the suffix for the restored version of a file.
-
-    Args:
-        path: The file that `picture` was read from.
-        picture: Its content.
-
-    Returns:
-        The file's own suffix if that is true to its format and can hold the picture; else the
-        usual suffix of its real format; else `.png` or `.tif`.
-    """
+    """The file's own suffix if that is true and can hold the picture, or else the best."""
     path = Path(path)
     best = _best_format(picture)
     return path.suffix if format_of_suffix(path) == best else SUFFIXES[best][0]
@@ -140,7 +110,7 @@ def write_image(
     if not isinstance(image, Tensor):
         raise TypeError(f"The image must be a torch tensor, got {type(image).__name__}.")
     if depth is None:
-        depth = "float" if format_of_suffix(path) in _ANY_TYPE else 8
+        depth = "float" if format_of_suffix(path) in ANY_TYPE else 8
     if depth not in _SAMPLE_TYPES:
         raise FileContentError(path, f"depth is {depth!r}. Pass 8, 16 or 'float'.")
     pixels = _as_pages(path, image)
@@ -173,7 +143,7 @@ def _as_pages(path: Path, image: Tensor) -> Tensor:
     raise FileContentError(path, f"the image is {image.dtype}. Pass floats, uint8 or uint16.")
 
 
-def _best_format(picture: Picture) -> Format:
+def _best_format(picture: Picture) -> str:
     if picture.format == "raw":  # photo editors honour a TIFF's linear profile
         return "TIFF"
     for candidate in (picture.format, "PNG"):
@@ -196,7 +166,7 @@ def _in_whole_bytes(page: Page) -> Page:
     return replace(page, sample_type=sample_type, alpha=alpha, bits=None)
 
 
-def carried_into(picture: Picture, target: Format) -> tuple[Picture, tuple[str, ...]]:
+def carried_into(picture: Picture, target: str) -> tuple[Picture, tuple[str, ...]]:
     """Give the picture with the metadata that a format can hold, and a note on the rest."""
     lost: list[str] = []
     pages = tuple(replace(page, metadata=_carried(page, target, lost)) for page in picture.pages)
@@ -209,7 +179,7 @@ def carried_into(picture: Picture, target: Format) -> tuple[Picture, tuple[str, 
     return replace(picture, pages=pages), notes
 
 
-def _carried(page: Page, target: Format, lost: list[str]) -> Metadata:
+def _carried(page: Page, target: str, lost: list[str]) -> Metadata:
     metadata = page.metadata
     if target != "PNG":
         metadata = replace(metadata, icc=_profile(page, target, lost))
@@ -231,7 +201,7 @@ def _carried(page: Page, target: Format, lost: list[str]) -> Metadata:
     return metadata
 
 
-def _profile(page: Page, target: Format, lost: list[str]) -> bytes | None:
+def _profile(page: Page, target: str, lost: list[str]) -> bytes | None:
     """Choose the profile for a format in which nothing else can state the colour space."""
     metadata = page.metadata
     if not metadata.icc and is_plain_srgb(metadata):

@@ -1,4 +1,5 @@
 import csv
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,11 @@ class Run(NamedTuple):
     code: int
     out: str
     err: str
+
+    @property
+    def notes(self):
+        """What it said, with the report of a run into the folder `out`."""
+        return self.out + Path("out/report.csv").read_text(encoding="utf-8")
 
     @property
     def error(self):

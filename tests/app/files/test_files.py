@@ -258,3 +258,12 @@ def test_a_named_output_that_would_lose_depth_is_refused(deblur, blurred):
     assert run.code == 1
     assert "JPEG cannot hold float64" in run.err
     assert not Path("b.jpg").exists()
+
+
+def test_a_file_gets_one_short_line_with_its_warning_first(deblur, scene, report):
+    holes = scene(24, 24)
+    holes[3, 4] = np.nan
+    np.save("a.npy", holes)
+    line, _ = deblur("a.npy", "--gaussian", 2, "--noise", 1e-4, "-o", "out").out.splitlines()
+    assert line.partition(": ")[2].startswith("the residual is") and len(line) < 130
+    assert "NaN" in report()[0]["notes"] and "NaN" not in line

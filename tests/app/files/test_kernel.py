@@ -133,7 +133,7 @@ def test_an_oversampled_kernel_is_binned_by_flag_or_by_voxel_sizes(deblur, solve
     save_imagej("k.tif", bell(6, 49, 49), "YX", (None, 0.05))
     for name, microns in {"a": 0.05, "b": 0.15, "c": 300}.items():
         save_imagej(f"{name}.tif", np.ones((12, 12)), "YX", (None, microns))
-    said = deblur("?.tif", "--kernel", "k.tif", "--batch-size", 1, "-o", "out").out
+    said = deblur("?.tif", "--kernel", "k.tif", "--batch-size", 1, "-o", "out").notes
     deblur("a.tif", "--kernel", "k.tif", "--oversampling", 2, "-o", "out")
     assert [width(kernel) for _, kernel, _ in solved] == pytest.approx([6, 2, 6, 3], abs=0.03)
     assert said.count("binned") == said.count("ignored") == 1
@@ -157,7 +157,7 @@ def test_only_an_asymmetric_kernel_on_a_turned_photograph_gets_a_note(deblur, so
         exif[0x0112] = orientation
         Image.new("L", (16, 12), 99).save(f"a.{suffix}", exif=exif)
         np.save("k.npy", kernel)
-        return "EXIF" in deblur(f"a.{suffix}", "--kernel", "k.npy", "-o", "out").out
+        return "EXIF" in deblur(f"a.{suffix}", "--kernel", "k.npy", "-o", "out").notes
 
     assert says(6, np.eye(5))
     assert not says(1, np.eye(5))
@@ -177,7 +177,7 @@ def test_optics_take_the_voxel_size_of_each_file(deblur, solved):
         solved, [(900, 300, 300), 200, 200, (1000, 200, 200)], strict=True
     ):
         assert_allclose(kernel, fej.optical_kernel(0.8, 500, 1, voxel), atol=1e-6)
-    assert "900 x 300 x 300 nm" in run.out
+    assert "900 x 300 x 300 nm" in run.notes
     assert "e.tif: failed: does not state its slice spacing. Give --voxel-size" in run.err
     assert "d.tif: failed: does not state its pixel size" in run.err
 
@@ -206,7 +206,7 @@ def test_a_kernel_deeper_than_the_stack_reaches_the_solver_whole(deblur, solved)
         ("--gaussian 150", "24 x 24 pixels, too small for a blur that is 353 wide"),
         ("--gaussian 17,17,17", "1 x 24 x 24 pixels, too small for a blur that is 41 wide"),
         ("--kernel wide.npy --no-repair", "too small for a kernel of 1101 x 1101"),
-        ("--kernel deep.npy --oversampling 0.125,0.125,0.125", "Check --oversampling"),
+        ("--kernel deep.npy --oversampling 0.125,0.125,0.125", "Check its oversampling"),
     ],
 )
 def test_a_blur_that_dwarfs_the_image_is_refused(deblur, photo, solved, flags, reason):

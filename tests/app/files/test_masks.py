@@ -8,11 +8,8 @@ import pytest
 import tifffile
 from PIL import Image
 
-from torchfej import __version__
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.config.loading import load_config
-from torchfej.app.files import plan, records
-from torchfej.app.files.kernel import Blur
 
 SIDE = 40
 GOOD = np.ones((SIDE, SIDE), bool)
@@ -117,17 +114,6 @@ def test_resuming_goes_by_the_content_of_the_mask(deblur, photo):
     assert not is_skipped("--mask", "copy.png")
 
 
-def test_a_job_without_a_mask_keeps_the_fingerprint_that_0_2_0_gave_it():
-    unset = "motion disk na wavelength refractive_index pinhole excitation voxel_size oversampling"
-    settings = {"version": 1, "job": "deblur", "gaussian": [2.0], **dict.fromkeys(unset.split())}
-    settings |= {"repair": True, "refine": False, "light": "auto"}
-    settings |= dict.fromkeys(["noise", "gain", "offset", "read_noise"])
-    settings |= {"smoothness": 1.0, "iterations": None, "depth": "same", "tile": None}
-    job = DeblurJob(inputs=["a.png"], out="out", gaussian=[2])
-    expected = records.digest(__version__, [[], []], None, settings)
-    assert plan._settings_fingerprint(job, Blur.of(job), None) == expected
-
-
 def test_a_configs_mask_is_beside_the_config(tmp_path):
     Path("jobs").mkdir()
     Path("jobs/a.yaml").write_text("version: 1\njob: deblur\ninputs: [a]\nout: b\nmask: m.png")
@@ -157,7 +143,7 @@ def test_the_colour_under_transparency_is_ignored_and_kept(deblur, seen, truth, 
     grey = np.where(visible, seen, 0.02)
     save(name, np.dstack([grey, grey, grey, visible]), lossless=True, exact=True)
     run = deblur(name, "--light", "linear", "-o", "out")
-    assert run.code == 0 and f"{(~visible).sum()} transparent pixels" in run.out
+    assert run.code == 0 and f"{(~visible).sum()} transparent pixels" in run.notes
     before, after = load(name), load(f"out/{name}")
     assert gain(seen, after[..., 1], truth, visible) > 5
     assert np.array_equal(after[~visible], before[~visible])

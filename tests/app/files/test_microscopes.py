@@ -12,32 +12,35 @@ import torch
 from PIL import Image
 
 import torchfej as fej
-from tests.support.microscopes import beads, write_czi, write_lif, write_zarr
-from torchfej.app.volumes.work import Work
-from torchfej.io.microscopy.opening import open_volumes
+from tests.support.microscopes import beads, counts, write_czi, write_lif, write_zarr
+from torchfej.imaging.blocks import Blocks
+from torchfej.io.microscopy.ome import mode_of
+from torchfej.io.reading import open_source
 
 ngff_zarr = pytest.importorskip("ngff_zarr")
 QUICK = "--gaussian", "1,1,1", "--iterations", "4"
 
 
 def only_volume(path):
-    with open_volumes(Path(path)) as (volume,):
-        return volume, volume.pixels.read(*[slice(None)] * 5)
+    (image,) = open_source(Path(path)).images
+    return image, counts(image)
 
 
-def test_each_image_of_a_lif_is_restored_by_its_optics_and_bright_field_is_copied(run_deblur):
+def test_each_image_of_a_lif_is_restored_by_its_optics_and_bright_field_is_copied(
+    run_deblur, report
+):
     images = {name: np.stack([beads(seed=n), beads(seed=9)]) for n, name in enumerate("ab")}
     write_lif(Path("in.lif"), images)
-    run = run_deblur("in.lif", "--optics", "--iterations", "3", "-o", "out")
-    assert "GFP: NA 1.2, index 1.33, 520 nm, a pinhole of 0.8" in run.out
-    assert "Trans has no emission wavelength, and was copied" in run.out
+    run_deblur("in.lif", "--optics", "--iterations", "3", "-o", "out")
+    assert "GFP: NA 1.2, index 1.33, 520 nm, a pinhole of 0.8" in report()[0]["notes"]
+    assert "Trans has no emission wavelength, and was copied" in report()[0]["notes"]
     for number, pixels in enumerate(images.values(), 1):
         with tifffile.TiffFile(f"out/in_image{number}.ome.tif") as file:
             result, stated = file.asarray(), tifffile.xml2dict(file.ome_metadata)["OME"]
         assert np.array_equal(result[1], pixels[1]) and result[0].max() > 1.5 * pixels[0].max()
         assert stated["Image"]["Pixels"]["PhysicalSizeZ"] == pytest.approx(0.3)
         assert [each["Name"] for each in stated["Image"]["Pixels"]["Channel"]] == ["GFP", "Trans"]
-    assert only_volume("out/in_image1.ome.tif")[0].objective == (1.2, 1.33)
+    assert only_volume("out/in_image1.ome.tif")[0].about[2:4] == (1.2, 1.33)
     again = run_deblur("in.lif", "--optics", "--iterations", "3", "-o", "out", "--resume")
     assert "1 already done" in again.out
 
@@ -50,14 +53,14 @@ def test_a_czis_scenes_are_put_together_from_their_tiles():
         for x in (0, 6)
     ]
     write_czi(Path("in.czi"), [*tiles, {"S": 1, "Y": 9000, "X": 9000, "pixels": second[0]}])
-    with open_volumes(Path("in.czi")) as volumes:
-        for volume, pixels in zip(volumes, (first, second), strict=True):
-            assert np.array_equal(volume.pixels.read(*[slice(None)] * 5)[0, 0], pixels)
-    assert volume.voxel_size == pytest.approx((300, 100, 100))
-    assert volume.objective == (1.4, 1.518) and volume.channel(0)[:2] == ("DAPI", 461)
+    for volume, pixels in zip(open_source(Path("in.czi")).images, (first, second), strict=True):
+        assert np.array_equal(counts(volume)[0, 0], pixels)
+    assert volume.about.voxel_size == pytest.approx((300, 100, 100))
+    assert volume.about[2:4] == (1.4, 1.518) and volume.channels[0][:2] == ("DAPI", 461)
 
 
-def test_an_nd2s_positions_become_images(monkeypatch):
+@pytest.mark.parametrize("kind", ["TimeLoop", "NETimeLoop"])
+def test_an_nd2s_positions_become_images(monkeypatch, kind):
     """The format has no open writer, so its library is stood in for."""
     pixels = np.stack([beads((3, 6, 8), seed) for seed in range(2)], 1)
     channel = Record(
@@ -76,16 +79,18 @@ def test_an_nd2s_positions_become_images(monkeypatch):
         __enter__, __exit__ = lambda self: self, lambda *_: None
 
     sizes = dict(zip("TPYX", pixels.shape, strict=True))
-    loop = Record(type="TimeLoop", parameters=Record(periodMs=500))
+    phase = Record(periodMs=500)
+    loop = Record(type=kind, parameters=phase if kind == "TimeLoop" else Record(periods=[phase]))
     file = File(
         to_dask=lambda: pixels, sizes=sizes, metadata=Record(channels=[channel]), experiment=[loop]
     )
     monkeypatch.setattr("nd2.ND2File", lambda path: file)
     Path("in.nd2").write_bytes(b"\xda\xce\xbe\x0a" + bytes(60))
-    with open_volumes(Path("in.nd2")) as (_, volume):
-        assert np.array_equal(volume.pixels.read(*[slice(None)] * 5)[:, 0, 0], pixels[:, 1])
-    assert (volume.voxel_size, volume.interval) == ((None, 300, 300), 0.5)
-    assert volume.channel(0).is_confocal and volume.channel(0).pinhole == pytest.approx(1.5)
+    _, volume = open_source(Path("in.nd2")).images
+    assert np.array_equal(counts(volume)[:, 0, 0], pixels[:, 1])
+    assert (volume.about.voxel_size, volume.about.interval) == ((None, 300, 300), 0.5)
+    assert mode_of(volume.channels[0]).endswith("ConfocalMicroscopy")
+    assert volume.channels[0].pinhole == pytest.approx(1.5)
 
 
 @pytest.mark.parametrize("version", ["0.4", "0.5"])
@@ -111,7 +116,7 @@ def test_flags_fill_in_what_an_ome_tiff_does_not_state(run_deblur):
     assert "Give --na" in run_deblur("in.ome.tif", "--optics", "-o", "out").failure
     assert not list(Path("out").glob(".*unfinished"))
     flags = "--na", "1.2", "--refractive-index", "1.5", "--specimen-index", "1.4"
-    run = run_deblur("in.ome.tif", "--optics", *flags, "--iterations", "1", "-o", "out")
+    run = run_deblur("in.ome.tif", "--optics", *flags, "--iterations", "1", "-o", "out.tif")
     assert "500 nm" in run.out and "1.4 um deep in a specimen of index 1.4" in run.out
 
 
@@ -128,21 +133,19 @@ def test_a_region_is_that_part_of_the_whole(run_deblur, deblur, photo):
 
 def test_a_killed_run_leaves_no_result_and_goes_on_at_its_blocks(run_deblur, monkeypatch):
     write_zarr("in.zarr", beads((8, 40, 100)), "0.5")
-    flags, ran, run = ("in.zarr", *QUICK, "--tile", "48"), [], Work.run
+    flags, ran, run = ("in.zarr", *QUICK, "--tile", "48"), [], Blocks.restored
 
-    def counted(work, device):
-        ran.append(work.record.name)
+    def counted(blocks, pixels, window, *others):
+        ran.append(window.keep[-1].start)
         if len(ran) == 3:
             raise KeyboardInterrupt
-        run(work, device)
+        return run(blocks, pixels, window, *others)
 
-    monkeypatch.setattr(Work, "run", counted)
+    monkeypatch.setattr(Blocks, "restored", counted)
     assert run_deblur(*flags, "-o", "out.zarr").code == 130
     assert not Path("out.zarr").exists()
-    with pytest.raises(ValueError, match="holds no image"):
-        only_volume(next(Path().glob(".*.unfinished/result")))
     assert "resumed after 2 of 4 blocks" in run_deblur(*flags, "-o", "out.zarr").out
-    assert ran == ["0.json", "1.json", "2.json", "2.json", "3.json"]
+    assert ran == [0, 32, 64, 64, 96]
     run_deblur(*flags, "-o", "unbroken.zarr")
     assert np.array_equal(only_volume("out.zarr")[1], only_volume("unbroken.zarr")[1])
 

@@ -7,8 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image
+from scipy import ndimage
 
 from tests.support.microscopes import beads, write_czi, write_ome_set, write_zarr
+from torchfej.app.files import solver
 
 zarr = pytest.importorskip("zarr")
 FIXTURES = Path(__file__).parents[2] / "fixtures"
@@ -53,7 +56,7 @@ def test_a_half_copied_stack_is_refused(run_deblur, flavour, share, out):
     assert "truncated" in run.failure and not Path(out).exists()
 
 
-@pytest.mark.parametrize("out", ["out.zarr"])
+@pytest.mark.parametrize("out", ["out.zarr", "out.tif"])
 def test_a_set_that_lacks_a_file_is_refused(deblur, out):
     write_ome_set(Path("in"), beads((2, 20, 24)))
     Path("in/c1.ome.tif").unlink()
@@ -93,3 +96,63 @@ def test_a_deep_channel_after_a_shallow_one_keeps_its_counts(deblur):
     deblur("in.czi", "-o", "out.ome.tif")
     means = tifffile.imread("out.ome.tif").mean((1, 2))
     assert means == pytest.approx([(deep // 16).mean(), deep.mean()], rel=0.02)
+
+
+@pytest.mark.xfail(reason="deblur still clips what lies within 0 to 1")
+@pytest.mark.parametrize(
+    ("name", "out", "kept"),
+    [
+        ("in.tif", "out.tif", "out.tif"),
+        ("in.png", "out.png", "out-float.tif"),
+        ("in.png", "out", "out/in-float.tif"),
+        ("in.zarr", "out.ome.tif", "out.ome.tif"),
+    ],
+)
+def test_sharpened_beads_keep_their_light(deblur, name, out, kept):
+    light = np.full((48, 48), 200.0)
+    light[12::24, 12::24] = 9e5
+    seen = np.random.default_rng(0).poisson(ndimage.gaussian_filter(light, 2)).astype("u2")
+    if name == "in.zarr":
+        write_zarr(name, seen[None], "0.4")
+    else:
+        Image.fromarray(seen).save(name)
+    assert "float" in deblur(name, "--gaussian", 2, "-o", out).out.splitlines()[0]
+    assert tifffile.imread(kept).sum(dtype=float) == pytest.approx(seen.sum(), rel=0.02)
+    assert "clipped" in deblur(name, "--gaussian", 2, "--depth", 16, "-o", "stated.tif").out
+
+
+@pytest.mark.parametrize(
+    ("stored", "flags", "colour"),
+    [
+        ({"photometric": "rgb"}, [], None),
+        ({"photometric": "rgb"}, ["--no-colour"], False),
+        ({"photometric": "rgb", "extratags": [(271, "s", 0, "A camera")]}, [], True),
+        ({"photometric": "minisblack", "planarconfig": "separate"}, [], False),
+        ({"imagej": True, "photometric": "minisblack"}, ["--colour"], True),
+    ],
+)
+def test_what_a_file_or_a_flag_says_of_colour_is_passed_on(
+    deblur, monkeypatch, stored, flags, colour
+):
+    def watched(images, kernel, real=solver.deblur, **options):
+        calls.append((images.shape[1], options["colour"]))
+        return real(images, kernel, **options)
+
+    calls = []
+    monkeypatch.setattr(solver, "deblur", watched)
+    tifffile.imwrite("in.tif", beads((3, 16, 16)), **stored)
+    deblur("in.tif", *flags, "--iterations", 1, "-o", "out.tif")
+    assert calls == [(3, colour)]
+
+
+def test_a_bright_dye_is_not_drawn_into_a_faint_one(deblur, blurred, scene):
+    peaks = np.reshape([3000, 30, 300], (3, 1, 1))
+    truth, light = (peaks * [f(48, 48, seed=s) for s in range(3)] for f in (scene, blurred))
+    truth[1], light[1] = (np.roll(each[1], 4, (0, 1)) for each in (truth, light))
+    seen = np.random.default_rng(0).poisson(light).astype("u2")
+    errors = []
+    for name, pixels in (("three", seen), ("alone", seen[1:2])):
+        np.save(name, pixels)
+        deblur(f"{name}.npy", "-o", "out.npy")
+        errors.append(np.std(np.load("out.npy")[len(pixels) // 2] - truth[1]))
+    assert errors[0] < 1.05 * errors[1]

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from torchfej.app.files.outcome import Outcome
 from torchfej.app.files.report import write_page
-from torchfej.app.files.task import Outcome
 from torchfej.app.files.views import Views
 
 MARKUP = '<img src=x onerror=alert(1)> $summary {name} &amp; "q"' if os.name == "posix" else "&amp;"

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchfej.app.files import pipeline, saving, solver
-from torchfej.app.files.pieces import Piece
+from torchfej.app.files.pieces import OpenFile, Piece
 
 
 @pytest.fixture
@@ -49,13 +49,13 @@ def test_batching_loses_nothing_and_holds_a_bounded_number_of_pixels(widths):
         for number, width in enumerate(widths):
             assert sum(held) <= 4 * budget
             held.append(width)
-            yield Piece(None, (number,), torch.empty(1, 1, width), (0, 1), None, range(1))
+            yield Piece(None, number, torch.empty(1, 1, width), None)
 
     for batch in pipeline.in_batches(pieces(), lambda piece: budget // piece.pixel_count):
         (width,) = {piece.pixel_count for piece in batch}
         assert len(batch) * width <= budget
         held.append(-len(batch) * width)
-        seen += [piece.group[0] for piece in batch]
+        seen += [piece.number for piece in batch]
     assert sorted(seen) == list(range(len(widths)))
 
 
@@ -74,9 +74,9 @@ def test_one_file_is_read_and_one_written_while_another_is_solved(
 
         return wrapped
 
-    monkeypatch.setattr(saving, "write_picture", meeting_at(1, saving.write_picture))
+    monkeypatch.setattr(saving, "write_source", meeting_at(1, saving.write_source))
     watch(meeting_at(2, lambda images, tile: None))
-    monkeypatch.setattr(pipeline, "read_pieces", meeting_at(3, pipeline.read_pieces))
+    monkeypatch.setattr(pipeline, "OpenFile", meeting_at(3, OpenFile))
     sources = [photo(f"{name}.png") for name in "abc"]
     assert "3 restored" in deblur(*sources, "--batch-size", 1, "-o", "out").out
 
@@ -84,13 +84,12 @@ def test_one_file_is_read_and_one_written_while_another_is_solved(
 def test_a_large_image_has_the_memory_to_itself(deblur, photo, watch, monkeypatch):
     files, alive = weakref.WeakSet(), []
 
-    def read_and_track(*arguments, read=pipeline.read_pieces):
-        pieces = read(*arguments)
-        files.add(pieces[0].file)
-        return pieces
+    def read_and_track(*arguments):
+        files.add(file := OpenFile(*arguments))
+        return file
 
     monkeypatch.setattr(pipeline, "_LARGE_PIXELS", 100)
-    monkeypatch.setattr(pipeline, "read_pieces", read_and_track)
+    monkeypatch.setattr(pipeline, "OpenFile", read_and_track)
     watch(lambda images, tile: alive.append([file.task.source.name for file in files]))
     deblur(*(photo(f"{name}.png") for name in "abc"), "--batch-size", 1, "-o", "out")
     assert alive == [["a.png"], ["b.png"], ["c.png"]]
@@ -126,9 +125,7 @@ def test_a_file_that_never_fits_fails_alone(deblur, photo, watch, report):
     assert report()[1]["status"] == "feasible" and "memory" not in report()[1]["notes"]
 
 
-@pytest.mark.parametrize(
-    ("module", "stage"), [(pipeline, "read_pieces"), (saving, "write_picture")]
-)
+@pytest.mark.parametrize(("module", "stage"), [(pipeline, "OpenFile"), (saving, "write_source")])
 def test_so_does_one_that_cannot_be_held_outside_the_solver(
     deblur, photo, report, monkeypatch, module, stage
 ):

@@ -104,7 +104,7 @@ def test_no_two_inputs_can_share_an_output_on_any_disk(parts):
     sources = sorted({Path("/", folder, stem + suffix) for folder, stem, suffix in parts})
     owners = {}
     for source, names in zip(sources, output_names(sources), strict=True):
-        for path in Task(source, Path(names.usual), names.stem, None, None).possible_outputs:
+        for path in Task(source, Path(names.usual), names.stem).possible_outputs:
             on_disk = unicodedata.normalize("NFC", path.name).lower()
             assert owners.setdefault(on_disk, source) == source
 

@@ -71,21 +71,21 @@ def test_retrained_weights_are_noticed(redone):
 def test_damaged_records_and_those_of_a_later_version_are_not_trusted(redone):
     damaged, later = Path("out/.torchfej").iterdir()
     damaged.write_text("[")
-    later.write_text(json.dumps(json.loads(later.read_text()) | {"version": 2}))
+    later.write_text(json.dumps(json.loads(later.read_text()) | {"version": 3}))
     assert redone() == ["a.png", "b.gif"]
 
 
 def test_an_interrupted_run_leaves_whole_files_and_is_completed(deblur, photo, report, monkeypatch):
-    def write_until_b(path, picture, write=saving.write_picture):
-        if path.name == "b.png":
+    def write_until_b(paths, *others, write=saving.write_source):
+        if paths[0].name == "b.png":
             Path("out/.b.png.0123abcd.part").write_bytes(b"half")  # as after a kill
             raise KeyboardInterrupt
-        return write(path, picture)
+        return write(paths, *others)
 
     for name in "abc":
         photo(f"in/{name}.png")
     with monkeypatch.context() as patch:
-        patch.setattr(saving, "write_picture", write_until_b)
+        patch.setattr(saving, "write_source", write_until_b)
         assert deblur("in", "-o", "out").code == 130
     Path("out/.other.png.0123abcd.part").touch()
     assert "2 restored, 1 already done" in deblur("in", "-o", "out", "--resume").out

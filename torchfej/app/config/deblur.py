@@ -1,6 +1,7 @@
 """A deblurring job, as flags or a config describe it. Importing this does not import torch."""
 
 import math
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -66,6 +67,7 @@ class DeblurJob(Section):
 
     mask: ConfigPath | None = None
     light: Literal["auto", "srgb", "linear"] = "auto"
+    colour: bool | None = None
     noise: PositiveFloat | None = None
     gain: PositiveFloat | None = None
     offset: float | None = None
@@ -93,10 +95,17 @@ class DeblurJob(Section):
     def estimates_kernel(self) -> bool:
         return self.refine or not self.names_a_blur
 
-    def sensor_in(self, white: float) -> dict[str, Any]:
-        """As `deblur` takes it, for an image in which the file's value `white` is 1."""
+    def options_in(self, white: float) -> dict[str, Any]:
+        """As `deblur` takes them, for an image in which the file's value `white` is 1."""
         counts = {name: getattr(self, name) for name in ("gain", "offset", "read_noise")}
-        return {name: n and n / white for name, n in counts.items()} | {"noise": self.noise}
+        same = ("noise", "prior", "smoothness", "iterations", "resolution")
+        return {k: n and n / white for k, n in counts.items()} | {k: getattr(self, k) for k in same}
+
+    def with_absolute_paths(self) -> Self:
+        """For a process in another working directory."""
+        files = {name: path.absolute() for name, path in self if isinstance(path, Path)}
+        kernel = self.kernel and tuple(path.absolute() for path in self.kernel)
+        return self.model_copy(update={**files, "kernel": kernel})
 
     @field_validator("region", mode="before")
     @classmethod

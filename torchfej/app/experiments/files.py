@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfej.app.files.masks import hidden_by_alpha, observed_pixels
+from torchfej.app.files.masks import observed_in
 from torchfej.io.errors import FileContentError
 from torchfej.io.picture import Page, Picture
 from torchfej.io.reading import read_picture
 from torchfej.io.tables import read_numbers
+from torchfej.io.transparency import observed_pixels
 
 
 @dataclass(frozen=True)
@@ -22,13 +23,13 @@ class Source:
         values: The batch, in float64.
         picture: The file's content, unless it is a signal.
         white: What an integer file's largest value stands for. `None` for other files.
-        hidden: For each page of an observed file, the pixels that lie under transparency.
+        hidden: Whether it is an observed file that may mark pixels as transparent or as no data.
     """
 
     values: Tensor
     picture: Picture | None = None
     white: float | None = None
-    hidden: tuple[Tensor | None, ...] = ()
+    hidden: bool = False
 
     @classmethod
     def of_floats(cls, values: Tensor) -> "Source":
@@ -46,11 +47,11 @@ def read_source(path: Path, white: float) -> Source:
         is_signal = values.squeeze().ndim <= 1
         return Source.of_floats(values.reshape(1, -1) if is_signal else values[None, None])
     picture = read_picture(path)
-    kinds = {page.sample_type.kind == "f" for page in picture.pages}
-    if not picture.is_uniform or len(kinds) > 1:
+    if not picture.is_uniform:
         raise FileContentError(path, "has pages of different shapes or types. Split the file.")
     values = torch.stack([page.pixels for page in picture.pages]).double()
-    return Source(values, picture) if kinds.pop() else Source(values * white, picture, white)
+    is_float = picture.pages[0].sample_type.kind == "f"
+    return Source(values, picture) if is_float else Source(values * white, picture, white)
 
 
 def read_observed(path: Path, white: float) -> Source:
@@ -59,11 +60,8 @@ def read_observed(path: Path, white: float) -> Source:
     picture = source.picture
     if picture is None or all(p.alpha is None and p.tiff.no_data is None for p in picture.pages):
         return source
-    notes = list(picture.notes)
-    hidden = tuple(hidden_by_alpha([page], notes)[0] for page in picture.pages)
-    pages = [observed_pixels(*pair, None) for pair in zip(picture.pages, hidden, strict=True)]
-    values = torch.stack(pages).double() * (source.white or 1)
-    return Source(values, replace(picture, notes=tuple(notes)), source.white, hidden)
+    values = torch.stack([observed_pixels(page) for page in picture.pages]).double()
+    return replace(source, values=values * (source.white or 1), hidden=True)
 
 
 def read_like(path: Path, like: Tensor, white: float) -> Tensor:
@@ -75,13 +73,10 @@ def read_like(path: Path, like: Tensor, white: float) -> Tensor:
 
 
 def read_mask(path: Path) -> Tensor:
-    """True where a file is brighter than half of its brightest value."""
-    values = read_source(path, 1).values.nan_to_num(0)
-    if values.max() <= 0:
-        raise FileContentError(path, "the mask is all black. Make the known pixels white.")
-    mask = values > values.max() / 2
-    is_grey = mask.ndim == 4 and bool((mask == mask[:, :1]).all())
-    return mask[:, :1] if is_grey else mask
+    """True where a file is not black."""
+    source = read_source(path, 1)
+    picture = source.picture or Picture((Page(source.values[None], np.dtype(float)),))
+    return observed_in(path, picture) if source.picture else observed_in(path, picture)[0, 0]
 
 
 def read_mask_like(path: Path, like: Tensor) -> Tensor:

@@ -19,20 +19,17 @@ from torchfej.app.config.observations import (
     OperatorSpec,
 )
 from torchfej.app.experiments.files import read_mask
+from torchfej.app.files.kernel import kernel_of_shape, on_the_images_pixels
 from torchfej.core.tensors import require
-from torchfej.estimates.repair import repair_kernel
 from torchfej.io.errors import MAX_PIXELS, FileContentError
 from torchfej.io.kernels import read_kernel
 from torchfej.io.matrices import read_matrix
 from torchfej.operators.base import LinearOperator
 from torchfej.operators.blur import Blur, check_kernel_fits
 from torchfej.operators.differences import Differences
-from torchfej.operators.kernels import disk_kernel, gaussian_kernel, motion_kernel
 from torchfej.operators.matrices import Matrix, as_matrix
 from torchfej.operators.sampling import Downsample, Mask
 from torchfej.operators.varying import VaryingBlur
-
-_FINEST_INTERPOLATION = 1 / 64
 
 
 def spatial_dims(x: Tensor) -> int:
@@ -163,29 +160,19 @@ def _kernel(
         low, high = sigma.uniform
         sigma = low + (high - low) * float(torch.rand((), generator=generator))
     # Checked before the kernel is built, since a slip of the finger can ask for gigabytes.
-    length, angle = spec.motion or (0, 0)
-    extent = max(8 * (sigma or 0), 2 * (spec.disk or 0), length)
+    extent = max(8 * (sigma or 0), 2 * (spec.disk or 0), spec.motion[0] if spec.motion else 0)
     require(
         extent <= math.hypot(*x.shape[-dims:]),
         f"The kernel, {extent:g} pixels across, is larger than the image. Give a smaller blur.",
     )
-    if sigma:
-        return gaussian_kernel(sigma, dims=dims, dtype=x.dtype)
-    if dims == 1:
-        require(
-            not spec.disk and not angle, "A signal has no disk or angle. Use motion: [length, 0]."
-        )
-        return motion_kernel(length, dtype=x.dtype)[0]
-    if spec.disk:
-        return disk_kernel(spec.disk, dtype=x.dtype)
-    return motion_kernel(length, angle, dtype=x.dtype)
+    return kernel_of_shape(sigma, spec.motion, spec.disk, dims, x.dtype)
 
 
 def _kernel_from(
     file: Path, dims: int, chain: Sequence[OperatorSpec]
 ) -> tuple[Tensor, tuple[str, ...]]:
     kernel = read_kernel(file)
-    values = kernel.values.double().squeeze(0) * kernel.white
+    values = kernel.values
     if kernel.dims == 3:
         raise FileContentError(file, "is a 3-D kernel. Give a flat one, or use 'job: deblur'.")
     if kernel.grid is not None:
@@ -195,12 +182,9 @@ def _kernel_from(
     if dims == 1:
         if values.squeeze().ndim > 1:
             raise FileContentError(file, "is a 2-D kernel. For a signal give one row or column.")
-        values = values.flatten()
+        values = values.reshape(1, -1)
     # Before a downsampling the image is finer than the detector, by the config's own factor.
     factor = kernel.sky.oversampling / _zoom(chain) if kernel.sky.oversampling else 1.0
-    if factor < _FINEST_INTERPOLATION:
-        raise FileContentError(
-            file, f"has {factor:.3g} samples to a restored pixel. Give a finer kernel."
-        )
-    values, notes = repair_kernel(values, dims=dims, oversampling=factor)
+    values, notes = on_the_images_pixels(file, values, kernel.white, [factor] * dims)
+    values = values.squeeze(0)
     return values / values.sum(tuple(range(-dims, 0)), keepdim=True), (*kernel.notes, *notes)

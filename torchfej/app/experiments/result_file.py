@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchfej.app.experiments.files import Source
 from torchfej.app.experiments.guess import enlarged
-from torchfej.app.files.masks import stored_pixels
 from torchfej.io.formats import what_is_lost
 from torchfej.io.picture import Page, Picture
 from torchfej.io.tables import write_column
+from torchfej.io.transparency import opacity_of, stored_pixels
 from torchfej.io.writing import write_picture
 from torchfej.operators.base import LinearOperator
 from torchfej.operators.sampling import Downsample
@@ -49,9 +49,7 @@ def write_result(path: Path, x: Tensor, source: Source, steps: list[LinearOperat
     pixels = (x.cpu() / (source.white or 1)).float()
     picture, notes = _refitted(source.picture, pixels, steps)
     if source.hidden:
-        picture = picture.with_pixels(
-            map(_as_stored, picture.pages, source.picture.pages, source.hidden)
-        )
+        picture = picture.with_pixels(map(_as_stored, picture.pages, source.picture.pages))
     if clipped := sum(map(_count_clipped, picture.pages)):
         notes.append(
             f"{clipped:,} values were clipped to the range of its integers. "
@@ -61,11 +59,12 @@ def write_result(path: Path, x: Tensor, source: Source, steps: list[LinearOperat
     return [f"{path.name}: {note}" for note in notes]
 
 
-def _as_stored(page: Page, observed: Page, hidden: Tensor | None) -> Tensor:
+def _as_stored(page: Page, observed: Page) -> Tensor:
     """Multiplied by alpha if the file was, and with hidden colours as they were if they fit."""
-    if hidden is None or page.pixels.shape == observed.pixels.shape:
-        return stored_pixels(observed, hidden, page.pixels)
-    return stored_pixels(page, torch.tensor(False), page.pixels)
+    if page.pixels.shape == observed.pixels.shape:
+        return stored_pixels(observed, page.pixels)
+    opacity = opacity_of(page) if page.tiff.premultiplied else None
+    return page.pixels if opacity is None else page.pixels * opacity
 
 
 def _refitted(

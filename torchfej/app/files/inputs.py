@@ -25,14 +25,7 @@ def find_inputs(
     """Expand folders and patterns, keeping each file once.
 
     A file that is named outright is always taken, also if it is missing: reading it will say so.
-
-    Args:
-        named: Files, folders and glob patterns.
-        is_setting: Tells the kernel and the mask, which no search picks up.
-        is_result: Tells the destination and its results, which no search picks up by the way.
-
-    Raises:
-        OSError: If a folder cannot be listed, or nothing that was named holds an image.
+    No search picks up what `is_setting`, such as the kernel, nor by the way what `is_result`.
     """
     named = list(named)
     files: list[Path] = []

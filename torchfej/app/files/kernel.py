@@ -3,23 +3,24 @@
 import hashlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.files.mosaic import Mosaic, is_aliased, on_cells
+from torchfej.app.files.optics import along_zyx, check_count, kernels_by_optics, voxel_size_for
 from torchfej.estimates.repair import repair_kernel
-from torchfej.io.acquisition import SkySampling
+from torchfej.io.errors import Caution
+from torchfej.io.image import Acquisition, Channel, Image
 from torchfej.io.kernels import KernelFile, read_kernel
 from torchfej.io.npy import MOST_CHANNELS
-from torchfej.io.picture import VoxelSize
+from torchfej.io.picture import Picture, SkySampling
 from torchfej.operators.kernel_geometry import resampled, stacked
 from torchfej.operators.kernels import disk_kernel, gaussian_kernel, motion_kernel
-from torchfej.operators.optics import optical_kernel
 from torchfej.operators.varying import VaryingBlur
 
 # Calibrations are rounded, and a width that is off by less than this does no harm.
@@ -33,45 +34,57 @@ _CHEAP_MARGIN = 1_000_000
 _ORDINARY_WIDTH = 32
 _MOST_INTERPOLATED = 100_000_000
 
-T = TypeVar("T")
-
 
 class Subject(NamedTuple):
-    """All that a kernel depends on in an image file.
+    """All that a kernel depends on in an image. A Bayer frame's colours count as three channels."""
 
-    Attributes:
-        channels: How many there are, within a page or as pages.
-        has_slices: Whether several pages of one channel could be a stack.
-        is_time_series: Whether the file says that those pages are times.
-        voxel_size: (z, y, x) in nanometres, as far as the file says.
-        sky: What a FITS header says of the pixels.
-        mosaic: If it is a Bayer frame, whose colours then count as three channels.
-    """
-
-    channels: int
-    has_slices: bool
-    is_time_series: bool
-    voxel_size: VoxelSize
+    channels: tuple[Channel, ...]
+    slices: int
+    is_a_section: bool
+    about: Acquisition
     sky: SkySampling
-    mosaic: Mosaic | None = None
+    mosaic: Mosaic | None
+
+    @classmethod
+    def of(cls, image: Image, picture: Picture, mosaic: Mosaic | None, blur: "Blur") -> "Subject":
+        stated, (z, y, x) = image.about, image.about.voxel_size
+        slices, is_a_section = image.shape[2], image.shape[3] == 1 < image.shape[2]
+        if mosaic and blur.expected[0] == 2:  # the frames of a cube are exposures
+            slices = 1
+        size = z, y or (x if is_a_section else None), x
+        about = Acquisition("", (), stated.aperture, stated.immersion_index, size)
+        channels = (Channel(),) * 3 if mosaic else image.channels
+        return cls(channels, slices, is_a_section, about, picture.sky, mosaic)
 
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
     """`(C or 1, h, w)` or `(C or 1, d, h, w)` weights, and what was done to get them.
 
-    If the blur varies, `grid` has its kernels with an axis of channels, and `weights` are typical.
+    Attributes:
+        grid: If the blur varies, its kernels with an axis of channels. `weights` are then typical.
+        copied: The channels that have none.
+        is_a_section: Whether its axes are z and x.
     """
 
     weights: Tensor
     notes: tuple[str, ...] = ()
     grid: Tensor | None = None
+    copied: frozenset[int] = frozenset()
+    is_a_section: bool = False
+    _parts: dict[range, "Kernel"] = field(default_factory=dict, init=False)
 
-    def for_deblur(self, channels: range) -> Tensor | VaryingBlur:
-        """For a batch with these channels of the file."""
-        values = self.weights if self.grid is None else self.grid
-        values = values if len(values) == 1 else values[channels.start : channels.stop]
-        return values[None] if self.grid is None else VaryingBlur(values)
+    def for_channels(self, channels: range) -> "Kernel":
+        """Each time the same object, by which batches are told apart."""
+        if len(self.weights) == 1:
+            return self
+        own = slice(channels.start, channels.stop)
+        grid = None if self.grid is None else self.grid[own]
+        return self._parts.setdefault(channels, Kernel(self.weights[own], grid=grid))
+
+    @property
+    def for_deblur(self) -> Tensor | VaryingBlur:
+        return self.weights[None] if self.grid is None else VaryingBlur(self.grid)
 
     @property
     def sides(self) -> tuple[int, ...]:
@@ -138,18 +151,14 @@ class Blur:
         return cls(job, files)
 
     @property
-    def fewest_dims(self) -> int:
-        """3 if every image will be taken as a stack, and otherwise 2."""
+    def expected(self) -> tuple[int, int]:
+        """3 if every image will be taken as a stack, else 2; and how many channels it is for."""
+        dims = 3 if len(self.job.gaussian or self.job.voxel_size or ()) == 3 else 2
         if self.files:
             first = self.files[0]
             is_short = len(first.values[0]) <= MOST_CHANNELS
-            return 2 if first.may_be_channels and is_short else first.dims
-        return 3 if len(self.job.gaussian or self.job.voxel_size or ()) == 3 else 2
-
-    @property
-    def channels(self) -> int:
-        """How many channels the files or the wavelengths are for."""
-        return sum(len(file.values) for file in self.files) or len(self.job.wavelength or [None])
+            dims = 2 if first.may_be_channels and is_short else first.dims
+        return dims, sum(len(f.values) for f in self.files) or len(self.job.wavelength or [None])
 
     @property
     def fingerprint(self) -> list[object]:
@@ -166,35 +175,39 @@ class Blur:
         if subject not in self._kernels:
             if len(self._kernels) >= _KERNELS_KEPT:
                 self._kernels.clear()
-            kernel, mosaic = self._build(subject), subject.mosaic
-            self._kernels[subject] = kernel if mosaic is None else _for_mosaic(kernel, mosaic)
+            kernel = self._build(subject)
+            if subject.is_a_section and len(kernel.sides) == 3 and kernel.grid is None:
+                # The specimen is taken to go on beside the section.
+                kernel = replace(kernel, weights=kernel.weights.sum(2), is_a_section=True)
+            self._kernels[subject] = (
+                _for_mosaic(kernel, subject.mosaic) if subject.mosaic else kernel
+            )
         return self._kernels[subject]
 
     def _build(self, subject: Subject) -> Kernel:
         job = self.job
         if job.kernel is not None:
             return self._from_files(job.kernel, subject)
-        if job.na is not None:
-            return _from_optics(job, subject)
-        if job.gaussian is not None:
-            values = gaussian_kernel(job.gaussian if len(job.gaussian) > 1 else job.gaussian[0])
-        elif job.motion is not None:
-            length, angle = job.motion
-            values = motion_kernel(length, angle)
-        elif job.disk is not None:
-            values = disk_kernel(job.disk)
-        elif subject.has_slices and not subject.is_time_series:
+        if job.na is not None or job.optics:
+            channels = range(len(subject.channels))
+            kernels, notes = kernels_by_optics(job, subject.about, subject.channels, subject.slices)
+            copied = frozenset(n for n in channels if kernels[n % len(kernels)] is None)
+            point = torch.ones([1] * max(each.ndim for each in kernels if each is not None))
+            weights = stacked([point if each is None else each for each in kernels])
+            return Kernel(weights, tuple(notes), copied=copied)
+        if job.names_a_blur:
+            sigma = job.gaussian and (job.gaussian if len(job.gaussian) > 1 else job.gaussian[0])
+            return Kernel(kernel_of_shape(sigma, job.motion, job.disk)[None])
+        if subject.slices > 1:
             raise ValueError(
-                "is a stack, whose blur cannot be estimated. Give --kernel, or --na with "
-                "--wavelength and --refractive-index to compute it, as optical_kernel does."
+                "is a stack, whose blur cannot be estimated. Give --kernel, or compute it with "
+                "--optics, or with --na, --wavelength and --refractive-index."
             )
-        else:
-            values = torch.ones(1, 1)  # stands for the kernel that is yet to be estimated
-        return Kernel(values[None])
+        return Kernel(torch.ones(1, 1, 1))  # stands for the kernel that is yet to be estimated
 
     def _from_files(self, paths: tuple[Path, ...], subject: Subject) -> Kernel:
         if (grid := self.files[0].grid) is not None:
-            check_count(len(grid), "kernels", subject.channels)
+            check_count(len(grid), "kernels", len(subject.channels))
             nodes = " x ".join(map(str, grid.shape[1 : 1 + self.files[0].dims]))
             return Kernel(self.files[0].values, (f"a blur that varies, on {nodes} nodes",), grid)
         channels, notes = [], []
@@ -204,23 +217,52 @@ class Blur:
                 values = values[0]
                 remarks.append("its planes are taken as one kernel for each channel")
             factors = _oversampling(self.job, file, subject, remarks)[1 - values.ndim :]
-            if values.numel() / math.prod(factors) > max(_MOST_INTERPOLATED, values.numel()):
-                raise ValueError(
-                    f"on its pixels, {path.name} would have over {_MOST_INTERPOLATED:,} values. "
-                    "Check --oversampling, or crop the kernel."
-                )
-            if self.job.repair:  # in the file's units, which the notes speak of
-                values, repairs = repair_kernel(
-                    values.double() * file.white, dims=len(factors), oversampling=factors
-                )
-                remarks += repairs
-                channels += list(values / file.white)
-            else:
-                channels += [resampled(each.double(), factors) for each in values]
-                remarks += ["binned to the image's pixels"] if set(factors) != {1} else []
-            notes += [f"{path.name}: {', '.join(remarks)}"] if remarks else []
-        check_count(len(channels), "kernels", subject.channels)
+            values, repairs = on_the_images_pixels(
+                path, values, file.white, factors, self.job.repair
+            )
+            channels += list(values)
+            notes += [f"{path.name}: {', '.join(remarks + repairs)}"] if remarks + repairs else []
+        check_count(len(channels), "kernels", len(subject.channels))
         return Kernel(stacked(channels).float(), tuple(notes))
+
+
+def kernel_of_shape(
+    sigma: float | Sequence[float] | None,
+    motion: Sequence[float] | None,
+    radius: float | None,
+    dims: int = 2,
+    dtype: torch.dtype = torch.float32,
+) -> Tensor:
+    """The one that is given: a Gaussian, a streak or a disk."""
+    if sigma:
+        return gaussian_kernel(
+            sigma, dims=dims if isinstance(sigma, float) else len(sigma), dtype=dtype
+        )
+    if dims == 1 and (radius or (motion and motion[1])):
+        raise ValueError("A signal has no disk or angle. Use motion: [length, 0].")
+    if motion:
+        streak = motion_kernel(motion[0], motion[1], dtype=dtype)
+        return streak[0] if dims == 1 else streak
+    return disk_kernel(radius or 0, dtype=dtype)
+
+
+def on_the_images_pixels(
+    path: Path, values: Tensor, white: float, factors: list[float], repair: bool = True
+) -> tuple[Tensor, list[str]]:
+    """A file's kernel for each channel, with these many samples to a pixel, and what was done."""
+    if values.numel() / math.prod(factors) > max(_MOST_INTERPOLATED, values.numel()):
+        raise ValueError(
+            f"on its pixels, {path.name} would have over {_MOST_INTERPOLATED:,} values. "
+            "Check its oversampling, or crop the kernel."
+        )
+    if not repair:
+        notes = ["binned to the image's pixels"] if set(factors) != {1} else []
+        return torch.stack([resampled(each.double(), factors) for each in values]), notes
+    # In the file's units, which the notes speak of.
+    values, repairs = repair_kernel(
+        values.double() * white, dims=len(factors), oversampling=factors
+    )
+    return values / white, list(repairs)
 
 
 def _for_mosaic(kernel: Kernel, mosaic: Mosaic) -> Kernel:
@@ -229,10 +271,8 @@ def _for_mosaic(kernel: Kernel, mosaic: Mosaic) -> Kernel:
         raise ValueError("is a Bayer mosaic, for which the blur cannot vary. Demosaic it first.")
     weights, notes = on_cells(kernel.weights), kernel.notes
     if math.prod(kernel.sides) > 1 and is_aliased(kernel.weights):
-        notes += (
-            "the blur has detail finer than the mosaic's cells, "
-            "so a star may change in brightness or be taken for a hot pixel",
-        )
+        effect = "a star may change in brightness or be taken for a hot pixel"
+        notes += (Caution(f"the blur has detail finer than the mosaic's cells, so {effect}"),)
     if len(weights) == 1:
         return Kernel(weights, notes)
     if mosaic.pattern is None:
@@ -245,10 +285,9 @@ def _for_mosaic(kernel: Kernel, mosaic: Mosaic) -> Kernel:
 
 def _planes_are_channels(file: KernelFile, subject: Subject) -> bool:
     """An array does not name its first axis, but an image without slices leaves one meaning."""
-    if not file.may_be_channels or subject.channels == 1:
-        return False
-    planes, has_depth = len(file.values[0]), subject.has_slices and not subject.is_time_series
-    return not has_depth and (planes == subject.channels or planes <= MOST_CHANNELS)
+    planes, channels = len(file.values[0]), len(subject.channels)
+    is_possible = file.may_be_channels and channels > 1 and subject.slices == 1
+    return is_possible and (planes == channels or planes <= MOST_CHANNELS)
 
 
 def _oversampling(
@@ -256,10 +295,10 @@ def _oversampling(
 ) -> list[float]:
     """How many of the kernel's samples span a voxel of the image, along z, y and x."""
     if job.oversampling:
-        return _along_zyx(job.oversampling, depth=1.0)
+        return along_zyx(job.oversampling, depth=1.0)
     if not job.repair:
         return [1.0] * 3
-    pairs = list(zip(_voxel_size(job, subject), file.voxel_size, strict=True))
+    pairs = list(zip(voxel_size_for(job, subject.about), file.voxel_size, strict=True))
     if subject.sky.arcseconds and file.sky.arcseconds:
         pairs[1:] = [(subject.sky.arcseconds, file.sky.arcseconds)] * 2
     elif file.sky.oversampling:
@@ -269,58 +308,3 @@ def _oversampling(
         notes.append("its pixel size is far from the image's, and is ignored (see --oversampling)")
         return [1.0] * 3
     return [ratio if abs(ratio - 1) > _SAME_SIZE else 1.0 for ratio in ratios]
-
-
-def _from_optics(job: DeblurJob, subject: Subject) -> Kernel:
-    assert job.na and job.wavelength and job.refractive_index, "a valid job gives all or none"
-    steps = _voxel_size(job, subject)
-    is_stack = subject.has_slices and not subject.is_time_series
-    is_stack = len(job.voxel_size) == 3 if job.voxel_size else is_stack
-    voxel = [step for step in steps[0 if is_stack else 1 :] if step]
-    if len(voxel) < 2 + is_stack:
-        raise ValueError(
-            f"does not state its {'slice spacing' if voxel else 'pixel size'}. Give --voxel-size "
-            "in nanometres: Z,Y,X for a stack, or one number for flat images."
-        )
-    check_count(len(job.wavelength), "wavelengths", subject.channels)
-    lasers = job.excitation or [None] * len(job.wavelength)
-    kernels = [
-        optical_kernel(
-            job.na,
-            emitted,
-            job.refractive_index,
-            voxel,
-            pinhole=job.pinhole,
-            excitation=laser,
-            specimen_index=job.specimen_index,
-            depth=job.specimen_depth or 0,
-        )
-        for emitted, laser in zip(job.wavelength, lasers, strict=True)
-    ]
-    kind = "wide-field" if job.pinhole is None else "confocal"
-    notes = [f"{kind} kernel for voxels of {' x '.join(f'{step:.4g}' for step in voxel)} nm"]
-    if job.specimen_index:
-        depth = (job.specimen_depth or 0) / 1e3
-        notes.append(f"{depth:.3g} um deep in a specimen of index {job.specimen_index:g}")
-    if len(kernels) < subject.channels:
-        notes.append(f"one wavelength serves all {subject.channels} channels")
-    return Kernel(stacked(kernels), tuple(notes))
-
-
-def _voxel_size(job: DeblurJob, subject: Subject) -> list[float | None]:
-    if job.voxel_size is None:
-        return list(subject.voxel_size)
-    return _along_zyx(job.voxel_size, depth=subject.voxel_size[0])
-
-
-def _along_zyx(given: tuple[float, ...], depth: T) -> list[float | T]:
-    """One number stands for y and x."""
-    return list(given) if len(given) == 3 else [depth, *given, *given]
-
-
-def check_count(count: int, what: str, channels: int) -> None:
-    if count not in (1, channels):
-        has = "1 channel" if channels == 1 else f"{channels} channels"
-        raise ValueError(
-            f"has {has}, but there are {count} {what}. Give one, or one for each channel."
-        )

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchfej.io.acquisition import BAYER_PATTERNS, stated_mosaic
-from torchfej.io.picture import FitsImage, Picture
+from torchfej.io.image import middle_of
+from torchfej.io.picture import FitsImage, Page, Picture
 
+BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 # A pattern is evident if it exceeds this many standard errors. It matters if it also exceeds the
 # scatter between cells or this share of the brightness, which a grey sensor's own pattern does not.
 _SIGNIFICANT, _LEAST_SHARE = 8.0, 0.02
@@ -31,24 +32,26 @@ class Mosaic(NamedTuple):
 
 def find_mosaic(picture: Picture, notes: list[str]) -> Mosaic | None:
     """Go by the header, or else by the pixels of a detector's grey frame."""
+    if not picture.pages:
+        return None
     is_grey = all(len(page.pixels) == 1 and page.alpha is None for page in picture.pages)
     middle = picture.pages[len(picture.pages) // 2]
     is_from_a_detector = picture.format == "FITS" or middle.sample_type.itemsize > 1
     if not (is_grey and is_from_a_detector) or picture.light == "srgb":
         return None
-    pattern = stated_mosaic(picture)
+    pattern = picture.mosaic
     # Demosaicing programs write a cube of three colours, and often keep the card.
     may_be_rgb = any(
         isinstance(part, FitsImage) and part.shape[-3:-2] == (3,) for part in picture.fits
     )
-    if pattern in BAYER_PATTERNS and (not may_be_rgb or _shows_a_mosaic(middle.pixels[0])):
+    if pattern in BAYER_PATTERNS and (not may_be_rgb or _shows_a_mosaic(middle)):
         notes.append(f"a Bayer mosaic ({pattern}), restored with its colours apart")
         return Mosaic(pattern)
     if pattern and pattern not in BAYER_PATTERNS and not may_be_rgb:
         raise ValueError(
             f"is a colour mosaic whose pattern, {pattern}, is not Bayer's. Demosaic it first."
         )
-    if not pattern and _shows_a_mosaic(middle.pixels[0]):
+    if not pattern and _shows_a_mosaic(middle):
         notes.append(
             "taken for a Bayer mosaic, since its pixels alternate in brightness, "
             "and restored with its colours apart"
@@ -115,12 +118,13 @@ def _smoothing(side: int) -> Tensor:
     return (2 - (torch.arange(side) - torch.arange(side)[:, None]).abs()).relu() / 4
 
 
-def _shows_a_mosaic(frame: Tensor) -> bool:
+def _shows_a_mosaic(page: Page) -> bool:
     """Whether brightness alternates along both axes. Readout and interlacing do so along one."""
-    if min(frame.shape) < _LEAST_SIDE:
+    if min(page.pixels.shape[1:]) < _LEAST_SIDE:
         return False
-    top, left = (max(side - _SIDE_EXAMINED, 0) // 2 for side in frame.shape)
-    window = frame[top : top + _SIDE_EXAMINED, left : left + _SIDE_EXAMINED].double()
+    window = page.read(*(middle_of(slice(0, n), _SIDE_EXAMINED) for n in page.pixels.shape[1:]))[
+        0
+    ].double()
     # Second differences, so that a slope does not count.
     even, alternating = torch.tensor([[1.0, 2, 1], [-1, 2, -1]], dtype=torch.float64) / 4
     pairs = (even, alternating), (alternating, even), (alternating, alternating)

@@ -18,10 +18,12 @@ class Names(NamedTuple):
         usual: The name to use if the suffix stays.
         stem: A stem that belongs to this input alone, for any other suffix. Whether the suffix
             can stay is known only once the file has been read, perhaps by another worker.
+        floats: For light that the result's format cannot hold.
     """
 
     usual: str
     stem: str
+    floats: str
 
 
 def output_names(sources: list[Path]) -> list[Names]:
@@ -29,7 +31,7 @@ def output_names(sources: list[Path]) -> list[Names]:
 
     Example:
         >>> for names in output_names([Path("a/x.png"), Path("b/x.png"), Path("b/y.gif")]):
-        ...     print(*names)
+        ...     print(*names[:2])
         a-x.png a-x
         b-x.png b-x
         y.gif y
@@ -49,7 +51,7 @@ def output_names(sources: list[Path]) -> list[Names]:
         stem = _stem(name)
         if users_of_stem[_folded(stem)] > 1:
             stem = _claim(f"{stem}-{name.suffix[1:]}", "", taken)
-        names.append(Names(name.name, stem))
+        names.append(Names(name.name, stem, _claim(f"{stem}-float", "", taken) + ".tif"))
     return names
 
 

@@ -1,13 +1,12 @@
-"""One line of the report from the answers for a file's pieces."""
+"""How a file fared, from the answers for its pieces."""
 
 import statistics
-from collections.abc import Iterator
-from dataclasses import astuple
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from torchfej.app.files.pieces import OpenFile, Restored
-from torchfej.app.files.task import Outcome
+from torchfej.app.files.answers import Answer
 from torchfej.app.statuses import worst_status
 from torchfej.engine.result import Status
 from torchfej.imaging.findings import (
@@ -19,8 +18,9 @@ from torchfej.imaging.findings import (
     PhotonNoise,
     Remark,
 )
-from torchfej.io.depth import white_of
-from torchfej.io.picture import Picture
+from torchfej.io.errors import Caution
+
+FAILED = "failed"
 
 Kind = TypeVar("Kind", bound=Finding)
 
@@ -29,49 +29,68 @@ _ADVICE = {
     Status.NOT_FINITE: "a page has no usable values",
     Status.UNIDENTIFIED: "if you can guess the blur, give it with --refine",
 }
+_CAUTIONS = (Remark.SHARP, Remark.UNIDENTIFIED, Remark.HALOS)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One line of the report.
+
+    Attributes:
+        status: The value of a `Status`, or `FAILED` if nothing was written.
+        noise: The noise level used, as the mean over the pieces.
+        seconds: The time spent solving; a batch's time is divided among its images.
+        notes: Remarks, with any `Caution` first, or the reason for a failure.
+        skipped: Whether an earlier run did the work.
+        misfit: The residual over the noise, of the worst piece that was restored.
+        is_unchanged: Whether every page was sharp, or had a blur that was not identified.
+    """
+
+    source: Path
+    status: str
+    output: Path | None = None
+    noise: float | None = None
+    seconds: float | None = None
+    notes: Sequence[str] = ()
+    skipped: bool = False
+    misfit: float | None = None
+    is_unchanged: bool = False
+
+    @property
+    def figures(self) -> str:
+        misfit = "" if self.misfit is None else f", misfit {self.misfit:.2f}"
+        return f"noise {self.noise:.3g}{misfit}, {self.seconds:.2f} s"
+
+    @classmethod
+    def of_failure(cls, source: Path, reason: object) -> "Outcome":
+        return cls(source, FAILED, notes=(str(reason).removeprefix(f"{source}: "),))
 
 
 def outcome_of(
-    file: OpenFile, results: list[Restored], written: Picture, losses: list[str]
-) -> Outcome:
-    """`losses` are the notes from writing."""
-    later = [*written.notes, *_clipping(file.picture, written), *losses]
-    white = white_of(file.picture.pages[0])
-    return summed_up(file.task.source, file.output, results, white, file.notes, later)
-
-
-def summed_up(
     source: Path,
     output: Path,
-    results: list[Restored],
+    answers: list[Answer],
     white: float,
     first: list[str],
     last: list[str],
 ) -> Outcome:
     """The findings are put into words between these notes. `white` is in the file's units."""
-    statuses = [result.status for result in results]
-    notes = [
-        *first,
-        *_in_words(results, white),
-        *(n for each in results for n in each.notes),
-        *last,
-    ]
+    statuses = [answer.status for answer in answers]
+    notes = [*first, *_in_words(answers, white), *(n for a in answers for n in a.notes), *last]
     notes += [_ADVICE[status] for status in statuses if status in _ADVICE]
-    # A page without values has no noise to measure, and an unchanged one was not fitted.
-    measured = [result for result in results if result.status is not Status.NOT_FINITE] or results
     return Outcome(
         source,
         status=worst_status(statuses).value,
         output=output,
-        noise=statistics.fmean(result.noise for result in measured),
-        seconds=sum(result.seconds for result in results),
-        notes=tuple(dict.fromkeys(notes)),
-        misfit=max((each.misfit for each in measured if not each.is_unchanged), default=None),
-        is_unchanged=all(result.is_unchanged for result in results),
+        noise=statistics.fmean([each.noise for each in answers if each.noise is not None] or [0]),
+        seconds=sum(answer.seconds for answer in answers),
+        notes=sorted(dict.fromkeys(notes), key=lambda note: not isinstance(note, Caution)),
+        misfit=max((each.misfit for each in answers if each.misfit is not None), default=None),
+        is_unchanged=all(answer.is_unchanged for answer in answers),
     )
 
 
-def _in_words(results: list[Restored], white: float) -> Iterator[str]:
+def _in_words(results: list[Answer], white: float) -> Iterator[str]:
     """The findings of all pages, with their figures summed up and in the file's own units."""
     findings, up_to = (
         [f for result in results for f in result.findings],
@@ -99,23 +118,13 @@ def _in_words(results: list[Restored], white: float) -> Iterator[str]:
             case Misfit():
                 misfit, noise = map(max, zip(*map(astuple, like(finding)), strict=True))
                 counts = f" ({white * noise:.3g} in the file's own units)" * (white != 1)
-                yield (
+                yield Caution(
                     f"the residual is {up_to}{misfit:.3g} times the noise: check the kernel, "
                     f"or --noise {noise:.3g}{counts} would fit"
                 )
             case Remark.SHARP | Remark.UNIDENTIFIED if is_partly_restored:
-                yield f"some pages: {finding}"
+                yield Caution(f"on some pages, {finding}")
             case Remark():
-                yield str(finding)
+                yield Caution(finding) if finding in _CAUTIONS else str(finding)
             case _:
                 yield from map(str, like(finding))
-
-
-def _clipping(source: Picture, written: Picture) -> list[str]:
-    """Tell of the values that a change to unsigned samples cannot hold."""
-    outside = sum(
-        int(((page.pixels < 0) | (page.pixels > 1)).sum())
-        for page, before in zip(written.pages, source.pages, strict=True)
-        if page.sample_type.kind == "u" and before.sample_type.kind in "fi"
-    )
-    return [f"{outside:,} values outside 0 to 1 clipped: use --depth float"] if outside else []

@@ -1,302 +1,333 @@
-"""A file in the works: taken apart into images for the solver, and put together again."""
+"""A file in the works: taken apart into pieces for the solver, and put together again.
 
+A piece is a page, a stack, or a block of either if that is too large.
+"""
+
+import itertools
 import math
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfej.app.config.deblur import DeblurJob
+from torchfej.app.files.answers import Answer, WorkFolder
 from torchfej.app.files.kernel import Blur, Kernel, Subject
-from torchfej.app.files.masks import (
-    Mask,
-    count_transparent,
-    hidden_by_alpha,
-    marked_as_no_data,
-    observed_pixels,
-    stored_pixels,
-)
-from torchfej.app.files.mosaic import Mosaic, find_mosaic, interleaved, on_pixels, split
+from torchfej.app.files.masks import Mask
+from torchfej.app.files.mosaic import find_mosaic, interleaved, split
+from torchfej.app.files.records import check_replaceable
 from torchfej.app.files.task import Task
-from torchfej.engine.result import Status
+from torchfej.core.windows import Window
+from torchfej.estimates.reading import Estimates
 from torchfej.estimates.sensor import Light
 from torchfej.imaging.arguments import region_of
-from torchfej.imaging.findings import Finding, Remark
-from torchfej.io.acquisition import (
-    MOST_PAGE_CHANNELS,
-    PageAxes,
-    Place,
-    page_axes,
-    sky_sampling,
-)
-from torchfej.io.depth import white_of, with_depth
-from torchfej.io.grids import as_sheet
+from torchfej.imaging.blocks import Blocks
+from torchfej.io.destination import check_harmless
+from torchfej.io.errors import check_pixel_count
+from torchfej.io.image import ALL, Image, paste
 from torchfej.io.light import states_another_curve
-from torchfej.io.picture import Page, Picture
-from torchfej.io.reading import read_picture
+from torchfej.io.picture import Picture
+from torchfej.io.reading import open_source
+from torchfej.io.results import is_zarr
+from torchfej.io.source import Source
+from torchfej.io.transparency import notes_on_unobserved
+
+# A file of more pixels is restored in blocks, and its result waits on the disk.
+_MOST_IN_MEMORY = 64_000_000
 
 
-class Restored(NamedTuple):
-    """The solver's answer for one piece, on the CPU."""
+class Setup(NamedTuple):
+    """A job, with the files of its blur and its mask read."""
 
-    image: Tensor
-    status: Status
-    noise: float
-    misfit: float
-    seconds: float
-    kernel: Tensor
-    findings: tuple[Finding, ...] = ()
-    notes: tuple[str, ...] = ()
-    grid: Tensor | None = None  # of a blur that varies
+    job: DeblurJob
+    blur: Blur
+    mask: Mask | None
 
-    @property
-    def is_unchanged(self) -> bool:
-        """Whether it was found sharp, or its blur was not identified."""
-        return Remark.SHARP in self.findings or Remark.UNIDENTIFIED in self.findings
+    @classmethod
+    def of(cls, job: DeblurJob) -> "Setup":
+        return cls(job, Blur.of(job), Mask.read(job.mask, job.max_pixels) if job.mask else None)
 
 
-@dataclass(eq=False)
-class OpenFile:
-    """A file that has been read, and collects the answers for its pieces.
+class Settings(NamedTuple):
+    """What `deblur` is told of a piece, beside the job's own. Equal ones share a batch.
 
     Attributes:
-        task: What is to be done.
-        output: Where the result goes.
-        picture: The content.
-        groups: The page numbers of each piece.
-        notes: Remarks for the report.
-        mosaic: If it is a Bayer frame, whose pieces hold its four planes as channels.
-        hidden: By page number, the pixels whose colour lies under transparency.
-        answers: For each piece done, its result or why there is none.
-        is_cut: Whether the picture is only a region of the file.
+        white: The file's own value that a pixel of 1 stands for.
+        series: Shared by frames or channels of one field, which share the estimate of their blur.
     """
 
-    task: Task
-    output: Path
-    picture: Picture
-    groups: tuple[tuple[int, ...], ...]
-    notes: list[str]
-    mosaic: Mosaic | None = None
-    hidden: dict[int, Tensor | None] = field(default_factory=dict)
-    answers: dict[tuple[int, ...], Restored | str] = field(default_factory=dict)
-    is_cut: bool = False
+    kernel: Kernel
+    light: Light = "linear"
+    colour: bool | None = None
+    white: float = 1.0
+    region: tuple[int, int, int, int] | None = None
+    series: object = None
+    value_range: tuple[float, float] | None = None
 
-    @property
-    def is_complete(self) -> bool:
-        """Whether every piece has its answer."""
-        return len(self.answers) == len(self.groups)
 
-    def cut_to(self, region: tuple[int, int, int, int]) -> None:
-        """Keep only what the answers will be for, and no metadata that speaks of the whole."""
-        pages = []
-        for number, page in enumerate(self.picture.pages):
-            part, hidden = region_of(region, page.pixels.shape[1:]), self.hidden[number]
-            self.hidden[number] = None if hidden is None else hidden[..., part[0], part[1]]
-            text = page.tiff.description or ""
-            kept = text if text.startswith("ImageJ=") else None
-            layout = replace(page.tiff, description=kept, tags=(), no_data=None)
-            alpha = None if page.alpha is None else page.alpha[part]
-            pages.append(replace(page, pixels=page.pixels[:, *part], alpha=alpha, tiff=layout))
-        self.picture, self.is_cut = replace(self.picture, pages=tuple(pages), fits=()), True
-        self.notes.append("only the region was restored, and is saved without world coordinates")
+class Place(NamedTuple):
+    """Where a piece lies in an image.
 
-    def restored_picture(self) -> Picture:
-        """Put the restored pieces in the place of their pages."""
-        pixels: dict[int, Tensor] = {}
-        for group, answer in self.answers.items():
-            assert isinstance(answer, Restored), "a file with a failed piece is not written"
-            if answer.is_unchanged or answer.status is Status.NOT_FINITE:
-                pixels.update((number, self.picture.pages[number].pixels) for number in group)
-                continue
-            slices = answer.image.unbind(1) if answer.image.ndim == 4 else [answer.image]
-            for number, image in zip(group, slices, strict=True):
-                page = self.picture.pages[number]
-                image = interleaved(image, *page.pixels.shape[1:]) if self.mosaic else image
-                pixels[number] = stored_pixels(page, self.hidden[number], image)
-        return self.picture.with_pixels(pixels[number] for number in sorted(pixels))
+    Attributes:
+        whole: The slices, rows and columns of its page or stack.
+        share: Those that its answer covers.
+        flat: Which of these three axes the solver does not see, if any.
+    """
 
-    def kernel_of(self, answer: Restored) -> Tensor | None:
-        """The kernel on the file's own pixels. What was left unchanged has none.
+    image: int
+    time: int
+    channels: range
+    whole: tuple[slice, ...]
+    share: tuple[slice, ...]
+    flat: int | None
+    settings: Settings
+    block: tuple[Blocks, Window] | None = None
 
-        Those of a blur that varies come side by side.
-        """
-        if answer.is_unchanged:
-            return None
-        if answer.grid is not None and not self.mosaic:
-            return as_sheet(answer.grid)
-        return on_pixels(answer.kernel) if self.mosaic else answer.kernel
+    def spatial(self, parts: Iterable[slice]) -> tuple[slice, ...]:
+        """Slices, rows and columns from those that the solver sees."""
+        own = iter(parts)
+        return tuple(self.whole[axis] if axis == self.flat else next(own) for axis in range(3))
 
 
 class Piece(NamedTuple):
-    """A page `(C, H, W)` or a stack `(C, D, H, W)`, the bounds on its result, and its blur.
+    """`pixels` are `(C, H, W)` or `(C, D, H, W)`. A block has the estimates of its whole."""
 
-    `channels` are those of the file that it holds, and so of a kernel that has one for each.
-    `white` is the file's own value that a pixel of 1 stands for. The pieces of a series are
-    frames or channels of one field, and share the estimate of their blur.
-    """
-
-    file: OpenFile
-    group: tuple[int, ...]
-    image: Tensor
-    value_range: tuple[float, float]
-    kernel: Kernel
-    channels: range
-    light: Light = "linear"
-    white: float = 1.0
-    is_in_a_series: bool = False
+    file: "OpenFile"
+    number: int
+    pixels: Tensor
+    settings: Settings
+    block: tuple[Blocks, Window, Estimates] | None = None
 
     @property
     def pixel_count(self) -> int:
-        """The number of pixels, whatever their channels."""
-        return self.image[0].numel()
+        return self.pixels[0].numel()
 
 
-def read_pieces(task: Task, job: DeblurJob, blur: Blur, mask: Mask | None) -> list[Piece]:
-    """Read a file and split it: into pages, or into stacks if its kernel is volumetric.
+class OpenFile:
+    """Hands out a file's pieces, and collects their answers.
 
-    Raises:
-        OSError: If the file cannot be opened.
-        ValueError: If it cannot be understood, or does not suit the kernel, the mask or the output.
+    Opening raises an `OSError` or a `ValueError` if the file cannot be understood, or does not suit
+    the kernel, the mask or the output.
     """
-    picture = read_picture(task.source, max_pixels=job.max_pixels)
-    _check_noise(job.noise, picture)
-    notes = list(picture.notes)
-    mosaic = None if job.light == "srgb" else find_mosaic(picture, notes)
-    axes = _axes(task.source, picture, blur)
-    subject = _subject(picture, axes)
-    if mosaic:  # the frames of a cube are exposures, unless the blur has a depth
-        has_slices = subject.has_slices and blur.fewest_dims == 3
-        subject = subject._replace(channels=3, has_slices=has_slices, mosaic=mosaic)
-    kernel = blur.kernel_for(subject)
-    is_volume = len(kernel.sides) == 3
-    count = len(picture.pages)
-    groups = tuple(axes.stacks().values() if is_volume else zip(range(count)))
-    output = task.output_for(with_depth(picture, job.depth))
-    file = OpenFile(task, output, picture, groups, [*notes, *kernel.notes], mosaic)
-    if is_volume and not subject.has_slices:
-        file.notes.append("taken as one slice of a stack, since the kernel is 3-D")
-    elif count > 1:
-        stacks = "one stack" if len(groups) == 1 else f"{len(groups)} stacks"
-        file.notes.append(f"{count} pages" + (f" as {stacks}" if is_volume else ""))
-    if unobserved := sum(map(_count_not_finite, picture.pages)):
-        file.notes.append(f"{unobserved:,} NaN or infinite values treated as unobserved")
-    if job.kernel and kernel.is_asymmetric and picture.pages[0].metadata.was_turned:
-        file.notes.append(
-            "turned upright by its EXIF orientation before the kernel was applied: "
-            "a kernel measured on the sensor needs the same rotation"
-        )
 
-    images = _observed_pages(file, mask)
-    has_negatives = any(map(_has_negatives, picture.pages, images))
-    is_series = job.estimates_kernel and count > 1 and (axes.along == "T" or axes.channels > 1)
-    pieces = []
-    for group in groups:
-        pages = [picture.pages[number] for number in group]
-        _check_alike(pages)
-        slices = [images[number] for number in group]
-        image, first = torch.stack(slices, dim=1) if is_volume else slices[0], 0
-        kernel.check_size(image.shape[1:])
-        if len(kernel.weights) > 1 and not mosaic:
-            if len(image) * axes.channels != subject.channels:
-                raise ValueError("its pages differ in their channels. Give one kernel for all.")
-            first = axes.places[group[0]].channel * len(image)
-        bounds = _value_range(pages[0], has_negatives, job.depth == "float")
-        channels, light = range(first, first + len(image)), _light(job, picture, pages[0])
-        white = white_of(pages[0])
-        pieces.append(Piece(file, group, image, bounds, kernel, channels, light, white, is_series))
-    if job.region:
-        if mosaic:
-            raise ValueError("is a Bayer mosaic, of which no --region is cut. Leave that out.")
-        file.cut_to(job.region)
-    return pieces
-
-
-def _observed_pages(file: OpenFile, mask: Mask | None) -> list[Tensor]:
-    """Each page as the solver is to see it. The file keeps what it needs to undo that."""
-    pages = file.picture.pages
-    for group in file.groups:
-        hidden = hidden_by_alpha([pages[number] for number in group], file.notes)
-        file.hidden.update(zip(group, hidden, strict=True))
-    if count := sum(count_transparent(pages[n]) for n, h in file.hidden.items() if h is not None):
-        file.notes.append(f"{count:,} transparent pixel{'s' * (count > 1)} treated as unobserved")
-    if count := sum(int(each.sum()) for each in map(marked_as_no_data, pages) if each is not None):
-        file.notes.append(f"{count:,} no-data value{'s' * (count > 1)} treated as unobserved")
-    masks = dict(enumerate(mask.for_pages(file.picture))) if mask else {}
-    images = [observed_pixels(page, file.hidden[n], masks.get(n)) for n, page in enumerate(pages)]
-    if mask:
-        if not any(image.isfinite().any() for image in images):
+    def __init__(self, task: Task, setup: Setup) -> None:
+        self.task, (self.job, blur, self._mask) = task, setup
+        job = self.job
+        self.source = source = open_source(task.source, job.max_pixels, *blur.expected)
+        if not task.is_ome or job.estimates_kernel:
+            check_pixel_count(task.source, source.pixel_count, job.max_pixels)
+        if job.noise and job.noise >= 1 and all(each.white > 1 for each in source.images):
             raise ValueError(
-                f"has no visible pixel where the mask {mask.path.name} is white. Check the mask."
+                f"a noise level of {job.noise:g} covers all of this file's range. "
+                "Give it as a fraction of white: 5 grey levels out of 255 are 0.02."
             )
-        count = sum(int((~each.all(0)).count_nonzero()) for each in masks.values())
-        file.notes.append(f"{count:,} masked pixel{'s' * (count != 1)} treated as unobserved")
-    return list(map(split, images)) if file.mosaic else images
+        self.notes = [*source.picture.notes, *notes_on_unobserved(source.picture.pages)]
+        self.mosaic = None if job.light == "srgb" else find_mosaic(source.picture, self.notes)
+        if self.mosaic and job.region:
+            raise ValueError("is a Bayer mosaic, of which no --region is cut. Leave that out.")
+        self.notes += self._mask.notes_for(source) if self._mask else []
+        self.outputs = task.outputs_for(source, job.depth)
+        check_harmless(self.outputs, [task.source])
+        for store in filter(is_zarr, self.outputs):
+            check_replaceable(store)
+        self.is_large = task.is_ome or source.pixel_count > _MOST_IN_MEMORY
+        self.regions = [region_of(job.region, image.shape[3:]) for image in source.images]
+        self.places = [each for n in range(len(source.images)) for each in self._places(n, blur)]
+        self.notes += self._notes_on_pieces()
+        self.work = WorkFolder(task.output, task.fingerprint)
+        self.answers = self.work.recall()
+        self.not_finite = 0
+        self._estimated: tuple[object, Estimates | None] = None, None
+
+    @property
+    def pending(self) -> list[int]:
+        return [number for number in range(len(self.places)) if number not in self.answers]
+
+    def piece(self, number: int) -> Piece:
+        place, block = self.places[number], None
+        if place.block is None:
+            pixels = self._observed(place, [ALL] * 3)
+        else:
+            blocks, window = place.block
+            pixels, block = (
+                self._observed(place, window.read[2:]),
+                (blocks, window, self._for(place)),
+            )
+        # Of integers, only `deblur` can tell a photograph, whose highlights stay white.
+        settings, kind = place.settings, self.source.images[place.image].sample_type.kind
+        if kind == "f" or self.job.depth == "float":
+            is_signed = kind in "fi" and bool((pixels.nan_to_num(0, 0, 0) < 0).any())
+            settings = settings._replace(value_range=(-math.inf if is_signed else 0.0, math.inf))
+        return Piece(self, number, split(pixels) if self.mosaic else pixels, settings, block)
+
+    def accept(self, number: int, answer: Answer, on_disk: bool = False) -> None:
+        place, pixels = self.places[number], answer.pixels
+        if isinstance(pixels, Tensor):
+            sides = [part.stop - part.start for part in place.share]
+            pixels = interleaved(pixels, *sides[1:]) if self.mosaic else pixels
+            answer = answer._replace(pixels=pixels.reshape(-1, *sides))
+        # An estimated kernel is not kept there, and its series is held in memory anyway.
+        if on_disk or (self.is_large and len(self.places) > 1 and not self.job.estimates_kernel):
+            answer = self.work.keep(number, answer)
+        self.answers[number] = answer
+
+    def result(self) -> Source:
+        """The whole source, with the answers in place of the pixels that they are for."""
+        numbers = defaultdict(list)
+        for number, place in enumerate(self.places):
+            depths = range(place.share[0].start, place.share[0].stop)
+            for channel, z in itertools.product(place.channels, depths):
+                numbers[place.image, place.time, channel, z].append(number)
+
+        def read(index: int, time: int, channels: range, *parts: slice) -> Tensor:
+            image = self.source.images[index]
+            spans = channels, *(range(n)[p] for n, p in zip(image.shape[2:], parts, strict=True))
+            own = {n for c in channels for z in spans[1] for n in numbers[index, time, c, z]}
+            done = [n for n in own if self.answers[n].pixels is not None]
+            if len(done) < len(own) or not all(
+                numbers[index, time, c, spans[1][0]] for c in channels
+            ):
+                window = image.read(time, channels, *parts).clone()
+            elif len(done) == 1 and self._spans(done[0]) == spans:  # spares a photograph its copy
+                return self.answers[done[0]].sliceable()[:]
+            else:
+                window = torch.zeros([len(span) for span in spans])
+            for number in done:
+                corner, sides = zip(*((s.start, len(s)) for s in self._spans(number)), strict=True)
+                paste(
+                    window, [s.start for s in spans], self.answers[number].sliceable, corner, sides
+                )
+            return window
+
+        images = (replace(each, read=partial(read, n)) for n, each in enumerate(self.source.images))
+        return replace(self.source, images=tuple(images))
+
+    def _spans(self, number: int) -> tuple[range, ...]:
+        place = self.places[number]
+        return place.channels, *(range(part.start, part.stop) for part in place.share)
+
+    def _observed(self, place: Place, parts: Iterable[slice]) -> Tensor:
+        image, channels = self.source.images[place.image], place.channels
+        spatial = place.spatial(parts)
+        pixels = image.read(place.time, channels, *spatial)
+        if image.sample_type.kind == "f" and place.block is None:
+            self.not_finite += pixels.numel() - int(pixels.isfinite().count_nonzero())
+        if self._mask:
+            pixels = pixels.where(self._mask.part(image, place.time, channels, *spatial), math.nan)
+        return pixels if place.flat is None else pixels.squeeze(1 + place.flat)
+
+    def _for(self, place: Place) -> Estimates:
+        """The blocks of one page or stack follow each other."""
+        key = place.image, place.time, place.channels, place.whole
+        known, estimates = self._estimated
+        if estimates is None or known != key:
+            assert place.block is not None
+            estimates = place.block[0].estimates(lambda parts: self._observed(place, parts)[0])
+            self._estimated = key, estimates
+        return estimates
+
+    def _places(self, number: int, blur: Blur) -> Iterator[Place]:
+        job, image, picture = self.job, self.source.images[number], self.source.picture
+        times, count, depth, height, width = image.shape
+        kernel = blur.kernel_for(Subject.of(image, picture, self.mosaic, blur))
+        self.notes += kernel.notes
+        flat = 1 if kernel.is_a_section else 0 if len(kernel.sides) == 2 else None
+        if flat != 0 and len(self.source.images) > 1 and picture.pages and not picture.series:
+            raise ValueError(
+                "its pages differ in size or type, so it is no stack. Use a 2-D kernel."
+            )
+        sides = tuple(side for axis, side in enumerate(image.shape[2:]) if axis != flat)
+        kernel.check_size([-(-side // 2) for side in sides] if self.mosaic else sides)
+        light = _light(job, picture, image, is_stack=flat != 0)
+        together = 3 if job.colour and count == 3 else image.samples
+        is_too_large = math.prod(sides) > job.max_pixels
+        is_cut = is_too_large or (self.is_large and light == "linear" and together == 1)
+        is_cut &= not (job.estimates_kernel or self.mosaic or light == "srgb")
+        if is_too_large and not is_cut:
+            check_pixel_count(self.task.source, math.prod(sides), job.max_pixels)
+        together, region = 1 if is_cut else together, job.region
+        if region and flat == 1:
+            region = region[0], 0, region[2], depth
+        for first in sorted(set(range(0, count, together)) - kernel.copied):
+            channels, series = range(first, first + together), None
+            if job.estimates_kernel and times * count > together:
+                series = self, number, first if times > 1 else None
+            colour = _colour(job, picture, image)
+            own = kernel if self.mosaic else kernel.for_channels(channels)
+            settings = Settings(own, light, colour, image.white, region, series)
+            blocks = _blocks(job, sides, settings) if is_cut else None
+            for time, z in itertools.product(range(times), range(depth) if flat == 0 else [None]):
+                slices = slice(0, depth) if z is None else slice(z, z + 1)
+                whole, share = (
+                    (slices, slice(0, height), slice(0, width)),
+                    (slices, *self.regions[number]),
+                )
+                place = Place(number, time, channels, whole, share, flat, settings)
+                if blocks is None:
+                    yield place
+                    continue
+                for window in blocks.windows([p for n, p in enumerate(share) if n != flat]):
+                    yield place._replace(
+                        share=place.spatial(window.keep[2:]), block=(blocks, window)
+                    )
+
+    def _notes_on_pieces(self) -> Iterator[str]:
+        pages, first, kernel = (
+            self.source.picture.pages,
+            self.places[0],
+            self.places[0].settings.kernel,
+        )
+        stacks = len({(each.image, each.time, each.channels) for each in self.places})
+        if first.flat != 0 and first.whole[0].stop == 1:
+            yield "taken as one slice of a stack, since the kernel is 3-D"
+        elif len(pages) > 1:
+            named = " as one stack" if stacks == 1 else f" as {stacks} stacks"
+            yield f"{len(pages)} pages{named * (first.flat != 0)}"
+        if any(place.block for place in self.places):
+            yield f"restored in {len(self.places)} blocks, each certified by itself"
+        if self.job.kernel and pages and pages[0].metadata.was_turned and kernel.is_asymmetric:
+            yield (
+                "turned upright by its EXIF orientation before the kernel was applied: "
+                "a kernel measured on the sensor needs the same rotation"
+            )
 
 
-def _light(job: DeblurJob, picture: Picture, page: Page) -> Light:
+def _blocks(job: DeblurJob, sides: tuple[int, ...], settings: Settings) -> Blocks | None:
+    """None if one would hold it all."""
+    kernel = settings.kernel.for_deblur
+    blocks = Blocks(
+        sides,
+        kernel[0, 0] if isinstance(kernel, Tensor) else kernel,
+        block=job.tile,
+        **job.options_in(settings.white),
+    )
+    return blocks if blocks.steps != list(sides) else None
+
+
+def _light(job: DeblurJob, picture: Picture, image: Image, is_stack: bool) -> Light:
     """What the file settles. A display profile alone does not: software blurs stored values."""
     if job.light != "auto" or (job.gain, job.offset, job.read_noise) != (None, None, None):
         return job.light
-    if states_another_curve(page.metadata):
+    if is_stack or picture.light == "linear" or states_another_curve(picture.pages[0].metadata):
         return "linear"
     if picture.light == "srgb":
-        is_from_a_camera = page.metadata.exif and page.sample_type.kind == "u"
-        return "srgb" if is_from_a_camera else "auto"
-    is_from_an_instrument = len(page.pixels) != 3 and page.sample_type.itemsize > 1
-    return "linear" if picture.light == "linear" or is_from_an_instrument else "auto"
+        return "srgb" if _is_from_a_camera(picture) and image.sample_type.kind == "u" else "auto"
+    return "linear" if image.samples != 3 and image.sample_type.itemsize > 1 else "auto"
 
 
-def _axes(path: Path, picture: Picture, blur: Blur) -> PageAxes:
-    """Arrange the pages as the file says or, where it is vague, as the blur implies."""
-    most_channels = MOST_PAGE_CHANNELS if blur.fewest_dims == 3 else math.inf
-    axes = page_axes(path, picture, most_channels=most_channels)
-    is_unnamed = axes.channels == len(picture.pages[0].pixels) == 1 and axes.along not in "ZT"
-    if is_unnamed and blur.fewest_dims == 2 and len(picture.pages) == blur.channels:
-        return PageAxes(tuple(Place(number, ()) for number in range(blur.channels)), "")
-    return axes
-
-
-def _subject(picture: Picture, axes: PageAxes) -> Subject:
-    return Subject(
-        channels=axes.channels * len(picture.pages[0].pixels),
-        has_slices=len(axes.stacks()) < len(picture.pages),
-        is_time_series=axes.along == "T",
-        voxel_size=picture.voxel_size,
-        sky=sky_sampling(picture),
-    )
-
-
-def _check_alike(pages: list[Page]) -> None:
-    if len({(page.pixels.shape, page.sample_type) for page in pages}) > 1:
-        raise ValueError("its pages differ in size or type, so it is no stack. Use a 2-D kernel.")
-
-
-def _check_noise(noise: float | None, picture: Picture) -> None:
-    if noise and noise >= 1 and not any(map(_holds_floats, picture.pages)):
-        raise ValueError(
-            f"a noise level of {noise:g} covers all of this file's range. "
-            "Give it as a fraction of white: 5 grey levels out of 255 are 0.02."
-        )
-
-
-def _value_range(page: Page, has_negatives: bool, writes_floats: bool) -> tuple[float, float]:
-    highest = math.inf if writes_floats or _holds_floats(page) else 1.0
-    return -highest if has_negatives and page.sample_type.kind in "fi" else 0.0, highest
-
-
-def _holds_floats(page: Page) -> bool:
-    return page.sample_type.kind == "f"
-
-
-def _has_negatives(page: Page, observed: Tensor) -> bool:
-    if page.sample_type.kind in "bu":
+def _colour(job: DeblurJob, picture: Picture, image: Image) -> bool | None:
+    """An RGB file from anywhere but a camera may hold three dyes, so its pixels have to tell."""
+    if job.colour is not None or image.samples != 3 or not picture.pages:
+        return job.colour
+    if picture.pages[0].tiff.photometric == "minisblack":
         return False
-    return bool(((observed < 0) & (observed > -math.inf)).any())
+    return _is_from_a_camera(picture) or None
 
 
-def _count_not_finite(page: Page) -> int:
-    if not _holds_floats(page):
-        return 0
-    return page.pixels.numel() - int(page.pixels.isfinite().count_nonzero())
+def _is_from_a_camera(picture: Picture) -> bool:
+    has_exif = picture.light == "srgb" and bool(picture.pages[0].metadata.exif)
+    return has_exif or picture.format == "raw"

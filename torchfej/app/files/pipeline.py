@@ -3,58 +3,82 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import torch
 
-from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.devices import is_out_of_memory
-from torchfej.app.files.kernel import Blur
-from torchfej.app.files.masks import Mask
-from torchfej.app.files.pieces import OpenFile, Piece, Restored, read_pieces
+from torchfej.app.files.answers import Answer
+from torchfej.app.files.outcome import Outcome
+from torchfej.app.files.pieces import OpenFile, Piece, Setup
 from torchfej.app.files.saving import save
 from torchfej.app.files.solver import Solver
-from torchfej.app.files.task import Outcome, Task
-from torchfej.engine.result import Status
-from torchfej.io.depth import Depth
-from torchfej.io.microscopy.opening import microscopy_module
+from torchfej.app.files.task import Task
 
 # How many batches' worth of unlike pieces may wait for others of their size.
 _WAITING_BATCHES = 4
-# A CPU solves a larger image with no other file in memory: reading is a trifle beside that work.
+# A CPU solves a larger piece with no other in memory: reading is a trifle beside that work.
 _LARGE_PIXELS = 4_000_000
 
 
 def process(
     tasks: Iterable[Task],
-    job: DeblurJob,
-    blur: Blur,
-    mask: Mask | None,
+    setup: Setup,
     device: torch.device,
     report: Callable[[Outcome], None],
     progress: Callable[[float], None] = lambda files: None,
+    hand_out: Callable[[OpenFile], None] | None = None,
 ) -> None:
     """Restore and write every file. `report` is called once for each, from other threads.
 
-    `progress` is told how much of the files in the solver is done, counted in files.
+    `progress` is told how much of the files in the solver is done, counted in files. `hand_out`
+    has other processes do what they can of a file's pieces first.
     """
-    solver, tasks = Solver(job, device, progress), list(tasks)
-    for task in (each for each in tasks if each.work_fingerprint):
+    solver, failed = Solver(setup.job, device, progress), dict[Task, Outcome]()
+
+    @contextmanager
+    def charged_to(task: Task) -> Iterator[None]:
+        """The other files are still done. A bug is raised again."""
         try:
-            volumes = microscopy_module(task.source, "torchfej.app.volumes.file")
-            report(volumes.restore_file(task, job, blur, device, progress))
+            yield
         except Exception as error:
-            report(_failure(task, error))
+            if not (isinstance(error, OSError | ValueError) or is_out_of_memory(error)):
+                raise
+            is_refusal = isinstance(error, OSError | ValueError)
+            reason = error if is_refusal else "does not fit in memory. Crop it or split it."
+            if failed.setdefault(task, own := Outcome.of_failure(task.source, reason)) is own:
+                report(own)
 
     def read_all() -> Iterator[Piece]:
-        for task in (each for each in tasks if not each.work_fingerprint):
-            try:
-                yield from read_pieces(task, job, blur, mask)
-            except Exception as error:
-                report(_failure(task, error))
+        for task in tasks:
+            with charged_to(task):
+                yield from read_one(OpenFile(task, setup))
 
-    def write_all(files: list[OpenFile]) -> None:
-        while files:
-            report(_finish(files.pop(0), job.depth))
+    def read_one(file: OpenFile) -> Iterator[Piece]:
+        if hand_out:
+            hand_out(file)
+            file.answers = file.work.recall()
+        elif file.answers:
+            file.notes.append(f"resumed after {len(file.answers)} of {len(file.places)} blocks")
+        if not (pending := file.pending):
+            report(save(file))
+        yield from (file.piece(number) for number in pending if file.task not in failed)
+
+    def write_all(answers: list[tuple[OpenFile, int, Answer | str]]) -> None:
+        while answers:
+            file, number, answer = answers.pop(0)
+            with charged_to(file.task):
+                if isinstance(answer, str):
+                    raise ValueError(answer)
+                file.accept(number, answer)
+                if len(file.answers) == len(file.places):
+                    report(save(file))
+
+    def solve(batch: list[Piece]) -> list[tuple[OpenFile, int, Answer | str]]:
+        if batch[0].block:
+            progress(len(batch[0].file.answers) / len(batch[0].file.places))
+        pairs = zip(batch, solver.solve(batch), strict=True)
+        return [(piece.file, piece.number, answer) for piece, answer in pairs]
 
     batches = in_batches(read_all(), solver.batch_size)
 
@@ -62,38 +86,38 @@ def process(
         return next(batches, [])
 
     with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
-        reading = reader.submit(next_batch)
-        writing = writer.submit(write_all, [])
+        # Other processes are waited for in this thread, where Ctrl-C arrives.
+        ahead = _Later if hand_out else reader.submit
+        reading, writing = ahead(next_batch), writer.submit(write_all, [])
         while batch := reading.result():
             if device.type == "cpu" and batch[0].pixel_count > _LARGE_PIXELS:
                 writing.result()
-                complete = _solve(batch, solver)
-                reading = reader.submit(next_batch)
+                answers = solve(batch)
+                reading = ahead(next_batch)
             else:
-                reading = reader.submit(next_batch)
-                complete = _solve(batch, solver)
+                reading = ahead(next_batch)
+                answers = solve(batch)
                 writing.result()
-            writing = writer.submit(write_all, complete)
+            writing = writer.submit(write_all, answers)
         writing.result()
 
 
+class _Later:
+    """A future that is worked out when it is asked for."""
+
+    def __init__(self, work: Callable[[], list[Piece]]) -> None:
+        self.result = work
+
+
 def in_batches(pieces: Iterable[Piece], size_for: Callable[[Piece], int]) -> Iterator[list[Piece]]:
-    """Group pieces of one shape, kind and kernel, and hold only a bounded number of pixels."""
+    """Group pieces of one shape and equal settings, and hold only a bounded number of pixels."""
     waiting: dict[object, list[Piece]] = defaultdict(list)
 
     def fullness(kind: object) -> float:
         return len(waiting[kind]) / size_for(waiting[kind][0])
 
     for piece in pieces:
-        kind = (
-            piece.image.shape,
-            piece.value_range,
-            piece.kernel,
-            piece.channels,
-            piece.light,
-            piece.white,
-            piece.is_in_a_series and piece.file,
-        )
+        kind = piece.pixels.shape, piece.settings, piece.block is None
         waiting[kind].append(piece)
         if fullness(kind) >= 1:
             yield waiting.pop(kind)
@@ -103,34 +127,11 @@ def in_batches(pieces: Iterable[Piece], size_for: Callable[[Piece], int]) -> Ite
         yield waiting.pop(next(iter(waiting)))
 
 
-def _solve(batch: list[Piece], solver: Solver) -> list[OpenFile]:
-    """Hand each piece's answer to its file, and list the files that this completes."""
-    complete = []
-    for piece, answer in zip(batch, solver.solve(batch), strict=True):
-        piece.file.answers[piece.group] = answer
-        if piece.file.is_complete:
-            complete.append(piece.file)
-    return complete
-
-
-def _finish(file: OpenFile, depth: Depth) -> Outcome:
-    task = file.task
-    answers = (file.answers[group] for group in file.groups)
-    results = [answer for answer in answers if isinstance(answer, Restored)]
-    if reasons := [answer for answer in file.answers.values() if isinstance(answer, str)]:
-        return Outcome.of_failure(task.source, reasons[0])
-    if all(result.status is Status.NOT_FINITE for result in results):
-        return Outcome.of_failure(task.source, "has no usable values. Export it again.")
-    try:
-        return save(file, results, depth)
-    except Exception as error:
-        return _failure(task, error)
-
-
-def _failure(task: Task, error: Exception) -> Outcome:
-    """Charge an error to its file, so that the others are still done. A bug is raised again."""
-    if isinstance(error, OSError | ValueError):
-        return Outcome.of_failure(task.source, error)
-    if is_out_of_memory(error):
-        return Outcome.of_failure(task.source, "does not fit in memory. Crop it or split it.")
-    raise error
+def restore_share(file: OpenFile, numbers: Iterable[int], device: torch.device) -> None:
+    """Leave the answers for some pieces in the file's work folder, where `process` finds them."""
+    solver = Solver(file.job, device)
+    for batch in in_batches(map(file.piece, numbers), solver.batch_size):
+        for piece, answer in zip(batch, solver.solve(batch), strict=True):
+            if isinstance(answer, str):
+                raise ValueError(answer)
+            file.accept(piece.number, answer, on_disk=True)

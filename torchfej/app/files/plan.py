@@ -9,37 +9,23 @@ from torchfej import __version__
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.files import records
 from torchfej.app.files.inputs import find_inputs
-from torchfej.app.files.kernel import Blur
-from torchfej.app.files.masks import Mask
 from torchfej.app.files.naming import output_names
-from torchfej.app.files.task import Outcome, Task
+from torchfej.app.files.outcome import Outcome
+from torchfej.app.files.pieces import Setup
+from torchfej.app.files.task import Task
 from torchfej.app.files.views import Views
 from torchfej.io.destination import claim, is_same_file, prepare_directory
 from torchfej.io.formats import OF_MICROSCOPES, READABLE_SUFFIXES, SUFFIXES, format_of_content
+from torchfej.io.results import is_zarr
+from torchfej.io.stores import digest
+from torchfej.io.tiff.series import members_of
 from torchfej.io.writing import writable_format
 
 _REPORT, _PAGE = "report.csv", "report.html"
 _COMPARISONS, _KERNELS, _VIEWS = "comparisons", "kernels", "report-files"
 # Every other setting joins the fingerprint, so that a new one cannot be forgotten.
-_WITHOUT_EFFECT = (
-    "inputs",
-    "out",
-    "device",
-    "batch_size",
-    "max_pixels",
-    "compare",
-    "resume",
-    "scheduler",
-)
-# These count only if they are used, so the records of releases without them still hold.
-_ADDED_SINCE_FIRST_RECORDS = (
-    "resolution",
-    "region",
-    "optics",
-    "specimen_index",
-    "specimen_depth",
-    "zarr",
-)
+_WITHOUT_EFFECT = {"inputs", "out", "compare", "resume", "max_pixels"}
+_WITHOUT_EFFECT |= {"device", "batch_size", "scheduler"}
 
 
 @dataclass(frozen=True)
@@ -63,32 +49,30 @@ class Plan:
     notes: list[str]
 
 
-def make_plan(job: DeblurJob, blur: Blur, mask: Mask | None) -> Plan:
-    """Find the inputs, name their results, and prove that writing them is possible and safe.
-
-    Raises:
-        OSError: If there is no input, or the destination cannot be written.
-        ValueError: If a result would replace an input, or several would share one file.
-    """
+def make_plan(setup: Setup) -> Plan:
+    """Find the inputs, name their results, and prove that writing them is possible and safe."""
+    job = setup.job
     setting_files = [*(job.kernel or ()), *filter(None, [job.mask])]
-    sources, notes = find_inputs(
+    found, notes = find_inputs(
         job.inputs,
         is_setting=lambda path: any(is_same_file(path, each) for each in setting_files),
         is_result=lambda path: _is_earlier_result(path, job.out),
     )
-    settings = _settings_fingerprint(job, blur, mask)
+    members = _once_for_each_set(found)
+    sources, settings = list(members), _settings_fingerprint(setup)
     if _names_a_file(job.out):
-        tasks, report = [_task_for_file(job, sources, settings)], None
+        tasks, report = [_task_for_file(job, sources)], None
     else:
-        tasks, report = _tasks_for_folder(job, sources, settings), job.out / _REPORT
+        tasks, report = _tasks_for_folder(job, sources), job.out / _REPORT
+    tasks = [_completed(task, job, members[task.source], settings) for task in tasks]
 
-    tasks = [_in_blocks(task, job, settings) for task in tasks]
     page = job.out / _PAGE if report and job.compare else None
-    targets = [path for task in tasks for path in task.possible_outputs]
+    targets = [path for task in tasks for path in (*task.possible_outputs, task.floats)]
     targets += [path for task in tasks for path in (task.comparison, task.kernel) if path]
     views = [path for task in tasks for path in task.views or ()]
-    claim([*targets, *views, *filter(None, (report, page))], inputs=[*sources, *setting_files])
-    if tasks[0].fingerprint:
+    inputs = [*(file for files in members.values() for file in files), *setting_files]
+    claim([*targets, *views, *filter(None, (report, page))], inputs=inputs)
+    if report or job.resume:  # nobody expects a hidden folder beside a single file otherwise
         for folder in {target.parent for target in targets}:
             prepare_directory(folder / records.FOLDER)
 
@@ -97,56 +81,75 @@ def make_plan(job: DeblurJob, blur: Blur, mask: Mask | None) -> Plan:
     return Plan(tasks, pending, [outcome for outcome in earlier if outcome], report, page, notes)
 
 
+def _once_for_each_set(sources: list[Path]) -> dict[Path, list[Path]]:
+    """The files of each input. The first that is named of an OME-TIFF set stands for them all."""
+    members, covered = {}, set[Path]()
+    for source in sources:
+        if source.absolute() not in covered:
+            members[source] = members_of(source) if _format_of(source) == "TIFF" else [source]
+            covered.update(each.absolute() for each in members[source])
+    return members
+
+
+def _format_of(source: Path) -> str | None:
+    with suppress(OSError, ValueError):  # reading will say what is wrong
+        return format_of_content(source)
+    return None
+
+
 def _names_a_file(out: Path) -> bool:
     media_type = mimetypes.types_map.get(out.suffix.lower(), "")
     is_image = out.suffix.lower() in READABLE_SUFFIXES or media_type.startswith("image/")
     is_image |= out.name.lower().endswith(".fits.gz")  # to be refused, not made a folder
-    return (is_image and not out.is_dir()) or out.suffix.lower() == ".zarr"
+    return (is_image and not out.is_dir()) or is_zarr(out)
 
 
-def _in_blocks(task: Task, job: DeblurJob, settings: str) -> Task:
-    """The task as it is; or for a microscope's file, with an OME result."""
-    is_zarr = job.zarr or (task.spare_stem is None and task.output.suffix.lower() == ".zarr")
-    is_chosen = is_zarr or job.optics or job.scheduler is not None
-    with suppress(OSError, ValueError):  # reading will say what is wrong
-        is_chosen = is_chosen or format_of_content(task.source) in OF_MICROSCOPES
-    if not is_chosen:
+def _completed(task: Task, job: DeblurJob, files: list[Path], settings: str) -> Task:
+    """With its fingerprint and, for a microscope's file, an OME result."""
+    task, kind = (
+        replace(task, fingerprint=records.input_fingerprint(files, settings)),
+        _format_of(task.source),
+    )
+    to_zarr = job.zarr or (task.spare_stem is None and is_zarr(task.output))
+    is_a_volume = len(files) > 1 or (kind == "TIFF" and (job.optics or job.scheduler is not None))
+    if not (to_zarr or is_a_volume or kind in OF_MICROSCOPES):
         return task
-    output, suffixes = task.output, (".zarr",) if is_zarr else SUFFIXES["TIFF"]
+    output, suffixes = task.output, (".zarr",) if to_zarr else SUFFIXES["TIFF"]
     if task.spare_stem is not None:
         output = output.with_name(f"{task.spare_stem}.ome{suffixes[0]}")
     elif output.suffix.lower() not in suffixes:
         raise ValueError(f"{output}: cannot hold this result. End it in .ome{suffixes[0]}.")
-    stamp = records.input_fingerprint(task.source, settings)
-    return replace(task, output=output, kernel=None, work_fingerprint=stamp)
+    return replace(task, output=output, is_ome=True)
 
 
-def _task_for_file(job: DeblurJob, sources: list[Path], settings: str) -> Task:
+def _task_for_file(job: DeblurJob, sources: list[Path]) -> Task:
+    out = job.out
     if len(sources) > 1:
         raise ValueError(
-            f"{job.out}: is one file, but there are {len(sources)} inputs. Name a folder instead."
+            f"{out}: is one file, but there are {len(sources)} inputs. Name a folder instead."
         )
-    if job.out.suffix.lower() != ".zarr":
-        writable_format(job.out)
-    comparison = job.out.with_name(f"{job.out.stem}-comparison.png") if job.compare else None
-    # Nobody expects a hidden folder beside a single file, unless they ask to resume.
-    fingerprint = records.input_fingerprint(sources[0], settings) if job.resume else None
-    kernel = job.out.with_name(f"{job.out.stem}-kernel.png") if job.estimates_kernel else None
-    return Task(sources[0], job.out, None, comparison, fingerprint, kernel)
+    if not is_zarr(out):
+        writable_format(out)
+    return Task(
+        sources[0],
+        output=out,
+        spare_stem=None,
+        floats=out.with_name(f"{out.stem}-float.tif"),
+        comparison=out.with_name(f"{out.stem}-comparison.png") if job.compare else None,
+        kernel=out.with_name(f"{out.stem}-kernel.png") if job.estimates_kernel else None,
+    )
 
 
-def _tasks_for_folder(job: DeblurJob, sources: list[Path], settings: str) -> list[Task]:
+def _tasks_for_folder(job: DeblurJob, sources: list[Path]) -> list[Task]:
     return [
         Task(
             source,
             output=job.out / names.usual,
             spare_stem=names.stem,
+            floats=job.out / names.floats,
             comparison=job.out / _COMPARISONS / f"{names.stem}.png" if job.compare else None,
-            fingerprint=records.input_fingerprint(source, settings),
             kernel=job.out / _KERNELS / f"{names.stem}.png" if job.estimates_kernel else None,
-            views=Views.named(job.out / _VIEWS / records.digest(names.stem))
-            if job.compare
-            else None,
+            views=Views.named(job.out / _VIEWS / digest(names.stem)) if job.compare else None,
         )
         for source, names in zip(sources, output_names(sources), strict=True)
     ]
@@ -164,11 +167,9 @@ def _is_earlier_result(path: Path, out: Path) -> bool:
     return in_out and (path.name in (_REPORT, _PAGE) or records.is_result(path))
 
 
-def _settings_fingerprint(job: DeblurJob, blur: Blur, mask: Mask | None) -> str:
+def _settings_fingerprint(setup: Setup) -> str:
     """Condense all that a result depends on, other than through rounding."""
-    prior = records.input_fingerprint(job.prior, "") if isinstance(job.prior, Path) else job.prior
-    unused = {name for name in _ADDED_SINCE_FIRST_RECORDS if not getattr(job, name)}
-    settings = job.model_dump(exclude={*_WITHOUT_EFFECT, *unused, "kernel", "prior", "mask"})
-    if mask is not None:
-        settings["mask"] = mask.fingerprint
-    return records.digest(__version__, blur.fingerprint, prior, settings)
+    job, blur, mask = setup
+    prior = records.input_fingerprint([job.prior], "") if isinstance(job.prior, Path) else job.prior
+    settings = job.model_dump(exclude={*_WITHOUT_EFFECT, "kernel", "prior", "mask"})
+    return digest(__version__, blur.fingerprint, mask and mask.fingerprint, prior, settings)

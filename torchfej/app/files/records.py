@@ -1,26 +1,28 @@
 """What `--resume` goes by: a small record for each result, in a hidden folder beside it.
 
-One file for each result needs no lock, so any number of workers on any hosts can keep them.
+One file for each result needs no lock, so any number of workers on any hosts can keep them. A
+record of an earlier release only shows that its file is a result: the work is done again.
 """
 
 import json
 import os
+from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
-from torchfej.app.files.task import Outcome, Task
+from torchfej.app.files.outcome import Outcome
+from torchfej.app.files.task import Task
 from torchfej.io.destination import atomic_path
 from torchfej.io.stores import digest, is_sealed, stamp_of
-from torchfej.io.tiff.series import members_of
 
 FOLDER = ".torchfej"
-_VERSION = 1
+_VERSION = 2
+_FIELDS = ("status", "noise", "seconds", "notes", "misfit")
 
 
-def input_fingerprint(source: Path, settings: str) -> str:
-    """Give a text that changes if the file is replaced or edited, or the settings change."""
-    return digest(os.path.realpath(source), [*map(stamp_of, members_of(source))], settings)
+def input_fingerprint(files: Iterable[Path], settings: str) -> str:
+    """A text that changes if one of the files is replaced or edited, or the settings change."""
+    return digest([(os.path.realpath(file), stamp_of(file)) for file in files], settings)
 
 
 def is_result(path: Path) -> bool:
@@ -33,12 +35,9 @@ def check_replaceable(store: Path) -> None:
     if not store.exists() or is_sealed(store):
         return
     # 0.3.0 sealed none, but kept a record of those in a folder, which hold only their levels.
-    has_only_levels = all(each.name.isdigit() for each in store.glob("*/"))
-    with suppress(OSError, ValueError, LookupError):
-        if (
-            isinstance(json.loads(_record_of(store).read_bytes())["output_stamp"], list)
-            and has_only_levels
-        ):
+    with suppress(OSError, ValueError):
+        has_only_levels = all(each.name.isdigit() for each in store.glob("*/"))
+        if has_only_levels and "output_stamp" in json.loads(_record_of(store).read_bytes()):
             return
     raise FileExistsError(
         f"{store}: exists, and holds other data than an earlier result. "
@@ -47,50 +46,34 @@ def check_replaceable(store: Path) -> None:
 
 
 def mark_started(output: Path) -> None:
-    """Void any earlier record before its result is replaced."""
-    _write(output, {})
+    """Before a file is written. Whether an earlier record still holds, its stamps will tell."""
+    if not is_result(output):
+        _write(output, {})
 
 
-def mark_finished(task: Task, output: Path, outcome: Outcome) -> None:
-    """Record a result that is now whole on the disk."""
-    record: dict[str, object] = {
-        "fingerprint": task.fingerprint,
-        "output_stamp": stamp_of(output),
-        "comparison_stamp": stamp_of(task.comparison),
-        "kernel_stamp": stamp_of(task.kernel),
-        "status": outcome.status,
-        "noise": outcome.noise,
-        "misfit": outcome.misfit,
-        "seconds": outcome.seconds,
-        "notes": outcome.notes,
-    }
-    _write(output, record)
+def mark_finished(task: Task, outcome: Outcome, files: list[Path]) -> None:
+    """Record a result whose files are now whole on the disk."""
+    stamps = {os.path.relpath(path, files[0].parent): stamp_of(path) for path in files}
+    report = {name: getattr(outcome, name) for name in _FIELDS}
+    _write(files[0], {"fingerprint": task.fingerprint, "files": stamps, **report})
 
 
 def earlier_outcome(task: Task) -> Outcome | None:
     """Recall how a task ended, if its input, its settings and its files are all as they were."""
+    if not all(
+        path.exists() for path in (task.comparison, task.views and task.views.after) if path
+    ):
+        return None
     for output in task.possible_outputs:
         # A missing or damaged record only means that the work is done again.
         with suppress(OSError, ValueError, LookupError, TypeError):
             record = json.loads(_record_of(output).read_bytes())
-            if _still_holds(record, task, output):
-                report = record["noise"], record["seconds"], tuple(record["notes"])
-                outcome = Outcome(task.source, record["status"], output, *report, skipped=True)
-                return replace(outcome, misfit=record.get("misfit"))  # 0.2.0 kept none
+            if (record["version"], record["fingerprint"]) == (_VERSION, task.fingerprint) and all(
+                stamp_of(output.parent / name) == stamp for name, stamp in record["files"].items()
+            ):
+                report = {name: record[name] for name in _FIELDS}
+                return Outcome(task.source, output=output, skipped=True, **report)
     return None
-
-
-def _still_holds(record: dict[str, object], task: Task, output: Path) -> bool:
-    files = {"output_stamp": output, "comparison_stamp": task.comparison}
-    return (
-        record["version"] == _VERSION
-        and record["fingerprint"] == task.fingerprint
-        and record.get("kernel_stamp") == stamp_of(task.kernel)
-        and (task.views is None or task.views.after.exists())
-        and all(
-            path.exists() and record[key] == stamp_of(path) for key, path in files.items() if path
-        )
-    )
 
 
 def _record_of(output: Path) -> Path:

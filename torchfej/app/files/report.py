@@ -1,6 +1,7 @@
 """What the user is told: a line for each file, a summary, a table and a static web page."""
 
 import html
+import re
 import threading
 import time
 from collections import Counter
@@ -11,15 +12,17 @@ from string import Template
 
 from PIL import Image
 
+from torchfej.app.files.outcome import FAILED, Outcome
 from torchfej.app.files.plan import Plan
-from torchfej.app.files.task import FAILED, Outcome
 from torchfej.app.files.views import Views
 from torchfej.app.terminal import Bar, ExitCode, complain, say
 from torchfej.engine.result import Status
 from torchfej.io.destination import atomic_path
+from torchfej.io.errors import Caution
 from torchfej.io.text import plain, write_csv
 
 _COLUMNS = ("input", "output", "status", "noise", "seconds", "skipped", "notes", "misfit")
+_CAUTIONS_SHOWN = 2
 _NOT_DONE = "its worker stopped. Run again with --resume."
 
 _FILE = """<article class="{kind}" data-misfit="{misfit}">
@@ -54,7 +57,7 @@ class Report:
         """Take in an outcome, and show it."""
         with self._lock:
             self._outcomes[outcome.source] = outcome
-            _show(outcome)
+            self._show(outcome)
             bar.advance()
 
     def close(self) -> ExitCode:
@@ -64,7 +67,7 @@ class Report:
         for source in sources:
             if source not in self._outcomes:
                 self._outcomes[source] = Outcome.of_failure(source, _NOT_DONE)
-                _show(self._outcomes[source])
+                self._show(self._outcomes[source])
         outcomes = [self._outcomes[source] for source in sources]
         summary = f"{_tally(outcomes)} in {seconds:.1f} s."
         if self._plan.report:
@@ -81,14 +84,18 @@ class Report:
             return ExitCode.ERROR
         return ExitCode.SUCCESS if statuses == {Status.FEASIBLE.value} else ExitCode.NOT_FEASIBLE
 
-
-def _show(outcome: Outcome) -> None:
-    notes = "; ".join(outcome.notes)
-    if outcome.status == FAILED:
-        complain(f"{outcome.source}: failed: {notes}")
-    else:
-        remarks = f" ({notes})" if notes else ""
-        say(f"{outcome.source} -> {outcome.output}: {outcome.status}, {outcome.figures}{remarks}")
+    def _show(self, outcome: Outcome) -> None:
+        """One line, with the gist of its cautions first. Without a report, the notes follow."""
+        if outcome.status == FAILED:
+            complain(f"{outcome.source}: failed: {outcome.notes[0]}")
+            return
+        cautions = [note for note in outcome.notes if isinstance(note, Caution)][:_CAUTIONS_SHOWN]
+        gists = [re.split(": |, so ", caution)[0] for caution in cautions]
+        if outcome.status != Status.UNIDENTIFIED.value or not gists:  # which a caution has said
+            gists.append(f"{outcome.status}, {outcome.figures}")
+        say(f"{outcome.source} -> {outcome.output}: {'; '.join(gists)}")
+        for note in () if self._plan.report else outcome.notes:
+            say(f"  {note}")
 
 
 def _row(outcome: Outcome) -> tuple[object, ...]:

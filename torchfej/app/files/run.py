@@ -1,44 +1,56 @@
 """A deblurring job from start to end."""
 
+from contextlib import suppress
+from functools import partial
+
+import torch
+
 from torchfej.app.config.deblur import DeblurJob
-from torchfej.app.files.kernel import Blur
-from torchfej.app.files.masks import Mask
-from torchfej.app.files.pipeline import process
+from torchfej.app.files import cluster
+from torchfej.app.files.pieces import OpenFile, Setup
+from torchfej.app.files.pipeline import process, restore_share
 from torchfej.app.files.plan import make_plan
 from torchfej.app.files.report import Report
-from torchfej.app.files.workers import choose_device, joined
+from torchfej.app.files.task import Task
+from torchfej.app.files.workers import Team, choose_device, joined
 from torchfej.app.terminal import ExitCode, progress_bar, say
 from torchfej.priors.choice import check_prior
 
 
 def run_job(job: DeblurJob) -> ExitCode:
-    """Deblur the job's files, sharing them with any other processes that torchrun started.
+    """Deblur the job's files, with any other processes that torchrun started.
 
-    Args:
-        job: What to do.
-
-    Returns:
-        The exit code of the file that fared worst.
-
-    Raises:
-        OSError: If there is no input, the destination cannot be written, or the leader is lost.
-        ValueError: If a setting or its file is unusable, or an input would be overwritten.
+    Gives the exit code of the file that fared worst. A job that cannot start raises an `OSError`
+    or a `ValueError`.
     """
-    device = choose_device(job.device)
+    has_cluster = job.scheduler is not None and not job.estimates_kernel
+    device = choose_device("cpu" if has_cluster else job.device)
     with joined(device) as team:
-        blur = team.from_leader(lambda: Blur.of(job))
-        team.from_leader(lambda: check_prior(job.prior, blur.fewest_dims))
-        mask = team.from_leader(lambda: Mask.read(job.mask, job.max_pixels) if job.mask else None)
-        plan = team.from_leader(lambda: make_plan(job, blur, mask))
-        if team.leads:
-            for note in plan.notes:
-                say(note)
+        setup = team.from_leader(lambda: Setup.of(job))
+        team.from_leader(lambda: check_prior(job.prior, setup.blur.expected[0]))
+        plan = team.from_leader(lambda: make_plan(setup))
+        for note in plan.notes if team.leads else ():
+            say(note)
 
         report = Report(plan)
-        with (
-            progress_bar(len(plan.tasks), "restoring", enabled=team.leads) as bar,
-            team.reporting(lambda outcome: report.add(outcome, bar)) as announce,
-        ):
+        with progress_bar(len(plan.tasks), "restoring", enabled=team.leads) as bar:
             bar.advance(len(plan.finished))
-            process(team.share(plan.pending), job, blur, mask, device, announce, bar.begin)
+            show = partial(report.add, bar=bar)
+            hand_out = partial(cluster.hand_out, bar.begin) if has_cluster else None
+            shares_pieces = len(plan.pending) < team.size and not job.estimates_kernel
+            with team.reporting(show) as announce:
+                if shares_pieces:
+                    _restore_own_pieces(plan.pending, setup, team, device)
+                else:
+                    process(team.share(plan.pending), setup, device, announce, bar.begin, hand_out)
+            if shares_pieces and team.leads:
+                process(plan.pending, setup, device, show, bar.begin, lambda file: None)
         return team.verdict(report.close)
+
+
+def _restore_own_pieces(tasks: list[Task], setup: Setup, team: Team, device: torch.device) -> None:
+    for turn, task in enumerate(tasks):
+        with suppress(OSError, ValueError):  # the leader does what is left, and reports any failure
+            file = OpenFile(task, setup)
+            own = (number for number in file.pending if (number + turn) % team.size == team.rank)
+            restore_share(file, own, device)

@@ -1,4 +1,4 @@
-"""Deblurring batches on one device, within the memory that it turns out to have."""
+"""Deblurring batches of pieces on one device, within the memory that it turns out to have."""
 
 import math
 import time
@@ -8,13 +8,14 @@ import torch
 
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.devices import is_out_of_memory
-from torchfej.app.files.pieces import Piece, Restored
+from torchfej.app.files.answers import Answer
+from torchfej.app.files.pieces import Piece
+from torchfej.engine.result import Status
+from torchfej.imaging.blocks import is_empty
 from torchfej.imaging.deblur import deblur
-from torchfej.imaging.frame import default_tile
+from torchfej.imaging.result import DeblurResult
+from torchfej.imaging.tiles import default_tile, values_at_once
 
-# A CPU is fastest on batches that stay in its cache; a GPU needs large ones to be kept busy.
-_CPU_BATCH_PIXELS = 300_000
-_GPU_BATCH_PIXELS = 8_000_000
 _SMALLEST_TILE = 32
 
 
@@ -27,29 +28,31 @@ class Solver:
         device: torch.device,
         progress: Callable[[float], None] = lambda files: None,
     ) -> None:
-        self._progress = progress
-        self._job = job
-        self._device = device
-        self._tile = job.tile
-        self._pixels_that_fit = math.inf
+        self._job, self._device, self._progress = job, device, progress
+        self._tile, self._pixels_that_fit = job.tile, math.inf
+        self._budget = values_at_once(device)
 
     def batch_size(self, piece: Piece) -> int:
         """Say how many pieces like this one to solve at once."""
-        budget = _CPU_BATCH_PIXELS if self._device.type == "cpu" else _GPU_BATCH_PIXELS
-        if self._job.estimates_kernel:  # each has its own kernel, and so its own canvas
-            fitting = self._pixels_that_fit / piece.pixel_count
-            return max(1, int(min(len(piece.file.groups), fitting))) if piece.is_in_a_series else 1
-        wanted = self._job.batch_size or budget // piece.pixel_count
+        if piece.settings.series:
+            wanted = len(piece.file.places)
+        elif piece.block or self._job.estimates_kernel:  # each has its own kernel and canvas
+            wanted = 1
+        else:
+            wanted = self._job.batch_size or self._budget // piece.pixel_count
         return max(1, int(min(wanted, self._pixels_that_fit / piece.pixel_count)))
 
-    def solve(self, batch: list[Piece]) -> list[Restored | str]:
-        """Give for each of some like pieces its result or why there is none."""
+    def solve(self, batch: list[Piece]) -> list[Answer | str]:
+        """Give for each of some like pieces its answer or why there is none."""
         size = self.batch_size(batch[0])
         if len(batch) > size:
             parts = (batch[start : start + size] for start in range(0, len(batch), size))
             return [answer for part in parts for answer in self.solve(part)]
+        if batch[0].block and is_empty(batch[0].pixels):
+            return [Answer(None, Status.FEASIBLE)]
         try:
-            return list(self._deblur(batch))
+            started, result = time.perf_counter(), self._deblur(batch)
+            return list(self._answers(result, (time.perf_counter() - started) / len(batch)))
         except (ValueError, OSError, RuntimeError, MemoryError) as error:
             # Retried only below: until this block ends, the traceback keeps the tensors alive.
             out_of_memory, reason = is_out_of_memory(error), " ".join(str(error).split())
@@ -59,61 +62,72 @@ class Solver:
             return [reason]
         return [answer for piece in batch for answer in self.solve([piece])]
 
-    def _solve_with_less_memory(self, batch: list[Piece]) -> list[Restored | str]:
+    def _solve_with_less_memory(self, batch: list[Piece]) -> list[Answer | str]:
         if len(batch) > 1:
             self._pixels_that_fit = len(batch) // 2 * batch[0].pixel_count
             return self.solve(batch)
-        before, usual = self._tile, default_tile(self._device, len(batch[0].kernel.sides))
-        self._tile = min(before or usual, max(batch[0].image.shape[1:])) // 2
-        answers: list[Restored | str] = [
+        before, sides = self._tile, batch[0].settings.kernel.sides
+        usual = default_tile(self._device, len(sides))
+        self._tile = min(before or usual, max(batch[0].pixels.shape[1:])) // 2
+        answers: list[Answer | str] = [
             f"does not fit in the memory of {self._device}, even in small tiles. "
             "Crop it, free some memory or choose another device."
         ]
-        if self._tile >= max(_SMALLEST_TILE, *batch[0].kernel.sides):
+        if self._tile >= max(_SMALLEST_TILE, *sides):
             answers = self.solve(batch)
         if isinstance(answers[0], str):
             self._tile = before  # smaller tiles did not help, so spare the next file them
         return answers
 
-    def _deblur(self, batch: list[Piece]) -> list[Restored]:
-        started = time.perf_counter()
-        alone = len(batch) == 1  # a view spares a large photo its copy
-        images = batch[0].image[None] if alone else torch.stack([piece.image for piece in batch])
-        job = self._job
-        with torch.no_grad():
-            result = deblur(
-                images.to(self._device),
-                batch[0].kernel.for_deblur(batch[0].channels) if job.names_a_blur else None,
-                prior=job.prior,
-                smoothness=job.smoothness,
-                value_range=batch[0].value_range,
-                dims=len(batch[0].kernel.sides),
-                iterations=job.iterations,
-                tile=self._tile,
-                light=batch[0].light,
-                region=job.region,
-                refine=job.refine,
-                resolution=job.resolution,
-                series=batch[0].is_in_a_series,
-                progress=lambda share: self._progress(_files_done(batch, share)),
-                **job.sensor_in(batch[0].white),
-            )
-        seconds = (time.perf_counter() - started) / len(batch)
-        own = () if self._tile == job.tile else (f"tiles of {self._tile} to save memory",)
-        assert result.kernel is not None and result.misfit is not None
-        kernels = result.kernel.cpu().expand(len(batch), *result.kernel.shape[1:])
-        figures = torch.stack([result.noise, result.misfit], 1).tolist()
-        grids = [blur and blur.kernels.cpu() for blur in result.varying]
-        answers = zip(
-            result.x.cpu(), result.status, figures, kernels, result.findings, grids, strict=True
+    @torch.no_grad()
+    def _deblur(self, batch: list[Piece]) -> DeblurResult:
+        job, first, own = self._job, batch[0], batch[0].settings
+        if first.block:
+            blocks, window, estimates = first.block
+            tile = None if self._tile == job.tile else self._tile
+            return blocks.restored(first.pixels[0], window, estimates, self._device, tile)
+        # A view spares a large photo its copy.
+        images = first.pixels[None] if len(batch) == 1 else torch.stack([p.pixels for p in batch])
+        return deblur(
+            images.to(self._device),
+            own.kernel.for_deblur if job.names_a_blur else None,
+            value_range=own.value_range,
+            dims=len(own.kernel.sides),
+            tile=self._tile,
+            light=own.light,
+            colour=own.colour,
+            region=own.region,
+            refine=job.refine,
+            series=own.series is not None,
+            progress=lambda share: self._progress(_files_done(batch, share)),
+            **job.options_in(own.white),
         )
-        return [
-            Restored(image, status, noise, misfit, seconds, kernel, findings, own, grid)
-            for image, status, (noise, misfit), kernel, findings, grid in answers
-        ]
+
+    def _answers(self, result: DeblurResult, seconds: float) -> list[Answer]:
+        notes = () if self._tile == self._job.tile else (f"tiles of {self._tile} to save memory",)
+        assert result.misfit is not None
+        pixels, answers = result.x.cpu(), []
+        extremes = pixels.flatten(1).aminmax(dim=1)
+        figures = torch.stack([result.noise.cpu(), result.misfit.cpu(), *extremes], 1).tolist()
+        for row, (noise, misfit, low, high) in enumerate(figures):
+            status, findings = result.status[row], result.findings[row]
+            answer = Answer(
+                pixels[row], status, noise, misfit, seconds, (low, high), notes, findings
+            )
+            if status is Status.NOT_FINITE:
+                answer = Answer(None, status, findings=findings)
+            elif answer.is_unchanged:
+                answer = answer._replace(pixels=None, misfit=None, extremes=(0, 0))
+            if self._job.estimates_kernel and result.kernel is not None:
+                varying, kernel = result.varying[row], result.kernel[row % len(result.kernel)]
+                answer = answer._replace(
+                    kernel=kernel.cpu(), grid=varying.kernels.cpu() if varying else None
+                )
+            answers.append(answer)
+        return answers
 
 
 def _files_done(batch: list[Piece], share: float) -> float:
     """How much of their files is solved, once this share of the batch is."""
-    earlier = sum(len(file.answers) / len(file.groups) for file in {piece.file for piece in batch})
-    return earlier + share * sum(1 / len(piece.file.groups) for piece in batch)
+    earlier = sum(len(file.answers) / len(file.places) for file in {piece.file for piece in batch})
+    return earlier + share * sum(1 / len(piece.file.places) for piece in batch)

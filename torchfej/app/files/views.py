@@ -1,7 +1,6 @@
 """One file before and after: side by side, and as the pictures that the report page shows."""
 
 import math
-from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +10,8 @@ from torch import Tensor
 
 from torchfej.core.colour import light_to_srgb
 from torchfej.io.destination import atomic_file
-from torchfej.io.picture import Picture
+from torchfej.io.image import middle_of
+from torchfej.io.source import Source
 
 _PREVIEW_SIDE = 1200
 # Of a larger image, the 1:1 view shows the centre.
@@ -20,6 +20,7 @@ _LARGEST_SIDE = 4096
 # A large image shrunk to a panel looks as sharp before as after, so only its centre is shown.
 _LARGEST_SIDE_SHOWN = 656  # room for a stack's side view too
 _DEEPEST_STRETCH = 3000
+_MOST_OF_A_STACK, _MOST_OF_A_PAGE = (128, 512, 512), (1, 10_000, 10_000)
 
 
 class Views(NamedTuple):
@@ -45,32 +46,38 @@ class Shown(NamedTuple):
     profile: bytes | None = None
 
     @classmethod
-    def of_pages(cls, blurred: Picture, restored: Picture, numbers: Sequence[int]) -> "Shown":
-        page = blurred.pages[numbers[0]]
-        before, after = (
-            page.pixels[:, None] if len(stack) == 1 else torch.stack([p.pixels for p in stack], 1)
-            for stack in ([each.pages[n] for n in numbers] for each in (blurred, restored))
-            for page in stack[:1]
+    def of(
+        cls,
+        blurred: Source,
+        restored: Source,
+        number: int,
+        time: int,
+        channels: range,
+        part: tuple[slice, ...],
+    ) -> "Shown":
+        """A stack is seen from above, and under that from the side. Of a huge one, the middle."""
+        image, picture, is_stack = (
+            blurred.images[number],
+            blurred.picture,
+            part[0].stop - part[0].start > 1,
         )
-        is_colour = len(page.pixels) == 3
-        is_photograph = (is_colour and not blurred.fits) or page.sample_type == "uint8"
-        shown = cls.of(before, after, is_measured=len(numbers) > 1 or not is_photograph)
-        if not is_photograph or len(numbers) > 1:
-            return shown
-        before, after, _ = shown
-        if page.sample_type != "uint8":  # deep files seldom fill their type
+        part = tuple(map(middle_of, part, _MOST_OF_A_STACK if is_stack else _MOST_OF_A_PAGE))
+        before, after = (
+            _projected(each.images[number].read(time, channels, *part))
+            for each in (blurred, restored)
+        )
+        is_colour, is_shallow = len(channels) == 3, image.sample_type == "uint8"
+        if is_stack or not picture.pages or not (is_shallow or (is_colour and not picture.fits)):
+            return cls._stretched(before, after)
+        if not is_shallow:  # deep files seldom fill their type
             white = float(after.nan_to_num(0, 0, 0).max()) or 1
             before, after = before / white, after / white
-        if blurred.light == "linear" and is_colour:
+        if picture.light == "linear" and is_colour:
             return cls(light_to_srgb(before), light_to_srgb(after))
-        return cls(before, after, page.metadata.icc if is_colour else None)
+        return cls(before, after, picture.pages[0].metadata.icc if is_colour else None)
 
     @classmethod
-    def of(cls, before: Tensor, after: Tensor, is_measured: bool) -> "Shown":
-        """From ``(C, D, H, W)``. A stack is seen from above, and under that from the side."""
-        before, after = _projected(before), _projected(after)
-        if not is_measured:
-            return cls(before, after)
+    def _stretched(cls, before: Tensor, after: Tensor) -> "Shown":
         sample = before.flatten()[:: 1 + before.numel() // 100_000]
         sample = sample[sample.isfinite()] if sample.isfinite().any() else sample.new_zeros(1)
         black, bright = sample.quantile(sample.new_tensor([0.005, 0.95])).tolist()
@@ -131,5 +138,4 @@ def write_comparison(path: Path, shown: Shown) -> None:
 
 
 def _centre(image: Tensor) -> Tensor:
-    top, left = (max(side - _LARGEST_SIDE_SHOWN, 0) // 2 for side in image.shape[-2:])
-    return image[:, top : top + _LARGEST_SIDE_SHOWN, left : left + _LARGEST_SIDE_SHOWN]
+    return image[:, *(middle_of(slice(0, side), _LARGEST_SIDE_SHOWN) for side in image.shape[1:])]

@@ -11,7 +11,7 @@ import torch
 from torch import distributed
 
 from torchfej.app.devices import usable_device
-from torchfej.app.files.task import Outcome
+from torchfej.app.files.outcome import Outcome
 from torchfej.app.terminal import ExitCode
 
 T = TypeVar("T")
@@ -133,11 +133,7 @@ def joined(device: torch.device) -> Iterator[Team]:
 
 
 def choose_device(name: str | None) -> torch.device:
-    """Pick this process's device: the one named, else CUDA if there is one, else the CPU.
-
-    Raises:
-        ValueError: If the device is unknown or absent, or the workers would have to share a GPU.
-    """
+    """The one named, else this worker's own GPU if there is one, else the CPU."""
     name = (name or ("cuda" if torch.cuda.is_available() else "cpu")).lower()
     if name == "cuda" and _has_peers():
         return usable_device(f"cuda:{os.environ['LOCAL_RANK']}")

@@ -6,7 +6,8 @@ import re
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +15,13 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from torchfej.io.errors import FileContentError, check_pixel_count, opened
+from torchfej.io.fits.headers import mosaic_in, sampling_in
 from torchfej.io.fits.science import science_by_header, science_by_values
 from torchfej.io.fits.units import Stream, Unit, find_units
 from torchfej.io.formats import GZIP_SIGNATURE
-from torchfej.io.picture import FitsImage, Metadata, Page, Picture
-from torchfej.io.samples import bits_in_use, full_scale, page_from_samples
+from torchfej.io.image import full_scale
+from torchfej.io.picture import FitsImage, Metadata, Page, Picture, Series
+from torchfej.io.samples import bits_in_use, page_from_samples
 
 _WARNINGS_LOCK = threading.Lock()
 
@@ -35,14 +38,14 @@ def read_fits(path: Path, max_pixels: int) -> Picture:
     """Read each plane of the science images as a page, with its rows in stored order."""
     notes: list[str] = []
     pages: list[Page] = []
-    stacks: list[tuple[int, ...]] = []
+    stacks: list[Series] = []
     parts: list[FitsImage | bytes] = []
     with lenient(), _unzipped(path) as file:
         units = find_units(path, file, max_pixels, notes)
         images = _science_images(path, file, units, max_pixels)
         if any(unit not in images and unit.data_size for unit in units):
             read = ", ".join(str(unit.number) for unit in images)
-            notes.append(f"HDU {read} read as the image; the other HDUs are not changed")
+            notes.append(f"HDU {read} read as the image, and no other")
         elif len(images) > 1:
             notes.append(f"HDU {', '.join(str(unit.number) for unit in images)} read as chips")
         for unit in units:
@@ -54,16 +57,20 @@ def read_fits(path: Path, max_pixels: int) -> Picture:
             planes = _planes(header, samples, notes)
             depth = next((side for side in unit.shape[-3::-1] if side > 1), 1)
             numbers = np.arange(len(planes)).reshape(-1, depth) + len(pages)
-            stacks += map(tuple, numbers.tolist())
+            stacks += [Series("Q", each) for each in numbers]
             pages += planes
             white = full_scale(planes[0].sample_type, planes[0].bits)
             parts.append(FitsImage(cards, unit.shape, white))
             if unit.is_compressed:
                 notes.append("FITS tile compression undone")
-    volumes = tuple(stacks) if 1 < len(stacks) < len(pages) else ()
-    return Picture(
-        tuple(pages), "FITS", tuple(notes), stacks=volumes, light="linear", fits=tuple(parts)
-    )
+        first = next(part for part in parts if isinstance(part, FitsImage))
+        header, height = fits.Header.fromstring(first.header), first.shape[-2]
+        sky, mosaic = sampling_in(header), mosaic_in(header, height)
+        with suppress(fits.VerifyError):  # the primary's cards have not been repaired
+            mosaic = mosaic or mosaic_in(units[0].header, height)
+    series = tuple(stacks) if 1 < len(stacks) < len(pages) else ()
+    picture = Picture(tuple(pages), "FITS", tuple(notes), series=series, light="linear")
+    return replace(picture, fits=tuple(parts), sky=sky, mosaic=mosaic)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from typing import BinaryIO
 import numpy as np
 from astropy.io import fits
 
-from torchfej.io.errors import MAX_PIXELS, FileContentError
+from torchfej.io.errors import MAX_PIXELS, Caution, FileContentError
 
 Stream = BinaryIO | gzip.GzipFile
 
@@ -173,7 +173,5 @@ def _check_rest(file: Stream, units: list[Unit], most_bytes: int, notes: list[st
             notes.append("bytes behind the last HDU left out")
     announced = units[0].text("NEXTEND")
     if announced.isdigit() and int(announced) > last.number:
-        notes.append(
-            f"NEXTEND announces {announced} extensions, but there are {last.number}: "
-            "the file may be cut off"
-        )
+        counts = f"NEXTEND announces {announced} extensions, but there are {last.number}"
+        notes.append(Caution(f"the file may be cut off: {counts}"))

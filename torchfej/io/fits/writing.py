@@ -10,8 +10,9 @@ from astropy.io import fits
 
 from torchfej import __version__
 from torchfej.io.fits.reading import lenient
+from torchfej.io.image import full_scale
 from torchfej.io.picture import FitsImage, Page, Picture
-from torchfej.io.samples import full_scale, samples_from_page
+from torchfej.io.samples import samples_from_page
 
 # These describe the old values or how they were stored.
 _STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")

@@ -1,1 +1,1 @@
-"""Files that hold several images, each with times, channels and slices, read piece by piece."""
+"""The formats of microscopes. Most need a library of the `microscopy` extra."""

@@ -7,43 +7,42 @@ from typing import Any
 
 import nd2
 
-from torchfej.io.microscopy.volume import Channel, Objective, Pixels, Volume, lettered, positive
+from torchfej.io.image import Acquisition, Channel, Image, images_in, positive
 
 
-def volumes_in(path: Path, stack: ExitStack) -> Iterator[Volume]:
-    file = stack.enter_context(nd2.ND2File(path))
-    pixels = Pixels(file.to_dask(), lettered(list(file.sizes), list(file.sizes.values())))
-    described = getattr(file.metadata, "channels", None) or []
-    if not described:  # as in the format's first version
-        yield Volume(path.stem, pixels)
-        return
-    microscope, volume = described[0].microscope, described[0].volume
-    pairs = zip(volume.axesCalibration, volume.axesCalibrated, strict=True)
-    x, y, z = (positive(micrometres, 1e3) if is_known else None for micrometres, is_known in pairs)
-    objective = Objective(
-        positive(microscope.objectiveNumericalAperture),
-        positive(microscope.immersionRefractiveIndex),
-    )
-    channels = tuple(map(_channel, described))
-    yield Volume(path.stem, pixels, channels, objective, (z, y, x), _interval(file))
+def read_nd2(path: Path, handles: ExitStack, notes: list[str]) -> Iterator[Image]:
+    file = handles.enter_context(nd2.ND2File(path))
+    about, array = Acquisition(path.stem, interval=_interval(file)), file.to_dask()
+    if described := getattr(file.metadata, "channels", None):  # the first version has none
+        microscope, volume = described[0].microscope, described[0].volume
+        pairs = zip(volume.axesCalibration, volume.axesCalibrated, strict=True)
+        x, y, z = (positive(microns, 1e3) if is_known else None for microns, is_known in pairs)
+        about = about._replace(
+            channels=tuple(map(_channel, described)),
+            aperture=positive(microscope.objectiveNumericalAperture),
+            immersion_index=positive(microscope.immersionRefractiveIndex),
+            voxel_size=(z, y, x),
+        )
+    return images_in(array.__getitem__, array.shape, array.dtype, "".join(file.sizes), about)
 
 
 def _channel(described: Any) -> Channel:
     channel, microscope = described.channel, described.microscope
-    modes = " ".join(microscope.modalityFlags).lower()
-    emission = None if "brightfield" in modes else positive(channel.emissionLambdaNm)
+    mode = " ".join(microscope.modalityFlags)
+    emission = None if "brightfield" in mode else positive(channel.emissionLambdaNm)
     pinhole = None
     with suppress(TypeError, ZeroDivisionError):
         airy_unit = 1.22e-3 * emission / microscope.objectiveNumericalAperture  # type: ignore[operator]
         pinhole = positive(
             microscope.pinholeDiameterUm / microscope.objectiveMagnification / airy_unit
         )
-    excitation = positive(channel.excitationLambdaNm)
-    return Channel(channel.name, emission, excitation, "confocal" in modes, pinhole)
+    return Channel(channel.name, emission, positive(channel.excitationLambdaNm), mode, pinhole)
 
 
 def _interval(file: Any) -> float | None:
-    loops = (loop.parameters for loop in file.experiment if loop.type == "TimeLoop")
-    if (loop := next(loops, None)) is None:
-        return None
-    return positive(loop.periodMs, 1e-3) or positive(loop.periodDiff.avg, 1e-3)
+    """A series may have several phases, and has one interval only if they agree on it."""
+    loops = [loop.parameters for loop in file.experiment if loop.type.endswith("TimeLoop")]
+    phases = [phase for loop in loops for phase in getattr(loop, "periods", [loop])]
+    periods = [positive(phase.periodMs) or positive(phase.periodDiff.avg) or 0 for phase in phases]
+    is_even = periods and max(periods) < 1.05 * min(periods)
+    return periods[0] / 1e3 if is_even else None

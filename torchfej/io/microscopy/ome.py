@@ -1,65 +1,100 @@
 """OME-XML, in a TIFF or beside a Zarr image."""
 
-from dataclasses import replace
-from xml.etree import ElementTree
-from xml.sax.saxutils import quoteattr
+import math
+from typing import Any
+from xml.etree.ElementTree import Element
 
-from torchfej.io.microscopy.volume import Channel, Objective, Volume, positive
-from torchfej.io.tiff.layout import nanometres
+import numpy as np
+import tifffile
+
+from torchfej.io.image import AXES, Acquisition, Channel, Image, positive
+from torchfej.io.text import plain
+from torchfej.io.units import nanometres, seconds
 
 _IMMERSIONS = {"Air": 1.0, "Water": 1.33, "WaterDipping": 1.33, "Glycerol": 1.47, "Oil": 1.515}
-_SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+# OME's name for each kind of microscope, and how other formats spell it. The first found counts.
+_MODES = {
+    "STED": ("sted",),
+    "MultiPhotonMicroscopy": ("multiphoton",),
+    "SPIM": ("spim", "lightsheet", "light sheet"),
+    "LaserScanningConfocalMicroscopy": ("confocal",),
+}
 
 
-def as_described(volume: Volume, xml: str, number: int) -> Volume:
-    """With what the text says of the image of this number."""
-    root = ElementTree.fromstring(xml)
-    images = root.findall("{*}Image")
-    if number >= len(images) or (pixels := images[number].find("{*}Pixels")) is None:
-        return volume
-    z, y, x = (_length(pixels, f"PhysicalSize{axis}", "um") for axis in "ZYX")
-    interval = positive(
-        pixels.get("TimeIncrement"), _SECONDS.get(pixels.get("TimeIncrementUnit", "s"), 0)
+def mode_of(channel: Channel) -> str | None:
+    """None stands for wide-field."""
+    stated = channel.mode.lower()
+    return next((name for name, words in _MODES.items() if any(w in stated for w in words)), None)
+
+
+def acquisition_in(root: Element, image: Element) -> Acquisition:
+    pixels, plane, settings = (
+        next(image.iterfind(f".//{{*}}{name}"), Element(name))
+        for name in ("Pixels", "Plane", "ObjectiveSettings")
     )
-    return replace(
-        volume,
-        name=images[number].get("Name") or volume.name,
-        channels=tuple(map(_channel, pixels.iterfind("{*}Channel"))) or volume.channels,
-        objective=_objective(root, images[number]),
-        voxel_size=volume.voxel_size if any(volume.voxel_size) else (z, y, x),
-        interval=volume.interval or interval,
+    lenses = root.findall(".//{*}Objective")
+    used = [each for each in lenses if each.get("ID") == settings.get("ID") or len(lenses) == 1]
+    lens = used[0].attrib if used else {}
+    z, y, x = sizes = [_length(pixels, f"PhysicalSize{axis}", "um") for axis in "ZYX"]
+    corner = (
+        math.copysign(place / size, float(plane.get(f"Position{axis}", 0))) if size and place else 0
+        for axis, size in zip("ZYX", sizes, strict=True)
+        for place in [_length(plane, f"Position{axis}", "no unit")]
+    )
+    return Acquisition(
+        image.get("Name", ""),
+        tuple(map(_channel, pixels.iterfind("{*}Channel"))),
+        positive(lens.get("LensNA")),
+        positive(settings.get("RefractiveIndex")) or _IMMERSIONS.get(lens.get("Immersion", "")),
+        (z, y, x),
+        seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")),
+        origin=(0, 0, *corner),
     )
 
 
-def with_objective(xml: str, objective: Objective) -> str:
-    """tifffile describes the pixels and their channels, but no instrument."""
-    if objective.aperture is None:
-        return xml
-    lens = f'<Objective ID="Objective:0" LensNA={quoteattr(str(objective.aperture))}/>'
-    index = f' RefractiveIndex="{objective.immersion_index}"' * bool(objective.immersion_index)
-    xml = xml.replace("<Image ", f'<Instrument ID="Instrument:0">{lens}</Instrument><Image ', 1)
+def ome_xml(image: Image, sample_type: np.dtype) -> str:
+    """For a TIFF whose pages are the image's planes, in the order of `AXES`."""
+    about, planes, xml = image.about, math.prod(image.shape[:3]), tifffile.OmeXml()
+    stated: dict[str, Any] = {"Name": plain(about.name), "TimeIncrement": about.interval}
+    places: dict[str, Any] = {}
+    for axis, size, first in zip("ZYX", about.voxel_size, about.origin[2:], strict=True):
+        stated[f"PhysicalSize{axis}"] = size and size / 1e3
+        if size and first:
+            steps = np.arange(planes) % image.shape[2] * (axis == "Z")
+            places[f"Position{axis}"] = ((first + steps) * size / 1e3).tolist()
+            places[f"Position{axis}Unit"] = ["\N{MICRO SIGN}m"] * planes
+    stated |= {"Channel": list(map(_attributes, image.channels)), "Plane": places}
+    stored = planes, 1, 1, image.shape[3], image.shape[4], 1
+    xml.addimage(sample_type, image.shape, stored, axes=AXES, **_known(stated))
+    text = xml.tostring(declaration=True)
+    if about.aperture is None:
+        return text
+    # tifffile describes the pixels and their channels, but no instrument.
+    lens = f'<Objective ID="Objective:0" LensNA="{about.aperture}"/>'
+    index = f' RefractiveIndex="{about.immersion_index}"' * bool(about.immersion_index)
+    text = text.replace("<Image ", f'<Instrument ID="Instrument:0">{lens}</Instrument><Image ', 1)
     settings = f'<InstrumentRef ID="Instrument:0"/><ObjectiveSettings ID="Objective:0"{index}/>'
-    return xml.replace("<Pixels ", f"{settings}<Pixels ", 1)
+    return text.replace("<Pixels ", f"{settings}<Pixels ", 1)
 
 
-def _length(element: ElementTree.Element, name: str, usual_unit: str) -> float | None:
+def _length(element: Element, name: str, usual_unit: str) -> float | None:
     return nanometres(element.get(name), element.get(f"{name}Unit", usual_unit))
 
 
-def _channel(element: ElementTree.Element) -> Channel:
+def _channel(element: Element) -> Channel:
     is_fluorescent = element.get("ContrastMethod", "Fluorescence") == "Fluorescence"
     return Channel(
         element.get("Name"),
         _length(element, "EmissionWavelength", "nm") if is_fluorescent else None,
         _length(element, "ExcitationWavelength", "nm"),
-        "Confocal" in element.get("AcquisitionMode", ""),
+        element.get("AcquisitionMode", ""),
     )
 
 
-def _objective(root: ElementTree.Element, image: ElementTree.Element) -> Objective:
-    settings, lenses = image.find("{*}ObjectiveSettings"), root.findall(".//{*}Objective")
-    stated = {} if settings is None else settings.attrib
-    used = [each for each in lenses if each.get("ID") == stated.get("ID") or len(lenses) == 1]
-    lens = used[0].attrib if used else {}
-    index = positive(stated.get("RefractiveIndex")) or _IMMERSIONS.get(lens.get("Immersion", ""))
-    return Objective(positive(lens.get("LensNA")), index)
+def _attributes(channel: Channel) -> dict[str, Any]:
+    light = {"EmissionWavelength": channel.emission, "ExcitationWavelength": channel.excitation}
+    return _known({"Name": plain(channel.name or ""), "AcquisitionMode": mode_of(channel), **light})
+
+
+def _known(attributes: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in attributes.items() if value}

@@ -1,135 +1,164 @@
-"""OME-Zarr 0.4 and 0.5: reading any image in a store, and finishing one with its pyramid."""
+"""OME-Zarr up to 0.5: reading any image in a store, and writing one with its pyramid."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+import shutil
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
+from xml.etree import ElementTree
 
-import ngff_zarr
 import numpy as np
 import zarr
 
-from torchfej.io.microscopy.ome import as_described
-from torchfej.io.microscopy.volume import AXES, Channel, Pixels, Volume, lettered, positive
+from torchfej.io.destination import atomic_folder
+from torchfej.io.image import AXES, Acquisition, Channel, Image, images_in
+from torchfej.io.microscopy.ome import acquisition_in
 from torchfej.io.stores import SEAL, seal_of
-from torchfej.io.tiff.layout import nanometres
+from torchfej.io.units import nanometres, seconds
 
-_SECONDS = {"millisecond": 1e-3, "second": 1.0, "minute": 60.0, "hour": 3600.0}
 _DEEPEST_GROUP = 3  # as in a plate: row, well, field
 _SMALLEST_LEVEL = 256
+_CHUNKS = 1, 1, 16, 512, 512
 
 
-def volumes_in(path: Path, stack: ExitStack) -> Iterator[Volume]:
-    description = path / "OME" / "METADATA.ome.xml"
-    for number, group in enumerate(
-        _images(zarr.open_group(path.resolve(), mode="r"), _DEEPEST_GROUP)
-    ):
-        found = ngff_zarr.from_ngff_zarr(path / group.path)
-        image, metadata = found.images[0], found.metadata
-        array, units = group[metadata.datasets[0].path], image.axes_units or {}
-        assert isinstance(array, zarr.Array)
-        z, y, x = (nanometres(image.scale.get(axis), units.get(axis)) for axis in "zyx")
-        stated = group.attrs.get("ome", group.attrs)
-        labels = stated.get("omero", {}).get("channels", ())
-        volume = Volume(
-            group.path or metadata.name or path.stem,
-            Pixels(array, lettered([name.upper() for name in image.dims], array.shape)),
-            tuple(Channel(each.get("label")) for each in labels),
-            voxel_size=(z, y, x),
-            interval=positive(image.scale.get("t"), _SECONDS.get(units.get("t") or "", 0)),
-            zarr_version="0.4" if group.metadata.zarr_format == 2 else "0.5",
-        )
-        if description.is_file():
-            volume = as_described(volume, description.read_text("utf-8"), number)
-        yield volume
+def read_zarr(path: Path, handles: ExitStack, notes: list[str]) -> Iterator[Image]:
+    store, described = zarr.open_group(path.resolve(), mode="r"), {}
+    if (xml := path / "OME" / "METADATA.ome.xml").is_file():
+        root = ElementTree.parse(xml).getroot()
+        listed = _stated(store["OME"]).get("series") if "OME" in store else None
+        paths = listed or map(str, itertools.count())
+        for name, element in zip(paths, root.findall("{*}Image"), strict=False):
+            described[name] = acquisition_in(root, element)
+    for group in _images(store, _DEEPEST_GROUP):
+        multiscale, labels = _stated(group)["multiscales"][0], path / group.path / "labels"
+        array: Any = group[multiscale["datasets"][0]["path"]]
+        axes, about = _calibration(multiscale, described.get(group.path or "0", Acquisition()))
+        shown = _stated(group).get("omero", {}).get("channels", ())
+        channels = tuple(Channel(each.get("label"), tint=each.get("color")) for each in shown)
+        name = about.name or group.path or multiscale.get("name") or path.stem
+        about = about._replace(name=str(name), channels=about.channels or channels)
+        for image in images_in(array.__getitem__, array.shape, array.dtype, axes, about):
+            yield replace(image, labels=labels if labels.is_dir() else None)
+
+
+def _stated(group: Any) -> Any:
+    return group.attrs.get("ome", group.attrs)
 
 
 def _images(group: zarr.Group, depth: int) -> Iterator[zarr.Group]:
-    if "multiscales" in group.attrs.get("ome", group.attrs):
+    if "multiscales" in _stated(group):
         yield group
     elif depth:
         for _, member in sorted(group.groups(), key=lambda pair: (len(pair[0]), pair[0])):
             yield from _images(member, depth - 1)
 
 
-def open_level(
-    store: Path,
-    level: int,
-    shape: Sequence[int],
-    chunks: Sequence[int],
-    dtype: np.dtype,
-    version: str,
+def _calibration(multiscale: dict[str, Any], about: Acquisition) -> tuple[str, Acquisition]:
+    """A letter for each axis, and the first level's place after that of the whole pyramid."""
+    axes = [a if isinstance(a, dict) else {"name": a} for a in multiscale.get("axes", "tczyx")]
+    names = [axis["name"].upper() for axis in axes]
+    space = [name for name, axis in zip(names, axes, strict=True) if axis.get("type") == "space"]
+    known = {"time": "T", "channel": "C"}
+    spatial = {} if set(space) <= set("ZYX") else dict(zip(space[::-1], "XYZ", strict=False))
+    letters = "".join(
+        known.get(axis.get("type", "")) or spatial.get(name, name if name in {*AXES} else "E")
+        for name, axis in zip(names, axes, strict=True)
+    )
+    scale, shift = np.ones(len(axes)), np.zeros(len(axes))
+    for part in (multiscale["datasets"][0], multiscale):
+        for move in part.get("coordinateTransformations") or ():
+            scale = scale * move.get("scale", 1)
+            shift = shift * move.get("scale", 1) + move.get("translation", 0)
+    scale[scale == 0] = 1
+
+    def along_axes(values: list[Any], absent: object) -> tuple:
+        return tuple(values[letters.index(axis)] if axis in letters else absent for axis in AXES)
+
+    steps, units = along_axes(scale.tolist(), 1.0), along_axes([a.get("unit") for a in axes], None)
+    z, y, x = map(nanometres, steps[2:], units[2:])
+    return letters, about._replace(
+        voxel_size=(z, y, x) if z or y or x else about.voxel_size,
+        interval=seconds(steps[0], units[0]) or about.interval,
+        steps=steps,
+        origin=along_axes((shift / scale).tolist(), 0.0),
+    )
+
+
+def write_zarr(
+    path: Path, image: Image, stored: Callable[..., np.ndarray], form: Literal[2, 3]
+) -> None:
+    """`stored` reads the image in the result's type. `form` is Zarr's: 2 for OME-Zarr 0.4."""
+    with atomic_folder(path) as folder:
+        group = zarr.open_group(folder, mode="w", zarr_format=form)
+        sample_type = stored(0, 0, *[slice(0, 1)] * 3).dtype
+        levels = [_write_level(group, 0, image.shape, sample_type, stored)]
+        while max((finer := levels[-1]).shape[3:]) > _SMALLEST_LEVEL:
+            shape = (*finer.shape[:3], *(-(-side // 2) for side in finer.shape[3:]))
+            halved = partial(_halved, finer)
+            levels.append(_write_level(group, len(levels), shape, sample_type, halved))
+        if image.labels:
+            shutil.copytree(image.labels, folder / "labels", copy_function=shutil.copyfile)
+        multiscale = _multiscale(image.about, len(levels))
+        stated: dict[str, Any] = {"multiscales": [multiscale], "omero": _omero(image, levels[-1])}
+        if form == 2:
+            multiscale["version"] = "0.4"
+        else:
+            stated = {"ome": {"version": "0.5", **stated}}
+        group.attrs.update(stated | {SEAL: seal_of(folder)})
+
+
+def _write_level(
+    group: zarr.Group, level: int, shape: Sequence[int], sample_type: np.dtype, read: Callable
 ) -> zarr.Array:
-    """An array with the axes `AXES`, new or as it was left. The store is no image yet."""
-    form: Literal[2, 3] = 2 if version == "0.4" else 3
-    group = zarr.open_group(store, mode="a", zarr_format=form)
-    if isinstance(known := group.get(str(level)), zarr.Array):
-        return known
-    return group.create_array(
+    is_old = group.metadata.zarr_format == 2
+    array = group.create_array(
         str(level),
         shape=tuple(shape),
-        chunks=tuple(map(min, chunks, shape)),
-        dtype=dtype,
-        chunk_key_encoding={"name": "v2" if form == 2 else "default", "separator": "/"},
-        dimension_names=None if form == 2 else tuple(AXES.lower()),
+        chunks=tuple(map(min, _CHUNKS, shape)),
+        dtype=sample_type,
+        chunk_key_encoding={"name": "v2" if is_old else "default", "separator": "/"},
+        dimension_names=None if is_old else tuple(AXES.lower()),
     )
+    for time, channel, *corner in itertools.product(*map(range, [0] * 5, shape, _CHUNKS)):
+        parts = [slice(at, at + side) for at, side in zip(corner, _CHUNKS[2:], strict=True)]
+        array[time, channel, *parts] = read(time, channel, *parts)
+    return array
 
 
-def finish(store: Path, volume: Volume, version: str, corner: Sequence[int]) -> None:
-    """Add the pyramid to level 0, and last of all the metadata. ``corner`` is its first voxel."""
-    finer, steps = volume.pixels.array, [volume.interval or 1, 1]
-    steps += [(size or 1e3) / 1e3 for size in volume.voxel_size]
-    datasets = [_dataset(0, steps, corner)]
-    while max(finer.shape[3:]) > _SMALLEST_LEVEL:
-        shape = (*finer.shape[:3], *(-(-side // 2) for side in finer.shape[3:]))
-        coarser = open_level(store, len(datasets), shape, finer.chunks, finer.dtype, version)
-        starts = (range(0, *each) for each in zip(shape, coarser.chunks, strict=True))
-        for start in itertools.product(*starts):
-            own = [slice(at, at + side) for at, side in zip(start, coarser.chunks, strict=True)]
-            twice = (slice(2 * part.start, 2 * part.stop) for part in own[3:])
-            coarser[*own] = _halved(finer[*own[:3], *twice])
-        finer = coarser
-        datasets.append(_dataset(len(datasets), steps, corner))
-    multiscale = {"name": volume.name, "axes": _axes(volume), "datasets": datasets}
-    stated: dict[str, Any] = {"multiscales": [multiscale], "omero": _omero(volume, finer)}
-    if version == "0.4":
-        multiscale["version"] = version
-    else:
-        stated = {"ome": {"version": version, **stated}}
-    zarr.open_group(store, mode="a").attrs.update(stated | {SEAL: seal_of(store)})
+def _halved(finer: Any, time: int, channel: int, z: slice, *parts: slice) -> np.ndarray:
+    values = finer[time, channel, z, *(slice(2 * part.start, 2 * part.stop) for part in parts)]
+    even = np.pad(values, [(0, 0)] + [(0, side % 2) for side in values.shape[1:]], "edge")
+    means = np.mean([even[:, y::2, x::2] for y in (0, 1) for x in (0, 1)], 0)
+    return (means if values.dtype.kind == "f" else np.rint(means)).astype(values.dtype)
 
 
-def _halved(values: np.ndarray) -> np.ndarray:
-    even = np.pad(values, [(0, 0)] * 3 + [(0, side % 2) for side in values.shape[3:]], "edge")
-    means = even.reshape(*even.shape[:3], -1, 2, even.shape[4] // 2, 2).mean((4, 6))
-    return (means if values.dtype.kind == "f" else means.round()).astype(values.dtype)
+def _multiscale(about: Acquisition, levels: int) -> dict[str, Any]:
+    sizes = [about.interval, None, *(size and size / 1e3 for size in about.voxel_size)]
+    kinds, units = ("time", "channel", *["space"] * 3), ("second", "", *["micrometer"] * 3)
+    axes = [
+        {"name": name, "type": kind} | ({"unit": unit} if size else {})
+        for name, kind, unit, size in zip(AXES.lower(), kinds, units, sizes, strict=True)
+    ]
+    steps = np.array([size or step for size, step in zip(sizes, about.steps, strict=True)])
+    datasets = []
+    for level in range(levels):
+        factors = np.array([1, 1, 1, 2**level, 2**level])
+        scale, shift = steps * factors, steps * (about.origin + (factors - 1) / 2)
+        moves = [{"type": "scale", "scale": scale.tolist()}]
+        moves.append({"type": "translation", "translation": shift.tolist()})
+        datasets.append({"path": str(level), "coordinateTransformations": moves})
+    return {"name": about.name, "axes": axes, "datasets": datasets}
 
 
-def _dataset(level: int, steps: Sequence[float], corner: Sequence[int]) -> dict[str, Any]:
-    factors = [1, 1, 1, 2**level, 2**level]
-    scale = [step * factor for step, factor in zip(steps, factors, strict=True)]
-    places = zip(steps, factors, corner, strict=True)
-    shift = [step * (first + (factor - 1) / 2) for step, factor, first in places]
-    moves = [{"type": "scale", "scale": scale}, {"type": "translation", "translation": shift}]
-    return {"path": str(level), "coordinateTransformations": moves}
-
-
-def _axes(volume: Volume) -> list[dict[str, str]]:
-    time = {"name": "t", "type": "time"} | ({"unit": "second"} if volume.interval else {})
-    space = (
-        {"name": name, "type": "space"} | ({"unit": "micrometer"} if size else {})
-        for name, size in zip("zyx", volume.voxel_size, strict=True)
-    )
-    return [time, {"name": "c", "type": "channel"}, *space]
-
-
-def _omero(volume: Volume, coarsest: zarr.Array) -> dict[str, Any]:
+def _omero(image: Image, coarsest: zarr.Array) -> dict[str, Any]:
     channels = []
-    for number in range(coarsest.shape[1]):
+    for number, channel in enumerate(image.channels):
         middle = np.nan_to_num(np.asarray(coarsest[0, number, coarsest.shape[2] // 2]))
         low, high = float(middle.min()), float(middle.max())
         window = {"min": min(low, 0), "max": high, "start": low, "end": high}
-        label = volume.channel(number).name or str(number)
-        channels.append({"label": label, "color": "FFFFFF", "window": window, "active": True})
+        label, tint = channel.name or str(number), channel.tint or "FFFFFF"
+        channels.append({"label": label, "color": tint, "window": window, "active": True})
     return {"channels": channels}

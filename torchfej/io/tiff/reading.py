@@ -3,24 +3,28 @@
 import logging
 import math
 import mmap
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import imagecodecs
 import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG
+from torch import Tensor
 
 from torchfej.io.colour import rgb_from_cmyk, rgb_from_palette
-from torchfej.io.errors import FileContentError, check_pixel_count
+from torchfej.io.errors import Caution, FileContentError, check_pixel_count
 from torchfej.io.npy import MOST_CHANNELS
 from torchfej.io.orientation import swaps_sides, upright
-from torchfej.io.picture import Metadata, Page, Picture, TiffLayout
+from torchfej.io.picture import Light, Metadata, Page, Picture, TiffLayout
 from torchfej.io.samples import bits_in_use, inverted, page_from_samples
 from torchfej.io.tiff.exif import read_exif
-from torchfej.io.tiff.layout import dpi_of, layout_of, voxel_size_of
-from torchfej.io.tiff.series import check_complete
+from torchfej.io.tiff.layout import dpi_of, layout_of
+from torchfej.io.tiff.series import Numbers, check_complete, members_of, series_in
 from torchfej.io.tiff.tags import no_data_value, xmp_of
+from torchfej.io.tiff.windows import has_windows, windows_of
 
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
 _DESCRIPTION_LOST = "OME metadata left out, as it describes the pages as they were stored"
@@ -30,47 +34,75 @@ logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
 def read_tiff(path: Path, max_pixels: int) -> Picture:
-    """Read all pages in the order they are stored, without thumbnails and pyramid levels."""
+    """All pages in the order they are stored, without thumbnails and pyramid levels."""
     notes: list[str] = []
+    pages: list[Page] = []
+    numbers: Numbers = {}
+    for member in (members := members_of(path)):
+        if not member.exists():
+            raise FileContentError(path, f"is part of a set that lacks {member.name}. Copy it too.")
+        with tifffile.TiffFile(member) as tiff:
+            for index, own in _pages_by_directory(member, tiff, max_pixels, notes):
+                numbers[member, index] = range(len(pages), len(pages) + len(own))
+                pages += own
     with tifffile.TiffFile(path) as tiff:
-        directories = [page.aspage() for page in tiff.pages]
-        check_complete(tiff, directories)
-        images = [page for page in directories if not (page.is_reduced or page.is_mask)]
-        if not images and directories[0].subifds:
-            raise FileContentError(path, "has only a preview as its page. Export it as plain TIFF.")
-        images = images or directories[:1]
-        if len(images) < len(directories) or images[0].subifds:
-            notes.append("thumbnails, masks and pyramid levels left out")
+        light: Light | None = "linear" if tiff.is_imagej or tiff.is_ome else None
+        try:
+            series = series_in(path, tiff, numbers)
+        except Exception as error:  # the pixels are sound, whatever is wrong with their description
+            if len(members) > 1:
+                raise EOFError("the files of its set lack planes that they list") from error
+            series = ()
+            notes += [Caution("its axes are ignored: they do not fit its pages")] * bool(light)
+    return Picture(tuple(pages), "TIFF", tuple(notes), series=series, light=light)
 
-        if any(image.dtype is None for image in images):
-            raise ValueError("samples of an unknown type")
 
-        hidden_stack = _stack_behind_one_directory(tiff)
-        repeats = hidden_stack.size // images[0].size if hidden_stack else 1
-        slices = repeats * sum(image.imagedepth for image in images)
-        check_pixel_count(path, repeats * sum(map(_pixel_count, images)), max_pixels, slices)
-        stacks = [_slices(image, _decoded(path, hidden_stack or image)) for image in images]
-        wide = max(bits_in_use(stack) or 0 for stack in stacks)  # one scale for all pages
-        pages = []
-        for image in images:
-            pages += _pages(path, image, stacks.pop(0), wide, notes)
+def _pages_by_directory(
+    path: Path, tiff: tifffile.TiffFile, max_pixels: int, notes: list[str]
+) -> Iterator[tuple[int, list[Page]]]:
+    directories = [page.aspage() for page in tiff.pages]
+    check_complete(tiff, directories)
+    images = [page for page in directories if not (page.is_reduced or page.is_mask)]
+    if not images and directories[0].subifds:
+        raise FileContentError(path, "has only a preview as its page. Export it as plain TIFF.")
+    images = images or directories[:1]
+    if len(images) < len(directories) or images[0].subifds:
+        notes.append("thumbnails, masks and pyramid levels left out")
+    if any(image.dtype is None for image in images):
+        raise ValueError("samples of an unknown type")
+    # OME-XML counts directories, so it no longer fits if one before the last page is gone.
+    is_misdescribed = tiff.is_ome and images != directories[: len(images)]
+    notes += [_DESCRIPTION_LOST] * is_misdescribed
 
-        # OME-XML counts directories, so it no longer fits if one before the last page is gone.
-        if tiff.is_ome and images != directories[: len(images)]:
-            notes.append(_DESCRIPTION_LOST)
+    hidden_stack = _stack_behind_one_directory(tiff)
+    repeats = hidden_stack.size // images[0].size if hidden_stack else 1
+    whole = [image for image in images if not has_windows(image)]
+    slices = repeats * sum(image.imagedepth for image in images)
+    check_pixel_count(path, repeats * sum(map(_pixel_count, whole)) or 1, max_pixels, slices)
+    stacks = {each.index: _slices(each, _decoded(path, hidden_stack or each)) for each in whole}
+    wide = max((bits_in_use(stack) or 0 for stack in stacks.values()), default=0)  # one for all
+    for image in images:
+        if image.index in stacks:
+            pages = _pages(path, image, stacks.pop(image.index), wide, notes)
+        else:
+            pages = _lazy_pages(path, image, repeats * image.imagedepth, notes)
+        if is_misdescribed:
             pages = [replace(page, tiff=replace(page.tiff, description=None)) for page in pages]
-        volumes = stacks_of(tiff, len(pages))
-        depth, height, width = voxel_size_of(directories[0])
-        if swaps_sides(int(images[0].tags.valueof("Orientation", 1))):
-            height, width = width, height
-        return Picture(
-            tuple(pages),
-            "TIFF",
-            tuple(notes),
-            stacks=volumes,
-            light="linear" if tiff.is_imagej or tiff.is_ome else None,
-            voxel_size=(depth, height, width),
-        )
+        yield image.index, pages
+
+
+def _lazy_pages(path: Path, page: tifffile.TiffPage, count: int, notes: list[str]) -> list[Page]:
+    corners = np.zeros((count, 1, 1, page.samplesperpixel), page.dtype)
+    window, bits = windows_of(path, page, count), _packed_bits(page)
+
+    def fetch(number: int, rows: slice, columns: slice) -> Tensor:
+        samples = _as_grey_or_rgb(path, page, window(number, rows, columns), Metadata(), bits, [])
+        return page_from_samples(samples[0], Metadata(), [], bits=bits).pixels
+
+    return [
+        like.lazy((len(like.pixels), page.imagelength, page.imagewidth), partial(fetch, number))
+        for number, like in enumerate(_pages(path, page, corners, 0, notes))
+    ]
 
 
 def _stack_behind_one_directory(tiff: tifffile.TiffFile) -> tifffile.TiffPageSeries | None:
@@ -198,36 +230,3 @@ def _as_grey_or_rgb(
             return samples, metadata, 3  # converted by the decoder
     model = getattr(page.photometric, "name", page.photometric)
     raise FileContentError(path, f"uses the {model} colour model. Export it as RGB or grey.")
-
-
-def stacks_of(tiff: tifffile.TiffFile, page_count: int) -> tuple[tuple[int, ...], ...]:
-    """Give the page numbers of each volume, or nothing unless the file describes several."""
-    if page_count == 1 or not (tiff.is_imagej or tiff.is_ome or tiff.is_shaped):
-        return ()
-    try:
-        all_series = tiff.series
-    except Exception:  # the pixels are sound, whatever is wrong with their description
-        return ()
-    stacks: list[tuple[int, ...]] = []
-    for series in all_series:
-        numbers = _page_numbers(series) + sum(map(len, stacks))
-        stacks += map(tuple, numbers.tolist())
-    # Pages that were saved one at a time come as one series each, and are still one stack.
-    several = 1 < len(stacks) < page_count
-    return tuple(stacks) if several and sum(map(len, stacks)) == page_count else ()
-
-
-def _page_numbers(series: tifffile.TiffPageSeries) -> np.ndarray:
-    """Number the pages of a series, as `(volumes, depth)`."""
-    axes = _page_axes(series)
-    lengths = series.shape[: len(axes)] or (1,)
-    numbers = np.arange(math.prod(lengths)).reshape(lengths)
-    depth = axes.find("Z")  # -1, the last axis, if none is named so
-    return np.moveaxis(numbers, depth, -1).reshape(-1, lengths[depth])
-
-
-def _page_axes(series: tifffile.TiffPageSeries) -> str:
-    """Name the leading axes, which run over pages and not within one."""
-    pages = series.size // series.keyframe.size
-    counts = range(series.ndim)
-    return series.axes[: next((n for n in counts if math.prod(series.shape[:n]) == pages), 0)]

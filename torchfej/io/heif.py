@@ -1,5 +1,7 @@
 """Reading HEIC and AVIF at full depth. Neither is written."""
 
+import struct
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,11 +10,14 @@ import numpy as np
 from PIL import Image
 
 from torchfej.io.errors import FileContentError, check_pixel_count, opened
-from torchfej.io.heif import container
 from torchfej.io.orientation import orientation_and_metadata, upright, without_orientation
 from torchfej.io.picture import Metadata, Page, Picture, TiffLayout
 from torchfej.io.pillow_files import pages_from_frames
 from torchfej.io.samples import alpha_index_of, page_from_samples
+
+_UNSPECIFIED = 2
+# The boxes that hold others, and the bytes in front of their first child.
+_PATH_TO_PROPERTIES = ((b"meta", 12), (b"iprp", 8), (b"ipco", 8))
 
 
 def read_heic(path: Path, max_pixels: int) -> Picture:
@@ -37,7 +42,8 @@ def read_heic(path: Path, max_pixels: int) -> Picture:
     orientation, metadata = orientation_and_metadata(holder)
     # libheif has turned the picture as the container says, which EXIF only repeats.
     metadata = without_orientation(metadata, orientation, notes)
-    metadata = replace(metadata, was_turned=container.is_turned(data))
+    turns = (name == b"imir" or (name == b"irot" and body[0] & 3) for name, body in _boxes(data))
+    metadata = replace(metadata, was_turned=any(turns))
     if colour := info.get("nclx_profile"):
         metadata = _coded(metadata, colour["color_primaries"], colour["transfer_characteristics"])
     page = _page(np.atleast_3d(np.asarray(images)), info["bit_depth"], metadata, notes)
@@ -59,9 +65,11 @@ def read_avif(path: Path, max_pixels: int) -> Picture:
         orientation, shared = orientation_and_metadata(image)
         file.seek(0)
         data = file.read()
-        _check_size(path, data, image.size, max_pixels)
-        bits, primaries, transfer = container.av1_coding(data)
-        shared = _coded(shared, primaries, transfer)
+        boxes = list(_boxes(data))
+        flags = next((body[2] for name, body in boxes if name == b"av1C"), 0)
+        bits = 8 if not flags & 0x40 else 12 if flags & 0x20 else 10
+        if stated := [body for name, body in boxes if name == b"colr" and body[:4] == b"nclx"]:
+            shared = _coded(shared, *struct.unpack_from(">HH", stated[0], 4))
         pages: list[Page] = []
         if bits == 8:
             pages += pages_from_frames(image, orientation, shared, notes)
@@ -82,16 +90,21 @@ def _page(samples: np.ndarray, bits: int, metadata: Metadata, notes: list[str]) 
 
 def _coded(metadata: Metadata, primaries: int, transfer: int) -> Metadata:
     """Add the colour space of the decoded, full-range RGB, unless a profile gives it."""
-    if metadata.icc or transfer == container.UNSPECIFIED:
+    if metadata.icc or transfer == _UNSPECIFIED:
         return metadata
-    primaries = 1 if primaries == container.UNSPECIFIED else primaries
+    primaries = 1 if primaries == _UNSPECIFIED else primaries
     return replace(metadata, cicp=bytes([primaries, transfer, 0, 1]))
 
 
-def _check_size(path: Path, data: bytes, size: tuple[int, int], max_pixels: int) -> None:
-    """libavif enlarges whatever it decodes to the size that the container states."""
-    if coded := container.coded_pixels(data):
-        check_pixel_count(path, max(coded), max_pixels)
-        for width, height in (size, *container.stated_sizes(data)):
-            if width * height > sum(coded):
-                raise ValueError(f"it states {width} x {height} pixels, but holds {sum(coded):,}")
+def _boxes(data: bytes | memoryview, depth: int = 0) -> Iterator[tuple[bytes, memoryview]]:
+    """The container's properties, which the decoders do not pass on."""
+    rest = memoryview(data)
+    while len(rest) >= 8:
+        size, name = struct.unpack_from(">I4s", rest)
+        size = struct.unpack_from(">Q", rest, 8)[0] if size == 1 else size
+        size = size or len(rest)
+        if depth < len(_PATH_TO_PROPERTIES) and name == _PATH_TO_PROPERTIES[depth][0]:
+            yield from _boxes(rest[_PATH_TO_PROPERTIES[depth][1] : size], depth + 1)
+        else:
+            yield name, rest[8:size]
+        rest = rest[size:]

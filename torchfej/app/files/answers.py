@@ -1,0 +1,90 @@
+"""The solver's answer for one piece, and the folder in which answers outlive a killed run."""
+
+import json
+import shutil
+from dataclasses import astuple
+from pathlib import Path
+from typing import Any, NamedTuple, get_args
+
+from safetensors import safe_open
+from safetensors.torch import save
+from torch import Tensor
+
+from torchfej.engine.result import Status
+from torchfej.imaging.findings import Finding, Remark
+from torchfej.io.destination import atomic_path, prepare_directory
+from torchfej.io.stores import digest
+
+_FINDINGS = {kind.__name__: kind for kind in get_args(Finding)}
+
+
+class Answer(NamedTuple):
+    """Its tensors are on the CPU.
+
+    Attributes:
+        pixels: `(C, Z, Y, X)`, or the file that holds them. None if the piece stays as it was.
+        noise: None, like `misfit`, if there was nothing to measure.
+        extremes: The least and the greatest of the pixels.
+        grid: The kernels of a blur that varies.
+    """
+
+    pixels: Tensor | Path | None
+    status: Status
+    noise: float | None = None
+    misfit: float | None = None
+    seconds: float = 0.0
+    extremes: tuple[float, float] = (0.0, 0.0)
+    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
+    kernel: Tensor | None = None
+    grid: Tensor | None = None
+
+    @property
+    def is_unchanged(self) -> bool:
+        """Whether it was found sharp, or its blur was not identified."""
+        return Remark.SHARP in self.findings or Remark.UNIDENTIFIED in self.findings
+
+    def sliceable(self) -> Any:
+        """The pixels. Of a file, only the part that is then asked for is read."""
+        is_file = isinstance(self.pixels, Path)
+        return safe_open(self.pixels, "pt").get_slice("pixels") if is_file else self.pixels
+
+
+class WorkFolder:
+    """Hidden beside a result, with a file for each piece that is done. Any process may add one."""
+
+    def __init__(self, output: Path, fingerprint: str) -> None:
+        output = output.resolve()
+        self._root = output.with_name(f".{digest(output.name)}.unfinished")
+        self._own = self._root / fingerprint
+
+    def recall(self) -> dict[int, Answer]:
+        """What was done for the same input and settings. Any other run's pieces are deleted."""
+        for other in set(self._root.glob("*/")) - {self._own}:
+            shutil.rmtree(other, ignore_errors=True)
+        return {int(path.stem): _read(path) for path in self._own.glob("*.safetensors")}
+
+    def keep(self, number: int, answer: Answer) -> Answer:
+        """Move its pixels from memory to the disk."""
+        path, pixels = self._own / f"{number}.safetensors", answer.pixels
+        findings = [
+            (type(each).__name__, [each.value] if isinstance(each, Remark) else astuple(each))
+            for each in answer.findings
+        ]
+        summary = json.dumps([answer.status.value, *answer[2:7], findings])
+        tensors = {"pixels": pixels.contiguous()} if isinstance(pixels, Tensor) else {}
+        if not self._own.is_dir():
+            prepare_directory(self._own)
+        with atomic_path(path) as temporary:
+            temporary.write_bytes(save(tensors, {"answer": summary}))
+        return answer._replace(pixels=path if tensors else None)
+
+    def remove(self) -> None:
+        shutil.rmtree(self._root, ignore_errors=True)
+
+
+def _read(path: Path) -> Answer:
+    with safe_open(path, "pt") as file:
+        status, *figures, findings = json.loads(file.metadata()["answer"])
+        answer = Answer(path if file.keys() else None, Status(status), *figures)
+    return answer._replace(findings=tuple(_FINDINGS[kind](*values) for kind, values in findings))

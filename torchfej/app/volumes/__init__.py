@@ -1,1 +1,0 @@
-"""Restoring the files of microscopes block by block, in one process or on a cluster."""

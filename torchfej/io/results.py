@@ -1,0 +1,75 @@
+"""Writing a restored source: as it came, or as OME-TIFF or OME-Zarr, a part at a time."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+from torchfej.io.depth import SAMPLE_TYPES, Depth, with_depth
+from torchfej.io.destination import atomic_file
+from torchfej.io.image import ALL, Image
+from torchfej.io.microscopy.ome import ome_xml
+from torchfej.io.reading import io_function
+from torchfej.io.samples import representable
+from torchfej.io.source import Source
+from torchfej.io.tiff.writing import CLASSIC_TIFF_BYTES
+from torchfej.io.writing import write_picture
+
+_KEPT = "of the metadata, the axes, calibration and channels' names are kept"
+
+
+def is_zarr(path: Path) -> bool:
+    return path.suffix.lower() == ".zarr"
+
+
+def write_source(paths: Sequence[Path], source: Source, depth: Depth, as_ome: bool) -> list[str]:
+    """OME takes a path for each image, and other formats one. Gives notes on what was lost."""
+    if not as_ome:
+        picture = with_depth(replace(source.as_picture(), notes=()), depth)
+        return [*picture.notes, *write_picture(paths[0], picture)]
+    notes = [_KEPT if is_zarr(paths[0]) else f"{_KEPT}, and the optics"]
+    if any(page.alpha is not None for page in source.picture.pages):
+        notes.append("alpha left out")
+    for path, image in zip(paths, source.images, strict=True):
+        sample_type = np.dtype(SAMPLE_TYPES.get(depth, np.promote_types(image.sample_type, "u1")))
+        stored = partial(_stored, image, sample_type)
+        if is_zarr(path):
+            form = 3 if (source.path / "zarr.json").exists() else 2
+            io_function(path, "microscopy.ome_zarr.write_zarr")(path, image, stored, form)
+        else:
+            _write_ome_tiff(path, image, stored, sample_type)
+            notes += ["labels left out: --zarr keeps them"] if image.labels else []
+    return notes
+
+
+def _stored(image: Image, sample_type: np.dtype, time: int, c: int, *parts: slice) -> np.ndarray:
+    values = image.read(time, range(c, c + 1), *parts)[0].numpy()
+    if sample_type.kind == "f":  # counts stay counts
+        return representable(values * np.float32(image.white), sample_type, None).astype(
+            sample_type
+        )
+    # Packed or 64-bit samples keep their own white, unless another type was asked for.
+    bits = int(image.white).bit_length() if sample_type == image.sample_type else None
+    return representable(np.nan_to_num(values), sample_type, bits).astype(sample_type)
+
+
+def _write_ome_tiff(path: Path, image: Image, stored: Callable, sample_type: np.dtype) -> None:
+    planes = (
+        stored(time, channel, slice(z, z + 1), ALL, ALL)[0]
+        for time, channel, z in np.ndindex(image.shape[:3])
+    )
+    is_big = math.prod(image.shape) * sample_type.itemsize > CLASSIC_TIFF_BYTES
+    with atomic_file(path) as file, tifffile.TiffWriter(file, bigtiff=is_big, ome=False) as writer:
+        writer.write(
+            planes,
+            shape=(math.prod(image.shape[:3]), *image.shape[3:]),
+            dtype=sample_type,
+            photometric="minisblack",
+            description=ome_xml(image, sample_type).encode(),
+            metadata=None,
+            software=False,
+        )
