@@ -38,6 +38,9 @@ _OUTLIER = 2.0  # noise levels
 # Flux is measured in an aperture that is the blur applied `2 * _APERTURE` times. A source's flux is
 # corrected once it stands about `_SIGNIFICANT` noise levels high.
 _APERTURE, _SIGNIFICANT = 4, 10.0
+# A start fits some of the noise, so a network's squared misfit may exceed its own by this many
+# variances. At twice that, in a mean over at least so many pixels each way, the start is kept.
+_TOLERATED_EXCESS, _LEAST_APERTURE = 6.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -211,25 +214,39 @@ class PhotonFidelity(Fidelity):
         The factor comes from sums over a few widths of the blur, and is damped where they do not
         stand out from the noise.
         """
-        models, outputs = self.known.models, self._light(root)
-        lowpass = ratio(models[0].gain, spread(flat(models[0].gain).amax(1), root)) ** _APERTURE
-
-        def summed(parts: Sequence[Tensor]) -> Tensor:
-            terms = [
-                m.adjoint(w * part) for m, w, part in zip(models, self.weights, parts, strict=True)
-            ]
-            return filter_with(sum(terms[1:], terms[0]), lowpass, self.dims)
-
+        outputs, aperture = self._light(root), self._aperture
         floor, light = self.clip(torch.zeros_like(root)).square(), root.square()
         data = [each.nearest(y) for each, y in zip(self.known.measurements, outputs, strict=True)]
-        missing = summed([seen - output for seen, output in zip(data, outputs, strict=True)])
-        total = summed(outputs).relu()
+        missing = self._summed([seen - y for seen, y in zip(data, outputs, strict=True)], aperture)
+        total = self._summed(outputs, aperture).relu()
         source = (total - floor / self.step_size).relu()
         chance = (2 * _SIGNIFICANT * self.noise).square() * spread(
-            flat(lowpass.square()).mean(1), root
+            flat(aperture.square()).mean(1), root
         )
         share = ratio(missing * source, source.square() + chance * total).clamp(-0.5, 1)
         return self.clip(light.addcmul(share, (light - floor).relu()).sqrt())
+
+    def kept_where_it_fits(self, x: Tensor, start: Tensor) -> Tensor:
+        """A network trusts its start. After a short one, or under a wrong PSF, it can run wild."""
+        if not self.regime.is_counted:
+            return x
+        pairs = zip(self.residuals(x.detach()), self.residuals(start.detach()), strict=True)
+        worse = [own.square() - other.square() for own, other in pairs]
+        aperture = self._aperture * (-(_LEAST_APERTURE**2) / 2 * self.roughness).exp()
+        excess = self._summed(worse, aperture) * self.step_size / self.noise.square()
+        return x.lerp(start, (excess.detach() / _TOLERATED_EXCESS - 1).clamp(0, 1))
+
+    @functools.cached_property
+    def _aperture(self) -> Tensor:
+        """The transfer function of a mean over a few widths of the blur."""
+        gain = self.known.models[0].gain
+        return ratio(gain, spread(flat(gain).amax(1), self.start)) ** _APERTURE
+
+    def _summed(self, samples: Sequence[Tensor], aperture: Tensor) -> Tensor:
+        """Values for the samples of each measurement, gathered around each pixel."""
+        parts = zip(self.known.models, self.weights, samples, strict=True)
+        terms = [model.adjoint(weight * values) for model, weight, values in parts]
+        return filter_with(sum(terms[1:], terms[0]), aperture, self.dims)
 
     def _light(self, root: Tensor) -> list[Tensor]:
         least = (_LEAST_ROOT * self.noise).square().flatten()

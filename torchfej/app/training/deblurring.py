@@ -124,7 +124,6 @@ def counted(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Example:
     if is_blurred:
         factors = np.where(rng.random(count) < 0.2, rng.uniform(0.8, 1.25, count), 1)
         kernel = torch.stack([*map(resized, true_kernel[:, 0], factors.tolist())])[:, None]
-    if is_blurred:
         peak, glow = draws.log_uniform(15, 5000, count), draws.log_uniform(1, 300, count)
     else:  # down to a few photons
         peak, glow = draws.log_uniform(2, 300, count), draws.log_uniform(0.03, 10, count)
