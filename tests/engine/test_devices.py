@@ -4,12 +4,13 @@ import itertools
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchfej as fej
 from benchmarks.watching import Operations, Waits
 from tests.support.catalogue import SETS, outside
 from tests.support.devices import OneDevice
-from tests.support.problems import both_methods, image_problem
+from tests.support.problems import FAST, PAPER, both_methods, image_problem
 from tests.support.tensors import close
 from torchfej.engine import loop
 
@@ -83,14 +84,26 @@ def test_the_host_waits_once_for_each_check(method, steps, check_every):
     assert waits.calls == before_any_step.calls + ["tolist"] * (steps // check_every)
 
 
-def test_a_step_of_the_papers_image_dispatches_at_most_90_operations():
+class Kernels(TorchDispatchMode):
+    """Counts the operations that are no views, which an accelerator would launch."""
+
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.count += not func.is_view
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize(("method", "most"), [(FAST, 67), (PAPER, 25)], ids=["fast", "paper"])
+def test_a_step_of_the_papers_image_launches_few_kernels(method, most):
     problem, counts = image_problem(side=32), []
-    for steps in (4, 5):
-        with Operations() as operations:
-            result = fej.solve(problem.sets(), 0 * problem.truth, tol=0, max_iter=steps)
+    for steps in (6, 36):
+        with Kernels() as kernels:
+            settings = method | {"tol": 0, "max_iter": steps, "relaxation": 0.1}
+            result = fej.solve(problem.sets(), 0 * problem.truth, **settings)
         assert result.iterations == steps
-        counts.append(len(operations.names))
-    assert 0 < counts[1] - counts[0] <= 90
+        counts.append(kernels.count)
+    assert 0 < counts[1] - counts[0] <= 30 * most
 
 
 def test_the_operations_of_a_run_do_not_grow_with_its_batch():

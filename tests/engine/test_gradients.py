@@ -107,3 +107,26 @@ def test_a_forward_derivative_is_not_dropped():
     with forward_ad.dual_level():
         tangent = forward_ad.unpack_dual(restore(forward_ad.make_dual(x0, direction))).tangent
     close(tangent, (restore(x0 + 1e-6 * direction) - restore(x0 - 1e-6 * direction)) / 2e-6, 1e-6)
+
+
+@both_methods
+def test_a_feasible_batch_gives_all_data_a_gradient_of_zero(method):
+    x = randn(2, 8).sigmoid()
+    kernel, radius, high, known = data = [
+        torch.nn.Parameter(torch.as_tensor(each).double()) for each in ([0.3, 0.7], 9, torch.inf, x)
+    ]
+    sets = [
+        fej.ResidualBall(fej.Blur(kernel), x, 2 * radius),
+        fej.Box(0, high),
+        fej.KnownPixels(known, torch.arange(8) < 2),
+    ]
+    result = fej.solve(sets, x, **method)
+    assert torch.equal(result.x, x)
+    assert not any(each.any() for each in torch.autograd.grad(result.x.sum(), data))
+
+
+def test_a_feasible_batch_reaches_what_a_users_function_holds():
+    weight, x = torch.nn.Parameter(torch.ones(())), randn(2, 8)
+    ball = fej.ResidualBall(lambda u: weight * u, x, 1.0)
+    for result in fej.solve([ball], x), fej.krasnoselskii_mann(lambda u: weight * u, x):
+        assert torch.autograd.grad(result.x.sum(), weight)[0] == 0

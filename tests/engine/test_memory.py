@@ -12,7 +12,7 @@ from torch.nn.functional import normalize
 import torchfej as fej
 from benchmarks.problems import SignalProblem
 from tests.support.tensors import close, randn
-from torchfej.engine import memory
+from torchfej.engine import deep_cuts
 from torchfej.engine.deepest import Deepest
 
 
@@ -44,7 +44,7 @@ def test_keeping_a_familys_cuts_saves_a_third_of_the_signals_steps(monkeypatch):
         return sum(int(result.iterations) for result in results)
 
     with_kept = steps()
-    monkeypatch.setattr(memory, "_SHORT", 0)
+    monkeypatch.setattr(deep_cuts, "_SHORT", 0)
     assert with_kept < 2 / 3 * steps()
 
 

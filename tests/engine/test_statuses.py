@@ -175,3 +175,10 @@ def test_sets_with_a_clear_gap_are_proved_infeasible_at_any_offset_and_scale(off
     box, total = fej.Box(scale * offset, scale * (offset + 1)), 8 * scale * (offset + 1.2)
     result = fej.solve([box, fej.TotalFlux(total)], torch.full((1, 8), scale * offset * 1.0))
     assert result.status == (fej.Status.INFEASIBLE,)
+
+
+def test_a_ball_that_is_small_beside_its_centre_is_reached_in_float32():
+    centres = 1.5 + 0.1 * randn(200, 2, dtype=torch.float32)
+    result = fej.solve([fej.EuclideanBall(0.01, centres)], torch.zeros(200, 2))
+    assert result.converged.all()
+    assert (result.x.double() - centres).norm(dim=1).max() <= 0.01 * (1 + 1e-5)

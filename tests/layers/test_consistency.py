@@ -84,3 +84,12 @@ def test_giving_up_does_not_return_amplified_noise(blur, noise, constraints):
     with pytest.warns(RuntimeWarning):
         output = fej.DataConsistency(blur, noise, constraints=constraints)(seen, seen)
     assert psnr(output, truth) > psnr(seen, truth) - 3
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "reflect"])
+def test_every_parameter_has_a_gradient_where_the_estimate_agrees_already(boundary):
+    kernel, noise = torch.nn.Parameter(torch.ones(3, 3) / 9), torch.nn.Parameter(torch.tensor(0.1))
+    layer, x = fej.DataConsistency(fej.Blur(kernel, boundary), noise), torch.ones(2, 1, 8, 8)
+    output = layer(x, x)
+    assert torch.equal(output, x)
+    assert not any(each.any() for each in torch.autograd.grad(output.sum(), [kernel, noise]))

@@ -66,7 +66,7 @@ def project(
     """
     sets, x = checked_sets(sets), starting_point(x0)
     settings = _settings(accuracy, max_iter, primal_dual.CHECK_EVERY, callback)
-    if len(x) == 0:
+    if x.shape[0] == 0:
         return empty_result(x0)
     with without_autocast(x.device), reusing_transfers():
         terms, clip = _hard_terms(sets, x)
@@ -111,7 +111,7 @@ def minimize(
         f'objective must be "tv" or a function with one value for each image, got {objective!r}.',
     )
     settings = _settings(accuracy, max_iter, primal_dual.CHECK_EVERY, callback)
-    if len(x) == 0:
+    if x.shape[0] == 0:
         return empty_result(x0)
     with without_autocast(x.device), reusing_transfers():
         terms, clip = _hard_terms(sets, x)
@@ -167,7 +167,7 @@ def compromise(
         len(weights) == len(sets) and all(0 < each < math.inf for each in weights),
         f"weights needs a positive number for each of the {len(sets)} sets, got {weights}.",
     )
-    if len(x) == 0:
+    if x.shape[0] == 0:
         return empty_result(x0)
     with without_autocast(x.device), reusing_transfers():
         terms, clip = _hard_terms(hard, x)

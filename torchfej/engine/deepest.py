@@ -2,7 +2,7 @@
 
 Its weights ``w`` minimise ``w' gram w / 2 - excess' w`` over ``w >= 0``. Any such weights give a
 valid cut, so an inexact solution costs only speed. The matrices are so small that torch's overhead
-per call dominates, so constants are built once and many candidates are solved in one batched call.
+for each call dominates, so many candidates are solved in one batched call.
 """
 
 import math
@@ -10,20 +10,20 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import vecdot
 
 from torchfej.core.tensors import constant
+from torchfej.sets.cutter import quotient
 
-# Ridge regularisation of the Gram matrix, relative to its diagonal, in units of machine epsilon.
-_RIDGE = 8.0
-# In units of epsilon times the sum of the weighted normals' squared lengths. _PENALTY is added to
-# a combined normal's squared length, to rank one that nearly cancels lower. If that squared length
-# is below _CANCELLED, the normal is rounding error.
-_PENALTY, _CANCELLED = 80.0, 4.0
+# Both are added to the Gram matrix's diagonal, relative to it and in units of machine epsilon: the
+# first to solve for weights, and the second to rank them, so that normals that cancel rank lower.
+_RIDGE, _PENALTY = 8.0, 80.0
+_CANCELLED = 4.0  # in those units, the squared length under which a normal is rounding error
 # With up to this many cuts, every subset is tried as the active set (the positive weights).
 _FEW = 6
 # Among many nearly parallel cuts the active set cycles, unless the ridge is lowered gradually.
-_FALLING_RIDGES = 0.1, 0.01, 1e-3
+_FALLING_RIDGES = 0.1, 0.01, 1e-3, 1e-4
+# Under this ridge a cut's weight is as good as zero, and has the sign of the cut's excess.
+_INACTIVE = 1e10
 
 
 class Combination(NamedTuple):
@@ -31,66 +31,78 @@ class Combination(NamedTuple):
 
     Attributes:
         weights: ``(B, 1, N)``.
-        least_length: ``(B, 1)``. A combined normal that is no longer than this is rounding error.
-        plain_length: ``(B,)``, the length of the mean move towards the new cuts, as in the paper.
+        least_length: ``(B, 1, 1)``. A combined normal that is no longer is rounding error.
+        extrapolation: ``(B,)``, how many times as deep it is as the paper's cut.
     """
 
     weights: Tensor
     least_length: Tensor
-    plain_length: Tensor
+    extrapolation: Tensor
 
 
 class Deepest:
     """Finds the weights for ``size`` cuts, of which the first ``new`` are from this step."""
 
     def __init__(self, size: int, new: int, like: Tensor) -> None:
-        limits, places = torch.finfo(like.dtype), torch.arange(size, device=like.device)
+        eps = torch.finfo(like.dtype).eps
         identity = torch.eye(size, dtype=like.dtype, device=like.device)
-        shrunk = _CANCELLED / (_CANCELLED + _PENALTY)
-        self.penalised = shrunk * (1 + _PENALTY * limits.eps * identity)
-        self.images = torch.arange(len(like), device=like.device)[:, None]
-        # The first candidate is the paper's cut, the mean of the moves onto each new cut alone.
-        # Its scale cancels `shrunk`, so that its computed length is `plain_length`.
-        self.is_new, self.plain_scale = (places < new).to(like.dtype), new * math.sqrt(shrunk)
-        self.ridges = [ridge * identity for ridge in (*_FALLING_RIDGES, _RIDGE * limits.eps)]
-        self.subsets: Tensor | None = None
-        if size <= _FEW:
-            codes = torch.arange(2**size, device=like.device).view(-1, 2**new)[:, 1:]
-            subsets = (codes.reshape(-1, 1) // 2**places % 2).to(like.dtype)  # each has a new cut
-            pairs = subsets[:, :, None] * subsets[:, None] * (1 + self.ridges[-1])
-            self.subsets = torch.cat([self.is_new[None], subsets])
-            self.pairs = torch.cat([(self.plain_scale * identity)[None], pairs])
-            self.immovable = limits.max * identity
+        shrunk = _CANCELLED / (_CANCELLED + _PENALTY)  # so that its lengths are `least_length`
+        self.penalised = shrunk * _PENALTY * eps * identity + shrunk
+        self.pairs: Tensor | None = None
+        if size > _FEW:
+            ridges = _INACTIVE, *_FALLING_RIDGES, _RIDGE * eps
+            self.ridges = torch.stack([ridge * identity for ridge in ridges])[:, None]
+            self.plain = identity[:new].sum(0)[:, None]
+            return
+        codes = torch.arange(2**size, device=like.device).view(-1, 2**new, 1)[:, 1:]
+        bits = 2 ** torch.arange(size, device=like.device)
+        subsets = (codes // bits % 2).view(-1, 1, size).to(like.dtype)  # each has a new cut
+        pairs = subsets.mT * subsets * (_RIDGE * eps * identity + 1)
+        self.pairs = torch.cat([(identity * subsets[2**new - 2])[None], pairs])
+        self.empty_diagonal = identity.log()  # which only a zero on the diagonal does not exceed
 
     def __call__(self, gram: Tensor, excess: Tensor) -> Combination:
         """``gram`` is ``(B, N, N)``, the normals' inner products, and ``excess`` ``(B, 1, N)``."""
-        guess = self._by_active_sets if self.subsets is None else self._by_subsets
+        # The first candidate is the paper's cut, from the mean of the moves onto the new cuts.
+        guess = self._by_active_sets if self.pairs is None else self._by_subsets
         candidates = guess(gram, excess).relu()
         fixed = constant(candidates)
-        lengths = vecdot(fixed.bmm(constant(gram) * self.penalised), fixed).sqrt_()
-        depths = vecdot(fixed, constant(excess)).div_(lengths).nan_to_num_(0, 0)
-        images = self.images if len(self.images) == len(gram) else self.images[: len(gram)]
-        best = images, depths.argmax(1, keepdim=True)
-        return Combination(candidates[best], lengths[best], lengths.select(1, 0))
+        lengths = (fixed.bmm(constant(gram) * self.penalised) * fixed).sum(2, keepdim=True).sqrt_()
+        depths = (fixed.bmm(constant(excess).mT) / lengths).nan_to_num_(0, 0)
+        depth, best = depths.max(1, keepdim=True)
+        weights = candidates.gather(1, best.expand(-1, -1, gram.shape[1]))
+        return Combination(
+            weights, lengths.gather(1, best), quotient(depth.view(-1), depths[:, 0, 0], 1)
+        )
 
     def _by_subsets(self, gram: Tensor, excess: Tensor) -> Tensor:
-        assert self.subsets is not None
+        assert self.pairs is not None
         systems = gram.unsqueeze(1) * self.pairs
-        systems = systems.addcmul(systems == 0, self.immovable)  # unused or null cuts get weight 0
-        return torch.linalg.solve_ex(systems, excess * self.subsets).result
+        systems = systems.masked_fill(systems <= self.empty_diagonal, math.inf)  # for a weight of 0
+        return _solved(systems, excess[..., None])[..., 0]
 
     def _by_active_sets(self, gram: Tensor, excess: Tensor) -> Tensor:
         """Candidate weights from a few rounds of an active-set method, with a falling ridge."""
-        squares = gram.diagonal(dim1=1, dim2=2).unsqueeze(1)
+        squares = gram.diagonal(dim1=1, dim2=2).unsqueeze(2)
         unit = squares.masked_fill(squares == 0, math.inf).rsqrt()
-        gram, depths = gram * unit * unit.mT, excess * unit
-        candidates = [depths * (self.is_new / self.plain_scale)]
-        promise = depths.add(depths.amax(2, keepdim=True), alpha=1e-3)
-        for ridge in self.ridges:
-            active = constant(promise).sign().relu_()
-            system = ridge.addcmul(gram * active, active.mT)
-            weights = torch.linalg.solve_ex(system, (depths * active).mT).result.mT
+        inactive, *systems = self.ridges.addcmul(gram * unit, unit.mT).unbind()
+        depths = excess.mT * unit
+        candidates = [depths * self.plain]
+        weights = depths.add(depths.amax(1, keepdim=True), alpha=1e-3)
+        for system in systems:
+            weights = _solved(system.where(weights > 0, inactive), depths)
             candidates.append(weights)
-            if ridge is not self.ridges[-1]:
-                promise = (depths + weights).baddbmm(weights, gram, alpha=-1)
-        return torch.cat(candidates, 1) * unit
+        return (torch.cat(candidates, 2) * unit).mT
+
+
+def _solved(systems: Tensor, rhs: Tensor) -> Tensor:
+    """The solutions of positive definite systems, for right-hand sides that are columns."""
+    rhs = rhs.expand(*systems.shape[:-1], 1)
+    if not torch.compiler.is_exporting():
+        return torch.linalg.solve_ex(systems, rhs).result
+    # ONNX has no solver. In this Gauss-Jordan elimination, each pivot's row moves to the end.
+    table = torch.cat([systems, rhs], -1)
+    for _ in range(systems.shape[-1]):
+        row = table[..., :1, 1:] / table[..., :1, :1]
+        table = torch.cat([table[..., 1:, 1:] - table[..., 1:, :1] * row, row], -2)
+    return table

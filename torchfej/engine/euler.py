@@ -51,7 +51,7 @@ def stochastic_euler(
     require_positive("cocoercivity", cocoercivity)
     require(2 / 3 < decay <= 1, f"decay must lie in ]2/3, 1], got {decay}.")
     x, settings = starting_point(x0), Settings(tol, max_iter, check_every, callback)
-    if len(x) == 0:
+    if x.shape[0] == 0:
         return empty_result(x0)
     method = _Euler(estimate, exact, cocoercivity, decay, Rows(x), RandomStream([seed]))
     with without_autocast(x.device):

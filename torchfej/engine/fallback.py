@@ -19,7 +19,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchfej.core.tensors import flags_of, ratio, spread, to_device
+from torchfej.core.tensors import constant, flags_of, ratio, spread, to_device
 from torchfej.engine import deep_cuts
 from torchfej.engine.intersection import Intersection, distance_bound
 from torchfej.engine.loop import run
@@ -31,7 +31,7 @@ from torchfej.sets.base import ConvexSet
 from torchfej.sets.rows import Rows
 from torchfej.sets.space import Point
 
-_STEPS, _FIRM_STEPS = 200, 400
+_STEPS, _FIRM_STEPS, _NUDGES = 200, 400, 4
 # Stage 1 goes on while this many steps halve the violation. Slower progress is fitting noise.
 _PATIENCE, _PAYING = 8, 0.5
 # A failed run whose violation is below this keeps its own iterate, unless the compromise is closer.
@@ -52,6 +52,7 @@ def with_fallbacks(
     keeps_its_best: bool = False,
 ) -> Result:
     """``result``, with a `fallback` from ``x`` for each image whose sets did not meet."""
+    result = _nudged(result, sets, x, tol)
     failed = [image for image, status in enumerate(result.status) if status in _NO_COMMON_POINT]
     if not failed:
         return result
@@ -72,6 +73,34 @@ def with_fallbacks(
         if status is Status.FEASIBLE:
             statuses[image] = status
     violation = first_violation.where(stays, second.violation)
+    return replace(
+        result,
+        x=result.x.index_copy(0, rows, images),
+        status=tuple(statuses),
+        violation=result.violation.index_copy(0, rows, violation),
+    )
+
+
+def _nudged(result: Result, sets: Sequence[ConvexSet], x: Tensor, tol: float) -> Result:
+    """A run may stall just outside a small set, since what is left of the way is lost in rounding.
+
+    A few steps that are long enough to change the image then take it in.
+    """
+    if Status.STALLED not in result.status:
+        return result
+    pairs = zip(result.status, flags_of(result.violation < NEAR_MISS), strict=True)
+    near = [image for image, (s, is_near) in enumerate(pairs) if is_near and s is Status.STALLED]
+    if not near:
+        return result
+    rows = to_device(near, x.device, torch.long)
+    method = _MostViolated(Intersection(sets, x).take(rows), weighs_data=False)
+    method.least_share, start = torch.finfo(x.dtype).eps, result.x[rows].to(x.dtype)
+    last = run(method, method.start(start), start, Settings(tol, _NUDGES))
+    is_in, statuses = last.converged, list(result.status)
+    for image, status in zip(near, last.status, strict=True):
+        statuses[image] = status if status is Status.FEASIBLE else Status.STALLED
+    images = last.x.where(spread(is_in, start), start).to(result.x.dtype)
+    violation = last.violation.where(is_in, result.violation[rows])
     return replace(
         result,
         x=result.x.index_copy(0, rows, images),
@@ -108,10 +137,15 @@ class _MostViolated(OnSets):
     """Projects onto the most violated set's cut. When fitting data, it stays in the affine set."""
 
     prefers_best = True
+    least_share = 0.0  # of the image's length, for a step
 
-    def __init__(self, problem: Intersection, weighs_data: bool) -> None:
-        self.problem, self.rng, self.space = problem, RandomStream([0]), problem.leader.space
-        self.is_confined = weighs_data and problem.leader.is_affine
+    def __init__(self, intersection: Intersection, weighs_data: bool) -> None:
+        self.intersection, self.rng, self.space = (
+            intersection,
+            RandomStream([0]),
+            intersection.leader.space,
+        )
+        self.is_confined = weighs_data and intersection.leader.is_affine
         if weighs_data:
             self.patience, self.progress = _PATIENCE, _PAYING
 
@@ -120,7 +154,7 @@ class _MostViolated(OnSets):
 
     def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
         point, seed = Point(state.x, self.space), self.rng.seed_at(iteration)
-        cuts = [(cutter.cuts(point, seed), cutter.space) for cutter in self.problem.cutters]
+        cuts = [(cutter.cuts(point, seed), cutter.space) for cutter in self.intersection.cutters]
         violation, worst = torch.cat([cut.violation for cut, _ in cuts], 1).max(1, keepdim=True)
         normals = torch.cat([self.space.adopt(cut.normals, space) for cut, space in cuts], 1)
         excess = torch.cat([cut.excess for cut, _ in cuts], 1)
@@ -130,6 +164,10 @@ class _MostViolated(OnSets):
     def step(self, state: State, iteration: int) -> State:
         normal, excess = state.findings or self.examine(state, iteration)[0].findings
         if self.is_confined:
-            normal = normal * self.problem.leader.free
-        size = ratio(excess.relu(), torch.linalg.vecdot(normal, normal))
+            normal = normal * self.intersection.leader.free
+        length = torch.linalg.vector_norm(normal, dim=2)
+        depth = ratio(excess.relu(), length)
+        if self.least_share:
+            depth = depth.maximum(self.least_share * constant(state.x).norm(dim=2))
+        size = ratio(depth, length)
         return relaxed_move(state, normal, (1.0,), size.view(-1), sign=-1)

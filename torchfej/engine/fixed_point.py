@@ -64,7 +64,7 @@ def iterate(
     require(0 < alpha <= 1, f"alpha must lie in ]0, 1], got {alpha}.")
     x = starting_point(x0)
     relaxer = Relaxer(0.5 / alpha if relaxation is None else relaxation, 1 / alpha)
-    if len(x) == 0:
+    if x.shape[0] == 0:
         return empty_result(x0)
     method = _Mann(displacement, errors, Rows(x), relaxer, RandomStream.for_batch(seed, len(x)))
     with without_autocast(x.device):

@@ -1,12 +1,14 @@
 """The one loop that drives every method.
 
-An image leaves the batch at the check that ends its run. When a gradient is wanted, the run is
-checkpointed: stretches of steps are recomputed in the backward pass instead of kept in memory.
+An image leaves the batch at the check that ends its run. An unchecked run takes the same steps, but
+reads nothing, so every image takes them all and masks pick its result. When a gradient is wanted,
+a checked run recomputes stretches of steps in the backward pass instead of keeping them in memory.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,9 +20,9 @@ from torchfej.core.heap import release_freed_memory, reuse_freed_memory
 from torchfej.core.tensors import constant, require, spread, to_device, working_dtype
 from torchfej.engine.journal import Journal
 from torchfej.engine.method import Method, State
-from torchfej.engine.result import Progress, Result, Status
+from torchfej.engine.replay import Stepper
+from torchfej.engine.result import History, Progress, Result, Status
 from torchfej.engine.stopping import Record, Settings, judge
-from torchfej.engine.unchecked import run_unchecked
 
 _STRETCH = 20
 
@@ -72,21 +74,30 @@ def run(
 
     ``untracked`` promises that no derivative is wanted and that no user's code is called.
     """
-    if host.is_unchecked():
-        return run_unchecked(method, state, x0, settings)
     reuse_freed_memory()
-    batch = len(x0)
-    loop = _Loop(settings, x0)
-    now = _Run(method, state, tuple(range(batch)), state.x, (Record(),) * batch)
-    with untracked_if(untracked):
-        now = loop.inspect(now)
+    loop = (_Unchecked if host.is_unchecked() else _Checked)(settings, x0)
+    with untracked_if(untracked), closing(loop.stepper):
+        now = loop.inspect(loop.start(method, state))
         while now.images:
             if is_replayed(now.state.x):
                 now = checkpoint(partial(loop.advance, now, _STRETCH), use_reentrant=False)
             else:
                 now = loop.advance(now, 1)
-    x = _in_order(now.results, [outcome.image for outcome in now.finished])
-    return _result(sorted(now.finished), x.to(x0.dtype), loop.journal)
+    return loop.result(now)
+
+
+def tied(x: Tensor, tensors: Iterable[Any]) -> Tensor:
+    """``x``, with a gradient of zero for those of ``tensors`` that it does not depend on.
+
+    DistributedDataParallel stops if a parameter gets none, as where a batch was feasible already.
+    """
+    for each in tensors if torch.is_grad_enabled() else ():
+        if isinstance(each, tuple):
+            x = tied(x, each)
+        elif each.requires_grad:
+            values = each if each.layout == torch.strided else each.to_sparse().coalesce().values()
+            x = x + values.flatten()[:0].sum().real
+    return x
 
 
 def run_steps(step: Callable[[State, int], State], state: State, count: int) -> State:
@@ -123,22 +134,77 @@ def feasible_result(x: Tensor) -> Result:
 
 
 class _Loop:
+    """Steps, with an inspection after each."""
+
     def __init__(self, settings: Settings, x0: Tensor) -> None:
-        self.settings, self.x0, self.journal, self._reported = settings, x0, Journal(len(x0)), -1
+        self.settings, self.x0, self.stepper = settings, x0, Stepper(settings.max_iter)
 
     def advance(self, now: _Run, steps: int) -> _Run:
         if steps > 1 and now.iteration > _STRETCH:
             release_freed_memory()
         for _ in range(steps):
             if now.images:
-                state = now.method.step(now.state, now.iteration)
+                is_seen = self.settings.callback is not None or self.is_check(now.iteration + 1)
+                state = self.stepper(now.method, now.state, now.iteration, is_seen)
                 now = self.inspect(now._replace(state=state, iteration=now.iteration + 1))
         return now
 
+    def is_check(self, iteration: int) -> bool:
+        return iteration % self.settings.check_every == 0 or iteration >= self.settings.max_iter
+
     def inspect(self, now: _Run) -> _Run:
-        settings, iteration = self.settings, now.iteration
+        """``now``, with no ``images`` once the run is over."""
+        raise NotImplementedError
+
+
+class _Unchecked(_Loop):
+    """An image keeps its first feasible iterate, or else its last.
+
+    If its steps show that the sets do not meet, it keeps the best one before, as in a checked run.
+    """
+
+    least: Tensor
+
+    def start(self, method: Method, state: State) -> _Run:
+        return _Run(method, state, (0,), state.x, ())
+
+    def inspect(self, now: _Run) -> _Run:
+        tol, best = self.settings.tol, now.best
+        if now.iteration > 0:
+            is_open = (self.least > tol) & (now.state.budget >= 0)
+            if now.iteration == self.settings.max_iter:
+                return now._replace(images=(), best=now.state.x.where(spread(is_open, best), best))
+        state, violation = now.method.examine(now.state, now.iteration)
+        if now.iteration == 0:
+            self.least = self.first = violation.nan_to_num(0, 0)
+        else:
+            is_record = is_open & (violation < (now.method.progress * self.least).clamp_min(tol))
+            best = state.x.where(spread(is_record, best), best)
+            self.least = violation.where(is_record, self.least)
+        return now._replace(state=state, best=best, images=now.images[: self.settings.max_iter])
+
+    def result(self, now: _Run) -> Result:
+        """It has no status and no history, and its violation is the least that was measured."""
+        is_moved, nothing = self.first > self.settings.tol, self.least.new_empty(0)
+        x = now.method.image(now.best).to(self.x0.dtype).where(spread(is_moved, self.x0), self.x0)
+        return Result(x, (), is_moved * now.iteration, self.least, History(*[nothing] * 5))
+
+
+class _Checked(_Loop):
+    def start(self, method: Method, state: State) -> _Run:
+        batch = len(self.x0)
+        self.journal, self._reported = Journal(batch), -1
+        return _Run(method, state, tuple(range(batch)), state.x, (Record(),) * batch)
+
+    def result(self, now: _Run) -> Result:
+        x = _in_order(now.results, [outcome.image for outcome in now.finished])
+        x = x if now.iteration else tied(x, now.state.findings)
+        return _result(sorted(now.finished), x.to(self.x0.dtype), self.journal)
+
+    def inspect(self, now: _Run) -> _Run:
+        iteration = now.iteration
         is_news, self._reported = iteration > self._reported, max(iteration, self._reported)
-        if iteration % settings.check_every and iteration < settings.max_iter:
+        if not self.is_check(iteration):
             if is_news:
                 self._call_back(now, checked=False)
             return now

@@ -1,8 +1,8 @@
 """What a method gives the loop: a running state, a step and a measure of violation."""
 
 import copy
-from collections.abc import Callable
-from typing import NamedTuple, Self
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -10,8 +10,9 @@ from torch import Tensor
 from torchfej.core.tensors import constant, fit, spread, to_device
 from torchfej.engine.intersection import Intersection
 from torchfej.engine.rng import RandomStream
+from torchfej.sets.cutter import squared_lengths
 from torchfej.sets.rows import Rows
-from torchfej.sets.space import Point, Space
+from torchfej.sets.space import Space
 
 Errors = Callable[[int, Tensor], Tensor]
 
@@ -23,11 +24,11 @@ class State(NamedTuple):
         x: The iterate, in whatever coordinates the method likes.
         budget: A bound on the squared distance from ``x`` to the solutions, if there are any.
             Each step lowers it by what Fejér monotonicity guarantees, so a negative value
-            proves that there are none. Infinite at the start when no bound is known; a
+            says that there are none. Infinite at the start when no bound is known; a
             method may then put in a guess.
         extrapolation: The factor ``L`` of the last step.
         relaxation: The factor ``lambda`` of the last step: one for the batch, or one per image.
-        memory: What the method keeps from step to step.
+        memory: What the method keeps from step to step: tensors, or tuples of them.
         findings: What ``examine`` computed at ``x`` and ``step`` can use again.
     """
 
@@ -35,20 +36,29 @@ class State(NamedTuple):
     budget: Tensor
     extrapolation: Tensor
     relaxation: tuple[float, ...] = (1.0,)
-    memory: tuple[Tensor, ...] = ()
-    findings: tuple[Tensor, ...] = ()
+    memory: tuple[Any, ...] = ()
+    findings: tuple[Any, ...] = ()
 
     @classmethod
     def at(cls, x: Tensor, budget: Tensor | None = None) -> "State":
-        ones = x.real.new_ones(len(x))
+        ones = x.real.new_ones(x.shape[0])
         return cls(x, torch.inf * ones if budget is None else budget.detach(), ones)
 
     def take(self, keep: Tensor, positions: list[int]) -> "State":
-        x, budget, extrapolation = (t.index_select(0, keep) for t in self[:3])
-        memory, findings = (tuple(t.index_select(0, keep) for t in part) for part in self[4:])
+        def rows(part: Any) -> Any:
+            return part.index_select(0, keep) if isinstance(part, Tensor) else (*map(rows, part),)
+
+        x, budget, extrapolation, memory, findings = rows((*self[:3], *self[4:]))
         shared = len(self.relaxation) == 1
         relaxation = self.relaxation if shared else tuple(self.relaxation[i] for i in positions)
         return State(x, budget, extrapolation, relaxation, memory, findings)
+
+
+class Draws(NamedTuple):
+    """Some steps' random choices, with a row for each step: on the device, and for the report."""
+
+    tensors: tuple[Tensor, ...]
+    relaxations: list[tuple[float, ...]]
 
 
 class Method:
@@ -74,6 +84,18 @@ class Method:
     def step(self, state: State, iteration: int) -> State:
         raise NotImplementedError
 
+    def can_replay(self, state: State) -> bool:
+        """Whether `step_with` may stand for `step`, and is worth capturing in a CUDA graph."""
+        return False
+
+    def draws(self, state: State, iterations: range) -> Draws:
+        """All that is random in some steps."""
+        raise NotImplementedError
+
+    def step_with(self, state: State, drawn: Sequence[Tensor]) -> State:
+        """`step`, from its row of each tensor of `draws`, by the same operations every time."""
+        raise NotImplementedError
+
     def image(self, x: Tensor) -> Tensor:
         """The iterate converted from the method's coordinates to images."""
         return x
@@ -88,22 +110,22 @@ class Method:
 class OnSets(Method):
     """A method over sets, whose iterate is held in the coordinates of ``space``."""
 
-    problem: Intersection
+    intersection: Intersection
     space: Space
 
     def image(self, x: Tensor) -> Tensor:
         return self.space.decode(x)[:, 0]
 
     def enter(self, state: State) -> State:
-        """Project onto ``problem.leader``, which must be affine."""
-        for _ in range(2):  # from far away, the first move leaves a rounding error behind
-            move = self.problem.leader.moves(Point(state.x, self.space), [[0]])
-            state = relaxed_move(state, move, (1.0,), None, move.norm(dim=(1, 2)).square())
-        return state
+        """Project onto ``intersection.leader``, which must be affine."""
+        affine = self.intersection.leader
+        x = affine.target.addcmul(state.x, affine.free)
+        budget = state.budget - squared_lengths(constant(x - state.x)).view(-1)
+        return State(x, budget, state.extrapolation)
 
     def take(self, keep: Tensor, positions: list[int]) -> Self:
         narrowed = super().take(keep, positions)
-        narrowed.problem = self.problem.take(keep)
+        narrowed.intersection = self.intersection.take(keep)
         return narrowed
 
 
@@ -159,28 +181,34 @@ class OnWholeBatch(Method):
 def relaxed_move(
     state: State,
     direction: Tensor,
-    relaxation: tuple[float, ...],
+    relaxation: tuple[float, ...] | Tensor,
     scale: Tensor | None = None,
-    depth_squared: Tensor | None = None,
+    squared_depth: tuple[Tensor, Tensor] | None = None,
     sign: int = 1,
 ) -> State:
     """``x + sign * relaxation * scale * direction``: the step that every method ends with.
 
-    ``depth_squared`` is the squared length of the unrelaxed step, if that projects onto a cut.
+    If the unrelaxed step projects onto a cut, its squared length is the product of the two ``(B,)``
+    factors of ``squared_depth``.
     """
-    x, budget = state.x, state.budget
-    if len(relaxation) == 1:
+    x, budget, factor = state.x, state.budget, 1.0
+    first, second = map(constant, squared_depth or (budget, budget))
+    if isinstance(relaxation, tuple) and len(relaxation) == 1:
         (factor,) = relaxation
-        if scale is None:
-            x = x.add(direction, alpha=sign * factor)
-        else:
-            x = x.addcmul(direction, spread(scale, x), value=sign * factor)
-        if depth_squared is not None:
-            budget = budget.sub(constant(depth_squared), alpha=factor * (2 - factor))
     else:
-        factors = to_device(relaxation, x.device, budget.dtype)
-        sizes = factors if scale is None else factors * scale.reshape(-1)
-        x = x.addcmul(direction, spread(sizes, x), value=sign)
-        if depth_squared is not None:
-            budget = budget - factors * (2 - factors) * depth_squared.detach()
-    return State(x, budget, state.extrapolation, relaxation, state.memory)
+        factors = (
+            to_device(relaxation, x.device, budget.dtype)
+            if isinstance(relaxation, tuple)
+            else relaxation
+        )
+        scale = factors if scale is None else factors * scale.reshape(-1)
+        if squared_depth is not None:
+            first = factors * (2 - factors) * first
+    if scale is None:
+        x = x.add(direction, alpha=sign * factor)
+    else:
+        x = x.addcmul(direction, spread(scale, x), value=sign * factor)
+    if squared_depth is not None:
+        budget = budget.addcmul(first, second, value=factor * (factor - 2))
+    drawn = relaxation if isinstance(relaxation, tuple) else state.relaxation
+    return State(x, budget, state.extrapolation, drawn, state.memory)

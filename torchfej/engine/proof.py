@@ -19,14 +19,13 @@ from torchfej.engine.loop import run
 from torchfej.engine.result import Result, Status
 from torchfej.engine.stopping import Settings
 from torchfej.sets.base import ConvexSet
-from torchfej.sets.cutter import Cuts, Cutter, Members
+from torchfej.sets.cutter import Cuts, Cutter
 from torchfej.sets.space import Point
 
 _ROUNDING = 16  # how far data and results may be off, in units of epsilon times their size
 _STEPS = 300
 
 
-@torch.no_grad()
 def with_proofs(result: Result, sets: Sequence[ConvexSet], x0: Tensor, is_sound: bool) -> Result:
     """``result``, with STALLED for each INFEASIBLE that cannot be proved.
 
@@ -43,6 +42,7 @@ def with_proofs(result: Result, sets: Sequence[ConvexSet], x0: Tensor, is_sound:
     return replace(result, status=tuple(statuses))
 
 
+@torch.no_grad()
 def _proved_empty(sets: Sequence[ConvexSet], x: Tensor, images: list[int]) -> list[int]:
     bound = distance_bound(sets, x)
     is_bounded = [False] * len(x) if bound is None else flags_of(bound.isfinite())
@@ -76,7 +76,7 @@ class _Widened(Cutter):
         self.exact, self.space, self.members = exact, exact.space, exact.members
         self.count, self.is_affine = exact.cut_count, exact.is_affine
         if self.is_affine:
-            self.free = exact.free
+            self.free, self.target = exact.free, exact.target
         violations = []
         for probe in torch.ones_like(like), -torch.ones_like(like), probe_like(like):
             vector = self.space.encode((probe * spread(size / norm(probe), probe))[:, None])
@@ -91,12 +91,9 @@ class _Widened(Cutter):
         is_cut = (violation > self.floor) & (excess > 0)
         return Cuts(normals * is_cut[..., None], excess * is_cut, violation * is_cut)
 
-    def moves(self, point: Point, members: Members) -> Tensor:
-        return self.exact.moves(point, members)
-
     def take(self, keep: Tensor) -> Self:
         narrowed = super().take(keep)
         narrowed.exact = self.exact.take(keep)
         if self.is_affine:
-            narrowed.free = narrowed.exact.free
+            narrowed.free, narrowed.target = narrowed.exact.free, narrowed.exact.target
         return narrowed

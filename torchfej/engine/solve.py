@@ -12,7 +12,7 @@ from torchfej.engine import deep_cuts
 from torchfej.engine.blocks import Blocks, Sampler, Weights
 from torchfej.engine.fallback import with_fallbacks
 from torchfej.engine.intersection import Intersection, sound_bound
-from torchfej.engine.loop import empty_result, run, starting_point
+from torchfej.engine.loop import empty_result, run, starting_point, tied
 from torchfej.engine.method import Errors
 from torchfej.engine.proof import with_proofs
 from torchfej.engine.relaxation import Relaxation, Relaxer
@@ -110,26 +110,31 @@ def solve(
         check_every = 1 if is_fast else _BLOCK_CHECK_EVERY
     relaxer = Relaxer(relaxation, allow_super=method != "error_tolerant")
     settings = Settings(tol, max_iter, check_every, callback)
-    if len(x) == 0:
+    if x.shape[0] == 0:
         return empty_result(x0)
 
     with without_autocast(x.device), reusing_transfers():
-        problem = Intersection(sets, x)
+        intersection = Intersection(sets, x)
         rule: deep_cuts.DeepCuts | Blocks
         if is_fast:
-            rule = deep_cuts.DeepCuts(problem, relaxer, RandomStream.for_batch(seed, len(x)))
+            rule = deep_cuts.DeepCuts(
+                intersection, relaxer, RandomStream.for_batch(seed, x.shape[0])
+            )
         else:
             sampler, rng = (
-                Sampler(problem, probabilities),
-                RandomStream.for_batch(seed, len(x), block_size + 1),
+                Sampler(intersection, probabilities),
+                RandomStream.for_batch(seed, x.shape[0], block_size + 1),
             )
-            rule = Blocks(problem, sampler, relaxer, rng, weights, method == "extrapolated", errors)
+            rule = Blocks(
+                intersection, sampler, relaxer, rng, weights, method == "extrapolated", errors
+            )
         calls_user = any(map(callable, (relaxation, weights, errors, callback)))
-        untracked = not calls_user and problem.needs_no_autograd(x)
+        untracked = not calls_user and intersection.needs_no_autograd(x)
         budget = sound_bound(sets, x)
         result = run(rule, rule.start(x, budget), x0, settings, untracked)
         result = with_proofs(result, sets, x, is_sound=budget is not None)
-        return with_fallbacks(result, sets, x, tol, keeps_its_best=True)
+        result = with_fallbacks(result, sets, x, tol, keeps_its_best=True)
+    return result if untracked else replace(result, x=tied_to_sets(result.x, sets))
 
 
 def certify(
@@ -153,16 +158,22 @@ def certify(
     """
     settings = Settings(tol, stall_after if max_iter is None else max_iter, callback=callback)
     with reusing_transfers():
-        problem = Intersection(sets, x)
-        rule = deep_cuts.DeepCuts.by_default(problem, RandomStream.for_batch(seed, len(x)))
-        untracked = callback is None and problem.needs_no_autograd(x)
+        intersection = Intersection(sets, x)
+        rule = deep_cuts.DeepCuts.by_default(intersection, RandomStream.for_batch(seed, x.shape[0]))
+        untracked = callback is None and intersection.needs_no_autograd(x)
         budget = sound_bound(sets, x) if tests_adjoints else None
         result = run(rule, rule.start(x, budget), x, settings, untracked)
         result = with_proofs(result, sets, x, is_sound=budget is not None)
         if max_iter is None:
             status = (Status.STALLED if s is Status.OUT_OF_ITERATIONS else s for s in result.status)
             result = replace(result, status=tuple(status))
-        return with_fallbacks(result, sets, x, tol, is_proposal)
+        result = with_fallbacks(result, sets, x, tol, is_proposal)
+    return replace(result, x=tied_to_sets(result.x, sets))
+
+
+def tied_to_sets(x: Tensor, sets: Sequence[ConvexSet]) -> Tensor:
+    """``x``, with a gradient for all the data of the sets that needs one, if only of zero."""
+    return tied(x, (data for each in sets for data in (*each.parameters(), *each.buffers())))
 
 
 def checked_sets(sets: Iterable[ConvexSet], allow_none: bool = False) -> list[ConvexSet]:

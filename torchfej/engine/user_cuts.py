@@ -50,7 +50,7 @@ def solve_with_cuts(
     """
     x, relaxer = starting_point(x0), Relaxer(relaxation, allow_super=True)
     settings = Settings(tol, max_iter, check_every, callback)
-    if len(x) == 0:
+    if x.shape[0] == 0:
         return empty_result(x0)
     method = _UserCuts(cut, violation, Rows(x), relaxer, RandomStream([seed]))
     # With no step yet to measure, the default violation is 1, so that the first check fails.

@@ -11,7 +11,7 @@ from torchfej.core.tensors import fit, flat, norm, require, spread, to_device, w
 from torchfej.engine import loop
 from torchfej.engine.fallback import fallback
 from torchfej.engine.result import Status
-from torchfej.engine.solve import certify
+from torchfej.engine.solve import certify, tied_to_sets
 from torchfej.imaging.arguments import as_batch, as_tensor, is_for_each_pixel, noise_levels
 from torchfej.operators.base import LinearOperator
 from torchfej.operators.matrices import Matrix
@@ -43,7 +43,8 @@ def paired_batches(
         wanted = tuple(operator(x).shape)
     observation = observation[(None,) * (len(wanted) - observation.ndim)]
     require(
-        observation.shape[1:] == wanted[1:] and len(observation) in (1, len(x)),
+        observation.shape[1:] == wanted[1:]
+        and (observation.shape[0] == 1 or observation.shape[0] == x.shape[0]),
         f"The observation has shape {given}, but the operator turns the estimate into {wanted}. "
         "Give that shape, or one observation for the whole batch.",
     )
@@ -61,10 +62,10 @@ def noisy_samples(
 
     Samples that the operator does not reach, as behind a mask, are left out.
     """
-    if not is_for_each_pixel(noise, len(x), observation.ndim):
+    if not is_for_each_pixel(noise, x.shape[0], observation.ndim):
         level = noise_levels(noise, x.real)
     else:
-        observation = observation.expand(len(x), *observation.shape[1:])
+        observation = observation.expand(x.shape[0], *observation.shape[1:])
         levels = fit(as_tensor(noise, "noise"), observation.real, "noise")
         require(levels >= 0, "noise must be a standard deviation, >= 0, or inf where unobserved.")
         least = flat(levels.detach().where(levels > 0, torch.inf)).amin(1)
@@ -125,7 +126,7 @@ class Correction:
             if failed := [image for image, s in enumerate(statuses) if s is Status.STALLED]:
                 rows = to_device(failed, x.device, torch.long)
                 projected = projected.index_copy(0, rows, fallback([ball], x, failed, self.tol).x)
-            return projected, statuses
+            return tied_to_sets(projected, [ball]), statuses
         sets = [ball, *self.constraints]
         result = certify(sets, x, is_proposal=False, tol=self.tol, max_iter=self.max_iter)
         return result.x, result.status

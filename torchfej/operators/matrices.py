@@ -50,7 +50,7 @@ class Matrix(LinearOperator):
         return self.product(flat(x), False)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.product(y, True).reshape(len(y), *self.image_shape)
+        return self.product(y, True).reshape(y.shape[0], *self.image_shape)
 
     def _with_adjoint(self, x: Tensor) -> tuple[Tensor, Map]:
         return self(x), lambda y: self.adjoint(y).reshape(x.shape)
@@ -235,7 +235,7 @@ def _scattered(
     vectors: Tensor, sources: Tensor, values: Tensor, targets: Tensor, size: int
 ) -> Tensor:
     terms = vectors.index_select(1, sources) * cast(values, vectors)
-    return terms.new_zeros(len(vectors), size).index_add(1, targets, terms)
+    return terms.new_zeros(vectors.shape[0], size).index_add(1, targets, terms)
 
 
 def _times(starts: Tensor, places: Tensor, values: Tensor, vectors: Tensor) -> Tensor:

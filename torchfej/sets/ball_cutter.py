@@ -5,17 +5,18 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
-from torchfej.core.fourier import power
-from torchfej.core.tensors import ratio, to_device
-from torchfej.sets.cutter import Cuts, Members
+from torchfej.core.tensors import root
+from torchfej.sets.cutter import Cuts, Findings, Members, Moves, as_index
 from torchfej.sets.measurement import PeriodicCutter
 from torchfej.sets.multiplier import damping_towards, projection_step
-from torchfej.sets.space import Point
+from torchfej.sets.rows import pick
+from torchfej.sets.space import Point, complex_product, squared_modulus
 
 
 class BallCutter(PeriodicCutter):
-    per_image = ("transfer", "conjugate", "minus_target", "radius", "scale")
+    per_image = ("transfer", "conjugate", "minus_target", "radius", "squared_radius", "scale")
     parts: Sequence["BallCutter"] = ()
 
     def __init__(
@@ -23,49 +24,66 @@ class BallCutter(PeriodicCutter):
     ) -> None:
         super().__init__(transfer, dims, x)
         self.blur = transfer  # only so that `stack` can tell whether the balls share one blur
-        self.minus_target = -self.space.as_complex(self.space.encode(observation[:, None]))
+        self.minus_target = self.space.paired(self.space.encode(-observation[:, None]))
         self.radius = radius[:, None]
-        self.scale = self.radius.where(self.radius > 0, _length(self.minus_target)).detach()
-        self.scale = self.scale.masked_fill(self.scale == 0, 1)
-        self.images = torch.arange(len(x), device=x.device)[:, None]
+        self.squared_radius = self.radius.square()
+        self.tiny = torch.full((), torch.finfo(x.dtype).tiny, dtype=x.dtype, device=x.device)
+        size = torch.linalg.vector_norm(observation.detach().flatten(1), dim=1, keepdim=True)
+        self.scale = self.radius.detach().where(self.radius > 0, F.threshold(size, 0, 1))
 
     def residual(self, x: Tensor) -> Tensor:
-        return self.minus_target.addcmul(self.transfer, self.space.as_complex(x))
+        return complex_product(self.transfer, self.space.paired(x), plus=self.minus_target)
 
     def project(self, x: Tensor, plausible: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """A batch's exact projection, and whether each ball was reached: see `projection_step`."""
         residual = self.residual(self.space.encode(x[:, None]))
-        step, reached = projection_step(residual, self.transfer, self.radius, plausible)
-        return x - self.space.decode(self.space.as_real(step))[:, 0], reached[:, 0]
+        step, reached = projection_step(residual, self.conjugate, self.radius, plausible)
+        return x - self.space.decode(step.flatten(2))[:, 0], reached[:, 0]
 
     @property
     def cut_count(self) -> int:
         return 1
 
     def cuts(self, point: Point, seed: int) -> Cuts:
-        residual, conjugate, excess, worst, violation = self._most_violated(point)
-        return Cuts(self.space.as_real(residual * conjugate), excess.gather(1, worst), violation)
+        violation, findings = self.examine(point, seed)
+        normals, excess = self.cuts_from(findings, None, False)
+        return Cuts(normals, excess, violation)
 
-    def costly_cuts(self, point: Point, seed: int, free: Tensor | None) -> Cuts:
-        # By Cauchy-Schwarz, any v gives a valid cut <v, residual> <= radius |v|. With v = `aim`,
-        # the residual at the exact projection, the cut passes through that projection.
-        residual, conjugate, _, worst, violation = self._most_violated(point)
-        radius = self.radius.gather(1, worst)
-        gain = power(conjugate)
+    def examine(self, point: Point, seed: int) -> tuple[Tensor, Findings]:
+        """Balls around one image have nearly parallel normals, so the worst serves for them all."""
+        residual = self.residual(point.seen_in(self.space))
+        lengths = _length(residual)
+        violation, worst = ((lengths - self.radius) / self.scale).max(1, keepdim=True)
+        return violation, (_chosen(residual, worst), lengths.gather(1, worst), worst)
+
+    def cuts_from(self, findings: Findings, free: Tensor | None, is_early: bool) -> Findings:
+        residual, length, worst = findings
+        radius, conjugate = self.radius.gather(1, worst), _chosen(self.conjugate, worst)
+        if not is_early:
+            return complex_product(residual, conjugate).flatten(2), (length - radius) * length
+        # By Cauchy-Schwarz, any v gives a valid cut <v, residual> <= radius |v|. With v the
+        # residual at the exact projection, the cut passes through that projection.
+        gain, energy = squared_modulus(conjugate), squared_modulus(residual)
         if free is not None:
-            gain = gain * self.space.as_complex(free).real
-        aim = residual * damping_towards(residual, gain, radius)
-        overlap = torch.linalg.vecdot(self.space.as_real(aim), self.space.as_real(residual))
-        normal = self.space.as_real(aim * conjugate)
-        return Cuts(normal, overlap - radius * _length(aim), violation)
+            gain = gain * self.space.paired(free)[..., 0]
+        damping = damping_towards(energy, gain, radius)
+        aim = residual * torch.stack([damping, damping], -1)
+        overlap = (energy * damping).flatten(2).sum(2)
+        return complex_product(aim, conjugate).flatten(2), overlap - radius * _length(aim)
 
-    def moves(self, point: Point, members: Members) -> Tensor:
+    def moves(self, point: Point, members: Members) -> Moves:
         x = point.seen_in(self.space)
-        if len(members) == 1:
-            moves = [(self.parts or [self])[member]._move(x) for member in members[0]]
-            return moves[0] if len(moves) == 1 else torch.cat(moves, 1)
-        chosen = to_device(members, x.device, torch.long)
-        return self._move(x).take_along_dim(chosen[..., None], 1)
+        if self.count == 1:
+            return self._moves(self.residual(x), self.conjugate, self.squared_radius)
+        if isinstance(members, list) and len(members) == len(members[0]) == 1:
+            return self.parts[members[0][0]].moves(point, members)
+        index = as_index(members, x)
+        transfer, conjugate, minus_target, square = (
+            _chosen(each, index)
+            for each in (self.transfer, self.conjugate, self.minus_target, self.squared_radius)
+        )
+        residual = complex_product(transfer, self.space.paired(x), plus=minus_target)
+        return self._moves(residual, conjugate, square)
 
     def stack(self, group: list[Self], shared: Container[str] = ()) -> Self:
         is_one_blur = all(cutter.blur is self.blur for cutter in group)
@@ -75,39 +93,32 @@ class BallCutter(PeriodicCutter):
 
     def take(self, keep: Tensor) -> Self:
         narrowed = super().take(keep)
-        narrowed.images = self.images[: len(keep)]
         narrowed.parts = [part.take(keep) for part in self.parts]
         return narrowed
 
-    def _most_violated(self, point: Point) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        """Balls around one image have nearly parallel normals, so one cut serves for them all."""
-        residual = self.residual(point.seen_in(self.space))
-        lengths = _length(residual)
-        beyond = lengths - self.radius
-        violation, worst = (beyond / self.scale).max(1, keepdim=True)
-        residual, conjugate = (self._pick(each, worst) for each in (residual, self.conjugate))
-        return residual, conjugate, beyond * lengths, worst, violation
-
-    def _pick(self, values: Tensor, ball: Tensor) -> Tensor:
-        """Each image's row of ``values`` for its ``ball``. Either dimension may be broadcast."""
-        if values.shape[1] == 1:
-            return values
-        return values[self.images if len(values) == len(ball) else 0, ball]
-
-    def _move(self, x: Tensor) -> Tensor:
-        residual = self.residual(x)
-        length, normals = _length(residual), self.space.as_real(residual * self.conjugate)
-        excess = ((length - self.radius) * (length + self.radius)).relu()
-        slope = torch.linalg.vector_norm(normals, dim=2)
-        return normals * ratio(excess, slope.square().mul(-2)).unsqueeze(2)
+    def _moves(self, residual: Tensor, conjugate: Tensor, square: Tensor) -> Moves:
+        """By the subgradient projector of ``|residual|^2 - square``."""
+        rows = torch.linalg.vector_norm(residual.flatten(-2), dim=-1)
+        rows = rows.view(-1, 1, rows.shape[2:].numel())
+        square = square.expand(*residual.shape[:2]).reshape(-1, 1, 1)
+        excess = square.baddbmm(rows, rows.mT, beta=0.5, alpha=-0.5).clamp_max(0)
+        excess = excess.view(*residual.shape[:2], 1)
+        normals = complex_product(residual, conjugate).flatten(2)
+        slope = torch.linalg.vector_norm(normals, dim=2, keepdim=True)
+        return Moves(normals, excess / self.tiny.addcmul(slope, slope), excess)
 
 
 class ExactBallCutter(BallCutter):
-    def _move(self, x: Tensor) -> Tensor:
-        return -self.space.as_real(projection_step(self.residual(x), self.transfer, self.radius)[0])
+    def _moves(self, residual: Tensor, conjugate: Tensor, square: Tensor) -> Moves:
+        return Moves.of(-projection_step(residual, conjugate, root(square))[0].flatten(2))
+
+
+def _chosen(values: Tensor, balls: Tensor) -> Tensor:
+    """Each image's rows of ``values`` for its ``balls``. A row that all balls share stays."""
+    return values if values.shape[1] == 1 else pick(values, balls)
 
 
 def _length(spectra: Tensor) -> Tensor:
     """The norm, taken row by row: one long float32 sum would err by as much as the tolerance."""
-    rows = torch.linalg.vector_norm(torch.view_as_real(spectra), dim=(-2, -1))
-    return torch.linalg.vector_norm(rows, dim=tuple(range(2, rows.ndim))) if rows.ndim > 2 else rows
+    rows = torch.linalg.vector_norm(spectra.flatten(-2), dim=-1)
+    return torch.linalg.vector_norm(rows.flatten(2), dim=2) if rows.ndim > 2 else rows

@@ -6,11 +6,12 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torchfej.core.storage import Portable
 from torchfej.core.tensors import Map, dot, in_full_precision, norm, ratio, spread
 from torchfej.operators.base import LinearOperator
-from torchfej.sets.cutter import Cuts, Cutter, Members
+from torchfej.sets.cutter import Cuts, Cutter, Members, Moves
 from torchfej.sets.likelihood import Measurement, has_true_adjoint
 from torchfej.sets.rows import Rows
 from torchfej.sets.space import Point, Space
@@ -153,8 +154,7 @@ def project_onto_cut(x: Tensor, normal: Tensor, excess: Tensor) -> Tensor:
 
 def relative(excess: Tensor, scale: Tensor, fallback: Callable[[], Tensor]) -> Tensor:
     """The violation ``max(excess, 0) / scale``. Where the scale is zero, ``fallback()`` is used."""
-    scale = torch.where(scale > 0, scale, fallback())
-    return excess.relu() / scale.masked_fill(scale == 0, 1)
+    return excess.relu() / F.threshold(scale.where(scale > 0, fallback()), 0, 1)
 
 
 class PlainCutter(Cutter):
@@ -170,9 +170,9 @@ class PlainCutter(Cutter):
             cut = cut._replace(violation=self.constraint.violation(x).to(x.dtype))
         return self.running_part(cut)
 
-    def moves(self, point: Point, members: Members) -> Tensor:
+    def moves(self, point: Point, members: Members) -> Moves:
         x = self.batch(point)
-        return self.vectors(self.constraint.apply_to(x) - x).expand(-1, len(members[0]), -1)
+        return Moves.of(self.vectors(self.constraint.apply_to(x) - x))
 
     def take(self, keep: Tensor) -> Self:
         narrowed = copy.copy(self)

@@ -2,13 +2,11 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from torchfej.core.tensors import (
     Map,
     constant,
-    dot,
     fit,
     flat,
     is_known,
@@ -17,7 +15,7 @@ from torchfej.core.tensors import (
     store,
 )
 from torchfej.sets.base import ConvexSet, relative
-from torchfej.sets.cutter import Cuts, Cutter, Members
+from torchfej.sets.cutter import Cuts, Cutter, Members, Moves, squared_lengths
 from torchfej.sets.space import Point, Space
 
 
@@ -67,9 +65,9 @@ class Box(ConvexSet):
 
     def farthest_from(self, x: Tensor) -> Tensor:
         low, high = self._bounds(x)
-        parts = (x.real, x.imag) if x.is_complex() else (x,)
-        reach = torch.cat([(part - low).maximum(high - part) for part in parts], 1)
-        return dot(reach, reach)
+        if x.is_complex():
+            return self.farthest_from(x.real) + self.farthest_from(x.imag)
+        return squared_lengths(flat((x - low).maximum(high - x))[:, None]).view(-1)
 
     def for_window(self, x: Tensor, carry: Map) -> "Box":
         low, high = map(carry, self._bounds(x))
@@ -97,14 +95,14 @@ class _BoxCutter(Cutter):
         x = point.seen_in(self.space)
         normal = x - self._clamp(x)
         worst = constant(normal).abs().amax(2)
-        excess = torch.linalg.vecdot(normal, normal)
+        excess = squared_lengths(normal)[..., 0]
         if self.has_width:
             return Cuts(normal, excess, worst / self.width)
         return Cuts(normal, excess, relative(worst, self.width, lambda: x.detach().abs().amax(2)))
 
-    def moves(self, point: Point, members: Members) -> Tensor:
+    def moves(self, point: Point, members: Members) -> Moves:
         x = point.seen_in(self.space)
-        return (self._clamp(x) - x).expand(-1, len(members[0]), -1)
+        return Moves.of(self._clamp(x) - x)
 
     def _clamp(self, x: Tensor) -> Tensor:
         return x.maximum(self.low).minimum(self.high)  # `clamp` is slow with tensor bounds

@@ -7,11 +7,16 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchfej.core.tensors import is_traced, to_device
 from torchfej.sets.rows import take
 from torchfej.sets.space import Point, Space
 
-Members = list[list[int]]
-"""Indices of the member sets to apply: a row for each image, or one row for the whole batch."""
+Members = list[list[int]] | Tensor
+"""Indices of the member sets to apply: a row for each image, or one row for the whole batch.
+
+Only a cutter that names its ``per_image`` tensors is ever given a tensor.
+"""
+Findings = tuple[Tensor, ...]
 
 
 class Cuts(NamedTuple):
@@ -26,15 +31,44 @@ class Cuts(NamedTuple):
     violation: Tensor
 
 
-class SparseMoves(NamedTuple):
-    """``values`` are whole moves, or with ``places`` only their entries there.
+class Moves(NamedTuple):
+    """``T x - x = size * direction`` for the operators ``T`` of some members.
 
-    If the images share their members, ``moving`` may list the positions of those that are given.
+    Attributes:
+        directions: ``(B, members, D)``, or with ``places`` only their entries there.
+        sizes: ``(B, members, 1)``, or None for 1.
+        excess: Likewise shaped. A move's squared length is ``size * excess``.
     """
 
-    values: Tensor
+    directions: Tensor
+    sizes: Tensor | None
+    excess: Tensor
     places: Tensor | None = None
-    moving: list[int] | None = None
+
+    @classmethod
+    def of(cls, moves: Tensor) -> "Moves":
+        return cls(moves, None, squared_lengths(moves))
+
+    @property
+    def squares(self) -> Tensor:
+        return self.excess if self.sizes is None else self.sizes * self.excess
+
+
+def squared_lengths(vectors: Tensor) -> Tensor:
+    """``(B, K, 1)``. It reads each vector once, and writes no product."""
+    return torch.linalg.vector_norm(vectors, dim=2, keepdim=True).square()
+
+
+def quotient(top: Tensor, bottom: Tensor, default: float = 0) -> Tensor:
+    """``top / bottom``, and ``default`` where ``bottom`` is zero."""
+    if not is_traced(top, bottom):
+        return (top / bottom).nan_to_num_(default, default, default)
+    is_zero = bottom == 0
+    return (top / bottom.masked_fill(is_zero, 1)).masked_fill(is_zero, default)
+
+
+def as_index(members: Members, like: Tensor) -> Tensor:
+    return members if isinstance(members, Tensor) else to_device(members, like.device, torch.long)
 
 
 class Cutter:
@@ -48,6 +82,7 @@ class Cutter:
         is_endless: Whether it is an infinite family, which is drawn as often as a single set.
         is_affine: Whether it fixes some coordinates, so that a run can stay inside it.
         free: If so, ``(B or 1, 1, D)`` with 0 at those coordinates and 1 at the others.
+        target: Likewise shaped, with their values and 0 at the others.
         per_image: The names of its tensors whose first dimension is the batch, or 1. A cutter
             that names any holds all its data in them, and calls no set.
     """
@@ -59,6 +94,7 @@ class Cutter:
     is_endless = False
     is_affine = False
     free: Tensor
+    target: Tensor
     per_image: tuple[str, ...] = ()
 
     @property
@@ -76,20 +112,28 @@ class Cutter:
         )
         return Cuts(self.space.decode(normals)[:, 0], excess[:, 0], violation[:, 0])
 
-    def costly_cuts(self, point: Point, seed: int, free: Tensor | None) -> Cuts:
-        """Deeper but costlier cuts, if any, for a run that moves only the ``free`` coordinates."""
-        return self.cuts(point, seed)
+    def examine(self, point: Point, seed: int) -> tuple[Tensor, Findings]:
+        """The violations of `cuts`, and the findings from which `cuts_from` gets the rest."""
+        normals, excess, violation = self.cuts(point, seed)
+        return violation, (normals, excess)
 
-    def moves(self, point: Point, members: Members) -> Tensor:
-        """``T x - x`` for the operator ``T`` of each chosen member: ``(B, len(row), D)``.
+    def cuts_from(self, findings: Findings, free: Tensor | None, is_early: bool) -> Findings:
+        """The normals and their excess, for a run that moves only the ``free`` coordinates.
+
+        Early in a run, cuts that are deeper but costlier pay.
+        """
+        return findings
+
+    def moves(self, point: Point, members: Members) -> Moves:
+        """A move for each chosen member. A cutter that has only one member gives it once.
 
         Members are numbered consecutively across all the sets of this cutter.
         """
         raise NotImplementedError
 
-    def sparse_moves(self, point: Point, members: Members) -> SparseMoves:
-        """`moves`, of which a cutter may give only what is not zero."""
-        return SparseMoves(self.moves(point, members))
+    def nonzero_moves(self, point: Point, members: list[int]) -> Moves:
+        """`moves` for members that the batch shares. Those that are zero may be left out."""
+        return self.moves(point, [members])
 
     def joins(self, other: "Cutter") -> bool:
         """Whether ``stack`` can evaluate the two at once."""

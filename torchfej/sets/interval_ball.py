@@ -145,7 +145,7 @@ class _SamplesBall(ConvexSet):
             )
             gain, energy = secant * slope, (secant * miss).square()
             rows = flat(energy)[:, None], flat(gain)[:, None]
-            multiplier = newton_step(multiplier, *rows, radius)[0]
+            multiplier = newton_step(multiplier, *rows, radius)
             left = miss / (1 + spread(multiplier, miss) * gain)
         return nearest + left.where(spread(self.radius > 0, left), 0)
 

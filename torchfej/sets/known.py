@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchfej.core.fourier import last
-from torchfej.core.tensors import Map, fit, in_full_precision, require, root, store
+from torchfej.core.tensors import Map, fit, in_full_precision, require, store
 from torchfej.sets.base import ConvexSet, relative
-from torchfej.sets.cutter import Cuts, Cutter, Members
+from torchfej.sets.cutter import Cuts, Cutter, Members, Moves
 from torchfej.sets.space import Point, Space
 
 
@@ -16,7 +16,7 @@ class _KnownCoordinates(ConvexSet):
         return x - self.cut_at(x).normals
 
     def cut_at(self, x: Tensor) -> Cuts:
-        if len(x) == 0:
+        if x.shape[0] == 0:
             return Cuts(x, x.real.new_zeros(0), x.real.new_zeros(0))
         return self.make_cutter(x).cut_at(x)
 
@@ -85,10 +85,10 @@ class KnownFrequencies(_KnownCoordinates):
         real, imaginary = map(halves, parts)
         votes = torch.add(*halves(mask))
         share = 1 / votes.clamp_min(1)
-        spectrum = torch.complex(torch.add(*real) * share, torch.sub(*imaginary) * share)
+        spectrum = torch.stack([torch.add(*real) * share, torch.sub(*imaginary) * share], -1)
         shape = (-1, *x.shape[1:-1], -1)
         known = votes.clamp_max(1).expand(shape).repeat_interleave(2, -1).flatten(1)[:, None]
-        return _KnownCutter(space, known, space.from_fft(spectrum.expand(shape)[:, None]))
+        return _KnownCutter(space, known, space.from_fft(spectrum.expand(*shape, 2)[:, None]))
 
 
 class KnownPixels(_KnownCoordinates):
@@ -132,14 +132,13 @@ class _KnownCutter(Cutter):
 
     def __init__(self, space: Space, known: Tensor, target: Tensor) -> None:
         self.space, self.known, self.free, self.target = space, known, 1 - known, target
-        self.scale = root(torch.linalg.vecdot(target, target))
+        self.scale = torch.linalg.vector_norm(target, dim=2)
 
     def cuts(self, point: Point, seed: int) -> Cuts:
         x = point.seen_in(self.space)
         normal = x * self.known - self.target
-        excess = torch.linalg.vecdot(normal, normal)
-        return Cuts(normal, excess, relative(root(excess), self.scale, lambda: x.norm(dim=2)))
+        length = torch.linalg.vector_norm(normal, dim=2)
+        return Cuts(normal, length.square(), relative(length, self.scale, lambda: x.norm(dim=2)))
 
-    def moves(self, point: Point, members: Members) -> Tensor:
-        move = self.target.addcmul(point.seen_in(self.space), self.known, value=-1)
-        return move.expand(-1, len(members[0]), -1)
+    def moves(self, point: Point, members: Members) -> Moves:
+        return Moves.of(self.target.addcmul(point.seen_in(self.space), self.known, value=-1))

@@ -43,14 +43,19 @@ class MeasurementSet(ConvexSet):
 
 
 class PeriodicCutter(Cutter):
-    """Measurements through periodic blurs. Those over the same dimensions can be stacked."""
+    """Measurements through periodic blurs. Those over the same dimensions can be stacked.
+
+    Spectra are held as (real, imaginary) pairs.
+    """
 
     def __init__(self, transfer: Tensor, dims: int, x: Tensor) -> None:
         require_batch(x, dims)
         self.space = Space(x, dims)
-        shape = (1,) * (x.ndim - transfer.ndim) + transfer.shape
-        self.transfer = transfer.view(shape[0], 1, *shape[1:])
-        self.conjugate = self.transfer.conj_physical()
+        pairs = as_real(transfer)
+        shape = (1,) * (x.ndim - transfer.ndim) + pairs.shape
+        self.transfer = pairs.view(shape[0], 1, *shape[1:])
+        real, imaginary = self.transfer.unbind(-1)
+        self.conjugate = torch.stack([real, -imaginary], -1)
 
     def joins(self, other: Cutter) -> bool:
         return type(other) is type(self) and other.space.dims == self.space.dims

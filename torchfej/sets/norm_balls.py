@@ -74,7 +74,7 @@ class EuclideanBall(_NormBall):
         return Cuts(offset, excess * length, relative(excess, radius, lambda: norm(x)))
 
     def as_measurement(self, x: Tensor) -> Measurement | None:
-        if self.center.numel() <= len(x):  # around a constant it is a bound, not a noisy image
+        if self.center.numel() <= x.shape[0]:  # around a constant it is a bound, not a noisy image
             return None
         center = as_real(fit(self.center, x, "center").to(x.dtype).expand_as(x))
         noise = per_image(self.radius, x, "radius") / center.shape[1:].numel() ** 0.5

@@ -60,7 +60,7 @@ class ResidualBall(MeasurementSet):
 
     @in_full_precision
     def forward(self, x: Tensor) -> Tensor:
-        if self.exact and len(x) > 0:
+        if self.exact and x.shape[0] > 0:
             if (cutter := self._periodic_cutter(x)) is None:
                 raise ValueError(
                     "exact=True needs a periodic Blur. Leave it out for other operators."

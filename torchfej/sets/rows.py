@@ -9,17 +9,16 @@ from torch import Tensor
 
 def take(data: Tensor, keep: Tensor) -> Tensor:
     """The kept rows of per-image data. Data that the whole batch shares has one row."""
-    return data if len(data) == 1 else data.index_select(0, keep)
+    return data if data.shape[0] == 1 else data.index_select(0, keep)
 
 
 def pick(values: Tensor, index: Tensor) -> Tensor:
     """``values[b, index[b, m]]``, a whole row at a time. The batch may share its values."""
-    places = index
-    if len(values) > 1:
-        places = index + values.shape[1] * torch.arange(len(values), device=index.device)[:, None]
-    return (
-        values.flatten(0, 1).index_select(0, places.view(-1)).view(*index.shape, *values.shape[2:])
-    )
+    if values.shape[0] != 1:
+        images = torch.arange(values.shape[0], device=index.device)[:, None]
+        index = index.add(images, alpha=values.shape[1])
+    rows = values.flatten(0, 1).index_select(0, index.flatten())
+    return rows.view(*index.shape, *values.shape[2:])
 
 
 @dataclass(frozen=True)

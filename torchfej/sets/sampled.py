@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfej.core.tensors import dot, ratio, require, spread
 from torchfej.sets.base import ConvexSet, CutSet, PlainCutter
-from torchfej.sets.cutter import Cuts, Cutter, Members
+from torchfej.sets.cutter import Cuts, Cutter, Members, Moves
 from torchfej.sets.space import Point
 
 # A member's index is the seed that draws it. torch's CPU generator uses only 32 bits of a seed.
@@ -49,7 +49,7 @@ class SampledFamily(CutSet):
 
     def cut_at(self, x: Tensor, seed: int = 0) -> Cuts:
         rng = random.Random(seed)
-        total = Cuts(torch.zeros_like(x), *x.real.new_zeros(2, len(x)))
+        total = Cuts(torch.zeros_like(x), *x.real.new_zeros(2, x.shape[0]))
         for _ in range(self.draws):
             normal, excess, violation = self._member(rng.randrange(_SEEDS), x).cut_at(x)
             weight = ratio(excess.relu(), dot(normal, normal))
@@ -72,7 +72,8 @@ class _SampledCutter(PlainCutter):
     def cuts(self, point: Point, seed: int) -> Cuts:
         return self.running_part(self.constraint.cut_at(self.batch(point), seed))
 
-    def moves(self, point: Point, members: Members) -> Tensor:
+    def moves(self, point: Point, members: Members) -> Moves:
+        assert isinstance(members, list)
         x = self.batch(point)
         by_row = [
             torch.cat(
@@ -80,4 +81,6 @@ class _SampledCutter(PlainCutter):
             )
             for row in members
         ]
-        return by_row[0] if len(by_row) == 1 else torch.stack([m[i] for i, m in enumerate(by_row)])
+        if len(by_row) == 1:
+            return Moves.of(by_row[0])
+        return Moves.of(torch.stack([moves[image] for image, moves in enumerate(by_row)]))

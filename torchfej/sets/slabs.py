@@ -15,16 +15,24 @@ from torchfej.core.tensors import (
     require,
     spread,
     store,
-    to_device,
 )
 from torchfej.operators.base import LinearOperator
 from torchfej.sets.base import ConvexSet, CutSet, PlainCutter, project_onto_cut
 from torchfej.sets.box import Box
-from torchfej.sets.cutter import Cuts, Cutter, Members, SparseMoves
+from torchfej.sets.cutter import (
+    Cuts,
+    Cutter,
+    Findings,
+    Members,
+    Moves,
+    as_index,
+    quotient,
+    squared_lengths,
+)
 from torchfej.sets.likelihood import Measurement, predict
 from torchfej.sets.measurement import MeasurementSet, PeriodicCutter
 from torchfej.sets.noise import NoiseModel
-from torchfej.sets.space import Point, Space
+from torchfej.sets.space import Point, Space, complex_product
 
 
 class Slabs(MeasurementSet, CutSet):
@@ -105,15 +113,15 @@ class _AnySlabsCutter(PlainCutter):
         super().__init__(slabs, x)
         self.members = slabs._residual(x)[0].shape[1:].numel()
 
-    def moves(self, point: Point, members: Members) -> Tensor:
+    def moves(self, point: Point, members: Members) -> Moves:
         x = self.batch(point)
-        samples = to_device(members, x.device, torch.long)
+        samples = as_index(members, x)
         if self.rows.index is not None and len(samples) > 1:
             samples = samples.new_zeros(len(x), samples.shape[1]).index_copy(
                 0, self.rows.index, samples
             )
         projections = (self.constraint._onto_slab(x, s) for s in samples.expand(len(x), -1).T)
-        return torch.cat([self.vectors(projection - x) for projection in projections], 1)
+        return Moves.of(torch.cat([self.vectors(each - x) for each in projections], 1))
 
 
 class _MatrixSlabsCutter(PlainCutter):
@@ -128,27 +136,32 @@ class _MatrixSlabsCutter(PlainCutter):
         bounds = slabs._observation_for(predicted), slabs._half_width_for(predicted)
         self.bounds = [each.expand_as(predicted) for each in bounds]
 
-    def sparse_moves(self, point: Point, members: Members) -> SparseMoves:
-        x, operator = point.seen_in(self.space), self.constraint.operator
-        chosen, moving, excess = to_device(members, x.device, torch.long), None, None
+    def moves(self, point: Point, members: Members) -> Moves:
+        x = point.seen_in(self.space)
+        return self._moves(x, as_index(members, x), None)
+
+    def nonzero_moves(self, point: Point, members: list[int]) -> Moves:
+        x = point.seen_in(self.space)
+        chosen = as_index([members], x)
+        products = self.constraint.operator._row_products(chosen[0], x[:, 0])
+        if products is None:
+            return self._moves(x, chosen, None)
         # Soon few slabs are violated, and on the host it costs nothing to ask which.
-        if (
-            len(members) == 1
-            and (products := operator._row_products(chosen[0], x[:, 0])) is not None
-        ):
-            excess = self._excess(chosen, products)
-            violated = excess.any(0).nonzero()[:, 0]
-            violated = violated if len(violated) else violated.new_zeros(1)
-            moving, chosen, excess = violated.tolist(), chosen[:, violated], excess[:, violated]
-        rows = operator._rows(chosen, x)
+        excess = self._excess(chosen, products)
+        violated = excess.any(0).nonzero()[:, 0]
+        violated = violated if len(violated) else violated.new_zeros(1)
+        return self._moves(x, chosen[:, violated], excess[:, violated])
+
+    def _moves(self, x: Tensor, chosen: Tensor, excess: Tensor | None) -> Moves:
+        rows = self.constraint.operator._rows(chosen, x)
         assert rows is not None
         values, places = rows
         places = None if places is None else places.expand(len(x), -1, -1)
         if excess is None or is_tracked(x, values, *self.bounds):  # those products have no gradient
             x = x if places is None else x[:, 0].gather(1, places.flatten(1)).view(places.shape)
             excess = self._excess(chosen, torch.linalg.vecdot(values, x))
-        squares = torch.linalg.vector_norm(values, dim=2).square()
-        return SparseMoves(values * ratio(excess, squares).unsqueeze(2), places, moving)
+        excess = excess.unsqueeze(2)
+        return Moves(values, quotient(excess, squared_lengths(values)), excess, places)
 
     def _excess(self, chosen: Tensor, products: Tensor) -> Tensor:
         observation, half_width = (
@@ -178,23 +191,30 @@ class _PeriodicSlabsCutter(PeriodicCutter):
         self.half_width = half_width.expand(-1, *x.shape[1:])[:, None].flatten(2)
 
     def cuts(self, point: Point, seed: int) -> Cuts:
-        space = self.space
-        blurred = space.inverse_fft(space.to_fft(point.seen_in(space)) * self.transfer)
-        excess = _beyond(blurred.flatten(2) - self.observation, self.half_width)
-        violation = constant(excess).abs().div_(constant(self.half_width)).amax(2)
-        normals = space.from_fft(space.fft(excess.view(blurred.shape)) * self.conjugate)
-        return Cuts(normals, torch.linalg.vector_norm(excess, dim=2).square(), violation)
+        violation, findings = self.examine(point, seed)
+        normals, excess = self.cuts_from(findings, None, False)
+        return Cuts(normals, excess, violation)
 
-    def moves(self, point: Point, members: Members) -> Tensor:
+    def examine(self, point: Point, seed: int) -> tuple[Tensor, Findings]:
+        spectra = complex_product(self.space.to_fft(point.seen_in(self.space)), self.transfer)
+        residual = self.space.inverse_fft(spectra).flatten(2) - self.observation
+        excess = _beyond(residual, self.half_width)
+        return constant(excess).abs().div_(constant(self.half_width)).amax(2), (excess,)
+
+    def cuts_from(self, findings: Findings, free: Tensor | None, is_early: bool) -> Findings:
+        (excess,) = findings
+        spectra = complex_product(self.space.fft(self.member_space.decode(excess)), self.conjugate)
+        return self.space.from_fft(spectra), squared_lengths(excess)[..., 0]
+
+    def moves(self, point: Point, members: Members) -> Moves:
         x = point.seen_in(self.member_space)
-        chosen = to_device(members, x.device, torch.long).expand(len(x), -1)
+        chosen = as_index(members, x).expand(len(x), -1)
         windows, starts, table = self._kept_lookup or self._lookup()
-        normals = windows[starts.expand(len(x), -1).gather(1, chosen)]
-        if self.space.dims > 1:
-            normals = normals.flatten(2)
+        normals = windows[starts.expand(len(x), -1).gather(1, chosen)].flatten(2)
         facts = table.expand(len(x), -1, -1).gather(1, chosen[..., None].expand(-1, -1, 3))
         observation, half_width, gain = facts.split(1, 2)
-        return _beyond(observation - normals @ x.mT, half_width) * gain * normals
+        excess = _beyond(observation.baddbmm(normals, x.mT, alpha=-1), half_width)
+        return Moves(normals, excess * gain, excess)
 
     def take(self, keep: Tensor) -> Self:
         narrowed = super().take(keep)
@@ -208,7 +228,7 @@ class _PeriodicSlabsCutter(PeriodicCutter):
         """
         dims = self.space.dims
         sides = self.space.shape[-dims:]
-        first_rows = torch.fft.irfftn(self.conjugate, sides, tuple(range(-dims, 0)))
+        first_rows = self.space.inverse_fft(self.conjugate) / sides.numel()
         first_rows = first_rows.reshape(*first_rows.shape[:2], *sides)
         tiled = first_rows.repeat(1, 1, *[2] * dims)
         starts = torch.arange(tiled.numel(), device=tiled.device).view_as(tiled)

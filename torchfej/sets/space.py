@@ -32,11 +32,11 @@ class Space:
         if self._kept_scales is None:
             # All columns but DC and Nyquist count twice, since `rfftn` omits their conjugates.
             pixels, width = math.prod(self.shape[-self.dims :]), self.shape[-1]
-            shares = torch.full(
-                self._pairs[-2:], 1 / pixels, dtype=self._dtype, device=self._device
-            )
-            shares[1 : (width + 1) // 2].mul_(2)
-            self._kept_scales = shares.sqrt(), shares.rsqrt() / pixels
+            shape = 2, *self._pairs[-2:]
+            scales = torch.full(shape, pixels**-0.5, dtype=self._dtype, device=self._device)
+            scales[0, 1 : (width + 1) // 2].mul_(2**0.5)
+            scales[1, 1 : (width + 1) // 2].mul_(2**-0.5)
+            self._kept_scales = scales[0], scales[1]
         return self._kept_scales
 
     def encode(self, images: Tensor) -> Tensor:
@@ -60,32 +60,47 @@ class Space:
         return values.repeat_interleave(2, 2) if self._dtype.is_complex else values
 
     def fft(self, images: Tensor) -> Tensor:
-        return torch.fft.rfftn(images, dim=self._axes)
+        """Unnormalised half spectra, as (real, imaginary) pairs."""
+        return torch.view_as_real(torch.fft.rfftn(images, dim=self._axes))
 
     def inverse_fft(self, spectra: Tensor) -> Tensor:
         """Unnormalised: `to_fft` folds the division by the pixel count into its own scaling."""
-        return torch.fft.irfftn(spectra, self.shape[-self.dims :], self._axes, "forward")
+        sides = self.shape[-self.dims :]
+        return torch.fft.irfftn(torch.view_as_complex(spectra), sides, self._axes, "forward")
 
     def from_fft(self, spectra: Tensor) -> Tensor:
-        """The vectors of the images that have these unnormalised half spectra."""
-        return (torch.view_as_real(spectra) * self._scales[0]).flatten(2)
+        return (spectra * self._scales[0]).flatten(2)
 
     def to_fft(self, vectors: Tensor) -> Tensor:
-        return torch.view_as_complex(self._paired(vectors) * self._scales[1])
+        return self.paired(vectors) * self._scales[1]
+
+    def paired(self, vectors: Tensor) -> Tensor:
+        """A view laid out like `fft`, on which a transfer function acts by `complex_product`."""
+        return vectors.view(*vectors.shape[:2], *self._pairs)  # `unflatten` costs twice as much
 
     def as_complex(self, vectors: Tensor) -> Tensor:
-        """A view laid out like ``rfftn``, on which a transfer function acts by multiplication."""
-        return torch.view_as_complex(self._paired(vectors))
-
-    def as_real(self, spectra: Tensor) -> Tensor:
-        return torch.view_as_real(spectra).flatten(2)
+        return torch.view_as_complex(self.paired(vectors))
 
     def adopt(self, vectors: Tensor, source: "Space") -> Tensor:
         """Vectors of ``source`` in these coordinates."""
         return vectors if source.dims == self.dims else self.encode(source.decode(vectors))
 
-    def _paired(self, vectors: Tensor) -> Tensor:
-        return vectors.view(*vectors.shape[:2], *self._pairs)  # `unflatten` costs twice as much
+
+def complex_product(first: Tensor, second: Tensor, plus: Tensor | None = None) -> Tensor:
+    """``first * second + plus``, for complex values that are held as (real, imaginary) pairs."""
+    if torch.compiler.is_compiling():  # compilers neither fuse nor export complex arithmetic
+        (a, b), (c, d) = first.unbind(-1), second.unbind(-1)
+        product = torch.stack([a * c - b * d, a * d + b * c], -1)
+        return product if plus is None else product + plus
+    first, second = torch.view_as_complex(first), torch.view_as_complex(second)
+    if plus is None:
+        return torch.view_as_real(first * second)
+    return torch.view_as_real(torch.view_as_complex(plus).addcmul(first, second))
+
+
+def squared_modulus(pairs: Tensor) -> Tensor:
+    real, imaginary = pairs.unbind(-1)
+    return real.square().addcmul(imaginary, imaginary)
 
 
 class Point:
