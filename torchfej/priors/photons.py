@@ -35,6 +35,7 @@ _FLUX_STEPS = 2
 # For a stack: the transfer under which nothing is raised further, and the largest factor of a step.
 _FAINT_GAIN, _BOLDEST = 0.05, 4.0
 _OUTLIER = 2.0  # noise levels
+_SHARPEST_LENS = 0.5  # the sigma of a point in a photograph, in pixels
 # Flux is measured in an aperture that is the blur applied `2 * _APERTURE` times. A source's flux is
 # corrected once it stands about `_SIGNIFICANT` noise levels high.
 _APERTURE, _SIGNIFICANT = 4, 10.0
@@ -206,7 +207,22 @@ class PhotonFidelity(Fidelity):
     def image(self, x: Tensor) -> Tensor:
         for _ in range(0 if not self.regime.is_counted else _FLUX_STEPS if self.dims < 3 else 1):
             x = self._with_observed_flux(x)
-        return self.origin + (x * self.contrast).square()
+        light = self._with_wide_lamps(x.square()) if self.regime is Regime.NIGHT else x.square()
+        return self.origin.addcmul(light, self.contrast.square())
+
+    def _with_wide_lamps(self, light: Tensor) -> Tensor:
+        """Spread what is above white as a lens would. The network draws a lamp into one pixel.
+
+        The data cannot tell its size, and clipped to white, one pixel would show little of it.
+        """
+        (data,) = self.known.measurements
+        is_blown = data.upper.isinf() & data.lower.isfinite()
+        white = spread(flat(data.lower.where(is_blown, torch.inf)).amin(1), light)
+        excess = (light - white).relu()
+        return light - excess + filter_with(excess, self._gaussian(_SHARPEST_LENS), self.dims)
+
+    def _gaussian(self, sigma: float) -> Tensor:
+        return (-(sigma**2) / 2 * self.roughness).exp()
 
     def _with_observed_flux(self, root: Tensor) -> Tensor:
         """A prior on the root does not keep the flux, so each source is scaled to the data's.
@@ -232,7 +248,7 @@ class PhotonFidelity(Fidelity):
             return x
         pairs = zip(self.residuals(x.detach()), self.residuals(start.detach()), strict=True)
         worse = [own.square() - other.square() for own, other in pairs]
-        aperture = self._aperture * (-(_LEAST_APERTURE**2) / 2 * self.roughness).exp()
+        aperture = self._aperture * self._gaussian(_LEAST_APERTURE)
         excess = self._summed(worse, aperture) * self.step_size / self.noise.square()
         return x.lerp(start, (excess.detach() / _TOLERATED_EXCESS - 1).clamp(0, 1))
 

@@ -56,11 +56,19 @@ def blurred(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Example:
     )
 
 
+def overexposed(sharp: Tensor, draws: Draws) -> Example:
+    """As `blurred`, with much of the scene black or white, as in a drawing or a scanned page."""
+    middle = sharp.mean((1, 2, 3), keepdim=True)
+    return blurred(
+        ((sharp - middle) * draws.log_uniform(1.5, 20, len(sharp)) + 0.7).clamp(0, 1), draws
+    )
+
+
 def microscoped(sharp: Tensor, draws: Draws) -> Example:
     """A specimen or a star field under white noise, as when read noise outweighs the photons'."""
     scene = torch.stack([generated.specimen(patch, draws.rng) for patch in sharp])
     kernel, noise = _lenses(sharp, draws), draws.log_uniform(0.003, 0.1, len(sharp))
-    scene = scene + draws.log_uniform(0.003, 0.3, len(sharp))
+    scene = scene + draws.log_uniform(0.003, 3, len(sharp))
     frame = _frame(kernel, draws)
     seen = Observation.of((Blur(kernel)(scene) + noise * draws.white_noise(scene))[:, :, *frame])
     contrast = seen.contrast * draws.log_uniform(0.5, 1.5, len(sharp)).flatten()
@@ -124,7 +132,7 @@ def counted(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Example:
     if is_blurred:
         factors = np.where(rng.random(count) < 0.2, rng.uniform(0.8, 1.25, count), 1)
         kernel = torch.stack([*map(resized, true_kernel[:, 0], factors.tolist())])[:, None]
-        peak, glow = draws.log_uniform(15, 5000, count), draws.log_uniform(1, 300, count)
+        peak, glow = draws.log_uniform(15, 20_000, count), draws.log_uniform(1, 300, count)
     else:  # down to a few photons
         peak, glow = draws.log_uniform(2, 300, count), draws.log_uniform(0.03, 10, count)
     glow = glow * torch.from_numpy(rng.random(peak.shape) < 0.4)

@@ -69,7 +69,7 @@ def shots(sharp: Tensor, draws: Draws) -> list[ConvexSet]:
     level = draws.log_uniform(0.003, 0.05, 1).item()
     kernels = (
         torch.stack([random_kernel(side, draws.rng) for _ in sharp])[:, None]
-        for _ in range(draws.rng.choice([1, 1, 2, 2, 3]))
+        for _ in range(draws.rng.choice([1, 1, 1, 2, 2, 3]))
     )
     return [
         _ball(_blur(each, sharp, boundary), sharp, draws, level, 1.5 * level) for each in kernels
