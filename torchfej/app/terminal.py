@@ -74,13 +74,7 @@ class Bar:
 
 @contextmanager
 def progress_bar(total: float | None, description: str, *, enabled: bool = True) -> Iterator[Bar]:
-    """Show a bar on standard error. If that is no terminal, only its last state is written.
-
-    Args:
-        total: How many units there are to do, if known.
-        description: The text in front of the bar.
-        enabled: If false, nothing is shown.
-    """
+    """Show a bar on standard error. If that is no terminal, only its last state is written."""
     progress = Progress(
         TextColumn("{task.description}", markup=False),
         BarColumn(bar_width=24),
@@ -102,11 +96,7 @@ def progress_bar(total: float | None, description: str, *, enabled: bool = True)
 
 @contextmanager
 def errors_as_messages() -> Iterator[None]:
-    """End the program with a short message if the user's input is refused or they press Ctrl-C.
-
-    Raises:
-        SystemExit: With code 1 after an error, and 130 after Ctrl-C.
-    """
+    """End the program with a short message if the user's input is refused or they press Ctrl-C."""
     try:
         yield
     except KeyboardInterrupt:

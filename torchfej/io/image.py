@@ -155,15 +155,16 @@ def middle_of(part: slice, most: int) -> slice:
     return slice(start, min(start + most, part.stop))
 
 
-def paste(window: Any, start: Sequence[int], tile: Any, corner: Sequence[int], sides: Any) -> None:
-    """Copy what a tile with these sides has in common with a window. Each has its first voxel."""
-    low = np.maximum(start, corner)
-    high = np.minimum(np.add(start, window.shape[: len(start)]), np.add(corner, sides))
-    if (low < high).all():
-        target, part = (
-            map(slice, (low - at).tolist(), (high - at).tolist()) for at in (start, corner)
-        )
-        window[*target] = tile()[*part]
+def paste(window: Any, spans: Sequence[range], tile: Callable, own: Sequence[range]) -> None:
+    """Copy what a window has in common with a tile, which is read only then. Each has its spans."""
+    common = [(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(spans, own, strict=True)]
+
+    def inside(whole: Sequence[range]) -> tuple[slice, ...]:
+        pairs = zip(common, whole, strict=True)
+        return tuple(slice(low - span.start, high - span.start) for (low, high), span in pairs)
+
+    if all(low < high for low, high in common):
+        window[inside(spans)] = tile()[inside(own)]
 
 
 def positive(value: object, factor: float = 1.0) -> float | None:

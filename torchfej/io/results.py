@@ -35,7 +35,8 @@ def write_source(paths: Sequence[Path], source: Source, depth: Depth, as_ome: bo
     if any(page.alpha is not None for page in source.picture.pages):
         notes.append("alpha left out")
     for path, image in zip(paths, source.images, strict=True):
-        sample_type = np.dtype(SAMPLE_TYPES.get(depth, np.promote_types(image.sample_type, "u1")))
+        least = "f4" if image.sample_type.kind == "f" else "u1"  # OME has no bits or half floats
+        sample_type = np.dtype(SAMPLE_TYPES.get(depth, np.promote_types(image.sample_type, least)))
         stored = partial(_stored, image, sample_type)
         if is_zarr(path):
             form = 3 if (source.path / "zarr.json").exists() else 2

@@ -42,14 +42,11 @@ class Source:
         """A picture's colours count as one."""
         return sum(math.prod(e.shape) // (e.samples if e.samples <= 5 else 1) for e in self.images)
 
-    def cropped(self, regions: list[tuple[slice, ...]]) -> "Source":
-        """A part of each image, with no metadata that speaks of the whole."""
-        pages, images = list(self.picture.pages), []
-        for image, (rows, columns) in zip(self.images, regions, strict=True):
-            images.append(replace(image.cropped(rows, columns), labels=None))
-            for number in () if image.pages is None else image.pages.flat:
-                pages[number] = _cropped(pages[number], rows, columns)
-        return Source(self.path, replace(self.picture, pages=tuple(pages), fits=()), tuple(images))
+    def cropped(self, *parts: slice) -> "Source":
+        """The same rows and columns of each image, with no metadata that speaks of the whole."""
+        pages = tuple(_cropped(page, *parts) for page in self.picture.pages)
+        images = tuple(replace(image.cropped(*parts), labels=None) for image in self.images)
+        return Source(self.path, replace(self.picture, pages=pages, fits=()), images)
 
     def as_picture(self) -> Picture:
         """The images' pixels in the file's pages, or else in a page for each time and slice."""

@@ -15,6 +15,7 @@ from PIL import Image
 
 from tests.support.limits import full_disk
 from tests.support.microscopes import beads, counts, write_czi, write_ome_set, write_store
+from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.files.cluster import device_of_worker
 from torchfej.imaging.blocks import Blocks
 from torchfej.io.reading import open_source
@@ -178,3 +179,10 @@ def test_each_worker_takes_its_own_gpu_unless_told_otherwise(monkeypatch):
     assert device_of_worker("CPU", peers[2], lambda: peers) == "cpu"
     monkeypatch.setitem(sys.modules, "dask_cuda", sys)
     assert device_of_worker(None, peers[2], lambda: peers) == "cuda"
+
+
+def test_a_worker_is_sent_paths_that_hold_in_any_folder():
+    Path("mine.safetensors").touch()
+    job = DeblurJob(inputs=["a"], out="b", kernel=["k.txt"], mask="m.png", prior="mine.safetensors")
+    sent = job.with_absolute_paths()
+    assert {path.parent for path in (sent.prior, sent.mask, *sent.kernel)} == {Path.cwd()}

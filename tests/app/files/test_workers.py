@@ -9,7 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
+
+from tests.support.microscopes import beads, write_zarr
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses a named pipe and a shell")
 
@@ -97,3 +100,13 @@ def test_two_nodes_complete_the_folder_after_a_worker_was_killed(expected, torch
     assert [row["skipped"] for row in report()[:3]] == ["no", "yes", "yes"]
     assert "already done" in printed[0]
     assert printed[1] == ""
+
+
+@pytest.mark.slow
+def test_two_processes_share_the_blocks_of_one_file(deblur, torchrun):
+    Path("in").mkdir()
+    write_zarr("in/a.zarr", beads((2, 24, 150)), "0.4")
+    deblur("in", "-o", "single", *FLAGS, "--tile", 64)
+    run = torchrun(free_port(), "--nproc-per-node", "2", *WORKER, "--tile", "64")
+    assert "1 restored" in run.communicate(timeout=PATIENCE)[0]
+    assert np.array_equal(*(tifffile.imread(f"{each}/a.ome.tif") for each in ("out", "single")))

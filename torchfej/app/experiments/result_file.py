@@ -28,12 +28,8 @@ def result_suffix(source: Source) -> str:
         return ".csv"
     if source.picture.format == "FITS":
         return ".fits"
-    has_no_data = any(page.tiff.no_data is not None for page in source.picture.pages)
-    if (
-        len(source.picture.pages) == 1
-        and not has_no_data
-        and not what_is_lost(source.picture, "PNG")
-    ):
+    first, *others = source.picture.pages
+    if not others and first.tiff.no_data is None and not what_is_lost(source.picture, "PNG"):
         return ".png"
     return ".npy" if source.picture.format == "NPY" else ".tif"
 
@@ -75,22 +71,17 @@ def _refitted(
     if same_count and pixels.shape[1:] == picture.pages[0].pixels.shape:
         return picture.with_pixels(pixels), []
     pages = [_enlarged(*pair, steps) for pair in zip(picture.pages, pixels, strict=False)]
-    # ImageJ's description counts the pages. Others, such as OME's, give their size as well.
-    description = pages[0].tiff.description or ""
-    same_colours = pixels.shape[1] == len(picture.pages[0].pixels)
-    if not same_colours:  # demosaiced, so what described grey values no longer holds
-        pages = list(map(_without_grey_metadata, pages))
-    if same_count and same_colours and description.startswith("ImageJ="):
+    # ImageJ's description counts the pages and their colours.
+    first, notes = picture.pages[0], []
+    same_colours = pixels.shape[1] == len(first.pixels)
+    if same_count and same_colours and (first.tiff.description or "").startswith("ImageJ="):
         return replace(picture, pages=tuple(pages)), []
+    if first.tiff.description or first.tiff.tags or picture.fits:
+        notes.append("the observed file's description and coordinates are left out")
+    if not same_colours:  # demosaiced, so what described grey values no longer holds
+        pages, picture = list(map(_without_grey_metadata, pages)), replace(picture, array_axes=None)
+        notes += ["the observed file's grey colour profile is left out"] * bool(first.metadata.icc)
     bare = (replace(page, tiff=replace(page.tiff, description=None, tags=())) for page in pages)
-    notes = [
-        "the observed file's description and coordinates are left out, as it is of another shape"
-    ]
-    notes = notes if description or pages[0].tiff.tags or picture.fits else []
-    if not same_colours:
-        if picture.pages[0].metadata.icc:
-            notes.append("the observed file's grey colour profile is left out")
-        picture = replace(picture, array_axes=None)
     return replace(picture, pages=tuple(bare), fits=()), notes
 
 

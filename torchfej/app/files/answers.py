@@ -1,18 +1,25 @@
-"""The solver's answer for one piece, and the folder in which answers outlive a killed run."""
+"""The solver's answers for a file's pieces: kept on the disk, and read as one result."""
 
+import itertools
 import json
 import shutil
-from dataclasses import astuple
+from collections import defaultdict
+from dataclasses import astuple, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, get_args
 
+import torch
 from safetensors import safe_open
 from safetensors.torch import save
 from torch import Tensor
 
+from torchfej.app.files.places import Place
 from torchfej.engine.result import Status
 from torchfej.imaging.findings import Finding, Remark
 from torchfej.io.destination import atomic_path, prepare_directory
+from torchfej.io.image import paste
+from torchfej.io.source import Source
 from torchfej.io.stores import digest
 
 _FINDINGS = {kind.__name__: kind for kind in get_args(Finding)}
@@ -48,6 +55,33 @@ class Answer(NamedTuple):
         """The pixels. Of a file, only the part that is then asked for is read."""
         is_file = isinstance(self.pixels, Path)
         return safe_open(self.pixels, "pt").get_slice("pixels") if is_file else self.pixels
+
+
+def assembled(source: Source, places: list[Place], answers: list[Answer]) -> Source:
+    """The source, with the answers in place of the pixels that they are for."""
+    numbers = defaultdict(list)
+    for number, place in enumerate(places):
+        for channel, z in itertools.product(*place.spans[:2]):
+            numbers[place.image, place.time, channel, z].append(number)
+
+    def read(index: int, time: int, channels: range, *parts: slice) -> Tensor:
+        image = source.images[index]
+        spans = channels, *(range(n)[part] for n, part in zip(image.shape[2:], parts, strict=True))
+        planes = [numbers[index, time, channel, z] for channel in channels for z in spans[1]]
+        own = set(itertools.chain(*planes))
+        changed = [number for number in own if answers[number].pixels is not None]
+        if len(changed) < len(own) or not all(planes):
+            window = image.read(time, channels, *parts).clone()
+        elif places[changed[0]].spans == spans:  # spares a large photograph its copy
+            return answers[changed[0]].sliceable()[:]
+        else:
+            window = torch.zeros([len(span) for span in spans])
+        for number in changed:
+            paste(window, spans, answers[number].sliceable, places[number].spans)
+        return window
+
+    images = (replace(image, read=partial(read, n)) for n, image in enumerate(source.images))
+    return replace(source, images=tuple(images))
 
 
 class WorkFolder:

@@ -80,7 +80,12 @@ class Kernel:
             return self
         own = slice(channels.start, channels.stop)
         grid = None if self.grid is None else self.grid[own]
-        return self._parts.setdefault(channels, Kernel(self.weights[own], grid=grid))
+        return self._parts.setdefault(channels, replace(self, weights=self.weights[own], grid=grid))
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """Those along which it blurs, of slices, rows and columns."""
+        return (0, 2) if self.is_a_section else (0, 1, 2)[-len(self.sides) :]
 
     @property
     def for_deblur(self) -> Tensor | VaryingBlur:

@@ -15,11 +15,17 @@ from torchfej.app.files.pieces import Setup
 from torchfej.app.files.task import Task
 from torchfej.app.files.views import Views
 from torchfej.io.destination import claim, is_same_file, prepare_directory
-from torchfej.io.formats import OF_MICROSCOPES, READABLE_SUFFIXES, SUFFIXES, format_of_content
+from torchfej.io.formats import (
+    OF_MICROSCOPES,
+    READABLE_SUFFIXES,
+    SUFFIXES,
+    format_of_content,
+    format_of_suffix,
+)
 from torchfej.io.results import is_zarr
 from torchfej.io.stores import digest
 from torchfej.io.tiff.series import members_of
-from torchfej.io.writing import writable_format
+from torchfej.io.writing import ANY_TYPE, writable_format
 
 _REPORT, _PAGE = "report.csv", "report.html"
 _COMPARISONS, _KERNELS, _VIEWS = "comparisons", "kernels", "report-files"
@@ -67,8 +73,9 @@ def make_plan(setup: Setup) -> Plan:
     tasks = [_completed(task, job, members[task.source], settings) for task in tasks]
 
     page = job.out / _PAGE if report and job.compare else None
-    targets = [path for task in tasks for path in (*task.possible_outputs, task.floats)]
+    targets = [path for task in tasks for path in task.possible_outputs]
     targets += [path for task in tasks for path in (task.comparison, task.kernel) if path]
+    targets += [task.floats for task in tasks if format_of_suffix(task.output) not in ANY_TYPE]
     views = [path for task in tasks for path in task.views or ()]
     inputs = [*(file for files in members.values() for file in files), *setting_files]
     claim([*targets, *views, *filter(None, (report, page))], inputs=inputs)

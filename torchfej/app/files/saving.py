@@ -6,14 +6,15 @@ from pathlib import Path
 from torch import Tensor
 
 from torchfej.app.files import records
-from torchfej.app.files.answers import Answer
+from torchfej.app.files.answers import Answer, assembled
 from torchfej.app.files.mosaic import on_pixels
 from torchfej.app.files.outcome import Outcome, outcome_of
 from torchfej.app.files.pieces import OpenFile
 from torchfej.app.files.views import Shown, write_comparison, write_views
 from torchfej.engine.result import Status
+from torchfej.imaging.arguments import region_of
 from torchfej.imaging.findings import Remark
-from torchfej.io.destination import atomic_path, prepare_directory
+from torchfej.io.destination import atomic_path, claim, prepare_directory
 from torchfej.io.errors import Caution
 from torchfej.io.formats import format_of_suffix
 from torchfej.io.grids import as_sheet, write_grid
@@ -41,7 +42,7 @@ def save(file: OpenFile) -> Outcome:
     for path in (*outputs, *extras) if keeps_record else ():
         records.mark_started(path)
 
-    result, notes = file.result(), list(file.notes)
+    result, notes = assembled(file.source, file.places, answers), list(file.notes)
     if count := file.not_finite:
         notes.append(f"{count:,} NaN or infinite values treated as unobserved")
     written, losses = _write_result(file, result, answers)
@@ -64,11 +65,13 @@ def _write_result(
     """Gives the files written, and notes."""
     task, depth, outputs, notes = file.task, file.job.depth, file.outputs, list[str]()
     if len(outputs) > 1:
+        claim(outputs, inputs=[task.source])  # the plan knew only the first
         notes.append(f"{len(outputs)} images, up to {outputs[-1].name}")
     kind = None if task.is_ome else format_of_suffix(outputs[0])
     if file.job.region:
-        result = result.cropped(file.regions)
-        lost = "" if task.is_ome else ", and is saved without world coordinates or other HDUs"
+        has_coordinates = result.picture.fits or any(p.tiff.tags for p in result.picture.pages)
+        lost = ", and is saved without world coordinates or other HDUs" if has_coordinates else ""
+        result = result.cropped(*region_of(file.job.region, result.images[0].shape[3:]))
         notes.append(f"only the region was restored{lost}")
     elif (depth, kind) == ("same", result.picture.format) and all(a.is_unchanged for a in answers):
         with atomic_path(outputs[0]) as temporary:  # encoding it again could only lose something
@@ -138,7 +141,7 @@ def _write_pictures(file: OpenFile, result: Source) -> None:
     """Of the page or stack in the middle of the file."""
     task, middle = file.task, len(file.places) // 2
     place = file.places[middle]
-    part = place.whole[0], *file.regions[place.image]
+    part = place.whole[0], *region_of(file.job.region, file.source.images[place.image].shape[3:])
     shown = Shown.of(file.source, result, place.image, place.time, place.channels, part)
     if task.comparison:
         write_comparison(task.comparison, shown)

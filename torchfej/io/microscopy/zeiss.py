@@ -52,19 +52,19 @@ class _Scene:
 
     def __getitem__(self, index: tuple) -> np.ndarray:
         *at, rows, columns, colour = index
-        (top, bottom, _), (left, right, _) = map(slice.indices, (rows, columns), self.shape[-3:])
+        spans = range(self.shape[-3])[rows], range(self.shape[-2])[columns]
         wanted = [np.array(places)[part] for places, part in zip(self.places, at, strict=True)]
         shape = [len(each) for each in wanted if each.ndim]
-        values = np.zeros((*shape, bottom - top, right - left), self.sample_type)
+        values = np.zeros((*shape, *map(len, spans)), self.sample_type)
         for z in np.ndindex(*shape):
             tiles = self.planes.get(tuple(int(e[z] if e.ndim else e) for e in wanted), [])
             if self.zoom == 1 and not any(tile.compression in (_JPEG, _LZW) for tile in tiles):
-                area = self.corner + (top, left), values.shape[-2:]  # noqa: RUF005 (an array)
+                area = np.add(self.corner, [span.start for span in spans]), values.shape[-2:]
                 values[z] = self._composed(tiles[0], *area, colour) if tiles else 0
                 continue
             for tile in tiles:
-                pixels = partial(self._alone, tile, colour)
-                paste(values[z], (top, left), pixels, self._start(tile).tolist(), tile.sides)
+                own = list(map(range, start := self._start(tile), start + tile.sides))
+                paste(values[z], spans, partial(self._alone, tile, colour), own)
         return values
 
     def _start(self, tile: _Tile) -> np.ndarray:

@@ -49,9 +49,11 @@ def read_tiff(path: Path, max_pixels: int) -> Picture:
         light: Light | None = "linear" if tiff.is_imagej or tiff.is_ome else None
         try:
             series = series_in(path, tiff, numbers)
+            if not all(Picture(tuple(pages[n] for n in e.pages.flat)).is_uniform for e in series):
+                raise ValueError("the planes of one image differ")
         except Exception as error:  # the pixels are sound, whatever is wrong with their description
             if len(members) > 1:
-                raise EOFError("the files of its set lack planes that they list") from error
+                raise EOFError("the files of its set do not make up its image") from error
             series = ()
             notes += [Caution("its axes are ignored: they do not fit its pages")] * bool(light)
     return Picture(tuple(pages), "TIFF", tuple(notes), series=series, light=light)

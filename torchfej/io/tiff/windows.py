@@ -62,8 +62,8 @@ def windows_of(
         window = np.empty((*map(len, spans), planes, interleaved), page.dtype)
         touched = (range(s.start // n, -(-s.stop // n)) for s, n in zip(spans, sides, strict=True))
         for plane, row, column in itertools.product(range(planes), *touched):
-            start, corner = [span.start for span in spans], (row * sides[0], column * sides[1])
-            paste(window[:, :, plane], start, partial(segment, plane, row, column), corner, sides)
+            own = [range(at * n, (at + 1) * n) for at, n in zip((row, column), sides, strict=True)]
+            paste(window[:, :, plane], spans, partial(segment, plane, row, column), own)
         return window.reshape(*window.shape[:2], -1)
 
     return decoded
