@@ -265,3 +265,35 @@ def test_a_compromise_of_sets_that_meet_misses_none_whatever_their_scales(hard):
     ball = fej.ResidualBall(matrix, x @ matrix.T, 1e-3 * (x @ matrix.T).norm())
     result = fej.compromise([ball, fej.TotalFlux(x.sum())], 0 * x, hard=hard)
     assert result.converged.all() and abs(result.x.sum() / x.sum() - 1) < 1e-4
+
+
+@pytest.mark.parametrize("is_periodic", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_the_projection_onto_a_thin_sliver_is_as_near_as_its_status_says(is_periodic):
+    """Two balls that barely overlap, and known frequencies. The truth is from the dual problem."""
+    blur, truth, is_known = (
+        fej.Blur(fej.gaussian_kernel(2.0, dims=1)),
+        randn(1, 96),
+        torch.arange(96) < 6,
+    )
+    seen = blur(truth) + 0.1 * randn(2, 96, seed=1)
+    radius = float((seen - blur(truth)).norm(dim=1).max()) * 0.98
+    known = fej.KnownFrequencies(torch.fft.fft(truth), is_known)
+    sets = [fej.ResidualBall(blur if is_periodic else blur.forward, y, radius) for y in seen]
+    x0 = fej.solve([*sets, known], 0 * truth, method="extrapolated", max_iter=300).x
+    matrix = blur(torch.eye(96).double()).T
+    free, inside = known(torch.eye(96).double()) - known(0 * truth), known(x0)[0]
+    along, residuals = matrix @ free, matrix @ inside - seen
+
+    def move(multipliers):
+        system = torch.eye(96) + multipliers.sum() * along.T @ along
+        return -torch.linalg.solve(system, along.T @ (multipliers @ residuals))
+
+    def minus_dual(values):
+        step = move(multipliers := torch.from_numpy(values))
+        excess = (residuals + along @ step).square().sum(1) - radius**2
+        return -float(step @ step + multipliers @ excess), -excess.numpy()
+
+    best = optimize.minimize(minus_dual, [1, 1], jac=True, bounds=[(0, None)] * 2, tol=1e-14)
+    nearest, result = inside + move(torch.from_numpy(best.x)), fej.project([*sets, known], x0)
+    assert result.converged.all()
+    assert (result.x - nearest).norm() < 0.02 * (x0 - nearest).norm()

@@ -220,8 +220,16 @@ def _settings(accuracy: float, max_iter: int, every: int, callback: Callback | N
 
 def _hard_terms(sets: Sequence[ConvexSet], x: Tensor) -> tuple[list[Term], Map]:
     """A term for each set that binds pixels together, and the projector onto all the others."""
-    terms: list[Term] = [SetTerm(each, x) for each in sets if not each.is_pixelwise]
-    return terms, pixelwise_projector([each for each in sets if each.is_pixelwise], x)
+    binding = [each for each in sets if not each.is_pixelwise]
+    terms, cutters = [SetTerm(each, x) for each in binding], [s.make_cutter(x) for s in binding]
+    # A ball and known frequencies pull nearly against each other. Together they are one easy set.
+    if affine := next((cutter for cutter in cutters if cutter.is_affine), None):
+        joint = [cutter.projector_within(affine) for cutter in cutters]
+        for term, projector in zip(terms, joint, strict=True):
+            term.project = projector or term.project
+        if any(joint):
+            del terms[cutters.index(affine)]
+    return [*terms], pixelwise_projector([each for each in sets if each.is_pixelwise], x)
 
 
 def _certified(chosen: Result, sets: Sequence[ConvexSet], x0: Tensor, tol: float) -> Result:

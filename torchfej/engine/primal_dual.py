@@ -25,6 +25,7 @@ _FIRST_REACH, _REACH = 0.05, 0.3
 _SETTLING = 200  # steps after which the penalties follow half as fast, so that they converge
 _FORGETTING = 0.8  # of a function's curvature, at each step
 _MEANS_IN_A_RUN = 20  # under a function, the result is the mean over this part of the steps
+_RESOLVED = 100  # a distance is taken as at least this many times its rounding error
 _LEAST_PENALTY = 1e-2  # relative to the greatest, for a set that does not bind at the moment
 
 
@@ -179,13 +180,14 @@ class PrimalDual(OnWholeBatch):
             force = force.maximum(1e-3 * usual)
             residual = ratio(drift * inverse_step, force)
             is_frozen = ~(ratio(rounding * inverse_step, force) < 1)  # no drift could have shown
-            weights, changes, sizes = [], 0 * drift, 0 * drift
+            weights, changes, sizes, gap = [], 0 * drift, 0 * drift, 0 * drift
             for dual, multiplier, square in zip(duals, multipliers, self.norms, strict=True):
                 weight = dual.penalty.flatten() * square
                 change = norm(multiplier - dual.checked) * square.sqrt()
                 change = (change - CHECK_EVERY * weight * rounding).relu()
                 if not dual.kept:  # the multiplier of a bundle of cuts never comes to rest
                     changes, sizes = changes + change, sizes + norm(multiplier) * square.sqrt()
+                    gap = gap + norm(multiplier) * square.sqrt() * change / weight
                 factor = (
                     (change / (weight * drift))
                     .nan_to_num(1)
@@ -195,7 +197,13 @@ class PrimalDual(OnWholeBatch):
                 if self.function is not None:  # a set that does not bind must not brake the steps
                     weight = weight.where(norm(multiplier) > 0, weight.minimum(primal.curvature))
                 weights.append(weight * factor ** (0.5 / (1 + iteration / _SETTLING)))
-            residual = residual.maximum(ratio(changes, sizes.maximum(force))) / CHECK_EVERY
+            residual = residual.maximum(ratio(changes, sizes.maximum(force)))
+            if self.centre is not None:
+                # Where the sets meet in a thin sliver, large multipliers cancel, and hide both.
+                distance = norm(image - self.centre).maximum(_RESOLVED * rounding)
+                residual = residual.maximum(ratio(drift * inverse_step, distance))
+                residual = residual.maximum(ratio(gap, distance.square()))
+            residual = residual / CHECK_EVERY
             residual = residual.masked_fill(is_frozen | ~primal.is_sound, 1)
             greatest = torch.stack([primal.curvature, *weights]).amax(0)
         balanced = []

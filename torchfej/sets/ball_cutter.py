@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchfej.core.tensors import root
-from torchfej.sets.cutter import Cuts, Findings, Members, Moves, as_index
+from torchfej.core.tensors import Map, root
+from torchfej.sets.cutter import Cuts, Cutter, Findings, Members, Moves, as_index
 from torchfej.sets.measurement import PeriodicCutter
 from torchfej.sets.multiplier import damping_towards, projection_step
 from torchfej.sets.rows import pick
@@ -39,6 +39,18 @@ class BallCutter(PeriodicCutter):
         residual = self.residual(self.space.encode(x[:, None]))
         step, reached = projection_step(residual, self.conjugate, self.radius, plausible)
         return x - self.space.decode(step.flatten(2))[:, 0], reached[:, 0]
+
+    def projector_within(self, affine: Cutter) -> Map | None:
+        if affine.space.dims != self.space.dims:
+            return None
+        conjugate = self.conjugate * self.space.paired(affine.free)
+
+        def project(x: Tensor) -> Tensor:
+            inside = affine.target.addcmul(self.space.encode(x[:, None]), affine.free)
+            step = projection_step(self.residual(inside), conjugate, self.radius)[0]
+            return self.space.decode(inside - step.flatten(2))[:, 0]
+
+        return project
 
     @property
     def cut_count(self) -> int:

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchfej.core.tensors import is_traced, to_device
+from torchfej.core.tensors import Map, is_traced, to_device
 from torchfej.sets.rows import take
 from torchfej.sets.space import Point, Space
 
@@ -134,6 +134,10 @@ class Cutter:
     def nonzero_moves(self, point: Point, members: list[int]) -> Moves:
         """`moves` for members that the batch shares. Those that are zero may be left out."""
         return self.moves(point, [members])
+
+    def projector_within(self, affine: "Cutter") -> Map | None:
+        """The map to the nearest image of both its one set and ``affine``, if that is cheap."""
+        return None
 
     def joins(self, other: "Cutter") -> bool:
         """Whether ``stack`` can evaluate the two at once."""
