@@ -14,8 +14,8 @@ from benchmarks.measuring import psnr, table, timed
 from benchmarks.restoring_problems import Case, cases
 from torchfej.priors.fidelity import Fidelity, Knowledge
 from torchfej.priors.learned import network_for
+from torchfej.priors.problem import regime_of
 from torchfej.priors.start import contrast_for, first_estimate
-from torchfej.priors.weights import SHIPPED_WEIGHTS
 
 _CONJUGATE_GRADIENT_STEPS = (3, 10, 30)
 
@@ -61,20 +61,18 @@ def _biharmonic(known: fej.KnownPixels) -> Tensor:
 
 def _deepinv(case: Case, zeros: Tensor) -> Callable[[], Tensor]:
     """It is handed torchfej's network, levels and first estimate, and takes as many passes."""
-    network, known = network_for(SHIPPED_WEIGHTS, zeros), Knowledge.of(case.sets, zeros, 2)
+    network, known = network_for("learned", zeros), Knowledge.of(case.sets, zeros, 2)
     start = first_estimate(known, zeros)[0]
-    fidelity = Fidelity.of(known, start, contrast_for(known, start))
+    fidelity = Fidelity.of(known, start, contrast_for(known, start), regime_of(known))
     unit = fidelity.contrast
     # torchfej weighs all observations together as one, and deepinv each as one.
     scale = 1 / float(fidelity.weights[0].mean()) if fidelity.weights else 1.0
 
     def run(physics: deepinv.physics.Physics, observed: Tensor) -> Tensor:
-        passes, estimates = list(network.schedule_for(fidelity, fidelity.start)), [start]
+        passes, estimates = list(network.schedule(fidelity, fidelity.start)), [start]
         # deepinv's step has one damping. This is ours at a sixth of a cycle a pixel.
-        dampings = [each.step.keywords["damping"] for each in passes]
-        weights = [
-            float(each.even + (0 if each.rough is None else each.rough)) for each in dampings
-        ]
+        damping = network.settings(fidelity, network.rows(fidelity.regime), fidelity.gaps()).damping
+        weights = (damping.even + damping.rough).flatten().tolist()
 
         def denoiser(x: Tensor, sigma: float) -> Tensor:
             clean = passes.pop(0).denoise(x / unit, (x - estimates.pop()) / unit) * unit

@@ -54,7 +54,7 @@ def filter_with(x: Tensor, transfer: Tensor, dims: int) -> Tensor:
     """Periodic convolution over the last ``dims`` dimensions."""
     if x.numel() == 0:  # the FFT refuses an empty batch
         return x.clone()
-    spectrum = torch.fft.rfftn(x, dim=last(dims)) * transfer
+    spectrum = product(torch.fft.rfftn(x, dim=last(dims)), transfer)
     return torch.fft.irfftn(spectrum, x.shape[-dims:], dim=last(dims))
 
 
@@ -72,7 +72,8 @@ def product(spectrum: Tensor, factor: Tensor) -> Tensor:
 
 def power(spectrum: Tensor) -> Tensor:
     """The squared modulus, without the square root that ``abs`` takes."""
-    return (spectrum * spectrum.conj()).real.contiguous()
+    real, imaginary = torch.view_as_real(spectrum.resolve_conj()).unbind(-1)
+    return real.square().addcmul(imaginary, imaginary)
 
 
 def roughness(like: Tensor, dims: int) -> Tensor:

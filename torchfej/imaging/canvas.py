@@ -16,8 +16,8 @@ from torchfej.core.tensors import spread
 from torchfej.estimates.observation import Observation
 from torchfej.operators.blur import Margins, kernel_reach
 from torchfej.operators.varying import AnyBlur
-from torchfej.priors.network import ALIGNMENT
 from torchfej.priors.problem import Hints, Problem
+from torchfej.priors.unet import ALIGNMENT
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.interval_ball import NoiseBall
 from torchfej.sets.likelihood import Measurement

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfej.core.windows import Window, windows
-from torchfej.priors.network import ALIGNMENT
+from torchfej.priors.unet import ALIGNMENT
 
 # Overlap beyond the kernel's reach, in pixels, by number of dimensions: border effects go this far.
 _CONTEXT = {2: 16, 3: 4}

@@ -1,1 +1,0 @@
-from torchfej.imaging.tiles import default_tile as default_tile
