@@ -35,7 +35,7 @@ from torchfej.sets.likelihood import Measurement
 
 # The engine's step limits, as (without, with) constraints. A residual that takes longer to remove
 # is not noise, and fitting it would only add ringing.
-_STEPS, _UNCHECKED_STEPS = (15, 400), (3, UNCHECKED_STEPS)
+_STEPS, _UNCHECKED_STEPS = (15, 400), (2, UNCHECKED_STEPS)
 _CERTIFIED_SIDE = 1024  # a larger window of the certificate would set the peak of memory
 _TRACE = 0.01  # a sample that gets more of its light from kept pixels says nothing of the result
 
