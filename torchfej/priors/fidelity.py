@@ -314,12 +314,6 @@ class SplitStep:
     def solve(self, memory: Sequence[Tensor], rhs: Tensor, guess: Tensor | None = None) -> Solution:
         return self.system.solve(memory, rhs, guess, steps=1)  # warm-started, so one step will do
 
-    def fitted(self, memory: Sequence[Tensor], outputs: Sequence[Tensor]) -> list[Tensor]:
-        """The proximity operator of the misfit, at the reflection of ``memory`` in ``outputs``."""
-        reflected = [kept.lerp(output, 2.0) for kept, output in zip(memory, outputs, strict=True)]
-        parts = zip(reflected, self.fidelity.known.measurements, self.trusts, strict=True)
-        return [values.lerp(data.nearest(values), trust) for values, data, trust in parts]
-
 
 def _system(
     models: Sequence[Model],

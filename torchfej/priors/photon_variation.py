@@ -14,14 +14,14 @@ import torch
 from torch import Tensor
 
 from torchfej.core.curves import SquareRoot
-from torchfej.core.fourier import last
-from torchfej.core.tensors import add_product_, flags_of, flat, spent, spread
+from torchfej.core.tensors import flags_of, flat, spent, spread
 from torchfej.engine.fixed_point import unroll
 from torchfej.priors.fidelity import Fidelity
 from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.regime import Regime
+from torchfej.priors.slopes import divergence_of, inner_slopes, slopes_of, squared_lengths
 from torchfej.priors.start import contrast_of
-from torchfej.priors.total_variation import add_rolled_, all_but_last, total_variation, weight_for
+from torchfej.priors.total_variation import total_variation, weight_for
 from torchfej.sets.noise import NoiseModel
 
 # The share of the white-noise TV weight that is used, by number of dimensions. In a stack, each
@@ -90,42 +90,30 @@ def with_points_gathered(fidelity: Fidelity, x: Tensor, iterations: int) -> Tens
 def _rounds(fidelity: PhotonFidelity, start: Tensor, iterations: int) -> Iterator[Tensor]:
     """The estimate after each ``iterations`` steps. The momentum carries over."""
     dims, step_size = fidelity.dims, fidelity.step_size
-    axes, channels = last(dims), start.shape[1:-dims].numel()
-    channel_axes = tuple(range(1, start.ndim - dims)) if channels > 1 else ()
     share = _SHARE[dims] * (1 if fidelity.sharpened_adjoint is None else _SHARPENED)
-    weight = share * weight_for(fidelity.noise, channels)
+    weight = share * weight_for(fidelity.noise, start.shape[1:-dims].numel())
     # The dual is kept in units of the weight, so that it lies in the unit ball.
-    push, rate = step_size * weight, _DUAL_RATE / (4 * dims * step_size * weight)
-    rates = [rate if fidelity.regime.is_blur else rate * all_but_last(start, axis) for axis in axes]
-
-    def dual_step(fitted: Tensor, divergence: Tensor, *duals: Tensor) -> tuple[Tensor, ...]:
-        trial = fidelity.clip(fitted.addcmul(push, divergence))
-        moved = []
-        for dual, axis, own in zip(duals, axes, rates, strict=True):
-            slope = trial.roll(-1, axis).sub_(trial)
-            moved.append(torch.addcmul(dual, slope, own, out=spent(slope)))
-        squares = torch.square(moved[0], out=spent(trial))
-        for dual in moved[1:]:
-            squares = add_product_(squares, dual, dual)
-        if channel_axes:
-            squares = squares.sum(channel_axes, keepdim=True)
-        shrink = torch.clamp_min(squares, 1, out=spent(squares)).rsqrt_()
-        moved = [torch.mul(dual, shrink, out=spent(dual)) for dual in moved]
-        divergence = torch.zeros_like(fitted)
-        for dual, axis in zip(moved, axes, strict=True):
-            add_rolled_(divergence.add_(dual), dual, axis, -1)
-        return divergence, *moved
+    push = step_size * weight
+    rate = _DUAL_RATE / (4 * dims) / push
+    rate = rate if fidelity.regime.is_blur else rate * inner_slopes(start, dims)
 
     def step(
         first: int, x: Tensor, memory: tuple[Tensor, ...], index: int
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
-        previous, dual, index = memory[0], memory[1:], first + index
+        (previous, dual, divergence), index = memory, first + index
         fitted = fidelity.richardson_lucy(fidelity.clip(x.lerp(previous, -index / (index + 3))))
         for _ in range(_DUAL_STEPS[dims]):
-            dual = dual_step(fitted, *dual)
-        return fidelity.inside(fitted.addcmul(push, dual[0])), (x, *dual)
+            slopes = slopes_of(fidelity.clip(fitted.addcmul(push, divergence)), dims)
+            dual = torch.addcmul(dual, slopes, rate, out=spent(slopes))
+            squares = squared_lengths(dual)
+            shrink = torch.clamp_min(squares, 1, out=spent(squares)).rsqrt_()
+            dual = torch.mul(dual, shrink, out=spent(dual))
+            divergence = divergence_of(dual)
+        return fidelity.inside(fitted.addcmul(push, divergence)), (x, dual, divergence)
 
-    x, memory = start, (start, *[torch.zeros_like(start)] * (1 + dims))
+    zeros = torch.zeros_like(start)
+    x: Tensor = start
+    memory: tuple[Tensor, ...] = (start, zeros.expand(dims, *start.shape), zeros)
     for first in itertools.count(0, iterations):
         state = unroll(partial(step, first), x, memory, iterations)
         x, memory = state.x, state.memory

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchfej.core.tensors import add_product_, spent
+from torchfej.core.autograd import is_tracked
+from torchfej.core.tensors import add_product_
 from torchfej.core.windows import windows
 
 Weights = Mapping[str, Tensor]
@@ -156,9 +157,8 @@ class UNet:
         """
         (x, mean, change), (level, bias, keep) = images, settings
         inputs = self.side_by_side([x - mean, change]).div_(level.to(self.dtype))
-        inputs = torch.clamp(inputs, -_LOUDEST, _LOUDEST, out=spent(inputs))
-        fine = F.conv2d(inputs, own.head, stride=2, padding=1).add_(bias)
-        memory = self.refined(fine, memory, keep, own)
+        fine = F.conv2d(F.hardtanh_(inputs, -_LOUDEST, _LOUDEST), own.head, stride=2, padding=1)
+        memory = self.refined(fine.add_(bias), memory, keep, own)
         planes = F.pixel_shuffle(F.conv2d(memory.fine, own.tail, padding=1), 2)
         gate, noise = planes.contiguous().split([1, x.shape[1]], 1)
         # The gate scales the change, which is how an error far above the noise is mended.
@@ -241,4 +241,5 @@ def _with_enlarged(large: Tensor, small: Tensor, filters: Tensor) -> Tensor:
     blocks = F.conv2d(small, filters).permute(0, 2, 3, 1).unflatten(3, (2, -1)).transpose(2, 3)
     pixels = large.permute(0, 2, 3, 1)
     total = pixels.reshape(blocks.shape)
-    return torch.add(total, blocks, out=spent(total)).reshape(pixels.shape).permute(0, 3, 1, 2)
+    total = total + blocks if is_tracked(total, blocks) else total.add_(blocks)
+    return total.reshape(pixels.shape).permute(0, 3, 1, 2)
