@@ -39,7 +39,8 @@ def series_in(path: Path, tiff: tifffile.TiffFile, numbers: Numbers) -> tuple[Se
         root = ElementTree.fromstring(tiff.ome_metadata)
         found = [_of_ome(root, *each, numbers) for each in _own_images(root, path)]
     else:
-        found = [_of_tifffile(each, path, numbers) for each in tiff.series]
+        kept = (each for each in tiff.series if (path, each.keyframe.index) in numbers)
+        found = [_of_tifffile(each, path, numbers) for each in kept]
         # Pages that were saved one at a time, or that nothing describes, are one stack.
         if len(found) > 1 and (len(found) == len(numbers) or tiff.series[0].kind == "generic"):
             return ()
@@ -91,7 +92,10 @@ def _of_ome(
 
 
 def _of_tifffile(series: tifffile.TiffPageSeries, path: Path, numbers: Numbers) -> Series:
-    pages = [n for page in series.pages for n in numbers[path, page and page.index]]
+    if series.dataoffset is not None and series.size == len(numbers) * series.keyframe.size:
+        pages = [n for own in numbers.values() for n in own]  # spares reading them all again
+    else:
+        pages = [n for page in series.pages for n in numbers[path, page and page.index]]
     leading = next(n for n in range(series.ndim) if math.prod(series.shape[:n]) == len(pages))
     about = Acquisition(path.stem)
     if stated := series.keyframe.parent.imagej_metadata:
