@@ -270,7 +270,7 @@ class Fidelity:
         parts = [] if known.affine is None else [known.pinned_share(start)]
         if not (parts or known.models):  # a user's set pins the pixels that it moves back
             moved = self.inside(start + _NUDGE) - self.inside(start)
-            parts.append((1 - moved.detach() / _NUDGE).clamp(0, 1))
+            parts.append((1 - moved.detach() / _NUDGE).clamp(0.0, 1.0))
         for model, data in zip(known.models, known.measurements, strict=True):
             seen = (data.lower == data.upper).to(start.dtype)
             if not model.is_blur:

@@ -72,6 +72,7 @@ class Model:
                 operator, adjoint, Periodic(gain.sqrt(), is_exact=is_exact), gain, False, dims
             )
         transfer = periodic.transfer[(None,) * (x.ndim - periodic.transfer.ndim)]
+        transfer = transfer if transfer.is_complex() else torch.complex(transfer, 0 * transfer)
         periodic = periodic._replace(transfer=transfer)
         is_convolution = periodic.is_exact and periodic.stride == 1
         patches = operator._patches(x)

@@ -235,7 +235,7 @@ class PhotonFidelity(Fidelity):
         chance = (2 * _SIGNIFICANT * self.noise).square() * spread(
             flat(aperture.square()).mean(1), root
         )
-        share = ratio(missing * source, source.square() + chance * total).clamp(-0.5, 1)
+        share = ratio(missing * source, source.square() + chance * total).clamp(-0.5, 1.0)
         return self.clip(light.addcmul(share, (light - floor).relu()).sqrt())
 
     def kept_where_it_fits(self, x: Tensor, start: Tensor) -> Tensor:
@@ -246,7 +246,7 @@ class PhotonFidelity(Fidelity):
         worse = [own.square() - other.square() for own, other in pairs]
         aperture = self._aperture * self._gaussian(_LEAST_APERTURE)
         excess = self._summed(worse, aperture) * self.step_size / self.noise.square()
-        return x.lerp(start, (excess.detach() / _TOLERATED_EXCESS - 1).clamp(0, 1))
+        return x.lerp(start, (excess.detach() / _TOLERATED_EXCESS - 1).clamp(0.0, 1.0))
 
     @functools.cached_property
     def _aperture(self) -> Tensor:

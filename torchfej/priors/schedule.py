@@ -118,7 +118,7 @@ class Network(UNet):
         louder, even, rough, chroma, least, refill, second = logarithms[1:].exp().unbind()
 
         places = rows.places.to(noise.dtype)[(..., *[None] * noise.ndim)]
-        last = (2.2 * noise).clamp(0.012, 2)
+        last = (2.2 * noise).clamp(0.012, 2.0)
         level = falling_level(0.15 if is_restored else 0.07, last, places / (count - 1))
         weight, late = DAMPING * (noise / level).square(), places / count
         # Early steps are held to smooth changes. The least damping keeps a border from ringing.

@@ -61,7 +61,7 @@ def falling_level(above: float, last: Tensor, progress: Tensor | float) -> Tenso
 def plain_levels(fidelity: Fidelity, passes: int) -> list[Tensor]:
     """In units of contrast. Gaps fill only at high levels, and exact data needs some denoising."""
     first, least = (0.1, 0.0) if fidelity.regime.is_blur else (0.175, 0.009)
-    last = fidelity.noise.clamp(least, 1)
+    last = fidelity.noise.clamp(least, 1.0)
     return [falling_level(first, last, (index + 1) / passes) for index in range(passes)]
 
 

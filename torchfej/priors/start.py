@@ -120,5 +120,5 @@ def _pinned(known: Knowledge, x0: Tensor) -> tuple[Tensor, Tensor]:
     values = sweep(black)
     darkest, brightest = flat(values.detach()).aminmax(dim=1)
     nudge = spread(0.01 * (brightest - darkest), x0)
-    coverage = ratio(nudge - (sweep(black + nudge) - values), nudge).detach().clamp(0, 1)
+    coverage = ratio(nudge - (sweep(black + nudge) - values), nudge).detach().clamp(0.0, 1.0)
     return values * coverage, coverage.where(coverage > _BLIND, 0)
