@@ -1,4 +1,4 @@
-# The paper's four relaxations and the fast method, on its image experiment. See docs/studies.md.
+# The paper's four relaxations and the fast method, on its image experiment. See docs/paper.md.
 version: 1
 job: study
 truth: ../data/camera.png
@@ -25,4 +25,4 @@ relaxations:
   - uniform: [1.5, 2.3]
 blocks:
   - {block_size: 2, iterations: 1200}
-overrun: 4  # each run goes this many times as far as is plotted, to find its limit
+overrun: 4  # each run goes this many times as far as is plotted, to find its reference

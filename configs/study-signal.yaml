@@ -1,4 +1,4 @@
-# The paper's four relaxations and the fast method, on its signal experiment. See docs/studies.md.
+# The paper's four relaxations and the fast method, on its signal experiment. See docs/paper.md.
 version: 1
 job: study
 truth: ../data/signal.csv
@@ -23,4 +23,4 @@ relaxations:
 blocks:
   - {block_size: 1, iterations: 20000}
   - {block_size: 16, iterations: 4000}
-overrun: 4  # each run goes this many times as far as is plotted, to find its limit
+overrun: 4  # each run goes this many times as far as is plotted, to find its reference

@@ -1,4 +1,4 @@
-"""Run a config: python scripts/restore.py --config configs/image.yaml [--out DIR]."""
+"""Run a config: python scripts/restore.py --config configs/image.yaml [--help for the flags]."""
 
 import sys
 

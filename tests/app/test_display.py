@@ -21,7 +21,7 @@ def test_titles_are_not_read_as_mathematics(tmp_path):
     red = torch.tensor([2.0, 0, 0])[:, None, None].expand(3, 4, 4)
     save_comparison(tmp_path / "a.png", {AWKWARD: red}, (0, 2))
     curves = {AWKWARD: ([0, 1], [0, 0]), "_other": ([0], [0])}
-    save_charts(tmp_path / "b.png", [[Chart(AWKWARD, AWKWARD, AWKWARD, curves, log_y=True)]])
+    save_charts([tmp_path / "b.png"], [[Chart(AWKWARD, AWKWARD, AWKWARD, curves, log_y=True)]])
     picture = Image.open(tmp_path / "a.png").convert("RGB")
     assert picture.getpixel((picture.width // 2, picture.height // 2)) == (255, 0, 0)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.png", "b.png"]

@@ -269,23 +269,19 @@ def test_a_compromise_of_sets_that_meet_misses_none_whatever_their_scales(hard):
 
 @pytest.mark.parametrize("is_periodic", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_the_projection_onto_a_thin_sliver_is_as_near_as_its_status_says(is_periodic):
-    """Two balls that barely overlap, and known frequencies. The truth is from the dual problem."""
-    blur, truth, is_known = (
-        fej.Blur(fej.gaussian_kernel(2.0, dims=1)),
-        randn(1, 96),
-        torch.arange(96) < 6,
-    )
-    seen = blur(truth) + 0.1 * randn(2, 96, seed=1)
-    radius = float((seen - blur(truth)).norm(dim=1).max()) * 0.98
-    known = fej.KnownFrequencies(torch.fft.fft(truth), is_known)
+    """Balls that barely overlap, and known frequencies. The truth is from the dual problem."""
+    blur, truth = fej.Blur(fej.gaussian_kernel(12.0, dims=1)), randn(1, 400).cumsum(1)
+    seen = blur(truth) + 0.1 * randn(2, 400, seed=1)
+    radius = float((seen - blur(truth)).norm(dim=1).max())
+    known = fej.KnownFrequencies(torch.fft.fft(truth), torch.arange(400) < 3)
     sets = [fej.ResidualBall(blur if is_periodic else blur.forward, y, radius) for y in seen]
     x0 = fej.solve([*sets, known], 0 * truth, method="extrapolated", max_iter=300).x
-    matrix = blur(torch.eye(96).double()).T
-    free, inside = known(torch.eye(96).double()) - known(0 * truth), known(x0)[0]
+    matrix = blur(torch.eye(400).double()).T
+    free, inside = known(torch.eye(400).double()) - known(0 * truth), known(x0)[0]
     along, residuals = matrix @ free, matrix @ inside - seen
 
     def move(multipliers):
-        system = torch.eye(96) + multipliers.sum() * along.T @ along
+        system = torch.eye(400) + multipliers.sum() * along.T @ along
         return -torch.linalg.solve(system, along.T @ (multipliers @ residuals))
 
     def minus_dual(values):

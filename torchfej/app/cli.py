@@ -281,12 +281,19 @@ def restore(
     out: Annotated[
         Path | None, Option("--out", "-o", metavar="DIR", help="Replaces the config's folder.")
     ] = None,
+    device: Annotated[str | None, Option(help="Replaces the config's: cpu, cuda, cuda:1.")] = None,
+    seed: Annotated[int | None, Option(help="Replaces the config's.")] = None,
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="Replaces a key: solver.tol=1e-4. Repeatable."),
+    ] = None,
 ) -> None:
     """Run the job that a config describes."""
+    flags = [f"{k}={v}" for k, v in {"device": device, "seed": seed}.items() if v is not None]
     with errors_as_messages():
         from torchfej.app.dispatch import run_config
 
-        exit_code = run_config(config, out)
+        exit_code = run_config(config, out, [*(settings or ()), *flags])
     raise typer.Exit(exit_code)
 
 

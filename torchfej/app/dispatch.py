@@ -1,5 +1,6 @@
 """Running a config file. torch is loaded only once the config has been found in order."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from torchfej.app.config.deblur import DeblurJob
@@ -13,12 +14,13 @@ Job = RestoreJob | StudyJob | DeblurJob
 _PACKAGE = Path(__file__).parents[1]
 
 
-def run_config(path: Path, out: Path | None = None) -> ExitCode:
+def run_config(path: Path, out: Path | None = None, settings: Sequence[str] = ()) -> ExitCode:
     """Do the job that a config describes.
 
     Args:
         path: The config file.
         out: The output folder, in place of the config's own.
+        settings: Each is `KEY=VALUE`, in place of the config's own.
 
     Returns:
         The exit code. A study's runs stop by count, so it succeeds once its files are written.
@@ -27,7 +29,7 @@ def run_config(path: Path, out: Path | None = None) -> ExitCode:
         OSError: If an input cannot be read or an output cannot be written.
         ValueError: If the config, or a file that it names, is unusable.
     """
-    job: Job = load_config(path, Job)
+    job: Job = load_config(path, Job, settings)
     if out is not None:
         job = job.model_copy(update={"out": out})
     if isinstance(job, DeblurJob):

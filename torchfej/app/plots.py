@@ -15,6 +15,8 @@ from torchfej.io.text import plain
 if TYPE_CHECKING:
     from torch import Tensor
 
+LOWEST_DB = -100.0
+"""Where an error's axis ends. A run that reaches its limit falls through it."""
 _DPI = 100
 _PANEL_INCHES = 3.4
 
@@ -27,7 +29,8 @@ class Chart:
         title: What stands above.
         x_label: What the horizontal axis shows.
         y_label: What the vertical axis shows.
-        curves: The horizontal and the vertical values, by label. NaN leaves a gap.
+        curves: By label, the horizontal and the vertical values, and perhaps the two edges of a
+            band around them. NaN leaves a gap.
         log_y: Whether the vertical axis is logarithmic.
         y_floor: The lowest value to show, should the curves go below it.
     """
@@ -35,7 +38,7 @@ class Chart:
     title: str
     x_label: str
     y_label: str
-    curves: Mapping[str, tuple[Sequence[float], Sequence[float]]]
+    curves: Mapping[str, Sequence[Sequence[float]]]
     log_y: bool = False
     y_floor: float | None = None
 
@@ -71,14 +74,15 @@ def save_comparison(
     _save(figure, path)
 
 
-def save_charts(path: Path, rows: Sequence[Sequence[Chart]]) -> None:
-    """Write a PNG with a grid of charts. The last chart of each row carries the legend."""
+def save_charts(paths: Sequence[Path], rows: Sequence[Sequence[Chart]]) -> None:
+    """Write a grid of charts, as each path's suffix says. A row's last chart has the legend."""
     figure = Figure((5 * len(rows[0]), 3.6 * len(rows)), layout="constrained")
     grid = figure.subplots(len(rows), len(rows[0]), squeeze=False)
     for row_axes, charts in zip(grid, rows, strict=True):
         for axes, chart in zip(row_axes, charts, strict=True):
             _draw_chart(axes, chart, with_legend=chart is charts[-1])
-    _save(figure, path)
+    for path in paths:
+        _save(figure, path)
 
 
 def _draw_image(axes: Axes, image: "Tensor") -> None:
@@ -89,16 +93,21 @@ def _draw_image(axes: Axes, image: "Tensor") -> None:
 
 
 def _draw_chart(axes: Axes, chart: Chart, with_legend: bool) -> None:
-    lines = [axes.plot(x, y, linewidth=1.3)[0] for x, y in chart.curves.values()]
+    lines = []
+    for x, y, *band in chart.curves.values():
+        lines += axes.plot(x, y, linewidth=1.3)
+        if band and len(x):
+            axes.fill_between(x, band[0], band[1], color=lines[-1].get_color(), alpha=0.2, lw=0)
     axes.set_title(plain(chart.title), parse_math=False)
     axes.set_xlabel(plain(chart.x_label), parse_math=False)
     axes.set_ylabel(plain(chart.y_label), parse_math=False)
     axes.grid(alpha=0.3)
     axes.locator_params(axis="x", nbins=6)
-    if chart.log_y and any(value > 0 for _, y in chart.curves.values() for value in y):
+    if chart.log_y and any(value > 0 for each in chart.curves.values() for value in each[1]):
         axes.set_yscale("log")
-    if chart.y_floor is not None and axes.dataLim.ymin < chart.y_floor < axes.dataLim.ymax:
-        axes.set_ylim(chart.y_floor, axes.dataLim.ymax + 0.04 * (axes.dataLim.ymax - chart.y_floor))
+    low, high = axes.dataLim.intervaly  # inf and -inf if nothing is drawn
+    if chart.y_floor is not None and low < chart.y_floor < high:
+        axes.set_ylim(chart.y_floor, high + 0.04 * (high - chart.y_floor))
     if with_legend and len(lines) > 1:
         legend = axes.legend(lines, map(plain, chart.curves), fontsize="small")
         for text in legend.get_texts():
@@ -108,4 +117,4 @@ def _draw_chart(axes: Axes, chart: Chart, with_legend: bool) -> None:
 def _save(figure: Figure, path: Path) -> None:
     with atomic_file(path) as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script the font lacks
-        figure.savefig(file, format="png", dpi=_DPI)
+        figure.savefig(file, format=path.suffix[1:], dpi=_DPI)

@@ -1,5 +1,6 @@
 import json
 import math
+import re
 from pathlib import Path
 
 import imagecodecs
@@ -42,6 +43,7 @@ def test_the_demo_is_the_papers_experiment(tmp_path, monkeypatch):
     assert decibels == pytest.approx(report["psnr_db"]["restored"], abs=0.02)
     assert decibels > 24.3 > report["psnr_db"]["feasible_only"] > report["psnr_db"]["observed"] + 3
     assert report["feasible_only"]["status"] == "feasible"
+    assert Path("demo/convergence.pdf").read_bytes().startswith(b"%PDF")
     for name in ("comparison.png", "convergence.png"):
         assert np.asarray(Image.open(f"demo/{name}").convert("L")).std() > 10
 
@@ -70,6 +72,58 @@ def test_the_normalized_error_has_its_closed_form(run, folder):
     assert (done.report["status"], done.report["psnr_db"]) == ("out of iterations", None)
     assert done.code == 3
     assert {row["error_to_truth_db"] for row in done.rows} == {""}
+
+
+def test_a_run_that_is_far_from_its_limit_is_measured_against_the_sets(run, folder):
+    # Each step goes a hundredth of the way to the plane, so the limit is still the projection.
+    np.savetxt(folder / "zeros.csv", np.zeros(4))
+    for steps in (10, 40):
+        done = run(
+            "observations: {files: zeros.csv}\nsets: {kind: total_flux, total: 4}\n"
+            f"solver: {{method: extrapolated, relaxation: 0.01, max_iter: {steps}}}"
+        )
+        assert float(done.rows[10]["normalized_error_db"]) == pytest.approx(-0.873, abs=0.005)
+        assert done.report["reference"]["kind"] == "projection"
+        left = 20 * math.log10(0.99 ** (4 * steps))
+        assert done.report["reference"]["distance_db"] == pytest.approx(left, abs=0.01)
+
+
+def test_flags_replace_the_configs_keys_and_are_in_the_report(folder, figures, monkeypatch):
+    (folder / "configs").mkdir()
+    (folder / "configs/job.yaml").write_text("version: 1" + SIMULATED)
+    monkeypatch.chdir(folder)
+    settings = [
+        "truth=truth.png",
+        "solver.tol=1e-2",
+        "sets.2.high=300",
+        "observations.noise.sigma=3",
+    ]
+    flags = ["--seed", "3", "--device", "CPU", *(f"--set={each}" for each in settings)]
+    with pytest.raises(SystemExit) as ending:
+        main(["restore", "--config", "configs/job.yaml", *flags])
+    config = json.loads((folder / "out/report.json").read_text())["config"]
+    assert (ending.value.code, config["seed"], config["solver"]["tol"]) == (0, 3, 0.01)
+    assert (config["sets"][1]["high"], config["observations"][0]["noise"]) == (300, {"sigma": 3})
+    assert config["truth"] == str(folder / "truth.png")
+
+
+@pytest.mark.parametrize(
+    ("setting", "expected"),
+    [
+        ("solver.tool=1", "Did you mean 'tol'"),
+        ("solver.tol=small", "Give a number"),
+        ("seed=-1", "greater than or equal to 0"),
+        ("sets.3.low=0", "Count from 1 to 2"),
+        ("sets.low=0", "put the number of an entry"),
+        ("seed", "write KEY=VALUE"),
+        ("seed=[1", "write KEY=VALUE"),
+        ("seed=!!python/name:os.getcwd", "write KEY=VALUE"),
+    ],
+)
+def test_a_bad_setting_is_named(folder, setting, expected):
+    (folder / "job.yaml").write_text("version: 1" + SIMULATED)
+    with pytest.raises(ValueError, match=f"--set {re.escape(setting)}: .*{expected}"):
+        run_config(folder / "job.yaml", folder / "out", [setting])
 
 
 def test_the_reported_config_repeats_the_run_and_another_seed_does_not(run):
@@ -181,7 +235,8 @@ def test_sets_that_do_not_meet_still_give_every_file_and_advice(run, capsys):
         "sets: [{kind: box, low: 0, high: 1}, {kind: total_flux, total: 1000}]"
     )
     assert (done.report["status"], done.code) == ("infeasible", 3)
-    assert len(list(done.out.iterdir())) == 5
+    assert len(list(done.out.iterdir())) == 6
+    assert done.report["reference"]["kind"] == "none" and not done.rows[0]["normalized_error_db"]
     assert str(fej.Status.INFEASIBLE) in capsys.readouterr().out
 
 

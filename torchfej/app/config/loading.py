@@ -4,15 +4,26 @@ The schema decides what each scalar is, not YAML's guesses: `1e-6` is a number w
 wanted, and `2024` or `no` is a name where a path is. No YAML constructor ever runs.
 """
 
+import functools
 import os
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, TypeVar, get_args, get_origin, overload
+from typing import Any, cast, get_args, get_origin
 
 from pydantic import ValidationError
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
 from torchfej.app.config.annotations import alternatives, named_values, tag_of
-from torchfej.app.config.nodes import Mistake, entries, is_empty, nearest, number_in, parse
+from torchfej.app.config.nodes import (
+    Mistake,
+    entries,
+    is_empty,
+    is_from_flag,
+    nearest,
+    number_in,
+    parse,
+    with_setting,
+)
 from torchfej.app.config.section import Section, first_reason
 from torchfej.io.errors import FileContentError
 from torchfej.io.text import read_text
@@ -21,20 +32,15 @@ VERSION = 1
 _MOST_BYTES = 1_000_000
 
 
-Loaded = TypeVar("Loaded", bound=Section)
-
-
-@overload
-def load_config(path: str | os.PathLike[str], schema: type[Loaded]) -> Loaded: ...
-@overload
-def load_config(path: str | os.PathLike[str], schema: object) -> Any: ...
-def load_config(path: str | os.PathLike[str], schema: object) -> Any:
+def load_config(path: str | os.PathLike[str], schema: object, settings: Iterable[str] = ()) -> Any:
     """Read and check a config. Keys and named values may be in any letter case.
 
     Args:
         path: A YAML file in UTF-8 or UTF-16 that says `version: 1`.
         schema: A `Section` with a `version` field, or a union of them. Here and at any depth, the
             sections of a union are told apart by a `Literal` field that they share.
+        settings: Each is `KEY=VALUE`, and replaces the file's. Its paths are relative to the
+            working directory.
 
     Raises:
         OSError: If the file cannot be opened.
@@ -44,7 +50,8 @@ def load_config(path: str | os.PathLike[str], schema: object) -> Any:
     try:
         root = parse(read_text(path, most_bytes=_MOST_BYTES))
         _check_version(root)
-        return _Reader(path.absolute().parent).value(root, alternatives(schema), "the config")
+        tree = functools.reduce(with_setting, settings, cast(Node, root))
+        return _Reader(path.absolute().parent).value(tree, alternatives(schema), "the config")
     except Mistake as mistake:
         raise FileContentError(path, str(mistake)) from None
 
@@ -147,7 +154,8 @@ def _scalar(node: Node, options: list[Any], name: str) -> Any:
     if takes_number and number is not None:
         return number
     if any(not named_values([option]) and option not in (int, float) for option in options):
-        return text
+        is_path = Path in options and is_from_flag(node)
+        return str(Path(text).expanduser().absolute()) if is_path else text
     if takes_number:
         others = "".join(f" or {value}" for value in names)
         raise Mistake(node, f"{name} is {text[:40]!r}. Give a number such as 3 or 0.5{others}.")

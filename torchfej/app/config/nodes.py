@@ -1,6 +1,7 @@
 """YAML as a tree of nodes that know their line, and the wording of mistakes in it."""
 
 import difflib
+import io
 import re
 from collections.abc import Iterable
 from contextlib import suppress
@@ -14,6 +15,7 @@ _DATA_TAGS = {"map", "seq", "str", "int", "float", "bool", "null", "timestamp", 
 # Both count what aliases stand for, since ten lines of them can spell out billions of values.
 _MOST_VALUES, _MOST_LEVELS = 100_000, 50
 _CHARACTERS_A_VALUE = 200
+_SET = "--set "  # begins the source's name of each node that came from a flag
 
 
 class Mistake(Exception):
@@ -21,7 +23,9 @@ class Mistake(Exception):
 
     def __init__(self, place: Node | int, problem: str) -> None:
         line = place if isinstance(place, int) else place.start_mark.line
-        super().__init__(f"line {line + 1}: {problem}")
+        source = "" if isinstance(place, int) else place.start_mark.name
+        where = source if source.startswith(_SET) else f"line {line + 1}"
+        super().__init__(f"{where}: {problem}")
 
 
 class Entry(NamedTuple):
@@ -49,6 +53,45 @@ def parse(text: str) -> MappingNode:
     if not isinstance(root, MappingNode):
         raise Mistake(0, "there are no settings. Write 'key: value' lines, with 'version' first.")
     return root
+
+
+def with_setting(root: Node, setting: str) -> Node:
+    """``root`` after ``KEY=VALUE``. Dots go down into keys, and into entries counted from 1."""
+    keys, is_given, text = setting.partition("=")
+    source = io.StringIO(text.strip() or "null")
+    source.name = _SET + setting[:60]
+    mark = yaml.Mark(source.name, 0, 0, 0, None, 0)
+    flag = MappingNode(f"{_STANDARD}map", [], mark)
+    try:
+        _check_events(text)
+        value = yaml.compose(source, yaml.SafeLoader)
+    except (yaml.YAMLError, Mistake):
+        value = None
+    if value is None or not is_given:
+        raise Mistake(flag, "write KEY=VALUE, with a value as in a config: solver.tol=1e-4.")
+
+    def changed(node: Node, path: list[str]) -> Node:
+        """A copy, since an alias may share the node."""
+        if not path:
+            return value
+        items = list(node.value) if isinstance(node, SequenceNode) else [node]
+        if path[0].isdecimal():
+            if not 0 <= (place := int(path[0]) - 1) < len(items):
+                raise Mistake(flag, f"there is no entry {path[0]}. Count from 1 to {len(items)}.")
+            items[place] = changed(items[place], path[1:])
+            return SequenceNode(f"{_STANDARD}seq", items, node.start_mark)
+        if len(items) != 1:
+            raise Mistake(flag, f"put the number of an entry before {path[0]!r}, counted from 1.")
+        found = entries(items[0]) if isinstance(items[0], MappingNode) else {}
+        inner = changed(found[path[0]].value if path[0] in found else flag, path[1:])
+        found[path[0]] = Entry(ScalarNode(f"{_STANDARD}str", path[0], mark), inner)
+        return MappingNode(f"{_STANDARD}map", list(found.values()), node.start_mark)
+
+    return changed(root, keys.strip().casefold().split("."))
+
+
+def is_from_flag(node: Node) -> bool:
+    return node.start_mark.name.startswith(_SET)
 
 
 def entries(node: MappingNode) -> dict[str, Entry]:

@@ -25,7 +25,7 @@ _MOST_SIMULATED_VALUES = 4 * MAX_PIXELS
 
 
 @dataclass(frozen=True)
-class Problem:
+class Experiment:
     """What a job solves, on its device.
 
     Attributes:
@@ -49,7 +49,7 @@ class Problem:
         return [each for group in self.groups for each in group]
 
 
-def build_problem(job: ProblemJob) -> Problem:
+def build_problem(job: ProblemJob) -> Experiment:
     """Read or simulate the observations of a job, and build its sets.
 
     Raises:
@@ -96,7 +96,7 @@ def build_problem(job: ProblemJob) -> Problem:
     source = sources[(job.observations[0].files or list(sources))[0]]
     if job.observations[0].files and any(isinstance(s, Matrix) for s in observations[0][0].steps):
         source = Source.of_floats(x0)  # the samples say nothing of the image's file
-    return Problem(
+    return Experiment(
         groups,
         x0.to(device),
         None if truth is None else truth.to(device),

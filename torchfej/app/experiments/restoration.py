@@ -1,12 +1,11 @@
 """`job: restore`: one run, with its picture, its log and its report.
 
-The normalized error needs the run's own limit, which is known only afterwards. So the seeded run
-is made once more for longer, to find a stand-in for the limit, and then replayed.
+The normalized error needs a reference, which is known only afterwards. So the seeded run is made
+once more for longer, to find that, and then replayed.
 """
 
 import math
 import time
-from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
@@ -16,10 +15,11 @@ from torch import Tensor
 from torchfej.app.config.jobs import RestoreJob
 from torchfej.app.experiments.operators import spatial_dims
 from torchfej.app.experiments.output import REPORT, claim_outputs, write_report
-from torchfej.app.experiments.problem import Problem
+from torchfej.app.experiments.problem import Experiment
+from torchfej.app.experiments.reference import Reference, error_db, references
 from torchfej.app.experiments.result_file import result_suffix, write_result
-from torchfej.app.experiments.solver import error_db, run_choice, run_solver
-from torchfej.app.plots import Chart, save_charts, save_comparison
+from torchfej.app.experiments.solver import is_monotone, run_choice, run_solver
+from torchfej.app.plots import LOWEST_DB, Chart, save_charts, save_comparison
 from torchfej.app.statuses import worst_status
 from torchfej.app.terminal import ExitCode, complain, progress_bar, say
 from torchfej.engine.result import Progress, Result, Status
@@ -46,79 +46,63 @@ class Row(NamedTuple):
     violation: float
     extrapolation: float
     relaxation: float
+    lower_bound_db: float
+    upper_bound_db: float
 
 
-@dataclass(frozen=True)
-class Trace:
-    """A row for each iteration, and the longer run whose end stands in for the limit."""
+def trace_run(
+    problem: Experiment, job: RestoreJob, result: Result, seconds: list[float]
+) -> tuple[list[Row], Result, Reference]:
+    """The log of the run that gave `result`; the longer run; and the reference that it led to.
 
-    rows: list[Row]
-    limit: Result
-
-
-def trace_run(problem: Problem, job: RestoreJob, result: Result, seconds: list[float]) -> Trace:
-    """Measure the run that gave `result`, whose own clock showed `seconds` at each iteration."""
-    steps = len(seconds) - 1
+    The run's own clock showed `seconds` at each iteration.
+    """
+    steps, x0, end = len(seconds) - 1, problem.x0, result
     # Where the sets do not meet there is no limit to approach.
     has_limit = set(result.status) <= {Status.FEASIBLE, Status.OUT_OF_ITERATIONS}
     longer = job.overrun * steps if has_limit and job.overrun > 1 else 0
     rows: list[Row] = []
-    limit, x0, truth = result, problem.x0, problem.truth
     with progress_bar(longer + steps, "Measuring") as bar:
-
-        def note(now: Progress) -> None:
-            x = now.x
-            row = Row(
-                now.iteration,
-                seconds[min(now.iteration, steps)],
-                error_db(x, x0, limit.x),
-                math.nan if truth is None else error_db(x, x0, truth),
-                max(now.violation) if now.checked else math.nan,
-                float(now.extrapolation.mean()),
-                fmean(now.relaxation),
-            )
-            rows.append(row)
-            bar.update(completed=longer + now.iteration)
-
         if longer:
             onwards = job.solver.model_copy(update={"tol": 0.0, "max_iter": longer})
-            limit = run_solver(
-                problem, onwards, job.seed, lambda now: bar.update(completed=now.iteration)
-            )
+            end = run_solver(problem, onwards, job.seed, lambda _: bar.advance(1))
+        (reference,) = references(problem.sets, end, 1, is_monotone(job.solver.relaxation))
+
+        def note(now: Progress) -> None:
+            x, clock = now.x, seconds[min(now.iteration, steps)]
+            (error, *bounds), to_truth = reference.errors(x, x0), error_db(x, x0, problem.truth)
+            violation = max(now.violation) if now.checked else math.nan
+            factors = float(now.extrapolation.mean()), fmean(now.relaxation)
+            rows.append(Row(now.iteration, clock, error, to_truth, violation, *factors, *bounds))
+            bar.update(completed=longer + now.iteration)
+
         run_solver(problem, job.solver, job.seed, note)
-    return Trace(rows, limit)
+    return rows, end, reference
 
 
-def plot_trace(path: Path, rows: list[Row]) -> None:
+def plot_trace(paths: list[Path], rows: list[Row], reference: Reference) -> None:
     """Draw the errors and the violation."""
 
-    def curve(x: str, y: str) -> dict[str, tuple[list[float], list[float]]]:
-        known = [row for row in rows if math.isfinite(getattr(row, y))]
-        return {y: ([getattr(row, x) for row in known], [getattr(row, y) for row in known])}
+    def chart(title: str, x: str, *columns: str) -> Chart:
+        known = [row for row in rows if math.isfinite(getattr(row, columns[0]))]
+        curve = [[getattr(row, name) for row in known] for name in (x, *columns)]
+        is_log = columns == ("violation",)
+        return Chart(title, x, "relative" if is_log else "dB", {title: curve}, is_log, LOWEST_DB)
 
-    title, column = "Normalized error: to the run's own limit", "normalized_error_db"
-    by_time = Chart(title, "seconds", "dB", curve("seconds", column))
-    by_iteration = Chart(title, "iteration", "dB", curve("iteration", column))
-    violation = Chart(
-        "Worst violation", "iteration", "relative", curve("iteration", "violation"), log_y=True
-    )
-    if all(math.isnan(row.error_to_truth_db) for row in rows):
-        save_charts(path, [[by_time, by_iteration, violation]])
-        return
-    to_truth = curve("iteration", "error_to_truth_db")
-    truth = Chart("Error to the true image", "iteration", "dB", to_truth)
-    save_charts(path, [[by_time, by_iteration], [violation, truth]])
+    title = f"Normalized error (reference: {reference.kind})"
+    error = "normalized_error_db", "lower_bound_db", "upper_bound_db"
+    errors = [chart(title, x, *error) for x in ("seconds", "iteration")]
+    violation = chart("Worst violation", "iteration", "violation")
+    truth = chart("Error to the true image", "iteration", "error_to_truth_db")
+    has_truth = any(math.isfinite(row.error_to_truth_db) for row in rows)
+    save_charts(paths, [errors, [violation, truth]] if has_truth else [[*errors, violation]])
 
 
-def run_restoration(job: RestoreJob, problem: Problem) -> ExitCode:
-    """Solve, and write the five files, whatever the status."""
-    names = (
-        f"restored{result_suffix(problem.source)}",
-        "comparison.png",
-        "log.csv",
-        "convergence.png",
-    )
-    restored, comparison, log, convergence, report = claim_outputs(job, [*names, REPORT])
+def run_restoration(job: RestoreJob, problem: Experiment) -> ExitCode:
+    """Solve, and write all the files, whatever the status."""
+    names = [f"restored{result_suffix(problem.source)}", "comparison.png", "log.csv"]
+    names += ["convergence.png", "convergence.pdf"]
+    restored, comparison, log, *plots, report = claim_outputs(job, [*names, REPORT])
 
     if job.solver.tol is None:  # so that the report says what feasible meant
         job = job.model_copy(update={"solver": job.solver.model_copy(update={"tol": TOLERANCE})})
@@ -136,10 +120,15 @@ def run_restoration(job: RestoreJob, problem: Problem) -> ExitCode:
     psnr = _psnr_of_each(problem, results)
     _plot_comparison(comparison, problem, results, psnr, _TITLES[job.choose])
 
-    trace = trace_run(problem, job, plain, clock)
-    write_csv(log, Row._fields, trace.rows)
-    plot_trace(convergence, trace.rows)
-    findings = _findings(job, problem, result, trace, seconds, psnr)
+    rows, end, reference = trace_run(problem, job, plain, clock)
+    write_csv(log, Row._fields, rows)
+    plot_trace(plots, rows, reference)
+    findings = _summary(result, seconds) | {
+        "sets": _violations(job, problem, result.x),
+        "psnr_db": psnr or None,
+        "limit": {"iterations": int(end.iterations.max()), "violation": float(end.violation.max())},
+        "reference": reference.summary(problem.x0),
+    }
     if is_chosen:
         findings["feasible_only"] = _summary(plain, plain_seconds)
     write_report(report, job, findings | {"notes": [*problem.notes, *losses]})
@@ -157,7 +146,7 @@ def run_restoration(job: RestoreJob, problem: Problem) -> ExitCode:
     return ExitCode.SUCCESS if is_settled or result.converged.all() else ExitCode.NOT_FEASIBLE
 
 
-def _timed_run(job: RestoreJob, problem: Problem) -> tuple[Result, list[float], float]:
+def _timed_run(job: RestoreJob, problem: Experiment) -> tuple[Result, list[float], float]:
     """The result, the run's clock at each iteration, and the time of the call less the bar's."""
     clock: list[float] = []
     showing = 0.0
@@ -178,20 +167,20 @@ def _timed_run(job: RestoreJob, problem: Problem) -> tuple[Result, list[float], 
     return result, clock, seconds
 
 
-def _timed_choice(job: RestoreJob, problem: Problem) -> tuple[Result, float]:
+def _timed_choice(job: RestoreJob, problem: Experiment) -> tuple[Result, float]:
     with progress_bar(None, "Choosing an image" if job.choose else "Applying the prior"):
         start = time.perf_counter()
         return run_choice(problem, job), time.perf_counter() - start
 
 
-def _value_range(problem: Problem, x: Tensor) -> tuple[float, float]:
+def _value_range(problem: Experiment, x: Tensor) -> tuple[float, float]:
     if problem.source.white is not None:
         return 0.0, problem.source.white
     reference = x if problem.truth is None else problem.truth
     return float(reference.min()), float(reference.max())
 
 
-def _psnr_of_each(problem: Problem, results: dict[str, Tensor]) -> dict[str, float]:
+def _psnr_of_each(problem: Experiment, results: dict[str, Tensor]) -> dict[str, float]:
     if (truth := problem.truth) is None:
         return {}
     low, high = _value_range(problem, truth)
@@ -206,7 +195,7 @@ def _psnr_of_each(problem: Problem, results: dict[str, Tensor]) -> dict[str, flo
 
 
 def _plot_comparison(
-    path: Path, problem: Problem, results: dict[str, Tensor], psnr: dict[str, float], way: str
+    path: Path, problem: Experiment, results: dict[str, Tensor], psnr: dict[str, float], way: str
 ) -> None:
     x = results["restored"]
     observed = problem.observation.data.where(problem.observation.seen, math.nan)
@@ -215,16 +204,11 @@ def _plot_comparison(
     elif observed.ndim < x.ndim:  # a matrix's samples are no picture
         observed = problem.x0
     images = {"true": problem.truth, "observed": observed, **results}
-    titles = {name: name for name in images}
+    titles = {"observed": "start" if observed is problem.x0 else "observed"}
     if len(results) > 1:
-        titles = {
-            "observed": "observed",
-            "feasible_only": "feasible only",
-            "restored": way,
-            "true": "true",
-        }
-    if observed is problem.x0:
-        titles["observed"] = "start"
+        titles |= {"feasible_only": "feasible only", "restored": way, "true": "true"}
+    else:
+        titles = {"true": "true", **titles, "restored": "restored"}
     panels = {
         f"{title}, {psnr[name]:.1f} dB" if name in psnr else title: image[0]
         for name, title in titles.items()
@@ -244,31 +228,11 @@ def _summary(result: Result, seconds: float) -> dict[str, object]:
     }
 
 
-def _findings(
-    job: RestoreJob,
-    problem: Problem,
-    result: Result,
-    trace: Trace,
-    seconds: float,
-    psnr: dict[str, float],
-) -> dict[str, object]:
-    def worst(x: Tensor | None, entry: int, member: int) -> float | None:
-        return None if x is None else float(problem.groups[entry][member].violation(x).max())
-
-    sets = [
-        {
-            "kind": spec.kind,
-            "violation": worst(result.x, entry, member),
-            "violation_of_truth": worst(problem.truth, entry, member),
-        }
-        for entry, spec in enumerate(job.sets)
-        for member in range(len(problem.groups[entry]))
+def _violations(job: RestoreJob, problem: Experiment, x: Tensor) -> list[dict[str, object]]:
+    images = {"violation": x, "violation_of_truth": problem.truth}
+    return [
+        {"kind": spec.kind}
+        | {key: None if z is None else float(each.violation(z).max()) for key, z in images.items()}
+        for spec, group in zip(job.sets, problem.groups, strict=True)
+        for each in group
     ]
-    return _summary(result, seconds) | {
-        "sets": sets,
-        "psnr_db": psnr or None,
-        "limit": {
-            "iterations": int(trace.limit.iterations.max()),
-            "violation": float(trace.limit.violation.max()),
-        },
-    }

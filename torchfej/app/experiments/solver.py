@@ -1,14 +1,11 @@
-"""Solving a config's problem, and the two errors that describe a run."""
+"""Solving a config's problem."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
-from torch import Tensor
-
 from torchfej.app.config.jobs import DrawnRelaxation, RelaxationSpec, RestoreJob, Solver
 from torchfej.app.experiments.operators import spatial_dims
-from torchfej.app.experiments.problem import Problem
+from torchfej.app.experiments.problem import Experiment
 from torchfej.engine.choose import compromise, minimize, project
 from torchfej.engine.relaxation import RandomRelaxation
 from torchfej.engine.result import Callback, Result
@@ -17,7 +14,7 @@ from torchfej.priors.restore import restore
 
 
 def run_solver(
-    problem: Problem, solver: Solver, seed: int | Sequence[int], callback: Callback | None = None
+    problem: Experiment, solver: Solver, seed: int | Sequence[int], callback: Callback | None = None
 ) -> Result:
     """Solve once or, given several seeds, once for each as one batch."""
     x0 = problem.x0
@@ -43,7 +40,7 @@ def run_solver(
     )
 
 
-def run_choice(problem: Problem, job: RestoreJob) -> Result:
+def run_choice(problem: Experiment, job: RestoreJob) -> Result:
     """The image that the job's prior, or its `choose`, picks from the sets."""
     sets, x0, dims = problem.sets, problem.x0, spatial_dims(problem.x0)
     limits: dict[str, Any] = job.solver.model_dump(include={"tol", "max_iter"}, exclude_none=True)
@@ -71,7 +68,6 @@ def relaxation_of(spec: RelaxationSpec) -> float | RandomRelaxation:
     return RandomRelaxation.choice(spec.choice or (), spec.probabilities)
 
 
-def error_db(x: Tensor, x0: Tensor, reference: Tensor) -> float:
-    """`20 log10(|x - reference| / |x0 - reference|)`, or NaN if either distance is zero."""
-    now, at_first = float((x - reference).norm()), float((x0 - reference).norm())
-    return 20 * math.log10(now / at_first) if now > 0 and 0 < at_first < math.inf else math.nan
+def is_monotone(spec: RelaxationSpec | None) -> bool:
+    """Whether no draw exceeds 2, so that no step moves away from a point of the sets."""
+    return not isinstance(spec, DrawnRelaxation) or max(spec.uniform or spec.choice or ()) <= 2

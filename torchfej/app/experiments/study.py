@@ -1,200 +1,168 @@
-"""`job: study`: the paper's comparison of relaxations, beside the fast method.
-
-Each run keeps a few snapshots, and its last iterate stands in for its limit.
-"""
+"""`job: study`: the paper's comparison of relaxations, beside the fast method."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import fmean
+from typing import NamedTuple
 
 from torch import Tensor
 
 from torchfej.app.config.jobs import Block, DrawnRelaxation, RelaxationSpec, Solver, StudyJob
 from torchfej.app.experiments.operators import spatial_dims
 from torchfej.app.experiments.output import REPORT, claim_outputs, write_report
-from torchfej.app.experiments.problem import Problem
-from torchfej.app.experiments.solver import error_db, relaxation_of, run_solver
-from torchfej.app.plots import Chart, save_charts
+from torchfej.app.experiments.problem import Experiment
+from torchfej.app.experiments.reference import MEANINGS, Reference, error_db, references
+from torchfej.app.experiments.solver import is_monotone, relaxation_of, run_solver
+from torchfej.app.plots import LOWEST_DB, Chart, save_charts
 from torchfej.app.terminal import progress_bar, say
 from torchfej.engine.relaxation import Relaxer
 from torchfej.engine.result import Progress
 from torchfej.io.text import write_csv
 
-_MEASURES = ("iterations", "seconds", "normalized_error_db", "error_to_truth_db")
-_COLUMNS = ("method", "block_size", "relaxation", "run", "iteration", *_MEASURES[1:])
-_LEVELS_DB = (-20, -30, -40, -50)
+_LEVELS_DB = (-20, -30, -40, -50, -60, -80)
 _FIGURES = {
-    "error-by-time.png": ("seconds", "normalized_error_db"),
-    "error-by-iteration.png": ("iterations", "normalized_error_db"),
-    "error-to-truth.png": ("iterations", "error_to_truth_db"),
+    "error-by-time": ("seconds", "normalized_error_db", "normalized error (dB)"),
+    "error-by-iteration": ("iteration", "normalized_error_db", "normalized error (dB)"),
+    "error-to-truth": ("iteration", "error_to_truth_db", "error to the truth (dB)"),
 }
-_AXIS_LABELS = {
-    "normalized_error_db": "normalized error (dB)",
-    "error_to_truth_db": "error to the truth (dB)",
-}
-
 _SNAPSHOTS = 100
 _TIMED_STEPS = 2000
 
-Tick = Callable[[int], None]
-"""Told how many more steps are done, counting each run of a batch."""
+
+class _Point(NamedTuple):
+    """A run at one iteration: the last columns of `study.csv`."""
+
+    iteration: int
+    seconds: float
+    normalized_error_db: float
+    error_to_truth_db: float
+    lower_bound_db: float
+    upper_bound_db: float
 
 
-@dataclass(frozen=True)
-class Curve:
-    """One run, at the iterations that are plotted.
-
-    Attributes:
-        iterations: Where the snapshots were taken.
-        seconds: The time of the steps up to each.
-        normalized_error_db: The error to the stand-in for the run's limit.
-        error_to_truth_db: The error to the clean image, or NaN.
-        limit_violation: How far the stand-in is from feasible.
-    """
-
-    iterations: list[int]
-    seconds: list[float]
-    normalized_error_db: list[float]
-    error_to_truth_db: list[float]
-    limit_violation: float
+class _Run(NamedTuple):
+    points: list[_Point]
+    reference: Reference
+    last_violation: float
 
 
-def seconds_per_step(problem: Problem, job: StudyJob, block: Block) -> float:
+class _Variant(NamedTuple):
+    """The runs of one setting. The fast method has neither block size nor relaxation."""
+
+    runs: list[_Run]
+    method: str = "fast"
+    block_size: int | None = None
+    relaxation: str | None = None
+
+    @property
+    def label(self) -> str:
+        return "fast method" if self.relaxation is None else f"relaxation {self.relaxation}"
+
+    def over_runs(
+        self, column: str, summary: Callable[[list[float]], float] = fmean, runs: int | None = None
+    ) -> list[float]:
+        """A summary of the first `runs` runs, or of all, at each snapshot that they reached."""
+        snapshots = zip(*(run.points for run in self.runs[:runs]), strict=False)
+        return [summary([getattr(point, column) for point in points]) for points in snapshots]
+
+
+def run_study(job: StudyJob, problem: Experiment) -> None:
+    """Make all the runs, and write their table, their figures and a report."""
+    for relaxation in job.relaxations:
+        Relaxer(relaxation_of(relaxation), allow_super=True)  # refuse it now, not minutes in
+    figures = [name for name in _FIGURES if problem.truth is not None or "truth" not in name]
+    names = [f"{name}.{suffix}" for name in figures for suffix in ("png", "pdf")]
+    table, report, *pictures = claim_outputs(job, ["study.csv", REPORT, *names])
+
+    variants = _run_all(job, problem)
+    rows = (
+        (*variant[1:], number, *point)
+        for variant in variants
+        for number, run in enumerate(variant.runs, 1)
+        for point in run.points
+    )
+    write_csv(table, (*_Variant._fields[1:], "run", *_Point._fields), rows)
+    for name in figures:
+        _plot([path for path in pictures if path.stem == name], job, variants, *_FIGURES[name])
+    summaries = [_summary(variant, problem.x0) for variant in variants]
+    write_report(report, job, {"variants": summaries, "notes": problem.notes})
+
+    for variant in variants:
+        name = f"M = {variant.block_size}, {variant.label}" if variant.block_size else variant.label
+        steps, seconds, error = (variant.over_runs(column)[-1] for column in _Point._fields[:3])
+        kinds = {run.reference.kind for run in variant.runs}
+        meaning = MEANINGS[max(kinds, key=list(MEANINGS).index)]
+        if math.isnan(error) and "none" not in kinds:
+            meaning = "undefined, since the start lies in the sets"
+        size = "" if math.isnan(error) else f"{error:.1f} dB "
+        say(f"{name}: after {steps:,.0f} iterations and {seconds:.3f} s, error {size}{meaning}")
+    say(f"Wrote study.csv, {REPORT} and, as PNG and PDF, {', '.join(figures)} in {job.out}")
+
+
+def _run_all(job: StudyJob, problem: Experiment) -> list[_Variant]:
+    """The repeats of the paper's method have the same data, and independent draws."""
+    steps = int(run_solver(problem, Solver(), job.seed).iterations.max())
+    # The fast method draws nothing, so its repeats would all be alike.
+    fast = _recorded(problem, Solver(tol=0, max_iter=job.overrun * steps), job.seed, steps)
+    seeds, x0, variants = range(job.seed, job.seed + job.runs), problem.x0, []
+    # A batch pays where a step is mostly overhead.
+    is_batched = len(x0) == 1 and (spatial_dims(x0) == 1 or not x0.is_cpu)
+    batches: Sequence[int | range] = [seeds] if is_batched else seeds
+    with progress_bar(len(job.blocks) * len(job.relaxations) * len(batches), "Studying") as bar:
+        for block in job.blocks:
+            pace = _seconds_per_step(problem, job, block)
+            for relaxation in job.relaxations:
+                name, runs = _name_of(relaxation), []
+                bar.update(note=f"M = {block.block_size}, relaxation {name}")
+                solver = _paper_solver(block, relaxation, job.overrun * block.iterations)
+                for batch in batches:
+                    runs += _recorded(problem, solver, batch, block.iterations, pace)
+                    bar.advance(1)
+                variants.append(_Variant(runs, "extrapolated", block.block_size, name))
+    return [*variants, _Variant(fast)]
+
+
+def _seconds_per_step(problem: Experiment, job: StudyJob, block: Block) -> float:
     """The pace of one run on its own.
 
     A step costs the same at any relaxation. Timing each run instead would let the machine's
     changing load decide which relaxation wins, and a batch's clock says nothing about one run.
     """
     solver = _paper_solver(block, 1.0, min(job.overrun * block.iterations, _TIMED_STEPS))
-    clock: list[float] = []
-    run_solver(problem, solver, job.seed, lambda now: clock.append(now.seconds))
-    clock = clock[:-1] or clock  # the last step ends with a check
-    return (clock[-1] - clock[0]) / max(len(clock) - 1, 1)
-
-
-def paper_curves(
-    problem: Problem,
-    job: StudyJob,
-    block: Block,
-    relaxation: RelaxationSpec,
-    pace: float,
-    tick: Tick,
-) -> list[Curve]:
-    """The repeats of the paper's method: the same data, and independent draws."""
-    solver = _paper_solver(block, relaxation, job.overrun * block.iterations)
-    seeds = [job.seed + run for run in range(job.runs)]
-    if spatial_dims(problem.x0) == 1:  # a batch pays, since a signal's step is mostly overhead
-        curves = _record(problem, solver, seeds, block.iterations, tick)
-    else:
-        curves = [_record(problem, solver, seed, block.iterations, tick)[0] for seed in seeds]
-    return [replace(curve, seconds=[pace * n for n in curve.iterations]) for curve in curves]
-
-
-def fast_curve(problem: Problem, job: StudyJob) -> Curve:
-    """The default method until it stops. It draws nothing, so its repeats would all be alike."""
-    steps = int(run_solver(problem, Solver(), job.seed).iterations.max())
-    onwards = Solver(tol=0, max_iter=job.overrun * steps)
-    return _record(problem, onwards, job.seed, steps, lambda _: None)[0]
+    run_solver(problem, _paper_solver(block, 1.0, 1), job.seed)  # a device loads its kernels
+    history = run_solver(problem, solver, job.seed).history
+    return float(history.seconds[-1] - history.seconds[0]) / max(int(history.iteration[-1]), 1)
 
 
 def _paper_solver(block: Block, relaxation: RelaxationSpec, steps: int) -> Solver:
-    return Solver(
-        method="extrapolated",
-        block_size=block.block_size,
-        relaxation=relaxation,
-        tol=0,
-        max_iter=steps,
-        check_every=steps,  # the paper's iteration has no check
-    )
+    """With one check, at the end, since the paper's iteration has none."""
+    counts = {"block_size": block.block_size, "max_iter": steps, "check_every": steps}
+    return Solver(method="extrapolated", relaxation=relaxation, tol=0, **counts)
 
 
-def _record(
-    problem: Problem, solver: Solver, seed: int | Sequence[int], plotted: int, tick: Tick
-) -> list[Curve]:
-    marks = sorted({round(plotted * k / _SNAPSHOTS) for k in range(_SNAPSHOTS + 1)})
-    wanted, runs = set(marks), len(seed) if isinstance(seed, Sequence) else 1
-    snapshots: list[Tensor] = []
-    clock: list[float] = []
+def _recorded(
+    problem: Experiment, solver: Solver, seed: int | range, plotted: int, pace: float | None = None
+) -> list[_Run]:
+    """A run for each seed, at some of its first `plotted` iterations, timed by `pace` if given."""
+    wanted = {round(plotted * k / _SNAPSHOTS) for k in range(_SNAPSHOTS + 1)}
+    count, snapshots = len(seed) if isinstance(seed, range) else 1, []
 
     def watch(now: Progress) -> None:
         if now.iteration in wanted:
-            snapshots.append(now.x)
-            clock.append(now.seconds)
-        if now.iteration:
-            tick(runs)
+            seconds = now.seconds if pace is None else pace * now.iteration
+            snapshots.append((now.iteration, seconds, now.x.chunk(count)))
 
-    result = run_solver(problem, solver, seed, watch)
-    x0, truth, curves = problem.x0, problem.truth, []
-    for run, limit in enumerate(result.x.chunk(runs)):
-        iterates = [snapshot.chunk(runs)[run] for snapshot in snapshots]
-        curve = Curve(
-            marks[: len(iterates)],
-            [seconds - clock[0] for seconds in clock],
-            [error_db(x, x0, limit) for x in iterates],
-            [math.nan if truth is None else error_db(x, x0, truth) for x in iterates],
-            float(result.violation.chunk(runs)[run].max()),
-        )
-        curves.append(curve)
-    return curves
-
-
-@dataclass(frozen=True)
-class _Variant:
-    """The runs of one setting. The fast method has neither block size nor relaxation."""
-
-    curves: list[Curve]
-    block_size: int | None = None
-    relaxation: str | None = None
-
-    @property
-    def method(self) -> str:
-        return "fast" if self.block_size is None else "extrapolated"
-
-    @property
-    def label(self) -> str:
-        return "fast method" if self.relaxation is None else f"relaxation {self.relaxation}"
-
-    def mean(self, measure: str, runs: int | None = None) -> list[float]:
-        """The mean over the first `runs` runs, or over all, at each snapshot that they reached."""
-        series = (getattr(curve, measure) for curve in self.curves[:runs])
-        return [fmean(values) for values in zip(*series, strict=False)]
-
-
-def run_study(job: StudyJob, problem: Problem) -> None:
-    """Make all the runs, and write their table, their figures and a report."""
-    for relaxation in job.relaxations:
-        Relaxer(relaxation_of(relaxation), allow_super=True)  # refuse it now, not minutes in
-    figures = [name for name in _FIGURES if problem.truth is not None or "truth" not in name]
-    table, report, *pictures = claim_outputs(job, ["study.csv", REPORT, *figures])
-
-    variants = _run_all(job, problem)
-    write_csv(table, _COLUMNS, _rows(variants))
-    for picture in pictures:
-        _plot(picture, job, variants, *_FIGURES[picture.name])
-    summaries = [_summary(variant) for variant in variants]
-    write_report(report, job, {"variants": summaries, "notes": problem.notes})
-
-    for variant in variants:
-        name = f"M = {variant.block_size}, {variant.label}" if variant.block_size else variant.label
-        steps, seconds, error = (variant.mean(measure)[-1] for measure in _MEASURES[:3])
-        say(f"{name}: {error:.1f} dB after {steps:,.0f} iterations, {seconds:.3f} s")
-    say(f"Wrote study.csv, {', '.join(figures)} and {REPORT} in {job.out}")
-
-
-def _run_all(job: StudyJob, problem: Problem) -> list[_Variant]:
-    steps = job.overrun * sum(block.iterations for block in job.blocks)
-    variants = []
-    with progress_bar(steps * job.runs * len(job.relaxations), "Studying") as bar:
-        fast = _Variant([fast_curve(problem, job)])
-        for block in job.blocks:
-            pace = seconds_per_step(problem, job, block)
-            for relaxation in job.relaxations:
-                bar.update(note=f"M = {block.block_size}, relaxation {_name_of(relaxation)}")
-                curves = paper_curves(problem, job, block, relaxation, pace, bar.advance)
-                variants.append(_Variant(curves, block.block_size, _name_of(relaxation)))
-    return [*variants, fast]
+    end, x0, runs = run_solver(problem, solver, seed, watch), problem.x0, []
+    found = references(problem.sets, end, count, is_monotone(solver.relaxation))
+    for run, (reference, last) in enumerate(zip(found, end.violation.chunk(count), strict=True)):
+        points = []
+        for iteration, seconds, images in snapshots:
+            error, *bounds = reference.errors(images[run], x0)
+            to_truth = error_db(images[run], x0, problem.truth)
+            points.append(_Point(iteration, seconds - snapshots[0][1], error, to_truth, *bounds))
+        runs.append(_Run(points, reference, float(last.max())))
+    return runs
 
 
 def _name_of(relaxation: RelaxationSpec) -> str:
@@ -206,40 +174,39 @@ def _name_of(relaxation: RelaxationSpec) -> str:
     return f"{values} at odds {':'.join(map(str, odds))}" if odds else values
 
 
-def _rows(variants: list[_Variant]) -> Iterator[tuple[object, ...]]:
-    for variant in variants:
-        for run, curve in enumerate(variant.curves, 1):
-            for point in zip(*(getattr(curve, measure) for measure in _MEASURES), strict=True):
-                yield variant.method, variant.block_size, variant.relaxation, run, *point
-
-
-def _plot(path: Path, job: StudyJob, variants: list[_Variant], x: str, y: str) -> None:
-    """A row for each block size: the mean of the runs, and the first run."""
+def _plot(
+    paths: list[Path], job: StudyJob, variants: list[_Variant], x: str, y: str, y_label: str
+) -> None:
+    """A row for each block size: the mean of the runs, with their range, and the first run."""
 
     def chart(block_size: int, runs: int | None) -> Chart:
-        shown = [each for each in variants if each.block_size in (block_size, None)]
-        curves = {each.label: (each.mean(x, runs), each.mean(y, runs)) for each in shown}
-        title = f"M = {block_size}, " + ("one run" if runs else f"mean of {job.runs} runs")
+        summaries = [fmean] if runs else [fmean, min, max]
+        curves = {
+            each.label: [each.over_runs(x, fmean, runs)]
+            + [each.over_runs(y, summary, runs) for summary in summaries]
+            for each in variants
+            if each.block_size in (block_size, None)
+        }
+        title = "one run" if runs else f"mean and range of {job.runs} runs"
         # The fast method, which comes last, would flatten the others if it were shown in full.
-        lowest = min(min(values) for _, values in list(curves.values())[:-1])
-        return Chart(title, x, _AXIS_LABELS[y], curves, y_floor=1.15 * lowest)
+        lowest = max(LOWEST_DB, 1.15 * min(min(each[1]) for each in list(curves.values())[:-1]))
+        return Chart(f"M = {block_size}, {title}", x, y_label, curves, y_floor=lowest)
 
-    save_charts(path, [[chart(b.block_size, None), chart(b.block_size, 1)] for b in job.blocks])
+    save_charts(paths, [[chart(b.block_size, None), chart(b.block_size, 1)] for b in job.blocks])
 
 
-def _summary(variant: _Variant) -> dict[str, object]:
-    iterations, seconds, errors = (variant.mean(measure) for measure in _MEASURES[:3])
+def _summary(variant: _Variant, x0: Tensor) -> dict[str, object]:
+    iterations, seconds, errors = (variant.over_runs(column) for column in _Point._fields[:3])
     points = list(zip(iterations, errors, strict=True))
-    return {
-        "method": variant.method,
-        "block_size": variant.block_size,
-        "relaxation": variant.relaxation,
+    return dict(zip(variant._fields[1:], variant[1:], strict=True)) | {
         "iterations": round(iterations[-1]),
         "seconds": seconds[-1],
         "iterations_to_db": {
             str(level): next((round(step) for step, error in points if error <= level), None)
             for level in _LEVELS_DB
         },
-        "final_errors_db": [curve.normalized_error_db[-1] for curve in variant.curves],
-        "limit_violations": [curve.limit_violation for curve in variant.curves],
+        "final_errors_db": [run.points[-1].normalized_error_db for run in variant.runs],
+        "final_bounds_db": [run.points[-1][-2:] for run in variant.runs],
+        "limit_violations": [run.last_violation for run in variant.runs],
+        "references": [run.reference.summary(x0) for run in variant.runs],
     }
