@@ -71,7 +71,8 @@ class Model:
             return cls(
                 operator, adjoint, Periodic(gain.sqrt(), is_exact=is_exact), gain, False, dims
             )
-        transfer = periodic.transfer[(None,) * (x.ndim - periodic.transfer.ndim)]
+        transfer = periodic.transfer
+        transfer = transfer.view(*[1] * (x.ndim - transfer.ndim), *transfer.shape)
         transfer = transfer if transfer.is_complex() else torch.complex(transfer, 0 * transfer)
         periodic = periodic._replace(transfer=transfer)
         is_convolution = periodic.is_exact and periodic.stride == 1
@@ -167,12 +168,12 @@ class LeastSquares:
     def unbind(self) -> list["LeastSquares"]:
         """The system of each regulariser along the first axis."""
         regularisers, inverses = self.regulariser.unbind(), self.inverse.unbind()
-        filters = [each.unbind() for each in self.filters]
+        filters = [torch.view_as_real(each).unbind() for each in self.filters]  # for ONNX
         shares = None if self.chroma_share is None else self.chroma_share.unbind()
         systems = [copy.copy(self) for _ in inverses]
         for index, system in enumerate(systems):
             system.regulariser, system.inverse = regularisers[index], inverses[index]
-            system.filters = [each[index] for each in filters]
+            system.filters = [torch.view_as_complex(each[index]) for each in filters]
             system.chroma_share = None if shares is None else shares[index]
         return systems
 

@@ -68,7 +68,7 @@ class Patchwise:
         return torch.view_as_complex(scale_chroma(torch.view_as_real(spectrum), share).contiguous())
 
     def _combined(self, group: Group, spectra: Tensor) -> Tensor:
-        residual, rhs = spectra.chunk(2)
+        residual, rhs = map(torch.view_as_complex, torch.view_as_real(spectra).chunk(2))
         return product(residual, self.filters[group]) + product(rhs, self.inverses[group])
 
 

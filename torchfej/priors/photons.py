@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfej.core.curves import SquareRoot
-from torchfej.core.fourier import filter_with
+from torchfej.core.fourier import filter_with, product
 from torchfej.core.tensors import divide_finite, flat, ratio, spent, spread
 from torchfej.core.tensors import root as safe_root
 from torchfej.priors.fidelity import LEAST_NOISE, Fidelity, Knowledge, System
@@ -171,7 +171,7 @@ class PhotonFidelity(Fidelity):
         model = self.known.models[0]
         if not (self.regime.is_blur and self.dims == 3 and model.is_convolution):
             return None
-        return (model.periodic.transfer * (model.gain + _FAINT_GAIN**2) ** -0.25).conj_physical()
+        return product(model.periodic.transfer.conj(), (model.gain + _FAINT_GAIN**2) ** -0.25)
 
     @functools.cached_property
     def step_size(self) -> Tensor:
@@ -269,7 +269,7 @@ class PhotonFidelity(Fidelity):
 def _flat_field(model: Model, like: Tensor) -> Tensor:
     if model.is_convolution:
         corner = (slice(None),) * (like.ndim - model.dims) + (slice(1),) * model.dims
-        return model.periodic.transfer[corner].real
+        return torch.view_as_real(model.periodic.transfer.resolve_conj())[..., 0][corner]
     return predict(model.operator, torch.ones_like(like))[0]
 
 
