@@ -183,9 +183,10 @@ def test_without_the_extra_the_error_says_how_to_get_it(run_deblur, monkeypatch)
 
 
 def test_a_cut_off_file_is_one_clear_error(run_deblur):
-    write_lif(Path("in.lif"), {"a": beads()[None]})
+    write_lif(Path("in.lif"), {"a": beads()[None], "b": beads()[None]})
     Path("in.lif").write_bytes(Path("in.lif").read_bytes()[:-9000])
     assert "damaged" in run_deblur("in.lif", *QUICK, "-o", "out").failure
+    assert not list(Path("out").glob(".*.unfinished"))
 
 
 def test_a_varying_blur_is_read_from_either_of_its_files(run_deblur, scene):

@@ -44,6 +44,8 @@ def _images(image: Any) -> Iterator[Image]:
     mapped = partial(image.asarray, out="memmap")
     if "S" in image.dims:  # liffile puts the colours in order in place, so it needs a copy
         mapped = cache(partial(image.asarray, out=f"memmap:{tempfile.gettempdir()}"))  # type: ignore[assignment]
+    else:
+        mapped()  # which fails now, and not hours later, if the file is cut off
     axes = "".join(_AXES.get(name[0], name[0]) for name in image.dims)
     return images_in(lambda index: mapped()[index], image.shape, image.dtype, axes, about)
 
