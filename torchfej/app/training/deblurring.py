@@ -13,7 +13,7 @@ from torchfej.core.colour import srgb_to_light
 from torchfej.core.curves import SquareRoot
 from torchfej.core.fourier import pad, power, transfer_function
 from torchfej.core.tensors import spread
-from torchfej.estimates.noise import KERNEL_ERROR, Noise, Spectrum, estimate_noise, measure_noise
+from torchfej.estimates.noise import KERNEL_ERROR, Spectrum, estimate_noise, measure_noise
 from torchfej.estimates.observation import Observation
 from torchfej.estimates.reading import LAMP_DEPTH, SRGB_DEPTH
 from torchfej.imaging.canvas import on_canvas
@@ -29,7 +29,8 @@ _SHORT_START = 10
 
 def blurred(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Example:
     """Blur and noise in linear light. The level is estimated as it is at inference."""
-    count, (quietest, loudest) = len(sharp), (0.6, 16) if is_blurred else (0.7, 60)
+    count = len(sharp)
+    quietest, loudest = (0.6, 16) if is_blurred else (0.2, 6) if draws.chance(0.3) else (4, 60)
     true_noise = draws.log_uniform(quietest / 255, loudest / 255, count)
     # The errors of a measured kernel show only where the noise is low.
     are_measured = (true_noise < 1.5 / 255).flatten().tolist()
@@ -47,7 +48,9 @@ def blurred(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Example:
     if harm is not None:
         white = estimate_noise(observation, kernel)
         noise = (noise * harm).maximum(white).maximum(least)
-        colouring = Noise(white, noise, noise, white).colouring(least)
+        colouring = 1 - white.maximum(least) / noise
+    elif not is_blurred:
+        noise = noise * draws.log_uniform(0.93, 1.1, count).flatten()
     elif not is_clean:
         noise = estimate_noise(observation, kernel).lerp(noise, 0.7).maximum(least)
     hints = Hints(contrast, torch.zeros_like(true_noise), regime=Regime.BLUR, colouring=colouring)

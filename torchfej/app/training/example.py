@@ -15,10 +15,11 @@ from torchfej.priors.fidelity import Fidelity, Knowledge
 from torchfej.priors.learned import LearnedPrior
 from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.problem import Problem, regime_of
+from torchfej.priors.regime import Regime
 from torchfej.priors.start import contrast_for, first_estimate
 
 # A floor on the error, in units of contrast, added to one from the noise. It keeps nearly empty
-# patches from dominating the logarithmic loss.
+# patches from dominating the logarithmic loss. A nearly clean image must stay so, and has less.
 _LEAST_ERROR = 0.004
 _OWN_CONTRAST = 0.3
 
@@ -87,7 +88,9 @@ class Example:
         if fidelity.regime.is_counted:  # light that is to be measured counts beside its root
             weights = _unit_mean(weights) + _unit_mean(weights * (x.detach() + truth).square())
         error = flat((x - truth).square() * _unit_mean(weights)).mean(1)
-        return (error + (_LEAST_ERROR + 0.3 * fidelity.noise.flatten()).square()).log().mean()
+        noise = fidelity.noise.flatten()
+        least = noise.clamp_max(_LEAST_ERROR) if fidelity.regime is Regime.BLUR else _LEAST_ERROR
+        return (error + (least + 0.3 * noise).square()).log().mean()
 
 
 def on_scale(fidelity: Fidelity, light: Tensor) -> Tensor:
