@@ -137,8 +137,8 @@ def _seconds_per_step(problem: Experiment, job: StudyJob, block: Block) -> float
 
 def _paper_solver(block: Block, relaxation: RelaxationSpec, steps: int) -> Solver:
     """With one check, at the end, since the paper's iteration has none."""
-    counts = {"block_size": block.block_size, "max_iter": steps, "check_every": steps}
-    return Solver(method="extrapolated", relaxation=relaxation, tol=0, **counts)
+    solver = Solver(method="extrapolated", block_size=block.block_size, relaxation=relaxation)
+    return solver.model_copy(update={"tol": 0.0, "max_iter": steps, "check_every": steps})
 
 
 def _recorded(
@@ -180,7 +180,7 @@ def _plot(
     """A row for each block size: the mean of the runs, with their range, and the first run."""
 
     def chart(block_size: int, runs: int | None) -> Chart:
-        summaries = [fmean] if runs else [fmean, min, max]
+        summaries: list[Callable[[list[float]], float]] = [fmean] if runs else [fmean, min, max]
         curves = {
             each.label: [each.over_runs(x, fmean, runs)]
             + [each.over_runs(y, summary, runs) for summary in summaries]
