@@ -46,6 +46,7 @@ PICTURES: dict[str, Callable[[], None]] = {
     "random-masks": partial(example, "train_with_random_masks", "random-masks"),
     "study-signal": partial(study, "study-signal"),
     "study-image": partial(study, "study-image"),
+    "study-image-wide": partial(study, "study-image-wide"),
     "peers": peers,
 }
 

@@ -279,3 +279,14 @@ def test_deblur_on_a_gpu_takes_a_kernel_from_the_cpu_and_is_deterministic(monkey
         torch.use_deterministic_algorithms(False)
     assert torch.equal(first, second)
     assert (first.cpu() - fej.deblur(1000 + SEEN, KERNEL).x).square().mean().sqrt() < 0.01
+
+
+def test_sets_may_share_an_operator_or_a_parameter_in_a_compiled_layer():
+    kernel = nn.Parameter(KERNEL.clone())
+    blurs = [*[fej.Blur(kernel)] * 2, fej.Blur(kernel)]
+    layer = fej.Constrain([fej.ResidualBall(b, SEEN, 1.0) for b in blurs], max_iter=1, check=False)
+    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    gradients = [torch.autograd.grad(each(0 * SEEN).sum(), kernel) for each in (compiled, layer)]
+    assert_close(*gradients, rtol=1e-3, atol=1e-2)
+    assert all(blur.kernel is kernel for blur in blurs)
+    torch.compiler.reset()

@@ -30,7 +30,12 @@ def run_compiled(layer: Any, inputs: tuple[Any, ...]) -> Tensor:
     """A graph's arguments are tensors and constants, so sets and operators go in taken apart."""
     if _holds_code(inputs):
         return torch.compiler.disable(layer._run)(*inputs)
-    state = dict(layer.named_parameters()) | dict(layer.named_buffers())
+    state = {
+        name: values
+        for prefix, module in layer.named_modules()
+        for listed in (module.named_parameters, module.named_buffers)
+        for name, values in listed(prefix, recurse=False, remove_duplicate=False)
+    }
     return _run_in_graph(layer._key, state, _taken_apart(inputs))
 
 
@@ -38,7 +43,9 @@ def run_compiled(layer: Any, inputs: tuple[Any, ...]) -> Tensor:
 def _run_in_graph(key: int, state: dict[str, Tensor], inputs: list[Any]) -> Tensor:
     """``state`` holds the layer's own tensors, which the graph must get as arguments too."""
     own = {f"layer.{name}": _of_fixed_size(value) for name, value in state.items()}
-    return torch.func.functional_call(_WithoutHooks(REGISTRY[key]), own, tuple(_rebuilt(inputs)))
+    # With tied names, a module that two sets share would be left holding a traced tensor.
+    layer = _WithoutHooks(REGISTRY[key])
+    return torch.func.functional_call(layer, own, tuple(_rebuilt(inputs)), tie_weights=False)
 
 
 def _attributes(module: nn.Module) -> dict[str, Any]:
