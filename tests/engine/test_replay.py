@@ -4,10 +4,10 @@ import pytest
 import torch
 
 import torchfej as fej
-from benchmarks.problems import SignalProblem
+from benchmarks.problems import ImageProblem, SignalProblem
 from tests.support.problems import image_problem
 from tests.support.tensors import close
-from torchfej.engine import replay
+from torchfej.engine import deepest, replay
 
 LAW = fej.RandomRelaxation.uniform(1.5, 2.3)
 
@@ -16,9 +16,8 @@ LAW = fej.RandomRelaxation.uniform(1.5, 2.3)
 def device(request, monkeypatch):
     if request.param == "cpu":
         monkeypatch.setattr(replay, "_can_capture", lambda state: True)
-        monkeypatch.setattr(replay._Graph, "_capture", lambda graph: None)
         monkeypatch.setattr(replay._Graph, "_replay", replay._Graph._step_in_place)
-        monkeypatch.setattr(replay._Graph, "close", lambda graph: None)
+        monkeypatch.setattr(deepest, "_is_captured", lambda x: True)
     return request.param
 
 
@@ -51,12 +50,23 @@ def test_every_iterate_is_that_of_a_plain_run(kind, settings, device, replays, m
     result, seen = run()
     monkeypatch.setattr(replay, "_can_capture", lambda state: False)
     plain, expected = run()
-    assert len(replays) == 90 - replay._STEPS_BEFORE
+    assert len(replays) == 90 - 16
     close(result.x, plain.x, 1e-5)
     for now, wanted in zip(seen, expected, strict=True):
         close(now.x, wanted.x, 1e-5)
         assert now.relaxation == wanted.relaxation
         assert torch.allclose(now.extrapolation, wanted.extrapolation, rtol=1e-4)
+
+
+def test_the_default_method_takes_the_steps_of_a_plain_run(device, replays, monkeypatch):
+    problem = ImageProblem.batch([image_problem(name, 32) for name in ("camera", "astronaut")])
+    sets, x0 = problem.sets(device), torch.zeros_like(problem.truth).to(device, torch.float64)
+    result = fej.solve(sets, x0, relaxation=0.8)
+    monkeypatch.setattr(replay, "_can_capture", lambda state: False)
+    plain = fej.solve(sets, x0, relaxation=0.8)
+    assert len(replays) > 5 and result.converged.all()
+    assert torch.equal(result.iterations, plain.iterations)
+    close(result.x, plain.x, 1e-3)
 
 
 def test_images_that_finish_apart_get_their_own_results(device, replays, monkeypatch):
@@ -86,5 +96,6 @@ def test_a_replayed_run_leaves_no_memory_behind():
     sets, x0, held = problem.sets("cuda"), torch.zeros_like(problem.truth).cuda(), []
     for _ in range(6):
         fej.solve(sets, x0, method="extrapolated", block_size=2, max_iter=100)
+        fej.solve(sets, x0, relaxation=0.5)
         held.append((torch.cuda.memory_allocated(), torch.cuda.memory_reserved()))
     assert held[2] == held[-1]

@@ -15,3 +15,11 @@ def test_a_pixel_that_must_be_zero_is_reached_within_the_tolerance(method):
 
 def test_each_image_may_have_its_own_flux():
     close(fej.TotalFlux(torch.tensor([4.0, -8.0]))(torch.zeros(2, 2, 2))[:, 0, 0], [1, -2])
+
+
+def test_rounding_does_not_choose_the_way_along_a_plane():
+    x = torch.rand(40, 300, generator=torch.Generator().manual_seed(0))
+    single, double = (
+        fej.solve([fej.Box(0.2, 0.6), fej.TotalFlux(100.0)], z) for z in (x, x.double())
+    )
+    assert (single.x - double.x).abs().max() < 1e-4

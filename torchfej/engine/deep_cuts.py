@@ -13,7 +13,7 @@ from torch import Tensor
 from torchfej.core.tensors import constant, root, to_device
 from torchfej.engine.deepest import Deepest
 from torchfej.engine.intersection import Intersection
-from torchfej.engine.method import OnSets, State, relaxed_move
+from torchfej.engine.method import Draws, OnSets, State, relaxed_move
 from torchfej.engine.relaxation import Relaxer
 from torchfej.engine.rng import RandomStream
 from torchfej.sets.cutter import Cutter
@@ -30,6 +30,7 @@ _HORIZON = 1e3
 _EARLY_STEPS, _COMBINED = 4, 3
 # Families' cuts are kept only for vectors up to this long. Beyond it they cost more than they save.
 _SHORT = 2**13
+_MOST_REPLAYED_VALUES = 2**21  # a larger step no longer waits for the host
 
 
 class _Memory(NamedTuple):
@@ -48,6 +49,7 @@ class DeepCuts(OnSets):
 
     patience = 100
     prefers_best = True
+    steps_before_replay = _EARLY_STEPS + 1
 
     def __init__(self, intersection: Intersection, relaxer: Relaxer, rng: RandomStream) -> None:
         self.intersection, self.relaxer, self.rng = intersection, relaxer, rng
@@ -68,6 +70,8 @@ class DeepCuts(OnSets):
         return State.at(x, budget)
 
     def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
+        if state.findings:  # a replayed step ends with this
+            return state, state.findings[0].amax(1)
         point, seed = Point(state.x, self.space), self.rng.seed_at(iteration)
         each, findings = zip(*(c.examine(point, seed) for c in self.cutters), strict=True)
         violations = constant(_join(each))
@@ -111,6 +115,22 @@ class DeepCuts(OnSets):
             extrapolation=extrapolation,
             memory=_Memory(tuple(rows), torch.cat(depths, 1), _times(relaxation, depth)),
         )
+
+    def can_replay(self, state: State) -> bool:
+        return (
+            bool(state.findings)
+            and state.x.numel() <= _MOST_REPLAYED_VALUES
+            and self.deepest.is_small
+            and isinstance(self.relaxer.relaxation, float)
+            and self.intersection.needs_no_autograd(state.x)
+        )
+
+    def draws(self, state: State, iterations: range) -> Draws:
+        return Draws((), [state.relaxation] * len(iterations))
+
+    def step_with(self, state: State, drawn: Sequence[Tensor]) -> State:
+        late = self.steps_before_replay  # all such steps are alike
+        return self.examine(self.step(state, late), late)[0]
 
     def take(self, keep: Tensor, positions: list[int]) -> Self:
         narrowed = super().take(keep, positions)

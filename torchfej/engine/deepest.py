@@ -49,7 +49,8 @@ class Deepest:
         shrunk = _CANCELLED / (_CANCELLED + _PENALTY)  # so that its lengths are `least_length`
         self.penalised = shrunk * _PENALTY * eps * identity + shrunk
         self.pairs: Tensor | None = None
-        if size > _FEW:
+        self.is_small = size <= _FEW
+        if not self.is_small:
             ridges = _INACTIVE, *_FALLING_RIDGES, _RIDGE * eps
             self.ridges = torch.stack([ridge * identity for ridge in ridges])[:, None]
             self.plain = identity[:new].sum(0)[:, None]
@@ -98,11 +99,17 @@ class Deepest:
 def _solved(systems: Tensor, rhs: Tensor) -> Tensor:
     """The solutions of positive definite systems, for right-hand sides that are columns."""
     rhs = rhs.expand(*systems.shape[:-1], 1)
-    if not torch.compiler.is_exporting():
+    # ONNX has no solver, and not all of CUDA's can be captured.
+    is_plain = torch.compiler.is_exporting() or (systems.shape[-1] <= _FEW and _is_captured(rhs))
+    if not is_plain:
         return torch.linalg.solve_ex(systems, rhs).result
-    # ONNX has no solver. In this Gauss-Jordan elimination, each pivot's row moves to the end.
+    # In this Gauss-Jordan elimination, each pivot's row moves to the end.
     table = torch.cat([systems, rhs], -1)
     for _ in range(systems.shape[-1]):
         row = table[..., :1, 1:] / table[..., :1, :1]
-        table = torch.cat([table[..., 1:, 1:] - table[..., 1:, :1] * row, row], -2)
+        table = torch.cat([table[..., 1:, 1:].addcmul(table[..., 1:, :1], row, value=-1), row], -2)
     return table
+
+
+def _is_captured(x: Tensor) -> bool:
+    return x.is_cuda and torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()

@@ -54,9 +54,9 @@ def sound_bound(sets: Sequence[ConvexSet], x0: Tensor) -> Tensor | None:
     return distance_bound(sets, x0) if all(are_sound) else None
 
 
-@torch.no_grad()
 def distance_bound(sets: Sequence[ConvexSet], x0: Tensor) -> Tensor | None:
     """A bound on the squared distance from ``x0`` to any common point of the sets."""
+    x0 = x0.detach()
     bounds = [bound for constraint in sets if (bound := constraint.farthest_from(x0)) is not None]
     # The slack stops rounding from falsely proving infeasibility when a solution is at the bound.
-    return 1.01 * functools.reduce(torch.minimum, bounds) if bounds else None
+    return 1.01 * functools.reduce(torch.minimum, bounds).detach() if bounds else None

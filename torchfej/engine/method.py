@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchfej.core.tensors import constant, fit, spread, to_device
+from torchfej.core.tensors import Map, constant, fit, spread, to_device
 from torchfej.engine.intersection import Intersection
 from torchfej.engine.rng import RandomStream
 from torchfej.sets.cutter import squared_lengths
@@ -45,13 +45,23 @@ class State(NamedTuple):
         return cls(x, torch.inf * ones if budget is None else budget.detach(), ones)
 
     def take(self, keep: Tensor, positions: list[int]) -> "State":
-        def rows(part: Any) -> Any:
-            return part.index_select(0, keep) if isinstance(part, Tensor) else (*map(rows, part),)
-
-        x, budget, extrapolation, memory, findings = rows((*self[:3], *self[4:]))
         shared = len(self.relaxation) == 1
         relaxation = self.relaxation if shared else tuple(self.relaxation[i] for i in positions)
-        return State(x, budget, extrapolation, relaxation, memory, findings)
+        return self.mapped(lambda each: each.index_select(0, keep))._replace(relaxation=relaxation)
+
+    def mapped(self, change: Map) -> "State":
+        """The state with each of its tensors changed."""
+
+        def changed(part: Any) -> Any:
+            return change(part) if isinstance(part, Tensor) else tuple(map(changed, part))
+
+        x, budget, extrapolation, memory, findings = changed((*self[:3], *self[4:]))
+        return State(x, budget, extrapolation, self.relaxation, memory, findings)
+
+    def tensors(self) -> list[Tensor]:
+        found: list[Tensor] = []
+        self.mapped(lambda each: found.append(each) or each)  # type: ignore[func-returns-value]
+        return found
 
 
 class Draws(NamedTuple):
@@ -70,12 +80,14 @@ class Method:
         progress: A violation counts as progress below this share of the least so far. Where the
             sets do not meet, smaller gains come from fitting noise.
         prefers_best: Whether an unfinished run returns its best iterate, not its last.
+        steps_before_replay: After so many on one batch, the run is taken to be a long one.
     """
 
     rng: RandomStream
     patience: int | None = None
     progress = 0.9
     prefers_best = False
+    steps_before_replay = 16
 
     def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
         """The state with its findings, and each image's violation."""

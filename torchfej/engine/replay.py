@@ -7,8 +7,7 @@ import torch
 
 from torchfej.engine.method import Method, State
 
-# A capture costs as much as several steps, so it waits for a sign that the run is long.
-_STEPS_BEFORE, _STEPS_AFTER = 16, 32
+_LEAST_STEPS = 32  # a capture costs as much as a few steps, so this many must be left
 _DRAWN_AT_ONCE = 64
 _FFT_PLANS = 64  # a graph uses its plans' memory, so they must not drop out of a small cache
 
@@ -22,17 +21,19 @@ class Stepper:
         self._graph: _Graph | None = None
 
     def __call__(self, method: Method, state: State, iteration: int, is_seen: bool) -> State:
-        """The next state. Unless it ``is_seen``, the step after it may overwrite its tensors."""
+        """The next state. Unless it ``is_seen``, the step after it may overwrite its iterate."""
         if method is not self._method:  # the batch has changed
             self.close()
-            self._method, self._capture_at = method, iteration + _STEPS_BEFORE
-        is_due = iteration == self._capture_at and self.max_iter - iteration >= _STEPS_AFTER
+            self._method, self._capture_at = method, iteration + method.steps_before_replay
+        is_due = iteration == self._capture_at and self.max_iter - iteration >= _LEAST_STEPS
         if is_due and _can_capture(state) and method.can_replay(state):
             self._graph = _Graph(method, state, iteration)
         if self._graph is None:
             return method.step(state, iteration)
         state = self._graph.step(iteration)
-        return _copied(state) if is_seen else state
+        if not is_seen:
+            return state
+        return state._replace(x=state.x.clone(), extrapolation=state.extrapolation.clone())
 
     def close(self) -> None:
         if self._graph is not None:
@@ -44,54 +45,59 @@ class _Graph:
     """One step, which reads its draws from fixed tensors and updates a fixed state."""
 
     def __init__(self, method: Method, state: State, iteration: int) -> None:
-        self.method, self.state = method, _copied(state)
+        self.method, self.state = method, state.mapped(torch.clone)
+        self.graph: torch.cuda.CUDAGraph | None = None
         self._draw_from(iteration)
         self.drawn = [each[0].clone() for each in self.draws.tensors]
-        self._capture()
+        self.is_warm = False
 
     def step(self, iteration: int) -> State:
         if iteration - self.first == _DRAWN_AT_ONCE:
             self._draw_from(iteration)
         for fixed, rows in zip(self.drawn, self.draws.tensors, strict=True):
             fixed.copy_(rows[iteration - self.first])
-        self._replay()
+        if self.is_warm:
+            self._replay()
+        else:  # a first step makes the plans and tables that a capture must not
+            self._step_in_place()
+            self.is_warm = True
         return self.state._replace(relaxation=self.draws.relaxations[iteration - self.first])
 
     def close(self) -> None:
-        torch.cuda.current_stream(self.state.x.device).synchronize()
-        del self.graph  # the pool gives its memory back only once no graph uses it
-        del self.pool
+        if self.graph is not None:
+            torch.cuda.current_stream(self.state.x.device).synchronize()
+            self.graph.reset()  # the pool gives its memory back only once no graph uses it
+            self.graph = None
+            del self.pool
 
     def _draw_from(self, iteration: int) -> None:
         self.first = iteration
         self.draws = self.method.draws(self.state, range(iteration, iteration + _DRAWN_AT_ONCE))
 
     def _step_in_place(self) -> None:
-        moved = self.method.step_with(self.state, self.drawn)
-        for fixed, new in zip(self.state[:3], moved[:3], strict=True):
-            fixed.copy_(new)
-
-    def _capture(self) -> None:
-        """Not by `torch.cuda.graph`, which first empties the allocator's cache."""
-        device = self.state.x.device
-        own, side = torch.cuda.current_stream(device), _side_stream(device)
-        side.wait_stream(own)
-        with torch.cuda.device(device), torch.cuda.stream(side):
-            self.method.step_with(self.state, self.drawn)  # makes plans and workspaces
-            self.graph, self.pool = torch.cuda.CUDAGraph(), torch.cuda.MemPool()
-            self.graph.capture_begin(self.pool.id, "thread_local")  # type: ignore[arg-type]
-            try:
-                self._step_in_place()
-            except BaseException:
-                self.graph.capture_end()
-                self.close()
-                raise
-            self.graph.capture_end()
-        own.wait_stream(side)
+        fixed, new = self.state.tensors(), self.method.step_with(self.state, self.drawn).tensors()
+        # What only changes its place in the state must be saved before that place is written.
+        new = [each.clone() if any(each is old for old in fixed) else each for each in new]
+        for place, values in zip(fixed, new, strict=True):
+            place.copy_(values)
 
     def _replay(self) -> None:
         with torch.cuda.device(self.state.x.device):
-            self.graph.replay()
+            (self.graph or self._capture()).replay()
+
+    def _capture(self) -> torch.cuda.CUDAGraph:
+        """Not by `torch.cuda.graph`, which first empties the allocator's cache."""
+        own, side = torch.cuda.current_stream(), _side_stream(self.state.x.device)
+        self.graph, self.pool = torch.cuda.CUDAGraph(), torch.cuda.MemPool()
+        side.wait_stream(own)
+        with torch.cuda.stream(side):
+            self.graph.capture_begin(self.pool.id, "thread_local")  # type: ignore[arg-type]
+            try:
+                self._step_in_place()
+            finally:
+                self.graph.capture_end()
+        own.wait_stream(side)
+        return self.graph
 
 
 def _can_capture(state: State) -> bool:
@@ -106,9 +112,9 @@ def _can_capture(state: State) -> bool:
 
 @functools.cache
 def _side_stream(device: torch.device) -> torch.cuda.Stream:
-    """Always the same one, since cuBLAS keeps a workspace for each stream that it has met."""
-    return torch.cuda.Stream(device)
-
-
-def _copied(state: State) -> State:
-    return State(state.x.clone(), state.budget.clone(), state.extrapolation.clone(), *state[3:])
+    """Always the same one: cuBLAS keeps a workspace for each stream, which is made here."""
+    stream = torch.cuda.Stream(device)
+    with torch.cuda.stream(stream):
+        matrices = torch.ones(2, 2, 2, device=device)
+        matrices.bmm(matrices)
+    return stream

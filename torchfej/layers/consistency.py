@@ -39,8 +39,7 @@ def paired_batches(
     given = tuple(observation.shape)
     if observation.ndim == estimate.ndim > x.ndim:
         observation = observation.flatten(0, estimate.ndim - x.ndim)
-    with torch.no_grad():
-        wanted = tuple(operator(x).shape)
+    wanted = tuple(operator(x.detach()).shape)
     observation = observation[(None,) * (len(wanted) - observation.ndim)]
     require(
         observation.shape[1:] == wanted[1:]

@@ -1,5 +1,6 @@
 """The interface of a linear map; compositions, sums and multiples; maps given as functions."""
 
+from collections.abc import Callable
 from numbers import Number
 from typing import Any, NamedTuple
 
@@ -279,14 +280,17 @@ class FunctionOperator(LinearOperator):
         return output, self.adjoint_function or by_autograd
 
 
+CONVERSIONS: dict[Callable[[Any], bool], Callable[[Any], LinearOperator]] = {}
+"""How `as_operator` knows and wraps other kinds. The module of each wrapper enters its own."""
+
+
 def as_operator(operator: Any) -> LinearOperator:
     """Accept an operator, a matrix, a function, a (forward, adjoint) pair, or deepinv's physics."""
-    from torchfej.operators.matrices import as_matrix, is_matrix  # which subclass these
-
     if isinstance(operator, LinearOperator):
         return operator
-    if is_matrix(operator):
-        return as_matrix(operator)
+    for is_of_kind, convert in CONVERSIONS.items():
+        if is_of_kind(operator):
+            return convert(operator)
     if isinstance(operator, tuple):
         return FunctionOperator(*operator)
     if callable(getattr(operator, "A", None)):  # calling such an object would add noise

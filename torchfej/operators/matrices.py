@@ -10,7 +10,7 @@ from torch.nn import functional as F
 
 from torchfej.core.host import is_unchecked
 from torchfej.core.tensors import Map, cast, flat, on_each_part, require, store
-from torchfej.operators.base import LinearOperator, RowValues
+from torchfej.operators.base import CONVERSIONS, LinearOperator, RowValues
 
 Product = Callable[[Tensor, bool], Tensor]
 """``product(vectors, is_adjoint)``, with a vector in each row."""
@@ -206,6 +206,9 @@ def as_matrix(matrix: Any) -> LinearOperator:
     with warnings.catch_warnings(action="ignore"):  # torch says once that such tensors are in beta
         torch.ones(1, 1, device="cpu").to_sparse_csr()
         return SparseMatrix(shape, _compressed_rows(matrix), _compressed_rows(matrix.T))
+
+
+CONVERSIONS[is_matrix] = as_matrix
 
 
 def _is_complex(matrix: Any) -> bool:

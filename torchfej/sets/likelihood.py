@@ -79,12 +79,11 @@ def predict(operator: LinearOperator, x: Tensor) -> tuple[Tensor, Map]:
     )
 
 
-@torch.no_grad()
 def reached_samples(operator: LinearOperator, x: Tensor) -> Tensor:
     """True at the outputs that depend on the image, unlike those behind a mask."""
     if operator._transfer(x) is not None:
         return x.new_ones((), dtype=torch.bool).expand(x.shape)
-    return predict(operator, probe_like(x))[0] != 0
+    return predict(operator, probe_like(x.detach()))[0] != 0
 
 
 def has_true_adjoint(operator: LinearOperator, x: Tensor) -> bool:

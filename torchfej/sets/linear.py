@@ -15,8 +15,9 @@ from torchfej.core.tensors import (
     spread,
     store,
 )
-from torchfej.sets.base import CutSet, relative
-from torchfej.sets.cutter import Cuts
+from torchfej.sets.base import CutSet, PlainCutter, relative
+from torchfej.sets.cutter import Cuts, Cutter
+from torchfej.sets.space import Point
 
 
 class HalfSpace(CutSet):
@@ -75,6 +76,22 @@ class Hyperplane(HalfSpace):
         side = torch.ones_like(excess).where(excess >= 0, -1)
         distance = excess * side
         return Cuts(normal * spread(side, x), distance, relative(distance, scale, lambda: norm(x)))
+
+    def make_cutter(self, x: Tensor) -> Cutter:
+        return _BothSides(self, x)
+
+
+class _BothSides(PlainCutter):
+    """A cut for each side of a plane. For an image on it, rounding would choose between them."""
+
+    @property
+    def cut_count(self) -> int:
+        return 2
+
+    def cuts(self, point: Point, seed: int) -> Cuts:
+        normal, excess, violation = super().cuts(point, seed)
+        pairs = (normal, -normal), (excess, -excess), (violation, -violation)
+        return Cuts(*(torch.cat(pair, 1) for pair in pairs))
 
 
 class TotalFlux(Hyperplane):
