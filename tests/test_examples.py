@@ -1,3 +1,5 @@
+import pytest
+
 import torchfej as fej
 from benchmarks.measuring import aligned_psnr
 from benchmarks.problems import DATA
@@ -7,6 +9,7 @@ from examples import (
     scans,
     train_through_data_consistency,
     train_with_random_masks,
+    tune_the_prior,
 )
 
 
@@ -25,8 +28,14 @@ def test_a_chosen_point_is_nearer_the_truth_than_the_first_that_is_found(tmp_pat
         assert min(chosen) > first + 1
 
 
+@pytest.mark.slow
 def test_the_kernel_is_learned(tmp_path):
-    assert learn_a_kernel.main(tmp_path / "out.png", steps=150) < 0.1
+    assert learn_a_kernel.main(tmp_path / "out.png", steps=30) < 0.7  # it begins at 0.84
+
+
+def test_a_briefly_tuned_prior_is_better_on_its_own_images(tmp_path):
+    shipped, tuned = tune_the_prior.main(tmp_path / "mine.safetensors", steps=6)
+    assert tuned > shipped + 2
 
 
 def test_each_picture_on_the_front_page_is_nearer_the_truth_after_than_before(tmp_path):

@@ -11,6 +11,7 @@ from torch.testing import assert_close
 
 import torchfej as fej
 from tests.support.photographs import KERNEL, shot
+from torchfej.priors import learned
 from torchfej.priors.learned import FORMAT_VERSION
 from torchfej.priors.weights import LARGE_WEIGHTS, SHIPPED_WEIGHTS
 
@@ -115,3 +116,12 @@ def test_a_layer_in_half_precision_works_with_any_prior():
         layer = fej.Deblur(KERNEL, noise=0.01, prior=prior)
         full, half = layer(SEEN), layer.half()(SEEN.half())
         assert half.dtype == torch.half and (half - full).square().mean().sqrt() < 4e-3
+
+
+def test_the_gradient_in_bfloat16_points_the_way_of_the_exact_one(monkeypatch):
+    monkeypatch.setattr(learned, "has_fast_bfloat16", lambda device: True)
+    gradients = []
+    for seen in SEEN.clone().requires_grad_(), SEEN.double().requires_grad_():
+        loss = fej.Deblur(KERNEL, noise=0.01)(seen).square().sum()
+        gradients.append(torch.autograd.grad(loss, seen)[0].flatten().double())
+    assert torch.cosine_similarity(*gradients, dim=0) > 0.98
