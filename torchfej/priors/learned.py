@@ -125,7 +125,10 @@ def network_for(prior: str | os.PathLike[str] | LearnedPrior, x: Tensor) -> Netw
 
 
 def convolution_dtype(x: Tensor) -> torch.dtype:
-    return torch.bfloat16 if x.dtype == torch.float32 and has_fast_bfloat16(x.device) else x.dtype
+    """bfloat16 where it is fast, but not for ONNX, whose runtime has no such convolutions."""
+    is_onnx = torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
+    is_fast = x.dtype == torch.float32 and has_fast_bfloat16(x.device) and not is_onnx
+    return torch.bfloat16 if is_fast else x.dtype
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:
