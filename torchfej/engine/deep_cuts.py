@@ -118,11 +118,11 @@ class DeepCuts(OnSets):
 
     def can_replay(self, state: State) -> bool:
         return (
-            bool(state.findings)
+            self.intersection.needs_no_autograd(state.x)
+            and bool(state.findings)
             and state.x.numel() <= _MOST_REPLAYED_VALUES
             and self.deepest.is_small
             and isinstance(self.relaxer.relaxation, float)
-            and self.intersection.needs_no_autograd(state.x)
         )
 
     def draws(self, state: State, iterations: range) -> Draws:

@@ -26,7 +26,7 @@ class Stepper:
             self.close()
             self._method, self._capture_at = method, iteration + method.steps_before_replay
         is_due = iteration == self._capture_at and self.max_iter - iteration >= _LEAST_STEPS
-        if is_due and _can_capture(state) and method.can_replay(state):
+        if is_due and method.can_replay(state) and _can_capture(state):
             self._graph = _Graph(method, state, iteration)
         if self._graph is None:
             return method.step(state, iteration)
