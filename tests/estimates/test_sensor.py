@@ -19,8 +19,8 @@ from torchfej.core.morphology import erode, opening
 from torchfej.core.tensors import median_of_numbers
 from torchfej.estimates.reading import Reading
 from torchfej.estimates.sensor import Stated
-from torchfej.imaging.job import Screened
 from torchfej.imaging.light import are_srgb
+from torchfej.imaging.screening import Screened
 
 BELL = fej.gaussian_kernel(2.0)
 

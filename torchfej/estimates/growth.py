@@ -1,24 +1,21 @@
 """How the variance of the noise grows with the light: the photon transfer curve, from one image."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchfej.core.tensors import flat, ratio
-from torchfej.estimates.noise import Spectrum
+from torchfej.core.tensors import ratio
+from torchfej.estimates.noise import KERNEL_ERROR
+from torchfej.estimates.observation import Observation
+from torchfej.estimates.patches import Patches
 from torchfej.estimates.sensor import Stated
 
-_ROUNDS, _MOST_SAMPLES = 6, 2**15
-# Squared samples over this many variances are edges or defects, and are capped there. The second
-# number is the mean of a capped squared normal, which corrects the bias.
-_CAP, _MEAN_UNDER_THE_CAP = 6.25, 0.978
+_CAP = 2.0  # a patch with more than this many times its variance holds an edge or a defect
 # Growth is evident above this ratio of the brightest parts' variance to the darkest parts', and
-# this log-likelihood ratio over constant variance.
-_LEAST_GROWTH, _LEAST_EVIDENCE = 3.0, 40.0
-# In photons: the default read noise, and the least distance from the origin up to the offset.
-_USUAL_READ_NOISE, _LEAST_HEADROOM = 2.0, 2.0
+# this log-likelihood ratio over constant variance, for each degree of freedom of a patch.
+_LEAST_GROWTH, _LEAST_EVIDENCE = 3.0, 8.0
+_USUAL_READ_NOISE = 2.0  # photons
 
 
 class Growth(NamedTuple):
@@ -27,7 +24,6 @@ class Growth(NamedTuple):
     Attributes:
         dark: The level of the darkest region.
         shadows: The lower quartile of the image's levels.
-        typical: Their median.
         is_evident: Whether the image shows growth. If not, ``gain`` means little.
     """
 
@@ -35,42 +31,46 @@ class Growth(NamedTuple):
     gain: Tensor
     dark: Tensor
     shadows: Tensor
-    typical: Tensor
     is_evident: Tensor
 
 
-@torch.no_grad()
-def fit_growth(spectra: Sequence[Spectrum], contrast: Tensor) -> Growth:
-    """A line through the squared noise samples, by iteratively reweighted least squares."""
-    samples = torch.cat([flat(s.samples(s.stopband, keep_black=True)) for s in spectra], 1)
-    levels = torch.cat([flat(s.levels_under(s.stopband)) for s in spectra], 1)
-    stride, unit = -(-samples.shape[1] // _MOST_SAMPLES) | 1, contrast[:, None]
-    samples, levels = samples[:, ::stride] / unit, levels[:, ::stride] / unit
-    ordered = levels[:, :: 7 if levels.shape[1] > 2**12 else 1].sort(1).values
-    dark, shadows, typical = (
-        ordered[:, int(q * ordered.shape[1]), None] for q in (0.02, 0.25, 0.5)
-    )
+def fit_growth(seen: Observation, is_pure: Tensor) -> Growth:
+    """A line through the patches' fine power, by iteratively reweighted least squares.
 
-    is_sample = samples.isfinite().to(levels.dtype)
-    squares, heights = samples.nan_to_num(0).square(), (levels - dark).relu()
-    count = is_sample.sum(1, keepdim=True).clamp_min(1)
-    even = (squares.sum(1, keepdim=True) / count).clamp_min(1e-14)
-    base, slope, least = even, torch.zeros_like(even), 1e-6 * even
-    for index in range(_ROUNDS):
-        variance = base.addcmul(slope, heights)
+    Unless a blur has left it ``is_pure`` noise, edges have fine power too.
+    """
+    seen = seen.mapped(torch.detach)
+    patches, unit = Patches.of(seen, 8), seen.contrast.detach()
+    dark, shadows = patches.quantiles(0.02, 0.25).split(1, 1)
+    if seen.pixels.shape[2:].numel() > 512**2:  # the sample may miss a few stars
+        bright = Patches.of(seen.around_brightest(48), 8)
+        patches = Patches(*(torch.cat(both, -1) for both in zip(patches, bright, strict=True)))
+    powers, heights = patches.powers[:, 0], (patches.level - dark).relu()
+    is_usable = (patches.observed == 1) & (patches.unclipped > 0.9) & (powers > 0)
+    used, count = is_usable.to(powers.dtype), is_usable.sum(1, keepdim=True).clamp_min(1)
+    variance = even = ((used * powers).sum(1, keepdim=True) / count).clamp_min(1e-14)
+    for index in range(5):
         # The first round sets the scale, which a cap would keep from reaching a bright star.
-        capped = squares.minimum(_CAP * variance) / _MEAN_UNDER_THE_CAP if index else squares
-        base, slope = _line(heights, capped, is_sample * (base / variance).square())
-        base = base.maximum(least if index else 0.01 * even)
-    variance = base.addcmul(slope, heights)
-    capped = squares.minimum(_CAP * variance) / _MEAN_UNDER_THE_CAP
-    even = (capped.sum(1, keepdim=True) / count).maximum(least)
-    evidence = (is_sample * (even / variance).log() + capped / even - capped / variance).sum(1) / 2
-    growth = ((variance * is_sample).amax(1, keepdim=True) / base)[:, 0]
-    is_evident = (growth > _LEAST_GROWTH) & (evidence > _LEAST_EVIDENCE)
-    values = base * unit**2, slope * unit, dark * unit, shadows * unit, typical * unit
-    variance, gain, dark, shadows, typical = (value[:, 0] for value in values)
-    return Growth(variance, gain, dark, shadows, typical, is_evident)
+        capped = powers.minimum(_CAP * variance) if index else powers
+        base, slope = _line(heights, capped, used * (even / variance).square())
+        base = base.maximum((1e-6 if index else 0.01) * even)
+        variance = base.addcmul(slope, heights)
+    capped = used * powers.minimum(_CAP * variance)
+    even = (capped.sum(1, keepdim=True) / count).maximum(base)
+    evidence = (used * (even / variance).log() + capped / even - capped / variance).sum(1)
+    # Noise that stays under a kernel's error is not worth following, unless it spans decades.
+    needed = (KERNEL_ERROR**2 / base).clamp(_LEAST_GROWTH, _LEAST_GROWTH**3) * base
+    is_bright = is_usable & (variance > needed)
+    gain, dark, shadows = (each[:, 0] * unit for each in (slope, dark, shadows))
+    # Unlike texture, noise has a flat spectrum. So have thin lines, but their "photons" are huge.
+    is_flat = is_bright & (patches.detail < 1.5 * powers)
+    has_photons = (seen.brightest - dark > 6 * gain) | ((seen.darkest == 0) & seen.black.isinf())
+    is_noise = (3 * is_flat.sum(1) > is_bright.sum(1)) & has_photons
+    is_evident = is_bright.any(1) & (evidence > _LEAST_EVIDENCE) & (is_noise | is_pure)
+    # For an image that is restored as counts all the same: the variance doubles in the shadows.
+    variance = base[:, 0] * unit.square()
+    gain = gain.where(is_evident, (10 * variance / unit).maximum(KERNEL_ERROR**2 * unit))
+    return Growth(variance, gain, dark, shadows, is_evident)
 
 
 def photon_model(growth: Growth, stated: Stated) -> tuple[Tensor, Tensor, Tensor]:
@@ -88,16 +88,13 @@ def photon_model(growth: Growth, stated: Stated) -> tuple[Tensor, Tensor, Tensor
     else:
         offset = stated.offset
         origin = origin if stated.read_noise is None else offset - headroom
-    return origin.minimum(offset - _LEAST_HEADROOM * gain), gain, offset
+    return origin.minimum(offset - _USUAL_READ_NOISE * gain), gain, offset
 
 
 def _line(x: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The intercept and the slope, which is not negative."""
-
-    def mean(values: Tensor) -> Tensor:
-        return ratio((weights * values).sum(1, keepdim=True), total)
-
-    total = weights.sum(1, keepdim=True)
-    centre, level = mean(x), mean(y)
-    slope = ratio(mean((x - centre) * y), mean((x - centre).square())).relu()
+    weights = ratio(weights, weights.sum(1, keepdim=True))
+    centre, level = ((weights * each).sum(1, keepdim=True) for each in (x, y))
+    pulls = weights * (x := x - centre)
+    slope = ratio(*((pulls * each).sum(1, keepdim=True) for each in (y, x))).relu()
     return level - slope * centre, slope

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torchfej.core.filling import filled
 from torchfej.core.tensors import Map, flat, is_true, spread
@@ -14,9 +15,7 @@ from torchfej.priors.start import contrast_of, sample_of
 # The image is clipped if this many pixels share its maximum. Values within this fraction of the
 # range below it count as clipped too, to allow for JPEG's ripple.
 _LEAST_PILE, _CLIPPING_BAND = 4, 0.008
-_NOISELESS = 1e-3
-# By the number of dimensions: the side of a sample's window, and the most along an axis.
-_SAMPLES = {2: (320, 3), 3: (96, 2)}
+NOISELESS, _FEW_PHOTONS = 1e-3, 10
 
 
 @dataclass(frozen=True)
@@ -63,17 +62,18 @@ class Observation:
         """A window, still judged by the whole image's values."""
         return replace(for_images(self, window.images), pixels=window.cut(self.pixels))
 
-    def samples(self, with_brightest: bool = False) -> list["Observation"]:
-        """The windows that estimates are made from; with one around the brightest pixel or not."""
-        pixels, (side, most) = self.pixels, _SAMPLES[self.pixels.ndim - 2]
-        windows = [self.within(window) for window in scattered(pixels.shape, side, most)]
-        if not with_brightest or windows[0].pixels.shape == pixels.shape:
-            return windows
-        finite = pixels.detach()
-        finite = finite.nan_to_num(-math.inf, -math.inf) if self.has_gaps else finite
-        axes = range(1, pixels.ndim)
-        centres = [finite.amax([n for n in axes if n != axis]).argmax(1) for axis in axes[1:]]
-        return [*windows, replace(self, pixels=around(pixels, centres, side))]
+    def samples(self) -> list["Observation"]:
+        return [self.within(window) for window in scattered(self.pixels.shape, 320, 3)]
+
+    def halved(self) -> "Observation":
+        """A picture's means of two by two pixels."""
+        return replace(self, pixels=F.avg_pool2d(self.pixels, 2))
+
+    def around_brightest(self, side: int) -> "Observation":
+        values, axes = self.pixels.detach(), range(1, self.pixels.ndim)
+        values = values.nan_to_num(-math.inf, -math.inf) if self.has_gaps else values
+        centres = [values.amax([n for n in axes if n != axis]).argmax(1) for axis in axes[1:]]
+        return replace(self, pixels=around(self.pixels, centres, side))
 
     def mapped(self, curve: Map) -> "Observation":
         """Mapped by an increasing curve that preserves infinities. The contrast is unchanged."""
@@ -86,8 +86,16 @@ class Observation:
 
     def given_noise(self, noise: Tensor) -> "Observation":
         """Without noise, any flat area ties at the maximum, so ties mean clipping only at 1."""
-        is_plateau = (noise < _NOISELESS * self.contrast) & (self.brightest != 1)
+        is_plateau = (noise < NOISELESS * self.contrast) & (self.brightest != 1)
         return replace(self, white=self.white.masked_fill(is_plateau, math.inf))
+
+    def with_zero_counted(self) -> "Observation":
+        """Among a few photons, zero is a count like any other, and nothing was clipped to it."""
+        values = sample_of(self.pixels.detach())
+        photon = values.where(values > 0, math.inf).amin(1)
+        is_few = values.nan_to_num(0, 0, 0).mean(1) < _FEW_PHOTONS * photon
+        is_few &= photon < self.brightest  # or it is a drawing in two tones
+        return replace(self, black=self.black.masked_fill(is_few, -math.inf))
 
     def fits_under(self, white: float) -> Tensor:
         """Whether this can be the image's white. Noise may take a float image somewhat above it."""

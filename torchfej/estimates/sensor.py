@@ -24,6 +24,10 @@ class Stated(NamedTuple):
     unevenness: Tensor | None = None
 
     @property
+    def has_a_level(self) -> bool:
+        return self.noise is not None or self.gain is not None
+
+    @property
     def is_of_a_detector(self) -> bool:
         return any(value is not None for value in (self.gain, self.offset, self.read_noise))
 

@@ -13,11 +13,14 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchfej.core.curves import Srgb
-from torchfej.core.tensors import dot, flags_of, flat, norm, ratio, require, spread
-from torchfej.core.windows import around
+from torchfej.core.tensors import any_of, dot, flags_of, flat, is_true, norm, ratio, require, spread
+from torchfej.core.windows import around, scattered
 from torchfej.estimates.noise import KERNEL_ERROR
+from torchfej.estimates.observation import Observation
+from torchfej.estimates.patches import Patches
 from torchfej.estimates.reading import Reading
-from torchfej.imaging.canvas import Canvas
+from torchfej.estimates.sensor import Light, Stated
+from torchfej.imaging.canvas import margins_for, on_canvas
 from torchfej.operators.blur import Blur
 from torchfej.priors.problem import Hints, Problem
 from torchfej.priors.total_variation import total_variation
@@ -29,14 +32,25 @@ _SIDE, _COARSE, _ROUNDS, _ITERATIONS = 256, 8, 3, 15
 _SMOOTHNESS = 3.0
 # The correlation above which an image is sRGB. Near it, either choice gives much the same image.
 _DIVIDE = -0.012
+_BLOCKINESS = 1.035  # of the steps at one place in eight, over those at the median place
+
+
+def likely_light(seen: Observation, stated: Stated) -> Light:
+    """One image's curve, as far as it shows without a kernel. ``"auto"`` if it does not."""
+    if stated.light != "auto":
+        return stated.light
+    if stated.is_of_a_detector or not is_true(_may_be_srgb(seen, stated.white)):
+        return "linear"
+    return "srgb" if _was_a_jpeg(seen) or _has_smoothed_colour(seen) else "auto"
 
 
 def are_srgb(reading: Reading) -> list[bool]:
-    """For each image: as stated, or else as it looks."""
-    stated, seen, count = reading.stated, reading.observation, len(reading.observation.pixels)
+    """For each image: as stated, or else as it looks under its kernel."""
+    stated, seen = reading.stated, reading.observation
+    count = size if isinstance(size := seen.pixels.shape[0], int) else 1  # a symbol in an export
     if stated.light == "srgb":
         require(
-            seen.fits_under(stated.white),
+            _fits_under(seen, stated.white),
             f'light="srgb" takes {stated.white:g} for white, but the image is brighter. '
             "Scale it to [0, 1], or give value_range=(0, white).",
         )
@@ -44,11 +58,43 @@ def are_srgb(reading: Reading) -> list[bool]:
         return [stated.light == "srgb"] * count
     # The sRGB curve evens out photon noise, so variance that grows implies linear values.
     # RGB images are exempt, since a photograph's detail can pass for such noise.
-    is_counted = reading.growth.is_evident & (seen.pixels.shape[1] != 3)
-    may_be = seen.may_be_srgb(stated.white) & ~is_counted
-    return (
-        flags_of(may_be & _looks_like_srgb(reading)) if any(flags_of(may_be)) else [False] * count
+    may_be = _may_be_srgb(seen, stated.white) & ~(
+        reading.looks_counted & (seen.pixels.shape[1] != 3)
     )
+    if not reading.is_blurred:  # only a camera's noise tells, and only then does it matter
+        return flags_of(may_be & (reading.noise.chroma > 1))
+    return flags_of(may_be & _looks_like_srgb(reading)) if any_of(may_be)[0] else [False] * count
+
+
+def _fits_under(seen: Observation, white: float) -> Tensor:
+    """Noise may take a float image somewhat above its white."""
+    return (seen.brightest <= 1.5 * white) | seen.brightest.isinf()
+
+
+def _may_be_srgb(seen: Observation, white: float) -> Tensor:
+    return _fits_under(seen, white) & (seen.darkest >= -0.05 * white)
+
+
+def _has_smoothed_colour(seen: Observation) -> bool:
+    """Whether the channels share most of their finest noise, but not all, as grey ones would."""
+    patches = Patches.of(seen)
+    fine, luma, _ = patches.powers[0][:, patches.unclipped[0] == 1]
+    if seen.pixels.shape[1] != 3 or 10 * len(fine) < patches.level.numel():
+        return False
+    colour = float((1.5 * fine - luma / 2).median())
+    return 1e-4 * float(luma.median()) < colour < float(luma.median()) / 4
+
+
+def _was_a_jpeg(seen: Observation) -> bool:
+    """Whether the image shows JPEG's blocking: steps on a grid of eight pixels."""
+    ratios = []
+    for window in scattered(seen.pixels.shape, 320, 3):
+        grey = window.cut(seen.pixels)[0].mean(0)
+        for plane in (grey, grey.T):
+            steps = plane.diff(3, dim=1).abs().sqrt().nanmean(0)
+            by_place = steps[: len(steps) // 8 * 8].view(-1, 8).mean(0)
+            ratios.append(by_place.max() / by_place.median())
+    return bool(torch.stack(ratios).view(-1, 2).nanmean(0).min() > _BLOCKINESS)
 
 
 @torch.no_grad()
@@ -59,8 +105,9 @@ def _looks_like_srgb(reading: Reading) -> Tensor:
     seen = replace(seen, pixels=_most_telling(seen.pixels[:, channel], max(kernel.shape[2:])))
     level = _SMOOTHNESS * reading.noise.white.maximum(KERNEL_ERROR * seen.contrast)
     hints = Hints(seen.contrast, seen.pixels.new_zeros(1, 1, 1, 1))
-    canvas = Canvas.around(seen, blur, NoiseModel(level), hints)
-    data, pattern = canvas.data, torch.zeros_like(canvas.x0)
+    margins = margins_for(blur.kernel, seen.pixels.shape[2:])
+    canvas, data = on_canvas(seen, blur, NoiseModel(level), hints, margins)
+    pattern = torch.zeros_like(canvas.x0)
     for _ in range(_ROUNDS):
         halfway = replace(data, lower=data.lower - pattern / 2, upper=data.upper - pattern / 2)
         problem = Problem([NoiseBall(halfway)], canvas.x0 - pattern / 2, 2, hints=hints)

@@ -18,6 +18,7 @@ from torchfej.imaging.light import are_srgb
 from torchfej.imaging.options import Options
 from torchfej.imaging.proposal import is_halved, proposed
 from torchfej.imaging.result import DeblurResult, joined, with_findings
+from torchfej.imaging.safeguards import restrained, with_room_for
 from torchfej.imaging.screening import Screened
 from torchfej.imaging.tiles import around_region
 from torchfej.operators.transfers import reusing_transfers
@@ -57,13 +58,13 @@ def _jointly(
         return result
     # Without a read from the device there is no branch, so both ways are taken.
     counts = as_read(reading.as_counts()).x
-    return replace(result, x=counts.where(spread(reading.growth.is_evident, counts), result.x))
+    return replace(result, x=counts.where(spread(reading.looks_counted, counts), result.x))
 
 
 def _apart(part: Part, kernel_error: Tensor | None) -> DeblurResult:
     """Each channel as an image of its own."""
     screened, blur, options = part
-    if options.stated.light == "auto":  # sRGB is for colour pictures
+    if options.stated.light == "auto" and not options.is_pixelwise:  # one curve must serve all
         options = replace(options, stated=options.stated._replace(light="linear"))
     channels = as_grey_images(screened, blur, options)
     if options.is_pixelwise:
@@ -129,6 +130,13 @@ def solved(
             estimates, observation=estimates.observation.within(window), hints=hints
         )
     proposal = proposal or proposed(estimates, blur, options)
+    if estimates.reach is not None:
+        leeway = options.stated.unevenness
+        leeway = max(1, options.smoothness) * (
+            batch.new_ones([1] * batch.ndim) if leeway is None else leeway
+        )
+        proposal = proposal._replace(light=restrained(proposal.light, estimates, leeway))
+    estimates = with_room_for(proposal.light, estimates)
     result = certified(proposal, screened, estimates, blur, options)
     if is_halved(estimates, blur, options):
         result = with_findings(result, Remark.HALVED)

@@ -1,0 +1,139 @@
+"""The noise of a blurred image, in the frequencies that its blur removes."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfej.core.filling import filled
+from torchfej.core.fourier import crop, pad, power, roughness, transfer_function
+from torchfej.core.tensors import ratio, root, spread
+from torchfej.estimates.observation import Observation
+from torchfej.estimates.patches import sampled
+
+_SOFT_MEDIAN = 0.6472  # of the size of a standard Gaussian
+_BAND_WIDTH = 0.22  # in natural logarithms of the frequency
+_SIGNAL_BAND = 0.385  # at this share of a band's frequency, the scene's power is read
+_SLOWEST_DECAY = 1.3  # a scene's amplitude falls at least as this power of the frequency
+
+
+class Stopbands(NamedTuple):
+    """In units of contrast. The last axis is for two bands, at 0.15 and 0.26 cycles a pixel.
+
+    Attributes:
+        white: ``(B,)`` like the next two: a channel's level where the blur leaves least.
+        luma: The same in the sum of the channels.
+        passed: The blur's power gain there.
+        levels: The luma noise in the bands, which a deconvolution amplifies.
+        gains: The blur's power gain in them.
+        tails: Their mean square over that of a Gaussian with their median. Edges raise it.
+        flatness: The geometric over the arithmetic mean of their spectrum. Patterns lower it.
+    """
+
+    white: Tensor
+    luma: Tensor
+    passed: Tensor
+    levels: Tensor
+    gains: Tensor
+    tails: Tensor
+    flatness: Tensor
+
+    @classmethod
+    def of(cls, seen: Observation, kernel: Tensor) -> "Stopbands":
+        """From a few windows of a picture, or of a stack's slices."""
+        sides = [min(side, 320) for side in seen.pixels.shape[-2:]]
+        pixels = sampled(seen.pixels, sides[0], sides[1], most=2**19, overlap=False)
+        is_void = ~((pixels > spread(seen.black, pixels)) & (pixels <= spread(seen.white, pixels)))
+        pixels = (filled(pixels, 2) if seen.has_gaps else pixels) / spread(
+            seen.contrast.detach(), pixels
+        )
+        bumps = roughness(pixels, 2)
+        gain = power(transfer_function(kernel.flatten(1, -3), sides)).sum(1, True) / kernel.shape[1]
+        filters, gains = _filters(gain, bumps)
+        spectrum = _without_border_leak(pixels, bumps, filters[:, :1, None])
+        is_colour = pixels.shape[1] == 3
+        luma = spectrum.sum(1, True) / 3**0.5 if is_colour else spectrum
+
+        def sampled_at(spectra: Tensor, is_void: Tensor) -> tuple[Tensor, Tensor]:
+            """Sizes and shares, without clipped pixels and the border, where a filter wraps."""
+            border = [(min(4, side // 4),) * 2 for side in sides]
+            both = torch.fft.irfft2(spectra, sides), ~is_void
+            values, is_used = (crop(each, border).flatten(2) for each in both)
+            step = (values.shape[2] >> 14) | 1
+            shares = is_used[..., ::step].to(values.dtype)
+            return values[..., ::step].abs(), shares / shares.sum(2, True).clamp_min(1)
+
+        luma_void = is_void.any(1, True) if is_colour else is_void
+        sizes, shares = sampled_at(luma[:, None] * filters[:, :, None, None], luma_void[:, None])
+        powers = _variances(sizes, shares)
+        white = powers[:, 0]
+        if is_colour:
+            colours = ((spectrum - luma / 3**0.5) * filters[:, :1, None])[:, None]
+            white = white / 3 + _variances(*sampled_at(colours, is_void[:, None]))[:, 0]
+        # Two estimates of the scene's power in a band: from the lower frequencies, and from how the
+        # power within it varies with the blur's gain. The larger is taken off.
+        low, weak, strong = powers[:, 1:].unflatten(1, (3, 2)).unbind(1)
+        low_gain, weak_gain, strong_gain = gains[:, 1:].unflatten(1, (3, 2)).unbind(1)
+        below = _SIGNAL_BAND ** (2 * _SLOWEST_DECAY) * ratio((low - powers[:, :1]).relu(), low_gain)
+        within = ratio(strong - weak, (strong_gain - weak_gain).maximum(0.1 * weak_gain))
+        levels = root((weak - weak_gain * below.maximum(within)).relu())
+        tails = ratio((sizes[:, 3].square() * shares[:, 0]).sum(1).detach(), weak[:, 0].detach())
+        weights = filters[:, 3].detach().square()
+        grain = power(luma[:, 0, luma.shape[2] // 2].detach()).clamp_min(1e-30)
+        total, logs, mean = ((weights * each).sum((1, 2)) for each in (1, grain.log(), grain))
+        flatness = (logs / total).exp() * total / mean
+        return cls(root(white), root(powers[:, 0]), gains[:, 0], levels, weak_gain, tails, flatness)
+
+
+def _filters(gain: Tensor, bumps: Tensor) -> tuple[Tensor, Tensor]:
+    """``(B, 7, *spectrum)`` filters that keep white noise's level, and the blur's gain in each.
+
+    First is the stopband. Then come three pairs of rings: below the two bands, and in them, leaning
+    to where the blur is weak and to where it is strong.
+    """
+    # A photograph's power falls about as 1 / frequency^2, and `bumps` is about frequency^2.
+    signal = (gain + 1e-5) / (bumps + 1e-9)
+    stopband = (1 + 3 * signal / signal.log().mean((2, 3), True).exp()) ** -2
+    logs = bumps.clamp_min(1e-12).log() / 2
+    centres = (0.15 * _SIGNAL_BAND, 0.26 * _SIGNAL_BAND, 0.15, 0.26)
+    rings = torch.stack([logs - math.log(2 * math.sin(math.pi * each)) for each in centres])
+    rings = (rings.square() / (-2 * _BAND_WIDTH**2)).clamp_min(-30).exp()
+    typical = (gain * rings.square()).sum((2, 3), True) / rings.square().sum((1, 2), True)
+    leaning = 1 + 3 * ratio(gain, typical)
+    filters = torch.cat([stopband, rings / leaning, rings[2:] * leaning[:, 2:].sqrt()], 1)
+    # The half spectrum holds each column but the first for two.
+    energy = filters.square()
+    totals = 2 * energy.sum((2, 3)) - energy[..., 0].sum(2)
+    count = bumps.shape[0] * (2 * bumps.shape[1] - 1)
+    return filters * (count / totals).sqrt()[..., None, None], (gain * energy).sum(
+        (2, 3)
+    ) / energy.sum((2, 3))
+
+
+def _without_border_leak(pixels: Tensor, bumps: Tensor, stopband: Tensor) -> Tensor:
+    """The spectrum of Moisan's periodic component: the jump between opposite borders would leak
+    into every band. Under a periodic blur there is no jump, and it is the correction that leaks.
+    """
+    jumps = torch.zeros_like(pixels)
+    for axis, inner in ((-2, [(0, 0)]), (-1, [])):
+        step, rest = pixels.narrow(axis, -1, 1) - pixels.narrow(axis, 0, 1), pixels.shape[axis] - 1
+        jumps = jumps + pad(step, [(0, rest), *inner]) - pad(step, [(rest, 0), *inner])
+    plain, change = torch.fft.rfft2(torch.stack([pixels - pixels.mean((3, 4), True), jumps]))
+    change = change / bumps.masked_fill(bumps == 0, math.inf)
+    with_it, without = (
+        power(x.detach() * stopband).sum((1, 3, 4), True) for x in (plain + change, plain)
+    )
+    return plain + change * (with_it < without)
+
+
+def _variances(sizes: Tensor, shares: Tensor) -> Tensor:
+    """``(B, k)``, of Gaussians whose sizes have the same soft median, given each sample's share.
+
+    Unlike a true median it needs no sorting, and its gradient does not rest on one pixel.
+    """
+    logs = 4 * sizes.clamp_min(1e-9).log()
+    middle = (logs * shares).sum(2, True)
+    for _ in range(3):  # Newton's steps, with the slope that a Gaussian has
+        middle = middle + 10 * (((logs - middle).sigmoid() * shares).sum(2, True) - 0.5)
+    return (middle[..., 0] / 2).exp() / _SOFT_MEDIAN**2 * (shares.sum(2) > 0)
