@@ -1,4 +1,4 @@
-"""What earlier releases' files name that has since moved or gone: classes, keys and weights."""
+"""Where the classes went that saved layers of earlier releases name by module."""
 
 import pkgutil
 from importlib.abc import Loader
@@ -21,7 +21,6 @@ MOVED = {
     "torchfej.legacy.first_network": {"FirstNetwork": _ANY_MODULE},
     "torchfej.legacy.second_network": dict.fromkeys(("Network", "_Phase"), _ANY_MODULE),
 }
-RETIRED_KEYS_OF_A_STAGE = ("shortcuts",)
 
 
 class _FormerModule(Loader):

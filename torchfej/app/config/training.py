@@ -1,7 +1,6 @@
 """The config of a training run."""
 
-import importlib
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
@@ -17,14 +16,7 @@ class Stage(Section):
     patch: Literal[48, 64, 96, 112, 128] = 64
     cool_down: float = Field(0.6, ge=0, le=1)
     prior: Literal["default", "large"] = "default"
-
-    @model_validator(mode="before")
-    @classmethod
-    def _without_retired_keys(cls, given: Any) -> Any:
-        if not isinstance(given, dict) or given.keys() <= cls.model_fields.keys():
-            return given
-        retired = importlib.import_module("torchfej.stored.moved").RETIRED_KEYS_OF_A_STAGE
-        return {key: value for key, value in given.items() if key not in retired}
+    shortcuts: bool = False
 
 
 class Training(Section):
