@@ -29,19 +29,14 @@ class Hints(NamedTuple):
     Attributes:
         contrast: ``(B,)``, on the noise's curve. All windows of an image share it.
         floor: The least light that the prior may propose.
-        is_counted: Whether the values are photon counts, which may span decades and be measured.
-        is_photograph: Whether a camera has processed them.
+        regime: The kind of data. It is on a root just if the noise's curve is a square root.
         colouring: ``(B,)``, from 0 for white noise to 1 for noise much coarser than a pixel.
-        is_night: Whether it is a dark photograph with blown lamps.
     """
 
     contrast: Tensor
     floor: Tensor
-    is_counted: bool = False
-    is_photograph: bool = False
+    regime: Regime = Regime.BLUR
     colouring: Tensor | float = 0.0
-    is_night: bool = False
-    regime: Regime | None = None
 
 
 @dataclass(frozen=True)
@@ -62,20 +57,9 @@ class Problem:
         """The problem as a prior sees it, and ``(B,)`` flags if some images may have no data."""
         known, hints = Knowledge.of(self.sets, self.x0.detach(), self.dims), self.hints
         if hints is not None:
-            regime = hints.regime or (
-                Regime.BLUR
-                if not known.counts_photons
-                else Regime.COUNTS
-                if hints.is_counted
-                else Regime.NIGHT
-                if hints.is_night
-                else Regime.PHOTOGRAPH
-                if hints.is_photograph
-                else Regime.HIGHLIGHTS
-            )
             known = replace(known, boxes=[(hints.floor, None), *known.boxes])
-            kind = PhotonFidelity if regime.is_on_root else Fidelity
-            fidelity = kind.of(known, self.x0, hints.contrast, regime)
+            kind = PhotonFidelity if hints.regime.is_on_root else Fidelity
+            fidelity = kind.of(known, self.x0, hints.contrast, hints.regime)
             return replace(fidelity, colouring=hints.colouring), None
         start, has_data = first_estimate(known, self.x0)
         if (regime := regime_of(known)).is_on_root:

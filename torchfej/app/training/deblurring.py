@@ -13,8 +13,9 @@ from torchfej.core.colour import srgb_to_light
 from torchfej.core.curves import SquareRoot
 from torchfej.core.fourier import pad, power, transfer_function
 from torchfej.core.tensors import spread
-from torchfej.estimates.noise import KERNEL_ERROR, Spectrum, estimate_noise, measure_noise
+from torchfej.estimates.noise import KERNEL_ERROR, Noise, estimate_noise
 from torchfej.estimates.observation import Observation
+from torchfej.estimates.patches import Patches
 from torchfej.estimates.reading import LAMP_DEPTH, SRGB_DEPTH
 from torchfej.imaging.canvas import on_canvas
 from torchfej.operators.blur import Blur
@@ -113,8 +114,10 @@ def photographed(
     roots = Observation.of((light - spread(origin, light)).sqrt())
     contrast = span * draws.contrast_around(roots.contrast / span)
     least = KERNEL_ERROR * contrast
-    measured = measure_noise([Spectrum(roots, kernel)], least)
-    measured = measured if harm is None else measured._replace(level=measured.level.maximum(harm))
+    measured = Noise.of(roots, Patches.of(roots), kernel)
+    measured = measured._replace(
+        level=measured.level.maximum(least if harm is None else least.maximum(harm))
+    )
     level = measured.level.hypot(2 * doubt * contrast)
     frame = _frame(kernel, draws)
     seen = Observation.of(light[:, :, *frame])
