@@ -106,7 +106,7 @@ def photographed(
         light, truth = srgb_to_light(stored), srgb_to_light(sharp_stored)
         origin, span = torch.full((count,), -SRGB_DEPTH), torch.ones(count)
     else:
-        truth = camera.with_highlights(sharp, draws)
+        truth = camera.with_highlights(camera.with_highlights(sharp, draws), draws)
         noise = draws.log_uniform(*((0.003, 0.04) if is_blurred else (0.015, 0.2)), count)
         light = (Blur(true_kernel)(truth) + noise * draws.white_noise(truth)).clamp(0, 1)
         origin = -LAMP_DEPTH * draws.log_uniform(0.5, 1.2, count).flatten()

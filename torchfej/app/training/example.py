@@ -81,13 +81,18 @@ class Example:
             fidelity = self.fidelity()
             start, truth = network.start(fidelity, self.iterations), on_scale(fidelity, self.truth)
         x = fidelity.inside(deque(network.passes(fidelity, start), 1)[0])
+        glare: Tensor | float = 0.0
         if self.white is not None:
             white = on_scale(fidelity, spread(self.white, x))
+            if fidelity.regime is Regime.HIGHLIGHTS:  # a lamp must still explain the data
+                mended = x.detach().where(truth <= white, truth)
+                own, wanted = (fidelity.outputs(each)[0].minimum(white) for each in (x, mended))
+                glare = (own - wanted).square()
             x, truth = x.minimum(white).where(truth > white, x), truth.minimum(white)
         weights = torch.ones_like(x) if self.frame is None else self.frame.expand_as(x)
         if fidelity.regime.is_counted:  # light that is to be measured counts beside its root
             weights = _unit_mean(weights) + _unit_mean(weights * (x.detach() + truth).square())
-        error = flat((x - truth).square() * _unit_mean(weights)).mean(1)
+        error = flat(((x - truth).square() + glare) * _unit_mean(weights)).mean(1)
         noise = fidelity.noise.flatten()
         least = noise.clamp_max(_LEAST_ERROR) if fidelity.regime is Regime.BLUR else _LEAST_ERROR
         return (error + (least + 0.3 * noise).square()).log().mean()
