@@ -1,4 +1,4 @@
-"""Where the classes went that saved layers of earlier releases name by module."""
+"""What the files of earlier releases name that has moved or gone: classes, keys and weights."""
 
 import pkgutil
 from importlib.abc import Loader
@@ -21,6 +21,8 @@ MOVED = {
     "torchfej.legacy.first_network": {"FirstNetwork": _ANY_MODULE},
     "torchfej.legacy.second_network": dict.fromkeys(("Network", "_Phase"), _ANY_MODULE),
 }
+# For each section of a config, the keys that are accepted and have no effect.
+RETIRED_KEYS = {"Stage": ("shortcuts",)}
 
 
 class _FormerModule(Loader):
