@@ -129,3 +129,16 @@ def test_samples_that_are_not_smooth_give_no_estimate(run, scanned):
     observed = "{files: seen.csv, operator: {kind: matrix, file: a.npz}, noise: {sigma: auto}}"
     with pytest.raises(ValueError, match="Give sigma"):
         run(f"observations: {observed}\nsets: {{kind: residual_ball}}")
+
+
+def test_the_noise_of_a_mosaic_and_of_a_signal_is_estimated(run, folder):
+    rng = np.random.default_rng(0)
+    np.save(
+        folder / "raw.npy",
+        np.tile([[0.8, 0.5], [0.5, 0.1]], (24, 24)) + rng.normal(0, 0.02, (48, 48)),
+    )
+    np.savetxt(folder / "wave.csv", np.sin(np.arange(600) / 30) + rng.normal(0, 0.02, 600))
+    for given in "raw.npy, operator: {kind: mosaic, pattern: rggb}", "wave.csv":
+        observed = f"{{files: {given}, noise: {{sigma: auto}}}}"
+        done = run(f"observations: {observed}\nsets: {{kind: residual_ball}}")
+        assert float(done.report["notes"][-1].split()[-1]) == pytest.approx(0.02, rel=0.2)

@@ -4,12 +4,9 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
-import torch
-
 from torchfej.app.config.observations import Noise
 from torchfej.app.experiments.observations import Observation
-from torchfej.estimates import observation as pixels
-from torchfej.estimates.noise import MEDIAN_OF_ABS_NORMAL, estimate_noise
+from torchfej.estimates.noise import estimate_noise
 from torchfej.io.errors import FileContentError
 from torchfej.operators.blur import Blur
 from torchfej.operators.matrices import Matrix
@@ -17,10 +14,6 @@ from torchfej.operators.matrices import Matrix
 # A stated level is far from the estimate beyond this factor. Where no blur has emptied a band, the
 # estimate also holds the finest detail, so it must exceed the stated level by the second.
 _FAR, _FAR_WITH_DETAIL = 2.0, 10.0
-_BLANK_SHARE = 0.3  # so many equal samples are a background with no noise, or are clipped
-_ORDER, _LEAST_SAMPLES = 3, 30
-# If their differences exceed this share of their spread, a matrix's samples are in no smooth order.
-_MOST_OF_THE_SPREAD = 0.8
 
 
 def with_level(seen: Observation, file: Path) -> tuple[Observation, list[str]]:
@@ -49,20 +42,13 @@ def with_level(seen: Observation, file: Path) -> tuple[Observation, list[str]]:
 def _estimate(seen: Observation) -> tuple[float | None, bool]:
     """The level, if the data shows it; and whether it comes from a band that a blur has emptied."""
     data, last = seen.data.where(seen.seen, math.nan), seen.steps[-1] if seen.steps else None
+    images = data[:, None, None] if data.ndim == 2 else data.flatten(1, -3)
+    kernel = None
     if isinstance(last, Blur) and data.ndim == 4 and min(data.shape[2:]) >= 16:
         kernel = last.kernel.to(data)[(None,) * (4 - last.kernel.ndim)]
-        if level := float(estimate_noise(pixels.Observation.of(data), kernel).median()):
-            return level, True
-    is_blank = data == seen.data[seen.seen].mode().values
-    data = data.masked_fill(is_blank, math.nan) if is_blank.float().mean() > _BLANK_SHARE else data
+    if isinstance(last, Matrix) and data.diff().square().nanmean() > data[seen.seen].var():
+        return None, False  # neighbours are hardly more alike than any two of its samples
     for stride in (1, 2):  # a mosaic's neighbours in one colour are two apart
-        runs = torch.cat(
-            [data[..., first::stride].diff(_ORDER).flatten() for first in range(stride)]
-        )
-        runs = runs[runs.isfinite()]
-        if len(runs) >= _LEAST_SAMPLES:
-            gain = math.comb(2 * _ORDER, _ORDER) ** 0.5
-            level = float(runs.abs().median()) / (MEDIAN_OF_ABS_NORMAL * gain)
-            is_rough = level > _MOST_OF_THE_SPREAD * float(data[seen.seen].std())
-            return None if is_rough and isinstance(last, Matrix) else level, False
+        if level := float(estimate_noise(images[..., ::stride, ::stride], kernel).median()):
+            return level, kernel is not None
     return None, False
