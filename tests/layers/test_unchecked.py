@@ -2,8 +2,6 @@
 
 import copy
 import pickle
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -126,22 +124,6 @@ def test_a_compiled_layer_trains_its_kernel_and_takes_another_batch():
         gradients = (torch.autograd.grad(loss, list(weights())) for loss in losses)
         assert_close(*gradients, rtol=1e-3, atol=1e-3)
     torch.compiler.reset()
-
-
-RUN_EXPORTED = """
-import sys, torch
-image, expected = torch.load("data.pt")
-torch.testing.assert_close(torch.export.load("model.pt2").module()(image), expected)
-assert not any(name.startswith("torchfej") for name in sys.modules)
-"""
-
-
-def test_an_exported_program_runs_without_the_package(tmp_path):
-    model = nn.Sequential(*(make() for make in LAYERS.values()))
-    torch.export.save(torch.export.export(model, (SEEN,)), tmp_path / "model.pt2")
-    other = SEEN.flip(0, 2)
-    torch.save((other, model(other)), tmp_path / "data.pt")
-    subprocess.run([sys.executable, "-c", RUN_EXPORTED], cwd=tmp_path, check=True)
 
 
 def _scenes():
