@@ -99,14 +99,12 @@ def test_stuck_pixels_cost_nothing():
     assert "24 hot or dead pixels treated as unobserved" in result.notes[0]
 
 
-def test_clipping_to_an_inferred_range_warns_with_the_share_that_is_lost():
+def test_light_is_clipped_only_to_a_stated_range_and_its_share_is_told():
     scene = np.full((96, 96), 10.0)
     scene[16::32, 16::32] += 1e6
     image = torch.tensor(counted(scene, 2, offset=0, read_noise=0)[0]).to(torch.uint16)
-    whole = fej.deblur(image, BELL, value_range=(0, math.inf))
-    with pytest.warns(RuntimeWarning, match=r"of the light.* was clipped.*value_range") as warned:
-        result = fej.deblur(image, BELL)
-    assert warned[0].filename == __file__
+    whole, result = fej.deblur(image, BELL), fej.deblur(image, BELL, value_range=(0, 1))
+    assert any("was clipped" in note for note in result.notes[0])
     assert whole.clipped == 0 and result.converged.all()
     assert result.clipped.item() == pytest.approx(
         1 - float(result.x.sum() / whole.x.sum()), abs=0.02

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -64,25 +64,6 @@ def with_constraints(
         for each in constraints
     )
     return replace(problem, sets=[*problem.sets, *carried])
-
-
-@dataclass(frozen=True, kw_only=True)
-class Canvas(Problem):
-    data: Measurement
-    margins: Margins
-
-    @classmethod
-    def around(
-        cls,
-        seen: Observation,
-        blur: AnyBlur,
-        noise: NoiseModel,
-        hints: Hints,
-        margins: Margins | None = None,
-    ) -> "Canvas":
-        margins = margins or margins_for(blur.kernel, seen.pixels.shape[2:])
-        own, data = on_canvas(seen, blur, noise, hints, margins)
-        return cls(own.sets, own.x0, own.dims, hints=own.hints, data=data, margins=margins)
 
 
 class _OnCanvas(ConvexSet):

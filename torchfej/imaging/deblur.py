@@ -1,6 +1,5 @@
 """`deblur`: from the arguments as users give them to a batch, and back."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
@@ -23,7 +22,6 @@ from torchfej.imaging.arguments import (
     stated_sensor,
 )
 from torchfej.imaging.blind import deblur_blind
-from torchfej.imaging.findings import Clipping
 from torchfej.imaging.kernels import Kernel, kernel_and_dims, normalised, require_flat, unit_blur
 from torchfej.imaging.options import Options
 from torchfej.imaging.pipeline import restored
@@ -63,7 +61,7 @@ def deblur(
 
     What is not given of the `Sensor` is estimated. Nothing is assumed beyond the border. Clipped
     pixels count as inequalities. NaN and infinite ones are unobserved, and so are those that cannot
-    have passed through the blur: hot pixels and bad columns are filled in, and bars and captions
+    have passed through the blur: hot pixels and bad columns are filled in, and bars and padding
     come back as they were. The data may have any scale.
 
     Without a kernel, each image's own is estimated and judged. An image that is sharp comes back
@@ -89,8 +87,9 @@ def deblur(
         constraints: More sets for the result to lie in. They see it as ``(B, C, H, W)``, in the
             values that are returned, and they guide the prior too.
         value_range: The result's range; brighter light is clipped, with a note. By default the
-            lower end is 0 if the image is not negative, and then the upper end 1 if the image is
-            not above it. Clipping to that default also warns.
+            lower end is 0 if the image is not negative, and the upper end 1 if it is a picture that
+            is not above it. Measured light has no upper end: stacks, data whose gain, offset or
+            read noise is given, and stars, beads or cells that sharpen beyond 1.
         dims: 2 or 3, where the shapes do not tell. A stack of four slices or fewer needs it.
         iterations: Steps of total variation, which also start the other priors.
         tile: The side of the overlapping tiles of a large image. Unless given it is 512, and on
@@ -177,10 +176,6 @@ def deblur(
             result = restored(Screened.of(batch, blur._sharpest, observed), blur, options)
             varying = blur if isinstance(blur, VaryingBlur) else None
             result = replace(result, varying=(varying,) * len(result.status))
-    findings = [finding for own in result.findings for finding in own]
-    if value_range is None and (lost := [f for f in findings if isinstance(f, Clipping)]):
-        advice = "taken to be [0, 1]. To keep it, pass value_range=(0, math.inf)"
-        warnings.warn(f"deblur: {lost[0]}, {advice}.", RuntimeWarning, stacklevel=3)
     notes = tuple(tuple(map(str, own)) for own in result.findings)
     x = result.x.to(image.dtype).reshape(*image.shape[:-2], *result.x.shape[-2:])
     return replace(result, x=x, kernel=used, notes=notes)

@@ -1,1 +1,0 @@
-from torchfej.imaging.screening import Screened as Screened
