@@ -12,11 +12,11 @@ from torchfej.core.tensors import (
     as_real,
     divide_finite,
     dot,
+    is_traced,
     norm,
     probe_like,
     ratio,
     require_batch,
-    spent,
     spread,
 )
 from torchfej.operators.base import LinearOperator
@@ -50,8 +50,9 @@ class Measurement:
         """The values that agree with the data and are closest to ``predicted``."""
         if self.lower is self.upper:
             return self.lower
-        raised = predicted.maximum(self.lower)
-        return torch.minimum(raised, self.upper, out=spent(raised))
+        if is_traced(self.lower, self.upper):  # `clamp` gives equal ends no gradient
+            return predicted.maximum(self.lower).minimum(self.upper)
+        return predicted.clamp(self.lower, self.upper)
 
     def at_level(self, level: Tensor) -> "Measurement":
         return replace(self, noise=replace(self.noise, level=level))

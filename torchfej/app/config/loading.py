@@ -5,6 +5,7 @@ wanted, and `2024` or `no` is a name where a path is. No YAML constructor ever r
 """
 
 import functools
+import importlib
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -102,6 +103,9 @@ class _Reader:
         values = {}
         for key, entry in found.items():
             if key not in fields:
+                retired = importlib.import_module("torchfej.stored.moved").RETIRED_KEYS
+                if key in retired.get(schema.__name__, ()):
+                    continue
                 hint = nearest(key, fields)
                 raise Mistake(entry.key, f"unknown key {entry.key.value!r} in {name}. {hint}")
             values[key] = self.value(entry.value, alternatives(fields[key].annotation), key)
