@@ -150,13 +150,14 @@ class PhotonFidelity(Fidelity):
     def richardson_lucy(self, root: Tensor) -> Tensor:
         """One multiplicative step towards the data. It gives each region its observed flux."""
         factor, back = (one := torch.ones_like(self.noise)), self.sharpened_adjoint
-        parts = self.known.models, self.known.measurements, self._light(root), self._step_sizes
-        for model, data, output, step_size in zip(*parts, strict=True):
+        parts = self.known.models, self.known.measurements, self._light(root), self.weights
+        for model, data, output, weight in zip(*parts, strict=True):
             excess = torch.addcdiv(-one, data.nearest(output), output, out=spent(output))
             # Capped, since a kernel's negative lobes can leave no light where there is some.
             excess = torch.clamp_max(excess, 9, out=spent(excess))
+            excess = excess if len(self.weights) == 1 else excess * weight  # a lone weight is 1
             correction = model.adjoint(excess) if back is None else filter_with(excess, back, 3)
-            factor = factor.addcmul(correction, step_size)
+            factor = factor.addcmul(correction, self.step_size)
         least, most = (1e-6, None) if self.sharpened_adjoint is None else (1 / _BOLDEST, _BOLDEST)
         factor = torch.clamp(factor, least, most, out=spent(factor)).sqrt_()
         return torch.mul(root, factor, out=spent(factor))
@@ -182,10 +183,6 @@ class PhotonFidelity(Fidelity):
         ):
             total = total + model.adjoint(weight * (data.lower.isfinite() | data.upper.isfinite()))
         return total.clamp_min(_LEAST_SENSITIVITY).reciprocal()
-
-    @functools.cached_property
-    def _step_sizes(self) -> list[Tensor]:
-        return [self.step_size * spread(weight, self.start) for weight in self.weights]
 
     def inside(self, x: Tensor) -> Tensor:
         return self.clip(super().inside(x))
