@@ -186,7 +186,7 @@ def test_the_answer_to_a_training_problem_fits_its_data(problem):
             sizes = (fidelity.residuals(truth)[0] / fidelity.noise).abs().flatten(1)
             misfits += (sizes.median(1).values / 0.6745).tolist()
         elif fidelity.regime.is_on_root:
-            misfits += fidelity.misfit(truth).tolist()
+            misfits += (fidelity.misfit(truth) / fidelity.chroma.flatten()).tolist()
         else:
             step = fidelity.step(truth, Damping(torch.ones_like(fidelity.noise)))
             misfits += (step / fidelity.noise).square().mean((1, 2, 3)).sqrt().tolist()

@@ -16,7 +16,6 @@ class Stage(Section):
     patch: Literal[48, 64, 96, 112, 128] = 64
     cool_down: float = Field(0.6, ge=0, le=1)
     prior: Literal["default", "large"] = "default"
-    shortcuts: bool = False
 
 
 class Training(Section):

@@ -54,7 +54,7 @@ def blurred(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Example:
         noise = noise * draws.log_uniform(0.93, 1.1, count).flatten()
     elif not is_clean:
         noise = estimate_noise(observation, kernel).lerp(noise, 0.7).maximum(least)
-    hints = Hints(contrast, torch.zeros_like(true_noise), regime=Regime.BLUR, colouring=colouring)
+    hints = Hints(contrast, torch.zeros_like(true_noise), colouring=colouring)
     return _example(
         observation, sharp, frame, kernel, NoiseModel(noise.hypot(doubt * contrast)), hints
     )
@@ -72,13 +72,18 @@ def microscoped(sharp: Tensor, draws: Draws) -> Example:
     """A specimen or a star field under white noise, as when read noise outweighs the photons'."""
     scene = torch.stack([generated.specimen(patch, draws.rng) for patch in sharp])
     kernel, noise = _lenses(sharp, draws), draws.log_uniform(0.003, 0.1, len(sharp))
-    scene = scene + draws.log_uniform(0.003, 3, len(sharp))
-    frame = _frame(kernel, draws)
-    seen = Observation.of((Blur(kernel)(scene) + noise * draws.white_noise(scene))[:, :, *frame])
+    blurred, frame = Blur(kernel)(scene), _frame(kernel, draws)
+    peak = blurred.amax((1, 2, 3), keepdim=True).clamp_min(0.1)
+    sky = peak * draws.log_uniform(0.003, 3, len(sharp))
+    noise = noise * peak if draws.chance(0.5) else noise
+    seen = Observation.of((blurred + sky + noise * draws.white_noise(scene))[:, :, *frame])
     contrast = seen.contrast * draws.log_uniform(0.5, 1.5, len(sharp)).flatten()
     model = NoiseModel(noise.flatten().maximum(KERNEL_ERROR * contrast))
-    hints = Hints(contrast, torch.zeros_like(noise), regime=Regime.BLUR, colouring=0 * contrast)
-    return _example(seen, scene, frame, kernel, model, hints)
+    hints = Hints(contrast, torch.zeros_like(noise), colouring=0 * contrast)
+    # A star's own pixel would outweigh any harm to the sky around it.
+    return replace(
+        _example(seen, scene + sky, frame, kernel, model, hints), white=(sky + 2 * peak).flatten()
+    )
 
 
 def photographed(

@@ -84,7 +84,7 @@ class Example:
         glare: Tensor | float = 0.0
         if self.white is not None:
             white = on_scale(fidelity, spread(self.white, x))
-            if fidelity.regime is Regime.HIGHLIGHTS:  # a lamp must still explain the data
+            if not fidelity.regime.is_photograph:  # a lamp or a star must still explain the data
                 mended = x.detach().where(truth <= white, truth)
                 own, wanted = (fidelity.outputs(each)[0].minimum(white) for each in (x, mended))
                 glare = (own - wanted).square()

@@ -77,7 +77,7 @@ def spots(rng: np.random.Generator) -> Tensor:
 
 def specimen(patch: Tensor, rng: np.random.Generator) -> Tensor:
     """A specimen on a dark ground, peak near 1: bodies shaped by ``patch``, fibres and points."""
-    side, is_sky = patch.shape[-1], rng.random() < 0.2
+    side, is_sky = patch.shape[-1], rng.random() < 0.3
     bodies = (patch - rng.uniform(0, 1) * patch.median()).relu() ** rng.uniform(1, 2.2)
     bodies = bodies / (bodies.max() + 0.05) * (0 if is_sky else rng.choice([0, 0.3, 0.5, 1, 1]))
     thin, along = np.zeros((side, side), np.float32), np.linspace(-1, 1, 6 * side)

@@ -144,7 +144,10 @@ def _read_checkpoint(path: Path, settings: Training) -> dict[str, Any]:
     try:
         saved = torch.load(path, "cpu", weights_only=True)
         before = Training.model_construct(**json.loads(saved["recipe"]))
-        begun = [Stage(**stage) for stage in vars(before)["stages"][: saved["stage"] + 1]]
+        stages = vars(before)["stages"][: saved["stage"] + 1]
+        begun = [
+            Stage(**{k: v for k, v in each.items() if k in Stage.model_fields}) for each in stages
+        ]
     except Exception as error:  # the unpickler raises anything on a damaged file
         raise ValueError(f"{path} cannot be read as a checkpoint. {remedy}") from error
     now = settings.model_dump(mode="json", exclude={"out", "workers", "stages"})

@@ -27,11 +27,11 @@ _RECONSTRUCTIONS: dict[Maker, Shares] = {
 }
 _EVERY_PROBLEM: dict[Maker, Shares] = _RECONSTRUCTIONS | {
     deblurring.blurred: (17, 8),
-    deblurring.overexposed: (1.2, 0.3),
+    deblurring.overexposed: (2, 0.3),
     _noisy: (9, 3.5),
     deblurring.counted: (3.6, 0.3),
     partial(deblurring.counted, is_blurred=False): (1, 0),
-    deblurring.microscoped: (1.8, 0.2),
+    deblurring.microscoped: (2.5, 0.2),
     deblurring.photographed: (4.5, 15),
     partial(deblurring.photographed, is_night=True): (0.4, 2.5),
     _noisy_photograph: (0.4, 1.4),
