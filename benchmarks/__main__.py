@@ -17,7 +17,7 @@ PARTS = (
     "peers",
     "solvers",
     "blind",
-    "verdicts",
+    "harm",
     "varying",
     "restoring",
     "stacks",

@@ -8,15 +8,13 @@ import skimage.data
 import torch
 
 import torchfej as fej
-from benchmarks import verdict_set
+from benchmarks import harm_set
 from benchmarks.measuring import aligned_psnr
 from benchmarks.problems import DATA, enlarged, grey, photographed, shake_kernel
-from benchmarks.varying import turning
 from tests.imaging.test_blind import likeness
 from torchfej.core.colour import light_to_srgb, srgb_to_light
-from torchfej.estimates.blind.crispness import Crispness
-from torchfej.estimates.blind.level import planes_of
-from torchfej.estimates.blind.poses import with_roll
+from torchfej.estimates.blind.crispness import steepness
+from torchfej.estimates.blind.picture import Picture
 from torchfej.estimates.observation import Observation
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*clipped")
@@ -99,13 +97,13 @@ def test_lamps_show_the_shake_of_a_night_scene():
 
 
 def test_shaken_print_becomes_sharper():
-    truth = light_to_srgb(verdict_set._page(np.random.default_rng(3)))[:1, :208, :208]
+    truth = light_to_srgb(harm_set.page(np.random.default_rng(3)))[:1, :208, :208]
     seen = noisy(fej.Blur(shake_kernel(11), "reflect")(truth))
     assert aligned_psnr(fej.deblur(seen).x, truth) > aligned_psnr(seen, truth) + 3
 
 
 def test_small_print_shows_the_faint_tail_of_a_shake():
-    truth = verdict_set._page(np.random.default_rng(3))[:1, :208, :208]
+    truth = harm_set.page(np.random.default_rng(3))[:1, :208, :208]
     kernel = torch.zeros(15, 15)
     kernel[range(2, 11), range(3, 12)], kernel[11, 6:12] = 0.2, 1.0
     seen = noisy(fej.Blur(kernel / kernel.sum(), "reflect")(truth))
@@ -125,8 +123,8 @@ def test_wide_defocus_is_undone_at_half_the_size():
 def test_crisp_grain_on_a_blurred_picture_is_no_evidence_of_sharpness():
     blurred = fej.Blur(fej.gaussian_kernel(9), "reflect")(enlarged(CAMERA, 512, 512))
     specks = enlarged(noisy(0 * CAMERA, 1), 512, 512).gt(1.3) * (blurred > 0.3)
-    crispness = Crispness.of(planes_of(Observation.of((blurred + 0.1 * specks)[None]), None))
-    assert crispness.is_crisp.sum() / crispness.has_edges.sum() > 0.5 and crispness.share < 0.3
+    full, *_, quarter = steepness(Picture.of(Observation.of((blurred + 0.1 * specks)[None])))
+    assert full > 4 and quarter < 3
 
 
 @pytest.mark.parametrize("radius", [18, 25])
@@ -157,17 +155,6 @@ def test_a_lens_that_softens_towards_the_corners_is_found():
     result = fej.deblur(seen)
     assert "in the corners" in result.notes[0][0] and result.varying[0] is not None
     assert aligned_psnr(result.x, truth) > aligned_psnr(seen, truth) + 1
-
-
-def test_the_turn_of_a_rolling_camera_is_found():
-    scene = torch.cat([torch.cat([CAMERA[:, 30:186, 60:216]] * 2, 1)] * 2, 2)
-    true = turning(7, longest=13)
-    seen = noisy(fej.VaryingBlur(true, "reflect")(scene), 0.003)
-    rolled = with_roll(
-        planes_of(Observation.of(seen[None]), None), fej.disk_kernel(3.5)[None, None]
-    )
-    assert rolled.degrees == pytest.approx(math.degrees(13 / (156 * 2**0.5)), rel=0.3)
-    assert likeness(rolled.grid[0, 0], true[0, 0]) > likeness(rolled.grid[0, 0], true[0, 6]) + 0.2
 
 
 def test_the_frames_of_a_series_share_their_lens():

@@ -11,14 +11,15 @@ from torch.nn import functional as F
 from torchfej.core.tensors import is_true, require, without_autocast, working_dtype
 from torchfej.engine.result import Status
 from torchfej.estimates.blind.candidate import Candidate, Kind
-from torchfej.estimates.blind.identify import Identified, Verdict, identify
+from torchfej.estimates.blind.identify import Identification, Verdict, identify
+from torchfej.estimates.colour import shares_edges
 from torchfej.estimates.reading import Reading
 from torchfej.estimates.sensor import Light, Stated
 from torchfej.imaging.arguments import as_batch, as_float, stated_sensor
 from torchfej.imaging.certificate import moved_into
-from torchfej.imaging.findings import Finding, Kept, KernelFound, Misfit, Remark
+from torchfej.imaging.findings import BestKernel, Finding, Kept, KernelFound, Misfit, Remark
 from torchfej.imaging.kernels import require_flat
-from torchfej.imaging.light import are_srgb
+from torchfej.imaging.light import are_srgb, likely_light
 from torchfej.imaging.options import Options
 from torchfej.imaging.pipeline import restored
 from torchfej.imaging.result import DeblurResult, joined, with_findings
@@ -89,23 +90,24 @@ def deblur_blind(
     shared = None
     if is_series and len(observed) > 1:
         guess = None if guesses is None else guesses[:1]
-        typical = _identified(_typical(observed), options.for_images([0], batch).stated, guess)
+        stated = options.for_images([0], batch).stated
+        typical = _identified(_typical(observed), stated, guess, options.colour)
         # A lens stays, and so does the verdict on it. A hand moves anew in each frame.
-        is_shaken = typical.blur is not None and typical.blur.kind.is_motion
-        shared = None if is_shaken else replace(typical, holds=None)
+        blur = _used(typical)
+        shared = None if blur and blur.kind.is_motion else typical._replace(holds=None)
     results, identified = [], []
     for row, image in enumerate(observed.split(1)):
         own = options.for_images(slice(row, row + 1), batch, row)
         screened = Screened.of(batch[row, None], None, image)
         guess = None if guesses is None else guesses[None, row % len(guesses)]
-        found = shared or _identified(screened, own.stated, guess)
+        found = shared or _identified(screened, own.stated, guess, own.colour)
         own = replace(own, stated=own.stated._replace(light=found.light))
         result = None
-        if found.blur is not None:
+        if blur := _used(found):
             result = _deblurred(own, screened, found, is_refined=guess is not None)
             is_free = guess is None and not own.constraints and own.stated.noise is None
-            if shared is None and is_free and _is_refuted(found.blur, result):
-                found, result = Identified(Verdict.UNIDENTIFIED, found.light), None
+            if shared is None and is_free and _is_refuted(blur, result):
+                found, result = found._replace(verdict=Verdict.UNIDENTIFIED), None
         identified.append(found)
         results.append(result or _unchanged(own, screened, found))
         if shared is not None:
@@ -132,23 +134,37 @@ def _typical(frames: Tensor) -> Screened:
     return Screened.of(frames[None, int(contrasts.argsort()[len(frames) // 2])], None)
 
 
-def _kernel_of(found: Identified, like: Tensor) -> Tensor:
-    return like.new_ones(1, 1, 1) if found.blur is None else found.blur.kernel[0]
+def _used(found: Identification) -> Candidate | None:
+    return found.blur if found.verdict is Verdict.IDENTIFIED else None
 
 
-def _varying(found: Identified) -> VaryingBlur | None:
-    return None if found.blur is None or found.blur.grid is None else VaryingBlur(found.blur.grid)
+def _kernel_of(found: Identification, like: Tensor) -> Tensor:
+    return blur.kernel[0] if (blur := _used(found)) else like.new_ones(1, 1, 1)
 
 
-def _identified(screened: Screened, stated: Stated, guess: Tensor | None) -> Identified:
+def _varying(found: Identification) -> VaryingBlur | None:
+    blur = _used(found)
+    return None if blur is None or blur.grid is None else VaryingBlur(blur.grid)
+
+
+def _identified(
+    screened: Screened, stated: Stated, guess: Tensor | None, colour: bool | None = None
+) -> Identification:
     seen = replace(screened.observation, pixels=screened.observation.pixels.detach())
-    return identify(
-        seen, stated, guess, lambda kernel: are_srgb(Reading.of(seen, kernel, stated))[0]
-    )
+    light = stated.light if seen.pixels.is_meta else likely_light(seen, stated)
+    if stated.light == "auto" and seen.pixels.shape[1] == 3:  # dyes are no sRGB
+        if colour is None and light == "auto":
+            colour = is_true(shares_edges(seen.pixels))
+        light = "linear" if colour is False else light
+
+    def is_srgb(kernel: Tensor) -> bool:
+        return are_srgb(Reading.of(seen, kernel, stated))[0]
+
+    return identify(seen, stated._replace(light=light), guess, is_srgb)
 
 
 def _deblurred(
-    options: Options, screened: Screened, found: Identified, is_refined: bool
+    options: Options, screened: Screened, found: Identification, is_refined: bool
 ) -> DeblurResult:
     assert found.blur is not None
     blur = _varying(found) or Blur(found.blur.kernel)
@@ -164,7 +180,7 @@ def _deblurred(
     return with_findings(restored(screened, blur, options, found.error), *findings)
 
 
-def _unchanged(options: Options, screened: Screened, found: Identified) -> DeblurResult:
+def _unchanged(options: Options, screened: Screened, found: Identification) -> DeblurResult:
     """With no blur there is no measurement. Only a given range or constraint changes the image."""
     image = screened.given
     reading = Reading.of(screened.observation, image.new_ones(1, 1, 1, 1), options.stated)
@@ -178,6 +194,8 @@ def _unchanged(options: Options, screened: Screened, found: Identified) -> Deblu
         result = replace(result, status=(Status.UNIDENTIFIED,))
     if options.progress is not None:
         options.progress(1.0)
+    remark = Remark.SHARP if found.verdict is Verdict.SHARP else Remark.UNIDENTIFIED
+    best = [BestKernel(found.blur.kernel[0, 0], str(found.blur))] if found.blur else []
     zero = torch.zeros_like(estimates.low)
     x = box(result.x).where(image.isfinite(), image)
     return DeblurResult(
@@ -186,5 +204,5 @@ def _unchanged(options: Options, screened: Screened, found: Identified) -> Deblu
         sensor=estimates.sensor,
         clipped=zero,
         misfit=zero,
-        findings=((Remark.SHARP if found.verdict is Verdict.SHARP else Remark.UNIDENTIFIED,),),
+        findings=((remark, *best),),
     )

@@ -6,18 +6,13 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from torchfej.core import host
-from torchfej.core.morphology import erode
-from torchfej.core.tensors import flat, ratio, spread
-from torchfej.core.windows import bands
 from torchfej.engine.result import Status
 from torchfej.estimates.reading import Estimates
 
 # The least clipped share that is told, of an image's light and of one source's. Less is overshoot.
 _LEAST_CLIPPED, _LEAST_OF_A_SOURCE = 0.005, 0.1
-_CELL = 4  # pixels. A source is summed over three cells, and its background is the least of five
 
 
 class Remark(enum.StrEnum):
@@ -87,6 +82,18 @@ class KernelFound:
         return f"kernel {verb}, {self.width} x {self.height} pixels: {self.kind}"
 
 
+@dataclass(frozen=True, eq=False)
+class BestKernel:
+    """The ``(h, w)`` kernel that came nearest to a blur that was not identified."""
+
+    kernel: Tensor
+    kind: str
+
+    def __str__(self) -> str:
+        height, width = self.kernel.shape
+        return f"best guess, {width} x {height} pixels: {self.kind}"
+
+
 @dataclass(frozen=True)
 class Kept:
     share: float
@@ -123,13 +130,13 @@ class Misfit:
         ]
 
 
-Finding = Remark | PhotonNoise | Defects | Overlays | Clipping | KernelFound | Kept | Misfit
+Finding = (
+    Remark | PhotonNoise | Defects | Overlays | Clipping | KernelFound | BestKernel | Kept | Misfit
+)
 
 
 def findings_of(own: Estimates, clipped: Tensor, of_a_source: Tensor) -> list[tuple[Finding, ...]]:
     """Each image's findings. The list is filled in once the values reach the host."""
-    if host.is_unchecked():  # which reports nothing
-        return []
     sensor, is_srgb = own.sensor, not own.encoding.is_linear
     facts = (sensor.gain, sensor.offset, own.is_coloured, own.is_saturated, sensor.defects)
     table = torch.stack(
@@ -155,40 +162,3 @@ def findings_of(own: Estimates, clipped: Tensor, of_a_source: Tensor) -> list[tu
 
     host.read_later(table.detach(), fill)
     return findings
-
-
-def clipped_shares(light: Tensor, own: Estimates) -> tuple[Tensor, Tensor]:
-    """``(B,)`` each: the share of the light above the result's range, and the most of any source.
-
-    A photograph's highlights are no sources to be measured, so under sRGB the second is 0.
-    """
-    top, seen = own.encoding.inverse(own.high), own.observation
-    light, lost, worst = light.detach(), torch.zeros_like(top), torch.zeros_like(top)
-    if host.is_unchecked():  # which reports nothing
-        return lost, worst
-    for band in bands(light, 3 * _CELL, _CELL):
-        excess = (band.cut(light) - spread(top, light)).relu()
-        lost = lost + flat(band.kept(excess)).sum(1)
-        if own.encoding.is_linear:
-            worst = worst.maximum(_worst_source(band.cut(light), excess, top, own.typical_noise))
-    floor = own.encoding.inverse(own.low).maximum(
-        own.sensor.offset.where(own.sensor.gain > 0, own.low)
-    )
-    black = floor.where(floor.isfinite(), own.encoding.inverse(seen.darkest))
-    total = flat(light).sum(1) - black * light.shape[1:].numel()
-    return ratio(lost, total).nan_to_num(0, 0, 0).clamp(0, 1).detach(), worst.detach()
-
-
-def _worst_source(light: Tensor, excess: Tensor, top: Tensor, noise: Tensor) -> Tensor:
-    """The largest clipped share of the light that stands above its local background."""
-    depth = light.shape[2:-2].numel()
-    planes = (each.mean(2) if each.ndim == 5 else each for each in (light, excess))
-    cells, lost = (F.avg_pool2d(each, _CELL, ceil_mode=True) for each in planes)
-    background = erode(cells, 5)
-    source, lost = (F.avg_pool2d(each, 3, 1, 1, count_include_pad=False) for each in (cells, lost))
-    # Whatever reached the top holds at least one such pixel. On a background that is itself near
-    # the top, that is only noise.
-    headroom = spread(top, cells) - background
-    source = (source - background).maximum(lost + headroom / (depth * (3 * _CELL) ** 2))
-    share = (lost / source).where(headroom > 10 * spread(noise, cells), 0)
-    return flat(share.nan_to_num(0, 0, 0)).amax(1)

@@ -124,6 +124,11 @@ def _dilated(values: Tensor) -> Tensor:
     return F.max_pool2d(values, 3, 1, 1)
 
 
+def is_round(kernel: Tensor) -> bool:
+    """Whether it is much like itself turned a quarter."""
+    return likeness(kernel, kernel.rot90(1, IMAGE)) > 0.88
+
+
 def likeness(first: Tensor, second: Tensor) -> float:
     """Bhattacharyya's coefficient of two kernels at their best shift: 1 if they are equal."""
     sides = [2 * max(pair) for pair in zip(first.shape[2:], second.shape[2:], strict=True)]

@@ -1,11 +1,13 @@
 """A blur that may explain a photograph."""
 
 import enum
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
 from torchfej.estimates.blind.search import Found
+from torchfej.estimates.blind.thresholds import THRESHOLDS
+from torchfej.operators.kernel_support import at_full_size, is_round, reach_of
 
 
 class Kind(enum.StrEnum):
@@ -19,18 +21,16 @@ class Kind(enum.StrEnum):
     ROUND = "a round blur that is neither a disk nor a Gaussian"
     LAMPS = "shake, from the streaks of {0} lamps"
     STARS = "the shape of {0} stars, FWHM {1:.2f} pixels"
-    ROLL = "a blur that varies as if the camera had rolled, by {0:.2g} degrees"
     LENS = "a lens that softens from sigma {0:.2g} in the centre to {1:.2g} in the corners"
     FIELD = "the shape of {0} stars, FWHM {1:.2f} to {2:.2f} pixels across the frame"
 
     @property
     def is_motion(self) -> bool:
         """A lens stays the same from frame to frame, and a hand does not."""
-        return self in (Kind.STREAK, Kind.SHAKE, Kind.LAMPS, Kind.ROLL)
+        return self in (Kind.STREAK, Kind.SHAKE, Kind.LAMPS)
 
 
-@dataclass(frozen=True)
-class Candidate:
+class Candidate(NamedTuple):
     """A kind of blur with its best fit.
 
     Attributes:
@@ -38,6 +38,7 @@ class Candidate:
         figures: For the kind's text.
         grid: If the blur varies, its kernels as for `VaryingBlur`.
         found: The search that gave the kernel, if one did.
+        price: What is taken off its score.
     """
 
     kind: Kind
@@ -45,6 +46,17 @@ class Candidate:
     figures: tuple[float, ...] = ()
     grid: Tensor | None = None
     found: Found | None = None
+    price: float = 0.0
+
+    @classmethod
+    def of(cls, found: Found) -> "Candidate":
+        """A shake has a head start, as it is still to be polished. Round blurs are a shape's."""
+        kernel = at_full_size(found.kernel, found.scale)
+        kind = Kind.ROUND if is_round(kernel) else Kind.SHAKE
+        head_start = 0.1 if kind is Kind.SHAKE and not found.is_page else -0.1
+        return cls(
+            kind, kernel, found=found, price=THRESHOLDS.reach * reach_of(kernel) - head_start
+        )
 
     @property
     def is_of_a_page(self) -> bool:

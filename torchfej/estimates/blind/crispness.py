@@ -1,103 +1,65 @@
-"""Where a photograph is sharp, whatever the kernel: its edges are steep in all directions."""
-
-import math
-from typing import NamedTuple
+"""How sharp a photograph's edges are, whatever the kernel."""
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchfej.core.fourier import filter_with, pad, roughness
+from torchfej.core.morphology import dilate
 from torchfej.core.windows import bands
-from torchfej.estimates.blind.level import finest_noise
+from torchfej.estimates.blind.level import gradient, local_power
+from torchfej.estimates.blind.picture import Picture
 
-_CELL = 8
-_DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
-# An edge is steep if its squared gradient falls by the first factor under Gaussian smoothing.
-# The second number is that Gaussian's sigma, in pixels.
-_STEEP, _SMOOTHING = 3.5, 1.5
-_NEAR, _FAR = 10.0, 24.0  # sigmas of the local averages, in pixels
-_MOST_COLOURED = 2.5
-_FEW, _REDUCTIONS = 0.1, 2
+_CELL, _SMOOTHING = 8, 1.5  # pixels; the second is a Gaussian's sigma
+_LAMP = 2.5  # times the median brightness
 
 
-class Crispness(NamedTuple):
-    """``(1, 1, h, w)`` masks, with a value for each cell of a few pixels.
+def steepness(picture: Picture) -> list[float]:
+    """At full, half and quarter size: the factor by which smoothing cuts the squared gradient.
 
-    Attributes:
-        has_edges: Whether the gradients are far enough above the noise to judge sharpness.
-        is_crisp: Whether those edges are steep.
-        share: The fraction of the cells with edges that are crisp. A reduced sharp picture is
-            crisper still, while grain and JPEG's blocks are gone, so it is the least of 3 sizes.
+    It is that of the sharper parts in their softest direction: about 5 for a step, under 2 for a
+    blur, and 0 without edges. Reducing makes a sharp picture crisper still, and removes grain and
+    JPEG's blocks. Lamps are left out, since a blown streak is crisp however the camera shook.
     """
-
-    has_edges: Tensor
-    is_crisp: Tensor
-    share: float
-
-    @classmethod
-    def of(cls, planes: Tensor) -> "Crispness":
-        """``planes`` are from `planes_of`."""
-        noise = finest_noise(planes[:, :1])
-        whole = cls._at_one_size(planes, noise)
-        share = whole.share
-        for _ in range(_REDUCTIONS):
-            if share > _FEW:
-                planes, noise = F.avg_pool2d(planes, 2), noise / 2
-                share = min(share, cls._at_one_size(planes, noise).share)
-        return whole._replace(share=share)
-
-    @classmethod
-    def _at_one_size(cls, planes: Tensor, noise: Tensor) -> "Crispness":
-        fine, smooth = _edge_energies(planes)
-        # Smoothing seems to add gradient energy only if every edge was masked as the rim of a
-        # clipped highlight, as in a two-tone drawing. Then the saturation mask is ignored.
-        if 2 * fine.sum() < smooth.sum():
-            fine, smooth = _edge_energies(planes * planes.new_tensor([1, 0, 1]).view(3, 1, 1))
-        # JPEG removes the highest frequencies, so the flattest cells show its noise better.
-        calm = fine.amin(1).flatten().sort().values[fine[0, 0].numel() // 5]
-        noise = calm.minimum(2 * (_MOST_COLOURED * noise) ** 2) * 1.5
-        least = smooth.amin(1, keepdim=True)
-        has_edges = least > 0.3 * noise + 0.25 * least.mean()
-        is_crisp = has_edges & (fine - noise > _STEEP * smooth).all(1, keepdim=True)
-        return cls(has_edges, is_crisp, float(is_crisp.sum() / has_edges.sum().clamp_min(1)))
-
-    def regions(self) -> Tensor:
-        """A soft mask: 1 where many nearby edges are crisp, including the flat areas between."""
-        crisp, edges = _around(torch.cat([self.is_crisp, self.has_edges], 1).float(), _FAR).chunk(
-            2, 1
-        )
-        return (5 * crisp / (edges + 0.01) - 1).clamp(0, 1)
+    grey, saturated, gaps = picture.planes.split(1, 1)
+    bright = (_LAMP * grey[..., ::4, ::4].median()).clamp_max(1)
+    is_lamp = (grey > bright) & ((grey > 0.4) | (saturated > 0))
+    planes, sizes = torch.cat([grey, dilate(is_lamp | (gaps > 0), 5).to(grey.dtype)], 1), []
+    for number in range(3):
+        planes = F.avg_pool2d(planes, 2) if number else planes
+        sizes.append(_at_one_size(planes, picture.noise / 2**number))
+    return sizes
 
 
-def _around(cells: Tensor, pixels: float) -> Tensor:
-    margin = math.ceil(3 * pixels / _CELL)
-    cells = pad(cells, [(0, margin)] * 2)
-    lowpass = (-0.5 * (pixels / _CELL) ** 2 * roughness(cells, 2)).exp()
-    return filter_with(cells, lowpass, 2)[..., :-margin, :-margin].relu()
+def is_two_toned(picture: Picture) -> bool:
+    """Whether its edges go from darkest to brightest in one pixel, which no blur leaves."""
+    steps = gradient(picture.planes[:, :1, :1024, :1024])[..., :-1, :-1].abs_()
+    return bool(steps.square().sum() > 0.7 * steps.sum())
 
 
-def _edge_energies(planes: Tensor) -> tuple[Tensor, ...]:
-    cells = planes.new_empty(1, 2 * len(_DIRECTIONS), *(-(-n // _CELL) for n in planes.shape[2:]))
-    for band in bands(planes.shape, _CELL, _CELL):
+def _at_one_size(planes: Tensor, noise: float) -> float:
+    cells = planes.new_empty(1, 8, *(-(-side // _CELL) for side in planes.shape[2:]))
+    for band in bands(planes, _CELL, _CELL):
         band.reduced(_CELL).put(cells, _energies(band.cut(planes)))
-    return _around(cells, _NEAR).chunk(2, 1)
+    fine, smooth = local_power(cells, 1.25, 1).chunk(2, 1)
+    # JPEG removes the highest frequencies, so the flattest cells show its noise better.
+    calm = fine.amin(1).flatten().quantile(0.2).clamp_max(8 * noise**2)
+    least = smooth.amin(1)
+    ratios = ((fine - calm) / smooth).amin(1)[least > 0.15 * calm + 0.25 * least.mean() + 1e-12]
+    return float(ratios.quantile(0.75)) if len(ratios) > 3 else 0.0
 
 
 def _energies(planes: Tensor) -> Tensor:
-    """For each direction the mean squared difference in each cell, as it is and after smoothing."""
-    grey = planes[:, :1]
+    """In four directions the mean squared difference in each cell, as it is and after smoothing."""
+    grey, unseen = planes.split(1, 1)
     taps = (-0.5 * (torch.arange(-4, 5).to(grey) / _SMOOTHING) ** 2).softmax(0)
     smooth = F.pad(grey, (4, 4, 4, 4), "replicate")
     for axis in (2, 3):
         shifts = (tap * smooth.narrow(axis, at, grey.shape[axis]) for at, tap in enumerate(taps))
         smooth = sum(shifts, grey.new_zeros(()))
-    both = torch.cat([grey, smooth], 1)
-    # The rim of a clipped highlight is steep however blurred the picture is.
-    counts = 1 - F.max_pool2d(planes[:, 1:].amax(1, keepdim=True), 3, 1, 1).gt(0.3).to(grey.dtype)
+    both, counts = torch.cat([grey, smooth], 1), ~dilate(unseen > 0.3, 3)
     padded, (height, width) = F.pad(both, (1, 1, 1, 1), "replicate"), grey.shape[2:]
     cells = []
-    for down, right in _DIRECTIONS:
+    for down, right in ((0, 1), (1, 0), (1, 1), (1, -1)):
         moved = padded[..., 1 + down : 1 + down + height, 1 + right : 1 + right + width]
         cells.append(F.avg_pool2d((moved - both).square_().mul_(counts), _CELL, ceil_mode=True))
     return torch.stack(cells, 2).flatten(1, 2)

@@ -13,13 +13,7 @@ from torch.fft import rfft2
 
 from torchfej.core.fourier import power, transfer_function
 from torchfej.estimates.blind.fitting import fitted, near_lags
-from torchfej.estimates.blind.level import (
-    Level,
-    gradient,
-    gradient_adjoint,
-    local_power,
-    squared,
-)
+from torchfej.estimates.blind.level import Level, gradient, gradient_adjoint, local_power, squared
 from torchfej.operators.kernel_support import (
     IMAGE,
     centres,
@@ -30,12 +24,10 @@ from torchfej.operators.kernel_support import (
     without_specks,
 )
 
-# Half-quadratic splitting: the coupling starts in proportion to the L0 penalty, and grows.
-_FIRST_COUPLING, _GROWTH, _LAST_COUPLING = 0.016, 2.2, 10.0
-# The L0 penalty grows by this multiple of the relative noise variance.
-_PRICE_OF_NOISE, _PAGE_PRICE_OF_NOISE = 25.0, 8.0
 # The coupling and the penalty for ink, relative to those for the gradient.
 _INK_COUPLING, _INK_PRICE = 0.5, 3.0
+# The L0 penalty grows by this multiple of the relative noise variance (photograph, page).
+_PRICE_OF_NOISE = 25.0, 8.0
 # A sensitive fit finds the faint path of a long shake, and a cautious one resists noise. A new tap
 # needs this significance (sensitive, cautious), and must exceed a fraction of a typical tap
 # (sensitive) or of the brightest tap (cautious).
@@ -71,10 +63,14 @@ def improved(
         span = (1.5 * reach.amax(1)).clamp_min(4).view(-1, 1, 1, 1)
         data = level.linear_data(sharp, transfer)
         slopes = gradient(data) * is_seen
-        local = local_prices(level, slopes, 2 * span, 2 * stride)
+        # The price follows the local gradient energy, so that dim regions yield edges too.
+        busy = local_power(squared(slopes), 2 * span, 2 * stride) / level.detail**2
+        local = ((busy + 0.3) / 1.3) ** 0.8
         sharp, spectrum = sparse(level, data, transfer, price, local, paper)
         misfit = slopes - is_seen * gradient(level.filtered(spectrum * transfer))
-        weight = trust_in(misfit, span, stride)
+        # Texture, highlights and regions with another blur fit badly, so they get less weight.
+        misfit = local_power(squared(misfit), span, stride)
+        weight = (misfit / (misfit.mean(IMAGE, keepdim=True) + 1e-20) + 0.5).reciprocal()
         edges = gradient(sharp) * (
             weight * is_seen * level.inner((0.7 * reach).floor().clamp_min(1))
         )
@@ -98,49 +94,51 @@ def sparse(
     Strokes of text are closer than the blur is wide, so on a page ink is penalised too, and nothing
     is brighter than the ``paper`` (Pan, Hu, Su and Yang, CVPR 2014).
     """
-    pull, gain = rfft2(data) * transfer.conj(), power(transfer)
+    rhs, gain = rfft2(data) * transfer.conj(), power(transfer)
     sharp, prices = data, price * level.detail**2 * local
-    stiffness = level.roughness if paper is None else level.roughness + _INK_COUPLING
-    for coupling in couplings(price):
+    regulariser = level.roughness if paper is None else level.roughness + _INK_COUPLING
+    # Half-quadratic splitting: the coupling starts in proportion to the penalty, and grows to 10.
+    for number in range(max(1, math.ceil(math.log(625 / price, 2.2)))):
+        coupling = 0.016 * price * 2.2**number
         slopes = gradient(sharp)
         target = gradient_adjoint(slopes.mul_(squared(slopes).mul_(coupling).gt_(prices)))
         if paper is not None:
             ink = (paper - sharp).relu_()
             ink *= ink.square().mul_(coupling).gt_(_INK_PRICE * prices)
             target = target.add_(paper - ink, alpha=_INK_COUPLING)
-        spectrum = pull.add(rfft2(target), alpha=coupling)
-        torch.view_as_real(spectrum).div_(gain.add(stiffness, alpha=coupling)[..., None])
+        spectrum = rhs.add(rfft2(target), alpha=coupling)
+        torch.view_as_real(spectrum).div_(gain.add(regulariser, alpha=coupling)[..., None])
         sharp = level.filtered(spectrum)
     return sharp, spectrum
 
 
 def with_noise(price: float, noise: float, is_page: bool = False) -> float:
     """The price of an edge, given the noise relative to the RMS gradient."""
-    return price + (_PAGE_PRICE_OF_NOISE if is_page else _PRICE_OF_NOISE) * noise**2
+    return price + _PRICE_OF_NOISE[is_page] * noise**2
 
 
-def local_prices(level: Level, slopes: Tensor, width: Tensor | float, stride: int) -> Tensor:
-    """Factors that follow the local gradient energy, so that dim regions yield edges too."""
-    busy = local_power(squared(slopes), width, stride) / level.detail**2
-    return ((busy + 0.3) / 1.3) ** 0.8
+def sparsity(level: Level, transfer: Tensor, noise: float, keeps_stopband: bool = True) -> Tensor:
+    """``(n,)``: the log of the arithmetic over the geometric mean of the squared gradient.
 
-
-def trust_in(misfit: Tensor, width: Tensor | float, stride: int) -> Tensor:
-    """Texture, highlights and regions with a different blur fit badly, so they get less weight."""
-    misfit = local_power(squared(misfit), width, stride)
-    return (misfit / (misfit.mean(IMAGE, keepdim=True) + 1e-20) + 0.5).reciprocal()
-
-
-def couplings(price: float) -> list[float]:
-    first = _FIRST_COUPLING * price
-    count = max(1, math.ceil(math.log(_LAST_COUPLING / first, _GROWTH)))
-    return [first * _GROWTH**number for number in range(count)]
+    Blur evens out a photograph's gradients, and so does the ringing from a wrong kernel.
+    ``noise`` is relative to the RMS gradient. Unlike a Wiener filter, the deconvolution may keep
+    the frequencies that a kernel removes, so that a kernel cannot score by smoothing alone.
+    """
+    gain = power(transfer)
+    divisor = gain + (0.05 + 5 * noise**2) * level.roughness
+    data = level.filtered(rfft2(level.pixels) * (gain / divisor)).lerp(level.pixels, level.is_seen)
+    divisor = ((gain + 1e-6) * divisor).sqrt() if keeps_stopband else divisor
+    sharp = level.filtered(rfft2(data) * transfer.conj() / divisor)
+    weights = unit_sum(level.inner(sharp.new_full((1, 2), 2)) * level.is_seen)
+    energy = squared(gradient(sharp))
+    mean = (energy * weights).sum(IMAGE, keepdim=True) + 1e-20
+    return -((energy / mean + 0.03).log() * weights).sum((1, 2, 3))
 
 
 def _kernels(level: Level, edges: Tensor, slopes: Tensor, guesses: Guesses, ridge: float) -> Tensor:
     spectra = rfft2(edges)
     energy = power(spectra).sum(1, keepdim=True)
-    balance = balance_for(level, energy)
+    balance = _balance(level, energy)
     cross = (spectra.conj() * rfft2(slopes)).sum(1, keepdim=True)
     significance = torch.where(guesses.is_sensitive, *_SIGNIFICANCE).to(edges.dtype)
     equations = level.filtered(energy * balance), level.filtered(cross * balance)
@@ -151,7 +149,7 @@ def _kernels(level: Level, edges: Tensor, slopes: Tensor, guesses: Guesses, ridg
     return without_specks(kernels, least)
 
 
-def balance_for(level: Level, energy: Tensor) -> Tensor:
+def _balance(level: Level, energy: Tensor) -> Tensor:
     """Frequency weights that equalise edge directions, so a fence does not smear the kernel."""
     near = near_lags(level.filtered(energy), (9, 9))
     taper = 1 - offsets(9, near).abs() / 5

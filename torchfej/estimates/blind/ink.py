@@ -24,18 +24,15 @@ from torchfej.operators.kernel_support import (
 # The variance of the misfit falls between these shares of the ink's.
 _FIRST_MISFIT, _LAST_MISFIT = 0.15, 0.015
 _DEEPEST = 1.2  # of ink, over its paper. Without a bound, strokes thin out and the kernel thickens
-_THICK, _LEAST_WINDOW = 5.0, 27  # pixels
-_ROUNDS, _STEPS = 30, 8
-_OF_SHADES, _FAINT = 0.03, 0.02
-_BARE, _OF_A_BAND = 0.05, 0.1  # quantiles
+_THICK, _ROUNDS = 5.0, 30  # the first in pixels
 
 
 def of_a_page(found: Found) -> Found:
-    """Marked as such, and refitted if its print is small."""
+    """Refitted if its print is small."""
     if not _has_thin_strokes(found.level, found.sharp):
-        return found._replace(is_page=True)
+        return found
     kernel, sharp = _refitted(found.level, magnified(found.kernel, 1))
-    return found._replace(kernel=kernel, sharp=sharp, is_page=True, is_polished=True)
+    return found._replace(kernel=kernel, sharp=sharp, is_polished=True)
 
 
 def _has_thin_strokes(level: Level, sharp: Tensor) -> bool:
@@ -47,40 +44,40 @@ def _has_thin_strokes(level: Level, sharp: Tensor) -> bool:
 
 def _refitted(level: Level, kernel: Tensor) -> tuple[Tensor, Tensor]:
     """The kernel and its sharp image."""
-    kernel = in_window(kernel, [max(taps, _LEAST_WINDOW) for taps in kernel.shape[2:]])
+    kernel = in_window(kernel, [max(taps, 27) for taps in kernel.shape[2:]])
     paper = level.paper()
-    paper = paper - level.frame(paper - level.pixels).flatten()[::5].quantile(_BARE)
+    paper = paper - level.frame(paper - level.pixels).flatten()[::5].quantile(0.05)  # bare
     unit = level.frame(paper - level.pixels).std() + 1e-20
     seen, black = (paper - level.pixels) / unit, _DEEPEST * paper / unit
     # The lines of the text would outweigh its strokes, so the spectrum is half whitened.
-    weights = (level.roughness + _OF_SHADES).sqrt()
-    weights, ink, doubt = weights / weights.mean(), seen.relu(), torch.full_like(seen, 0.3)
+    weights = (level.roughness + 0.03).sqrt()
+    weights, ink, variance = weights / weights.mean(), seen.relu(), torch.full_like(seen, 0.3)
     for number in range(_ROUNDS):
         misfit = _FIRST_MISFIT * (_LAST_MISFIT / _FIRST_MISFIT) ** (number / (_ROUNDS - 1))
         transfer = transfer_function(kernel, level.sides)
         data = rfft2(level.filtered(rfft2(ink) * transfer).lerp(seen, level.is_seen)) * weights
-        gain, prices = power(transfer) * weights, misfit / (ink.square() + doubt)
-        pull = level.filtered(data * transfer.conj())
-        ink = _least_ink(level, ink, pull, gain, prices, black)
+        gain, prices = power(transfer) * weights, misfit / (ink.square() + variance)
+        rhs = level.filtered(data * transfer.conj())
+        ink = _least_ink(level, ink, rhs, gain, prices, black)
         # The ink's posterior variance keeps the kernel from shrinking to a point.
-        doubt, spectrum = misfit / (gain.mean() + prices), rfft2(ink)
-        energy, cross = (power(spectrum) + doubt.sum()) * weights, spectrum.conj() * data
-        kernel = fitted(level.filtered(energy), level.filtered(cross), kernel, 0, 3)
+        variance, spectrum = misfit / (gain.mean() + prices), rfft2(ink)
+        energy, cross = (power(spectrum) + variance.sum()) * weights, spectrum.conj() * data
+        kernel = fitted(level.filtered(energy), level.filtered(cross), kernel, 0)
         # A band across the whole window is the next line of text, and no shake.
-        kernel = (kernel - kernel.quantile(_OF_A_BAND, 3, keepdim=True)).relu()
+        kernel = (kernel - kernel.quantile(0.1, 3, keepdim=True)).relu()
         shifts = centres(unit_sum(kernel)).round().long()
         ink = shifted(ink * kernel.sum(), shifts, wraps=True)
         kernel = unit_sum(shifted(kernel, -shifts, wraps=False))
-    return without_specks(kernel, _FAINT * kernel.max(), keeps_fringe=True), paper - unit * ink
+    return without_specks(kernel, 0.02 * kernel.max(), keeps_fringe=True), paper - unit * ink
 
 
 def _least_ink(
-    level: Level, ink: Tensor, pull: Tensor, gain: Tensor, prices: Tensor, black: Tensor
+    level: Level, ink: Tensor, rhs: Tensor, gain: Tensor, prices: Tensor, black: Tensor
 ) -> Tensor:
     """Accelerated proximal gradient steps on the misfit plus ``prices * ink^2``."""
     steepest, ahead = gain.max(), ink
-    for step in range(_STEPS):
-        moved = (steepest * ahead).add_(pull).sub_(level.filtered(rfft2(ahead) * gain))
+    for step in range(8):
+        moved = (steepest * ahead).add_(rhs).sub_(level.filtered(rfft2(ahead) * gain))
         before, ink = ink, moved.div_(steepest + prices).relu_().clamp_max_(black)
         ahead = ink.lerp(before, -step / (step + 3))
     return ink

@@ -8,16 +8,14 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 from torch.nn import functional as F
 
-from torchfej.core.colour import srgb_to_light
-from torchfej.core.filling import bridged, filled
-from torchfej.core.fourier import crop, fast_size, filter_with, pad, roughness
+from torchfej.core.filling import bridged
+from torchfej.core.fourier import crop, fast_size, filter_with, pad, power, roughness
 from torchfej.core.morphology import dilate
-from torchfej.core.windows import in_bands
-from torchfej.estimates.noise import MEDIAN_OF_ABS_NORMAL
 from torchfej.estimates.observation import Observation
-from torchfej.priors.network import ALIGNMENT
+from torchfej.estimates.reading import Reading
+from torchfej.estimates.sensor import Stated
+from torchfej.priors.unet import ALIGNMENT
 
-_LEAST_DETAIL = 1e-6
 # Caps the sharp estimate, in multiples of white, since saturated pixels give no upper bound.
 _BRIGHTEST = 4.0
 
@@ -44,7 +42,7 @@ class Level:
 
     @classmethod
     def of(cls, planes: Tensor, scale: float, window: Sequence[int]) -> "Level":
-        """``planes``, from `planes_of`, resized by ``scale``. ``window`` is the kernel's size."""
+        """A `Picture`'s planes, resized by ``scale``. ``window`` is the kernel's size."""
         sizes = [max(8, round(scale * side)) for side in planes.shape[2:]]
         if tuple(sizes) != planes.shape[2:]:
             planes = F.interpolate(planes, sizes, mode="bilinear", antialias=True)
@@ -52,7 +50,7 @@ class Level:
         pairs = zip(sizes, window, strict=True)
         widths = [fast_size(size + 2 * taps // 3, ALIGNMENT) - size for size, taps in pairs]
         margins = [(width // 2, width - width // 2) for width in widths]
-        detail = squared(gradient(grey))[..., :-1, :-1].mean().sqrt().clamp_min(_LEAST_DETAIL)
+        detail = squared(gradient(grey))[..., :-1, :-1].mean().sqrt().clamp_min(1e-6)
         pixels, is_seen = bridged(grey, margins), pad((gaps < 0.5).to(grey.dtype), margins)
         saturated = pad((3 * saturated).clamp_max(1), margins)
         return cls(pixels, is_seen, saturated, margins, detail, roughness(pixels, 2))
@@ -85,6 +83,10 @@ class Level:
         """From the noise at full size, over the RMS gradient. Reducing averages it away."""
         return noise * min(1, 1.5 * scale) / float(self.detail)
 
+    def noise_under(self, kernel: Tensor) -> Tensor:
+        """The level of white noise that would harm a deconvolution as much as the real noise."""
+        return Reading.of(Observation.of(self.frame(self.pixels)), kernel, Stated()).noise.level[0]
+
     def paper(self) -> Tensor:
         """If this is a page: how bright its paper is, under a light that may be uneven."""
         smooth = F.avg_pool2d(self.pixels, 3, 1, 1, count_include_pad=False)
@@ -96,48 +98,17 @@ class Level:
 
         The result has no gaps and no clipping, so a plain linear deconvolution applies to it.
         """
-        return self.completed(self.filtered(rfft2(sharp.clamp(0, _BRIGHTEST)) * transfer))
+        blurred = self.filtered(rfft2(sharp.clamp(0, _BRIGHTEST)) * transfer)
+        data = self.pixels.addcmul(self.saturated, (blurred - self.pixels).relu())
+        return blurred.lerp(data, self.is_seen)
 
-    def completed(self, blurred: Tensor) -> Tensor:
-        """As `linear_data`, given the prediction."""
-        data = self.pixels
-        return blurred.lerp(data.addcmul(self.saturated, (blurred - data).relu()), self.is_seen)
-
-
-def planes_of(seen: Observation, white: float | None) -> Tensor:
-    """``(1, 3, H, W)``: grey light, and clipped and missing pixels. ``white`` is for sRGB."""
-    span = seen.brightest - seen.darkest
-    channels = seen.pixels.split(1, 1)
-    # A clipped edge looks sharp, so the channels that clip least count most.
-    clipped = torch.stack([(channel > seen.white).count_nonzero() for channel in channels])
-    weights = (clipped / channels[0].numel() + 0.005) ** -2
-    weights = (weights / weights.sum()).to(span.dtype).view(-1, 1, 1)
-
-    def planes(band: Tensor) -> Tensor:
-        light = (band - seen.darkest) / span if white is None else srgb_to_light(band / white)
-        grey, saturated = ((weights * each).sum(1) for each in (light, band > seen.white))
-        return torch.stack([grey, saturated, ~grey.isfinite()], 1)
-
-    result = planes(seen.pixels) if len(channels) != 3 else in_bands(planes, seen.pixels)
-    if seen.has_gaps:
-        result[:, :1] = filled(result[:, :1], 2)
-    return result
-
-
-def without(planes: Tensor, regions: Tensor | None) -> Tensor:
-    """``planes`` with pixels marked as missing where the coarse map ``regions`` exceeds 0.5."""
-    if regions is None:
-        return planes
-    gaps = F.interpolate(regions, planes.shape[2:], mode="bilinear") > 0.5
-    return torch.cat([planes[:, :2], planes[:, 2:].masked_fill(gaps, 1)], 1)
-
-
-def finest_noise(grey: Tensor) -> Tensor:
-    """The standard deviation of white noise, from second differences. It needs no kernel."""
-    stride = 1 + grey.shape[2] // 256
-    rows = (grey[:, :, row : row - 2 or None : stride] for row in range(3))
-    finest = (next(rows) - 2 * next(rows) + next(rows)).diff(2, dim=3).abs() / 6
-    return finest.flatten()[::3].median() / MEDIAN_OF_ABS_NORMAL
+    def filled_under(self, transfer: Tensor) -> tuple[Tensor, Tensor]:
+        """As `linear_data`, with no sharp image; and the share of each frequency that passes."""
+        passed = power(transfer) / (power(transfer) + 0.02 * self.roughness)
+        data, is_known = self.pixels, self.is_seen * (1 - self.saturated)
+        for _ in range(3):
+            data = self.filtered(rfft2(data) * passed).lerp(self.pixels, is_known)
+        return data, passed
 
 
 def gradient(x: Tensor) -> Tensor:

@@ -6,32 +6,36 @@ from collections.abc import Sequence
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchfej.estimates.blind.level import Level, finest_noise, gradient, squared
+from torchfej.estimates.blind.level import Level, gradient, squared
+from torchfej.estimates.blind.picture import Picture
 from torchfej.estimates.blind.spectrum import PowerSpectrum
+from torchfej.operators.kernel_support import magnified
 
-# In an octave's own pixels.
-_SIDE, _LEAST_SIDE, _MARGIN, _LAGS = 384, 100, 48, 32
-_MOST_OCTAVES = 5
+# In an octave's own pixels: its side, the least one, and the radius of the widest kernel on it.
+_SIDE, _LEAST_SIDE, REACH = 384, 100, 24
 
 
 class Octave:
     """One of them. ``noise`` is relative to the RMS gradient."""
 
     def __init__(self, planes: Tensor, scale: float, noise: float) -> None:
-        self.scale, self.level = scale, Level.of(planes, scale, (_MARGIN, _MARGIN))
+        self.scale, self.level = scale, Level.of(planes, scale, (2 * REACH, 2 * REACH))
         self.noise = self.level.relative_noise(noise, scale)
-        self.spectrum = PowerSpectrum(self.level, min(_LAGS, min(self.level.sides) // 3))
+        self.spectrum = PowerSpectrum(self.level)
+
+    def reduced(self, kernel: Tensor) -> Tensor:
+        return kernel if self.scale == 1 else magnified(kernel, self.scale)
 
 
-def first_to_hold(octaves: Sequence[Octave], length: float, most: float) -> Octave:
+def first_to_hold(octaves: Sequence[Octave], length: float, most: float = REACH) -> Octave:
     """The finest on which ``length`` has shrunk to ``most`` pixels, or else the coarsest."""
     return next((each for each in octaves if each.scale * length <= most), octaves[-1])
 
 
-def octaves_of(planes: Tensor) -> list[Octave]:
-    """From full size down. ``planes`` are from `planes_of`."""
-    noise, sides = float(finest_noise(planes[:, :1])), planes.shape[2:]
-    count = max(1, min(_MOST_OCTAVES, 1 + math.floor(math.log2(min(sides) / _LEAST_SIDE))))
+def octaves_of(picture: Picture) -> list[Octave]:
+    """Up to five, from full size down."""
+    planes, noise, sides = picture.planes, picture.noise, picture.planes.shape[2:]
+    count = max(1, min(5, 1 + math.floor(math.log2(min(sides) / _LEAST_SIDE))))
     stride = max(1, min(sides) // 256)
     small = F.avg_pool2d(planes, stride)
     edges = squared(gradient(small[:, :1])).sqrt() * (1 - small[:, 1:].amax(1, True))

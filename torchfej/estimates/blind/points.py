@@ -14,7 +14,6 @@ from torch.nn import functional as F
 
 from torchfej.core.morphology import dilate, opening
 from torchfej.core.windows import in_bands
-from torchfej.estimates.blind.level import finest_noise
 from torchfej.operators.kernel_support import (
     IMAGE,
     centres,
@@ -27,15 +26,11 @@ from torchfej.operators.kernel_support import (
 # In pixels: the widest feature that is not background, the farthest that a blob reaches from its
 # peak, and how much further its faint parts are sought.
 _THICKEST, _FARTHEST, _WINGS = 17, 44, 11
-_MOST_PEAKS, _MOST_VOTERS, _FEWEST = 200, 32, 4
+_FEWEST = 4
 _SIGNIFICANT = 15.0  # a peak's height, in noise levels
 _OUTLINE = 0.15  # of a blob's peak
 _ALIKE = 0.75
-_ENOUGH_UNSATURATED = 10
-_ROUNDS, _NODES = 4, 7
-# The shape may change over the frame as a polynomial, with this many sources for each term, if that
-# cuts the sources' errors to this share.
-_DEGREES, _SOURCES_OF_A_TERM, _CLEARLY = (2, 4), 4, 0.7
+_LEAST_RANGE = 5.0  # of their brightness. A pattern repeats at one
 
 
 class Shared(NamedTuple):
@@ -46,14 +41,14 @@ class Shared(NamedTuple):
         grid: If the shape changes over the frame: ``(rows, columns, h, w)``.
         sources: The number of sources that it was fitted to.
         error: Their typical misfit, relative to their size.
-        range: The brightest one's flux over the faintest's. A pattern repeats at one brightness.
+        is_blown: Whether most of them are.
     """
 
     kernel: Tensor
     grid: Tensor | None
     sources: int
     error: float
-    range: float
+    is_blown: bool
 
 
 class _Sources(NamedTuple):
@@ -65,13 +60,10 @@ class _Sources(NamedTuple):
     scatter: Tensor
     places: Tensor
 
-    def only(self, rows: Tensor) -> "_Sources":
-        return _Sources(*(each[rows] for each in self))
 
-
-def shared_shape(planes: Tensor, may_vary: bool) -> Shared | None:
-    """``planes`` are from `planes_of`."""
-    places, bright = _peaks(planes)
+def shared_shape(planes: Tensor, noise: float, may_vary: bool) -> Shared | None:
+    """``planes`` and ``noise`` are as in a `Picture`."""
+    places, bright = _peaks(planes, noise)
     if len(places) < _FEWEST:
         return None
     places, blobs, extent = _blobs(bright, places)
@@ -81,7 +73,7 @@ def shared_shape(planes: Tensor, may_vary: bool) -> Shared | None:
     blown = (is_blown * (blobs > 0)).sum((1, 2, 3)) / (blobs > 0).sum((1, 2, 3))
     leader, likeness, shifts = _vote(blobs, blown)
     is_mate = likeness > _ALIKE
-    if (is_mate & (blown == 0)).sum() >= _ENOUGH_UNSATURATED:
+    if (is_mate & (blown == 0)).sum() > 2 * _FEWEST + 1:
         is_mate &= blown == 0
     reach = int(extent[is_mate].quantile(0.8)) + _WINGS
     places = (places + shifts)[is_mate].unique(dim=0)
@@ -91,7 +83,7 @@ def shared_shape(planes: Tensor, may_vary: bool) -> Shared | None:
     return _fitted(_sources(planes, places, reach), unit_sum(first), may_vary)
 
 
-def _peaks(planes: Tensor) -> tuple[Tensor, Tensor]:
+def _peaks(planes: Tensor, noise: float) -> tuple[Tensor, Tensor]:
     """The highest ones that outshine their background, and the picture without that."""
 
     def above(band: Tensor) -> Tensor:
@@ -101,10 +93,10 @@ def _peaks(planes: Tensor) -> tuple[Tensor, Tensor]:
         return torch.cat([band - ground, (smooth - ground) * is_peak], 1)
 
     bright, heights = in_bands(above, planes[:, :1], _THICKEST).split(1, 1)
-    least = _SIGNIFICANT * finest_noise(planes[:, :1]).clamp_min(1e-6)
+    least = _SIGNIFICANT * max(noise, 1e-6)
     # One peak for each cell, or the plateau of a blown lamp would give hundreds.
     heights, index = F.max_pool2d(heights, 8, ceil_mode=True, return_indices=True)
-    heights, order = heights.flatten().topk(min(_MOST_PEAKS, heights.numel()))
+    heights, order = heights.flatten().topk(min(200, heights.numel()))
     index = index.flatten()[order[heights > least]]
     return torch.stack([index // planes.shape[3], index % planes.shape[3]], 1), bright
 
@@ -161,7 +153,7 @@ def _vote(blobs: Tensor, blown: Tensor) -> tuple[int, Tensor, Tensor]:
     """The blob that is most like the others; and each one's likeness to it, at which shift."""
     sides, masses = [blobs.shape[2] + 1] * 2, blobs.sum((1, 2, 3))
     spectra = rfft2(blobs / blobs.square().sum(IMAGE, keepdim=True).sqrt().clamp_min(1e-20), sides)
-    voters = (masses * (1.1 - blown)).argsort(descending=True)[:_MOST_VOTERS]
+    voters = (masses * (1.1 - blown)).argsort(descending=True)[:32]
     own = spectra[voters, 0]
     pairs = irfft2(own[:, None] * own.conj(), sides).amax(IMAGE).fill_diagonal_(0)
     # Any two small blobs are alike, so the agreement of large ones says more.
@@ -186,25 +178,27 @@ def _sources(planes: Tensor, places: Tensor, reach: int) -> _Sources:
 
 def _fitted(sources: _Sources, first: Tensor, may_vary: bool) -> Shared | None:
     best = _Fit.of(sources, _Fit.of(sources, first.expand_as(sources.light), 0).models, 0)
-    for degree in _DEGREES if may_vary else ():
-        if len(sources.light) >= _SOURCES_OF_A_TERM * (degree + 1) * (degree + 2) / 2:
+    # The shape may change over the frame as a polynomial, if that clearly cuts the errors.
+    for degree in (2, 4) if may_vary else ():
+        if len(sources.light) >= _FEWEST * (degree + 1) * (degree + 2) / 2:
             freer = _Fit.of(sources, best.models, degree)
-            if freer.error > best.error * (_CLEARLY if best.degree == 0 else 0.9):
+            if freer.error > best.error * (0.7 if best.degree == 0 else 0.9):
                 break
             best = freer
     uniform = best.at(sources.places).mean(0, keepdim=True)
     # A tap counts if its neighbourhood stands out from the errors of the fit.
     is_lit = F.avg_pool2d(uniform, 3, 1, 1) > best.uncertainty
-    if best.kept < _FEWEST or not is_lit.any():
+    fluxes = best.fluxes[best.fluxes > 0]
+    if len(fluxes) < _FEWEST or fluxes.max() < _LEAST_RANGE * fluxes.min() or not is_lit.any():
         return None
     support = without_specks(uniform.relu() * is_lit, uniform.new_zeros(())) > 0
     kernel, grid = tight(_centred(uniform * support)), None
     if best.degree:
-        nodes = torch.linspace(-1, 1, _NODES).to(uniform)
+        nodes = torch.linspace(-1, 1, 7).to(uniform)
         grid = _centred(best.at(torch.cartesian_prod(nodes, nodes)) * support)
-        grid = grid.view(_NODES, _NODES, *grid.shape[2:])
-    fluxes = best.fluxes[best.fluxes > 0]
-    return Shared(kernel, grid, best.kept, best.error, float(fluxes.max() / fluxes.min()))
+        grid = grid[:, 0].unflatten(0, (len(nodes), -1))
+    is_blown = sources.is_blown.flatten(1).amax(1).median() > 0
+    return Shared(kernel, grid, len(fluxes), best.error, bool(is_blown))
 
 
 class _Fit(NamedTuple):
@@ -215,7 +209,6 @@ class _Fit(NamedTuple):
     models: Tensor
     fluxes: Tensor
     error: float
-    kept: int
     uncertainty: Tensor
 
     @classmethod
@@ -223,7 +216,7 @@ class _Fit(NamedTuple):
         terms, shifts = _terms(sources.places, degree), torch.zeros_like(sources.places)
         fluxes = (sources.light * models).sum(IMAGE, True) / models.square().sum(IMAGE, True)
         light, leeway = sources.light, 0.3
-        for _ in range(_ROUNDS):
+        for _ in range(4):
             weights = _weights(sources, light, fluxes * models, leeway)
             fluxes, step = _flux_and_shift(light, models, weights)
             shifts = (shifts + step.clamp(-1, 1)).clamp(-2, 2)
@@ -237,42 +230,31 @@ class _Fit(NamedTuple):
             is_kept = (errors < 3 * typical) & (fluxes.flatten() > 1e-12)
             weights = (weights * fluxes.square() * is_kept.view(-1, 1, 1, 1)).flatten(1).T
             leeway = float(typical.clamp(0.01, 0.3))
-            normal = (weights @ (terms[:, :, None] * terms[:, None]).flatten(1)).unflatten(
-                1, (terms.shape[1], -1)
-            )
-            total = weights.sum(1)[:, None, None]
-            ridge = (
-                1e-3
-                * total
-                * torch.ones_like(terms[0]).index_fill(0, shifts.new_zeros(1).long(), 0).diag()
-            )
-            pull = (weights * (light / fluxes).flatten(1).T) @ terms
-            eye = torch.eye(terms.shape[1]).to(terms)
-            solved = torch.linalg.solve(
-                (normal + ridge) / (total + 1e-30) + 1e-6 * eye, pull / (total[:, 0] + 1e-30)
-            )
-            coefficients = solved.T.view(-1, *models.shape[1:])
+            coefficients = _regressed(terms, weights, (light / fluxes).flatten(1).T)
+            coefficients = coefficients.T.view(-1, *models.shape[1:])
             models = torch.tensordot(terms, coefficients, 1)
-        uncertainty = (total.view_as(models[0]) + 1e-30).rsqrt().median()
+        uncertainty = (weights.sum(1) + 1e-30).rsqrt().median()
         fluxes = fluxes.flatten() * is_kept
-        return cls(
-            coefficients, degree, models, fluxes, float(typical), int(is_kept.sum()), uncertainty
-        )
+        return cls(coefficients, degree, models, fluxes, float(typical), uncertainty)
 
     def at(self, places: Tensor) -> Tensor:
         return torch.tensordot(_terms(places, self.degree), self.coefficients, 1)
 
 
+def _regressed(terms: Tensor, weights: Tensor, taps: Tensor) -> Tensor:
+    """Weighted least squares for each row of ``taps``, with a ridge on all but the constant."""
+    weights, ridge = weights / (weights.sum(1, keepdim=True) + 1e-30), torch.ones_like(terms[0])
+    ridge[0] = 1e-3
+    normal = torch.einsum("ts,si,sj->tij", weights, terms, terms) + 1e-3 * ridge.diag()
+    return torch.linalg.solve(normal, (weights * taps) @ terms)
+
+
 def _terms(places: Tensor, degree: int) -> Tensor:
     """Products of Chebyshev's polynomials, up to a total degree."""
-    down, across = (
-        (places.clamp(-1, 1).acos()[..., None] * torch.arange(degree + 1).to(places))
-        .cos()
-        .unbind(1)
-    )
-    return torch.stack(
-        [down[:, i] * across[:, j] for i in range(degree + 1) for j in range(degree + 1 - i)], 1
-    )
+    orders = torch.arange(degree + 1).to(places)
+    down, across = (places.clamp(-1, 1).acos()[..., None] * orders).cos().unbind(1)
+    pairs = ((i, j) for i in range(degree + 1) for j in range(degree + 1 - i))
+    return torch.stack([down[:, i] * across[:, j] for i, j in pairs], 1)
 
 
 def _weights(sources: _Sources, light: Tensor, expected: Tensor, leeway: float) -> Tensor:

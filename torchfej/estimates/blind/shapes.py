@@ -7,24 +7,24 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchfej.core.fourier import transfer_function
+from torchfej.estimates.blind.edges import sparsity
 from torchfej.estimates.blind.octaves import Octave, first_to_hold
-from torchfej.estimates.blind.search import sparsity
 from torchfej.operators.kernel_geometry import stacked
 from torchfej.operators.kernel_support import centres, offsets
 from torchfej.operators.kernels import disk_kernel, motion_kernel
 
-# The radii that are tried on each octave, in its pixels. Coarser ones leave out the first few.
-_RATIO, _SKIPPED = 1.07, 12
+# The radii that are tried on each octave, in its pixels.
+_RATIO = 1.07
 _RADII = [1.5 * _RATIO**n for n in range(31)]
-_WIDE, _FINE_RATIO, _STEPS, _CLEARLY_SPARSER = 16, 1.025, range(-20, 15), 0.05
-_LONGEST_STREAK = 24  # on the octave where it is fitted
+_WIDE = 16
 
 
 def disk_radii(octaves: Sequence[Octave]) -> list[float]:
     """The best two on each octave, since a disk shares zeros with one of twice its size."""
     radii = []
     for octave in octaves:
-        first = 0 if octave.scale == 1 else _SKIPPED
+        first = 0 if octave.scale == 1 else 12  # a finer octave shows the small ones better
         misfits = octave.spectrum.misfit(_disks()[first:].to(octave.level.pixels)).tolist()
         dips = [n for n in range(1, len(misfits) - 1) if misfits[n] == min(misfits[n - 1 : n + 2])]
         for dip in sorted(dips, key=misfits.__getitem__)[:2]:
@@ -39,11 +39,11 @@ def least_ringing(radius: float, octaves: Sequence[Octave]) -> float:
     if radius < _WIDE:
         return radius
     octave = first_to_hold(octaves, radius, _RADII[-1])
-    radii = [radius * _FINE_RATIO**step for step in _STEPS]
+    radii = [radius, *(radius * 1.025**step for step in range(-20, 15) if step)]
     disks = stacked([disk_kernel(octave.scale * each)[None] for each in radii])
-    merits = sparsity(octave.level, disks.to(octave.level.pixels), octave.noise)
-    is_better = merits.max() > merits[_STEPS.index(0)] + _CLEARLY_SPARSER
-    return radii[int(merits.argmax())] if is_better else radius
+    transfer = transfer_function(disks.to(octave.level.pixels), octave.level.sides)
+    merits = sparsity(octave.level, transfer, octave.noise)
+    return radii[int(merits.argmax())] if merits.max() > merits[0] + 0.05 else radius
 
 
 def streak_like(kernel: Tensor, octaves: Sequence[Octave]) -> tuple[float, float]:
@@ -55,7 +55,7 @@ def streak_like(kernel: Tensor, octaves: Sequence[Octave]) -> tuple[float, float
     moment = complex((kernel * torch.complex(across, -down[:, None]).square()).sum())
     length = max(2.0, math.sqrt(12 * abs(moment)))
     angle = math.degrees(math.atan2(moment.imag, moment.real)) / 2
-    octave = first_to_hold(octaves, length, _LONGEST_STREAK)
+    octave = first_to_hold(octaves, length)
     for step in (0.08, 0.025):
         trials = [
             (length * (1 + i * step), angle + 25 * j * step)

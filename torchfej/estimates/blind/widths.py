@@ -13,21 +13,17 @@ from torch.fft import fftfreq, rfft2, rfftfreq
 from torch.nn import functional as F
 
 from torchfej.core.fourier import power
+from torchfej.estimates.blind.picture import Picture
 from torchfej.operators.kernel_support import offsets, unit_sum
 
-_SIDE, _CELL, _BLOCKS, _WEDGES, _RINGS = 48, 16, 20, 6, 10
-_LOWEST, _HIGHEST = 0.05, 0.42  # cycles per pixel
-# A scene's power falls with this power of the frequency, give or take the second number.
-_SLOPE, _SLOPE_DEVIATION = 2.3, 0.5
-_SCATTER = 0.3  # the variance of a bin's log power
+_SIDE, _WEDGES, _RINGS = 48, 6, 10
+_SLOPE = 2.3  # a scene's power falls with this power of the frequency, give or take a half
 # A bin counts while it is this far above the noise, and until the blur has left only this share.
 # Beneath that lie the artefacts of JPEG and demosaicing, which grow with the contrast.
 _ABOVE, _DEEPEST = 5.0, 0.05
 _QUANTILE = 0.3
 # That quantile of the variance in sharp photographs, in square pixels.
 _OF_A_SCENE = 0.1
-_UNDERESTIMATE = 1.15  # by which a low quantile of noisy widths falls short
-_NODES = 5
 
 
 class Widths(NamedTuple):
@@ -42,14 +38,14 @@ class Widths(NamedTuple):
     corner: Tensor
 
     @classmethod
-    def of(cls, planes: Tensor, is_srgb: bool) -> "Widths":
-        """``planes`` are from `planes_of`."""
+    def of(cls, picture: Picture) -> "Widths":
+        planes, _, is_srgb = picture
         patches, places = _patches(planes)
         grey, mean = patches[:, 0], patches[:, 0].mean((1, 2), keepdim=True)
         taper = torch.hann_window(_SIDE, False, dtype=grey.dtype, device=grey.device)
-        evened = (grey - mean) * taper.outer(taper) * ((mean + 0.01).rsqrt() if is_srgb else 1)
+        tapered = (grey - mean) * taper.outer(taper) * ((mean + 0.01).rsqrt() if is_srgb else 1)
         pooling, frequencies = _bins(grey)
-        observed = (power(rfft2(evened)).flatten(1) @ pooling).view(-1, _WEDGES, _RINGS)
+        observed = (power(rfft2(tapered)).flatten(1) @ pooling).view(-1, _WEDGES, _RINGS)
         is_clean = patches[:, 1:].mean((1, 2, 3)) < 0.002
         calm = 2 * observed[is_clean if is_clean.any() else ~is_clean].quantile(0.15, 0)
         noise = calm.minimum(4 * calm[:, -3:].mean()).clamp_min(1e-4)
@@ -67,7 +63,7 @@ class Widths(NamedTuple):
     def uniform(self) -> tuple[float, float]:
         """The one variance for the whole frame, and the fit's loss."""
         (variance,), loss = self._quantile_fit(torch.ones_like(self.variances)[..., None])
-        return _UNDERESTIMATE * (float(variance) - _OF_A_SCENE), loss
+        return 1.15 * (float(variance) - _OF_A_SCENE), loss  # a low quantile of noisy ones is short
 
     def radial(self) -> tuple[Tensor, float]:
         """The variance on the axis and its growth along and across the radius, and the loss."""
@@ -80,7 +76,7 @@ class Widths(NamedTuple):
 
     def lens(self, values: Tensor) -> Tensor:
         """``(rows, columns, h, w)`` kernels for the values of `radial`."""
-        axes = (torch.linspace(-1, 1, _NODES).to(end) * end for end in self.corner)
+        axes = (torch.linspace(-1, 1, 5).to(end) * end for end in self.corner)
         places = torch.stack(torch.meshgrid(*axes, indexing="ij"), 2)[:, :, None, None]
         growth = _growth(places.square().sum(4))
         along, across = ((values[0] + growth * each).clamp_min(0.05) for each in values[1:].relu())
@@ -93,13 +89,13 @@ class Widths(NamedTuple):
         """Quantile regression, by reweighted least squares."""
         terms, variances = terms.flatten(0, 1), self.variances.flatten()
         weights = self.weights.flatten() / self.weights.sum().clamp_min(1e-20)
-        pull, ridge = weights, 1e-4 * torch.eye(terms.shape[1]).to(terms)
+        reweighted, ridge = weights, 1e-4 * torch.eye(terms.shape[1]).to(terms)
         for _ in range(25):
-            weighted = terms.T * pull
+            weighted = terms.T * reweighted
             values = torch.linalg.solve(weighted @ terms + ridge, weighted @ variances)
             errors = variances - terms @ values
             prices = weights * torch.where(errors > 0, _QUANTILE, 1 - _QUANTILE)
-            pull = prices / (errors.abs() + 0.03)
+            reweighted = prices / (errors.abs() + 0.03)
         return values, float(prices @ errors.abs())
 
 
@@ -109,21 +105,19 @@ def _growth(squared_radius: Tensor) -> Tensor:
 
 
 def _patches(planes: Tensor) -> tuple[Tensor, Tensor]:
-    """The busiest and the calmest patch of each block of the frame, and their centres."""
-    coarse = planes[:, :1, ::2, ::2]
+    """The busiest and the calmest patch of each of 20 x 20 blocks, and their centres."""
+    coarse, cell = planes[:, :1, ::2, ::2], _SIDE // 3
     steps = coarse.diff(dim=2)[..., 1:].abs_() + coarse.diff(dim=3)[:, :, 1:].abs_()
-    busy = F.avg_pool2d(F.avg_pool2d(F.pad(steps, (0, 1, 0, 1)), _CELL // 2), _SIDE // _CELL, 1)
-    busy = busy[
-        ..., : (planes.shape[2] - _SIDE) // _CELL + 1, : (planes.shape[3] - _SIDE) // _CELL + 1
-    ]
-    block = [-(-side // _BLOCKS) for side in busy.shape[2:]]
+    busy = F.avg_pool2d(F.avg_pool2d(F.pad(steps, (0, 1, 0, 1)), cell // 2), 3, 1)
+    windows = planes[0].unfold(1, _SIDE, cell).unfold(2, _SIDE, cell)
+    busy = busy[..., : windows.shape[1], : windows.shape[2]]
+    block = [-(-side // 20) for side in busy.shape[2:]]
     ends = (
         F.max_pool2d(each, block, ceil_mode=True, return_indices=True) for each in (busy, -busy)
     )
     chosen = torch.cat([index.flatten() for _, index in ends]).unique()
     rows, columns = chosen // busy.shape[3], chosen % busy.shape[3]
-    windows = planes[0].unfold(1, _SIDE, _CELL).unfold(2, _SIDE, _CELL)
-    centres = _CELL * torch.stack([rows, columns], 1) + _SIDE / 2
+    centres = cell * torch.stack([rows, columns], 1) + _SIDE / 2
     return windows[:, rows, columns].transpose(0, 1), centres.to(planes.dtype)
 
 
@@ -131,7 +125,7 @@ def _bins(like: Tensor) -> tuple[Tensor, Tensor]:
     """The matrix that averages a half spectrum in wedges of rings, and the bins' frequencies."""
     down, right = (f(_SIDE, device=like.device).to(like) for f in (fftfreq, rfftfreq))
     frequency, angle = down[:, None].hypot(right).flatten(), down[:, None].atan2(right).flatten()
-    centres = torch.linspace(_LOWEST**0.5, _HIGHEST**0.5, _RINGS).to(like)
+    centres = torch.linspace(0.05**0.5, 0.42**0.5, _RINGS).to(like)  # roots of cycles per pixel
     rings = (1 - (frequency.sqrt()[:, None] - centres).abs() / (centres[1] - centres[0])).relu()
     turns = angle[:, None] * _WEDGES / math.pi - torch.arange(_WEDGES).to(like)
     wedges = (1 - ((turns + _WEDGES / 2) % _WEDGES - _WEDGES / 2).abs()).relu()
@@ -146,11 +140,11 @@ def _fitted(observed: Tensor, noise: Tensor, frequencies: Tensor) -> tuple[Tenso
     whitened = signal * frequencies**_SLOPE
     is_clear = (observed > _ABOVE * noise) & (whitened > _DEEPEST * whitened[..., :2].amax(2, True))
     is_above = F.pad(is_clear.to(signal.dtype), (1, -1), value=1).cumprod(2)
-    weights = is_above / (_SCATTER + (noise / signal).square())
+    weights = is_above / (0.3 + (noise / signal).square())  # over the variance of a log power
     terms = torch.ones_like(frequencies), frequencies.log(), -((2 * math.pi * frequencies) ** 2)
     design = torch.stack(terms, 2)
     weighted = design.mT * weights[:, :, None]
-    prior = signal.new_tensor([1e-3, _SLOPE_DEVIATION**-2, 1e-3]).diag()
+    prior = signal.new_tensor([1e-3, 0.5**-2, 1e-3]).diag()
     inverse = torch.linalg.inv(weighted @ design + prior)
     values = inverse @ weighted @ (signal.log() + _SLOPE * frequencies.log())[..., None]
     return values[..., 2, 0], is_above[..., 3] / inverse[..., 2, 2]
