@@ -175,7 +175,7 @@ def test_a_checkpoint_of_the_first_release_is_resumed(config, tmp_path):
 def test_the_answer_to_a_training_problem_fits_its_data(problem):
     make, shares = list(tasks.TASKS["restore"].items())[problem]
     pool, misfits = sharp("chelsea", corpus.TILE)[None], []
-    for seed in range(5):
+    for seed in range(12):
         draws = Draws(np.random.default_rng(seed))
         patches = corpus.draw_patches(pool, 2, 64, 3 if shares[1] > shares[0] else 1, draws.rng)
         example = Packed.of(make(patches, draws)).unpacked()
