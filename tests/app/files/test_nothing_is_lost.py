@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from astropy.io import fits
 from PIL import Image
 from scipy import ndimage
 
@@ -98,7 +99,6 @@ def test_a_deep_channel_after_a_shallow_one_keeps_its_counts(deblur):
     assert means == pytest.approx([(deep // 16).mean(), deep.mean()], rel=0.02)
 
 
-@pytest.mark.xfail(reason="deblur still clips what lies within 0 to 1")
 @pytest.mark.parametrize(
     ("name", "out", "kept"),
     [
@@ -156,3 +156,12 @@ def test_a_bright_dye_is_not_drawn_into_a_faint_one(deblur, blurred, scene):
         deblur(f"{name}.npy", "-o", "out.npy")
         errors.append(np.std(np.load("out.npy")[len(pixels) // 2] - truth[1]))
     assert errors[0] < 1.05 * errors[1]
+
+
+def test_stars_on_a_bright_sky_keep_their_light(deblur):
+    light = np.full((48, 48), 40_000.0)
+    light[12::24, 12::24] += 5e5
+    seen = np.random.default_rng(0).poisson(ndimage.gaussian_filter(light, 2)).astype("u2")
+    fits.writeto("in.fits", seen)
+    deblur("in.fits", "--gaussian", 2, "-o", "out.fits")
+    assert (fits.getdata("out.fits") - 40_000.0).sum() == pytest.approx(2e6, rel=0.05)

@@ -42,9 +42,8 @@ def test_light_that_a_file_cannot_hold_is_told_of_and_kept_as_floats(deblur):
     scene = np.full((64, 64), 20.0)
     scene[16::32, 16::32] += 3e5
     save_counts(counted(scene, 1)[0])
-    assert "of the light was clipped" in deblur("in.tif", "-o", "out.tif").out
-    done = deblur("in.tif", "--depth", "float", "-o", "float.tif")
-    assert done.code == 0 and "clipped" not in done.out
+    done = deblur("in.tif", "-o", "float.tif")
+    assert done.code == 0 and "written as floats" in done.out
     assert (tifffile.imread("float.tif") - 120.0).sum() == pytest.approx(12e5, rel=0.02)
 
 

@@ -86,9 +86,10 @@ class OpenFile:
                 self, number, pixels, place.settings, (*place.block, self._for(place, blocks))
             )
         pixels, settings = self._observed(place, place.whole), place.settings
-        kind = self.source.images[place.image].sample_type.kind
-        # Of integers, only `deblur` can tell a photograph, whose highlights stay white.
-        if kind == "f" or self.job.depth == "float":
+        image, picture = self.source.images[place.image], self.source.picture
+        kind, is_measured = image.sample_type.kind, picture.light == "linear" and image.samples == 1
+        # Of other integers, only `deblur` can tell a photograph, whose highlights stay white.
+        if kind == "f" or is_measured or self.job.depth == "float":
             is_signed = kind in "fi" and bool((pixels.nan_to_num(0, 0, 0) < 0).any())
             settings = settings._replace(value_range=(-math.inf if is_signed else 0.0, math.inf))
         return Piece(self, number, split(pixels) if self.mosaic else pixels, settings)
