@@ -1,5 +1,6 @@
 """The command with no blur given."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ import torchfej as fej
 from benchmarks.measuring import aligned_psnr
 from benchmarks.problems import DATA, grey, photographed, shake_kernel
 from torchfej.app.cli import main
+from torchfej.app.files import solver
+from torchfej.imaging.findings import BestKernel, Remark
 
 
 @pytest.fixture
@@ -75,3 +78,21 @@ def test_a_stack_is_pointed_to_its_optics(run_deblur, blurred):
 
 def test_refine_needs_a_blur(run_deblur, photo):
     assert "refine" in run_deblur(photo("a.png"), "--refine", "-o", "out").error
+
+
+def test_the_best_guess_for_a_blur_that_is_not_identified_can_be_tried(
+    run_deblur, photo, monkeypatch
+):
+    def unsure(images, kernel, real=solver.deblur, **options):
+        findings = (Remark.UNIDENTIFIED, BestKernel(fej.gaussian_kernel(1.0), "a soft lens"))
+        return replace(real(images, kernel, **options), findings=(findings,))
+
+    source = photo("a.png")
+    with monkeypatch.context() as patch:
+        patch.setattr(solver, "deblur", unsure)
+        line = run_deblur("a.png", "-o", "b.png").out.splitlines()[0]
+    assert line.endswith("--kernel b-kernel.png") and "not be identified" in line
+    assert Path("b.png").read_bytes() == source.read_bytes()
+    run_deblur("a.png", "--kernel", "b-kernel.png", "-o", "tried.png")
+    run_deblur("a.png", "--gaussian", 1, "-o", "known.png")
+    assert (fej.read_image("tried.png") - fej.read_image("known.png")).abs().max() < 0.01

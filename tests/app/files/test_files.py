@@ -215,7 +215,7 @@ def test_the_misfit_is_in_the_terminal_the_table_and_the_page(deblur, scene, rep
     seen = np.pad(scene(16, 16), 16, constant_values=0.5)  # so that no residual is at the border
     np.save("a.npy", seen := seen + np.random.default_rng(0).normal(0, 1e-3, seen.shape))
     run = deblur("a.npy", "--gaussian", 2, "--noise", 1e-3, "-o", "out", "--compare")
-    residual = ndimage.gaussian_filter(np.load("out/a.npy"), 2) - seen
+    residual = ndimage.gaussian_filter(np.load("out/a.npy"), 2)[8:-8, 8:-8] - seen[8:-8, 8:-8]
     (shown,) = re.findall(r"misfit ([\d.]+)", run.out)
     assert float(shown) == pytest.approx(np.sqrt(np.mean(residual**2)) / 1e-3, rel=0.3)
     assert float(report()[0]["misfit"]) == pytest.approx(float(shown), abs=0.05)

@@ -13,7 +13,7 @@ from torchfej.app.files.pieces import OpenFile
 from torchfej.app.files.views import Shown, write_comparison, write_views
 from torchfej.engine.result import Status
 from torchfej.imaging.arguments import region_of
-from torchfej.imaging.findings import Remark
+from torchfej.imaging.findings import BestKernel, Remark
 from torchfej.io.destination import atomic_path, claim, prepare_directory
 from torchfej.io.errors import Caution
 from torchfej.io.formats import format_of_suffix
@@ -105,11 +105,13 @@ def _overflows(file: OpenFile, answers: list[Answer]) -> bool:
 
 def _kernel_of(file: OpenFile, answer: Answer) -> Tensor | None:
     """On the file's own pixels. Those of a blur that varies come side by side."""
-    if answer.kernel is None or answer.is_unchanged:
+    guesses = (each.kernel[None].cpu() for each in answer.findings if isinstance(each, BestKernel))
+    kernel = next(guesses, None) if answer.is_unchanged else answer.kernel
+    if kernel is None:
         return None
     if answer.grid is not None and not file.mosaic:
         return as_sheet(answer.grid)
-    return on_pixels(answer.kernel) if file.mosaic else answer.kernel
+    return on_pixels(kernel) if file.mosaic else kernel
 
 
 def _write_kernels(path: Path, file: OpenFile, answers: list[Answer]) -> list[str]:
@@ -123,18 +125,21 @@ def _write_kernels(path: Path, file: OpenFile, answers: list[Answer]) -> list[st
     else:
         path = path.with_suffix(".pages")
         by_path = {path / f"{page}.png": each for page, each in enumerate(answers, 1)}
-    notes = []
+    notes: dict[bool, str] = {}
     for each, answer in by_path.items():
         each.unlink(missing_ok=True)
         if (kernel := _kernel_of(file, answer)) is None:
             continue
         prepare_directory(each.parent)
-        notes = [f"kernel saved as {path}"]
+        guess = Caution(f"to see the best guess, try --kernel {each}")
+        notes.setdefault(
+            answer.is_unchanged, guess if answer.is_unchanged else f"kernel saved as {path}"
+        )
         if answer.grid is None or file.mosaic:
             write_image(each, kernel / kernel.max(), depth=16)
         else:
             write_grid(each, answer.grid)
-    return notes
+    return list(notes.values())
 
 
 def _write_pictures(file: OpenFile, result: Source) -> None:
