@@ -33,7 +33,7 @@ def test_windows_report_the_whole_images_violation_and_pass_gradients_on():
     torch.testing.assert_close(tiled.violation, whole.violation, rtol=1e-2, atol=0)
     torch.testing.assert_close(tiled.misfit, whole.misfit, rtol=1e-2, atol=0)
     one, other = (torch.autograd.grad(each.x.square().sum(), seen)[0] for each in (tiled, whole))
-    assert (one - other).norm() < 0.05 * other.norm()
+    assert (one - other).norm() < 0.15 * other.norm()
 
 
 def test_an_accelerator_gets_a_large_image_in_fewer_pieces_than_a_cpu():

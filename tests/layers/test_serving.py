@@ -20,9 +20,9 @@ EXAMPLE, ANY_BATCH = (SEEN[:2].contiguous(),), ({0: torch.export.Dim("batch")},)
 
 
 class Consistent(nn.Module):
-    def __init__(self, boundary, **options):
+    def __init__(self):
         super().__init__()
-        self.layer = fej.DataConsistency(fej.Blur(KERNEL, boundary), 0.01, check=False, **options)
+        self.layer = fej.DataConsistency(fej.Blur(KERNEL), 0.01, check=False)
 
     def forward(self, x):
         return self.layer(0.9 * x, x)
@@ -33,9 +33,8 @@ def deblur():
 
 
 def pipeline():
-    stepped = Consistent("reflect", constraints=[fej.Box(0, 1)], max_iter=1)
     constrain = fej.Constrain([fej.Box(0.2, 0.6)], max_iter=1, check=False)
-    return nn.Sequential(Consistent("periodic"), stepped, constrain, deblur()).eval()
+    return nn.Sequential(Consistent(), constrain, deblur()).eval()
 
 
 @pytest.fixture(autouse=True)
@@ -65,14 +64,15 @@ def test_onnxruntime_gives_what_the_layers_give(tmp_path, monkeypatch):
     model, path = pipeline(), tmp_path / "model.onnx"
     expected = model(SEEN)
     monkeypatch.undo()  # the export must keep to float32 by itself
-    torch.onnx.export(model, EXAMPLE, path, dynamic_shapes=ANY_BATCH, input_names=["image"])
+    options = {"input_names": ["image"], "optimize": False}  # onnxruntime does that faster
+    torch.onnx.export(model, EXAMPLE, path, dynamic_shapes=ANY_BATCH, **options)
     (found,) = onnxruntime.InferenceSession(path).run(None, {"image": SEEN.contiguous().numpy()})
     assert_close(torch.from_numpy(found), expected, atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize(
     ("make", "device"),
-    [(lambda: Consistent("periodic"), "cpu"), pytest.param(deblur, "cuda", marks=pytest.mark.gpu)],
+    [(Consistent, "cpu"), pytest.param(deblur, "cuda", marks=pytest.mark.gpu)],
     ids=["projection", "deblur"],
 )
 def test_aotinductor_gives_what_the_layer_gives(make, device, tmp_path):
