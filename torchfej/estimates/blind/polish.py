@@ -13,11 +13,11 @@ from torchfej.priors.regime import Regime
 
 # Which of the network's passes each round takes. The first steepens edges, which keeps the kernel
 # wide enough, and a later one keeps more texture.
-_PASSES = (0, 1, 1, 2) * 2 + (0, 1, 2, 4)
+_PASSES = (0, 1, 1, 1) * 2 + (1, 1, 2, 4)
 # In standard deviations of the image. A wrong kernel leaves echoes, which the prior must remove as
 # if they were noise, or the next fit would only confirm that kernel.
 _FIRST_ECHOES, _LAST_ECHOES = 0.125, 0.077
-_DAMPING, _RIDGE = 0.1, 0.03
+_DAMPING, _RIDGE = 0.1, 0.015
 
 
 def polished(found: Found) -> Found:
@@ -43,8 +43,8 @@ def polished(found: Found) -> Found:
         # The prior shrinks frequencies that noise hides, and the kernel would grow to make up for
         # that. Adding their posterior variance, as expectation-maximisation does, prevents it.
         hidden = noise**2 / (gain + (noise / (1.5 * level.detail)) ** 2 * level.roughness + 1e-9)
-        energy = energy + 0.05 * x.numel() * hidden
-        equations = (level.filtered(each * (level.roughness + 1e-4)) for each in (energy, cross))
+        energy = energy + 0.2 * x.numel() * hidden
+        equations = (level.filtered(each * level.roughness) for each in (energy, cross))
         kernel = fitted(next(equations), next(equations), kernel, _RIDGE, 4)
-        kernel = without_specks(kernel, 0.02 * kernel.max(), keeps_fringe=True)
+        kernel = without_specks(kernel, 0.03 * kernel.max(), keeps_fringe=True)
     return found._replace(level=level, kernel=kernel, sharp=x, is_polished=True)
