@@ -237,3 +237,8 @@ def test_an_hdr_photograph_is_not_decoded_as_srgb(deblur, monkeypatch):
         Image.new("RGB", (16, 12)).save("a.png", pnginfo=chunks)
         deblur("a.png", "-o", "b.png")
     assert lights == ["auto", "linear"]
+
+
+def test_a_kernel_that_shifts_the_result_is_warned_of(deblur, solved, photo):
+    np.save("k.npy", np.roll(bell(1, 15, 15), 3, 0))
+    assert "k.npy is off centre" in deblur(photo("a.png"), "--kernel", "k.npy", "-o", "out").out

@@ -227,6 +227,8 @@ class Blur:
             )
             channels += list(values)
             notes += [f"{path.name}: {', '.join(remarks + repairs)}"] if remarks + repairs else []
+            if any("off centre" in each for each in repairs):
+                notes.append(Caution(f"{path.name} is off centre, so the result is shifted"))
         check_count(len(channels), "kernels", len(subject.channels))
         return Kernel(stacked(channels).float(), tuple(notes))
 
