@@ -6,7 +6,7 @@ PAGE = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8")
 
 
 def test_every_row_of_the_table_names_a_test_that_exists():
-    rows = [line for line in PAGE.splitlines() if line.startswith("|")][2:]
+    rows = [line for line in PAGE.split("## Each result")[1].splitlines() if "|" in line][2:]
     assert rows
     for row in rows:
         ((file, name),) = re.findall(r"`([\w/]+\.py)::(\w+)`", row)
