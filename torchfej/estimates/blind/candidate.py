@@ -31,22 +31,14 @@ class Kind(enum.StrEnum):
 
 
 class Candidate(NamedTuple):
-    """A kind of blur with its best fit.
-
-    Attributes:
-        kernel: ``(1, 1, h, w)`` at full size. If the blur varies, a typical one.
-        figures: For the kind's text.
-        grid: If the blur varies, its kernels as for `VaryingBlur`.
-        found: The search that gave the kernel, if one did.
-        price: What is taken off its score.
-    """
+    """A kind of blur with its best fit."""
 
     kind: Kind
-    kernel: Tensor
-    figures: tuple[float, ...] = ()
-    grid: Tensor | None = None
-    found: Found | None = None
-    price: float = 0.0
+    kernel: Tensor  # (1, 1, h, w) at full size. If the blur varies, a typical one
+    figures: tuple[float, ...] = ()  # for the kind's text
+    grid: Tensor | None = None  # if the blur varies, its kernels as for `VaryingBlur`
+    found: Found | None = None  # the search that gave the kernel, if one did
+    price: float = 0.0  # what is taken off its score
 
     @classmethod
     def of(cls, found: Found) -> "Candidate":

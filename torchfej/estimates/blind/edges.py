@@ -35,19 +35,12 @@ _SIGNIFICANCE, _OF_TYPICAL, _OF_BRIGHTEST = (1.5, 2.5), 0.1, 0.035
 
 
 class Guesses(NamedTuple):
-    """Candidate kernels for one pyramid level, as a batch. Each tensor has four dimensions.
+    """Candidate kernels for one pyramid level, as a batch. Each tensor has four dimensions."""
 
-    Attributes:
-        kernels: Padded to a common size.
-        allowed: 1 inside each kernel's own window, and 0 in its padding.
-        sharp: The images that go with them, on the canvas.
-        is_sensitive: Whether each is fitted with lower thresholds, which admit fainter taps.
-    """
-
-    kernels: Tensor
-    allowed: Tensor
-    sharp: Tensor
-    is_sensitive: Tensor
+    kernels: Tensor  # padded to a common size
+    allowed: Tensor  # 1 inside each kernel's own window, and 0 in its padding
+    sharp: Tensor  # the images that go with them, on the canvas
+    is_sensitive: Tensor  # whether each is fitted with lower thresholds, which admit fainter taps
 
 
 def improved(

@@ -41,22 +41,14 @@ class Verdict(enum.Enum):
 
 
 class Identification(NamedTuple):
-    """What is to be done with a photograph.
-
-    Attributes:
-        light: The response curve, as stated or as found.
-        blur: The best candidate, if the picture is not sharp and there is one.
-        error: The noise level equivalent to the kernel's error, relative to the image's contrast.
-        holds: If some part is to be kept: a coarse map that is 0 there and 1 elsewhere.
-        has_halos: Whether they can be seen at a glance.
-    """
+    """What is to be done with a photograph."""
 
     verdict: Verdict
-    light: Light
-    blur: Candidate | None = None
-    error: Tensor | None = None
-    holds: Tensor | None = None
-    has_halos: bool = False
+    light: Light  # as stated, or as found
+    blur: Candidate | None = None  # the best one, if the picture is not sharp
+    error: Tensor | None = None  # the kernel's, as a level of noise over the image's contrast
+    holds: Tensor | None = None  # if some part is to be kept, a coarse map that is 0 there
+    has_halos: bool = False  # that can be seen at a glance
 
 
 @torch.no_grad()
@@ -86,30 +78,25 @@ def _identified(
     seen: Observation, stated: Stated, guess: Tensor | None, is_srgb: Callable[[Tensor], bool]
 ) -> Identification:
     light, stored = stated.light, Picture.of(seen)
-    if guess is None and is_two_toned(stored):
+    picture = Picture.of(seen, stated.white) if light == "srgb" else stored
+    sizes, crisp = steepness(stored), THRESHOLDS.crisp
+    needed = THRESHOLDS.crisp_print if picture.is_a_page() else crisp
+    if guess is None and (min(sizes) > 2 * needed or is_two_toned(stored)):
         return Identification(Verdict.SHARP, light)
-    picture, sizes = (
-        Picture.of(seen, stated.white) if light == "srgb" else stored,
-        steepness(stored),
-    )
-    crispness = min(sizes) / THRESHOLDS.crisp
     is_photograph = light == "srgb" or (light == "auto" and seen.pixels.shape[1] == 3)
     # Lamps beside crisp edges show only their own shapes.
-    if not (is_photograph and crispness > 1) and (points := from_points(picture, is_photograph)):
+    points = None if is_photograph and min(sizes) > crisp else from_points(picture, is_photograph)
+    if points is not None:
         if light == "auto" and points.kind is Kind.LAMPS:  # they are in photographs alone
             light, points = "srgb", from_points(Picture.of(seen, stated.white), True) or points
         error = picture.planes.new_full((1,), _ERROR_OF_LAMPS) if points.kind.is_motion else None
         light = "linear" if light == "auto" else light
         return Identification(Verdict.IDENTIFIED, light, points, error)
-    # The strokes of print are so close that even their ghosts are steep.
-    needed = 1.6 if picture.is_a_page() else 1
-    if guess is None and crispness > 2 * needed:
-        return Identification(Verdict.SHARP, light)
 
     judge = _judged(picture, guess)
-    if light == "auto" and judge.best and judge.likeliest and _is_convincing(judge, sizes, guess):
+    if light == "auto" and judge.best and _is_convincing(judge, sizes, guess):
         light = "linear"  # the curve shows only through a kernel, so that search was its trial
-        if is_srgb(judge.likeliest.candidate.kernel):
+        if is_srgb(judge.likeliest().kernel):
             decoded = _judged(Picture.of(seen, stated.white), guess)
             if decoded.best and decoded.best.score > judge.best.score - 0.1:
                 light, judge = "srgb", decoded
@@ -120,7 +107,7 @@ def _identified(
         rest = _without_sharp_parts(judge.picture, blur)
         if rest and rest.best and rest.best.is_conclusive:
             return _finished(rest, seen, light, False, whole=judge.picture)
-    elif crispness > max(needed, math.exp(judge.softness[0] / 3)):
+    elif min(sizes) > max(needed, crisp * math.exp(judge.softness[0] / 3)):
         return Identification(Verdict.SHARP, light)
     return Identification(Verdict.UNIDENTIFIED, light, blur)
 

@@ -25,18 +25,10 @@ from torchfej.operators.kernels import gaussian_kernel
 
 
 class Scored(NamedTuple):
-    """A candidate and its score.
-
-    Attributes:
-        evidence: For each octave.
-        structure: The evidence that no soft scene could give: zeros, a direction or a phase.
-        halo: The light under black that it needs.
-    """
-
     candidate: Candidate
     score: float
-    evidence: Tensor
-    structure: float
+    evidence: Tensor  # for each octave
+    structure: float  # the evidence that no soft scene could give: zeros, a direction or a phase
     halo: float
 
     @property
@@ -49,7 +41,6 @@ class Judge:
 
     Attributes:
         best: Of the candidates so far.
-        likeliest: By the evidence and the price alone, which the response curve hardly changes.
         unblurred: For each octave, the spectrum's misfit with no blur.
         softness: For each octave, the evidence for the Gaussian that fits it best.
     """
@@ -67,7 +58,7 @@ class Judge:
         # The finest octave counts half, since any lens shapes it, and so does a long shake's core.
         self._weights = like.new_tensor([0.5] + [1] * (len(self.octaves) - 1))
         self.best: Scored | None = None
-        self.likeliest: Scored | None = None
+        self._scores: list[Scored] = []
 
     def consider(self, candidates: Iterable[Candidate]) -> None:
         blurs = [(c, self.evidence(c.kernel)) for c in candidates if not is_slight(c.kernel)]
@@ -76,9 +67,12 @@ class Judge:
             # The rest of the score takes a restoration, and seldom adds more than this.
             hope = self.mean(evidence) - candidate.price + THRESHOLDS.accepted
             if self.best is None or hope > self.best.score or candidate.is_of_a_page:
-                scored = self.scored(candidate, evidence)
-                self.best = max(self.best or scored, scored, key=lambda each: each.score)
-                self.likeliest = max(self.likeliest or scored, scored, key=_likelihood)
+                self._scores.append(self.scored(candidate, evidence))
+                self.best = max(self._scores, key=lambda each: each.score)
+
+    def likeliest(self) -> Candidate:
+        """By the evidence and the price alone, which the response curve hardly changes."""
+        return max(self._scores, key=lambda s: s.evidence.mean() - s.candidate.price).candidate
 
     def scored(self, candidate: Candidate, evidence: Tensor | None = None) -> Scored:
         kernel, ink, phase, halo = candidate.kernel, 0.0, 0.0, 0.0
@@ -106,17 +100,11 @@ class Judge:
 
 
 def is_slight(kernel: Tensor) -> bool:
-    """Whether it is hardly a blur: it keeps over half the contrast of a period of five pixels.
-
-    The search takes edges for steps, and so finds such a kernel anywhere.
-    """
+    """Whether it is hardly a blur. The search takes edges for steps, and finds one anywhere."""
     sides = [max(64, 2 * taps) for taps in kernel.shape[2:]]
-    gain, bumps = power(transfer_function(kernel, sides)), roughness(kernel.new_empty(sides), 2)
-    return math.sqrt(gain.masked_fill(bumps > 4 * math.sin(math.pi / 5) ** 2, 1).min()) > 0.55
-
-
-def _likelihood(scored: Scored) -> float:
-    return float(scored.evidence.mean()) - scored.candidate.price
+    gain, laplacian = power(transfer_function(kernel, sides)), roughness(kernel.new_empty(sides), 2)
+    is_finer = laplacian > 4 * math.sin(math.pi / 5) ** 2
+    return math.sqrt(gain.masked_fill(is_finer, 1).min()) > THRESHOLDS.slight
 
 
 def _phase(octave: Octave, kernel: Tensor) -> float:

@@ -22,23 +22,14 @@ _BRIGHTEST = 4.0
 
 @dataclass(frozen=True)
 class Level:
-    """One grey image on a periodic canvas, whose margin is unobserved. White is 1.
+    """One grey image on a periodic canvas, whose margin is unobserved. White is 1."""
 
-    Attributes:
-        pixels: ``(1, 1, H, W)`` linear intensity, continued smoothly over the margin.
-        is_seen: 1 where a pixel was observed, and 0 elsewhere.
-        saturated: 1 where a pixel is clipped, and so is only a lower bound.
-        margins: Before and after the frame, along each axis.
-        detail: The root mean square of the gradient.
-        roughness: The transfer function of minus the Laplacian, i.e. the gradient's squared gain.
-    """
-
-    pixels: Tensor
-    is_seen: Tensor
-    saturated: Tensor
-    margins: Sequence[tuple[int, int]]
-    detail: Tensor
-    roughness: Tensor
+    pixels: Tensor  # (1, 1, H, W) linear intensity, continued smoothly over the margin
+    is_seen: Tensor  # 1 where a pixel was observed, and 0 elsewhere
+    saturated: Tensor  # 1 where a pixel is clipped, and so is only a lower bound
+    margins: Sequence[tuple[int, int]]  # before and after the frame, along each axis
+    detail: Tensor  # the root mean square of the gradient
+    roughness: Tensor  # the transfer function of minus the Laplacian
 
     @classmethod
     def of(cls, planes: Tensor, scale: float, window: Sequence[int]) -> "Level":
@@ -124,6 +115,16 @@ def gradient_adjoint(slopes: Tensor) -> Tensor:
 def squared(slopes: Tensor) -> Tensor:
     down, right = slopes.split(1, 1)
     return down.square().addcmul_(right, right)
+
+
+def busiest(edges: Tensor, sides: Sequence[int]) -> list[slice]:
+    """The window of ``(1, n, H, W)`` strengths in which the product of their ``n`` sums is most."""
+    totals = F.pad(edges[..., :-1, :-1], (2, 0, 2, 0))  # the last differences wrap around
+    for axis, length in zip((2, 3), sides, strict=True):
+        totals, places = totals.cumsum(axis), totals.shape[axis] - length
+        totals = totals.narrow(axis, length, places) - totals.narrow(axis, 0, places)
+    corner = divmod(int(totals.prod(1).argmax()), totals.shape[3])
+    return [slice(first, first + length) for first, length in zip(corner, sides, strict=True)]
 
 
 def local_power(values: Tensor, width: Tensor | float, stride: int) -> Tensor:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchfej.estimates.blind.level import Level, gradient, squared
+from torchfej.estimates.blind.level import Level, busiest, gradient, squared
 from torchfej.estimates.blind.picture import Picture
 from torchfej.estimates.blind.spectrum import PowerSpectrum
 from torchfej.operators.kernel_support import magnified
@@ -39,14 +39,9 @@ def octaves_of(picture: Picture) -> list[Octave]:
     stride = max(1, min(sides) // 256)
     small = F.avg_pool2d(planes, stride)
     edges = squared(gradient(small[:, :1])).sqrt() * (1 - small[:, 1:].amax(1, True))
-    totals = F.pad(edges[0, 0, :-1, :-1].cumsum(0).cumsum(1), (1, 0, 1, 0))
     octaves = []
     for number in range(count):
-        size = [min(side, _SIDE << number) for side in sides]
-        h, w = (min(n // stride, most - 1) for n, most in zip(size, totals.shape, strict=True))
-        sums = totals[h:, w:] - totals[:-h, w:] - totals[h:, :-w] + totals[:-h, :-w]
-        corner = divmod(int(sums.argmax()), sums.shape[1])
-        starts = (min(stride * c, side - n) for c, side, n in zip(corner, sides, size, strict=True))
-        region = [slice(start, start + n) for start, n in zip(starts, size, strict=True)]
+        window = busiest(edges, [min(n, (_SIDE << number) // stride) for n in edges.shape[2:]])
+        region = [slice(stride * part.start, stride * part.stop) for part in window]
         octaves.append(Octave(planes[:, :, *region], 0.5**number, noise))
     return octaves

@@ -13,6 +13,8 @@ from torchfej.core.windows import in_bands
 from torchfej.estimates.noise import estimate_noise
 from torchfej.estimates.observation import Observation
 
+_EVEN_PAPER, _FEW_BLOTS = 0.8, 0.12  # of a page, each relative to its ink
+
 
 class Picture(NamedTuple):
     """One image on one response curve.
@@ -53,4 +55,5 @@ class Picture(NamedTuple):
         paper = dilate(small, side // 7 | 1)
         ink = paper - small
         blots = erode(ink, side // 10 | 1)
-        return bool((paper.std() < 0.8 * ink.std()) & (blots.norm() < 0.12 * ink.norm()))
+        is_even = paper.std() < _EVEN_PAPER * ink.std()
+        return bool(is_even & (blots.norm() < _FEW_BLOTS * ink.norm()))

@@ -17,7 +17,9 @@ from torchfej.core.windows import in_bands
 from torchfej.operators.kernel_support import (
     IMAGE,
     centres,
+    in_window,
     offsets,
+    reaches,
     tight,
     unit_sum,
     without_specks,
@@ -34,21 +36,13 @@ _LEAST_RANGE = 5.0  # of their brightness. A pattern repeats at one
 
 
 class Shared(NamedTuple):
-    """The shape of a picture's points of light.
-
-    Attributes:
-        kernel: ``(1, 1, h, w)``.
-        grid: If the shape changes over the frame: ``(rows, columns, h, w)``.
-        sources: The number of sources that it was fitted to.
-        error: Their typical misfit, relative to their size.
-        is_blown: Whether most of them are.
-    """
+    """The shape of a picture's points of light."""
 
     kernel: Tensor
-    grid: Tensor | None
+    grid: Tensor | None  # (rows, columns, h, w), if the shape changes over the frame
     sources: int
-    error: float
-    is_blown: bool
+    error: float  # their typical misfit, relative to their size
+    is_blown: bool  # whether most of them are
 
 
 class _Sources(NamedTuple):
@@ -120,18 +114,11 @@ def _blobs(bright: Tensor, peaks: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     shifts = centres(unit_sum(light)).round().long()
     places = peaks[is_whole] + shifts
     is_new = ~((places[:, None] - places).abs().amax(2) < 3).tril(-1).any(1)
-    light, shifts, places = light[is_new], shifts[is_new], places[is_new]
-    taps = offsets(light.shape[2], light)
-    spans = (
-        ((light > 0).any(3 - axis)[:, 0] * (taps - shifts[:, axis, None]).abs()).amax(1)
-        for axis in (0, 1)
-    )
-    extent = torch.maximum(*spans)
-    if not len(places):
-        return places, light, extent
-    reach = int(extent.quantile(0.8)) + 2
-    rows = torch.arange(len(light), device=light.device)
-    return places, _cut(light, shifts + _FARTHEST, reach, rows), extent
+    rows = is_new.nonzero()[:, 0]
+    light = _cut(light, shifts[rows] + _FARTHEST, _FARTHEST, rows)
+    extent = reaches(light).amax(1)
+    reach = int(extent.quantile(0.8)) + 2 if len(rows) else 0
+    return places[rows], in_window(light, [2 * reach + 1] * 2), extent
 
 
 def _touches_the_border(masks: Tensor) -> Tensor:

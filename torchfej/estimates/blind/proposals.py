@@ -118,4 +118,5 @@ def _is_a_pattern(octave: Octave) -> bool:
     side = min(slopes.shape[2:])
     lags = in_window(autocorrelations(slopes, 2).sum(1, keepdim=True), [side // 2] * 2)
     far = offsets(side // 2, lags).abs()
-    return bool(lags[..., far[:, None].maximum(far) > side / 8].max() > 0.6 * lags.max())
+    is_far = far[:, None].maximum(far) > side / 8
+    return bool(lags[..., is_far].max() > THRESHOLDS.pattern * lags.max())

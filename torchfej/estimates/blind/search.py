@@ -14,7 +14,7 @@ from torch.nn import functional as F
 
 from torchfej.core.fourier import transfer_function
 from torchfej.estimates.blind.edges import Guesses, improved, sparsity, with_noise
-from torchfej.estimates.blind.level import Level, gradient
+from torchfej.estimates.blind.level import Level, busiest, gradient
 from torchfej.estimates.blind.picture import Picture
 from torchfej.estimates.blind.spectrum import PowerSpectrum
 from torchfej.operators.kernel_support import in_window, likeness, magnified, reach_of
@@ -29,24 +29,14 @@ _NOISY = 0.08
 
 
 class Strategy(NamedTuple):
-    """The settings of a search.
+    """The settings of a search."""
 
-    Attributes:
-        prices: The L0 penalty per nonzero gradient, on the coarsest level and at full size.
-        ridge: The L2 penalty on the kernel. The higher, the less it concentrates in one peak.
-        sensitive_windows: For each of the coarsest levels, the side of a fresh kernel that is
-            fitted with the sensitive thresholds, which admit fainter taps.
-        weight_of_misfit: The weight of the power spectrum's misfit against sparsity in the ranking.
-        longest_share: The longest blur, over the shorter side. More leaves too little data.
-        is_page: Whether the picture is dark ink on paper.
-    """
-
-    prices: tuple[float, float]
-    ridge: float
-    sensitive_windows: tuple[int, ...]
-    weight_of_misfit: float
-    longest_share: float = 0.2
-    is_page: bool = False
+    prices: tuple[float, float]  # the L0 penalty on the coarsest level, and at full size
+    ridge: float  # on the kernel. The higher, the less it concentrates in one peak
+    sensitive_windows: tuple[int, ...]  # the side of a fresh sensitive kernel on each coarse level
+    weight_of_misfit: float  # the power spectrum's, against sparsity in the ranking
+    longest_share: float = 0.2  # of the shorter side. A longer blur leaves too little data
+    is_page: bool = False  # whether the picture is dark ink on paper
 
 
 PRECISE = Strategy((0.8, 0.4), 0.1, (15,), 1.0)
@@ -99,17 +89,15 @@ def search(picture: Picture, start: Tensor | None, strategy: Strategy) -> Found:
             for each in (_rivals(guesses) if side < 1.2 * _SMALL else guesses[:1])
         ]
         if coarsest - number < len(strategy.sensitive_windows):
-            guesses.append(
-                _fresh(planes, strategy.sensitive_windows[coarsest - number], is_sensitive=True)
-            )
+            taps = strategy.sensitive_windows[coarsest - number]
+            guesses.append(_fresh(planes, taps, is_sensitive=True))
         if (side < _SMALL and strategy is not PRINTED) or number == coarsest:
             guesses.append(_fresh(planes, 13, is_sensitive=False))
-        window = [max(each.kernel.shape[axis] for each in guesses) for axis in (2, 3)]
-        level, last_scale = Level.of(planes, scale, window), scale
+        level, last_scale = Level.of(planes, scale, _window(guesses)), scale
         price = last_price * (first_price / last_price) ** (number / max(coarsest, 1))
-        own_noise = level.relative_noise(picture.noise, scale)
+        noise = level.relative_noise(picture.noise, scale)
         steps = 14 if strategy is PRINTED else 7 if side < _SMALL else 4
-        guesses = _ranked(level, guesses, window, price, own_noise, steps, strategy)
+        guesses = _ranked(level, guesses, price, noise, steps, strategy)
         kernel, sharp, _ = guesses[0]
         if reach_of(kernel) > _FINEST_REACH:  # finer levels add little, and cost most
             break
@@ -117,16 +105,15 @@ def search(picture: Picture, start: Tensor | None, strategy: Strategy) -> Found:
     return Found(scale, level, kernel, level.canvas(sharp), planes, strategy.is_page)
 
 
+def _window(guesses: list[Guess]) -> list[int]:
+    return [max(each.kernel.shape[axis] for each in guesses) for axis in (2, 3)]
+
+
 def _ranked(
-    level: Level,
-    guesses: list[Guess],
-    window: list[int],
-    price: float,
-    noise: float,
-    steps: int,
-    strategy: Strategy,
+    level: Level, guesses: list[Guess], price: float, noise: float, steps: int, strategy: Strategy
 ) -> list[Guess]:
     """The guesses after ``steps`` iterations on this level, best first."""
+    window = _window(guesses)
     is_sensitive = [each.is_sensitive and noise < _NOISY for each in guesses]
     batch = Guesses(
         torch.cat([in_window(each.kernel, window) for each in guesses]),
@@ -142,12 +129,8 @@ def _ranked(
         merit = sparsity(level, transfer_function(batch.kernels, level.sides), noise)
         merit = merit - strategy.weight_of_misfit * misfit
         order = merit.argsort(descending=True).tolist()
-    return [
-        Guess(
-            batch.kernels[None, row], level.frame(batch.sharp[None, row]), guesses[row].is_sensitive
-        )
-        for row in order
-    ]
+    kernels, frames = batch.kernels[:, None], level.frame(batch.sharp)[:, None]
+    return [Guess(kernels[row], frames[row], guesses[row].is_sensitive) for row in order]
 
 
 def _fresh(like: Tensor, side: int, is_sensitive: bool) -> Guess:
@@ -173,13 +156,7 @@ def _most_telling(planes: Tensor, guesses: list[Guess], area: float) -> tuple[Te
     sizes, side = sharp.shape[2:], math.sqrt(share * sharp.numel())
     sides = [round(min(size, side**2 / min(side, *sizes))) for size in sizes]
     is_doubtful = F.max_pool2d(F.interpolate(planes[:, 1:], sizes).amax(1, True), 5, 1, 2)
-    edges = (gradient(sharp).abs() * (1 - 0.8 * is_doubtful))[..., :-1, :-1]
-    totals = F.pad(edges, (2, 0, 2, 0))
-    for axis, length in zip((2, 3), sides, strict=True):
-        totals, places = totals.cumsum(axis), totals.shape[axis] - length
-        totals = totals.narrow(axis, length, places) - totals.narrow(axis, 0, places)
-    corner = divmod(int(totals.prod(1).argmax()), totals.shape[3])
-    small = [slice(first, first + length) for first, length in zip(corner, sides, strict=True)]
+    small = busiest(gradient(sharp).abs() * (1 - 0.8 * is_doubtful), sides)
     zooms = (full / size for full, size in zip(planes.shape[2:], sizes, strict=True))
     large = [
         slice(round(z * s.start), round(z * s.stop)) for z, s in zip(zooms, small, strict=True)

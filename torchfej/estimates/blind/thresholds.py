@@ -1,44 +1,29 @@
-"""Every number that decides between blurs, or on a verdict."""
+"""The numbers that decide between blurs, and on a verdict."""
 
 from typing import NamedTuple
 
 
 class Thresholds(NamedTuple):
-    """Scores are in units of evidence: the log of a ratio of misfits.
+    """Scores are in units of evidence, which is the log of a ratio of misfits."""
 
-    Attributes:
-        phase: The weight of the sparsity that a kernel's phase adds.
-        ink: On a page, the weight of the log of how much a kernel concentrates the ink.
-        halo: The weight of light under black, as its RMS over the picture's deviation.
-        reach: What a free kernel pays for each pixel of its radius, as it may copy the scene.
-        smoothing: What a kernel pays that was fitted smooth, which flatters it in fine octaves.
-        accepted: The score that a blur needs. A kernel may find half of it in any picture.
-        structure: The evidence beyond any Gaussian's that shows zeros or a direction.
-        explained: A blur without those must have this share of all evidence for any blur.
-        unexplained: The misfit of the coarsest octave under which no long shake is looked for.
-        crisp: The `steepness` of a sharp photograph's edges.
-        sharp_part: The share of the edges that may be sharper than the blur of a lens.
-        soft_lens: The least variance of a soft lens. Sharp photographs reach half of it.
-        radial: A lens that varies must cut the widths' loss to this share.
-        stars: The greatest error of stars that agree. Counts, which have no glints, get twice it.
-        lamps: Likewise for the streaks of lamps.
-    """
-
-    phase: float = 4.0
-    ink: float = 2.0
-    halo: float = 3.0
-    reach: float = 0.007
-    smoothing: float = 0.25
-    accepted: float = 0.6
-    structure: float = 0.35
-    explained: float = 0.55
-    unexplained: float = 0.35
-    crisp: float = 3.7
-    sharp_part: float = 0.05
-    soft_lens: float = 0.55
-    radial: float = 0.93
-    stars: float = 0.13
-    lamps: float = 0.35
+    phase: float = 4.0  # the weight of the sparsity that a kernel's phase adds
+    ink: float = 2.0  # on a page, that of the log of how much it concentrates the ink
+    halo: float = 3.0  # that of light under black, as its RMS over the picture's deviation
+    reach: float = 0.007  # for each pixel of a free kernel's radius, as it may copy the scene
+    smoothing: float = 0.25  # for a kernel that was fitted smooth, which flatters it
+    accepted: float = 0.6  # the score that a blur needs. Any picture may give half of it
+    structure: float = 0.35  # beyond any Gaussian's evidence, shows that a blur is no mere softness
+    explained: float = 0.55  # the share of the evidence for any blur that mere softness needs
+    unexplained: float = 0.35  # the coarsest octave's misfit at which a long shake is looked for
+    slight: float = 0.55  # a kernel that keeps this contrast of a period of 5 pixels is no blur
+    crisp: float = 3.7  # the `steepness` of a sharp photograph's edges
+    crisp_print: float = 6.0  # that of a page, whose strokes are so close that ghosts are steep
+    sharp_part: float = 0.05  # the share of the edges that may be sharper than a lens's blur
+    pattern: float = 0.6  # the correlation of a pattern's gradient with itself, far away
+    soft_lens: float = 0.55  # its least variance. Sharp photographs reach half of it
+    radial: float = 0.93  # a lens that varies must cut the widths' loss to this share
+    stars: float = 0.13  # the error of stars that agree. Counts, which have no glints, get twice it
+    lamps: float = 0.35  # that of the streaks of lamps
 
 
 THRESHOLDS = Thresholds()
