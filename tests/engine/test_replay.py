@@ -1,30 +1,50 @@
-"""A replayed run is the same run. Without a GPU, calling the step stands in for its graph."""
+"""A replayed run is the same run. Without a GPU, recorded operations stand in for the graph."""
+
+from types import SimpleNamespace
 
 import pytest
 import torch
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import torchfej as fej
 from benchmarks.problems import ImageProblem, SignalProblem
-from tests.support.problems import image_problem
+from benchmarks.watching import Waits
+from tests.support.devices import OneDevice
+from tests.support.problems import both_methods, image_problem
 from tests.support.tensors import close
-from torchfej.engine import deepest, replay
+from torchfej.engine import deepest, loop, replay
 
 LAW = fej.RandomRelaxation.uniform(1.5, 2.3)
+
+
+def record(graph):
+    """As in a capture, what the host computes is fixed, and the step itself is not taken."""
+    before = graph.state.mapped(torch.clone).tensors()
+    graph.graph = SimpleNamespace(replay=make_fx(lambda: graph._step_in_place())())
+    replay._overwrite(graph.state, before)
+    return graph.graph
 
 
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
 def device(request, monkeypatch):
     if request.param == "cpu":
         monkeypatch.setattr(replay, "_can_capture", lambda state: True)
-        monkeypatch.setattr(replay._Graph, "_replay", replay._Graph._step_in_place)
+        monkeypatch.setattr(replay._Graph, "_capture", record)
+        monkeypatch.setattr(replay._Graph, "close", lambda graph: setattr(graph, "graph", None))
         monkeypatch.setattr(deepest, "_is_captured", lambda x: True)
     return request.param
 
 
 @pytest.fixture
 def replays(device, monkeypatch):
+    """The iterations that came from a graph."""
     steps, step = [], replay._Graph.step
-    monkeypatch.setattr(replay._Graph, "step", lambda *args: steps.append(1) or step(*args))
+
+    def watched(graph, iteration):
+        steps.extend([iteration] * (graph.graph is not None))
+        return step(graph, iteration)
+
+    monkeypatch.setattr(replay._Graph, "step", watched)
     return steps
 
 
@@ -50,7 +70,7 @@ def test_every_iterate_is_that_of_a_plain_run(kind, settings, device, replays, m
     result, seen = run()
     monkeypatch.setattr(replay, "_can_capture", lambda state: False)
     plain, expected = run()
-    assert len(replays) == 90 - 16
+    assert replays == list(range(18, 90))
     close(result.x, plain.x, 1e-5)
     for now, wanted in zip(seen, expected, strict=True):
         close(now.x, wanted.x, 1e-5)
@@ -61,9 +81,9 @@ def test_every_iterate_is_that_of_a_plain_run(kind, settings, device, replays, m
 def test_the_default_method_takes_the_steps_of_a_plain_run(device, replays, monkeypatch):
     problem = ImageProblem.batch([image_problem(name, 32) for name in ("camera", "astronaut")])
     sets, x0 = problem.sets(device), torch.zeros_like(problem.truth).to(device, torch.float64)
-    result = fej.solve(sets, x0, relaxation=0.8)
+    result = fej.solve(sets, x0, relaxation=0.3)
     monkeypatch.setattr(replay, "_can_capture", lambda state: False)
-    plain = fej.solve(sets, x0, relaxation=0.8)
+    plain = fej.solve(sets, x0, relaxation=0.3)
     assert len(replays) > 5 and result.converged.all()
     assert torch.equal(result.iterations, plain.iterations)
     close(result.x, plain.x, 1e-3)
@@ -90,12 +110,48 @@ def test_a_run_with_a_gradient_or_a_users_code_is_not_replayed(device, replays):
     assert not replays
 
 
+@both_methods
+@pytest.mark.parametrize("fault", ["refused", "wrong"])
+def test_a_capture_that_fails_is_not_used(method, fault, device, replays, monkeypatch):
+    def capture(graph):
+        if fault == "refused":
+            raise RuntimeError("operation not permitted when stream is capturing")
+        graph.graph = SimpleNamespace(replay=lambda: graph.state.x.add_(1))
+        return graph.graph
+
+    monkeypatch.setattr(replay._Graph, "_capture", capture)
+    monkeypatch.setattr(replay._Graph, "close", lambda graph: setattr(graph, "graph", None))
+    box, settings = fej.Box(0, 1).to(device), method | {"relaxation": 0.01, "max_iter": 60}
+    result = fej.solve([box], torch.full((1, 1), 9.0, device=device).double(), **settings)
+    close(result.x.cpu(), [[1 + 8 * 0.99**60]])
+    assert not replays
+
+
+@both_methods
+def test_a_captured_step_neither_reads_from_the_device_nor_copies_to_it(method, monkeypatch):
+    watches = []
+
+    def capture(graph):
+        with OneDevice(), Waits() as waits:
+            graph._step_in_place()
+        watches.append((waits.calls, waits.copies))
+        raise RuntimeError
+
+    monkeypatch.setattr(replay, "_can_capture", lambda state: True)
+    monkeypatch.setattr(replay._Graph, "_capture", capture)
+    monkeypatch.setattr(replay, "_LEAST_STEPS", 1)
+    monkeypatch.setattr(loop, "read_on_host", lambda values: [[1.0]] * 3)
+    problem = image_problem(side=32)
+    fej.solve(problem.sets("meta"), problem.truth.to("meta"), max_iter=18, **method)
+    assert watches == [([], 0)]
+
+
 @pytest.mark.gpu
 def test_a_replayed_run_leaves_no_memory_behind():
     problem = image_problem()
     sets, x0, held = problem.sets("cuda"), torch.zeros_like(problem.truth).cuda(), []
     for _ in range(6):
         fej.solve(sets, x0, method="extrapolated", block_size=2, max_iter=100)
-        fej.solve(sets, x0, relaxation=0.5)
+        fej.solve(sets, x0, relaxation=0.2)
         held.append((torch.cuda.memory_allocated(), torch.cuda.memory_reserved()))
     assert held[2] == held[-1]

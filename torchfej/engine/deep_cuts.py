@@ -49,7 +49,6 @@ class DeepCuts(OnSets):
 
     patience = 100
     prefers_best = True
-    steps_before_replay = _EARLY_STEPS + 1
 
     def __init__(self, intersection: Intersection, relaxer: Relaxer, rng: RandomStream) -> None:
         self.intersection, self.relaxer, self.rng = intersection, relaxer, rng
@@ -129,7 +128,7 @@ class DeepCuts(OnSets):
         return Draws((), [state.relaxation] * len(iterations))
 
     def step_with(self, state: State, drawn: Sequence[Tensor]) -> State:
-        late = self.steps_before_replay  # all such steps are alike
+        late = _EARLY_STEPS + 1  # all steps from there on are alike
         return self.examine(self.step(state, late), late)[0]
 
     def take(self, keep: Tensor, positions: list[int]) -> Self:

@@ -2,13 +2,18 @@
 
 import functools
 import threading
+from typing import Any
 
 import torch
+from torch import Tensor
 
+from torchfej.core.tensors import is_true
 from torchfej.engine.method import Method, State
 
 _LEAST_STEPS = 32  # a capture costs as much as a few steps, so this many must be left
 _DRAWN_AT_ONCE = 64
+# A replay may differ from the plain step by this share of the move, and so many roundings.
+_AGREEMENT, _ROUNDING = 0.01, 4
 _FFT_PLANS = 64  # a graph uses its plans' memory, so they must not drop out of a small cache
 
 
@@ -42,25 +47,29 @@ class Stepper:
 
 
 class _Graph:
-    """One step, which reads its draws from fixed tensors and updates a fixed state."""
+    """One step, which reads its draws from fixed tensors and updates a fixed state.
+
+    The first is taken plainly, since it makes plans and tables that a capture must not. The second
+    is captured. Unless its replay repeats the plain step, all later ones are plain too.
+    """
 
     def __init__(self, method: Method, state: State, iteration: int) -> None:
-        self.method, self.state = method, state.mapped(torch.clone)
+        self.method, self.state, self.capture_at = method, state.mapped(torch.clone), iteration + 1
         self.graph: torch.cuda.CUDAGraph | None = None
         self._draw_from(iteration)
         self.drawn = [each[0].clone() for each in self.draws.tensors]
-        self.is_warm = False
 
     def step(self, iteration: int) -> State:
         if iteration - self.first == _DRAWN_AT_ONCE:
             self._draw_from(iteration)
         for fixed, rows in zip(self.drawn, self.draws.tensors, strict=True):
             fixed.copy_(rows[iteration - self.first])
-        if self.is_warm:
-            self._replay()
-        else:  # a first step makes the plans and tables that a capture must not
+        if self.graph is not None:
+            self.graph.replay()
+        elif iteration == self.capture_at:
+            self._step_and_capture()
+        else:
             self._step_in_place()
-            self.is_warm = True
         return self.state._replace(relaxation=self.draws.relaxations[iteration - self.first])
 
     def close(self) -> None:
@@ -75,29 +84,45 @@ class _Graph:
         self.draws = self.method.draws(self.state, range(iteration, iteration + _DRAWN_AT_ONCE))
 
     def _step_in_place(self) -> None:
+        _overwrite(self.state, self._next_tensors())
+
+    def _next_tensors(self) -> list[Tensor]:
         fixed, new = self.state.tensors(), self.method.step_with(self.state, self.drawn).tensors()
         # What only changes its place in the state must be saved before that place is written.
-        new = [each.clone() if any(each is old for old in fixed) else each for each in new]
-        for place, values in zip(fixed, new, strict=True):
-            place.copy_(values)
+        return [each.clone() if any(each is old for old in fixed) else each for each in new]
 
-    def _replay(self) -> None:
-        with torch.cuda.device(self.state.x.device):
-            (self.graph or self._capture()).replay()
+    def _step_and_capture(self) -> None:
+        plain, x = self._next_tensors(), self.state.x
+        allowed = _AGREEMENT * plain[0].dist(x) + _ROUNDING * torch.finfo(x.dtype).eps * x.norm()
+        try:
+            self._capture().replay()
+            is_faithful = is_true(plain[0].dist(x) <= allowed)
+        except RuntimeError:  # as when there is no memory for the graph
+            is_faithful = False
+        if not is_faithful:
+            self.close()
+        _overwrite(self.state, plain)
 
     def _capture(self) -> torch.cuda.CUDAGraph:
         """Not by `torch.cuda.graph`, which first empties the allocator's cache."""
-        own, side = torch.cuda.current_stream(), _side_stream(self.state.x.device)
-        self.graph, self.pool = torch.cuda.CUDAGraph(), torch.cuda.MemPool()
+        device = self.state.x.device
+        own, side = torch.cuda.current_stream(device), _side_stream(device)
         side.wait_stream(own)
-        with torch.cuda.stream(side):
-            self.graph.capture_begin(self.pool.id, "thread_local")  # type: ignore[arg-type]
+        with torch.cuda.device(device), torch.cuda.stream(side):
+            self.pool, self.graph = torch.cuda.MemPool(), torch.cuda.CUDAGraph()
+            pool: Any = self.pool.id
+            self.graph.capture_begin(pool=pool, capture_error_mode="thread_local")
             try:
                 self._step_in_place()
             finally:
                 self.graph.capture_end()
         own.wait_stream(side)
         return self.graph
+
+
+def _overwrite(state: State, tensors: list[Tensor]) -> None:
+    for place, values in zip(state.tensors(), tensors, strict=True):
+        place.copy_(values)
 
 
 def _can_capture(state: State) -> bool:
