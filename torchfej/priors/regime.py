@@ -28,7 +28,7 @@ OF_ANY = Passes(17, (0, 0, 1, 1, 1, 2, 2, 3))
 
 @unique
 class Regime(Enum):
-    """The estimates choose one of the first five for `deblur`, and the sets one of the rest.
+    """The estimates choose one of the first six for `deblur`, and the sets one of the rest.
 
     Attributes:
         is_photograph: Whether a camera has processed the values.
@@ -38,7 +38,8 @@ class Regime(Enum):
     """
 
     BLUR = "any", 0, "linear", OF_A_BLUR  # under even noise
-    HIGHLIGHTS = "any", 0, "root twice", ON_A_ROOT  # the same with blown lamps
+    PLAIN_GROUND = "any", 24, "linear", OF_A_BLUR  # the same with blown paper, or stars on a sky
+    HIGHLIGHTS = "any", 0, "root twice", ON_A_ROOT  # even noise, and blown lamps
     PHOTOGRAPH = "camera", 0, "root twice", ON_A_ROOT
     NIGHT = "camera", 40, "beside lamps", ON_A_ROOT  # a dark photograph with blown lamps
     COUNTS = "counter", 40, "root", OF_A_BLUR
