@@ -1,4 +1,4 @@
-"""The default settings beside those of version 0.2.0, which is taken from the git history."""
+"""The default settings beside those of version 0.3.0, which is taken from the git history."""
 
 import io
 import itertools
@@ -18,7 +18,7 @@ from benchmarks.problems import DATA, enlarged, grey, photographed, shake_kernel
 from torchfej.core.colour import light_to_srgb, srgb_to_light
 from torchfej.priors.learned import has_fast_bfloat16
 
-_RELEASE, _ROOT = "85d06e7", Path(__file__).parents[1]
+_RELEASE, _ROOT = "f6a9b15", Path(__file__).parents[1]
 
 # Each prints its seconds and its peak memory. They use only what both versions have.
 _CALL = """
@@ -78,9 +78,9 @@ def report(device: str) -> str:
             rows.append(
                 [job, precision, f"{then[0]:.3g}", f"{then[0] / now[0]:.2f}x", *peaks, large]
             )
-    header = ["job", "network in", "0.2.0: seconds", "speed now", "0.2.0: peak MB", "now"]
+    header = ["job", "network in", "0.3.0: seconds", "speed now", "0.3.0: peak MB", "now"]
     header += ["large: time over the default's"]
-    return table("Beside version 0.2.0", header, rows)
+    return table("Beside version 0.3.0", header, rows)
 
 
 def _precisions(device: str) -> dict[str, str]:

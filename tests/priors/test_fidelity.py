@@ -161,3 +161,10 @@ def test_systems_that_are_made_together_are_those_that_are_made_alone(operator):
     dampings = randn(3, 4, 2, 1, 1, 1, seed=1).exp()
     for index, system in enumerate(fidelity.systems(Damping(*dampings))):
         assert_close(fidelity.step_with(system, x), fidelity.step(x, Damping(*dampings[:, index])))
+
+
+def test_a_mirrored_border_does_not_make_the_rest_look_unobserved():
+    x, blur = randn(1, 1, 16, 16), fej.Blur(torch.eye(5).double() / 5, "reflect")
+    known = Knowledge.of([fej.ResidualBall(blur, blur(x), 1.0)], x, 2)
+    gaps = Fidelity.of(known, x, torch.ones(1).double(), Regime.ANY).gaps()
+    assert blur.adjoint(torch.ones_like(x)).max() > 1.3 and gaps[..., 3:-3, 3:-3].max() < 1e-6

@@ -276,6 +276,7 @@ class Fidelity:
             if not model.is_blur:
                 seen = seen * predict(model.operator, torch.ones_like(start))[0]
                 seen = ratio(model.adjoint(seen), spread(model.peak_gain(), start)).abs()
+                seen = seen.clamp_max(1)  # a mirrored border piles samples up
             parts.append(seen.expand_as(start))
         told = sum(parts[1:], parts[0])
         return 1 - told / spread(flat(told).amax(1), start).clamp_min(1)
