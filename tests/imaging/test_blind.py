@@ -37,6 +37,7 @@ def test_a_shake_is_found_and_undone():
     assert "kernel estimated" in result.notes[0][0]
 
 
+@pytest.mark.slow
 def test_the_kernel_is_a_centred_distribution_whatever_the_scale_of_the_data():
     seen, _, result = shaken()
     kernel = fej.estimate_kernel(1000 * seen.double() + 300)
@@ -112,6 +113,7 @@ def test_a_blur_that_cannot_be_identified_says_so():
         assert fej.estimate_kernel(ramp).tolist() == [[1.0]]
 
 
+@pytest.mark.slow
 def test_the_sharp_part_of_a_picture_is_spared():
     seen, truth, _ = shaken()
     mixed = torch.cat([seen, truth.flip(-1)[..., 60:160]], -1)
@@ -121,6 +123,7 @@ def test_the_sharp_part_of_a_picture_is_spared():
     assert aligned_psnr(x[..., :width], truth) > aligned_psnr(seen, truth) + 4
 
 
+@pytest.mark.slow
 def test_each_image_of_a_batch_gets_its_own_kernel_and_constraints():
     seen, truth, alone = shaken()
     ceilings = torch.tensor([1.0, 0.5]).view(2, 1, 1, 1)

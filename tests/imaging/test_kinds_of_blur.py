@@ -15,7 +15,9 @@ from tests.imaging.test_blind import likeness
 from torchfej.core.colour import light_to_srgb, srgb_to_light
 from torchfej.estimates.blind.crispness import steepness
 from torchfej.estimates.blind.picture import Picture
+from torchfej.estimates.blind.thresholds import THRESHOLDS
 from torchfej.estimates.observation import Observation
+from torchfej.imaging.findings import BestKernel
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*clipped")
 CAMERA = grey("camera")
@@ -52,6 +54,7 @@ def test_a_stated_blur_is_not_discarded_for_a_copy():
     assert likeness(result.kernel, guess) > 0.999 and "than was given" in result.notes[0][0]
 
 
+@pytest.mark.slow
 def test_untagged_srgb_is_recognised_along_with_a_streak():
     light = srgb_to_light(fej.read_image(DATA / "coffee.png"))
     seen = noisy(light_to_srgb(fej.Blur(fej.motion_kernel(11, 30), "valid")(light))).clamp(0, 1)
@@ -94,6 +97,42 @@ def test_lamps_show_the_shake_of_a_night_scene():
     result, truth = fej.deblur(seen), light_to_srgb(light).clamp(0, 1)
     assert "lamps" in result.notes[0][0] and likeness(result.kernel, kernel) > 0.85
     assert aligned_psnr(result.x, truth) > aligned_psnr(seen, truth) + 4
+
+
+def at_night(kernel, lamp=0.8):
+    rng = np.random.default_rng(0)
+    light = 0.1 * srgb_to_light(fej.read_image(DATA / "astronaut.png"))[:, :160, :160]
+    lamps = torch.zeros_like(light)
+    lamps[:, *rng.integers(12, 148, (2, 12))] = torch.logspace(1, 2.6, 12)
+    light = fej.Blur(kernel, "reflect")(light + fej.Blur(fej.gaussian_kernel(lamp))(lamps))
+    return noisy(light_to_srgb(light.relu())).clamp(0, 1)
+
+
+@pytest.mark.parametrize("lamp", [0.8, 1.2])
+def test_round_lamps_in_a_sharp_night_are_no_kernel(lamp):
+    seen = at_night(torch.ones(1, 1), lamp)
+    assert torch.equal(fej.deblur(seen, light="srgb").x, seen)
+
+
+def test_streaks_of_light_are_no_evidence_of_sharpness():
+    streaks = at_night(shake_kernel(61), lamp=0.3)[None]
+    assert min(steepness(Picture.of(Observation.of(streaks)))) < THRESHOLDS.crisp
+
+
+def test_the_core_of_a_shake_beyond_the_search_is_no_success():
+    kernel = fej.Blur(fej.gaussian_kernel(1.2))(shake_kernel(71)[None])[0]
+    seen = noisy(fej.Blur(kernel, "reflect")(CAMERA))[:, 40:200, 40:200]
+    result = fej.deblur(seen)
+    assert result.status == (fej.Status.UNIDENTIFIED,) and torch.equal(result.x, seen)
+    (best,) = (each for each in result.findings[0] if isinstance(each, BestKernel))
+    assert best.kernel.sum() == pytest.approx(1) and best.kernel.numel() > result.kernel.numel()
+
+
+def test_a_defocused_background_is_left_behind_its_subject():
+    seen = fej.Blur(fej.disk_kernel(4), "reflect")(grey("astronaut")[:, :176, :176])
+    seen[:, 50:130, 50:130] = CAMERA[:, 40:120, 80:160]
+    seen = noisy(seen)
+    assert torch.equal(fej.deblur(seen).x, seen)
 
 
 def test_shaken_print_becomes_sharper():

@@ -15,7 +15,6 @@ from torchfej.core.morphology import dilate, erode
 from torchfej.estimates.blind.candidate import Candidate, Kind
 from torchfej.estimates.blind.level import Level, gradient, local_power, squared
 from torchfej.estimates.blind.picture import Picture
-from torchfej.estimates.blind.thresholds import THRESHOLDS
 from torchfej.estimates.observation import Observation
 from torchfej.operators.kernel_support import magnified, reach_of
 
@@ -23,6 +22,7 @@ _STRIDE = 3  # of the maps, in pixels
 # Thresholds on a region's fraction of gradient energy in the kernel's stopband, on a log scale
 # where 0 is the fraction expected if it is blurred, and 1 if it is sharp.
 _STILL_BLURRED, _SHARP = 0.55, 0.8
+_A_PART = 0.04  # of the picture. Less that looks sharp may be a glint or a fence
 
 
 def where_it_holds(picture: Picture, blur: Candidate) -> tuple[Tensor, float]:
@@ -38,7 +38,7 @@ def where_it_holds(picture: Picture, blur: Candidate) -> tuple[Tensor, float]:
     sharp_share = float(edges[holds < 0.5].sum() / edges.sum())
     if blur.kind is Kind.SOFT:  # which is that of the sharpest parts
         return planes.new_ones(1, 1, 1, 1), sharp_share
-    if sharp_share > 2 * THRESHOLDS.sharp_part:  # faint texture goes with the sharp edges around
+    if holds.mean() < 1 - _A_PART:  # faint texture goes with the sharp edges around
         near = erode(F.avg_pool2d(holds, _STRIDE, ceil_mode=True), 2 * round(width) + 1)
         near = F.interpolate(near, holds.shape[2:], mode="bilinear")
         holds = holds.minimum(near.maximum(2 * edges * (1 - with_noise / _STILL_BLURRED)))

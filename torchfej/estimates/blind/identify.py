@@ -28,10 +28,11 @@ from torchfej.priors.start import contrast_of
 _LEAST_SIDE = 48
 # A kernel's error acts like noise of a factor times the RMS gradient. The factor is this share of
 # the spectrum's misfit that the kernel leaves, which is less for a kind with few numbers.
-_ERROR_OF_A_SEARCH, _ERROR_OF_A_SHAPE = 0.6, 0.08
+_ERROR_OF_A_SEARCH, _ERROR_OF_A_SHAPE = 0.3, 0.04
 _ERROR_OF_LAMPS = 0.01  # of the contrast
 # A camera's tone curve is only roughly sRGB, which multiplies that error by this factor.
-_TONE_CURVE = 3.0
+_TONE_CURVE = 6.0
+_NIGHT = 0.05  # the median light of a picture whose blown parts are lamps, far above white
 
 
 class Verdict(enum.Enum):
@@ -136,16 +137,19 @@ def _is_convincing(judge: Judge, sizes: list[float], guess: Tensor | None) -> bo
         return False
     if guess is not None:
         return best.score > max(judge.scored(Candidate(Kind.GIVEN, guess)).score, 0) + 0.1
-    bar = THRESHOLDS.accepted + math.log(max(min(sizes) / THRESHOLDS.crisp, 1)) / 2
+    crispness = math.log(max(min(sizes), 1) / THRESHOLDS.crisp)
+    bar = THRESHOLDS.accepted + max(crispness, 0)
     if best.structure > THRESHOLDS.structure:
         beyond_doubt = 0 if judge.is_page else max(0, best.structure - THRESHOLDS.accepted)
         return best.score + beyond_doubt / 2 > bar
     # Mere softness may be the core of a long shake. If it is all, the reduced picture is crisp.
     bar += math.log(THRESHOLDS.crisp / min(max(sizes[-1], 1), THRESHOLDS.crisp))
-    # It may also be the scene's own, unless it was measured in the sharpest parts.
-    bar += 0 if best.candidate.kind in (Kind.SOFT, Kind.LENS) else THRESHOLDS.accepted / 2
     is_whole = judge.explained_share(best) > THRESHOLDS.explained
-    return best.score > bar and (is_whole or best.candidate.kind is Kind.LENS)
+    if (kind := best.candidate.kind) in (Kind.SOFT, Kind.LENS):
+        is_whole = sizes[-1] > THRESHOLDS.crisp / 2 and (is_whole or kind is Kind.LENS)
+    else:  # not measured in the sharpest parts, so it may be the scene's own
+        bar += THRESHOLDS.accepted + max(crispness, -THRESHOLDS.accepted / 2)
+    return is_whole and best.score > bar
 
 
 def _finished(
@@ -165,10 +169,13 @@ def _finished(
     if sharp_share > THRESHOLDS.sharp_part and not (is_motion or is_refined):  # depth of field
         return Identification(Verdict.UNIDENTIFIED, light, blur)
     error = _error(judge, blur, doubt=min(0.6, math.exp(-best.evidence.max())))
+    has_halos = best.halo > THRESHOLDS.plain_halo
     if picture.is_srgb and not judge.is_page:
-        holds, error = holds.minimum(1 - near_highlights(seen, blur.kernel)), _TONE_CURVE * error
+        error = _TONE_CURVE * error
+        if has_halos or picture.planes[0, 0, ::4, ::4].median() < _NIGHT:
+            holds = holds.minimum(1 - near_highlights(seen, blur.kernel))
     parts = holds if holds.min() < 0.5 else None
-    return Identification(Verdict.IDENTIFIED, light, blur, error, parts, best.halo > 0.18)
+    return Identification(Verdict.IDENTIFIED, light, blur, error, parts, has_halos)
 
 
 def _error(judge: Judge, blur: Candidate, doubt: float) -> Tensor:
@@ -178,5 +185,5 @@ def _error(judge: Judge, blur: Candidate, doubt: float) -> Tensor:
     frame = level.frame(level.pixels)
     slope = level.frame(squared(gradient(sharp))).mean().sqrt()
     is_free = blur.found is not None or blur.kind is Kind.STREAK  # no real streak is quite straight
-    share = _ERROR_OF_A_SEARCH if is_free and not blur.is_of_a_page else _ERROR_OF_A_SHAPE
+    share = _ERROR_OF_A_SEARCH if is_free and not judge.is_page else _ERROR_OF_A_SHAPE
     return share * doubt * slope / contrast_of(frame, *frame.flatten(1).aminmax(dim=1))

@@ -9,6 +9,7 @@ class Thresholds(NamedTuple):
     phase: float = 4.0  # the weight of the sparsity that a kernel's phase adds
     ink: float = 2.0  # on a page, that of the log of how much it concentrates the ink
     halo: float = 3.0  # that of light under black, as its RMS over the picture's deviation
+    plain_halo: float = 0.12  # this much of that light is seen at a glance
     reach: float = 0.007  # for each pixel of a free kernel's radius, as it may copy the scene
     smoothing: float = 0.25  # for a kernel that was fitted smooth, which flatters it
     accepted: float = 0.6  # the score that a blur needs. Any picture may give half of it
