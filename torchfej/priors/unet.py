@@ -131,9 +131,11 @@ class UNet:
         inputs = torch.cat([channels_last(each, self.dtype) for each in images], 1)
         return channels_last(inputs, self.dtype)
 
-    def refined(self, fine: Tensor, memory: Memory, keep: Tensor, own: Phase) -> Memory:
+    def refined(
+        self, fine: Tensor, memory: Memory, bias: Tensor, keep: Tensor, own: Phase
+    ) -> Memory:
         width = fine.shape[1]
-        fine = add_product_(fine, memory.fine, keep[:, :width])
+        fine = fine.add_(bias.addcmul(memory.fine, keep[:, :width]))
         middle = F.conv2d(fine, self.down_fine, stride=2)
         if memory.middle is not None:
             middle = add_product_(middle, memory.middle, keep[:, width:])
@@ -158,7 +160,7 @@ class UNet:
         (x, mean, change), (level, bias, keep) = images, settings
         inputs = self.side_by_side([x - mean, change]).div_(level.to(self.dtype))
         fine = F.conv2d(F.hardtanh_(inputs, -_LOUDEST, _LOUDEST), own.head, stride=2, padding=1)
-        memory = self.refined(fine.add_(bias), memory, keep, own)
+        memory = self.refined(fine, memory, bias, keep, own)
         planes = F.pixel_shuffle(F.conv2d(memory.fine, own.tail, padding=1), 2)
         gate, noise = planes.contiguous().split([1, x.shape[1]], 1)
         # The gate scales the change, which is how an error far above the noise is mended.

@@ -41,8 +41,8 @@ class SecondNetwork(Network):
         (x, _, change), (level, bias, keep) = images, settings
         slopes = (F.pad(x.diff(dim=axis), margins) for axis, margins in _DIFFERENCES)
         inputs = self.side_by_side([each / level for each in (*slopes, change)])
-        fine = F.conv2d(inputs, own.head, stride=2, padding=1).add_(bias)
-        memory = self.refined(fine, memory, keep, own)
+        fine = F.conv2d(inputs, own.head, stride=2, padding=1)
+        memory = self.refined(fine, memory, bias, keep, own)
         noise = F.pixel_shuffle(F.conv2d(memory.fine, own.tail, padding=1).contiguous(), 2)
         return x - noise.to(x.dtype) * level, memory
 
