@@ -116,20 +116,8 @@ def test_bars_may_ring_and_hold_a_caption(kernel):
 
 
 @every_kernel
-@pytest.mark.parametrize(
-    "style",
-    [{"fill": "white"}, {"fill": "yellow"}, {"stroke_width": 2, "stroke_fill": "black"}],
-    ids=["white", "yellow", "outlined"],
-)
-def test_a_caption_is_an_overlay(style, kernel):
-    image, mask = captioned(photograph(kernel), **style)
-    assert_overlay(image, kernel, mask, margin=4)
-
-
-@every_kernel
-def test_a_scale_bar_is_an_overlay(kernel):
-    mask = mask_of(np.s_[140:148, 90:150])
-    assert_overlay(np.where(mask, 1, photograph(kernel)), kernel, mask, margin=3)
+def test_a_caption_on_the_picture_is_left_to_a_mask(kernel):
+    assert not find(captioned(photograph(kernel), fill="white")[0], kernel)[1].any()
 
 
 def test_the_padding_of_a_stack_is_an_overlay():
@@ -181,6 +169,46 @@ def test_a_bleed_trail_is_a_defect(width):
     defects, overlays = find(np.where(trail, 65535, seen)[None], BELL)
     assert defects[0][trail & (seen < 10000)].all()
     assert not defects[0][~trail].any() and not overlays.any()
+
+
+@pytest.mark.parametrize("is_upright", [True, False])
+def test_a_short_bleed_trail_is_a_defect(is_upright):
+    sky = np.full((SIDE, SIDE), 400.0)
+    sky[80, 80] = 3e6
+    seen, trail = counted(sky, 1.5)[0].clip(0, 65535), mask_of(np.s_[66:95, 79:82])
+    seen, trail = (x if is_upright else x.T for x in (np.where(trail, 65535, seen), trail))
+    assert np.array_equal(find(seen[None], fej.gaussian_kernel(1.5))[0][0], trail)
+
+
+@pytest.mark.parametrize("kernel", [torch.ones(1, 1), BELL], ids=["no blur", "blur"])
+@pytest.mark.parametrize("name", ["camera", "chelsea"])
+@pytest.mark.parametrize("share", [0.005, 0.1])
+def test_salt_and_pepper_is_found(kernel, name, share):
+    image = stored(0.1 + 0.8 * blurred(sharp(name, SIDE).numpy(), kernel))
+    draw = np.random.default_rng(1).random(image.shape)
+    defects, overlays = find(np.where(draw < share, draw < share / 2, image), kernel)
+    assert defects[draw < share].mean() > 0.98 and not overlays.any()
+    assert not defects[:, (draw >= share).all(0)].any()
+
+
+def test_hot_pixels_are_found_with_no_blur_and_stars_are_not():
+    seen, where = counts(), np.s_[[20, 90, 140], [30, 31, 100]]
+    seen[where] = 5000, 9000, 20000
+    assert np.array_equal(find(seen[None], torch.ones(1, 1))[0][0], mask_of(where))
+    sky = 600 * threads((SIDE, SIDE)) + 400
+    sky[10::20, 10::20] += np.geomspace(1e2, 1e6, 64).reshape(8, 8)
+    assert finds_nothing(counted(sky, 0.45)[0][None], torch.ones(1, 1))
+
+
+@pytest.mark.parametrize("sigma", [0, 0.7, 1, 1.5])
+@pytest.mark.parametrize("size", [10, 15, 24])
+def test_lines_of_text_are_no_bars(sigma, size):
+    page = Image.new("L", (SIDE, SIDE), 255)
+    for top in range(4, SIDE - size, size + 4):
+        ImageDraw.Draw(page).text((4, top), "Sharp text 0123 abc", 0, ImageFont.load_default(size))
+    seen = stored(ndimage.gaussian_filter(np.asarray(page) / 255, sigma), 0)[None]
+    assert finds_nothing(seen, fej.gaussian_kernel(sigma) if sigma else torch.ones(1, 1))
+    assert finds_nothing(seen, None)
 
 
 def test_a_pixel_that_is_hot_in_every_slice_of_a_stack_is_found():

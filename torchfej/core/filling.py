@@ -8,25 +8,27 @@ from torch import Tensor
 from torchfej.core.fourier import filter_with, last, roughness
 from torchfej.core.tensors import ratio
 
-# Length scales of the low-pass filters, in pixels. The wider filters weigh less, so they dominate
-# only where no sample is near.
-_REACHES = (1.0, 4.0, 16.0, 64.0)
 _LEAST_WEIGHT = 1e-6
 
 
 def local_mean(weighted: Tensor, weights: Tensor, dims: int) -> Tensor:
     """Normalised convolution: the local sum of ``weighted`` over that of ``weights``, up to 1."""
     mean = ratio(*(values.sum(last(dims), keepdim=True) for values in (weighted, weights)))
-    bumps = roughness(weighted, dims)
-    lowpass = sum(reach**-2 / (1 + reach**2 * bumps) for reach in _REACHES)
-    assert isinstance(lowpass, Tensor)
-    total, weight = (filter_with(v, lowpass, dims) for v in (weighted - mean * weights, weights))
+    # Low-pass filters that reach 1, 4, 16 and 64 pixels. The wider ones weigh less, so they
+    # dominate only where no sample is near.
+    areas = 16 ** torch.arange(4, dtype=weighted.dtype, device=weighted.device)
+    lowpass = (
+        areas.addcmul(areas.square(), roughness(weighted, dims)[..., None]).reciprocal().sum(-1)
+    )
+    total, weight = (
+        filter_with(v, lowpass, dims) for v in (weighted.addcmul(mean, weights, value=-1), weights)
+    )
     return mean + total / weight.clamp_min(_LEAST_WEIGHT)
 
 
 def filled(x: Tensor, dims: int) -> Tensor:
     """``x`` with each NaN or infinite value replaced by the mean of its surroundings."""
-    seen = x.isfinite()
+    seen = x.abs() < torch.inf
     known = x.where(seen, 0)
     return known.where(seen, local_mean(known, seen.to(x.dtype), dims))
 

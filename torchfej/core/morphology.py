@@ -50,3 +50,10 @@ def _sweep(
                 covered + shift,
             )
     return x
+
+
+def stretched(cells: Tensor, side: int, sides: Sequence[int]) -> Tensor:
+    """From a value for each square cell to one for each of its pixels, cropped to ``sides``."""
+    *lead, rows, columns = cells.shape
+    squares = cells[..., None, :, None].expand(*lead, rows, side, columns, side)
+    return squares.reshape(*lead, rows * side, columns * side)[..., : sides[0], : sides[1]]

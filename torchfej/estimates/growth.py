@@ -41,18 +41,21 @@ def fit_growth(seen: Observation, is_pure: Tensor) -> Growth:
     """
     seen = seen.mapped(torch.detach)
     patches, unit = Patches.of(seen, 8), seen.contrast.detach()
-    dark, shadows = patches.quantiles(0.02, 0.25).split(1, 1)
+    dark, shadows = patches.quantiles(0.02, 0.23)[:, :2].split(1, 1)
     if seen.pixels.shape[2:].numel() > 512**2:  # the sample may miss a few stars
         bright = Patches.of(seen.around_brightest(48), 8)
         patches = Patches(*(torch.cat(both, -1) for both in zip(patches, bright, strict=True)))
     powers, heights = patches.powers[:, 0], (patches.level - dark).relu()
     is_usable = (patches.observed == 1) & (patches.unclipped > 0.9) & (powers > 0)
     used, count = is_usable.to(powers.dtype), is_usable.sum(1, keepdim=True).clamp_min(1)
-    variance = even = ((used * powers).sum(1, keepdim=True) / count).clamp_min(1e-14)
-    for index in range(5):
+    even = ((used * powers).sum(1, keepdim=True) / count).clamp_min(1e-14)
+    variance = even.expand_as(powers)
+    moments = torch.stack([used, used * heights, used * heights.square()], 2)
+    for index in range(4):
         # The first round sets the scale, which a cap would keep from reaching a bright star.
+        weights = (even / variance).square()
         capped = powers.minimum(_CAP * variance) if index else powers
-        base, slope = _line(heights, capped, used * (even / variance).square())
+        base, slope = _line(torch.stack([weights, weights * capped], 1) @ moments)
         base = base.maximum((1e-6 if index else 0.01) * even)
         variance = base.addcmul(slope, heights)
     capped = used * powers.minimum(_CAP * variance)
@@ -63,12 +66,13 @@ def fit_growth(seen: Observation, is_pure: Tensor) -> Growth:
     is_bright = is_usable & (variance > needed)
     gain, dark, shadows = (each[:, 0] * unit for each in (slope, dark, shadows))
     # Unlike texture, noise has a flat spectrum. So have thin lines, but their "photons" are huge.
-    is_flat = is_bright & (patches.detail < 1.5 * powers)
-    has_photons = (seen.brightest - dark > 6 * gain) | ((seen.darkest == 0) & seen.black.isinf())
-    is_noise = (3 * is_flat.sum(1) > is_bright.sum(1)) & has_photons
+    # On an empty ground, many photons will do.
+    variance, photons = base[:, 0] * unit.square(), ratio(seen.brightest - dark, gain)
+    is_white = 5 * (is_bright & (patches.detail < 1.5 * powers)).sum(1) > is_bright.sum(1)
+    is_noise = is_white & ((photons > 20) | ((seen.darkest == 0) & seen.black.isinf()))
+    is_noise |= (photons > 100) & ((shadows - dark).square() < variance)
     is_evident = is_bright.any(1) & (evidence > _LEAST_EVIDENCE) & (is_noise | is_pure)
     # For an image that is restored as counts all the same: the variance doubles in the shadows.
-    variance = base[:, 0] * unit.square()
     gain = gain.where(is_evident, (10 * variance / unit).maximum(KERNEL_ERROR**2 * unit))
     return Growth(variance, gain, dark, shadows, is_evident)
 
@@ -91,10 +95,10 @@ def photon_model(growth: Growth, stated: Stated) -> tuple[Tensor, Tensor, Tensor
     return origin.minimum(offset - _USUAL_READ_NOISE * gain), gain, offset
 
 
-def _line(x: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The intercept and the slope, which is not negative."""
-    weights = ratio(weights, weights.sum(1, keepdim=True))
-    centre, level = ((weights * each).sum(1, keepdim=True) for each in (x, y))
-    pulls = weights * (x := x - centre)
-    slope = ratio(*((pulls * each).sum(1, keepdim=True) for each in (y, x))).relu()
-    return level - slope * centre, slope
+def _line(sums: Tensor) -> tuple[Tensor, Tensor]:
+    """The intercept and a slope that is not negative, from the sums of (1, y) by (1, x, x^2)."""
+    (_, x, xx), (y, xy, _) = (
+        row.split(1, 1) for row in (sums / sums[:, :1, :1].clamp_min(1e-30)).unbind(1)
+    )
+    slope = (xy.addcmul(x, y, value=-1) / xx.addcmul(x, x, value=-0.9999).clamp_min(1e-30)).relu()
+    return y.addcmul(slope, x, value=-1), slope

@@ -17,11 +17,9 @@ from torchfej.estimates.stopbands import Stopbands
 KERNEL_ERROR = 1.2 / 255
 """A real kernel is a little wrong, which acts like noise of this size relative to the contrast."""
 
-MEDIAN_OF_ABS_NORMAL = 0.6745
-
 _EMPTIED = 0.1  # where a blur's power gain is under this, a band holds little of the scene
 _LIKE_NOISE = 0.2  # from this share of flat patches up, a band is noise. White noise has 0.6
-# Coloured noise is stronger by this factor below the band that shows it, where the scene hides it.
+# Grain is stronger by this factor below the band that shows it, where the scene hides it.
 _BELOW_THE_BAND = 1.2
 
 
@@ -40,7 +38,7 @@ class Noise(NamedTuple):
     level: Tensor
     rms: Tensor
     chroma: Tensor
-    is_pure: Tensor = torch.zeros(())  # until training has moved
+    is_pure: Tensor
 
     @classmethod
     def of(
@@ -64,21 +62,28 @@ class Noise(NamedTuple):
         colour = root((1.5 * white.square() - luma.square() / 2).relu())
         processed = _how_much_more(luma, 1.4 * colour.clamp_min(KERNEL_ERROR / 3))
         if bands is None:
-            half = Patches.of(seen.halved()).flattest()
-            middle, coarse, is_grain = 2 * half.luma, 0 * white, 0 * white
+            smaller = seen.halved()
+            half, quarter = (Patches.of(each).flattest() for each in (smaller, smaller.halved()))
+            middle, grain = 2 * half.luma, torch.zeros_like(white)
+            # Noise has a flat spectrum, or in a camera's colours one that levels off.
+            levels_off = _ramp(ratio(quarter.luma, half.luma), 1.15, 1) * (6 * colour > luma)
+            is_noise = _ramp(half.share, _LIKE_NOISE / 2, _LIKE_NOISE).maximum(levels_off)
             # Unlike print, noise that is so coarse leaves no patch without detail.
-            is_everywhere = (middle < 4.5 * flat.detail) & ~is_drawn
-            is_noise = is_everywhere * _ramp(half.share, _LIKE_NOISE / 2, _LIKE_NOISE)
+            is_noise = is_noise * ((middle < 4.5 * flat.detail) & ~is_drawn)
+            # If no patch is flat, the flattest show the scene.
+            white = white * _ramp(flat.share, 0, _LIKE_NOISE / 20).maximum(is_noise)
         else:
-            coarse, middle = (_BELOW_THE_BAND * bands.levels).unbind(1)
+            coarse, middle = bands.levels.unbind(1)
             is_grain, is_noise = _ramp(bands.gains, _EMPTIED, 0.4 * _EMPTIED).unbind(1)
             # Grain is alike everywhere, unlike what a wrong kernel leaves, and is no pattern.
             is_grain = is_grain * _ramp(bands.tails, 1.35, 1.1) * _ramp(bands.flatness, 0.24, 0.34)
-        coloured = _how_much_more(middle, _BELOW_THE_BAND * luma.clamp_min(KERNEL_ERROR))
-        level = white.lerp(middle.maximum(luma), is_noise * coloured.maximum(processed))
-        least = _BELOW_THE_BAND**2 * level.clamp_min(KERNEL_ERROR)
-        grain = coarse * is_grain * _how_much_more(coarse, least)
-        rms = root((white.square() + level.square()) / 2 + (0.3 * grain).square())
+            more = _how_much_more(
+                coarse, _BELOW_THE_BAND * middle.maximum(luma).clamp_min(KERNEL_ERROR)
+            )
+            grain = _BELOW_THE_BAND * coarse * is_grain * more
+        coloured = _how_much_more(middle, luma.clamp_min(KERNEL_ERROR)).maximum(processed)
+        level = white.lerp(middle.maximum(luma), is_noise * coloured)
+        rms = root(0.3 * white.square() + 0.7 * level.square() + (0.3 * grain).square())
         chroma = 1 + processed * is_noise
         return cls(white * unit, level.maximum(grain) * unit, rms * unit, chroma, is_pure)
 
@@ -86,7 +91,7 @@ class Noise(NamedTuple):
     def at_least(cls, seen: Observation, patches: Patches) -> "Noise":
         """White noise that is beyond doubt, with which a stated level can be checked."""
         flat = patches.flattest()
-        is_plain = flat.share > _LIKE_NOISE
+        is_plain = flat.share > _LIKE_NOISE / 8
         white = flat.white * is_plain * seen.contrast.detach()
         return cls(white, white, white, torch.ones_like(white), is_plain)
 
@@ -99,16 +104,6 @@ def estimate_noise(pixels: Tensor | Observation, kernel: Tensor | None = None) -
     """``(B,)``: the standard deviation of a batch's white noise, or zero if none shows."""
     seen = pixels if isinstance(pixels, Observation) else Observation.of(pixels)
     return Noise.of(seen, Patches.of(seen), kernel, is_white=True).white
-
-
-def measure_noise(spectra: list[tuple[Observation, Tensor]], least: Tensor) -> Noise:
-    ((seen, kernel),) = spectra
-    noise = Noise.of(seen, Patches.of(seen), kernel)
-    return noise._replace(level=noise.level.maximum(least))
-
-
-def Spectrum(seen: Observation, kernel: Tensor) -> tuple[Observation, Tensor]:
-    return seen, kernel
 
 
 def _how_much_more(strong: Tensor, weak: Tensor) -> Tensor:

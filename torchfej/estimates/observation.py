@@ -9,7 +9,7 @@ from torch.nn import functional as F
 
 from torchfej.core.filling import filled
 from torchfej.core.tensors import Map, flat, is_true, spread
-from torchfej.core.windows import Window, around, for_images, scattered, sum_in_bands
+from torchfej.core.windows import Window, around, for_images, sum_in_bands
 from torchfej.priors.start import contrast_of, sample_of
 
 # The image is clipped if this many pixels share its maximum. Values within this fraction of the
@@ -23,7 +23,7 @@ class Observation:
     """A batch ``(B, C, *sides)``, with one value for each image in the other fields.
 
     Attributes:
-        pixels: NaN and infinite ones are unobserved.
+        pixels: NaN where unobserved, and never infinite.
         darkest: The least observed value.
         brightest: The greatest.
         black: From here down a pixel counts as clipped. It is ``-inf`` unless the least value is 0.
@@ -44,26 +44,22 @@ class Observation:
     @classmethod
     def of(cls, pixels: Tensor, has_gaps: bool | None = None) -> "Observation":
         """Unless ``has_gaps`` is given, finding it takes a device-to-host read."""
-        values = flat(pixels)
-        darkest, brightest = values.detach().amin(1), values.detach().amax(1)
-        if has_gaps is None:
-            has_gaps = not is_true((brightest - darkest).isfinite())
-        if has_gaps:
-            darkest = values.detach().nan_to_num(math.inf, math.inf, math.inf).amin(1)
-            brightest = values.detach().nan_to_num(-math.inf, -math.inf, -math.inf).amax(1)
+        if has_gaps is not False:
+            pixels = pixels.nan_to_num(math.nan, math.nan, math.nan)
+            has_gaps = has_gaps or not is_true(flat(pixels).amax(1) < math.inf)
+        values = flat(pixels.detach())
+        darkest = (values.nan_to_num(math.inf) if has_gaps else values).amin(1)
+        brightest = (values.nan_to_num(-math.inf) if has_gaps else values).amax(1)
         unit = (brightest - darkest).nan_to_num(0, 0, 0)
         ties = sum_in_bands(lambda band: band == spread(brightest, band), pixels)
         white = (brightest - _CLIPPING_BAND * unit).masked_fill(ties < _LEAST_PILE, math.inf)
         contrast = contrast_of(pixels, darkest, brightest)
-        black = torch.full_like(darkest, -math.inf).masked_fill(darkest == 0, 0)
+        black = darkest.masked_fill(darkest != 0, -math.inf)
         return cls(pixels, darkest, brightest, black, white, contrast, has_gaps)
 
     def within(self, window: Window) -> "Observation":
         """A window, still judged by the whole image's values."""
         return replace(for_images(self, window.images), pixels=window.cut(self.pixels))
-
-    def samples(self) -> list["Observation"]:
-        return [self.within(window) for window in scattered(self.pixels.shape, 320, 3)]
 
     def halved(self) -> "Observation":
         """A picture's means of two by two pixels."""
@@ -71,14 +67,22 @@ class Observation:
 
     def around_brightest(self, side: int) -> "Observation":
         values, axes = self.pixels.detach(), range(1, self.pixels.ndim)
-        values = values.nan_to_num(-math.inf, -math.inf) if self.has_gaps else values
+        values = values.nan_to_num(-math.inf) if self.has_gaps else values
         centres = [values.amax([n for n in axes if n != axis]).argmax(1) for axis in axes[1:]]
         return replace(self, pixels=around(self.pixels, centres, side))
 
     def mapped(self, curve: Map) -> "Observation":
         """Mapped by an increasing curve that preserves infinities. The contrast is unchanged."""
-        names = "pixels", "darkest", "brightest", "black", "white"
-        return replace(self, **{name: curve(getattr(self, name)) for name in names})  # type: ignore[arg-type]
+        ends = curve(torch.stack([self.darkest, self.brightest, self.black, self.white], 1))
+        return Observation(
+            curve(self.pixels),
+            ends[:, 0],
+            ends[:, 1],
+            ends[:, 2],
+            ends[:, 3],
+            self.contrast,
+            self.has_gaps,
+        )
 
     def contrast_after(self, curve: Map) -> Tensor:
         sample = curve(sample_of(self.pixels))
@@ -97,13 +101,6 @@ class Observation:
         is_few &= photon < self.brightest  # or it is a drawing in two tones
         return replace(self, black=self.black.masked_fill(is_few, -math.inf))
 
-    def fits_under(self, white: float) -> Tensor:
-        """Whether this can be the image's white. Noise may take a float image somewhat above it."""
-        return (self.brightest <= 1.5 * white) | self.brightest.isinf()
-
-    def may_be_srgb(self, white: float) -> Tensor:
-        return self.fits_under(white) & (self.darkest >= -0.05 * white)
-
     def bounds(self) -> tuple[Tensor, Tensor]:
         """The interval in which each pixel's true value lies, up to noise.
 
@@ -111,12 +108,8 @@ class Observation:
         "at most".
         """
         pixels = self.pixels
-        blown = pixels > spread(self.white, pixels)
-        black = pixels <= spread(self.black, pixels)
-        if self.has_gaps:
-            missing = ~pixels.isfinite()
-            blown, black = blown | missing, black | missing
-        return pixels.masked_fill(black, -math.inf), pixels.masked_fill(blown, math.inf)
+        lower = pixels.where(pixels > spread(self.black, pixels), -math.inf)
+        return lower, pixels.where(pixels <= spread(self.white, pixels), math.inf)
 
     def filled(self) -> Tensor:
         """The pixels, with each gap filled from its surroundings."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfej.core.tensors import root, spread
 from torchfej.estimates.observation import Observation
 
-_FLAT = 1.2  # a patch is flat if its detail is under this many times the noise's power
+_FLAT = 1.5  # a patch is flat if its detail is under this many times the noise's power
 _FEWEST = 24  # flat patches
 
 
@@ -31,20 +31,20 @@ class Patches(NamedTuple):
     unclipped: Tensor
 
     @classmethod
-    def of(cls, seen: Observation, side: int = 4) -> "Patches":
+    def of(cls, seen: Observation, side: int = 4, most: int = 2**17) -> "Patches":
         """A stack's patches lie in its slices. In a single row they have as many values."""
         rows, columns = seen.pixels.shape[-2:]
         height = min(rows, side**2 // min(columns, side))
         width = min(columns, side**2 // height)
-        values = sampled(seen.pixels, height, width, most=2**17).flatten(3)
+        values = sampled(seen.pixels, height, width, most).flatten(3)
         is_inside = (values > spread(seen.black, values)) & (
             values < spread(seen.brightest, values)
         )
-        unclipped = is_inside.mean((1, 3), dtype=values.dtype)
+        unclipped = is_inside.to(values.dtype).mean((1, 3))
         observed = torch.ones_like(unclipped)
         if seen.has_gaps:  # filled with the mean, a flat patch stays flat
-            is_seen = values.abs() < math.inf
-            values, shares = values.where(is_seen, 0), is_seen.mean(3, True, dtype=values.dtype)
+            is_seen = values == values
+            values, shares = values.where(is_seen, 0), is_seen.to(values.dtype).mean(3, True)
             values = values.where(is_seen, values.mean(3, True) / shares.clamp_min(1e-3))
             observed = shares.mean((1, 3))
         unit, (waves, bands) = (
@@ -68,36 +68,34 @@ class Patches(NamedTuple):
         inked, plain = (
             flags.sum(1) for flags in (~(is_constant | is_clear), is_constant & is_clear)
         )
-        is_print = is_constant.any(1) & (2 * inked > (~is_constant).sum(1))
+        is_print = is_constant.any(1) & (4 * inked > (~is_constant).sum(1))
         return is_print | (8 * plain > is_clear.sum(1))
 
-    def quantiles(self, *shares: float) -> Tensor:
-        """``(B, k)``, of the levels of the patches that have one."""
+    def quantiles(self, first: float, step: float) -> Tensor:
+        """``(B, k)``, evenly spaced, of the levels of the patches that have one."""
         is_seen = self.observed > 0
-        ordered, count = self.level.where(is_seen, math.inf).sort(1).values, is_seen.sum(1)
-        places = torch.stack([share * count for share in shares], 1).long()
-        return ordered.gather(1, places).nan_to_num(0, 0, 0)
+        ordered, count = self.level.where(is_seen, math.inf).sort(1).values, is_seen.sum(1, True)
+        places = torch.arange(first, 1, step, device=count.device) * count
+        return ordered.gather(1, places.long()).nan_to_num(0, 0, 0)
 
     def flattest(self) -> "Flat":
         """White noise is independent in the detail and in the fine band, so choosing patches by
         the one does not bias the other. Constant ones, as in bars or a blown sky, are left out.
         """
         # Noise that is clipped, but for a share of its values, keeps about this much of its power.
-        observed = self.observed.clamp_min(1e-3)
-        inside = self.unclipped / observed
-        powers = self.powers / (observed * inside.clamp_min(0.3) ** 1.5)[:, None]
+        inside = self.unclipped / self.observed
         is_usable = (self.detail > 0) & (inside > 0.3)
+        powers = self.powers / (self.observed * inside**1.5).where(is_usable, 1)[:, None]
         detail, order = powers[:, 2].detach().where(is_usable, math.inf).sort(1)
         ranks = torch.arange(1, order.shape[1] + 1, device=order.device)
         means = powers[:, :2].gather(2, order[:, None].expand(-1, 2, -1)).cumsum(2) / ranks
         # A busy scene could pass for louder noise, so the first patch that is not flat ends it.
         is_busy = (detail > _FLAT * means[:, 0]) & (ranks > _FEWEST)
-        usable = is_usable.sum(1, True)
-        count = (is_busy.cumsum(1) == 0).sum(1, True).minimum(usable)
-        last = (count - 1).relu()[:, None].expand(-1, 3, 1)
-        levels = torch.cat([means, detail[:, None]], 1).gather(2, last)[..., 0]
-        share = (count / usable.clamp_min(_FEWEST / 0.1))[:, 0].to(levels.dtype)
-        white, luma, most = root(levels.where(usable > 0, 0)).unbind(1)
+        is_taken = (is_busy.cumsum(1) == 0) & (detail < math.inf)
+        count = is_taken.sum(1, True)
+        levels = torch.cat([means, detail[:, None]], 1).where((ranks == count)[:, None], 0)
+        white, luma, most = root(levels.sum(2)).unbind(1)
+        share = (count[:, 0] - _FEWEST).to(white.dtype) / is_usable.sum(1).clamp_min(1)
         return Flat(white, luma, most, share)
 
 
@@ -135,8 +133,8 @@ def _cosines(height: int, width: int, like: Tensor) -> tuple[Tensor, Tensor]:
         waves = ((order[:, None] + 0.5) * (order * (math.pi / size))).cos()
         axes[size] = waves / torch.linalg.vector_norm(waves, dim=0), order
     (down, row), (across, column) = axes[height], axes[width]
-    order, highest = (row[:, None] + column).flatten(), height + width - 2
-    is_fine = order >= 2 * highest / 3
-    bands = torch.stack([is_fine, (order >= highest / 3) ^ is_fine], 1)
+    order, third = (row[:, None] + column).flatten(), (height + width - 2) / 3
+    is_fine = order >= 2 * third
+    bands = torch.stack([is_fine, (order >= third) ^ is_fine], 1).to(like.dtype)
     waves = (down[:, None, :, None] * across[:, None]).reshape(height * width, -1)
-    return waves, bands / bands.sum(0).clamp_min(1).to(like.dtype)
+    return waves, bands / bands.sum(0).clamp_min(1)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -54,7 +54,7 @@ class Estimates:
         is_coloured: Whether the noise is not white.
         is_saturated: Whether more than a few pixels are saturated.
         residual_share: For an uncertain kernel, the share of the residual to add to the result.
-        overlaid: The share of the picture that is bars, captions or padding.
+        overlaid: The share of the picture that is bars or padding.
         least_light: The floor of ``hints`` that is the same all over the image.
         reach: With no blur: how far the result may be from the data, on the curve of ``noise``.
         ground: Unless the range is stated or a photograph's: the level behind sources whose light
@@ -98,13 +98,27 @@ class Estimates:
         return spread(self.low, x), spread(self.high, x)
 
 
+class _Scale(NamedTuple):
+    """The prior's curve, and values on the certificate's, from which ``stretch`` leads to it.
+
+    ``floor`` is the least light, and ``gain`` is given for counts.
+    """
+
+    curve: Curve
+    stretch: Tensor | float
+    noise: Noise
+    contrast: Tensor
+    floor: Tensor
+    gain: Tensor | None = None
+
+
 @dataclass(frozen=True)
 class Reading:
     """A first look at a batch's stored values, before their response curve is known.
 
     Attributes:
         growth: Unless what was stated rules out photon counts.
-        tones: ``(B, 4)``, the levels under which 2%, 50%, 80% and 98% of the image lie.
+        tones: ``(B, 5)``, the quartiles of the levels, from the darkest parts to the brightest.
     """
 
     observation: Observation
@@ -119,15 +133,15 @@ class Reading:
     def of(cls, seen: Observation, kernel: Tensor, stated: Stated) -> "Reading":
         may_grow = stated.gain is not None or (stated.noise is None and stated.light != "srgb")
         seen = seen.with_zero_counted() if may_grow else seen
-        patches, unit = Patches.of(seen), seen.contrast.detach()
-        tones = patches.quantiles(0.02, 0.5, 0.8, 0.98) * unit[:, None]
         if stated.noise is None:
+            patches = Patches.of(seen)
             noise = Noise.of(seen, patches, kernel, is_white=stated.gain is not None)
-        else:
+            seen = seen.given_noise(noise.white)
+        else:  # it may be far too low
+            patches = Patches.of(seen, most=2**14)
             noise = Noise.at_least(seen, patches)
-        seen = seen.given_noise(
-            noise.white if stated.noise is None else noise.white.maximum(stated.noise)
-        )
+            seen = seen.given_noise(noise.white.maximum(stated.noise))
+        tones = patches.quantiles(0.02, 0.24) * seen.contrast.detach()[:, None]
         growth = fit_growth(seen, noise.is_pure) if may_grow else None
         return cls(seen, kernel, stated, noise, growth, tones)
 
@@ -155,7 +169,7 @@ class Reading:
         self, are_srgb: Sequence[bool], kernel_error: Tensor | None = None
     ) -> Iterator[tuple[Images, Estimates]]:
         """For the images of each regime. The error is relative to the contrast."""
-        seen, typical = self.observation, self.tones[:, 1]
+        seen, typical = self.observation, self.tones[:, 2]
         # Saturated are as many pixels as one point of light would be spread over.
         peak = self.kernel.detach().square().flatten(2).sum(2).amax(1)
         is_saturated = sum_in_bands(lambda x: x > spread(seen.white, x), seen.pixels) * peak >= 1
@@ -163,22 +177,17 @@ class Reading:
         has_lamps = is_saturated & (typical < seen.white - _DARK * seen.contrast)
         is_dark = typical < _DARK * self.stated.white
         flags = flags_of(torch.cat([self.looks_counted, has_lamps, self.noise.chroma > 1, is_dark]))
-        keys = [
-            (self._regime(is_srgb, *(flags[image :: len(are_srgb)] * any(flags))), is_srgb)
+        keys = [  # in an export, one false flag stands for all
+            (self._regime(is_srgb, *(flags * 4)[image :: len(are_srgb)][:4]), is_srgb)
             for image, is_srgb in enumerate(are_srgb)
         ]
-        for key, images in grouped(keys):
-            own, light = for_images(self, images), "srgb" if key[1] else "linear"
-            lights = (light,) * keys.count(key)
-            yield images, own._estimates(key[0], lights, is_saturated[images], kernel_error)
+        for (regime, is_srgb), images in grouped(keys):
+            own = for_images(self, images)
+            lights = ("srgb" if is_srgb else "linear",) * keys.count((regime, is_srgb))
+            yield images, own._estimates(regime, lights, is_saturated[images], kernel_error)
 
     def _regime(
-        self,
-        is_srgb: bool,
-        grows: bool = False,
-        has_lamps: bool = False,
-        is_processed: bool = False,
-        is_dark: bool = False,
+        self, is_srgb: bool, grows: bool, has_lamps: bool, is_processed: bool, is_dark: bool
     ) -> Regime:
         if self.stated.gain is not None or ((grows or self.is_taken_for_counts) and not is_srgb):
             return Regime.COUNTS
@@ -195,83 +204,41 @@ class Reading:
         self, regime: Regime, lights: tuple[str, ...], is_saturated: Tensor, error: Tensor | None
     ) -> Estimates:
         seen, stated, is_counted = self.observation, self.stated, regime.is_counted
-        is_srgb = "srgb" in lights and regime.is_on_root
-        encoding, scale = Srgb(stated.white) if is_srgb else Curve(), Curve()
-        low, high = _range(stated, seen, self.noise.white)
-        floor, zero = encoding.inverse(low), torch.zeros_like(low)
-        gain, offset = zero, zero if stated.offset is None else stated.offset
-        # These are on the certificate's scale, from which `stretch` leads to the prior's.
-        own, unit, stretch = self.noise, seen.contrast, zero + 1
-        if is_counted and self.growth is not None:
-            origin, gain, offset = photon_model(self.growth, stated)
-            scale = SquareRoot(origin, (_KNEE * gain).clamp_min(1e-30))
-            floor = floor.maximum(offset).minimum(high)
-            offset, unit = (
-                floor if stated.offset is None else offset,
-                seen.contrast_after(partial(_finitely, scale)),
-            )
-            roots = replace(seen.mapped(partial(_finitely, scale)), contrast=unit)
-            own = Noise.of(roots, Patches.of(roots), self.kernel, is_white=stated.gain is not None)
-        elif is_srgb:  # its curve is nearly this square root
-            depth, stretch = zero + SRGB_DEPTH * stated.white, zero + stated.white**-0.5
-            scale = SquareRoot(-depth, depth / 2)
-        elif regime.is_on_root:
-            depth = LAMP_DEPTH * seen.contrast.detach()
-            scale = SquareRoot(seen.darkest - depth, depth / 2)
-            stretch = scale.slope(self.tones[:, 1])
+        encoding = Srgb(stated.white) if "srgb" in lights and regime.is_on_root else Curve()
+        (low, high), ground = _range(stated, seen, self.noise.white), None
+        if "srgb" not in lights and stated.value_range is None and self.is_blurred:
+            is_measured = self._is_dark_field(is_saturated)
+            ground = self.tones[:, 2].where(is_measured, math.inf)
+            high = high.masked_fill(is_measured, math.inf) if is_counted else high
+        zero, floor = torch.zeros_like(low), encoding.inverse(low)
+        scale = self._of_counts(floor, high) if is_counted else self._scale(regime, encoding, floor)
+        harmful, level, tolerated, assumed, colouring = self._levels(scale, zero)
 
-        least = (KERNEL_ERROR if self.is_blurred and not stated.has_a_level else LEAST_NOISE) * unit
-        if (
-            is_counted
-        ):  # where the flattest patches are the darkest, they are quieter on the root too
-            least = least.maximum(~own.is_pure * gain.sqrt() / 2)
-        if stated.noise is None:
-            harmful, level = own.level.maximum(least), own.rms.maximum(least)
-            assumed, tolerated = harmful, _ALLOWANCE * level
-            colouring = own.colouring(least)
-        else:
-            harmful = level = tolerated = assumed = stated.noise
-            colouring = zero
-            if stated.unevenness is None:  # one estimate says little of uneven noise
-                assumed = level.maximum(LEAST_SHARE_OF_ESTIMATE * own.white).maximum(least)
-        if stated.gain is not None:
-            harmful = level = tolerated = (LARGEST_MEAN_SQUARE * gain).sqrt() / 2
-        read_noise, reach, share = harmful, None, None
-        if isinstance(scale, SquareRoot) and (is_srgb or is_counted):
-            gain = 4 * (harmful * stretch).square() if is_srgb else gain
-            read_noise = (gain * (offset - scale.origin)).detach().relu().sqrt()
-        if is_counted and self.growth is not None and stated.gain is None:
-            gain = gain * self.growth.is_evident  # or it is only a means, and none to report
-        read_noise = read_noise.detach() if stated.read_noise is None else stated.read_noise
-        saturation = encoding.inverse(seen.brightest).where(seen.white < math.inf, math.inf)
+        unit, reach, share = scale.contrast, None, None
         if not self.is_blurred:
-            grain = _OWN_GRAIN * own.chroma * (self.tones[:, 3] - self.tones[:, 0])
+            grain = _OWN_GRAIN * scale.noise.chroma * (self.tones[:, 4] - self.tones[:, 0])
             grain = zero if stated.has_a_level or is_counted else grain
             reach = _REACH * (level - ratio(grain.square(), level)).relu()
             unit = unit.minimum(assumed / _QUIETEST)
         if error is not None:
             assumed, tolerated = (root(x**2 + (error * unit) ** 2) for x in (assumed, tolerated))
             share = ratio(error * unit, assumed) ** 4
-        floor = spread(floor, seen.pixels)
+        floor = spread(scale.floor, seen.pixels)
         if is_counted and seen.pixels.ndim == 5:
             floor = floor.maximum(floor_of_a_stack(seen.filled().detach(), self.kernel.detach()))
         has_chroma = seen.pixels.shape[1] == 3 and regime.is_on_root
-        ground = None
-        if "srgb" not in lights and stated.value_range is None and self.is_blurred:
-            is_measured = self._is_dark_field(is_saturated)
-            ground = self.tones[:, 1].where(is_measured, math.inf)
-            high = high.masked_fill(is_measured & is_counted, math.inf)
+        chroma = scale.noise.chroma.detach() if has_chroma else None
         return Estimates(
             seen,
             encoding,
-            NoiseModel(level, scale if is_counted else encoding),
+            NoiseModel(level, scale.curve if is_counted else encoding),
             tolerated,
-            NoiseModel(assumed * stretch, scale, own.chroma.detach() if has_chroma else None),
-            Hints(unit * stretch, floor, regime=regime, colouring=colouring),
+            NoiseModel(assumed * scale.stretch, scale.curve, chroma),
+            Hints(unit * scale.stretch, floor, regime=regime, colouring=colouring),
             low,
             high,
-            harmful / scale.slope(self.tones[:, 1]) if is_counted else harmful,
-            Sensor(lights, gain.detach(), offset, read_noise, saturation, zero.long()),
+            harmful / scale.curve.slope(self.tones[:, 2]) if is_counted else harmful,
+            self._sensor(lights, encoding, scale, harmful.detach(), zero),
             colouring > 1 / 3,
             is_saturated,
             share,
@@ -281,29 +248,84 @@ class Reading:
             ground,
         )._with_background(self.kernel)
 
+    def _scale(self, regime: Regime, encoding: Curve, floor: Tensor) -> _Scale:
+        """The prior weighs colour apart, and lets a highlight grow, only on a square root."""
+        seen = self.observation
+        plain = _Scale(Curve(), 1.0, self.noise, seen.contrast, floor)
+        if not encoding.is_linear:  # sRGB is nearly this square root
+            depth = torch.full_like(floor, SRGB_DEPTH * self.stated.white)
+            return plain._replace(
+                curve=SquareRoot(-depth, depth / 2), stretch=self.stated.white**-0.5
+            )
+        if not regime.is_on_root:
+            return plain
+        depth = LAMP_DEPTH * seen.contrast.detach()
+        curve = SquareRoot(seen.darkest - depth, depth / 2)
+        return plain._replace(curve=curve, stretch=curve.slope(self.tones[:, 2]))
+
+    def _of_counts(self, low: Tensor, high: Tensor) -> _Scale:
+        assert self.growth is not None
+        origin, gain, offset = photon_model(self.growth, self.stated)
+        curve = SquareRoot(origin, (_KNEE * gain).clamp_min(1e-30))
+
+        def rooted(values: Tensor) -> Tensor:  # a gap must not make the gradient NaN
+            return curve(values.nan_to_num(0, 0, 0)).where(values.isfinite(), values)
+
+        contrast = self.observation.contrast_after(rooted)
+        roots = replace(self.observation.mapped(rooted), contrast=contrast)
+        noise = Noise.of(roots, Patches.of(roots), self.kernel, self.stated.gain is not None)
+        return _Scale(curve, 1.0, noise, contrast, low.maximum(offset).minimum(high), gain)
+
+    def _levels(self, scale: _Scale, zero: Tensor) -> tuple[Tensor, ...]:
+        """The noise as it harms, in a pixel, for the certificate and the prior; and its colour."""
+        stated, own = self.stated, scale.noise
+        has_kernel_error = self.is_blurred and not stated.has_a_level
+        least = (KERNEL_ERROR if has_kernel_error else LEAST_NOISE) * scale.contrast
+        if (level := stated.noise) is not None:
+            if stated.unevenness is not None:  # one estimate says little of uneven noise
+                return level, level, level, level, zero
+            assumed = level.maximum(LEAST_SHARE_OF_ESTIMATE * own.white).maximum(least)
+            return level, level, level, assumed, zero
+        if scale.gain is not None:  # the flattest patches are dark, and quieter even on the root
+            least = least.maximum(~own.is_pure * scale.gain.sqrt() / 2)
+        harmful, level = own.level.maximum(least), own.rms.maximum(least)
+        if stated.gain is None:
+            return harmful, level, _ALLOWANCE * level, harmful, own.colouring(least)
+        level = (LARGEST_MEAN_SQUARE * stated.gain).sqrt() / 2
+        return level, level, level, harmful, zero
+
+    def _sensor(
+        self, lights: tuple[str, ...], encoding: Curve, scale: _Scale, level: Tensor, zero: Tensor
+    ) -> Sensor:
+        seen, stated, gain, read_noise = self.observation, self.stated, zero, level
+        offset = zero if scale.gain is None else scale.floor
+        offset = offset if stated.offset is None else stated.offset
+        if isinstance(scale.curve, SquareRoot) and (scale.gain is not None or "srgb" in lights):
+            gain = 4 * (level * scale.stretch).square() if scale.gain is None else scale.gain
+            read_noise = (gain * (offset - scale.curve.origin)).detach().relu().sqrt()
+        if self.growth is not None and scale.gain is not None and stated.gain is None:
+            gain = gain * self.growth.is_evident  # or it only served to restore, and is no fact
+        read_noise = read_noise if stated.read_noise is None else stated.read_noise
+        saturation = encoding.inverse(seen.brightest).masked_fill(seen.white.isinf(), math.inf)
+        return Sensor(lights, gain.detach(), offset, read_noise, saturation, zero.long())
+
     def _is_dark_field(self, is_strict: Tensor) -> Tensor:
         """Whether the image shows small sources on an even ground, or strictly on a flat sky."""
-        dark, typical, upper, _ = self.tones.unbind(1)
+        dark, _, typical, upper, _ = self.tones.unbind(1)
         relief = upper.where(is_strict, typical) - dark - self.noise.white
         limit = torch.where(is_strict, _SKY, _DARK)
         height = self.observation.brightest - typical
         return (relief < limit * height) & (height > _DARK * self.observation.contrast)
 
 
-def _finitely(curve: Curve, values: Tensor) -> Tensor:
-    """The curve of the finite values, whose gradient the others do not make NaN."""
-    return curve(values.nan_to_num(0, 0, 0)).where(values.isfinite(), values)
-
-
 def _range(stated: Stated, seen: Observation, noise: Tensor) -> tuple[Tensor, Tensor]:
-    endless = torch.full_like(seen.darkest, math.inf)
     if (ends := stated.value_range) is not None:
         require(ends[0] < ends[1], f"value_range must be (low, high) with low < high, got {ends}.")
-        low, high = (torch.full_like(endless, end) for end in ends)
+        low, high = (torch.full_like(noise, end) for end in ends)
     else:
         tail = 5 * noise  # how far it takes a pixel beyond the range
-        is_light = seen.darkest >= -tail
-        is_unit = is_light & (seen.brightest <= 1 + tail.clamp(1e-5, 0.5))
-        is_unit &= seen.pixels.ndim == 4 and not stated.is_of_a_detector  # or it is no picture
-        low, high = (-endless).masked_fill(is_light, 0), endless.masked_fill(is_unit, 1)
+        low = torch.zeros_like(noise).masked_fill(is_signed := seen.darkest < -tail, -math.inf)
+        high = torch.full_like(noise, math.inf)
+        if seen.pixels.ndim == 4 and not stated.is_of_a_detector:  # or it is no picture
+            high = high.where(is_signed | (seen.brightest > 1 + tail.clamp(1e-5, 0.5)), 1)
     return low if stated.offset is None else low.maximum(stated.offset).minimum(high), high

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfej.core.filling import filled
-from torchfej.core.fourier import crop, pad, power, roughness, transfer_function
+from torchfej.core.fourier import crop, power, roughness, transfer_function
 from torchfej.core.tensors import ratio, root, spread
 from torchfej.estimates.observation import Observation
 from torchfej.estimates.patches import sampled
@@ -51,25 +51,27 @@ class Stopbands(NamedTuple):
         bumps = roughness(pixels, 2)
         gain = power(transfer_function(kernel.flatten(1, -3), sides)).sum(1, True) / kernel.shape[1]
         filters, gains = _filters(gain, bumps)
-        spectrum = _without_border_leak(pixels, bumps, filters[:, :1, None])
+        spectrum = _without_border_leak(pixels, bumps, stopband := filters[:, :1, None, ..., None])
         is_colour = pixels.shape[1] == 3
         luma = spectrum.sum(1, True) / 3**0.5 if is_colour else spectrum
 
         def sampled_at(spectra: Tensor, is_void: Tensor) -> tuple[Tensor, Tensor]:
             """Sizes and shares, without clipped pixels and the border, where a filter wraps."""
             border = [(min(4, side // 4),) * 2 for side in sides]
-            both = torch.fft.irfft2(spectra, sides), ~is_void
+            both = torch.fft.irfft2(torch.view_as_complex(spectra), sides), ~is_void
             values, is_used = (crop(each, border).flatten(2) for each in both)
             step = (values.shape[2] >> 14) | 1
             shares = is_used[..., ::step].to(values.dtype)
             return values[..., ::step].abs(), shares / shares.sum(2, True).clamp_min(1)
 
         luma_void = is_void.any(1, True) if is_colour else is_void
-        sizes, shares = sampled_at(luma[:, None] * filters[:, :, None, None], luma_void[:, None])
+        sizes, shares = sampled_at(
+            luma[:, None] * filters[:, :, None, None, ..., None], luma_void[:, None]
+        )
         powers = _variances(sizes, shares)
         white = powers[:, 0]
         if is_colour:
-            colours = ((spectrum - luma / 3**0.5) * filters[:, :1, None])[:, None]
+            colours = ((spectrum - luma / 3**0.5) * stopband)[:, None]
             white = white / 3 + _variances(*sampled_at(colours, is_void[:, None]))[:, 0]
         # Two estimates of the scene's power in a band: from the lower frequencies, and from how the
         # power within it varies with the blur's gain. The larger is taken off.
@@ -80,7 +82,7 @@ class Stopbands(NamedTuple):
         levels = root((weak - weak_gain * below.maximum(within)).relu())
         tails = ratio((sizes[:, 3].square() * shares[:, 0]).sum(1).detach(), weak[:, 0].detach())
         weights = filters[:, 3].detach().square()
-        grain = power(luma[:, 0, luma.shape[2] // 2].detach()).clamp_min(1e-30)
+        grain = luma[:, 0, luma.shape[2] // 2].detach().square().sum(-1).clamp_min(1e-30)
         total, logs, mean = ((weights * each).sum((1, 2)) for each in (1, grain.log(), grain))
         flatness = (logs / total).exp() * total / mean
         return cls(root(white), root(powers[:, 0]), gains[:, 0], levels, weak_gain, tails, flatness)
@@ -94,37 +96,40 @@ def _filters(gain: Tensor, bumps: Tensor) -> tuple[Tensor, Tensor]:
     """
     # A photograph's power falls about as 1 / frequency^2, and `bumps` is about frequency^2.
     signal = (gain + 1e-5) / (bumps + 1e-9)
-    stopband = (1 + 3 * signal / signal.log().mean((2, 3), True).exp()) ** -2
-    logs = bumps.clamp_min(1e-12).log() / 2
+    stopband = (1 + 3 * signal / signal.log().mean((2, 3), True).exp()) ** -4
+    logs = bumps.clamp_min(1e-12).log() / (2 * _BAND_WIDTH)
     centres = (0.15 * _SIGNAL_BAND, 0.26 * _SIGNAL_BAND, 0.15, 0.26)
-    rings = torch.stack([logs - math.log(2 * math.sin(math.pi * each)) for each in centres])
-    rings = (rings.square() / (-2 * _BAND_WIDTH**2)).clamp_min(-30).exp()
-    typical = (gain * rings.square()).sum((2, 3), True) / rings.square().sum((1, 2), True)
-    leaning = 1 + 3 * ratio(gain, typical)
-    filters = torch.cat([stopband, rings / leaning, rings[2:] * leaning[:, 2:].sqrt()], 1)
+    rings = torch.stack([logs - math.log(2 * math.sin(math.pi * f)) / _BAND_WIDTH for f in centres])
+    rings = (-rings.square_().clamp_max(30)).exp_()  # in power, as are the filters until the end
+    typical = (gain.flatten(2) @ rings.flatten(1).T / rings.sum((1, 2))).mT[..., None]
+    leaning = (gain * (3 / typical.clamp_min(1e-12))).add_(1)
+    energy = torch.cat([stopband, rings / leaning.square(), rings[2:] * leaning[:, 2:]], 1)
+    totals, passed = energy.sum((2, 3)), (energy.flatten(2) @ gain.flatten(2).mT)[..., 0]
     # The half spectrum holds each column but the first for two.
-    energy = filters.square()
-    totals = 2 * energy.sum((2, 3)) - energy[..., 0].sum(2)
-    count = bumps.shape[0] * (2 * bumps.shape[1] - 1)
-    return filters * (count / totals).sqrt()[..., None, None], (gain * energy).sum(
-        (2, 3)
-    ) / energy.sum((2, 3))
+    scale = bumps.shape[0] * (2 * bumps.shape[1] - 1) / (2 * totals - energy[..., 0].sum(2))
+    return root(energy) * scale.sqrt()[..., None, None], passed / totals
 
 
 def _without_border_leak(pixels: Tensor, bumps: Tensor, stopband: Tensor) -> Tensor:
-    """The spectrum of Moisan's periodic component: the jump between opposite borders would leak
-    into every band. Under a periodic blur there is no jump, and it is the correction that leaks.
+    """The spectrum, in real pairs, of Moisan's periodic component.
+
+    The jump between opposite borders would leak into every band. Under a periodic blur there is no
+    jump, and it is the correction that leaks.
     """
-    jumps = torch.zeros_like(pixels)
-    for axis, inner in ((-2, [(0, 0)]), (-1, [])):
-        step, rest = pixels.narrow(axis, -1, 1) - pixels.narrow(axis, 0, 1), pixels.shape[axis] - 1
-        jumps = jumps + pad(step, [(0, rest), *inner]) - pad(step, [(rest, 0), *inner])
-    plain, change = torch.fft.rfft2(torch.stack([pixels - pixels.mean((3, 4), True), jumps]))
-    change = change / bumps.masked_fill(bumps == 0, math.inf)
-    with_it, without = (
-        power(x.detach() * stopband).sum((1, 3, 4), True) for x in (plain + change, plain)
+    down, across = (pixels.narrow(axis, -1, 1) - pixels.narrow(axis, 0, 1) for axis in (-2, -1))
+    rows, columns = (
+        (places == 0).to(pixels.dtype) - (places == places.shape[0] - 1).to(pixels.dtype)
+        for places in (torch.arange(side, device=pixels.device) for side in pixels.shape[-2:])
     )
-    return plain + change * (with_it < without)
+    plain = torch.fft.rfft2(pixels - pixels.mean((3, 4), True))
+    change = torch.fft.rfft2((across * columns).addcmul(down, rows[:, None]))
+    plain, change = torch.view_as_real(plain), torch.view_as_real(change)
+    periodic = plain + change / bumps.masked_fill(bumps == 0, math.inf)[..., None]
+    with_it, without = (
+        torch.linalg.vector_norm(x.detach() * stopband, dim=(1, 3, 4, 5), keepdim=True)
+        for x in (periodic, plain)
+    )
+    return periodic.where(with_it < without, plain)
 
 
 def _variances(sizes: Tensor, shares: Tensor) -> Tensor:

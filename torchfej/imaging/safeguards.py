@@ -38,14 +38,15 @@ def restrained(light: Tensor, own: Estimates, leeway: Tensor) -> Tensor:
     result, curve = torch.empty_like(light), own.noise.curve
     for band in bands(light, _FLUX_WINDOW // 2 + _WINDOW):
         x, seen = band.cut(light), own.observation.within(band).mapped(own.encoding.inverse)
-        lower, upper = seen.bounds()
-        change = x - x.clamp(lower, upper)
+        data, black, top = seen.pixels, spread(seen.black, x), spread(seen.brightest, x)
+        x = x.clamp(black, top.masked_fill(spread(seen.white, x).isinf(), math.inf))
+        change = x - data.where(data.isfinite(), x)
         detail, power = (
             _local_mean(curve.rise(x, each).square().mean(1, keepdim=True), _WINDOW)
             for each in (x - _local_mean(x, 3), change)
         )
         # A clipped pixel has no noise to lose.
-        noisy = _local_mean((lower == upper).mean(1, True, dtype=x.dtype), _WINDOW)
+        noisy = _local_mean(((data > black) & (data < top)).to(x.dtype).mean(1, True), _WINDOW)
         masked = 1 + ratio(detail, spread(_MASKING * own.noise.level, x).square())
         allowed = (spread(own.reach, x) * band.cut(leeway)).square() * noisy / masked
         undone = change * (1 - ratio(allowed, power.maximum(allowed)).square())
