@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: restore test docs wheel bench gpu-report pictures
+.PHONY: restore test quick docs wheel bench gpu-report pictures
 
 # Install, then restore the paper's image into out/.
 restore: .venv/has-core
@@ -13,6 +13,10 @@ test: .venv/has-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/pytest -q -n 2
+
+# The tests without those marked slow, for use while you work.
+quick: .venv/has-dev
+	$(BIN)/pytest -q -n 2 -m "not slow"
 
 docs: .venv/has-dev
 	$(BIN)/mkdocs build --strict
@@ -27,7 +31,7 @@ bench: .venv/has-bench
 	$(BIN)/pip install --quiet --no-deps --no-build-isolation polyblur==0.1.6
 	$(BIN)/python -m benchmarks $(ARGS)
 
-# On a machine with a GPU: the tests that need one, and the benchmarks, into out/gpu-report.md.
+# On a machine with a GPU: its tests, each kind of call, and times, into out/gpu-report.md.
 gpu-report: .venv/has-dev
 	$(BIN)/python -m benchmarks.gpu_report $(ARGS)
 

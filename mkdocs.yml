@@ -5,31 +5,19 @@ theme:
   font: false
 nav:
   - index.md
-  - A photograph:
-      - When the blur is unknown: photographs.md
-      - Deblurring files: deblurring.md
-  - A microscope or telescope:
-      - Micrographs and star fields: science.md
-      - Getting a point-spread function: psf.md
-  - A torch model:
-      - Layers: layers.md
-      - GPUs, compiling and exporting: deploying.md
-  - A problem of your own:
-      - Describing it with sets: sets.md
-      - Restoring from sets: restoring.md
-      - Choosing a point: choosing.md
-      - Configs: configs.md
-  - The paper:
-      - Result by result: paper.md
-      - Its experiments: studies.md
-  - Reference:
-      - Python: reference.md
-      - Docstrings: docstrings.md
-      - Image and kernel files: files.md
-      - The sensor: sensor.md
-      - The method and its guarantees: method.md
+  - Run an experiment: configs.md
+  - The paper: paper.md
+  - Solve a problem of your own: sets.md
+  - Layers and GPUs: layers.md
+  - Deblur files: deblurring.md
+  - When the blur is unknown: photographs.md
+  - Micrographs and star fields: science.md
+  - Look up:
       - The learned prior: prior.md
+      - The sensor: sensor.md
+      - File formats: files.md
       - Benchmarks: benchmarks.md
+      - Python: reference.md
       - Architecture: architecture.md
 markdown_extensions:
   - pymdownx.highlight

@@ -28,8 +28,7 @@ def example(script: str, picture: str) -> None:
 def study(name: str) -> None:
     with tempfile.TemporaryDirectory() as out:
         python("scripts/restore.py", "--config", f"configs/{name}.yaml", "--out", out)
-        for axis in ("iteration", "time"):
-            shutil.copy(Path(out, f"error-by-{axis}.png"), IMAGES / f"{name}-by-{axis}.png")
+        shutil.copy(Path(out, "error-by-iteration.png"), IMAGES / f"{name}-by-iteration.png")
 
 
 def peers() -> None:

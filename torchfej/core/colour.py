@@ -1,6 +1,5 @@
 """Brightness and colour differences, and the sRGB curve."""
 
-import torch
 from torch import Tensor
 
 OPPONENT = (
@@ -11,11 +10,6 @@ OPPONENT = (
 """From RGB to luma and two chroma channels. It is orthonormal, so white noise stays white."""
 
 _TOE, _SLOPE, _LIFT, _GAMMA = 0.04045, 12.92, 0.055, 2.4
-
-
-def to_opponent(image: Tensor) -> Tensor:
-    red, green, blue = image.unbind(1)
-    return torch.stack([a * red + b * green + c * blue for a, b, c in OPPONENT], 1)
 
 
 def scale_chroma(image: Tensor, factor: Tensor) -> Tensor:
