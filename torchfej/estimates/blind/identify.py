@@ -27,7 +27,7 @@ from torchfej.priors.start import contrast_of
 
 _LEAST_SIDE = 48
 # A kernel's error acts like noise of a factor times the RMS gradient. The factor is this share of
-# the spectrum's misfit that the kernel leaves, which is less for a kind with few numbers.
+# the spectrum's misfit that the kernel leaves, which is less for a lens that leaves no halos.
 _ERROR_OF_A_SEARCH, _ERROR_OF_A_SHAPE = 0.3, 0.04
 _ERROR_OF_LAMPS = 0.01  # of the contrast
 # A camera's tone curve is only roughly sRGB, which multiplies that error by this factor.
@@ -97,9 +97,10 @@ def _identified(
     judge = _judged(picture, guess)
     if light == "auto" and judge.best and _is_convincing(judge, sizes, guess):
         light = "linear"  # the curve shows only through a kernel, so that search was its trial
-        if is_srgb(judge.likeliest().kernel):
+        if is_srgb((trial := judge.likeliest()).kernel):
             decoded = _judged(Picture.of(seen, stated.white), guess)
-            if decoded.best and decoded.best.score > judge.best.score - 0.1:
+            # The errors of a free kernel can pass for the curve's, so it needs a second witness.
+            if decoded.best and (not trial.found or decoded.best.score > judge.best.score - 0.1):
                 light, judge = "srgb", decoded
     if _is_convincing(judge, sizes, guess):
         return _finished(judge, seen, light, is_refined=guess is not None)
@@ -137,6 +138,8 @@ def _is_convincing(judge: Judge, sizes: list[float], guess: Tensor | None) -> bo
         return False
     if guess is not None:
         return best.score > max(judge.scored(Candidate(Kind.GIVEN, guess)).score, 0) + 0.1
+    if best.halo > 1.5 * THRESHOLDS.plain_halo and not best.candidate.kind.is_motion:
+        return False  # a disk's zeros are rings, so its errors draw rings round every edge
     crispness = math.log(max(min(sizes), 1) / THRESHOLDS.crisp)
     bar = THRESHOLDS.accepted + max(crispness, 0)
     if best.structure > THRESHOLDS.structure:
@@ -168,8 +171,10 @@ def _finished(
     is_motion = blur.kind.is_motion and best.structure > THRESHOLDS.structure
     if sharp_share > THRESHOLDS.sharp_part and not (is_motion or is_refined):  # depth of field
         return Identification(Verdict.UNIDENTIFIED, light, blur)
-    error = _error(judge, blur, doubt=min(0.6, math.exp(-best.evidence.max())))
     has_halos = best.halo > THRESHOLDS.plain_halo
+    is_rough = has_halos or blur.kind.is_motion or blur.found is not None
+    share = _ERROR_OF_A_SEARCH if is_rough and not judge.is_page else _ERROR_OF_A_SHAPE
+    error = share * min(0.6, math.exp(-best.evidence.max())) * _relative_slope(judge, blur)
     if picture.is_srgb and not judge.is_page:
         error = _TONE_CURVE * error
         if has_halos or picture.planes[0, 0, ::4, ::4].median() < _NIGHT:
@@ -178,12 +183,11 @@ def _finished(
     return Identification(Verdict.IDENTIFIED, light, blur, error, parts, has_halos)
 
 
-def _error(judge: Judge, blur: Candidate, doubt: float) -> Tensor:
+def _relative_slope(judge: Judge, blur: Candidate) -> Tensor:
+    """The sharp image's RMS gradient over the contrast."""
     level, sharp = judge.octaves[0].level, 2 * judge.octaves[0].level.pixels
     if blur.found is not None:
         level, sharp = blur.found.level, blur.found.sharp
     frame = level.frame(level.pixels)
     slope = level.frame(squared(gradient(sharp))).mean().sqrt()
-    is_free = blur.found is not None or blur.kind is Kind.STREAK  # no real streak is quite straight
-    share = _ERROR_OF_A_SEARCH if is_free and not judge.is_page else _ERROR_OF_A_SHAPE
-    return share * doubt * slope / contrast_of(frame, *frame.flatten(1).aminmax(dim=1))
+    return slope / contrast_of(frame, *frame.flatten(1).aminmax(dim=1))
