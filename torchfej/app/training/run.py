@@ -64,10 +64,8 @@ def train(settings: Training) -> Path:
 def _train_stage(
     settings: Training, number: int, prior: LearnedPrior, pool: Tensor, saved: dict[str, Any] | None
 ) -> None:
-    stage, device = (
-        settings.stages[number],
-        torch.device("cuda" if torch.cuda.is_available() else "cpu"),
-    )
+    stage = settings.stages[number]
+    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     optimizer, replays, done = Optimizer(prior.to(device)), Replays(device), 0
     if saved is not None:
         optimizer.load_state_dict(saved["optimizer"])
