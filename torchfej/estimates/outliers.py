@@ -10,7 +10,7 @@ from torch.nn import functional as F
 from torchfej.core.fourier import pad
 from torchfej.core.morphology import opening, stretched
 from torchfej.core.tensors import flat, spread
-from torchfej.core.windows import bands
+from torchfej.core.windows import bands, scattered
 from torchfej.estimates.noise import KERNEL_ERROR
 
 BLOCK = 16
@@ -90,20 +90,21 @@ def impulses(image: Tensor) -> Tensor:
     """Salt and pepper in one image: if nearly all lone pixels are at the ends of its range, then so
     are those that have company.
     """
-    low, high = (
-        image.nan_to_num(math.inf, math.inf, math.inf).amin(),
-        image.nan_to_num(-math.inf, -math.inf).amax(),
-    )
-    ends = torch.stack([image == high, image == low])
-    is_end, signed = ends.any(0), torch.stack([image, -image])
+    low = image.nan_to_num(math.inf).amin()
+    high = image.nan_to_num(-math.inf).amax()
+    part = scattered(image.shape, 384, 1)[0].cut(image)
+    ends = torch.stack([part == high, part == low])
+    is_end, signed = ends.any(0), torch.stack([part, -part])
     around = _ring(signed.masked_fill(is_end, -math.inf))
     is_far = (signed - around > (high - low) / 5) & around.isfinite()
     lone, some, others = (
         (is_far & each).flatten(1).sum(1) for each in (ends > _ring(ends.to(image)), ends, ~is_end)
     )
     is_stuck = lone > (4 * others).maximum(some / 4).clamp_min(BLOCK)
-    is_stuck &= 2 * is_end.sum() < image.numel()
-    return ((ends > opening(ends, 3)) & spread(is_stuck, ends)).any(0)
+    found = torch.zeros_like(image, dtype=torch.bool)
+    for end in torch.stack([high, low])[is_stuck & (2 * is_end.sum() < part.numel())]:
+        found |= (is_at := image == end) > opening(is_at, 3)
+    return found
 
 
 def _heights(values: Tensor) -> tuple[Tensor, Tensor]:

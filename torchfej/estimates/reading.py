@@ -98,6 +98,14 @@ class Estimates:
         return spread(self.low, x), spread(self.high, x)
 
 
+class _Traits(NamedTuple):
+    grows: bool = False
+    has_lamps: bool = False
+    is_processed: bool = False
+    is_dark: bool = False
+    is_plain: bool = False
+
+
 class _Scale(NamedTuple):
     """The prior's curve, and values on the certificate's, from which ``stretch`` leads to it.
 
@@ -118,7 +126,10 @@ class Reading:
 
     Attributes:
         growth: Unless what was stated rules out photon counts.
-        tones: ``(B, 5)``, the quartiles of the levels, from the darkest parts to the brightest.
+        typical: The median level.
+        span: From the level of the darkest parts to that of the brightest.
+        is_dark_field: Whether the image shows small sources on an even ground.
+        is_sky: Whether that ground is flat, and fills most of it.
     """
 
     observation: Observation
@@ -126,7 +137,10 @@ class Reading:
     stated: Stated
     noise: Noise
     growth: Growth | None
-    tones: Tensor
+    typical: Tensor
+    span: Tensor
+    is_dark_field: Tensor
+    is_sky: Tensor
     is_taken_for_counts: bool = False
 
     @classmethod
@@ -141,9 +155,15 @@ class Reading:
             patches = Patches.of(seen, most=2**14)
             noise = Noise.at_least(seen, patches)
             seen = seen.given_noise(noise.white.maximum(stated.noise))
-        tones = patches.quantiles(0.02, 0.24) * seen.contrast.detach()[:, None]
         growth = fit_growth(seen, noise.is_pure) if may_grow else None
-        return cls(seen, kernel, stated, noise, growth, tones)
+        unit = seen.contrast.detach()
+        dark, _, typical, upper, bright = (patches.quantiles(0.02, 0.24) * unit[:, None]).unbind(1)
+        ground, height = dark + noise.white.detach(), seen.brightest - typical
+        is_dark_field = (typical - ground < _DARK * height) & (height > _DARK * unit)
+        is_sky = is_dark_field & (upper - ground < _SKY * height)
+        return cls(
+            seen, kernel, stated, noise, growth, typical, bright - dark, is_dark_field, is_sky
+        )
 
     @property
     def is_blurred(self) -> bool:
@@ -160,7 +180,7 @@ class Reading:
         if self.growth is None:
             return torch.zeros_like(self.noise.is_pure)
         is_clean = self.noise.is_pure & (self.noise.white < NOISELESS * self.observation.contrast)
-        return self.growth.is_evident | (is_clean & self._is_dark_field(is_clean))
+        return self.growth.is_evident | (is_clean & self.is_sky)
 
     def as_counts(self) -> "Reading":
         return replace(self, is_taken_for_counts=True)
@@ -169,16 +189,18 @@ class Reading:
         self, are_srgb: Sequence[bool], kernel_error: Tensor | None = None
     ) -> Iterator[tuple[Images, Estimates]]:
         """For the images of each regime. The error is relative to the contrast."""
-        seen, typical = self.observation, self.tones[:, 2]
+        seen, typical = self.observation, self.typical
         # Saturated are as many pixels as one point of light would be spread over.
         peak = self.kernel.detach().square().flatten(2).sum(2).amax(1)
         is_saturated = sum_in_bands(lambda x: x > spread(seen.white, x), seen.pixels) * peak >= 1
         # Lamps stand out from their surroundings. If the median is near white, that is paper.
         has_lamps = is_saturated & (typical < seen.white - _DARK * seen.contrast)
         is_dark = typical < _DARK * self.stated.white
-        flags = flags_of(torch.cat([self.looks_counted, has_lamps, self.noise.chroma > 1, is_dark]))
-        keys = [  # in an export, one false flag stands for all
-            (self._regime(is_srgb, *(flags * 4)[image :: len(are_srgb)][:4]), is_srgb)
+        is_plain = is_saturated | self.is_sky
+        traits = self.looks_counted, has_lamps, self.noise.chroma > 1, is_dark, is_plain
+        flags = flags_of(torch.stack(traits, 1).flatten())  # in an export, one stands for all
+        keys = [
+            (self._regime(is_srgb, _Traits(*flags[5 * image : 5 * image + 5])), is_srgb)
             for image, is_srgb in enumerate(are_srgb)
         ]
         for (regime, is_srgb), images in grouped(keys):
@@ -186,19 +208,22 @@ class Reading:
             lights = ("srgb" if is_srgb else "linear",) * keys.count((regime, is_srgb))
             yield images, own._estimates(regime, lights, is_saturated[images], kernel_error)
 
-    def _regime(
-        self, is_srgb: bool, grows: bool, has_lamps: bool, is_processed: bool, is_dark: bool
-    ) -> Regime:
-        if self.stated.gain is not None or ((grows or self.is_taken_for_counts) and not is_srgb):
+    def _regime(self, is_srgb: bool, traits: _Traits) -> Regime:
+        grows, is_night = (
+            traits.grows or self.is_taken_for_counts,
+            traits.has_lamps and traits.is_dark,
+        )
+        if self.stated.gain is not None or (grows and not is_srgb):
             return Regime.COUNTS
         if not self.is_blurred:  # white noise is best removed from the values as they are
-            return Regime.PHOTOGRAPH if is_processed else Regime.BLUR
-        if self.observation.pixels.ndim == 4 and (is_srgb or is_processed):
-            return Regime.NIGHT if is_srgb and has_lamps and is_dark else Regime.PHOTOGRAPH
-        if has_lamps and is_dark and self.growth is not None and not is_srgb:  # lamps span decades
+            return Regime.PHOTOGRAPH if traits.is_processed else Regime.BLUR
+        if self.observation.pixels.ndim == 4 and (is_srgb or traits.is_processed):
+            return Regime.NIGHT if is_srgb and is_night else Regime.PHOTOGRAPH
+        if is_night and self.growth is not None and not is_srgb:  # lamps span decades
             return Regime.COUNTS
-        has_lamps = has_lamps and self.stated.unevenness is None
-        return Regime.HIGHLIGHTS if is_srgb or has_lamps else Regime.BLUR
+        if is_srgb or (traits.has_lamps and self.stated.unevenness is None):
+            return Regime.HIGHLIGHTS
+        return Regime.PLAIN_GROUND if traits.is_plain else Regime.BLUR
 
     def _estimates(
         self, regime: Regime, lights: tuple[str, ...], is_saturated: Tensor, error: Tensor | None
@@ -207,8 +232,8 @@ class Reading:
         encoding = Srgb(stated.white) if "srgb" in lights and regime.is_on_root else Curve()
         (low, high), ground = _range(stated, seen, self.noise.white), None
         if "srgb" not in lights and stated.value_range is None and self.is_blurred:
-            is_measured = self._is_dark_field(is_saturated)
-            ground = self.tones[:, 2].where(is_measured, math.inf)
+            is_measured = self.is_sky | (self.is_dark_field & ~is_saturated)  # or it is a night
+            ground = self.typical.where(is_measured, math.inf)
             high = high.masked_fill(is_measured, math.inf) if is_counted else high
         zero, floor = torch.zeros_like(low), encoding.inverse(low)
         scale = self._of_counts(floor, high) if is_counted else self._scale(regime, encoding, floor)
@@ -216,7 +241,7 @@ class Reading:
 
         unit, reach, share = scale.contrast, None, None
         if not self.is_blurred:
-            grain = _OWN_GRAIN * scale.noise.chroma * (self.tones[:, 4] - self.tones[:, 0])
+            grain = _OWN_GRAIN * scale.noise.chroma * self.span
             grain = zero if stated.has_a_level or is_counted else grain
             reach = _REACH * (level - ratio(grain.square(), level)).relu()
             unit = unit.minimum(assumed / _QUIETEST)
@@ -237,7 +262,7 @@ class Reading:
             Hints(unit * scale.stretch, floor, regime=regime, colouring=colouring),
             low,
             high,
-            harmful / scale.curve.slope(self.tones[:, 2]) if is_counted else harmful,
+            harmful / scale.curve.slope(self.typical) if is_counted else harmful,
             self._sensor(lights, encoding, scale, harmful.detach(), zero),
             colouring > 1 / 3,
             is_saturated,
@@ -261,7 +286,7 @@ class Reading:
             return plain
         depth = LAMP_DEPTH * seen.contrast.detach()
         curve = SquareRoot(seen.darkest - depth, depth / 2)
-        return plain._replace(curve=curve, stretch=curve.slope(self.tones[:, 2]))
+        return plain._replace(curve=curve, stretch=curve.slope(self.typical))
 
     def _of_counts(self, low: Tensor, high: Tensor) -> _Scale:
         assert self.growth is not None
@@ -284,7 +309,9 @@ class Reading:
         if (level := stated.noise) is not None:
             if stated.unevenness is not None:  # one estimate says little of uneven noise
                 return level, level, level, level, zero
-            assumed = level.maximum(LEAST_SHARE_OF_ESTIMATE * own.white).maximum(least)
+            # A deconvolution would amplify the noise that it was not told of.
+            evident = LEAST_SHARE_OF_ESTIMATE * self.is_blurred * own.white
+            assumed = level.maximum(evident).maximum(least)
             return level, level, level, assumed, zero
         if scale.gain is not None:  # the flattest patches are dark, and quieter even on the root
             least = least.maximum(~own.is_pure * scale.gain.sqrt() / 2)
@@ -308,14 +335,6 @@ class Reading:
         read_noise = read_noise if stated.read_noise is None else stated.read_noise
         saturation = encoding.inverse(seen.brightest).masked_fill(seen.white.isinf(), math.inf)
         return Sensor(lights, gain.detach(), offset, read_noise, saturation, zero.long())
-
-    def _is_dark_field(self, is_strict: Tensor) -> Tensor:
-        """Whether the image shows small sources on an even ground, or strictly on a flat sky."""
-        dark, _, typical, upper, _ = self.tones.unbind(1)
-        relief = upper.where(is_strict, typical) - dark - self.noise.white
-        limit = torch.where(is_strict, _SKY, _DARK)
-        height = self.observation.brightest - typical
-        return (relief < limit * height) & (height > _DARK * self.observation.contrast)
 
 
 def _range(stated: Stated, seen: Observation, noise: Tensor) -> tuple[Tensor, Tensor]:

@@ -42,8 +42,9 @@ class Stopbands(NamedTuple):
     @classmethod
     def of(cls, seen: Observation, kernel: Tensor) -> "Stopbands":
         """From a few windows of a picture, or of a stack's slices."""
-        sides = [min(side, 320) for side in seen.pixels.shape[-2:]]
-        pixels = sampled(seen.pixels, sides[0], sides[1], most=2**19, overlap=False)
+        longest = min(max(176, 6 * max(kernel.shape[-2:])), 320)
+        sides = [min(side, longest) for side in seen.pixels.shape[-2:]]
+        pixels = sampled(seen.pixels, sides[0], sides[1], most=2**18, overlap=False)
         is_void = ~((pixels > spread(seen.black, pixels)) & (pixels <= spread(seen.white, pixels)))
         pixels = (filled(pixels, 2) if seen.has_gaps else pixels) / spread(
             seen.contrast.detach(), pixels

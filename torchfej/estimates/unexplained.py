@@ -114,7 +114,9 @@ def _areas(
         overlays = overlays | padding(image.mean(1, True), kernel) if pads else overlays
     if is_picture and peaks and kernel is not None:
         image = image.masked_fill(overlays, math.nan)
-        defects = defects | impulses(image) | bleed_trails(planes_of(image), kernel)
+        defects = defects | impulses(image)
+        if image.shape[1] != 3:  # a colour camera's charge does not bleed
+            defects |= bleed_trails(image, kernel)
     return defects[0], (overlays & is_finite.all(1, True))[0]
 
 
