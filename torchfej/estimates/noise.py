@@ -76,7 +76,7 @@ class Noise(NamedTuple):
             coarse, middle = bands.levels.unbind(1)
             is_grain, is_noise = _ramp(bands.gains, _EMPTIED, 0.4 * _EMPTIED).unbind(1)
             # Grain is alike everywhere, unlike what a wrong kernel leaves, and is no pattern.
-            is_grain = is_grain * _ramp(bands.tails, 1.35, 1.1) * _ramp(bands.flatness, 0.24, 0.34)
+            is_grain = is_grain * _ramp(bands.tails, 1.35, 1.1) * _ramp(bands.flatness, 0.32, 0.42)
             more = _how_much_more(
                 coarse, _BELOW_THE_BAND * middle.maximum(luma).clamp_min(KERNEL_ERROR)
             )
