@@ -42,7 +42,8 @@ def where_it_holds(picture: Picture, blur: Candidate) -> tuple[Tensor, float]:
         near = erode(F.avg_pool2d(holds, _STRIDE, ceil_mode=True), 2 * round(width) + 1)
         near = F.interpolate(near, holds.shape[2:], mode="bilinear")
         holds = holds.minimum(near.maximum(2 * edges * (1 - with_noise / _STILL_BLURRED)))
-        holds = erode(holds, 2 * reach_of(kernel) + 1)  # a sharp edge would ring that far
+    if sharp_share > 3 * _A_PART:  # sharp edges would ring as far as the kernel reaches
+        holds = erode(holds, 2 * reach_of(kernel) + 1)
     holds = F.interpolate(holds, [-(-side // _STRIDE) for side in sides], mode="bilinear")
     return (2 * holds - 1).relu(), sharp_share  # in doubt, a part counts as sharp
 

@@ -26,6 +26,8 @@ _FIRST_LENGTH, _FINEST_REACH = 10, 40
 _SMALL = 250
 # Above this noise level, relative to the RMS gradient, no guess uses the sensitive thresholds.
 _NOISY = 0.08
+# Decoded, a photograph's noise grows with the light, and its flattest patches are its darkest.
+_OVER_THE_FLATTEST = 1.5
 
 
 class Strategy(NamedTuple):
@@ -70,7 +72,8 @@ class Found(NamedTuple):
 
 def search(picture: Picture, start: Tensor | None, strategy: Strategy) -> Found:
     """``start`` is a guess at full size."""
-    planes = picture.planes
+    planes, least_noise, is_srgb = picture
+    typical_noise = least_noise * (_OVER_THE_FLATTEST if is_srgb and not strategy.is_page else 1)
     longest = min(_LONGEST_BLUR, strategy.longest_share * min(planes.shape[2:]))
     if start is not None:
         longest = 2 * reach_of(start) + _FIRST_LENGTH / 2
@@ -95,7 +98,7 @@ def search(picture: Picture, start: Tensor | None, strategy: Strategy) -> Found:
             guesses.append(_fresh(planes, 13, is_sensitive=False))
         level, last_scale = Level.of(planes, scale, _window(guesses)), scale
         price = last_price * (first_price / last_price) ** (number / max(coarsest, 1))
-        noise = level.relative_noise(picture.noise, scale)
+        noise = level.relative_noise(typical_noise, scale)
         steps = 14 if strategy is PRINTED else 7 if side < _SMALL else 4
         guesses = _ranked(level, guesses, price, noise, steps, strategy)
         kernel, sharp, _ = guesses[0]
