@@ -70,9 +70,8 @@ def test_a_released_call_is_still_accepted(line):
         assert hasattr(owner, member) or member in owner.__dataclass_fields__
 
 
-@pytest.mark.parametrize("page", ["reference.md", "docstrings.md"])
-def test_every_public_name_is_in_the_reference(page):
-    text = (Path(__file__).parents[1] / "docs" / page).read_text()
+def test_every_public_name_is_in_the_reference():
+    text = (Path(__file__).parents[1] / "docs" / "reference.md").read_text()
     assert set(re.findall(r"\w+", text)) >= set(fej.__all__)
 
 

@@ -7,6 +7,7 @@ import torch
 
 import torchfej as fej
 from benchmarks.measuring import psnr
+from benchmarks.priors import _line_art
 from benchmarks.problems import grey, photographed
 from tests.support.instruments import snapshot, tensor
 from tests.support.photographs import KERNEL, sharp, shot
@@ -130,6 +131,16 @@ def test_the_network_in_tiles_agrees_with_the_whole(monkeypatch, module, denoise
 def test_a_slightly_wrong_kernel_hurts_no_more_than_with_total_variation(true, given):
     seen, truth = photographed(grey("camera"), true, 0.01)
     ours, plain = (psnr(fej.deblur(seen, given, prior=p).x, truth) for p in ("learned", "tv"))
+    assert ours > plain
+
+
+@pytest.mark.filterwarnings("ignore:.*clipped")
+def test_fine_lines_on_blown_paper_do_not_ring():
+    seen, truth = photographed(_line_art()[:, :160, :112], kernel := fej.disk_kernel(3), 0.002)
+    ours, plain = (
+        psnr(fej.deblur(seen, kernel, prior=p, value_range=(0, 1)).x, truth)
+        for p in ("learned", "tv")
+    )
     assert ours > plain
 
 

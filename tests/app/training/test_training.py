@@ -19,10 +19,12 @@ from torchfej.core import host
 from torchfej.priors import learned
 from torchfej.priors.least_squares import Damping
 from torchfej.priors.regime import Regime
+from torchfej.priors.weights import SHIPPED_WEIGHTS
 
 
 @pytest.fixture
-def config(tmp_path):
+def config(tmp_path, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     (tmp_path / "mine").mkdir()
     fej.write_image(tmp_path / "mine" / "cat.png", sharp("chelsea", 150))
     (tmp_path / "mine" / "._cat.png").write_text("not an image, and passed over")
@@ -131,6 +133,20 @@ def test_the_number_of_workers_does_not_change_the_result(config):
         for count in (1, 2)
     )
     torch.testing.assert_close(load_file(alone), load_file(helped), atol=1e-3, rtol=0)
+
+
+@pytest.mark.gpu
+def test_replayed_graphs_train_as_a_cpu_does(config, monkeypatch):
+    start = f"start_from: {SHIPPED_WEIGHTS}\n"
+    on_cpu = run.train(load_config(config("cpu", 8, ["deblur"], start), Training))
+    monkeypatch.undo()
+    on_gpu = run.train(load_config(config("gpu", 8, ["deblur"], start), Training))
+    before = load_file(SHIPPED_WEIGHTS)
+    moves = (
+        torch.cat([(after[name] - before[name]).flatten().float() for name in before])
+        for after in map(load_file, (on_cpu, on_gpu))
+    )
+    assert torch.cosine_similarity(*moves, dim=0) > 0.7
 
 
 def test_muon_moves_along_the_polar_factor_of_a_gradient():
