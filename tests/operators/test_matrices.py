@@ -173,3 +173,17 @@ def test_a_true_adjoint_passes_in_silence_and_proves():
     sets = [fej.ResidualBall(pair, torch.full((1, 8, 8), 3.0), 0.1), fej.Box(0, 1)]
     with warnings.catch_warnings(action="error"):
         assert fej.solve(sets, torch.zeros(1, 1, 8, 8)).status == (fej.Status.INFEASIBLE,)
+
+
+def test_a_scipy_operator_needs_no_dtype():
+    class Doubling(sparse.linalg.LinearOperator):
+        def __init__(self):
+            super().__init__(None, (4, 4))
+
+        def _matvec(self, vector):
+            return 2 * vector
+
+        _rmatvec = _matvec
+
+    result = fej.solve([fej.ResidualBall(Doubling(), torch.ones(1, 4), 0.0)], torch.zeros(1, 4))
+    assert_close(result.x, torch.full((1, 4), 0.5))

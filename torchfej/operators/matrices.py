@@ -212,7 +212,7 @@ CONVERSIONS[is_matrix] = as_matrix
 
 
 def _is_complex(matrix: Any) -> bool:
-    return matrix.is_complex() if isinstance(matrix, Tensor) else "complex" in matrix.dtype.name
+    return matrix.is_complex() if isinstance(matrix, Tensor) else "complex" in str(matrix.dtype)
 
 
 def _part(matrix: Any, name: str) -> Any:
