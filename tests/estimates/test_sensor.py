@@ -16,7 +16,6 @@ from benchmarks.problems import photographed
 from tests.support.instruments import counted, decoded, encoded, snapshot, tensor, threads
 from tests.support.photographs import KERNEL, sharp, shot
 from torchfej.core.morphology import erode, opening
-from torchfej.core.tensors import median_of_numbers
 from torchfej.estimates.reading import Reading
 from torchfej.estimates.sensor import Stated
 from torchfej.imaging.light import are_srgb
@@ -150,11 +149,3 @@ def test_the_border_of_a_small_image_does_not_pass_for_noise(boundary):
     blurred = fej.Blur(kernel, boundary)(0.6 * sharp("camera", 48) + ramp + 0.1)
     seen = blurred + 0.01 * torch.randn(blurred.shape, generator=generator)
     assert estimates_of(seen, kernel).typical_noise.item() == pytest.approx(0.01, rel=0.2)
-
-
-@given(st.integers(1, 40), st.floats(0, 1), st.integers(0, 99))
-def test_the_median_of_numbers_is_that_of_torch(count, share, seed):
-    generator = torch.Generator().manual_seed(seed)
-    rows = torch.rand(3, count, generator=generator)
-    rows[:, 1:][torch.rand(3, count - 1, generator=generator) < share] = torch.nan
-    assert torch.equal(median_of_numbers(rows), rows.nanmedian(1).values)

@@ -38,16 +38,16 @@ class Ground(NamedTuple):
     def of(cls, planes: Tensor) -> "Ground":
         # The diagonal difference is blind to rows and columns, and its root to a few outliers.
         # Zeros are left out, so that neither flat areas nor rounding make the noise seem less.
-        even = F.pad(
-            planes.flatten(0, -3), (0, planes.shape[-1] % 2, 0, planes.shape[-2] % 2), "reflect"
-        )
-        pairs = even[:, ::2] - even[:, 1::2]
-        roots = (pairs[..., ::2] - pairs[..., 1::2]).abs().sqrt().nan_to_num(0, 0)
-        stacked = torch.stack([roots, roots.sign(), even[:, ::2, ::2]], 1)
-        sums, counts, means = F.avg_pool2d(stacked, BLOCK // 2, ceil_mode=True).unbind(1)
-        noise = F.max_pool2d((sums / counts.clamp_min(1e-3)).square() / 1.35, 3, 1, 1)
+        odd = 0, planes.shape[-1] % 2, 0, planes.shape[-2] % 2
+        even = F.pad(planes.flatten(0, -3), odd, "reflect")
+        pairs, some = even[:, ::2] - even[:, 1::2], even[:, ::2, ::2]
+        roots = (pairs[..., ::2] - pairs[..., 1::2]).abs().sqrt()
+        terms = torch.stack([roots, some, roots.sign(), (some == some).to(some.dtype)], 1)
+        sums = F.avg_pool2d(terms.nan_to_num(0, 0, 0), BLOCK // 2, ceil_mode=True)
+        roots, means = (sums[:, :2] / sums[:, 2:]).unbind(1)
+        noise = F.max_pool2d(roots.nan_to_num(0).square() / 1.35, 3, 1, 1)  # 1.35 for unit noise
         noise, means = (each.view(*planes.shape[:-2], *each.shape[1:]) for each in (noise, means))
-        dark = spread(flat(means).nan_to_num(math.inf).amin(1), planes)
+        dark = spread(flat(means).nan_to_num(math.inf, math.inf).amin(1), planes)
         span = spread(flat(means - dark).nan_to_num(0, 0, 0).amax(1), planes)
         return cls(noise.maximum(KERNEL_ERROR * span).where(noise > 0, math.inf), dark, span)
 

@@ -37,20 +37,17 @@ class Patches(NamedTuple):
         height = min(rows, side**2 // min(columns, side))
         width = min(columns, side**2 // height)
         values = sampled(seen.pixels, height, width, most).flatten(3)
-        is_inside = (values > spread(seen.black, values)) & (
-            values < spread(seen.brightest, values)
+        black, top, unit = (
+            spread(x.detach(), values) for x in (seen.black, seen.brightest, seen.contrast)
         )
-        unclipped = is_inside.to(values.dtype).mean((1, 3))
+        unclipped = ((values > black) & (values < top)).to(values.dtype).mean((1, 3))
         observed = torch.ones_like(unclipped)
         if seen.has_gaps:  # filled with the mean, a flat patch stays flat
             is_seen = values == values
             values, shares = values.where(is_seen, 0), is_seen.to(values.dtype).mean(3, True)
             values = values.where(is_seen, values.mean(3, True) / shares.clamp_min(1e-3))
             observed = shares.mean((1, 3))
-        unit, (waves, bands) = (
-            spread(seen.contrast.detach(), values),
-            _cosines(height, width, values),
-        )
+        waves, bands = _cosines(height, width, values)
         # Less a value of its own, so that a constant patch has no power at all.
         spectra = (values - values[..., :1]) @ (waves / unit)
         fine, detail = (spectra.square().mean(1) @ bands).unbind(2)
@@ -63,11 +60,10 @@ class Patches(NamedTuple):
         return self.powers[:, 2]
 
     def is_drawn(self) -> Tensor:
-        """``(B,)``: whether constant patches lie among the others, and not in a blown part."""
+        """``(B,)``: whether constant patches show that there is no noise."""
         is_constant, is_clear = self.detail == 0, self.unclipped > 0.7 * self.observed
-        inked, plain = (
-            flags.sum(1) for flags in (~(is_constant | is_clear), is_constant & is_clear)
-        )
+        inked, plain = (~(is_constant | is_clear)).sum(1), (is_constant & is_clear).sum(1)
+        # Print has clipped paper in many patches that vary. A blown sky has it only at its rim.
         is_print = is_constant.any(1) & (4 * inked > (~is_constant).sum(1))
         return is_print | (8 * plain > is_clear.sum(1))
 

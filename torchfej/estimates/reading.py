@@ -32,9 +32,9 @@ _KNEE = 3.0  # photons above the origin, under which read noise outweighs theirs
 SRGB_DEPTH, LAMP_DEPTH = 0.004, 4.0
 _DARK = 0.25  # a share of the range: for a night's median, or the ground behind lamps and stars
 _SKY = 0.015  # likewise for the ground behind saturated stars, which is flatter than a night's
-# With no blur: how far the result may move, in noise levels; the grain that belongs to a picture,
-# over its span; and the least noise that a prior knows how to remove, over the contrast.
-_REACH, _OWN_GRAIN, _QUIETEST = 1.35, 0.007, 0.005
+# With no blur: how far the result may move, in noise levels; and the grain that belongs to a
+# picture, over its span.
+_REACH, _OWN_GRAIN = 1.35, 0.007
 
 
 @dataclass(frozen=True)
@@ -244,7 +244,6 @@ class Reading:
             grain = _OWN_GRAIN * scale.noise.chroma * self.span
             grain = zero if stated.has_a_level or is_counted else grain
             reach = _REACH * (level - ratio(grain.square(), level)).relu()
-            unit = unit.minimum(assumed / _QUIETEST)
         if error is not None:
             assumed, tolerated = (root(x**2 + (error * unit) ** 2) for x in (assumed, tolerated))
             share = ratio(error * unit, assumed) ** 4

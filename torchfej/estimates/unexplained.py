@@ -52,7 +52,8 @@ def find_unexplained(pixels: Tensor, kernel: Tensor | None) -> Unexplained | Non
         return None
     darkest, brightest = flat(pixels).aminmax(dim=1)
     is_finite = brightest - darkest < _LARGEST_VALUE
-    is_odd = ~is_finite | (darkest < (3 * flat(pixels).mean(1) - 1.5 * brightest).clamp_max(0))
+    far_below = (3 * flat(pixels).mean(1) - 1.5 * brightest).maximum(-2 * brightest.abs())
+    is_odd = ~is_finite | (darkest < far_below.clamp_max(0))
     others = _signs(planes_of(pixels), kernel) if is_picture else [is_odd] * 4
     signs = torch.stack([is_odd, *others]) | is_odd
     flags = [] if pixels.is_meta else read(signs)
@@ -79,17 +80,16 @@ def _signs(planes: Tensor, kernel: Tensor | None) -> list[Tensor]:
     border = flat(torch.cat([rows, columns], -1))
     corners = flat(rows[..., :: planes.shape[-1] - 1])
     corners = corners[:, :: max(1, corners.shape[1] // 8) | 1, None]
+    # Padding repeats the value of a corner along the border.
     has_padding = (border[:, None] == corners).sum(2).amax(1) > border.shape[1] // 10
     if kernel is None:
         return [has_padding, *[torch.zeros_like(has_padding)] * 3]
     ground, images = Ground.of(planes), planes.flatten(0, -3)
-    pieces = (
-        F.avg_pool2d(each, (min(3 * BLOCK, each.shape[1]), 1), (BLOCK, 1)).view(
-            len(planes), -1, each.shape[2]
-        )
-        for each in (images, images.mT)
-    )
-    bends = [flat((steps := each.diff()).diff(2).abs() - steps[..., 1:-1].abs()) for each in pieces]
+    bends = []
+    for lines in (images, images.mT):  # a line bends its means more than an edge as high would
+        steps = F.avg_pool2d(lines, (min(3 * BLOCK, lines.shape[1]), 1), (BLOCK, 1)).diff()
+        bends.append((steps.diff(2).abs() - steps[..., 1:-1].abs()).reshape(len(planes), -1))
+    # Eight times the height above the neighbours' mean.
     padded = F.pad(images, [1] * 4, "reflect")
     sums = (padded[:, :-2] + padded[:, 2:]).add_(padded[:, 1:-1])
     sums = (sums[..., :-2] + sums[..., 2:]).add_(sums[..., 1:-1]).sub_(images, alpha=9).abs_()
@@ -125,10 +125,8 @@ def _no_data(image: Tensor) -> Tensor:
     is_huge = image.nan_to_num(0, 0, 0).abs() > _LARGEST_VALUE
     values = image.where(image.isfinite() & ~is_huge, math.inf)
     is_least = values == (least := values.amin())
-    low, high = (
-        values.masked_fill(is_least, math.inf).amin(),
-        values.nan_to_num(0, -math.inf).amax(),
-    )
-    return is_huge | is_least & (least < 0) & (high > low) & (
-        low - least > (high - low).maximum(-least / 2)
+    low = values.masked_fill(is_least, math.inf).amin()
+    others = values.nan_to_num(0, -math.inf).amax() - low
+    return is_huge | (
+        is_least & (least < 0) & (others > 0) & (low - least > others.maximum(-least / 2))
     )
