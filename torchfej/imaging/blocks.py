@@ -2,8 +2,10 @@
 
 import itertools
 import math
+import threading
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,13 +17,13 @@ from torchfej.core.tensors import require
 from torchfej.core.windows import Window, map_tensors, scattered
 from torchfej.engine.result import Status
 from torchfej.estimates.reading import Estimates, Reading
-from torchfej.imaging.arguments import as_float, as_tensor, stated_sensor
+from torchfej.imaging.arguments import as_float, stated_sensor
 from torchfej.imaging.kernels import as_kernel, unit_blur
 from torchfej.imaging.options import Options
 from torchfej.imaging.pipeline import solved
 from torchfej.imaging.result import DeblurResult
 from torchfej.imaging.screening import Screened
-from torchfej.imaging.tiles import overlaps_for
+from torchfej.imaging.tiles import overlaps_for, values_at_once
 from torchfej.operators.varying import AnyBlur, VaryingBlur
 from torchfej.priors.choice import Prior, choose_prior
 
@@ -30,6 +32,12 @@ _BLOCK, _PART = {2: (2048, 2048), 3: (96, 256, 256)}, {2: 640, 3: 192}
 _WHOLE_SAMPLE, _DEEPEST_SAMPLE = 10_000_000, 32
 _PROBES_ACROSS, _PROBES_DOWN, _PARTS = 8, 4, 4
 _GRID = 8
+_ACCELERATOR = threading.Lock()
+
+
+def turn_on(device: torch.device) -> AbstractContextManager:
+    """One block may fill a GPU's memory, so the threads of a process take turns on it."""
+    return nullcontext() if device.type == "cpu" else _ACCELERATOR
 
 
 def is_empty(pixels: Tensor) -> bool:
@@ -42,7 +50,8 @@ def is_empty(pixels: Tensor) -> bool:
 class Blocks:
     """The blocks of a grey image with these sides. The other fields are as for `deblur`.
 
-    It holds no pixels, so it can be sent to other processes.
+    It holds no pixels, so it can be sent to other processes. Blocks are widened up to ``room``
+    values, the device's `values_at_once`, so that less of them is overlap.
     """
 
     sides: tuple[int, ...]
@@ -57,6 +66,7 @@ class Blocks:
     read_noise: float | None = None
     resolution: float | None = None
     block: int | None = None
+    room: int = 0
 
     @property
     def overlaps(self) -> list[int]:
@@ -67,9 +77,12 @@ class Blocks:
     @property
     def steps(self) -> list[int]:
         """The sides of a block's own share."""
-        limits = [min(most, self.block or most) for most in _BLOCK[len(self.sides)]]
-        if self.sides[0] < limits[0] and len(limits) == 3 and not self.block:  # thin, so wider
-            limits[1:] = [int(limit * max(1, 64 / self.sides[0]) ** 0.5) for limit in limits[1:]]
+        limits = list(_BLOCK[len(self.sides)])
+        if not self.block:
+            thinness = 64 / self.sides[0] if len(limits) == 3 else 1
+            widening = max(1, thinness) * max(1, self.room / math.prod(limits))
+            limits[-2:] = [int(limit * widening**0.5) for limit in limits[-2:]]
+        limits = [min(most, self.block or most) for most in limits]
         steps = []
         for side, most, overlap in zip(self.sides, limits, self.overlaps, strict=True):
             count = 1 if side <= most else math.ceil(side / max(most - 2 * overlap, overlap))
@@ -91,15 +104,16 @@ class Blocks:
         lone = [(slice(0, 1), slice(0, 1))]
         return [Window(*zip(*spans, strict=True)) for spans in itertools.product(lone, lone, *axes)]
 
+    def sample(self, read: Callable[[tuple[slice, ...]], Any]) -> Tensor:
+        """Parts of the specimen, side by side. ``read`` gives the pixels of a part of the image."""
+        return torch.cat([self._batch(read(part)) for part in self._busiest_parts(read)], -1)
+
     @torch.no_grad()
-    def estimates(self, read: Callable[[tuple[slice, ...]], Any]) -> Estimates:
-        """From a sample of the specimen. ``read`` gives the pixels of a part of the image."""
-        parts = [read(part) for part in self._sample(read)]
-        sample = torch.cat([self._batch(part) for part in parts], -1)
+    def estimates(self, sample: Tensor, has_no_top: bool = False) -> Estimates:
         options, blur = self._options(sample), self._blur(sample)
         seen = Screened.of(sample, blur._sharpest).observation
         ((_, own),) = Reading.of(seen, blur.kernel, options.stated).estimates([False])
-        if self.value_range is None and as_tensor(parts[0], "image").is_floating_point():
+        if has_no_top:
             own = replace(own, high=torch.full_like(own.high, math.inf))  # a sample cannot tell
         none = replace(own.observation, pixels=sample.new_zeros([1] * sample.ndim))
         return replace(own, observation=none, hints=own.hints._replace(floor=own.least_light))
@@ -124,13 +138,11 @@ class Blocks:
         )
         return replace(result, x=window.kept(result.x).cpu())
 
-    def _sample(self, read: Callable[[tuple[slice, ...]], Any]) -> list[tuple[slice, ...]]:
+    def _busiest_parts(self, read: Callable[[tuple[slice, ...]], Any]) -> list[tuple[slice, ...]]:
         """All of a small image. Much of a large one may be empty, so its parts are probed."""
         if math.prod(self.sides) <= _WHOLE_SAMPLE:
             return [tuple(slice(0, side) for side in self.sides)]
-        lateral = scattered((1, 1, *self.sides[-2:]), _PART[len(self.sides)], _PROBES_ACROSS)
         depths = scattered((1, 1, *self.sides[:-2]), _DEEPEST_SAMPLE, _PROBES_DOWN)
-        parts = [(*deep.read[2:], *each.read[2:]) for deep in depths for each in lateral]
 
         def contrast(part: tuple[slice, ...]) -> float:
             middle = [slice(at := (z.start + z.stop) // 2, at + 1) for z in part[:-2]]
@@ -138,7 +150,12 @@ class Blocks:
             values = plane[plane.isfinite() & (plane != 0)]  # the edge of padding is no specimen
             return float(values.std()) if len(values) > plane.numel() / 100 else 0.0
 
-        ranked = sorted(((contrast(part), n) for n, part in enumerate(parts)), reverse=True)
+        for most in (_PROBES_ACROSS, max(self.sides)):  # all over, if a few meet only padding
+            lateral = scattered((1, 1, *self.sides[-2:]), _PART[len(self.sides)], most)
+            parts = [(*deep.read[2:], *each.read[2:]) for deep in depths for each in lateral]
+            ranked = sorted(((contrast(part), n) for n, part in enumerate(parts)), reverse=True)
+            if ranked[0][0]:
+                break
         return [parts[n] for own, n in ranked[:_PARTS] if own >= ranked[0][0] / 2]
 
     def _batch(self, pixels: Any) -> Tensor:
@@ -216,7 +233,9 @@ def deblur_blocks(
     require(block is None or block >= 32, f"block must be 32 pixels or more, got {block}.")
     choose_prior(prior, dims, iterations)
     settings = noise, prior, smoothness, value_range, iterations, gain, offset, read_noise
-    blocks = Blocks(array.shape[-dims:], kernel, *settings, resolution, block)
+    device, has_no_top = torch.device(device), value_range is None and array.dtype.kind == "f"
+    room = values_at_once(device)
+    blocks = Blocks(array.shape[-dims:], kernel, *settings, resolution, block, room)
     windows, steps = blocks.windows(), blocks.steps
     # Or dask would search these for other lazy values.
     shared = dask.delayed(blocks, traverse=False)
@@ -225,13 +244,13 @@ def deblur_blocks(
         if image.ndim > dims:
             return dask.array.stack([restored(each) for each in image])
         # Which parts it needs shows only as it reads them, so it computes those by itself.
-        estimates = dask.delayed(lambda: blocks.estimates(lambda part: image[part].compute()))()
+        estimates = dask.delayed(
+            lambda: blocks.estimates(blocks.sample(lambda part: image[part].compute()), has_no_top)
+        )()
         parts = []
         for each in windows:
             window = dask.delayed(each, traverse=False)
-            lazy = dask.delayed(_block)(
-                shared, image[each.read[2:]], window, estimates, str(device)
-            )
+            lazy = dask.delayed(_block)(shared, image[each.read[2:]], window, estimates, device)
             shape = [part.stop - part.start for part in each.keep[2:]]
             parts.append(dask.array.from_delayed(lazy, tuple(shape), "float32"))
         for side, step in reversed(list(zip(blocks.sides, steps, strict=True))):
@@ -242,10 +261,13 @@ def deblur_blocks(
     return restored(array)
 
 
-def _block(blocks: Blocks, pixels: Any, window: Window, estimates: Estimates, device: str) -> Any:
+def _block(
+    blocks: Blocks, pixels: Any, window: Window, estimates: Estimates, device: torch.device
+) -> Any:
     if is_empty(batch := as_float(pixels).float()):
         return window.kept(batch[None, None])[0, 0].numpy()
-    result = blocks.restored(pixels, window, estimates, device)
+    with turn_on(device):
+        result = blocks.restored(pixels, window, estimates, device)
     if result.status[0] is not Status.FEASIBLE:
         warnings.warn(f"deblur_blocks: a block is {result.status[0]}", RuntimeWarning, stacklevel=1)
     return result.x[0, 0].contiguous().numpy()

@@ -108,10 +108,13 @@ def images_in(
     """
     sample_type = np.dtype(sample_type).newbyteorder("=")
     white = full_scale(sample_type)
+    others = sorted(set(axes) - set("PTCESZYX"))
     places, times, channels = (
         [n for letter in letters for n, axis in enumerate(axes) if axis == letter]
-        for letters in ("P", sorted(set(axes) - set("PCESZYX"), key="T".find, reverse=True), "CES")
+        for letters in ("P", ["T", *others], "CES")
     )
+    if any(shape[axes.index(letter)] > 1 for letter in others):  # its frames are no longer even
+        about = about._replace(interval=None)
     spatial = [axis for axis in axes if axis in "ZYX"]
     order = [(spatial + [a for a in "ZYX" if a not in spatial]).index(axis) for axis in "ZYX"]
 
@@ -165,6 +168,11 @@ def paste(window: Any, spans: Sequence[range], tile: Callable, own: Sequence[ran
 
     if all(low < high for low, high in common):
         window[inside(spans)] = tile()[inside(own)]
+
+
+def typical_step(times: Sequence[float], factor: float = 1.0) -> float | None:
+    """The interval of frames, each of which states its own time."""
+    return positive(np.median(np.diff(sorted(times))), factor) if len(times) > 1 else None
 
 
 def positive(value: object, factor: float = 1.0) -> float | None:

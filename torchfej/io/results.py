@@ -37,7 +37,9 @@ def write_source(paths: Sequence[Path], source: Source, depth: Depth, as_ome: bo
     for path, image in zip(paths, source.images, strict=True):
         least = "f4" if image.sample_type.kind == "f" else "u1"  # OME has no bits or half floats
         sample_type = np.dtype(SAMPLE_TYPES.get(depth, np.promote_types(image.sample_type, least)))
-        stored = partial(_stored, image, sample_type)
+        # Packed or 64-bit samples keep their own white, unless a depth was asked for.
+        bits = int(image.white).bit_length() if depth == "same" and image.white > 1 else None
+        stored = partial(_stored, image, sample_type, bits)
         if is_zarr(path):
             form = 3 if (source.path / "zarr.json").exists() else 2
             io_function(path, "microscopy.ome_zarr.write_zarr")(path, image, stored, form)
@@ -47,15 +49,13 @@ def write_source(paths: Sequence[Path], source: Source, depth: Depth, as_ome: bo
     return notes
 
 
-def _stored(image: Image, sample_type: np.dtype, time: int, c: int, *parts: slice) -> np.ndarray:
-    values = image.read(time, range(c, c + 1), *parts)[0].numpy()
-    if sample_type.kind == "f":  # counts stay counts
-        return representable(values * np.float32(image.white), sample_type, None).astype(
-            sample_type
-        )
-    # Packed or 64-bit samples keep their own white, unless another type was asked for.
-    bits = int(image.white).bit_length() if sample_type == image.sample_type else None
-    return representable(np.nan_to_num(values), sample_type, bits).astype(sample_type)
+def _stored(
+    image: Image, sample_type: np.dtype, bits: int | None, time: int, channel: int, *parts: slice
+) -> np.ndarray:
+    values = image.read(time, range(channel, channel + 1), *parts)[0].numpy()
+    is_float = sample_type.kind == "f"  # in which counts stay counts
+    values = values * np.float32(image.white) if is_float else np.nan_to_num(values)
+    return representable(values, sample_type, bits).astype(sample_type)
 
 
 def _write_ome_tiff(path: Path, image: Image, stored: Callable, sample_type: np.dtype) -> None:

@@ -89,7 +89,9 @@ def _settled(series: Series, picture: Picture, dims: int, channels: int) -> Seri
     """Give a lone axis the meaning that the blur needs, if the file's word for it may be wrong."""
     long = [axis for axis, size in zip(series.axes, series.pages.shape, strict=True) if size > 1]
     count, meant = series.pages.size, None
-    if len(long) == 1 and dims == 3 and (long != ["C"] or count > _MOST_CHANNELS):
+    are_named = any(each.name or each.emission for each in series.about.channels)
+    are_channels = long == ["C"] and (are_named or count <= _MOST_CHANNELS)
+    if len(long) == 1 and dims == 3 and not are_channels:
         meant = "Z" if long == ["Z"] else "Q"
     elif len(long) == 1 and dims == 2 and long[0] not in "TZ" and count == channels:
         meant = "C" if len(picture.pages[0].pixels) == 1 else None

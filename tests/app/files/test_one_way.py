@@ -17,7 +17,11 @@ from tests.support.limits import full_disk
 from tests.support.microscopes import beads, counts, write_czi, write_ome_set, write_store
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.files.cluster import device_of_worker
-from torchfej.imaging.blocks import Blocks
+from torchfej.app.files.pieces import OpenFile, Setup
+from torchfej.app.files.pipeline import restore_share
+from torchfej.app.files.plan import make_plan
+from torchfej.app.files.solver import Solver
+from torchfej.imaging.blocks import Blocks, deblur_blocks, turn_on
 from torchfej.io.reading import open_source
 
 zarr = pytest.importorskip("zarr")
@@ -40,7 +44,8 @@ def opened(name, dims=2):
 def test_one_piece_and_blocks_agree(deblur, blurred, axes, flavour, is_deep, compression):
     shape = [{"T": 2, "C": 2, "Z": 5}[axis] for axis in axes]
     planes = [blurred(24, 80, seed=seed) for seed in range(int(np.prod(shape)))]
-    pixels = np.uint16(4000 * np.reshape(planes, (*shape, 24, 80)))
+    noisy = np.random.default_rng(0).normal(4000 * np.array(planes), 13)
+    pixels = np.uint16(noisy.reshape(*shape, 24, 80))
     stated = {"axes": axes + "YX", "unit": "um", "spacing": 0.4, "finterval": 2.5}
     stated |= {"PhysicalSizeX": 0.1, "PhysicalSizeY": 0.1, "TimeIncrement": 2.5}
     options = {"resolution": (10, 10), "compression": compression, "photometric": "minisblack"}
@@ -51,8 +56,10 @@ def test_one_piece_and_blocks_agree(deblur, blurred, axes, flavour, is_deep, com
     assert "blocks" in deblur(*flags, "--tile", 64, "--zarr", "-o", "blocks.zarr").out
     given, whole, blocks = map(opened, ("in.tif", "whole.tif", "blocks.zarr"))
     assert given.shape == whole.shape == blocks.shape
-    change = np.std(counts(whole) - counts(given))
-    assert np.std(counts(whole) - counts(blocks)) < 0.05 * change
+    change, gaps = np.std(counts(whole) - counts(given)), counts(whole) - counts(blocks)
+    assert np.std(gaps) < 0.025 * change
+    # The columns at the ends depend on a scene that is not seen. The seams must drown in the noise.
+    assert np.std(gaps[..., 4:-4]) < min(0.005 * change, 13 / 4)
     for result in (whole, blocks):
         assert result.about.interval == 2.5
         assert result.about.voxel_size == pytest.approx(given.about.voxel_size)
@@ -90,15 +97,58 @@ def test_labels_are_copied_and_any_name_gives_sound_xml(deblur):
     write_store("in.zarr/labels/cells", np.eye(16, dtype="u4")[None] * 2**31, SPACE)
     deblur("in.zarr", "-o", "out.zarr")
     assert zarr.open_array("out.zarr/labels/cells/0")[0, 3, 3] == 2**31
+    assert "labels left out" in deblur("in.zarr", "--region", "0,0,8,8", "-o", "out.zarr").out
     assert "labels left out" in deblur("in.zarr", "-o", "out.tif").out
     root = ElementTree.fromstring(tifffile.tiffcomment("out.tif"))
     assert root.find(".//{*}Channel").get("Name") == r"GFP\x1b<"
 
 
-def test_a_set_is_restored_once(deblur):
+@pytest.mark.parametrize("holder", [None, "c0.ome.tif", "all.companion.ome"])
+def test_a_set_is_restored_once_wherever_its_xml_is(deblur, holder):
     write_ome_set(Path("in"), beads((2, 16, 16)))
-    assert "1 restored" in deblur("in", "-o", "out").out
-    assert [each.name for each in opened("out/c0.ome.tif").channels] == ["dye 0", "dye 1"]
+    xml = tifffile.tiffcomment("in/c0.ome.tif")
+    Path("in/all.companion.ome").write_text(xml.replace('UUID="urn:uuid:0"', 'UUID="urn:uuid:9"'))
+    for c in (c for c in (0, 1) if holder not in (None, f"c{c}.ome.tif")):
+        head = xml.partition("<Image ")[0].replace("uuid:0", f"uuid:{c}")
+        tifffile.tiffcomment(
+            f"in/c{c}.ome.tif", f'{head}<BinaryOnly MetadataFile="{holder}"/></OME>'
+        )
+    assert "1 restored" in deblur("in/c1.ome.tif", "in", "-o", "out").out
+    assert [each.name for each in opened("out/c1.ome.tif").channels] == ["dye 0", "dye 1"]
+
+
+def test_a_region_of_an_ome_tiff_keeps_its_axes_and_the_times_of_its_planes(deblur):
+    stated = {"axes": "TCYX", "PhysicalSizeX": 0.1, "Plane": {"DeltaT": [0, 0.1, 2.5, 2.6]}}
+    tifffile.imwrite("in.ome.tif", beads((2, 2, 16, 16)), metadata=stated)
+    deblur("in.ome.tif", "--region", "2,2,12,8", "--iterations", 2, "-o", "out.tif")
+    out = opened("out.tif")
+    assert (out.shape, out.about.voxel_size[2], out.about.interval) == ((2, 2, 1, 8, 12), 100, 2.5)
+
+
+def test_named_channels_are_never_taken_for_depth():
+    stated = {"axes": "CYX", "Channel": {"Name": list("abcdefgh")}}
+    tifffile.imwrite("in.ome.tif", beads((8, 16, 16)), metadata=stated)
+    assert opened("in.ome.tif", dims=3).shape == (1, 8, 1, 16, 16)
+
+
+@pytest.mark.parametrize(("depth", "grey"), [("same", 1365), ("16", 21845), ("float", 1365)])
+def test_packed_samples_are_scaled_alike_in_a_store(deblur, depth, grey):
+    tifffile.imwrite("in.tif", np.full((16, 16), 1365, "u2"), bitspersample=12)
+    for out in ("out.tif", "out.zarr"):
+        deblur("in.tif", "--depth", depth, "-o", out)
+        assert counts(opened(out)) == pytest.approx(grey, abs=1)
+
+
+def test_the_numbered_results_of_a_file_replace_no_input_or_other_result(deblur):
+    write_czi(Path("a.czi"), [{"pixels": beads()[0], "S": scene} for scene in (0, 1)])
+    tifffile.imwrite("a_image2.ome.tif", np.ones((3, 3), "u2"))
+    assert "is an input" in deblur("a.czi", "--kernel", "a_image2.ome.tif", "-o", "a.ome.tif").error
+    deblur("a.czi", "a_image2.ome.tif", "--iterations", 2, "-o", "out")
+    assert sorted(tifffile.imread(each).shape[0] for each in Path("out").glob("*.tif")) == [
+        3,
+        40,
+        40,
+    ]
 
 
 @pytest.mark.parametrize("mode", ["MultiPhotonMicroscopy", "SPIM", "STED"])
@@ -128,14 +178,50 @@ def test_padding_stays_empty(deblur):
     assert not tifffile.imread("out.tif")[..., 70:].any()
 
 
-def test_the_sample_for_the_estimates_lies_on_the_specimen():
+@pytest.mark.parametrize(("side", "first", "ground"), [(2048, 1800, 100), (8000, 0, 0)])
+def test_the_sample_for_the_estimates_lies_on_the_specimen(side, first, ground):
     def read(part):
         z, y, x = (torch.arange(each.start, each.stop) for each in part)
-        is_lit = (z[:, None, None] < 40) & (y[:, None] > 1800) & (x < 300)
-        return 100 + is_lit * (x % 7) + 1e-3 * (x % 2)
+        is_lit = (z[:, None, None] < 40) & ((y[:, None] - first) // 300 == 0) & (x < 300)
+        return ground + is_lit * (x % 7) + 1e-5 * ground * (x % 2)
 
-    parts = Blocks((128, 2048, 2048), torch.ones(3, 3, 3))._sample(read)
-    assert parts and all(read(part).max() > 105 for part in parts)
+    blocks = Blocks((32 + ground, side, side), torch.ones(3, 3, 3))
+    parts = blocks._busiest_parts(read)
+    assert parts and all(read(part).max() > ground + 5 for part in parts)
+
+
+def test_blocks_keep_negative_values_and_count_each_nan_once(deblur):
+    pixels = beads((1, 24, 100))[0].astype("f4") - 133
+    pixels[5, 50] = np.nan
+    write_store("in.zarr", pixels, SPACE[1:])
+    assert "  1 NaN" in deblur("in.zarr", "--tile", 64, "--iterations", 3, "-o", "out.tif").out
+    assert np.median(tifffile.imread("out.tif")) < 0
+
+
+def test_blocks_widen_with_the_memory_of_the_device(deblur, monkeypatch):
+    monkeypatch.setitem(sys.modules[Blocks.__module__]._BLOCK, 2, (64, 64))
+    write_store("in.zarr", beads((1, 24, 200))[0], SPACE[1:])
+    for room, count in ((2**10, 9), (2**14, 3)):
+        monkeypatch.setattr("torchfej.app.files.run.values_at_once", lambda _, room=room: room)
+        assert f"in {count} blocks" in deblur("in.zarr", "--iterations", 1, "-o", "out.tif").out
+
+
+@pytest.mark.parametrize(("device", "is_taken"), [("cpu", False), ("meta", True)])
+def test_threads_take_turns_on_an_accelerator_only(monkeypatch, device, is_taken):
+    def solve(*_):
+        found.append(turn_on(torch.device("meta")).locked())
+        raise InterruptedError
+
+    found = []
+    monkeypatch.setattr(Solver, "solve", solve)
+    monkeypatch.setattr(Blocks, "restored", solve)
+    tifffile.imwrite("in.tif", pixels := beads()[0])
+    setup = Setup.of(DeblurJob(inputs=["in.tif"], out="out.tif", gaussian=[1]))
+    with pytest.raises(InterruptedError):
+        restore_share(OpenFile(make_plan(setup).tasks[0], setup), [0], torch.device(device))
+    with pytest.raises(InterruptedError):
+        deblur_blocks(pixels, torch.ones(3, 3), device=device).compute()
+    assert found == [is_taken] * 2
 
 
 def test_a_mask_and_a_lack_of_memory_are_heeded_in_blocks(deblur, monkeypatch):

@@ -32,6 +32,7 @@ class Answer(NamedTuple):
         pixels: `(C, Z, Y, X)`, or the file that holds them. None if the piece stays as it was.
         noise: None, like `misfit`, if there was nothing to measure.
         extremes: The least and the greatest of the pixels.
+        not_finite: How many of the file's own values were NaN or infinite.
         grid: The kernels of a blur that varies.
     """
 
@@ -42,6 +43,7 @@ class Answer(NamedTuple):
     seconds: float = 0.0
     extremes: tuple[float, float] = (0.0, 0.0)
     notes: tuple[str, ...] = ()
+    not_finite: int = 0
     findings: tuple[Finding, ...] = ()
     kernel: Tensor | None = None
     grid: Tensor | None = None
@@ -105,7 +107,7 @@ class WorkFolder:
             (type(each).__name__, [each.value] if isinstance(each, Remark) else astuple(each))
             for each in answer.findings
         ]
-        summary = json.dumps([answer.status.value, *answer[2:7], findings])
+        summary = json.dumps([answer.status.value, *answer[2:8], findings])
         tensors = {"pixels": pixels.contiguous()} if isinstance(pixels, Tensor) else {}
         if not self._own.is_dir():
             prepare_directory(self._own)

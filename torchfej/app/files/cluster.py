@@ -1,9 +1,7 @@
 """Handing out a file's pieces to the workers of a dask cluster that sees the same paths."""
 
 import sys
-import threading
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import lru_cache
 from urllib.parse import urlsplit
@@ -18,7 +16,6 @@ from torchfej.app.files.task import Task
 from torchfej.app.huge_pages import ask_for_huge_pages
 
 _PATIENCE = 20  # seconds to reach the scheduler
-_GPU_IN_USE = threading.Lock()
 
 
 def hand_out(progress: Callable[[float], None], file: OpenFile) -> None:
@@ -68,9 +65,7 @@ def _on_a_worker(job: DeblurJob, task: Task, number: int) -> None:
     torch.set_num_threads(1)  # or torch would spread each of a worker's pieces over all cores
     address = distributed.get_worker().address
     name = device_of_worker(job.device, address, lambda: distributed.get_client().nthreads())
-    device = usable_device(name)
-    with nullcontext() if device.type == "cpu" else _GPU_IN_USE:
-        restore_share(_opened(job, task), [number], device)
+    restore_share(_opened(job, task), [number], usable_device(name))
 
 
 @lru_cache(1)

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable
@@ -45,6 +46,8 @@ def output_names(sources: list[Path]) -> list[Names]:
     usual = _numbered([Path(qualified[source]) for source in sources])
 
     users_of_stem = Counter(_folded(_stem(name)) for name in usual)
+    # The images of `a.lif` become `a_image1` and so on, which another input may be called.
+    users_of_stem.update([bare for stem in users_of_stem if (bare := without_number(stem)) != stem])
     taken = set(users_of_stem)
     names = []
     for name in usual:
@@ -60,6 +63,11 @@ def split_ome(name: str) -> tuple[str, str]:
     stem = Path(name).stem
     stem = stem[: -len(".ome")] if stem.lower().endswith(".ome") else stem
     return stem, name[len(stem) :]
+
+
+def without_number(name: str) -> str:
+    """The name from which that of one of a file's several images is made."""
+    return re.sub(r"(?i)_image\d+(?=(\.ome)?(\.\w+)?$)", "", name)
 
 
 def _stem(name: Path) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 from torch import Tensor
@@ -21,6 +22,7 @@ from torchfej.io.destination import check_harmless
 from torchfej.io.errors import check_pixel_count
 from torchfej.io.reading import open_source
 from torchfej.io.results import is_zarr
+from torchfej.io.stores import digest
 from torchfej.io.transparency import notes_on_unobserved
 
 # A file of more pixels is restored in blocks, and its answers wait on the disk.
@@ -28,15 +30,17 @@ _MOST_IN_MEMORY = 64_000_000
 
 
 class Setup(NamedTuple):
-    """A job, with the files of its blur and its mask read."""
+    """A job, with the files of its blur and its mask read. `room` is as for `Blocks`."""
 
     job: DeblurJob
     blur: Blur
     mask: Mask | None
+    room: int
 
     @classmethod
-    def of(cls, job: DeblurJob) -> "Setup":
-        return cls(job, Blur.of(job), Mask.read(job.mask, job.max_pixels) if job.mask else None)
+    def of(cls, job: DeblurJob, room: int = 0) -> "Setup":
+        mask = Mask.read(job.mask, job.max_pixels) if job.mask else None
+        return cls(job, Blur.of(job), mask, room)
 
 
 class Piece(NamedTuple):
@@ -57,7 +61,7 @@ class OpenFile:
     """Opening raises an `OSError` or a `ValueError` if the file does not suit the job."""
 
     def __init__(self, task: Task, setup: Setup) -> None:
-        job, blur, mask = setup
+        job, blur, mask, room = setup
         source = open_source(task.source, job.max_pixels, *blur.expected)
         self.task, self.job, self.source, self._mask = task, job, source, mask
         self.notes = [*source.picture.notes, *notes_on_unobserved(source.picture.pages)]
@@ -66,11 +70,12 @@ class OpenFile:
         self._is_large = task.is_ome or source.pixel_count > _MOST_IN_MEMORY
         self._check()
         self.notes += mask.notes_for(source) if mask else []
-        self.places = list(self._places(blur))
+        self.places = list(self._places(blur, room))
         self.notes += self._notes_on_pieces()
-        self.work = WorkFolder(task.output, f"{task.fingerprint}-{len(self.places)}")
+        shares = repr([place.share for place in self.places])  # which depend on the device
+        self.work = WorkFolder(task.output, digest(task.fingerprint, shares))
         self.answers = self.work.recall()
-        self.not_finite = 0
+        self._not_finite: dict[int, int] = {}
         self._estimated: tuple[object, Estimates | None] = None, None
 
     @property
@@ -79,22 +84,23 @@ class OpenFile:
 
     def piece(self, number: int) -> Piece:
         place = self.places[number]
+        parts = place.spatial(place.block[1].read[2:]) if place.block else place.whole
+        pixels = self.source.images[place.image].read(place.time, place.channels, *parts)
+        if self.source.images[place.image].sample_type.kind == "f":
+            own = pixels[:, *map(_inside, place.share, parts)]
+            self._not_finite[number] = own.numel() - int(own.isfinite().count_nonzero())
+        pixels = self._observed(place, parts, pixels)
         if place.block:
-            blocks, window = place.block
-            pixels = self._observed(place, place.spatial(window.read[2:]))
-            return Piece(
-                self, number, pixels, place.settings, (*place.block, self._for(place, blocks))
-            )
-        pixels, settings = self._observed(place, place.whole), place.settings
-        image, picture = self.source.images[place.image], self.source.picture
-        kind, is_measured = image.sample_type.kind, picture.light == "linear" and image.samples == 1
-        # Of other integers, only `deblur` can tell a photograph, whose highlights stay white.
-        if kind == "f" or is_measured or self.job.depth == "float":
-            is_signed = kind in "fi" and bool((pixels.nan_to_num(0, 0, 0) < 0).any())
-            settings = settings._replace(value_range=(-math.inf if is_signed else 0.0, math.inf))
+            block = *place.block, self._estimates_for(place, place.block[0])
+            return Piece(self, number, pixels, place.settings, block)
+        settings = place.settings._replace(value_range=self._range_for(place, pixels))
         return Piece(self, number, split(pixels) if self.mosaic else pixels, settings)
 
-    def accept(self, number: int, answer: Answer, on_disk: bool = False) -> None:
+    def accept(self, number: int, answer: Answer | str, on_disk: bool = False) -> None:
+        """Take a piece's answer, or raise a `ValueError` with the reason why it has none."""
+        if isinstance(answer, str):
+            raise ValueError(answer)
+        answer = answer._replace(not_finite=self._not_finite.pop(number, 0))
         if isinstance(pixels := answer.pixels, Tensor):
             shape = list(map(len, self.places[number].spans))
             pixels = interleaved(pixels, *shape[2:]) if self.mosaic else pixels
@@ -119,8 +125,8 @@ class OpenFile:
         for store in filter(is_zarr, self.outputs):
             check_replaceable(store)
 
-    def _places(self, blur: Blur) -> Iterator[Place]:
-        source, may_be_cut = self.source, not (self.job.estimates_kernel or self.mosaic)
+    def _places(self, blur: Blur, room: int) -> Iterator[Place]:
+        source, cut_to = self.source, None if self.job.estimates_kernel or self.mosaic else room
         for number, image in enumerate(source.images):
             kernel = blur.kernel_for(Subject.of(image, source.picture, self.mosaic, blur))
             if number and 0 in kernel.axes and source.picture.pages and not source.picture.series:
@@ -130,26 +136,38 @@ class OpenFile:
             cell = 2 if self.mosaic else 1
             kernel.check_size([-(-image.shape[2 + axis] // cell) for axis in kernel.axes])
             self.notes += kernel.notes
-            yield from places_in(source, number, kernel, self.job, may_be_cut, self._is_large)
+            yield from places_in(source, number, kernel, self.job, cut_to, self._is_large)
 
-    def _observed(self, place: Place, parts: tuple[slice, ...]) -> Tensor:
-        """With the channels, and then the axes of the kernel."""
+    def _observed(self, place: Place, parts: tuple[slice, ...], pixels: Tensor) -> Tensor:
+        """Masked, with the channels and then the axes of the kernel."""
         image, axes = self.source.images[place.image], place.settings.kernel.axes
-        pixels = image.read(place.time, place.channels, *parts)
-        if image.sample_type.kind == "f" and not place.block:
-            self.not_finite += pixels.numel() - int(pixels.isfinite().count_nonzero())
         if self._mask:
-            pixels = pixels.where(
-                self._mask.part(image, place.time, place.channels, *parts), math.nan
-            )
+            is_observed = self._mask.part(image, place.time, place.channels, *parts)
+            pixels = pixels.where(is_observed, math.nan)
         return pixels.squeeze(tuple(1 + axis for axis in range(3) if axis not in axes))
 
-    def _for(self, place: Place, blocks: Blocks) -> Estimates:
+    def _range_for(self, place: Place, pixels: Tensor) -> tuple[float, float] | None:
+        """Of other integers, only `deblur` can tell a photograph, whose highlights stay white."""
+        image, light = self.source.images[place.image], self.source.picture.light
+        kind, is_measured = image.sample_type.kind, light == "linear" and image.samples == 1
+        if not (kind == "f" or is_measured or place.block or self.job.depth == "float"):
+            return None
+        is_signed = kind in "fi" and bool((pixels.nan_to_num(0, 0, 0) < 0).any())
+        return -math.inf if is_signed else 0.0, math.inf
+
+    def _estimates_for(self, place: Place, blocks: Blocks) -> Estimates:
         """Only the latest are kept, since the blocks of one page or stack follow each other."""
+
+        def read(part: tuple[slice, ...]) -> Tensor:
+            image, parts = self.source.images[place.image], place.spatial(part)
+            return self._observed(place, parts, image.read(place.time, place.channels, *parts))[0]
+
         known, estimates = self._estimated
         if estimates is None or known != place[:4]:
-            estimates = blocks.estimates(lambda part: self._observed(place, place.spatial(part))[0])
-            self._estimated = place[:4], estimates
+            ranged = replace(
+                blocks, value_range=self._range_for(place, sample := blocks.sample(read))
+            )
+            self._estimated = place[:4], (estimates := ranged.estimates(sample))
         return estimates
 
     def _notes_on_pieces(self) -> Iterator[str]:
@@ -167,3 +185,7 @@ class OpenFile:
                 "turned upright by its EXIF orientation before the kernel was applied: "
                 "a kernel measured on the sensor needs the same rotation"
             )
+
+
+def _inside(part: slice, whole: slice) -> slice:
+    return slice(part.start - whole.start, part.stop - whole.start)

@@ -14,6 +14,7 @@ from torchfej.app.files.pieces import OpenFile, Piece, Setup
 from torchfej.app.files.saving import save
 from torchfej.app.files.solver import Solver
 from torchfej.app.files.task import Task
+from torchfej.imaging.blocks import turn_on
 
 # How many batches' worth of unlike pieces may wait for others of their size.
 _WAITING_BATCHES = 4
@@ -68,8 +69,6 @@ def process(
         while answers:
             file, number, answer = answers.pop(0)
             with charged_to(file.task):
-                if isinstance(answer, str):
-                    raise ValueError(answer)
                 file.accept(number, answer)
                 if len(file.answers) == len(file.places):
                     report(save(file))
@@ -131,7 +130,7 @@ def restore_share(file: OpenFile, numbers: Iterable[int], device: torch.device) 
     """Leave the answers for some pieces in the file's work folder, where `process` finds them."""
     solver = Solver(file.job, device)
     for batch in in_batches(map(file.piece, numbers), solver.batch_size):
-        for piece, answer in zip(batch, solver.solve(batch), strict=True):
-            if isinstance(answer, str):
-                raise ValueError(answer)
+        with turn_on(device):
+            answers = solver.solve(batch)
+        for piece, answer in zip(batch, answers, strict=True):
             file.accept(piece.number, answer, on_disk=True)

@@ -65,17 +65,21 @@ class Place(NamedTuple):
 
 
 def places_in(
-    source: Source, number: int, kernel: Kernel, job: DeblurJob, may_be_cut: bool, is_large: bool
+    source: Source, number: int, kernel: Kernel, job: DeblurJob, room: int | None, is_large: bool
 ) -> Iterator[Place]:
-    """Those of one image. An image that `is_large` is cut wherever that changes nothing."""
+    """Those of one image. One that `is_large` is cut wherever that changes nothing.
+
+    `room` is as for `Blocks`, or None if the image must stay whole.
+    """
     image, picture = source.images[number], source.picture
     times, count, depth, height, width = image.shape
     sides = tuple(image.shape[2 + axis] for axis in kernel.axes)
     light = _light(job, picture, image, is_stack=0 in kernel.axes)
     together = 3 if job.colour and count == 3 else image.samples
     # Blocks are grey and linear, which a colour picture is only if nothing else will do.
-    is_cut = may_be_cut and light != "srgb" and math.prod(sides) > job.max_pixels
-    is_cut |= may_be_cut and is_large and light == "linear" and together == 1
+    is_cut = light != "srgb" and math.prod(sides) > job.max_pixels
+    is_cut |= is_large and light == "linear" and together == 1
+    is_cut &= room is not None
     if is_cut:
         together = 1
     else:
@@ -92,7 +96,7 @@ def places_in(
             series = source.path, number, first if times > 1 else None
         own = kernel.for_channels(channels) if count > together else kernel
         settings = Settings(own, light, colour, image.white, region, series)
-        blocks = _blocks(job, sides, settings) if is_cut else None
+        blocks = _blocks(job, sides, settings, room or 0) if is_cut else None
         for time, slices in itertools.product(range(times), stacks):
             whole = slices, slice(0, height), slice(0, width)
             place = Place(number, time, channels, whole, (slices, *lateral), settings)
@@ -104,15 +108,11 @@ def _cut(place: Place, blocks: Blocks) -> Iterator[Place]:
         yield place._replace(share=place.spatial(window.keep[2:]), block=(blocks, window))
 
 
-def _blocks(job: DeblurJob, sides: tuple[int, ...], settings: Settings) -> Blocks | None:
+def _blocks(job: DeblurJob, sides: tuple[int, ...], settings: Settings, room: int) -> Blocks | None:
     """None if one would hold it all."""
     kernel = settings.kernel.for_deblur
-    blocks = Blocks(
-        sides,
-        kernel[0, 0] if isinstance(kernel, Tensor) else kernel,
-        block=job.tile,
-        **job.options_in(settings.white),
-    )
+    kernel = kernel[0, 0] if isinstance(kernel, Tensor) else kernel
+    blocks = Blocks(sides, kernel, block=job.tile, room=room, **job.options_in(settings.white))
     return blocks if blocks.steps != list(sides) else None
 
 

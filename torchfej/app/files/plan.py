@@ -9,7 +9,7 @@ from torchfej import __version__
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.files import records
 from torchfej.app.files.inputs import find_inputs
-from torchfej.app.files.naming import output_names
+from torchfej.app.files.naming import output_names, without_number
 from torchfej.app.files.outcome import Outcome
 from torchfej.app.files.pieces import Setup
 from torchfej.app.files.task import Task
@@ -24,7 +24,7 @@ from torchfej.io.formats import (
 )
 from torchfej.io.results import is_zarr
 from torchfej.io.stores import digest
-from torchfej.io.tiff.series import members_of
+from torchfej.io.tiff.series import is_described_in_place, members_of
 from torchfej.io.writing import ANY_TYPE, writable_format
 
 _REPORT, _PAGE = "report.csv", "report.html"
@@ -78,6 +78,11 @@ def make_plan(setup: Setup) -> Plan:
     targets += [task.floats for task in tasks if format_of_suffix(task.output) not in ANY_TYPE]
     views = [path for task in tasks for path in task.views or ()]
     inputs = [*(file for files in members.values() for file in files), *setting_files]
+    # How many images a file has shows only when it is read, and each gets a numbered name.
+    numbered = {task.output.name.casefold(): task.output for task in tasks if task.is_ome}
+    for path in inputs:
+        if output := numbered.get(without_number(path.name).casefold()):
+            targets.append(output.with_name(path.name))
     claim([*targets, *views, *filter(None, (report, page))], inputs=inputs)
     if report or job.resume:  # nobody expects a hidden folder beside a single file otherwise
         for folder in {target.parent for target in targets}:
@@ -113,12 +118,12 @@ def _names_a_file(out: Path) -> bool:
 
 def _completed(task: Task, job: DeblurJob, files: list[Path], settings: str) -> Task:
     """With its fingerprint and, for a microscope's file, an OME result."""
-    task, kind = (
-        replace(task, fingerprint=records.input_fingerprint(files, settings)),
-        _format_of(task.source),
-    )
+    task = replace(task, fingerprint=records.input_fingerprint(files, settings))
+    kind = _format_of(task.source)
     to_zarr = job.zarr or (task.spare_stem is None and is_zarr(task.output))
     is_a_volume = len(files) > 1 or (kind == "TIFF" and (job.optics or job.scheduler is not None))
+    if kind == "TIFF" and (task.spare_stem or format_of_suffix(task.output) == "TIFF"):
+        is_a_volume |= not is_described_in_place(task.source, is_whole=job.region is None)
     if not (to_zarr or is_a_volume or kind in OF_MICROSCOPES):
         return task
     output, suffixes = task.output, (".zarr",) if to_zarr else SUFFIXES["TIFF"]
@@ -176,7 +181,7 @@ def _is_earlier_result(path: Path, out: Path) -> bool:
 
 def _settings_fingerprint(setup: Setup) -> str:
     """Condense all that a result depends on, other than through rounding."""
-    job, blur, mask = setup
+    job, blur, mask, _ = setup
     prior = records.input_fingerprint([job.prior], "") if isinstance(job.prior, Path) else job.prior
     settings = job.model_dump(exclude={*_WITHOUT_EFFECT, "kernel", "prior", "mask"})
     return digest(__version__, blur.fingerprint, mask and mask.fingerprint, prior, settings)

@@ -14,6 +14,7 @@ from torchfej.app.files.report import Report
 from torchfej.app.files.task import Task
 from torchfej.app.files.workers import Team, choose_device, joined
 from torchfej.app.terminal import ExitCode, progress_bar, say
+from torchfej.imaging.tiles import values_at_once
 from torchfej.priors.choice import check_prior
 
 
@@ -26,7 +27,7 @@ def run_job(job: DeblurJob) -> ExitCode:
     has_cluster = job.scheduler is not None and not job.estimates_kernel
     device = choose_device("cpu" if has_cluster else job.device)
     with joined(device) as team:
-        setup = team.from_leader(lambda: Setup.of(job))
+        setup = team.from_leader(lambda: Setup.of(job, values_at_once(device)))
         team.from_leader(lambda: check_prior(job.prior, setup.blur.expected[0]))
         plan = team.from_leader(lambda: make_plan(setup))
         for note in plan.notes if team.leads else ():

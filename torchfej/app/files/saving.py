@@ -43,7 +43,7 @@ def save(file: OpenFile) -> Outcome:
         records.mark_started(path)
 
     result, notes = assembled(file.source, file.places, answers), list(file.notes)
-    if count := file.not_finite:
+    if count := sum(answer.not_finite for answer in answers):
         notes.append(f"{count:,} NaN or infinite values treated as unobserved")
     written, losses = _write_result(file, result, answers)
     if task.kernel:
@@ -71,6 +71,7 @@ def _write_result(
     if file.job.region:
         has_coordinates = result.picture.fits or any(p.tiff.tags for p in result.picture.pages)
         lost = ", and is saved without world coordinates or other HDUs" if has_coordinates else ""
+        notes += ["labels left out"] * any(image.labels for image in result.images)
         result = result.cropped(*region_of(file.job.region, result.images[0].shape[3:]))
         notes.append(f"only the region was restored{lost}")
     elif (depth, kind) == ("same", result.picture.format) and all(a.is_unchanged for a in answers):

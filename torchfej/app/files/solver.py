@@ -111,9 +111,8 @@ class Solver:
         figures = torch.stack([result.noise.cpu(), result.misfit.cpu(), *extremes], 1).tolist()
         for row, (noise, misfit, low, high) in enumerate(figures):
             status, findings = result.status[row], result.findings[row]
-            answer = Answer(
-                pixels[row], status, noise, misfit, seconds, (low, high), notes, findings
-            )
+            answer = Answer(pixels[row], status, noise, misfit, seconds, (low, high), notes)
+            answer = answer._replace(findings=findings)
             if status is Status.NOT_FINITE:
                 answer = Answer(None, status, findings=findings)
             elif answer.is_unchanged:

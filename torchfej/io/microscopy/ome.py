@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 import tifffile
 
-from torchfej.io.image import AXES, Acquisition, Channel, Image, positive
+from torchfej.io.image import AXES, Acquisition, Channel, Image, positive, typical_step
 from torchfej.io.text import plain
 from torchfej.io.units import nanometres, seconds
 
@@ -41,13 +41,16 @@ def acquisition_in(root: Element, image: Element) -> Acquisition:
         for axis, size in zip("ZYX", sizes, strict=True)
         for place in [_length(plane, f"Position{axis}", "no unit")]
     )
+    firsts = pixels.iterfind("{*}Plane[@TheC='0'][@TheZ='0']")
+    unit = seconds(1, plane.get("DeltaTUnit", "s")) or 0
     return Acquisition(
         image.get("Name", ""),
         tuple(map(_channel, pixels.iterfind("{*}Channel"))),
         positive(lens.get("LensNA")),
         positive(settings.get("RefractiveIndex")) or _IMMERSIONS.get(lens.get("Immersion", "")),
         (z, y, x),
-        seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")),
+        seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
+        or typical_step([float(each.get("DeltaT", 0)) for each in firsts], unit),
         origin=(0, 0, *corner),
     )
 

@@ -16,7 +16,7 @@ import zarr
 from torchfej.io.destination import atomic_folder
 from torchfej.io.image import AXES, Acquisition, Channel, Image, images_in
 from torchfej.io.microscopy.ome import acquisition_in
-from torchfej.io.stores import SEAL, seal_of
+from torchfej.io.stores import SEAL, is_store, seal_of
 from torchfej.io.units import nanometres, seconds
 
 _DEEPEST_GROUP = 3  # as in a plate: row, well, field
@@ -32,7 +32,7 @@ def read_zarr(path: Path, handles: ExitStack, notes: list[str]) -> Iterator[Imag
         paths = listed or map(str, itertools.count())
         for name, element in zip(paths, root.findall("{*}Image"), strict=False):
             described[name] = acquisition_in(root, element)
-    for group in _images(store, _DEEPEST_GROUP):
+    for group in _images(path, store, _DEEPEST_GROUP):
         multiscale, labels = _stated(group)["multiscales"][0], path / group.path / "labels"
         array: Any = group[multiscale["datasets"][0]["path"]]
         axes, about = _calibration(multiscale, described.get(group.path or "0", Acquisition()))
@@ -48,12 +48,15 @@ def _stated(group: Any) -> Any:
     return group.attrs.get("ome", group.attrs)
 
 
-def _images(group: zarr.Group, depth: int) -> Iterator[zarr.Group]:
+def _images(root: Path, group: zarr.Group, depth: int) -> Iterator[zarr.Group]:
     if "multiscales" in _stated(group):
         yield group
     elif depth:
-        for _, member in sorted(group.groups(), key=lambda pair: (len(pair[0]), pair[0])):
-            yield from _images(member, depth - 1)
+        # Zarr's own listing warns of every file that is no part of it, such as the XML.
+        names = (each.name for each in (root / group.path).iterdir() if is_store(each))
+        for name in sorted(names, key=lambda name: (len(name), name)):
+            if isinstance(member := group.get(name), zarr.Group):
+                yield from _images(root, member, depth - 1)
 
 
 def _calibration(multiscale: dict[str, Any], about: Acquisition) -> tuple[str, Acquisition]:

@@ -13,10 +13,11 @@ import imagecodecs
 import numpy as np
 from pylibCZIrw import czi
 
-from torchfej.io.image import Acquisition, Channel, Image, images_in, paste, positive
+from torchfej.io.image import Acquisition, Channel, Image, images_in, paste, positive, typical_step
 
 _SAMPLE_TYPES = {"Gray8": "u1", "Gray16": "u2", "Bgr24": "u1", "Bgr48": "u2"}
 _JPEG, _LZW = 1, 2
+_CACHED_BYTES = 2**29  # of unpacked subblocks, each of which many blocks of a stack read
 
 
 class _Tile(NamedTuple):
@@ -105,7 +106,9 @@ class _Scene:
 
 
 def read_czi(path: Path, handles: ExitStack, notes: list[str]) -> Iterator[Image]:
-    file, scenes = handles.enter_context(czi.open_czi(str(path))), defaultdict(list)
+    cache = czi.CacheOptions(max_memory_usage=_CACHED_BYTES)
+    file = handles.enter_context(czi.open_czi(str(path), cache_options=cache))
+    scenes = defaultdict(list)
 
     def listed(number: int, block: Any) -> bool:
         area, stored, place = block.logicalRect, block.physicalSize, block.coordinate.to_dict()
@@ -131,15 +134,14 @@ def _acquisition(root: ElementTree.Element, name: str, zoom: float) -> Acquisiti
     )
     lens, times = ".//Instrument/Objectives/Objective/", ".//Image/Dimensions/T/Positions/"
     index = root.findtext(lens + "ImmersionRefractiveIndex")
-    offsets = np.array(root.findtext(times + "List/Offsets", "").split(), float)
-    typical = np.median(np.diff(offsets)) if len(offsets) > 1 else None
+    offsets = list(map(float, root.findtext(times + "List/Offsets", "").split()))
     return Acquisition(
         name,
         tuple(map(_channel, root.iterfind(".//Image/Dimensions/Channels/Channel"))),
         positive(root.findtext(lens + "LensNA")),
         positive(index or root.findtext(".//ObjectiveSettings/RefractiveIndex")),
         (z, y, x),
-        positive(root.findtext(times + "Interval/Increment")) or positive(typical),
+        positive(root.findtext(times + "Interval/Increment")) or typical_step(offsets),
     )
 
 

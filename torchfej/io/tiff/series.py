@@ -12,6 +12,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 import tifffile
 
+from torchfej.io.formats import format_of_content
 from torchfej.io.image import Acquisition
 from torchfej.io.microscopy.ome import acquisition_in
 from torchfej.io.orientation import swaps_sides
@@ -28,15 +29,37 @@ Numbers = dict[tuple[Path, Any], range]
 def members_of(path: Path) -> list[Path]:
     """The files over which the images of an OME-TIFF are spread, or else only itself."""
     with suppress(Exception), tifffile.TiffFile(path) as tiff:  # reading reports any damage
-        root = ElementTree.fromstring(tiff.ome_metadata or "")
+        root = _ome_root(path, tiff)
         return sorted({path, *(file for _, data in _own_images(root, path) for _, file in data)})
     return [path]
+
+
+def is_described_in_place(path: Path, is_whole: bool) -> bool:
+    """False if it has OME-XML that would be untrue of a copy of its pages, whole or cropped."""
+    with suppress(Exception), tifffile.TiffFile(path) as tiff:
+        files = {each.text for each in _ome_root(path, tiff).iterfind(".//{*}UUID")}
+        return is_whole and len(files) < 2 and "BinaryOnly" not in str(tiff.ome_metadata)
+    return True
+
+
+def _ome_root(path: Path, tiff: tifffile.TiffFile) -> Element:
+    """A member of a set may only point to the XML, in another member or in a companion file."""
+    root = ElementTree.fromstring(tiff.ome_metadata or "")
+    if (pointer := root.find("{*}BinaryOnly")) is None:
+        return root
+    holder = path.parent / pointer.attrib["MetadataFile"]
+    is_tiff = format_of_content(holder) == "TIFF"
+    shared = ElementTree.fromstring(
+        tifffile.tiffcomment(holder) or "" if is_tiff else holder.read_bytes()
+    )
+    shared.set("UUID", root.get("UUID", ""))
+    return shared
 
 
 def series_in(path: Path, tiff: tifffile.TiffFile, numbers: Numbers) -> tuple[Series, ...]:
     """How the pages make up images. Raises anything if their description does not fit them."""
     if tiff.ome_metadata:
-        root = ElementTree.fromstring(tiff.ome_metadata)
+        root = _ome_root(path, tiff)
         found = [_of_ome(root, *each, numbers) for each in _own_images(root, path)]
     else:
         kept = (each for each in tiff.series if (path, each.keyframe.index) in numbers)
