@@ -53,7 +53,7 @@ class Observation:
         unit = (brightest - darkest).nan_to_num(0, 0, 0)
         ties = sum_in_bands(lambda band: band == spread(brightest, band), pixels)
         white = (brightest - _CLIPPING_BAND * unit).masked_fill(ties < _LEAST_PILE, math.inf)
-        contrast = contrast_of(pixels, darkest, brightest)
+        contrast = contrast_of(pixels, darkest, brightest, has_gaps)
         black = darkest.masked_fill(darkest != 0, -math.inf)
         return cls(pixels, darkest, brightest, black, white, contrast, has_gaps)
 

@@ -31,21 +31,28 @@ def sample_of(images: Tensor) -> Tensor:
     return values[:, :: (values.shape[1] // _SAMPLES) | 1]
 
 
-def contrast_of(images: Tensor, darkest: Tensor, brightest: Tensor) -> Tensor:
+def contrast_of(
+    images: Tensor, darkest: Tensor, brightest: Tensor, has_gaps: bool = True
+) -> Tensor:
     """Each image's contrast, ``(B,)`` and positive: for a photograph, about its span of values.
 
     ``darkest`` and ``brightest`` are each image's extremes among its finite pixels.
     """
     sample = sample_of(images)
-    seen = sample.isfinite()
-    sample, count = sample.where(seen, 0), seen.sum(1).clamp_min(1)
+    count: Tensor | int = sample.shape[1]
+    if has_gaps:
+        seen = sample.abs() < torch.inf
+        sample, count = sample.where(seen, 0), seen.sum(1).clamp_min(1)
+        deviation = (sample - (sample.sum(1) / count)[:, None]) * seen
+    else:
+        deviation = sample - sample.mean(1, keepdim=True)
     # The unit keeps fourth powers in range; the result does not depend on it.
     unit = (brightest - darkest).nan_to_num(0, 0, 0)
-    deviation = ratio((sample - (sample.sum(1) / count)[:, None]) * seen, unit[:, None])
+    squares = ratio(deviation, unit[:, None]).square()
     # The fourth moment, since the second would overlook a few stars on a black sky.
-    contrast = 3.3 * unit * root(root(deviation.square().square().sum(1) / count))
+    contrast = 3.3 * unit * root(torch.linalg.vector_norm(squares, dim=1) / count**0.5)
     level = brightest.abs().nan_to_num(0, 0, 0)
-    fallback = unit.where(unit > 0, _FLAT_CONTRAST * level.where(level > 0, 1))
+    fallback = unit.where(unit > 0, _FLAT_CONTRAST * level.masked_fill(level == 0, 1))
     return contrast.where(contrast > 0, fallback)
 
 
