@@ -14,7 +14,7 @@ from torchfej.priors.learned import LearnedPrior, network_for, weights_of
 from torchfej.priors.photon_variation import photon_variation, rough_estimate, with_points_gathered
 from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.splitting import Denoiser, plug_and_play
-from torchfej.priors.total_variation import total_variation
+from torchfej.priors.total_variation import factor_for_a_mild_blur, total_variation
 
 Prior = str | os.PathLike[str] | LearnedPrior | Denoiser
 Propose = Callable[[Fidelity], Tensor]
@@ -55,9 +55,10 @@ def _with_denoiser(denoiser: Denoiser, iterations: int | None, fidelity: Fidelit
 
 def _with_variation(iterations: int | None, fidelity: Fidelity) -> Tensor:
     dims, is_blur = fidelity.dims, fidelity.regime.is_blur
+    factor = factor_for_a_mild_blur(fidelity) if is_blur else 1.0
     if isinstance(fidelity, PhotonFidelity):
         steps = _PHOTON_ITERATIONS[dims] if fidelity.sharpened_adjoint is None else _SHARPENED_STEPS
-        return photon_variation(fidelity, iterations or steps, not iterations)
+        return photon_variation(fidelity, iterations or steps, not iterations, factor)
     steps = iterations or (_TV_ITERATIONS if is_blur else _TV_ITERATIONS_FROM_AFAR)[dims]
-    x = total_variation(fidelity, steps)
+    x = total_variation(fidelity, steps, factor)
     return with_points_gathered(fidelity, x, 2 * steps) if is_blur and dims == 3 else x

@@ -35,15 +35,21 @@ _MOST_ROUNDS, _FITS, _PROGRESS = 4, 1.25, 0.85
 _DEPTH_OF_THE_DARK = 8.0  # noise levels from the darkest pixel down to a square root's origin
 
 
-def photon_variation(fidelity: PhotonFidelity, iterations: int, may_repeat: bool = False) -> Tensor:
+def photon_variation(
+    fidelity: PhotonFidelity,
+    iterations: int,
+    may_repeat: bool = False,
+    factor: Tensor | float = 1.0,
+) -> Tensor:
     """The estimate, on the square-root scale.
 
     The brighter a point source, the more steps it takes to sharpen. So with ``may_repeat``, an
     image gets more rounds of ``iterations`` steps while its misfit is above its noise and falling.
+    ``factor`` multiplies the weight.
     """
-    x = next(_rounds(fidelity, fidelity.clip(fidelity.start), iterations))
+    x = next(_rounds(fidelity, fidelity.clip(fidelity.start), iterations, factor))
     # A second round starts at rest, since its misfit may be the model's, which it should not chase.
-    rounds = _rounds(fidelity, x, iterations)
+    rounds = _rounds(fidelity, x, iterations, factor)
     before = torch.full_like(fidelity.noise, torch.inf).flatten()
     for _ in range(_MOST_ROUNDS - 1 if may_repeat else 0):
         misfit = fidelity.misfit(x)
@@ -87,11 +93,13 @@ def with_points_gathered(fidelity: Fidelity, x: Tensor, iterations: int) -> Tens
     return second.where(spread(is_better, x), x)
 
 
-def _rounds(fidelity: PhotonFidelity, start: Tensor, iterations: int) -> Iterator[Tensor]:
+def _rounds(
+    fidelity: PhotonFidelity, start: Tensor, iterations: int, factor: Tensor | float
+) -> Iterator[Tensor]:
     """The estimate after each ``iterations`` steps. The momentum carries over."""
     dims, step_size = fidelity.dims, fidelity.step_size
     share = _SHARE[dims] * (1 if fidelity.sharpened_adjoint is None else _SHARPENED)
-    weight = share * weight_for(fidelity.noise, start.shape[1:-dims].numel())
+    weight = factor * share * weight_for(fidelity.noise, start.shape[1:-dims].numel())
     # The dual is kept in units of the weight, so that it lies in the unit ball.
     push = step_size * weight
     rate = _DUAL_RATE / (4 * dims) / push

@@ -20,6 +20,7 @@ from torchfej.priors.slopes import divergence_of, inner_slopes, slopes_of, squar
 Parts = tuple[Tensor, ...]
 
 _WEIGHT, _EXPONENT = 0.76, 1.5
+_STRONG_LOSS, _MILD_SLOPE, _MOST_EXTRA_WEIGHT = 0.92, 9.0, 2.3  # a Gaussian of 1 pixel loses 0.92
 
 # The constants below set how fast the splitting converges, not what it converges to.
 _THRESHOLD, _THRESHOLD_EXPONENT = 0.092, 0.4
@@ -38,12 +39,18 @@ def weight_for(noise: Tensor, channels: int) -> Tensor:
     return _WEIGHT * channels**0.5 * noise**_EXPONENT
 
 
-def total_variation(fidelity: Fidelity, iterations: int) -> Tensor:
+def factor_for_a_mild_blur(fidelity: Fidelity) -> Tensor:
+    """A blur filters out most of the noise on the way back. Without one, the weight must."""
+    return 1 + (_MILD_SLOPE * (_STRONG_LOSS - fidelity.lost_share)).clamp(0.0, _MOST_EXTRA_WEIGHT)
+
+
+def total_variation(fidelity: Fidelity, iterations: int, factor: Tensor | float = 1.0) -> Tensor:
     """The image after a fixed number of steps. Colour channels share their edges.
 
     A blur's canvas is periodic. In any other problem a jump between opposite borders is free.
+    ``factor`` multiplies the weight.
     """
-    splitting = _Splitting(fidelity)
+    splitting = _Splitting(fidelity, factor)
     state = unroll(splitting.step, fidelity.start, splitting.first_parts(), iterations)
     return splitting.nearest(state.x, state.memory).x
 
@@ -55,7 +62,7 @@ class _Splitting:
     warm start for conjugate gradients.
     """
 
-    def __init__(self, fidelity: Fidelity) -> None:
+    def __init__(self, fidelity: Fidelity, factor: Tensor | float) -> None:
         start, dims, noise = fidelity.start, fidelity.dims, fidelity.noise
         self.fidelity, channels = fidelity, start.shape[1:-dims].numel()
         self.counted = None if fidelity.regime.is_blur else inner_slopes(start, dims)
@@ -71,7 +78,7 @@ class _Splitting:
             _THRESHOLD * channels**0.5 * (1 + self.strength) * level**_THRESHOLD_EXPONENT
         )
         self.least_square = self.threshold.square()
-        slope_penalty = weight_for(noise, channels) / self.threshold
+        slope_penalty = factor * weight_for(noise, channels) / self.threshold
         regulariser = fidelity.roughness[(None,) * (start.ndim - dims)] + sum(self.penalties)
         data_penalty = _DATA_PENALTY * slope_penalty**_DATA_EXPONENT
         self.data = SplitStep(fidelity, data_penalty, regulariser, slope_penalty)
