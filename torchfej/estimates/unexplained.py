@@ -54,7 +54,8 @@ def find_unexplained(pixels: Tensor, kernel: Tensor | None) -> Unexplained | Non
     is_finite = brightest - darkest < _LARGEST_VALUE
     far_below = (3 * flat(pixels).mean(1) - 1.5 * brightest).maximum(-2 * brightest.abs())
     is_odd = ~is_finite | (darkest < far_below.clamp_max(0))
-    others = _signs(planes_of(pixels), kernel) if is_picture else [is_odd] * 4
+    planes = planes_of(pixels)
+    others = _signs(planes, kernel) if is_picture else [is_odd] * 4
     signs = torch.stack([is_odd, *others]) | is_odd
     flags = [] if pixels.is_meta else read(signs)
     if not any(map(any, flags)):
@@ -68,10 +69,12 @@ def find_unexplained(pixels: Tensor, kernel: Tensor | None) -> Unexplained | Non
     # What each search finds is hidden from the next.
     for search, sign, is_wanted in zip((bad_lines, outliers), signs[3:], flags[3:], strict=True):
         if kernel is not None and is_picture and any(is_wanted):
-            planes = planes_of(pixels.masked_fill(defects | overlays, math.nan))
+            is_hidden = defects if planes.shape == pixels.shape else defects.any(1, True)
+            planes = planes.masked_fill(is_hidden | overlays, math.nan)
             defects |= search(planes, kernel, Ground.of(planes)) & spread(sign, planes)
-    defects &= pixels.isfinite() & ~overlays
-    return Unexplained(defects, overlays) if any(any_of(defects, overlays, ~is_finite)) else None
+    if not any(any_of(defects, overlays, ~is_finite)):
+        return None
+    return Unexplained(defects & pixels.isfinite() & ~overlays, overlays)
 
 
 def _signs(planes: Tensor, kernel: Tensor | None) -> list[Tensor]:
