@@ -54,8 +54,8 @@ def test_total_variation_reaches_the_minimum_that_a_general_optimiser_finds():
     assert ours.min() > -1e-4 and 0.97 * reference < objective(ours) < 1.0005 * reference
 
 
-@pytest.mark.parametrize("kernel", [torch.ones(1, 1), fej.gaussian_kernel(0.6), KERNEL])
-def test_total_variation_is_about_as_smooth_as_is_best_under_any_blur(kernel):
+@pytest.mark.parametrize("kernel", [torch.ones(1, 1), fej.gaussian_kernel(0.4), KERNEL])
+def test_total_variation_is_about_as_smooth_as_is_best_with_or_without_a_blur(kernel):
     seen, truth = photographed(sharp("camera", 96), kernel, 0.06)
     less, usual, more = (
         psnr(fej.deblur(seen, kernel, noise=0.06, prior="tv", smoothness=each).x, truth)

@@ -20,7 +20,7 @@ from torchfej.priors.slopes import divergence_of, inner_slopes, slopes_of, squar
 Parts = tuple[Tensor, ...]
 
 _WEIGHT, _EXPONENT = 0.76, 1.5
-_STRONG_LOSS, _MILD_SLOPE, _MOST_EXTRA_WEIGHT = 0.92, 9.0, 2.3  # a Gaussian of 1 pixel loses 0.92
+_STRONG_LOSS, _MILD_SLOPE, _MOST_EXTRA_WEIGHT = 0.75, 4.5, 2.3  # a Gaussian of 0.6 loses 0.75
 
 # The constants below set how fast the splitting converges, not what it converges to.
 _THRESHOLD, _THRESHOLD_EXPONENT = 0.092, 0.4
