@@ -12,7 +12,7 @@ import torchfej as fej
 from benchmarks.measuring import in_fresh_process, peak_megabytes, psnr, seconds, table
 from benchmarks.stacks import simulated_stack, wide_field
 from torchfej.app.cli import main
-from torchfej.app.huge_pages import ask_for_huge_pages
+from torchfej.app.devices import ask_for_huge_pages
 from torchfej.io.image import AXES, Acquisition, images_in
 from torchfej.io.microscopy.ome_zarr import write_zarr
 

@@ -38,8 +38,6 @@ def test_new_pixels_leave_alpha_unchanged(tmp_path, noise, suffix):
     write_picture(path, picture.with_pixels([1 - picture.pages[0].pixels]))
     with Image.open(path) as image:
         assert_array_equal(image, np.dstack([255 - samples[..., :3], samples[..., 3]]))
-    with pytest.raises(ValueError, match=r"\(3, 6, 7\)"):
-        picture.with_pixels([torch.zeros(3, 7, 6)])
 
 
 @pytest.mark.parametrize("suffix", [".jpg", ".png", ".tif", ".tiff", ".webp"])

@@ -7,8 +7,8 @@ import typer
 from typer import Option
 
 from torchfej import __version__
+from torchfej.app.devices import ask_for_huge_pages
 from torchfej.app.flags import FOR_BOTH, FOR_DEBLUR, job_from, taking
-from torchfej.app.huge_pages import ask_for_huge_pages
 from torchfej.app.terminal import errors_as_messages, say
 
 _EXIT_CODES = (

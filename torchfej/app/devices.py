@@ -1,5 +1,7 @@
-"""Whether a device is there, and whether it has run out of memory."""
+"""Devices and their memory. Importing this does not import torch."""
 
+import os
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -27,6 +29,12 @@ def usable_device(name: str) -> "torch.device":
             "found). Choose cpu, or cuda with at most one worker for each GPU."
         ) from error
     return torch.device(name.lower())
+
+
+def ask_for_huge_pages() -> None:
+    """Before torch is loaded. A large image's temporaries are then far cheaper to fault in."""
+    if Path("/sys/kernel/mm/transparent_hugepage").exists():
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
 
 def is_out_of_memory(error: Exception) -> bool:

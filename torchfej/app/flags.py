@@ -18,11 +18,7 @@ _INPUTS = Argument(metavar="INPUT", readable=False, help="Files, folders or glob
 _OUT = Option("--out", "-o", metavar="OUT", help="A folder, or a file name for a single input.")
 
 FOR_DEBLUR: Flags = {
-    "kernel": (
-        list[Path],
-        "FILE",
-        "An image, FITS, .npy, MATLAB or text. Repeat for each channel.",
-    ),
+    "kernel": (list[Path], "FILE", "Image, FITS, .npy, MATLAB or text. Repeat for each channel."),
     "gaussian": (str, "SIGMA", "A Gaussian blur, in pixels. Z,Y,X for a stack."),
     "motion": (str, "LENGTH,ANGLE", "A straight streak: pixels, degrees anticlockwise."),
     "disk": (float, "RADIUS", "A lens out of focus, in pixels."),
@@ -47,11 +43,7 @@ FOR_DEBLUR: Flags = {
 FOR_BOTH: Flags = {
     "mask": (Path, "FILE", "An image that is black where pixels are to be ignored and filled in."),
     "light": (str, "auto|srgb|linear", "How the files store light. By default each one tells."),
-    "colour": (
-        bool,
-        None,
-        "Whether three channels are one RGB picture. By default each file tells.",
-    ),
+    "colour": (bool, None, "Whether three channels are one RGB picture. By default each tells."),
     "noise": (float, "LEVEL", "Its deviation, as a fraction of white or in a float file's units."),
     "gain": (float, "COUNTS", "For each photon. Like the noise, it is estimated by default."),
     "offset": (float, "COUNTS", "The value without light, if known."),
@@ -67,15 +59,8 @@ FOR_BOTH: Flags = {
     "resume": (bool, None, "Skip files already done with the same settings."),
 }
 _WITH_AN_OPPOSITE = ("repair", "colour")
-_WITH_COMMAS = (
-    "gaussian",
-    "motion",
-    "wavelength",
-    "excitation",
-    "voxel_size",
-    "oversampling",
-    "region",
-)
+_WITH_COMMAS = {"gaussian", "motion", "voxel_size", "oversampling", "region"}
+_REPEATED = {"wavelength", "excitation"}
 
 
 def taking(flags: Flags) -> Callable[[Callable], Callable]:
@@ -87,13 +72,9 @@ def taking(flags: Flags) -> Callable[[Callable], Callable]:
         return Parameter(key, Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
     def signed(command: Any) -> Callable:
-        inputs = Parameter(
-            "inputs", Parameter.KEYWORD_ONLY, annotation=Annotated[list[Path], _INPUTS]
-        )
-        out = Parameter("out", Parameter.KEYWORD_ONLY, annotation=Annotated[Path, _OUT])
-        command.__signature__ = Signature(
-            [inputs, out, *(parameter(k, *v) for k, v in flags.items())]
-        )
+        paths = {"inputs": Annotated[list[Path], _INPUTS], "out": Annotated[Path, _OUT]}
+        needed = [Parameter(key, Parameter.KEYWORD_ONLY, annotation=paths[key]) for key in paths]
+        command.__signature__ = Signature([*needed, *(parameter(k, *v) for k, v in flags.items())])
         return command
 
     return signed
@@ -107,10 +88,8 @@ def job_from(flags: dict[str, Any]) -> "DeblurJob":
     from torchfej.app.config.section import first_reason
 
     given = {key: value for key, value in flags.items() if value not in (None, [])}
-    for key in given.keys() & _WITH_COMMAS:
-        given[key] = (",".join(given[key]) if isinstance(given[key], list) else given[key]).split(
-            ","
-        )
+    for key in given.keys() & (_WITH_COMMAS | _REPEATED):
+        given[key] = (",".join(given[key]) if key in _REPEATED else given[key]).split(",")
     for key in given.keys() & ("light", "depth"):
         given[key] = given[key].lower()
     try:

@@ -51,16 +51,9 @@ def decoding(path: Path, kind: str) -> Iterator[None]:
     except MemoryError as error:
         raise FileContentError(path, "does not fit in memory. Crop it or split it.") from error
     except Exception as error:  # decoders raise anything from SyntaxError to struct.error
-        raise FileContentError(
-            path,
-            f"is a truncated, damaged or unsupported {kind} file ({cause_of(error)}). "
-            "Copy or export it again.",
-        ) from error
-
-
-def cause_of(error: Exception) -> str:
-    """A library's message, cut to fit one line."""
-    return " ".join(str(error).split())[:120] or type(error).__name__
+        cause = " ".join(str(error).split())[:120] or type(error).__name__
+        problem = f"is a truncated, damaged or unsupported {kind} file ({cause})"
+        raise FileContentError(path, f"{problem}. Copy or export it again.") from error
 
 
 def check_pixel_count(path: Path, pixels: int, max_pixels: int, pages: int = 1) -> None:
@@ -68,18 +61,12 @@ def check_pixel_count(path: Path, pixels: int, max_pixels: int, pages: int = 1) 
     if pixels == 0:
         raise FileContentError(path, "holds no pixels. Export it again.")
     if pixels > max_pixels:
-        raise too_many_pixels(path, f"{pixels:,}", max_pixels)
+        raise FileContentError(
+            path,
+            f"has {pixels:,} pixels, over the limit of {max_pixels:,}. Crop the image, restore it "
+            "in blocks with --zarr or, if memory allows, raise max_pixels (--max-pixels).",
+        )
     if pages > (most := max(max_pixels, MAX_PIXELS) // _PIXELS_A_PAGE):
         raise FileContentError(
             path, f"has {pages:,} pages, over the limit of {most:,}. Check its axes, or split it."
         )
-
-
-def too_many_pixels(path: Path, count: str, max_pixels: int) -> FileContentError:
-    """Word the refusal of a file that is over the limit."""
-    return FileContentError(
-        path,
-        f"has {count} pixels, over the limit of {max_pixels:,}. "
-        "Crop the image, restore it in blocks with --zarr or, if memory allows, raise max_pixels "
-        "(--max-pixels).",
-    )

@@ -23,24 +23,14 @@ _DISPLAY_FORMATS = ("JPEG", "WebP", "HEIC", "AVIF")
 def light_of(picture: Picture) -> Light | None:
     """Go by a stated response curve, else by what the reader found, else by the kind of file."""
     page = picture.pages[0]
-    if light := stated_light(page.metadata) or picture.light:
-        return light
+    curve = stated_curve(page.metadata)
+    if curve == "other":
+        return picture.light
     is_for_display = picture.format in _DISPLAY_FORMATS or _is_from_a_camera(page)
-    return "srgb" if is_for_display and not states_another_curve(page.metadata) else None
+    return curve or picture.light or ("srgb" if is_for_display else None)
 
 
-def stated_light(metadata: Metadata) -> Light | None:
-    """Name the response curve that a file states, if it is linear or close to sRGB."""
-    curve = _stated_curve(metadata)
-    return None if curve == "other" else curve
-
-
-def states_another_curve(metadata: Metadata) -> bool:
-    """Whether a file states a response curve that is neither."""
-    return _stated_curve(metadata) == "other"
-
-
-def _stated_curve(metadata: Metadata) -> _Curve | None:
+def stated_curve(metadata: Metadata) -> _Curve | None:
     """In PNG's order of precedence: cICP, profile, sRGB, gAMA."""
     if metadata.cicp:
         return _TRANSFERS.get(metadata.cicp[1], "other")

@@ -24,9 +24,7 @@ def read_matrix(path: Path) -> Any:
         )
     is_dense = isinstance(matrix, np.ndarray)
     with decoding(path, "matrix"):
-        if hasattr(
-            matrix, "check_format"
-        ):  # SciPy trusts the indices, and would read past an array
+        if hasattr(matrix, "check_format"):  # SciPy trusts the indices, and reads past an array
             matrix.check_format(full_check=True)
         matrix = matrix if is_dense else matrix.tocsr()
     if matrix.dtype.kind not in "buif":

@@ -135,12 +135,6 @@ class Page:
         """The page with other pixels, which are fetched when they are needed."""
         return replace(self, pixels=torch.empty(tuple(shape), device="meta"), fetch=fetch)
 
-    def without_coordinates(self) -> "Page":
-        """For pixels of another size. Of the descriptions, only ImageJ's does not state that."""
-        text = self.tiff.description or ""
-        kept = text if text.startswith("ImageJ=") else None
-        return replace(self, tiff=replace(self.tiff, description=kept, tags=(), no_data=None))
-
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "Page":
         """With each pixel changed by itself."""
         return self.lazy(self.pixels.shape, lambda rows, columns: change(self.read(rows, columns)))
@@ -175,15 +169,10 @@ class Picture:
     mosaic: str | None = None
 
     def with_pixels(self, pixels: Iterable[Tensor]) -> "Picture":
-        """The same picture with new pixels for each page, in the shape of the old."""
-        tensors = list(pixels)
-        expected = [tuple(page.pixels.shape) for page in self.pages]
-        given = [tuple(tensor.shape) for tensor in tensors]
-        if given != expected:
-            raise ValueError(f"pixels: expected one tensor a page, shaped {expected}, got {given}.")
+        """The same picture with new pixels for each page."""
         pages = (
             replace(page, pixels=tensor.detach().cpu().float(), fetch=None)
-            for page, tensor in zip(self.pages, tensors, strict=True)
+            for page, tensor in zip(self.pages, pixels, strict=True)
         )
         return replace(self, pages=tuple(pages))
 

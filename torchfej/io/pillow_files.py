@@ -18,7 +18,7 @@ from PIL import (
 )
 
 from torchfej.io.colour import rgb_from_cmyk
-from torchfej.io.errors import check_pixel_count, opened, too_many_pixels
+from torchfej.io.errors import MAX_PIXELS, check_pixel_count, opened
 from torchfej.io.formats import format_of_content
 from torchfej.io.orientation import orientation_and_metadata, upright
 from torchfej.io.picture import Metadata, Page, Picture
@@ -42,7 +42,7 @@ _PILLOW_LIMIT_LOCK = threading.Lock()
 def read_with_pillow(path: Path, max_pixels: int) -> Picture:
     """Read a JPEG, WebP, BMP or GIF file, with all frames if it is animated."""
     notes, source = list[str](), str(format_of_content(path))
-    with opened(path) as file, _open(path, file, source, max_pixels) as image:
+    with opened(path) as file, _open(file, source, max_pixels) as image:
         frame_count = getattr(image, "n_frames", 1)
         check_pixel_count(path, image.width * image.height * frame_count, max_pixels)
         if source == "JPEG":
@@ -95,19 +95,12 @@ def write_with_pillow(file: BinaryIO, picture: Picture, target: str) -> None:
     first.save(file, target, **options)
 
 
-def _open(path: Path, file: BinaryIO, source: str, max_pixels: int) -> Image.Image:
-    try:
-        return _OPENERS[source](file)
-    except Image.DecompressionBombError:
-        file.seek(0)
-    # Some headers are checked against Pillow's process-wide limit all the same. Raise it only
-    # for such a file, and only while its header is read.
+def _open(file: BinaryIO, source: str, max_pixels: int) -> Image.Image:
+    """Some headers are checked against Pillow's process-wide limit, which is lower than ours."""
     with _PILLOW_LIMIT_LOCK:
-        usual, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, max_pixels
+        usual, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, max(max_pixels, MAX_PIXELS)
         try:
             return _OPENERS[source](file)
-        except Image.DecompressionBombError as error:
-            raise too_many_pixels(path, f"over {2 * max_pixels:,}", max_pixels) from error
         finally:
             Image.MAX_IMAGE_PIXELS = usual
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchfej.io.errors import MAX_PIXELS, FileContentError, check_pixel_count, decoding
 from torchfej.io.formats import OF_MICROSCOPES, READABLE_NAMES, format_of_content
 from torchfej.io.image import Image
-from torchfej.io.light import light_of, states_another_curve
+from torchfej.io.light import light_of, stated_curve
 from torchfej.io.picture import Page, Picture
 from torchfej.io.profiles import fits_channels
 from torchfej.io.source import Source
@@ -156,6 +156,6 @@ def _checked(picture: Picture) -> Picture:
         return replace(page, metadata=replace(page.metadata, icc=None))
 
     pages, light = tuple(map(with_true_profile, picture.pages)), light_of(picture)
-    if light is None and states_another_curve(picture.pages[0].metadata):
+    if light is None and stated_curve(picture.pages[0].metadata) == "other":
         notes.append("its response curve, such as PQ or HLG, is not sRGB and is not decoded")
     return replace(picture, pages=pages, notes=tuple(dict.fromkeys(notes)), light=light)

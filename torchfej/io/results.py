@@ -14,11 +14,12 @@ from torchfej.io.destination import atomic_file
 from torchfej.io.image import ALL, Image
 from torchfej.io.microscopy.ome import ome_xml
 from torchfej.io.reading import io_function
-from torchfej.io.samples import representable
+from torchfej.io.samples import WIDENED, representable
 from torchfej.io.source import Source
 from torchfej.io.tiff.writing import CLASSIC_TIFF_BYTES
 from torchfej.io.writing import write_picture
 
+_BAND_PIXELS = 2**24  # a slide's plane may be larger than memory
 _KEPT = "of the metadata, the axes, calibration and channels' names are kept"
 
 
@@ -35,8 +36,11 @@ def write_source(paths: Sequence[Path], source: Source, depth: Depth, as_ome: bo
     if any(page.alpha is not None for page in source.picture.pages):
         notes.append("alpha left out")
     for path, image in zip(paths, source.images, strict=True):
-        least = "f4" if image.sample_type.kind == "f" else "u1"  # OME has no bits or half floats
-        sample_type = np.dtype(SAMPLE_TYPES.get(depth, np.promote_types(image.sample_type, least)))
+        own = image.sample_type.name
+        is_too_wide = image.sample_type.itemsize == 8 and not is_zarr(path)  # for OME-TIFF
+        sample_type = np.dtype(
+            SAMPLE_TYPES.get(depth, "f8" if is_too_wide else WIDENED.get(own, own))
+        )
         # Packed or 64-bit samples keep their own white, unless a depth was asked for.
         bits = int(image.white).bit_length() if depth == "same" and image.white > 1 else None
         stored = partial(_stored, image, sample_type, bits)
@@ -59,14 +63,16 @@ def _stored(
 
 
 def _write_ome_tiff(path: Path, image: Image, stored: Callable, sample_type: np.dtype) -> None:
-    planes = (
-        stored(time, channel, slice(z, z + 1), ALL, ALL)[0]
+    rows = max(1, _BAND_PIXELS // image.shape[4])
+    bands = (
+        stored(time, channel, slice(z, z + 1), slice(top, top + rows), ALL).tobytes()
         for time, channel, z in np.ndindex(image.shape[:3])
+        for top in range(0, image.shape[3], rows)
     )
     is_big = math.prod(image.shape) * sample_type.itemsize > CLASSIC_TIFF_BYTES
     with atomic_file(path) as file, tifffile.TiffWriter(file, bigtiff=is_big, ome=False) as writer:
         writer.write(
-            planes,
+            bands,
             shape=(math.prod(image.shape[:3]), *image.shape[3:]),
             dtype=sample_type,
             photometric="minisblack",

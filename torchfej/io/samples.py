@@ -6,6 +6,7 @@ import torch
 from torchfej.io.image import full_scale
 from torchfej.io.picture import Metadata, Page, TiffLayout
 
+WIDENED = {"bool": "uint8", "float16": "float32"}  # in FITS and OME, which lack these
 _ROWS_AT_A_TIME = 64  # bounds the float64 temporaries of a large photo
 
 

@@ -67,9 +67,10 @@ def _cropped(page: Page, rows: slice, columns: slice) -> Page:
     alpha, no_data = (
         None if each is None else each[rows, columns] for each in (page.alpha, page.tiff.no_data)
     )
-    part = replace(
-        page, alpha=alpha, tiff=replace(page.without_coordinates().tiff, no_data=no_data)
-    )
+    # Of the descriptions, only ImageJ's does not state the size.
+    text = page.tiff.description if (page.tiff.description or "").startswith("ImageJ=") else None
+    layout = replace(page.tiff, description=text, tags=(), no_data=no_data)
+    part = replace(page, alpha=alpha, tiff=layout)
     shape = page.pixels[:, rows, columns].shape
     return part.lazy(shape, lambda y, x: page.read(within(rows, y), within(columns, x)))
 

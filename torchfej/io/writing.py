@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfej.io.depth import SAMPLE_TYPES, with_depth
 from torchfej.io.destination import atomic_file
 from torchfej.io.errors import FileContentError
 from torchfej.io.formats import SUFFIXES, format_of_suffix, has_room_for_dpi, what_is_lost
 from torchfej.io.image import full_scale
-from torchfej.io.light import stated_light
+from torchfej.io.light import stated_curve
 from torchfej.io.npy import MOST_CHANNELS, write_npy
 from torchfej.io.picture import Metadata, Page, Picture
 from torchfej.io.pillow_files import write_with_pillow
@@ -22,7 +23,6 @@ from torchfej.io.profiles import equivalent_profile, fits_channels, is_plain_srg
 from torchfej.io.tiff.exif import shortened_exif
 from torchfej.io.tiff.writing import write_tiff
 
-_SAMPLE_TYPES: dict[int | str, type] = {8: np.uint8, 16: np.uint16, "float": np.float32}
 ANY_TYPE = ("TIFF", "NPY", "FITS")
 _TENSOR_AXES = {2: "HW", 3: "CHW", 4: "PCHW"}
 
@@ -38,13 +38,14 @@ def write_picture(path: str | os.PathLike[str], picture: Picture) -> tuple[str, 
     """
     path = Path(path)
     target = check_writable(path, picture)
-    if any(page.sample_type.kind != "f" and _has_nan(page.read()) for page in picture.pages):
+    # The maximum passes NaN on, and needs no full-size mask.
+    if any(page.sample_type.kind != "f" and page.read().max().isnan() for page in picture.pages):
         raise FileContentError(
             path, "integers cannot hold NaN pixels. Replace them, or write a float .tif or .npy."
         )
     picture, notes = carried_into(picture, target)
-    if target not in ANY_TYPE:
-        picture = replace(picture, pages=tuple(map(_in_whole_bytes, picture.pages)))
+    if target not in ANY_TYPE:  # which store neither single bits nor packed samples
+        picture = with_depth(picture, "16" if picture.pages[0].sample_type == np.uint16 else "8")
     with atomic_file(path) as file:
         match target:
             case "PNG":
@@ -111,7 +112,7 @@ def write_image(
         raise TypeError(f"The image must be a torch tensor, got {type(image).__name__}.")
     if depth is None:
         depth = "float" if format_of_suffix(path) in ANY_TYPE else 8
-    if depth not in _SAMPLE_TYPES:
+    if str(depth) not in SAMPLE_TYPES:
         raise FileContentError(path, f"depth is {depth!r}. Pass 8, 16 or 'float'.")
     pixels = _as_pages(path, image)
     if depth != "float" and (pixels > 2).count_nonzero() > pixels.numel() / 2:
@@ -120,7 +121,7 @@ def write_image(
             "most values are far above 1 and would be clipped to white. "
             "Scale the image to [0, 1], or write a float .tif or .npy.",
         )
-    pages = tuple(Page(page, np.dtype(_SAMPLE_TYPES[depth])) for page in pixels)
+    pages = tuple(Page(page, np.dtype(SAMPLE_TYPES[str(depth)])) for page in pixels)
     write_picture(path, Picture(pages, array_axes=_TENSOR_AXES[image.ndim]))
 
 
@@ -150,20 +151,6 @@ def _best_format(picture: Picture) -> str:
         if candidate and candidate in SUFFIXES and not what_is_lost(picture, candidate):
             return candidate
     return "TIFF"
-
-
-def _has_nan(pixels: Tensor) -> bool:
-    return bool(pixels.max().isnan())  # the maximum passes NaN on, and needs no full-size mask
-
-
-def _in_whole_bytes(page: Page) -> Page:
-    """Spread 1-bit and packed samples over the 8 or 16 bits that ordinary formats store."""
-    if page.sample_type.kind != "b" and page.bits is None:
-        return page
-    sample_type = np.promote_types(page.sample_type, np.uint8)
-    gain = full_scale(sample_type) / full_scale(page.sample_type, page.bits)
-    alpha = None if page.alpha is None else np.rint(page.alpha * gain).astype(sample_type)
-    return replace(page, sample_type=sample_type, alpha=alpha, bits=None)
 
 
 def carried_into(picture: Picture, target: str) -> tuple[Picture, tuple[str, ...]]:
@@ -213,7 +200,7 @@ def _profile(page: Page, target: str, lost: list[str]) -> bytes | None:
             profile = equivalent_profile(metadata, channels)
         if not profile and metadata.icc and fits_channels(metadata.icc, channels):
             profile = metadata.icc
-        if not profile and metadata.icc and stated_light(metadata) == "linear":
+        if not profile and metadata.icc and stated_curve(metadata) == "linear":
             profile = linear_profile(channels)
     if profile is None:
         lost.append("the colour profile" if metadata.icc else "the colour space (cICP or gAMA)")

@@ -170,6 +170,22 @@ def test_an_empty_frame_does_not_sway_the_others(deblur):
     assert np.array_equal(three[2], alone) and three[1] == pytest.approx(100)
 
 
+def test_a_plane_is_written_a_band_at_a_time(deblur, monkeypatch):
+    write_store("in.zarr", beads((2, 24, 16)), SPACE)
+    deblur("in.zarr", "--iterations", 2, "-o", "whole.tif")
+    monkeypatch.setattr("torchfej.io.results._BAND_PIXELS", 7 * 16)
+    deblur("in.zarr", "--iterations", 2, "-o", "bands.tif")
+    assert np.array_equal(tifffile.imread("whole.tif"), tifffile.imread("bands.tif"))
+
+
+@pytest.mark.parametrize("kind", ["i8", "u8", "f2"])
+def test_types_that_ome_lacks_keep_their_values_in_blocks_under_a_stated_gain(deblur, kind):
+    write_store("in.zarr", (pixels := beads((1, 24, 100))[0]).astype(kind), SPACE[1:])
+    flags = "--tile", 64, "--gain", 1, "--offset", 100, "--iterations", 5
+    assert "blocks" in deblur("in.zarr", *flags, "-o", "out.tif").out
+    assert tifffile.imread("out.tif").mean() == pytest.approx(pixels.mean(), rel=0.02)
+
+
 def test_padding_stays_empty(deblur):
     pixels = beads((4, 24, 160))
     pixels[..., 70:] = 0

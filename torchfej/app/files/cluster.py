@@ -9,11 +9,10 @@ from urllib.parse import urlsplit
 import torch
 
 from torchfej.app.config.deblur import DeblurJob
-from torchfej.app.devices import usable_device
+from torchfej.app.devices import ask_for_huge_pages, usable_device
 from torchfej.app.files.pieces import OpenFile, Setup
 from torchfej.app.files.pipeline import restore_share
 from torchfej.app.files.task import Task
-from torchfej.app.huge_pages import ask_for_huge_pages
 
 _PATIENCE = 20  # seconds to reach the scheduler
 

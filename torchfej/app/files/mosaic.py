@@ -122,9 +122,8 @@ def _shows_a_mosaic(page: Page) -> bool:
     """Whether brightness alternates along both axes. Readout and interlacing do so along one."""
     if min(page.pixels.shape[1:]) < _LEAST_SIDE:
         return False
-    window = page.read(*(middle_of(slice(0, n), _SIDE_EXAMINED) for n in page.pixels.shape[1:]))[
-        0
-    ].double()
+    middle = (middle_of(slice(0, side), _SIDE_EXAMINED) for side in page.pixels.shape[1:])
+    window = page.read(*middle)[0].double()
     # Second differences, so that a slope does not count.
     even, alternating = torch.tensor([[1.0, 2, 1], [-1, 2, -1]], dtype=torch.float64) / 4
     pairs = (even, alternating), (alternating, even), (alternating, alternating)

@@ -92,10 +92,8 @@ def outcome_of(
 
 def _in_words(results: list[Answer], white: float) -> Iterator[str]:
     """The findings of all pages, with their figures summed up and in the file's own units."""
-    findings, up_to = (
-        [f for result in results for f in result.findings],
-        "up to " * (len(results) > 1),
-    )
+    findings = [finding for result in results for finding in result.findings]
+    up_to = "up to " * (len(results) > 1)
     is_partly_restored = not all(result.is_unchanged for result in results)
 
     def like(finding: Kind) -> list[Kind]:

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 
 import torch
 
@@ -43,9 +44,9 @@ def process(
         try:
             yield
         except Exception as error:
-            if not (isinstance(error, OSError | ValueError) or is_out_of_memory(error)):
-                raise
             is_refusal = isinstance(error, OSError | ValueError)
+            if not (is_refusal or is_out_of_memory(error)):
+                raise
             reason = error if is_refusal else "does not fit in memory. Crop it or split it."
             if failed.setdefault(task, own := Outcome.of_failure(task.source, reason)) is own:
                 report(own)
@@ -81,31 +82,22 @@ def process(
 
     batches = in_batches(read_all(), solver.batch_size)
 
-    def next_batch() -> list[Piece]:
-        return next(batches, [])
+    def read_ahead() -> Callable[[], list[Piece]]:
+        next_batch = partial(next, batches, list[Piece]())
+        # Other processes are waited for in this thread, where Ctrl-C arrives.
+        return next_batch if hand_out else reader.submit(next_batch).result
 
     with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
-        # Other processes are waited for in this thread, where Ctrl-C arrives.
-        ahead = _Later if hand_out else reader.submit
-        reading, writing = ahead(next_batch), writer.submit(write_all, [])
-        while batch := reading.result():
+        reading, writing = read_ahead(), writer.submit(write_all, [])
+        while batch := reading():
             if device.type == "cpu" and batch[0].pixel_count > _LARGE_PIXELS:
                 writing.result()
-                answers = solve(batch)
-                reading = ahead(next_batch)
+                answers, reading = solve(batch), read_ahead()
             else:
-                reading = ahead(next_batch)
-                answers = solve(batch)
+                reading, answers = read_ahead(), solve(batch)
                 writing.result()
             writing = writer.submit(write_all, answers)
         writing.result()
-
-
-class _Later:
-    """A future that is worked out when it is asked for."""
-
-    def __init__(self, work: Callable[[], list[Piece]]) -> None:
-        self.result = work
 
 
 def in_batches(pieces: Iterable[Piece], size_for: Callable[[Piece], int]) -> Iterator[list[Piece]]:

@@ -15,7 +15,7 @@ from torchfej.imaging.arguments import region_of
 from torchfej.imaging.blocks import Blocks
 from torchfej.io.errors import check_pixel_count
 from torchfej.io.image import Image
-from torchfej.io.light import states_another_curve
+from torchfej.io.light import stated_curve
 from torchfej.io.picture import Picture
 from torchfej.io.source import Source
 
@@ -118,12 +118,14 @@ def _blocks(job: DeblurJob, sides: tuple[int, ...], settings: Settings, room: in
 
 def _light(job: DeblurJob, picture: Picture, image: Image, is_stack: bool) -> Light:
     """What the file settles. A display profile alone does not: software blurs stored values."""
-    if job.light != "auto" or (job.gain, job.offset, job.read_noise) != (None, None, None):
+    if job.light != "auto":
         return job.light
-    if is_stack or picture.light == "linear" or states_another_curve(picture.pages[0].metadata):
+    if is_stack or picture.light == "linear" or stated_curve(picture.pages[0].metadata) == "other":
         return "linear"
     if picture.light == "srgb":
-        return "srgb" if _is_from_a_camera(picture) and image.sample_type.kind == "u" else "auto"
+        is_counted = (job.gain, job.offset, job.read_noise) != (None, None, None)
+        is_a_photograph = _is_from_a_camera(picture) and image.sample_type.kind == "u"
+        return "srgb" if is_a_photograph and not is_counted else "auto"
     return "linear" if image.samples != 3 and image.sample_type.itemsize > 1 else "auto"
 
 

@@ -66,10 +66,8 @@ def make_plan(setup: Setup) -> Plan:
     )
     members = _once_for_each_set(found)
     sources, settings = list(members), _settings_fingerprint(setup)
-    if _names_a_file(job.out):
-        tasks, report = [_task_for_file(job, sources)], None
-    else:
-        tasks, report = _tasks_for_folder(job, sources), job.out / _REPORT
+    report = None if _names_a_file(job.out) else job.out / _REPORT
+    tasks = _tasks_for_folder(job, sources) if report else [_task_for_file(job, sources)]
     tasks = [_completed(task, job, members[task.source], settings) for task in tasks]
 
     page = job.out / _PAGE if report and job.compare else None

@@ -43,10 +43,18 @@ def run_job(job: DeblurJob) -> ExitCode:
                 if shares_pieces:
                     _restore_own_pieces(plan.pending, setup, team, device)
                 else:
-                    process(team.share(plan.pending), setup, device, announce, bar.begin, hand_out)
+                    process(
+                        plan.pending[team.rank :: team.size],
+                        setup,
+                        device,
+                        announce,
+                        bar.begin,
+                        hand_out,
+                    )
             if shares_pieces and team.leads:
                 process(plan.pending, setup, device, show, bar.begin, lambda file: None)
-        return team.verdict(report.close)
+        # torchrun stops all at the first non-zero exit, so none may leave before the summary.
+        return team.from_leader(report.close)
 
 
 def _restore_own_pieces(tasks: list[Task], setup: Setup, team: Team, device: torch.device) -> None:

@@ -56,11 +56,8 @@ class Shown(NamedTuple):
         part: tuple[slice, ...],
     ) -> "Shown":
         """A stack is seen from above, and under that from the side. Of a huge one, the middle."""
-        image, picture, is_stack = (
-            blurred.images[number],
-            blurred.picture,
-            part[0].stop - part[0].start > 1,
-        )
+        image, picture = blurred.images[number], blurred.picture
+        is_stack = part[0].stop - part[0].start > 1
         part = tuple(map(middle_of, part, _MOST_OF_A_STACK if is_stack else _MOST_OF_A_PAGE))
         before, after = (
             _projected(each.images[number].read(time, channels, *part))

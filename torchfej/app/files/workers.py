@@ -12,7 +12,6 @@ from torch import distributed
 
 from torchfej.app.devices import usable_device
 from torchfej.app.files.outcome import Outcome
-from torchfej.app.terminal import ExitCode
 
 T = TypeVar("T")
 
@@ -21,23 +20,27 @@ _PATIENCE = timedelta(days=7)
 
 
 class Team:
-    """A single process, and the behaviour that several share."""
+    """The processes of a `torch.distributed` group, or else this one alone."""
 
-    rank = 0
-    size = 1
-
-    @property
-    def leads(self) -> bool:
-        """Whether this process plans, prints and writes the report."""
-        return self.rank == 0
+    def __init__(self, rank: int = 0, size: int = 1, group: Any = None) -> None:
+        self.rank, self.size, self._group = rank, size, group
+        self.leads = rank == 0  # it plans, prints and writes the report
+        self._sending = threading.Lock()
+        self._others = list(range(1, size))
 
     def from_leader(self, make: Callable[[], T]) -> T:
         """Have the leader work something out, and give it to all. Its error is raised in all."""
-        return make()
-
-    def share(self, items: list[T]) -> list[T]:
-        """Deal out the items, and return this process's."""
-        return items[self.rank :: self.size]
+        made: Any
+        try:
+            made = make() if self.leads else self._receive(0)
+        except (OSError, ValueError) as error:
+            made = error
+        for rank in self._others if self.leads else ():
+            with suppress(ConnectionError):  # the summary lists the files that it left undone
+                self._send(made, rank)
+        if isinstance(made, Exception):
+            raise made
+        return made
 
     @contextmanager
     def reporting(self, show: Callable[[Outcome], None]) -> Iterator[Callable[[Outcome], None]]:
@@ -45,37 +48,6 @@ class Team:
 
         The leader leaves the block only when every other process has left it, or has died.
         """
-        yield show
-
-    def verdict(self, conclude: Callable[[], ExitCode]) -> ExitCode:
-        """Have the leader conclude the run, and give its exit code to all."""
-        return conclude()
-
-
-class DistributedTeam(Team):
-    """The processes of a `torch.distributed` group."""
-
-    def __init__(self) -> None:
-        self.rank, self.size = distributed.get_rank(), distributed.get_world_size()
-        self._messages: Any = distributed.new_group(timeout=_PATIENCE)
-        self._sending = threading.Lock()
-        self._survivors: list[int] = []
-
-    def from_leader(self, make: Callable[[], T]) -> T:
-        parcel: list[Any] = [None]
-        if self.leads:
-            try:
-                parcel = [make()]
-            except (OSError, ValueError) as error:
-                parcel = [error]
-        with _contact():
-            distributed.broadcast_object_list(parcel, src=0)
-        if isinstance(parcel[0], Exception):
-            raise parcel[0]
-        return parcel[0]
-
-    @contextmanager
-    def reporting(self, show: Callable[[Outcome], None]) -> Iterator[Callable[[Outcome], None]]:
         if not self.leads:
             yield lambda outcome: self._send(outcome, 0)
             self._send(None, 0)
@@ -90,30 +62,21 @@ class DistributedTeam(Team):
         for listener in listeners:
             listener.join()
 
-    def verdict(self, conclude: Callable[[], ExitCode]) -> ExitCode:
-        # torchrun stops all at the first non-zero exit, so none may leave before the summary.
-        if not self.leads:
-            return self._receive(0)
-        exit_code = conclude()
-        for rank in self._survivors:
-            with suppress(ConnectionError):
-                self._send(exit_code, rank)
-        return exit_code
-
     def _listen(self, rank: int, show: Callable[[Outcome], None]) -> None:
-        with suppress(ConnectionError):  # the summary lists the files that it left undone
+        try:
             while outcome := self._receive(rank):
                 show(outcome)
-            self._survivors.append(rank)
+        except ConnectionError:
+            self._others.remove(rank)
 
     def _send(self, message: object, rank: int) -> None:
         with self._sending, _contact():
-            distributed.send_object_list([message], dst=rank, group=self._messages)
+            distributed.send_object_list([message], dst=rank, group=self._group)
 
     def _receive(self, rank: int) -> Any:
         parcel = [None]
         with _contact():
-            distributed.recv_object_list(parcel, src=rank, group=self._messages)
+            distributed.recv_object_list(parcel, src=rank, group=self._group)
         return parcel[0]
 
 
@@ -127,8 +90,8 @@ def joined(device: torch.device) -> Iterator[Team]:
         torch.cuda.set_device(device)
     with _contact():
         distributed.init_process_group("gloo")  # only small objects pass, and no tensors
-        team = DistributedTeam()
-    yield team
+        group = distributed.new_group(timeout=_PATIENCE)
+    yield Team(distributed.get_rank(), distributed.get_world_size(), group)
     distributed.destroy_process_group()  # not after an error, when it could wait for the dead
 
 

@@ -12,11 +12,10 @@ from torchfej import __version__
 from torchfej.io.fits.reading import lenient
 from torchfej.io.image import full_scale
 from torchfej.io.picture import FitsImage, Page, Picture
-from torchfej.io.samples import samples_from_page
+from torchfej.io.samples import WIDENED, samples_from_page
 
 # These describe the old values or how they were stored.
 _STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
-_WIDENED = {"bool": "uint8", "float16": "float32"}
 # AIPS states the beam in HISTORY cards, and CASA may give one for each plane in a table.
 _BEAM = re.compile(r"\bBMAJ *=|CASAMBM *= +T|BUNIT *= *'[^']*BEAM", re.IGNORECASE)
 _BEAM_IS_STALE = "BMAJ, BMIN and units per beam still refer to the beam before restoring"
@@ -62,7 +61,7 @@ def _encoded(
 ) -> memoryview:
     sample_type = pages[0].sample_type
     data = np.stack([np.moveaxis(samples_from_page(page), -1, 0) for page in pages])
-    data = data.reshape(image.shape).astype(_WIDENED.get(sample_type.name, sample_type), copy=False)
+    data = data.reshape(image.shape).astype(WIDENED.get(sample_type.name, sample_type), copy=False)
     header = fits.Header.fromstring(image.header)
     checksum = "CHECKSUM" in header
     for keyword in _STALE:
