@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torchfej.core.colour import OPPONENT
 from torchfej.core.tensors import require
 from torchfej.priors.schedule import Network
-from torchfej.priors.unet import Weights
+from torchfej.priors.unet import Weights, channels_last
 from torchfej.priors.weights import NAMED_PRIORS, current_place
 
 FORMAT_VERSION = 4
@@ -67,7 +67,7 @@ class LearnedPrior(nn.Module):
         try:
             with torch.no_grad():
                 self.network_for(torch.empty(0, 1, 0, 0, device=device))
-        except (KeyError, RuntimeError) as error:
+        except (KeyError, RuntimeError, ValueError) as error:
             raise ValueError(_not_weights(source)) from error
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -90,11 +90,16 @@ class LearnedPrior(nn.Module):
         return kind(weights, convolution_dtype(x), x.shape[1:-2].numel() == 3)
 
     def as_constants(self) -> "LearnedPrior":
-        """Turn the weights into buffers that neither an optimizer nor a ``state_dict`` sees."""
+        """Turn shipped weights into buffers that neither an optimizer nor a ``state_dict`` sees.
+
+        The filters go back to their file's half precision, in the layout that is quickest to cast.
+        """
         for module in self.modules():
             for name, weight in list(module.named_parameters(recurse=False)):
                 delattr(module, name)
-                module.register_buffer(name, weight.detach(), persistent=False)
+                values = weight.detach().half() if name in ("weight", "bias") else weight.detach()
+                values = channels_last(values, values.dtype) if name == "weight" else values
+                module.register_buffer(name, values, persistent=False)
         return self
 
     def __repr__(self) -> str:

@@ -71,46 +71,54 @@ class UNet:
 
     def __init__(self, weights: Weights, dtype: torch.dtype, is_colour: bool) -> None:
         self.weights, self.dtype, self.is_colour = weights, dtype, is_colour
-        self.context = self.head_from(weights["context"])
-        self.down_fine, self.down_middle = (self.filters(f"down_{s}") for s in ("fine", "middle"))
+        self.filters = cast_filters(weights, dtype)
+        self.down_fine, self.down_middle = (
+            self.filters[f"down_{s}.weight"] for s in ("fine", "middle")
+        )
         self.up_fine, self.up_middle = (self._enlarging(f"up_{s}") for s in ("fine", "middle"))
-        coarse, middle = self.blocks("coarse"), self.blocks("middle")
+        phases = sorted(name.removesuffix(".head") for name in weights if name.endswith(".head"))
+        heads, tails, fine, middle = (
+            torch.stack([weights[f"{own}.{part}"] for own in phases])
+            for part in ("head", "tail", "keep_fine", "keep_middle")
+        )
+        self.context = self.heads_from(weights["context"][None])[0]
+        parts = (
+            self.heads_from(heads),
+            torch.cat([fine, middle], 1).unbind(),
+            self.tails_from(tails),
+        )
         self.phases = [
             Phase(
-                self.head_from(weights[f"{own}.head"]),
-                torch.cat([weights[f"{own}.keep_fine"], weights[f"{own}.keep_middle"]]),
-                coarse + self.blocks(f"{own}.coarse"),
-                middle + self.blocks(f"{own}.middle"),
+                head,
+                keep,
+                self.blocks("coarse") + self.blocks(f"{own}.coarse"),
+                self.blocks("middle") + self.blocks(f"{own}.middle"),
                 self.blocks(f"{own}.block") + self.blocks(f"{own}.fine"),
-                self.tail_from(weights[f"{own}.tail"]),
+                tail,
             )
-            for own in sorted(name[: -len(".head")] for name in weights if name.endswith(".head"))
+            for own, head, keep, tail in zip(phases, *parts, strict=True)
         ]
-
-    def filters(self, name: str) -> Tensor:
-        return channels_last(self.weights[f"{name}.weight"], self.dtype)
 
     def blocks(self, prefix: str) -> list[Block]:
-        names = (name for name in self.weights if name.startswith(f"{prefix}."))
-        stems = sorted(name[: -len(".first.bias")] for name in names if name.endswith(".bias"))
-        return [
-            Block(
-                self.filters(f"{stem}.first"),
-                self.weights[f"{stem}.first.bias"].to(self.dtype),
-                self.filters(f"{stem}.second"),
-            )
-            for stem in stems
-        ]
-
-    def head_from(self, head: Tensor) -> Tensor:
-        return channels_last(
-            self.in_colours(head.unflatten(1, (-1, 3)), 2).flatten(1, 2), self.dtype
+        names = (name for name in self.filters if name.startswith(f"{prefix}."))
+        stems = sorted(name.removesuffix(".first.bias") for name in names if name.endswith(".bias"))
+        first, bias, second = (
+            [self.filters[f"{stem}.{part}"] for stem in stems]
+            for part in ("first.weight", "first.bias", "second.weight")
         )
+        return list(map(Block, first, bias, second))
 
-    def tail_from(self, tail: Tensor) -> Tensor:
+    def heads_from(self, heads: Tensor) -> Sequence[Tensor]:
+        """Those of all phases, from their stack. So it is with the tails."""
+        return self.of_each_phase(self.in_colours(heads.unflatten(2, (-1, 3)), 3).flatten(2, 3))
+
+    def tails_from(self, tails: Tensor) -> Sequence[Tensor]:
         """Four filters for the gate and for each channel: one for each pixel of a block."""
-        gate, colours = tail[:4] / 4, self.in_colours(tail[4:].unflatten(0, (3, 4)), 0)
-        return channels_last(torch.cat([gate, colours.flatten(0, 1)]), self.dtype)
+        gates, colours = tails[:, :4] / 4, self.in_colours(tails[:, 4:].unflatten(1, (3, 4)), 1)
+        return self.of_each_phase(torch.cat([gates, colours.flatten(1, 2)], 1))
+
+    def of_each_phase(self, filters: Tensor) -> Sequence[Tensor]:
+        return channels_last(filters.flatten(0, 1), self.dtype).split(filters.shape[1])
 
     def in_colours(self, filters: Tensor, axis: int) -> Tensor:
         """For the image's own channels, from those for the opponent colours along ``axis``."""
@@ -224,6 +232,21 @@ class Denoising:
         x = x.reshape(-1, 3 if self.channels == 3 else 1, height, width)
         margins = 0, -width % ALIGNMENT, 0, -height % ALIGNMENT
         return F.pad(x, margins, "replicate") if any(margins) else x
+
+
+def cast_filters(weights: Weights, dtype: torch.dtype) -> dict[str, Tensor]:
+    """The inner convolutions' filters and biases. Those that are channels last need one cast."""
+    own = {name: each for name, each in weights.items() if name.endswith((".weight", ".bias"))}
+    laid = [each.movedim(1, -1) if each.ndim == 4 else each for each in own.values()]
+    whole = torch.cat([each.flatten() for each in laid]).to(dtype)
+    parts = (
+        part.view_as(each)
+        for part, each in zip(whole.split([each.numel() for each in laid]), laid, strict=True)
+    )
+    return {
+        name: part.movedim(-1, 1) if part.ndim == 4 else part
+        for name, part in zip(own, parts, strict=True)
+    }
 
 
 def channels_last(x: Tensor, dtype: torch.dtype) -> Tensor:

@@ -22,7 +22,7 @@ from torchfej.priors.splitting import (
     plain_schedule,
     split,
 )
-from torchfej.priors.unet import ALIGNMENT, Weights, channels_last
+from torchfej.priors.unet import ALIGNMENT, Weights, cast_filters, channels_last
 from torchfej.stored.solver import as_trained, sparing_peaks
 
 _BLOCKS = "encode_fine", "encode_middle", "bottom", "decode_middle", "decode_fine"
@@ -39,6 +39,7 @@ class FirstNetwork(Network):
 
     def __init__(self, weights: Weights, dtype: torch.dtype, is_colour: bool) -> None:
         self.weights, self.dtype, self.is_colour = weights, dtype, is_colour
+        self.filters = cast_filters(weights, dtype)
         head = weights["head"] - weights["head"].mean((2, 3), True)
         self.head = self.in_colours(torch.stack([head, weights["change_head"]], 1), 2).flatten(1, 2)
         self.tail = self.in_colours(weights["tail"].unflatten(0, (3, 4)), 0).flatten(0, 1).to(dtype)
@@ -89,12 +90,14 @@ class FirstNetwork(Network):
         features = F.conv2d(inputs, self.head.to(image.dtype), bias.to(image.dtype), stride=2)
         encode_fine, encode_middle, bottom, decode_middle, decode_fine = self.layers.values()
         fine = encode_fine(features.to(self.dtype))
-        middle = encode_middle(F.conv2d(fine, self.filters("down_fine"), stride=2))
-        coarse = bottom(F.conv2d(middle, self.filters("down_middle"), stride=2))
+        middle = encode_middle(F.conv2d(fine, self.filters["down_fine.weight"], stride=2))
+        coarse = bottom(F.conv2d(middle, self.filters["down_middle.weight"], stride=2))
         middle = decode_middle(
-            middle + F.conv_transpose2d(coarse, self.filters("up_middle"), stride=2)
+            middle + F.conv_transpose2d(coarse, self.filters["up_middle.weight"], stride=2)
         )
-        fine = decode_fine(fine + F.conv_transpose2d(middle, self.filters("up_fine"), stride=2))
+        fine = decode_fine(
+            fine + F.conv_transpose2d(middle, self.filters["up_fine.weight"], stride=2)
+        )
         noise = F.pixel_shuffle(F.conv2d(fine, self.tail, padding=1), 2)
         return torch.addcmul(image, noise.to(image.dtype), level, value=-1)
 

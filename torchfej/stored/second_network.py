@@ -15,7 +15,7 @@ from torchfej.priors.photon_variation import rough_estimate
 from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.schedule import Network, shown_share
 from torchfej.priors.splitting import DAMPING, Pass, falling_level
-from torchfej.priors.unet import Denoising, Memory, Phase, UNet, Weights, channels_last
+from torchfej.priors.unet import Denoising, Memory, Phase, UNet, Weights
 from torchfej.stored.solver import as_trained, gathered, sparing_peaks
 
 # The rows of the schedule for each kind of problem.
@@ -30,10 +30,8 @@ class SecondNetwork(Network):
     def __init__(self, weights: Weights, dtype: torch.dtype, is_colour: bool) -> None:
         UNet.__init__(self, {**weights, "context": weights["gaps"]}, dtype, is_colour)
 
-    def tail_from(self, tail: Tensor) -> Tensor:
-        return channels_last(
-            self.in_colours(tail.unflatten(0, (3, 4)), 0).flatten(0, 1), self.dtype
-        )
+    def tails_from(self, tails: Tensor) -> Sequence[Tensor]:
+        return self.of_each_phase(self.in_colours(tails.unflatten(1, (3, 4)), 1).flatten(1, 2))
 
     def denoised(
         self, images: Sequence[Tensor], memory: Memory, settings: Sequence[Tensor], own: Phase
