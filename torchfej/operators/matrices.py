@@ -212,7 +212,9 @@ CONVERSIONS[is_matrix] = as_matrix
 
 
 def _is_complex(matrix: Any) -> bool:
-    return matrix.is_complex() if isinstance(matrix, Tensor) else "complex" in str(matrix.dtype)
+    if isinstance(matrix, Tensor):
+        return matrix.is_complex()
+    return matrix.dtype is not None and matrix.dtype.kind == "c"
 
 
 def _part(matrix: Any, name: str) -> Any:
