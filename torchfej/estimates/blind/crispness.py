@@ -42,7 +42,7 @@ def _at_one_size(planes: Tensor, noise: float) -> float:
         band.reduced(_CELL).put(cells, _energies(band.cut(planes)))
     fine, smooth = local_power(cells, 1.25, 1).chunk(2, 1)
     # JPEG removes the highest frequencies, so the flattest cells show its noise better.
-    calm = fine.amin(1).flatten().quantile(0.2).clamp_max(8 * noise**2)
+    calm = fine.amin(1).flatten().quantile(0.2).clamp(2 * noise**2, 50 * noise**2)
     least = smooth.amin(1)
     ratios = ((fine - calm) / smooth).amin(1)[least > 0.15 * calm + 0.25 * least.mean() + 1e-12]
     return float(ratios.quantile(0.75)) if len(ratios) > 3 else 0.0

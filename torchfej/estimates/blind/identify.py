@@ -140,18 +140,21 @@ def _is_convincing(judge: Judge, sizes: list[float], guess: Tensor | None) -> bo
         return best.score > max(judge.scored(Candidate(Kind.GIVEN, guess)).score, 0) + 0.1
     if best.halo > 1.5 * THRESHOLDS.plain_halo and not best.candidate.kind.is_motion:
         return False  # a disk's zeros are rings, so its errors draw rings round every edge
-    crispness = math.log(max(min(sizes), 1) / THRESHOLDS.crisp)
+    crispness = math.log(max(min(sizes), 1) / THRESHOLDS.crisp) if sizes[0] else 0.0
     bar = THRESHOLDS.accepted + max(crispness, 0)
     if best.structure > THRESHOLDS.structure:
         beyond_doubt = 0 if judge.is_page else max(0, best.structure - THRESHOLDS.accepted)
         return best.score + beyond_doubt / 2 > bar
     # Mere softness may be the core of a long shake. If it is all, the reduced picture is crisp.
     bar += math.log(THRESHOLDS.crisp / min(max(sizes[-1], 1), THRESHOLDS.crisp))
-    is_whole = judge.explained_share(best) > THRESHOLDS.explained
-    if (kind := best.candidate.kind) in (Kind.SOFT, Kind.LENS):
-        is_whole = sizes[-1] > THRESHOLDS.crisp / 2 and (is_whole or kind is Kind.LENS)
+    # One typical kernel explains less of a blur that varies.
+    least = THRESHOLDS.explained * (1 if best.candidate.grid is None else 0.85)
+    is_whole = judge.explained_share(best) > least
+    if best.candidate.kind in (Kind.SOFT, Kind.LENS):
+        is_whole = is_whole and sizes[-1] > THRESHOLDS.crisp / 2
     else:  # not measured in the sharpest parts, so it may be the scene's own
         bar += THRESHOLDS.accepted + max(crispness, -THRESHOLDS.accepted / 2)
+        bar += 4 * max(0, -best.structure)  # a picture that is only partly soft fits better
     return is_whole and best.score > bar
 
 

@@ -17,15 +17,10 @@ _EVEN_PAPER, _FEW_BLOTS = 0.8, 0.12  # of a page, each relative to its ink
 
 
 class Picture(NamedTuple):
-    """One image on one response curve.
+    """One image on one response curve."""
 
-    Attributes:
-        planes: ``(1, 3, H, W)``: grey light with white at 1, and clipped and missing pixels.
-        noise: The level of white noise in the grey.
-    """
-
-    planes: Tensor
-    noise: float
+    planes: Tensor  # (1, 3, H, W): grey light with white at 1, and clipped and missing pixels
+    noise: float  # the level of white noise in the grey
     is_srgb: bool
 
     @classmethod

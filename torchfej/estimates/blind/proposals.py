@@ -26,7 +26,8 @@ from torchfej.estimates.blind.search import (
 from torchfej.estimates.blind.shapes import disk_radii, streak_like
 from torchfej.estimates.blind.thresholds import THRESHOLDS
 from torchfej.estimates.blind.widths import Widths
-from torchfej.operators.kernel_support import at_full_size, half_width, in_window, is_round, offsets
+from torchfej.operators import kernel_support
+from torchfej.operators.kernel_support import in_window, is_round, offsets, reach_of, unit_sum
 from torchfej.operators.kernels import disk_kernel, gaussian_kernel, motion_kernel
 
 Proposer = Callable[[Judge, Tensor | None], Iterator[Candidate]]
@@ -36,7 +37,7 @@ Proposer = Callable[[Judge, Tensor | None], Iterator[Candidate]]
 def from_points(picture: Picture, is_photograph: bool) -> Candidate | None:
     """Points of light that agree need no other witness.
 
-    In a photograph, round ones may be the lamps' own shapes, and are left to the proposers.
+    Round ones that are blown may be the lamps' own shapes, and are left to the proposers.
     """
     planes = picture.planes
     scale = min(1, 1000 / math.sqrt(planes.shape[2:].numel())) if is_photograph else 1
@@ -45,16 +46,15 @@ def from_points(picture: Picture, is_photograph: bool) -> Candidate | None:
     shared = shared_shape(planes, scale * picture.noise, may_vary=not is_photograph)
     if shared is None or is_slight(shared.kernel):
         return None
-    kernel = at_full_size(shared.kernel, scale)
-    if is_photograph and not is_round(kernel):
-        is_clear = shared.error < THRESHOLDS.lamps
+    kernel = kernel_support.at_full_size(shared.kernel, scale)
+    if is_photograph and not is_round(unit_sum(kernel.square())):  # its wings are noisy
+        is_clear = shared.error < THRESHOLDS.lamps and shared.sources > 4
         return Candidate(Kind.LAMPS, kernel, (shared.sources,)) if is_clear else None
-    are_lamps = is_photograph and (scale < 1 or shared.is_blown)
-    if are_lamps or shared.error > (1 if is_photograph else 2) * THRESHOLDS.stars:
+    if scale < 1 or shared.is_blown or shared.error > (2 - is_photograph) * THRESHOLDS.stars:
         return None
     if shared.grid is None:
-        return Candidate(Kind.STARS, kernel, (shared.sources, half_width(kernel)))
-    widths = [half_width(each[None, None]) for each in shared.grid.flatten(0, 1)]
+        return Candidate(Kind.STARS, kernel, (shared.sources, kernel_support.half_width(kernel)))
+    widths = [kernel_support.half_width(each[None, None]) for each in shared.grid.flatten(0, 1)]
     return Candidate(Kind.FIELD, kernel, (shared.sources, min(widths), max(widths)), shared.grid)
 
 
@@ -104,8 +104,11 @@ def _searched(strategy: Strategy, judge: Judge, guess: Tensor | None) -> Iterato
         return
     found = search(judge.picture, guess, strategy)
     free = Candidate.of(of_a_page(found) if strategy.is_page else found)
-    yield free._replace(price=free.price + THRESHOLDS.smoothing * (strategy is SWEEPING))
-    if strategy is PRECISE:
+    # One that has outgrown the search's range has copied the scene.
+    is_overgrown = guess is None and 7 * reach_of(free.kernel) > min(judge.picture.planes.shape[2:])
+    price = THRESHOLDS.smoothing * (strategy is SWEEPING) + 4 * THRESHOLDS.accepted * is_overgrown
+    yield free._replace(price=free.price + price)
+    if strategy is PRECISE and not is_overgrown:
         length, angle = streak_like(free.kernel, judge.octaves)
         kernel = motion_kernel(length, angle).to(free.kernel)[None, None]
         yield Candidate(Kind.STREAK, kernel, (length, angle), price=-0.1)
