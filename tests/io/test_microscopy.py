@@ -16,6 +16,7 @@ from tests.support.microscopes import (
     write_ome_set,
     write_store,
 )
+from torchfej.io.image import Acquisition, images_in
 from torchfej.io.reading import open_source
 
 zarr = pytest.importorskip("zarr")
@@ -145,3 +146,11 @@ def test_a_window_of_a_compressed_tiff_decodes_only_what_it_touches(layout, plan
     assert_array_equal(np.rint(window.numpy() * 65535), pixels[:, 17:, 3:49])
     with pytest.raises(ValueError, match="damaged"):
         counts(image)
+
+
+def test_extra_axes_follow_time_in_a_fixed_order_and_void_its_interval():
+    array = np.arange(12, dtype="f4").reshape(2, 3, 2, 1, 1)
+    about = Acquisition(interval=2.0)
+    (image,) = images_in(array.__getitem__, array.shape, array.dtype, "VTIYX", about)
+    assert counts(image).ravel().tolist() == array.transpose(1, 2, 0, 3, 4).ravel().tolist()
+    assert image.about.interval is None

@@ -132,6 +132,9 @@ class Blocks:
         batch = self._batch(pixels).to(device)
         blur = self._blur(batch)._for_window(window, self.sides, [(0, 0)] * len(self.sides))
         screened = Screened.of(batch, blur._sharpest)
+        found = screened.observation.pixels.isnan() & batch.isfinite()
+        found = found if screened.overlays is None else found & ~screened.overlays
+        screened = screened._replace(defects=window.kept(found).sum()[None])  # once in an overlap
         own = map_tensors(estimates, lambda values: values.to(device))
         result = solved(
             screened, blur, self._options(batch, tile), own.on(screened.observation, blur.kernel)

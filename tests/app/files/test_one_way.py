@@ -206,11 +206,12 @@ def test_the_sample_for_the_estimates_lies_on_the_specimen(side, first, ground):
     assert parts and all(read(part).max() > ground + 5 for part in parts)
 
 
-def test_blocks_keep_negative_values_and_count_each_nan_once(deblur):
+def test_blocks_keep_negative_values_and_count_each_flaw_once(deblur):
     pixels = beads((1, 24, 100))[0].astype("f4") - 133
-    pixels[5, 50] = np.nan
+    pixels[5, 50], pixels[15, 45] = np.nan, 9000
     write_store("in.zarr", pixels, SPACE[1:])
-    assert "  1 NaN" in deblur("in.zarr", "--tile", 64, "--iterations", 3, "-o", "out.tif").out
+    said = deblur("in.zarr", "--tile", 64, "--iterations", 3, "-o", "out.tif").out
+    assert "  1 NaN" in said and "  1 hot" in said
     assert np.median(tifffile.imread("out.tif")) < 0
 
 
