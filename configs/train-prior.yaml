@@ -1,4 +1,4 @@
-# Trains both priors further: python scripts/train_prior.py --config configs/train-prior.yaml
+# Trains both priors further, on a GPU: python scripts/train_prior.py --config configs/train-prior.yaml
 version: 1
 seed: 0
 out: ../runs/prior        # a checkpoint and the weights; run again to resume
