@@ -250,15 +250,3 @@ def require_batch(x: Tensor, dims: int) -> None:
 def to_device(values: Sequence[Any], device: torch.device, dtype: torch.dtype) -> Tensor:
     """Python numbers as a tensor."""
     return host.send(torch.tensor(values, dtype=dtype), device)
-
-
-def median_of_numbers(rows: Tensor) -> Tensor:
-    """Each row's lower median, NaN aside. `nanmedian` is refused by CUDA's deterministic mode.
-
-    The NaNs are split between -inf and inf, so that the median has the same rank in every row.
-    """
-    is_void, rank = rows.isnan(), (rows.shape[1] - 1) // 2
-    voids = is_void.cumsum(1)
-    below = rank - (rows.shape[1] - voids[:, -1:] - 1) // 2
-    dealt = rows.masked_fill(is_void, torch.inf).masked_fill(is_void & (voids <= below), -torch.inf)
-    return dealt.topk(rank + 1, largest=False, sorted=False).values.max(1).values
