@@ -50,8 +50,8 @@ class Overlays:
 
     def __str__(self) -> str:
         return (
-            f"{max(self.share, 0.001):.1%} of the picture never passed through the blur (bars, a "
-            "caption or padding), so it was treated as unobserved and kept"
+            f"{max(self.share, 0.001):.1%} of the picture never passed through the blur (bars or "
+            "padding), so it was treated as unobserved and kept"
         )
 
 
