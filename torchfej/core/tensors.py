@@ -140,8 +140,9 @@ def norm(x: Tensor) -> Tensor:
 
 
 def is_traced(*tensors: Tensor) -> bool:
-    """Whether any may need a gradient. Always true in unchecked mode, as `vmap` would hide it."""
-    return any(each.requires_grad for each in tensors) or host.is_unchecked()
+    """Whether any may need a gradient. In unchecked mode `vmap` could hide that it does."""
+    is_hidden = host.is_unchecked() and torch.is_grad_enabled()
+    return is_hidden or any(each.requires_grad for each in tensors)
 
 
 def constant(x: Tensor) -> Tensor:

@@ -21,7 +21,8 @@ def edge_agreement(batch: Tensor) -> Tensor:
     rows = planes[:, :, ::_CELL]
     parts = [each.flatten(2) for each in (cells.diff(dim=2), cells.diff(dim=3), rows.diff(2))]
     values = torch.cat(parts, 2).nan_to_num_(0, 0, 0)
-    values = F.normalize(values, torch.inf, (1, 2), 1e-30)  # or squares could leave float32's range
+    # Or the squares could leave float32's range.
+    values = F.normalize(values.flatten(1), torch.inf, 1, 1e-30).view_as(values)
     slopes, bends = values.tensor_split([values.shape[2] - parts[2].shape[2]], 2)
     # A second difference has six times the variance of white noise, and a slope twice a cell's.
     noise = bends.square().mean(2) * (slopes.shape[2] / (3 * _CELL**2))

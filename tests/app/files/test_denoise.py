@@ -21,7 +21,7 @@ def denoise(*arguments):
 
 @pytest.mark.parametrize(
     ("flags", "gain"),
-    [((), 7), (("--noise", 0.08), 7), (("--prior", "tv", "--light", "LINEAR"), 2.8)],
+    [((), 7), (("--noise", 0.08), 7), (("--prior", "tv", "--light", "LINEAR"), 3)],
 )
 def test_white_noise_is_removed(flags, gain):
     truth = sharp("camera", 128)[0].numpy()
