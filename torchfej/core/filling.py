@@ -35,10 +35,13 @@ def filled(x: Tensor, dims: int) -> Tensor:
 
 def bridged(x: Tensor, margins: Sequence[tuple[int, int]]) -> Tensor:
     """Pad each axis with a smooth blend from its last pixel to its first, so it has no jump."""
+    ramps = {}
+    for width in {sum(both) for both in margins}:
+        step = 1 / (width + 1)
+        ramp = torch.linspace(step, 1 - step, width, dtype=x.dtype, device=x.device)
+        ramps[width] = ramp.square() * torch.rsub(ramp, 3, alpha=2)
     for axis, (front, back) in zip(last(len(margins)), margins, strict=True):
-        width = front + back
-        ramp = torch.arange(1, width + 1, dtype=x.dtype, device=x.device) / (width + 1)
-        ramp = (ramp.square() * (3 - 2 * ramp)).view(-1, *[1] * (-axis - 1))
+        ramp = ramps[front + back].view(-1, *[1] * (-axis - 1))
         blend = x.narrow(axis, -1, 1).lerp(x.narrow(axis, 0, 1), ramp)
         x = torch.cat([blend.narrow(axis, back, front), x, blend.narrow(axis, 0, back)], axis)
     return x

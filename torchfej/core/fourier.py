@@ -82,7 +82,8 @@ def roughness(like: Tensor, dims: int) -> Tensor:
     for axis in last(dims):
         size = like.shape[axis]
         count = size // 2 + 1 if axis == -1 else size
-        angles = torch.arange(count, dtype=like.dtype, device=like.device) * (torch.pi / size)
+        top = torch.pi * (count - 1) / size
+        angles = torch.linspace(0, top, count, dtype=like.dtype, device=like.device)
         parts.append(angles.sin().square().view(-1, *[1] * (-axis - 1)))
     return 4 * sum(parts[1:], parts[0])
 

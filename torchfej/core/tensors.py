@@ -221,8 +221,13 @@ def any_of(*conditions: Tensor) -> list[bool]:
     return flags_of(torch.stack([each.any() for each in conditions]))
 
 
-def require(condition: Tensor | bool, message: str) -> None:
-    """Raise ValueError if false. A tensor's check may be deferred or skipped: see `read_later`."""
+def require(condition: Tensor | bool | Callable[[], Tensor], message: str) -> None:
+    """Raise ValueError if false. A tensor's check may be deferred or skipped: see `read_later`.
+
+    Give it as a function to spare an unchecked run its arithmetic.
+    """
+    if callable(condition):
+        condition = host.is_unchecked() or condition()
     if not isinstance(condition, Tensor):
         if not condition:
             raise ValueError(message)

@@ -117,7 +117,7 @@ def noise_levels(noise: Tensor | float, batch: Tensor, name: str = "noise") -> T
     """One validated standard deviation for each image, as a ``(B,)`` tensor."""
     require(noise is not None, "There is no noise level. Give its standard deviation as noise.")
     given = _numbers(noise, batch, name)
-    require(given >= 0, f"{name} must be a finite standard deviation, >= 0.")
+    require(lambda: given >= 0, f"{name} must be a finite standard deviation, >= 0.")
     return given
 
 
@@ -166,7 +166,7 @@ def _numbers(values: Tensor | float, batch: Tensor, name: str) -> Tensor:
         require(math.isfinite(values), f"{name} must be finite.")
         return batch.new_full(batch.shape[:1], values)
     given = values if isinstance(values, Tensor) else torch.tensor(values, dtype=batch.dtype)
-    require(given.isfinite(), f"{name} must be finite.")
+    require(given.isfinite, f"{name} must be finite.")
     return per_image(beside(given, batch), batch, name)
 
 

@@ -105,7 +105,7 @@ def normalised(kernel: Tensor, batch: Tensor) -> Tensor:
     kernel, axes = cast(beside(kernel, batch), batch), last(min(batch.ndim - 2, kernel.ndim))
     total = kernel.sum(axes, keepdim=True)
     require(
-        total.abs() > ZERO_SUM * kernel.abs().sum(axes, keepdim=True),
+        lambda: total.abs() > ZERO_SUM * kernel.abs().sum(axes, keepdim=True),
         "The kernel sums to zero, so it cannot be normalised. Give the blur itself, "
         "not an edge filter or an empty image.",
     )

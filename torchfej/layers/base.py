@@ -86,7 +86,7 @@ class Layer(Registered):
         image = inputs[0]
         # Under `vmap` the image must be batched whenever another input is, as in-place ops need.
         for other in _tensors_in(inputs[1:]):
-            if other.device == image.device:
+            if other.device == image.device and torch.func.debug_unwrap(other) is not other:
                 image = image + other.new_zeros((), dtype=image.dtype)
         with host.unchecked():
             return self._restored(image, *inputs[1:])[0]

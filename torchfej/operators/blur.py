@@ -30,9 +30,7 @@ def blurred_dims(kernel: Tensor, dims: int | None) -> int:
         f"A kernel of shape {tuple(kernel.shape)} and type {kernel.dtype} cannot blur {dims} "
         "dimensions. Give a real, non-empty kernel over 1, 2 or 3.",
     )
-    require(
-        kernel.abs() < torch.inf, "The kernel holds NaN or infinite values. Replace them by zero."
-    )
+    require(kernel.isfinite, "The kernel holds NaN or infinite values. Replace them by zero.")
     return dims
 
 
