@@ -45,7 +45,7 @@ class Box(ConvexSet):
         store(self, "low", low)
         store(self, "high", high)
         require(
-            (self.low <= self.high) & (self.low < math.inf) & (self.high > -math.inf),
+            lambda: (self.low <= self.high) & (self.low < math.inf) & (self.high > -math.inf),
             "The box is empty: low must not exceed high, and neither may be NaN.",
         )
 
