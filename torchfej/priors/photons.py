@@ -155,7 +155,7 @@ class PhotonFidelity(Fidelity):
             excess = torch.addcdiv(-one, data.nearest(output), output, out=spent(output))
             # Capped, since a kernel's negative lobes can leave no light where there is some.
             excess = torch.clamp_max(excess, 9, out=spent(excess))
-            excess = excess if len(self.weights) == 1 else excess * weight  # a lone weight is 1
+            excess = torch.mul(excess, weight, out=spent(excess))
             correction = model.adjoint(excess) if back is None else filter_with(excess, back, 3)
             factor = factor.addcmul(correction, self.step_size)
         least, most = (1e-6, None) if self.sharpened_adjoint is None else (1 / _BOLDEST, _BOLDEST)

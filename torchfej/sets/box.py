@@ -33,6 +33,7 @@ class Box(ConvexSet):
         ValueError: If the box is empty.
 
     Example:
+        >>> import torch
         >>> Box(0, 1)(torch.tensor([[-1.0, 0.5, 3.0]]))
         tensor([[0.0000, 0.5000, 1.0000]])
     """

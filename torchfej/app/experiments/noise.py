@@ -48,7 +48,8 @@ def _estimate(seen: Observation) -> tuple[float | None, bool]:
         kernel = last.kernel.to(data)[(None,) * (4 - last.kernel.ndim)]
     if isinstance(last, Matrix) and data.diff().square().nanmean() > data[seen.seen].var():
         return None, False  # neighbours are hardly more alike than any two of its samples
-    for stride in (1, 2):  # a mosaic's neighbours in one colour are two apart
-        if level := float(estimate_noise(images[..., ::stride, ::stride], kernel).median()):
+    # A mosaic's neighbours in one colour are two apart, and a blank background has no noise.
+    for samples in (images, images[..., ::2, ::2], images.where(images != 0, math.nan)):
+        if level := float(estimate_noise(samples, kernel).median()):
             return level, kernel is not None
     return None, False
