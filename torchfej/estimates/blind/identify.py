@@ -171,10 +171,12 @@ def _finished(
         if judge.scored(refitted).score > best.score / 2:  # a fence can lead the polish astray
             blur = refitted
     holds, sharp_share = where_it_holds(picture, blur)
+    has_halos = best.halo > THRESHOLDS.plain_halo
     is_motion = blur.kind.is_motion and best.structure > THRESHOLDS.structure
+    # A kernel that rings, in a picture that is mostly sharp, has only copied a soft part.
+    is_motion = is_motion and not (has_halos and sharp_share > 0.5)
     if sharp_share > THRESHOLDS.sharp_part and not (is_motion or is_refined):  # depth of field
         return Identification(Verdict.UNIDENTIFIED, light, blur)
-    has_halos = best.halo > THRESHOLDS.plain_halo
     is_rough = has_halos or blur.kind.is_motion or blur.found is not None
     share = _ERROR_OF_A_SEARCH if is_rough and not judge.is_page else _ERROR_OF_A_SHAPE
     error = share * min(0.6, math.exp(-best.evidence.max())) * _relative_slope(judge, blur)
