@@ -18,6 +18,7 @@ def test_the_layer_helps_a_briefly_trained_network(tmp_path):
     assert with_layer.mean() > without.mean() + 1 and (tmp_path / "out.png").exists()
 
 
+@pytest.mark.slow
 def test_a_network_learns_to_fill_random_masks(tmp_path):
     untrained, trained = (train_with_random_masks.main(tmp_path / "out.png", n) for n in (0, 30))
     assert trained > untrained + 3
@@ -38,6 +39,7 @@ def test_a_briefly_tuned_prior_is_better_on_its_own_images(tmp_path):
     assert tuned > shipped + 2
 
 
+@pytest.mark.slow
 def test_each_picture_on_the_front_page_is_nearer_the_truth_after_than_before(tmp_path):
     pairs = before_and_after.main(tmp_path / "out.png")
     truths = [fej.read_image(DATA / f"{name}.png") for name in ("chelsea", "nuclei", "camera")]

@@ -1,8 +1,10 @@
+import pytest
 import torch
 
 from benchmarks import gpu_report
 
 
+@pytest.mark.slow
 def test_the_report_lists_the_tests_and_goes_on_after_a_part_that_fails():
     text = gpu_report.report("cpu", ["nonsense", "dispatch"])
     outcome = "passed" if torch.cuda.is_available() else "skipped"

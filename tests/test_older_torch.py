@@ -3,6 +3,7 @@
 import ast
 from pathlib import Path
 
+import pytest
 import torch
 
 import torchfej as fej
@@ -23,6 +24,7 @@ def test_no_type_check_in_the_core_is_against_a_union():
     assert checks and [name for name, types in checks if isinstance(types, ast.BinOp)] == []
 
 
+@pytest.mark.slow
 def test_blind_mode_and_a_beads_repair_avoid_the_refused_operations():
     seen = (1.4 * shot("chelsea", side=131, noise=0.003)[0]).clamp(0, 1)
     noise = torch.randn(31, 31, generator=torch.Generator().manual_seed(0))

@@ -75,6 +75,7 @@ def test_every_public_name_is_in_the_reference():
     assert set(re.findall(r"\w+", text)) >= set(fej.__all__)
 
 
+@pytest.mark.slow
 def test_using_the_numerical_core_loads_nothing_heavy_but_torch():
     heavy = {"PIL", "matplotlib", "torchvision", "pydantic", "tifffile", "torch._dynamo"}
     code = (

@@ -29,6 +29,7 @@ def shaken():
     return seen, truth, fej.deblur(seen)
 
 
+@pytest.mark.slow
 def test_a_shake_is_found_and_undone():
     seen, truth, result = shaken()
     assert likeness(result.kernel, SHAKE) > 0.9 > likeness(result.kernel.flip(0, 1), SHAKE)
@@ -48,11 +49,13 @@ def test_the_kernel_is_a_centred_distribution_whatever_the_scale_of_the_data():
     assert likeness(kernel, result.kernel) > 0.95
 
 
+@pytest.mark.slow
 def test_defocus_is_found_as_a_disk():
     disk = fej.disk_kernel(3.5)
     assert likeness(fej.estimate_kernel(photographed(grey("camera"), disk, 0.005)[0]), disk) > 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*clipped")
 def test_a_cameras_jpeg_is_deblurred_in_linear_light():
     sharp = fej.read_image(DATA / "astronaut.png")
@@ -62,6 +65,7 @@ def test_a_cameras_jpeg_is_deblurred_in_linear_light():
     assert aligned_psnr(result.x, truth) > aligned_psnr(seen, truth) + 2
 
 
+@pytest.mark.slow
 def test_a_guess_that_is_too_large_is_refined():
     seen, truth, _ = shaken()
     guess = shake_kernel(21)
@@ -71,6 +75,7 @@ def test_a_guess_that_is_too_large_is_refined():
     assert torch.allclose(trusted.kernel, guess)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["camera", "astronaut", "coffee", "chelsea"])
 def test_a_sharp_photograph_keeps_every_pixel(name):
     sharp = fej.read_image(DATA / f"{name}.png")

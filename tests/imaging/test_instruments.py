@@ -186,6 +186,7 @@ def test_bands_change_nothing(monkeypatch):
     assert_close(fej.deblur(seen, KERNEL, light="srgb", prior="tv").x, whole.x)
 
 
+@pytest.mark.slow
 @both_priors
 @pytest.mark.parametrize(
     "options", [{"light": "srgb"}, {"gain": 0.002, "offset": 0.1, "read_noise": 0.01}]

@@ -35,6 +35,7 @@ def sky(blur, side=192, count=60):
     return torch.poisson(blur(light).relu(), generator).clamp_max(60_000), light
 
 
+@pytest.mark.slow
 def test_a_soft_lens_is_named_with_its_width():
     seen, truth = photographed(CAMERA, fej.gaussian_kernel(1.5), 0.004)
     result = fej.deblur(seen)
@@ -119,6 +120,7 @@ def test_streaks_of_light_are_no_evidence_of_sharpness():
     assert min(steepness(Picture.of(Observation.of(streaks)))) < THRESHOLDS.crisp
 
 
+@pytest.mark.slow
 def test_the_core_of_a_shake_beyond_the_search_is_no_success():
     kernel = fej.Blur(fej.gaussian_kernel(1.2))(shake_kernel(71)[None])[0]
     seen = noisy(fej.Blur(kernel, "reflect")(CAMERA))[:, 40:200, 40:200]
@@ -135,12 +137,14 @@ def test_a_defocused_background_is_left_behind_its_subject():
     assert torch.equal(fej.deblur(seen).x, seen)
 
 
+@pytest.mark.slow
 def test_shaken_print_becomes_sharper():
     truth = light_to_srgb(harm_set.page(np.random.default_rng(3)))[:1, :208, :208]
     seen = noisy(fej.Blur(shake_kernel(11), "reflect")(truth))
     assert aligned_psnr(fej.deblur(seen).x, truth) > aligned_psnr(seen, truth) + 3
 
 
+@pytest.mark.slow
 def test_small_print_shows_the_faint_tail_of_a_shake():
     truth = harm_set.page(np.random.default_rng(3))[:1, :208, :208]
     kernel = torch.zeros(15, 15)
@@ -151,6 +155,7 @@ def test_small_print_shows_the_faint_tail_of_a_shake():
     assert found.sum(1).topk(3).values.sum() == pytest.approx(0.8, abs=0.08)
 
 
+@pytest.mark.slow
 def test_wide_defocus_is_undone_at_half_the_size():
     truth = enlarged(CAMERA, 361, 353)
     seen, truth = photographed(truth, fej.disk_kernel(18), 0.004)
@@ -184,6 +189,7 @@ def test_a_pattern_is_not_taken_for_a_blur():
     assert torch.equal(fej.deblur(stripes).x, stripes)
 
 
+@pytest.mark.slow
 def test_a_lens_that_softens_towards_the_corners_is_found():
     radii = torch.linspace(-1, 1, 5)[:, None].hypot(torch.linspace(-1, 1, 5)) / 2**0.5
     profiles = (-0.5 * (torch.arange(-9, 10) / (0.5 + 2.3 * radii[..., None] ** 2)) ** 2).softmax(2)

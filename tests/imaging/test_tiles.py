@@ -26,6 +26,7 @@ def test_a_large_image_certified_in_windows_lies_in_the_whole_images_ball(noise,
     assert fej.ResidualBall(fej.Blur(KERNEL, "valid"), inner, radius).violation(result.x) < 1e-5
 
 
+@pytest.mark.slow
 def test_windows_report_the_whole_images_violation_and_pass_gradients_on():
     seen = (0.1 + 0.8 * shot("chelsea", 170, 0.02)[0]).requires_grad_()
     whole, tiled = (fej.deblur(seen, KERNEL, noise=1e-3, prior="tv", tile=n) for n in (512, 32))

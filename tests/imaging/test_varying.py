@@ -53,6 +53,7 @@ def test_a_window_has_the_blur_of_its_place():
     assert_close(own(x[parts])[..., 1:-1, 1:-1], blur(x)[parts][..., 1:-1, 1:-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("light", "prior"), [("linear", "tv"), ("srgb", "learned")])
 def test_it_is_undone_better_than_by_any_one_kernel_and_without_seams(light, prior):
     seen = SEEN if light == "linear" else light_to_srgb(BLUR(srgb_to_light(TRUTH))) + NOISE

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 
+@pytest.mark.slow
 def test_a_damaged_file_gives_an_image_or_one_clear_error(tmp_path):
     pytest.importorskip("resource")
     command = [sys.executable, "-m", "tests.support.damage", tmp_path]

@@ -162,6 +162,7 @@ def test_a_layer_runs_in_a_data_loaders_worker(make):
     assert_close(next(iter(loader)), layer(SEEN))
 
 
+@pytest.mark.slow
 @every_layer
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_model_with_a_layer_compiles_and_trains_in_parallel(make, tmp_path):

@@ -160,6 +160,7 @@ UNCHECKED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", UNCHECKED.values(), ids=UNCHECKED)
 def test_without_checks_physics_of_the_call_is_mapped_and_exported(make):
     model, expected = Model(make()), Model(make(check=True))(SEEN, MASK)
@@ -169,6 +170,7 @@ def test_without_checks_physics_of_the_call_is_mapped_and_exported(make):
         assert_close(program.module()(SEEN, MASK), model(SEEN, MASK))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["consistency", "constrain"])
 def test_without_checks_physics_of_the_call_compiles_once(name):
     model = Model(UNCHECKED[name]())
@@ -179,6 +181,7 @@ def test_without_checks_physics_of_the_call_compiles_once(name):
     torch.compiler.reset()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sets",
     [

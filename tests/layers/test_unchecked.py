@@ -68,6 +68,7 @@ def test_the_work_is_fixed_and_nothing_is_read(make):
     assert not any("median" in name for name in traces[0])  # not deterministic on CUDA
 
 
+@pytest.mark.slow
 @every_setting
 def test_on_a_device_nothing_comes_from_the_host_and_nothing_is_float64(make):
     layer, image = make().to("meta"), SEEN.to("meta")
@@ -77,6 +78,7 @@ def test_on_a_device_nothing_comes_from_the_host_and_nothing_is_float64(make):
     assert not operations.device_types & {torch.float64, torch.complex128}
 
 
+@pytest.mark.slow
 @every_layer
 @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a CUDA build of torch")
 def test_it_runs_on_fake_cuda_tensors(make):
@@ -91,6 +93,7 @@ def test_it_runs_on_fake_cuda_tensors(make):
     assert output.is_cuda and output.shape == SEEN.shape
 
 
+@pytest.mark.slow
 @every_setting
 @pytest.mark.filterwarnings("error")
 def test_each_image_has_its_own_gradient_under_vmap(make):
@@ -107,6 +110,7 @@ def test_vmap_may_run_over_kernels_alone():
     assert_close(mapped[1], layer(SEEN, KERNEL.T), atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 @every_layer
 def test_it_compiles_to_one_graph(make, monkeypatch):
     # Compiled operations round differently, which bfloat16 would magnify.
@@ -116,6 +120,7 @@ def test_it_compiles_to_one_graph(make, monkeypatch):
     torch.compiler.reset()
 
 
+@pytest.mark.slow
 def test_a_compiled_layer_trains_its_kernel_and_takes_another_batch():
     layer = copy.deepcopy(Consistent(fej.Blur(nn.Parameter(KERNEL.clone()))))
     compiled, weights = torch.compile(layer, fullgraph=True, backend="aot_eager"), layer.parameters
@@ -163,6 +168,7 @@ def test_deblurring_is_within_3_percent_of_the_checked_layer(scene):
     assert unchecked < 1.03 * checked
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from(["periodic", "valid", "reflect"]),
     st.booleans(),
@@ -263,6 +269,7 @@ def test_deblur_on_a_gpu_takes_a_kernel_from_the_cpu_and_is_deterministic(monkey
     assert (first.cpu() - fej.deblur(1000 + SEEN, KERNEL).x).square().mean().sqrt() < 0.01
 
 
+@pytest.mark.slow
 def test_sets_may_share_an_operator_or_a_parameter_in_a_compiled_layer():
     kernel = nn.Parameter(KERNEL.clone())
     blurs = [*[fej.Blur(kernel)] * 2, fej.Blur(kernel)]

@@ -265,6 +265,7 @@ def test_a_large_image_is_denoised_in_tiles_without_seams(monkeypatch):
     assert 45 < psnr(fej.restore(sets, 0 * truth).x, whole) < 200
 
 
+@pytest.mark.slow
 @both_priors
 @pytest.mark.parametrize("boundary", ["periodic", "zero"])
 def test_gradients_reach_the_data_the_kernel_and_the_radius(prior, boundary):
@@ -300,6 +301,7 @@ def test_inference_mode_and_autocast_change_nothing():
     assert torch.equal(state, torch.get_rng_state())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["the paper's image", "enlarging twofold"])
 def test_no_device_is_hard_coded(name, monkeypatch):
     reads = iter([[[0.0], [math.inf], [1.0]], [[1.0], [math.inf], [1.0]]])

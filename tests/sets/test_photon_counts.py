@@ -45,6 +45,7 @@ def test_saturated_counts_allow_more_light_and_missing_ones_any():
     assert (known.violation(lights) > 0).tolist() == [False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["tv", "learned"])
 @pytest.mark.parametrize("operator", [BLUR, fej.Downsample(2) @ BLUR, lambda x: 3 * BLUR(x)])
 def test_restore_does_better_than_with_even_noise(prior, operator):

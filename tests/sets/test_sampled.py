@@ -2,6 +2,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 from scipy import signal
 
@@ -17,6 +18,7 @@ def tangent_to_the_circle(generator):
     return fej.HalfSpace(direction, direction.norm())
 
 
+@pytest.mark.slow
 def test_the_example_bounds_the_response_on_whole_bands(capsys):
     example = runpy.run_path(str(EXAMPLE), run_name="__main__")
     assert capsys.readouterr().out.startswith("feasible")

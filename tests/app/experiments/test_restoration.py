@@ -24,6 +24,7 @@ sets: [{kind: residual_ball, confidence: 0.999}, {kind: box, low: 0, high: 255}]
 """
 
 
+@pytest.mark.slow
 def test_the_demo_is_the_papers_experiment(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run_demo(Path("demo")) == 0
@@ -48,6 +49,7 @@ def test_the_demo_is_the_papers_experiment(tmp_path, monkeypatch):
         assert np.asarray(Image.open(f"demo/{name}").convert("L")).std() > 10
 
 
+@pytest.mark.slow
 def test_every_set_and_operator_holds_the_truth_and_is_approached(run):
     done = run((ROOT / "tests/fixtures/config-v1.yaml").read_text())
     assert len(done.report["sets"]) == 20
@@ -200,6 +202,7 @@ def test_a_tiff_of_a_new_shape_is_described_truly(run, folder, flavour, step, sh
     assert len(done.report["notes"]) == (not still_fits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("level", "clipped"), [(-0.1, True), (1.001, False), (1.1, True)])
 def test_values_that_the_file_cannot_hold_are_reported(run, capsys, level, clipped):
     done = run(
@@ -296,6 +299,7 @@ def test_a_deblur_job_is_handed_over_with_the_new_folder(folder):
     assert not (folder / "unused").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "original", "least"),
     [

@@ -11,6 +11,7 @@ from torchfej.app.experiments.problem import build_problem
 STUDY = (Path(__file__).parents[2] / "fixtures/config-v1-study.yaml").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("truth_file", ["signal.csv", "truth.png"])
 def test_each_repeat_is_a_run_of_its_own_seed(run, folder, figures, truth_file):
     done = run(STUDY.replace("signal.csv", truth_file))
@@ -51,6 +52,7 @@ def test_a_start_that_is_already_feasible_is_no_error(run, capsys):
     assert "nan" not in capsys.readouterr().out.split("Wrote")[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("high", [2, 0.1], ids=["reached at once", "no common point"])
 def test_a_study_never_prints_nan(run, capsys, high):
     sets = f"{{kind: box, high: {high}}}\n  - {{kind: total_flux, total: 32}}"

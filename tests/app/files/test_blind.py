@@ -29,6 +29,7 @@ def gain(path, seen, truth):
     return aligned_psnr(fej.read_image(path), truth) - aligned_psnr(seen, truth)
 
 
+@pytest.mark.slow
 def test_each_file_gets_its_own_verdict_and_resume_keeps_them(run_deblur, shaken, photo, report):
     Image.open(DATA / "astronaut.png").save("in/sharp.jpg", quality=95)
     photo("in/tiny.jpg")
@@ -56,11 +57,13 @@ def test_a_guess_is_refined_and_saved_beside_a_named_result(run_deblur, shaken):
     assert gain("steady.png", *shaken) > 3 and Path("steady-kernel.png").exists()
 
 
+@pytest.mark.slow
 def test_a_sharp_file_keeps_its_pixels_in_another_format(run_deblur):
     assert run_deblur(DATA / "camera.png", "-o", "same.tif").code == 0
     assert np.array_equal(tifffile.imread("same.tif"), Image.open(DATA / "camera.png"))
 
 
+@pytest.mark.slow
 def test_a_config_needs_no_blur(tmp_path):
     config = f"version: 1\njob: deblur\ninputs: ['{DATA / 'camera.png'}']\nout: out\n"
     (tmp_path / "job.yaml").write_text(config)

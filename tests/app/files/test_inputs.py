@@ -39,6 +39,7 @@ def test_each_format_of_a_folder_gets_a_result_that_holds_it(deblur, photo, repo
     assert fits.getdata("out/m51.fits").mean() == pytest.approx(counts.mean(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_formats_library_is_not_loaded_before_it_is_met():
     libraries = {"astropy", "pillow_heif", "rawpy", "PIL.AvifImagePlugin"}
     imports = "import sys, torchfej.io.reading, torchfej.io.writing"

@@ -216,6 +216,7 @@ def test_a_blur_that_dwarfs_the_image_is_refused(deblur, photo, solved, flags, r
     assert not solved
 
 
+@pytest.mark.slow
 def test_a_large_psf_still_serves_a_thin_stack(deblur, solved):
     np.save("a.npy", np.ones((5, 1, 24, 24), "f4"))
     optics = "--na 1.4 --refractive-index 1.515 --wavelength 520 --voxel-size 100,40,40"

@@ -26,6 +26,7 @@ def only_volume(path):
     return image, counts(image)
 
 
+@pytest.mark.slow
 def test_each_image_of_a_lif_is_restored_by_its_optics_and_bright_field_is_copied(
     run_deblur, report
 ):
@@ -150,6 +151,7 @@ def test_a_killed_run_leaves_no_result_and_goes_on_at_its_blocks(run_deblur, mon
     assert np.array_equal(only_volume("out.zarr")[1], only_volume("unbroken.zarr")[1])
 
 
+@pytest.mark.slow
 def test_a_cluster_finishes_though_one_of_its_two_workers_is_killed(run_deblur):
     import distributed
 

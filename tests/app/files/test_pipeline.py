@@ -95,6 +95,7 @@ def test_a_large_image_has_the_memory_to_itself(deblur, photo, watch, monkeypatc
     assert alive == [["a.png"], ["b.png"], ["c.png"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "error",
     [torch.OutOfMemoryError(), MemoryError(), RuntimeError("cuFFT error: CUFFT_ALLOC_FAILED")],

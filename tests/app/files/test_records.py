@@ -31,6 +31,7 @@ def test_finished_files_are_untouched_and_still_reported(redone, report):
     assert report() == [row | {"skipped": "yes"} for row in first]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [

@@ -63,6 +63,7 @@ def node(rank):
     return ["--nnodes", "2", "--node-rank", str(rank)]
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one_and_give_one_summary(expected, torchrun, report):
     Path("in/0bad.png").touch()  # the second worker's
     run = torchrun(free_port(), "--nproc-per-node", "2", *WORKER)
@@ -74,6 +75,7 @@ def test_two_processes_equal_one_and_give_one_summary(expected, torchrun, report
     assert len(report()) == 9
 
 
+@pytest.mark.slow
 def test_two_nodes_complete_the_folder_after_a_worker_was_killed(expected, torchrun, report):
     # The second worker's last file is a pipe, at which it waits to be killed.
     last = Path("in/7.png").rename("7.png")

@@ -107,6 +107,7 @@ def test_a_finished_run_goes_on_with_a_stage_that_is_added(config):
     assert grown.read_bytes() == whole.read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_fast", [False, True])
 def test_training_runs_with_and_without_bfloat16(config, monkeypatch, is_fast):
     monkeypatch.setattr(learned, "has_fast_bfloat16", lambda device: is_fast)
