@@ -213,3 +213,8 @@ def test_a_star_that_was_cut_with_its_neighbour_gets_a_note():
     star = torch.nn.functional.pad(fej.gaussian_kernel(1.5), [6] * 4)
     assert not any("peak" in n for k in (star, shake_kernel(17)) for n in fej.repair_kernel(k)[1])
     assert "second peak, 20%" in fej.repair_kernel(star + 0.2 * star.roll(7, 1))[1][0]
+
+
+def test_soft_fur_beside_crisp_whiskers_is_no_defocus():
+    seen = photographed(grey("chelsea"), torch.ones(1, 1), 0.01)[0]
+    assert torch.equal(fej.deblur(seen).x, seen)

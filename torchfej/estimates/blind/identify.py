@@ -153,6 +153,8 @@ def _is_convincing(judge: Judge, sizes: list[float], guess: Tensor | None) -> bo
     if best.candidate.kind in (Kind.SOFT, Kind.LENS):
         is_whole = is_whole and sizes[-1] > THRESHOLDS.crisp / 2
     else:  # not measured in the sharpest parts, so it may be the scene's own
+        if not best.candidate.kind.is_motion and min(sizes) > THRESHOLDS.defocused:
+            return False
         bar += THRESHOLDS.accepted + max(crispness, -THRESHOLDS.accepted / 2)
         bar += 4 * max(0, -best.structure)  # a picture that is only partly soft fits better
     return is_whole and best.score > bar

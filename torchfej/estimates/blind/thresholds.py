@@ -19,6 +19,7 @@ class Thresholds(NamedTuple):
     slight: float = 0.55  # a kernel that keeps this contrast of a period of 5 pixels is no blur
     crisp: float = 3.7  # the `steepness` of a sharp photograph's edges
     crisp_print: float = 6.0  # that of a page, whose strokes are so close that ghosts are steep
+    defocused: float = 2.8  # the most that a disk leaves. One of radius 2 leaves about 2
     sharp_part: float = 0.05  # the share of the edges that may be sharper than a lens's blur
     pattern: float = 0.6  # the correlation of a pattern's gradient with itself, far away
     soft_lens: float = 0.55  # its least variance. Sharp photographs reach half of it
