@@ -5,7 +5,7 @@ import torchfej as fej
 from benchmarks.measuring import psnr
 from tests.support.photographs import KERNEL, shot
 from torchfej.core.windows import windows
-from torchfej.imaging.tiles import default_tile
+from torchfej.imaging.tiles import default_tile, values_at_once
 
 
 @pytest.mark.parametrize("prior", ["tv", "learned"])
@@ -41,3 +41,11 @@ def test_an_accelerator_gets_a_large_image_in_fewer_pieces_than_a_cpu():
     shape, sides = (1, 3, 3000, 4000), (default_tile(torch.device(d), 2) for d in ("cpu", "cuda"))
     on_cpu, on_gpu = (len(windows(shape, [side] * 2, [32] * 2)) for side in sides)
     assert on_cpu > on_gpu > 1
+
+
+@pytest.mark.parametrize(("free", "values"), [(80e9, 2**26), (8e9, 2**23), (0.1e9, 2**20)])
+def test_a_gpus_tiles_follow_its_free_memory(free, values, monkeypatch):
+    answers = {"is_available": True, "memory_reserved": 5, "memory_allocated": 5}
+    for name, answer in (answers | {"mem_get_info": (int(free), 80 * 10**9)}).items():
+        monkeypatch.setattr(torch.cuda, name, lambda *_, answer=answer: answer)
+    assert values_at_once(torch.device("cuda")) == values

@@ -24,7 +24,7 @@ from torchfej.imaging.options import Options
 from torchfej.imaging.resolution import at_resolution
 from torchfej.imaging.result import DeblurResult
 from torchfej.imaging.screening import Screened
-from torchfej.imaging.tiles import default_tile, tiles_of
+from torchfej.imaging.tiles import tile_for, tiles_of
 from torchfej.operators.base import FunctionOperator, LinearOperator
 from torchfej.operators.blur import kernel_reach, summed
 from torchfej.operators.sampling import Mask
@@ -57,7 +57,7 @@ def certified(
 
     parts = [Window.whole(x.shape)]
     if options.is_pixelwise:
-        side = options.tile or default_tile(x.device, blur.dims)
+        side = tile_for(x, options.tile)[0]
         side = side if proposal.stray is not None else max(side, min(2 * side, _CERTIFIED_SIDE))
         parts = tiles_of(x, blur.kernel, side, None)
     sets_in = partial(_sets_in, proposal, light, share, estimates, blur, options)

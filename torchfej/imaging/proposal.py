@@ -15,7 +15,7 @@ from torchfej.estimates.reading import Estimates
 from torchfej.imaging.canvas import margins_for, on_canvas, with_constraints
 from torchfej.imaging.halved import at_full_size, at_half_size, is_wide
 from torchfej.imaging.options import Options
-from torchfej.imaging.tiles import default_tile, needs_stray, tiles_of, values_at_once
+from torchfej.imaging.tiles import needs_stray, tile_for, tiles_of
 from torchfej.operators.blur import Blur
 from torchfej.operators.varying import AnyBlur
 from torchfej.priors.problem import Proposal
@@ -41,8 +41,8 @@ def proposed(estimates: Estimates, blur: AnyBlur, options: Options) -> Proposal:
     if any(not s.is_pixelwise and (s.shapes_detail or tells_stray) for s in options.constraints):
         tiles = [Window.whole(batch.shape)]
     else:
-        side = (options.tile or default_tile(batch.device, blur.dims)) * (1 + halved)
-        tiles = tiles_of(batch, blur.kernel, side, values_at_once(batch.device))
+        side, most_values = tile_for(batch, options.tile)
+        tiles = tiles_of(batch, blur.kernel, side * (1 + halved), most_values)
     guided = replace(options, constraints=[s for s in options.constraints if s.shapes_detail])
     light = torch.zeros_like(batch, memory_format=torch.contiguous_format)
     stray = torch.zeros_like(light) if tells_stray else None

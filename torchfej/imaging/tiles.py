@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchfej.core.host import is_unchecked
 from torchfej.core.windows import Window, windows
 from torchfej.priors.unet import ALIGNMENT
 
@@ -18,9 +19,9 @@ _CPU_TILE, _CPU_VALUES = 512, 2**18
 _SLICES_OF_A_TILE, _DEEPEST_TILE = 12, 96
 # Beyond this radius a 3-D kernel is faint haze. A tile's margin models that, so it adds no overlap.
 _WIDEST_CORE = 20
-# An accelerator's tile holds at least and at most so many values, each of which takes up to so many
-# bytes while the large prior works on it.
-_FEWEST_VALUES, _MOST_VALUES, _BYTES_OF_A_VALUE = 2**22, 2**26, 400
+# The values of an accelerator's tile: at least, where its memory is unknown, and at most.
+_FEWEST_VALUES, _USUAL_VALUES, _MOST_VALUES = 2**20, 2**22, 2**26
+_BYTES_OF_A_VALUE = 400  # a generous allowance for the large prior's features and temporaries
 
 
 def values_at_once(device: torch.device) -> int:
@@ -28,10 +29,14 @@ def values_at_once(device: torch.device) -> int:
     if device.type == "cpu":
         return _CPU_VALUES
     if device.type != "cuda" or not torch.cuda.is_available():
-        return _FEWEST_VALUES
-    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    fitting = (torch.cuda.mem_get_info(device)[0] + cached) // (2 * _BYTES_OF_A_VALUE)
-    return min(_MOST_VALUES, max(_FEWEST_VALUES // 4, 1 << max(0, fitting.bit_length() - 1)))
+        return _USUAL_VALUES
+    if is_unchecked():  # a captured or exported program outlives what is free now
+        memory = torch.cuda.get_device_properties(device).total_memory // 2
+    else:
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        memory = torch.cuda.mem_get_info(device)[0] + cached
+    fitting = max(_FEWEST_VALUES, memory // (2 * _BYTES_OF_A_VALUE))
+    return min(_MOST_VALUES, 1 << (fitting.bit_length() - 1))
 
 
 def default_tile(device: torch.device, dims: int) -> int:
@@ -39,6 +44,14 @@ def default_tile(device: torch.device, dims: int) -> int:
     if device.type == "cpu":
         return _CPU_TILE
     return math.isqrt(values_at_once(device) // (3 if dims == 2 else _SLICES_OF_A_TILE))
+
+
+def tile_for(batch: Tensor, given: int | None) -> tuple[int, int]:
+    """The side of a tile, and how many values small images may fill one with."""
+    count = batch.numel()
+    if not batch.is_cpu and isinstance(count, int) and count <= _FEWEST_VALUES:
+        return given or count, count  # asking for the free memory would slow so short a call
+    return given or default_tile(batch.device, batch.ndim - 2), values_at_once(batch.device)
 
 
 def overlaps_for(kernel: Tensor) -> list[int]:
