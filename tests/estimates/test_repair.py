@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage, special
@@ -93,7 +93,9 @@ def test_a_smear_or_a_ghost_that_starts_in_the_corner_is_not_unwrapped(row):
     st.floats(1, 8),
     st.integers(0, 1000),
 )
+@example(sigma=2.0, side=25, offset=10, read_noise=5.0, seed=0)
 def test_a_raw_bead_gives_its_kernel(sigma, side, offset, read_noise, seed):
+    side = max(side, round(11 * sigma))  # in a narrower field, a faint offset passes for a tail
     truth = bell(sigma, side, side)
     kernel, notes = repair(recorded(3000 * truth / truth.max(), offset, read_noise, seed))
     assert error(kernel, truth) < 0.04
@@ -132,7 +134,8 @@ def test_noise_is_removed_where_the_offset_already_was(clipped):
     assert error(repair(raw)[0], truth) < 0.7 * error(raw, truth)
 
 
-@given(st.lists(st.integers(9, 20), min_size=1, max_size=3), st.floats(0.7, 1.8), st.booleans())
+# A wrapped kernel is known by a dark seam, which a bell wider than this lacks in nine pixels.
+@given(st.lists(st.integers(9, 20), min_size=1, max_size=3), st.floats(0.7, 1.6), st.booleans())
 def test_a_kernel_stored_about_its_corner_is_unwrapped(shape, sigma, wrong_way):
     truth = bell(sigma, *shape)
     wrong_way &= all(side % 2 for side in shape)

@@ -9,7 +9,7 @@ from torch import Tensor
 # A floor or a noise that changes the transfer function by less than this is left alone.
 _HARMLESS = 0.02
 # The limit instead for a floor within twice its noise of zero, since the speckled tails of a
-# computed PSF look like such a floor.
+# computed PSF, which are never negative, look like such a floor.
 _SPECKLE = 0.1
 _FEWEST_SAMPLES = 16
 _OUTLIER = 5.0
@@ -48,7 +48,8 @@ def find_floor(stack: Tensor) -> Floor | None:
         return None
     light = float((stack - level).sum().clamp_min(stack[peak] - level))
     is_certain = abs(level) > 3 * noise / math.sqrt(focus[:, outer].numel())
-    harmless = _HARMLESS if abs(level) > 2 * noise else _SPECKLE
+    may_be_speckle = abs(level) <= 2 * noise and bool(stack.min() >= 0)
+    harmless = _SPECKLE if may_be_speckle else _HARMLESS
     matters = abs(level) * stack.numel() > harmless * light
     if is_certain and matters and rise < abs(level) / 2:
         return Floor(_offsets(stack, outer, peak[0], level), noise)
