@@ -120,8 +120,7 @@ def windows(
 
 def bands(x: Tensor, overlap: int = 0, grid: int = 1) -> list[Window]:
     """Bands of rows that are small enough for their temporaries to cost little memory."""
-    shape = x.shape if isinstance(x, Tensor) else x
-    most = _BAND_VALUES if not isinstance(x, Tensor) or x.is_cpu else _BAND_VALUES_OFF_THE_CPU
+    shape, most = x.shape, _BAND_VALUES if x.is_cpu else _BAND_VALUES_OFF_THE_CPU
     sides, overlaps = list(shape[2:]), [0] * len(shape[2:])
     row = _known_count(shape) * math.prod(shape[1:-2]) * shape[-1]
     sides[-2], overlaps[-2] = max(grid, most // max(row, 1)), overlap
