@@ -62,17 +62,31 @@ def product(spectrum: Tensor, factor: Tensor) -> Tensor:
     """``spectrum * factor``. In a traced graph it is on real pairs, which fuse and export."""
     if not torch.compiler.is_compiling():
         return spectrum * factor
-    real, imaginary = torch.view_as_real(spectrum.resolve_conj()).unbind(-1)
+    pairs = torch.view_as_real(spectrum.resolve_conj())
     if not factor.is_complex():
-        return torch.view_as_complex(torch.stack([real * factor, imaginary * factor], -1))
-    along, across = torch.view_as_real(factor.resolve_conj()).unbind(-1)
-    parts = real * along - imaginary * across, real * across + imaginary * along
-    return torch.view_as_complex(torch.stack(parts, -1))
+        return torch.view_as_complex(torch.stack([part * factor for part in pairs.unbind(-1)], -1))
+    return torch.view_as_complex(complex_product(pairs, torch.view_as_real(factor.resolve_conj())))
 
 
 def power(spectrum: Tensor) -> Tensor:
     """The squared modulus, without the square root that ``abs`` takes."""
-    real, imaginary = torch.view_as_real(spectrum.resolve_conj()).unbind(-1)
+    return squared_modulus(torch.view_as_real(spectrum.resolve_conj()))
+
+
+def complex_product(first: Tensor, second: Tensor, plus: Tensor | None = None) -> Tensor:
+    """``first * second + plus``, for complex values that are held as (real, imaginary) pairs."""
+    if torch.compiler.is_compiling():  # compilers neither fuse nor export complex arithmetic
+        (a, b), (c, d) = first.unbind(-1), second.unbind(-1)
+        product = torch.stack([a * c - b * d, a * d + b * c], -1)
+        return product if plus is None else product + plus
+    first, second = torch.view_as_complex(first), torch.view_as_complex(second)
+    if plus is None:
+        return torch.view_as_real(first * second)
+    return torch.view_as_real(torch.view_as_complex(plus).addcmul(first, second))
+
+
+def squared_modulus(pairs: Tensor) -> Tensor:
+    real, imaginary = pairs.unbind(-1)
     return real.square().addcmul(imaginary, imaginary)
 
 

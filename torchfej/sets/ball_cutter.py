@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchfej.core.fourier import complex_product, squared_modulus
 from torchfej.core.tensors import Map, root
 from torchfej.sets.cutter import Cuts, Cutter, Findings, Members, Moves, as_index
 from torchfej.sets.measurement import PeriodicCutter
 from torchfej.sets.multiplier import damping_towards, projection_step
 from torchfej.sets.rows import pick
-from torchfej.sets.space import Point, complex_product, squared_modulus
+from torchfej.sets.space import Point
 
 
 class BallCutter(PeriodicCutter):

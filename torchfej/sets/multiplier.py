@@ -10,9 +10,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchfej.core.fourier import complex_product, squared_modulus
 from torchfej.core.tensors import ratio, root
 from torchfej.sets.cutter import quotient
-from torchfej.sets.space import complex_product, squared_modulus
 
 # The search range of the multiplier if max |h|^2 is 1. A larger one would fit only rounding error.
 _SMALLEST, _LARGEST = 1e-2, {torch.float32: 1e8, torch.float64: 1e16}

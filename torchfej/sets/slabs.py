@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfej.core.autograd import is_tracked
+from torchfej.core.fourier import complex_product
 from torchfej.core.tensors import (
     constant,
     dot,
@@ -32,7 +33,7 @@ from torchfej.sets.cutter import (
 from torchfej.sets.likelihood import Measurement, predict
 from torchfej.sets.measurement import MeasurementSet, PeriodicCutter
 from torchfej.sets.noise import NoiseModel
-from torchfej.sets.space import Point, Space, complex_product
+from torchfej.sets.space import Point, Space
 
 
 class Slabs(MeasurementSet, CutSet):

@@ -86,23 +86,6 @@ class Space:
         return vectors if source.dims == self.dims else self.encode(source.decode(vectors))
 
 
-def complex_product(first: Tensor, second: Tensor, plus: Tensor | None = None) -> Tensor:
-    """``first * second + plus``, for complex values that are held as (real, imaginary) pairs."""
-    if torch.compiler.is_compiling():  # compilers neither fuse nor export complex arithmetic
-        (a, b), (c, d) = first.unbind(-1), second.unbind(-1)
-        product = torch.stack([a * c - b * d, a * d + b * c], -1)
-        return product if plus is None else product + plus
-    first, second = torch.view_as_complex(first), torch.view_as_complex(second)
-    if plus is None:
-        return torch.view_as_real(first * second)
-    return torch.view_as_real(torch.view_as_complex(plus).addcmul(first, second))
-
-
-def squared_modulus(pairs: Tensor) -> Tensor:
-    real, imaginary = pairs.unbind(-1)
-    return real.square().addcmul(imaginary, imaginary)
-
-
 class Point:
     """A batch as ``(B, 1, D)`` vectors, transformed at most once for all the sets that ask."""
 
