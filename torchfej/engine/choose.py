@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import torch
@@ -13,9 +14,8 @@ from torchfej.core.tensors import Map, require, spread, to_device, without_autoc
 from torchfej.engine import primal_dual, quasi_newton
 from torchfej.engine.fallback import NEAR_MISS
 from torchfej.engine.loop import empty_result, run, starting_point
-from torchfej.engine.method import OnWholeBatch
 from torchfej.engine.primal_dual import PrimalDual
-from torchfej.engine.result import Callback, Result, Status
+from torchfej.engine.result import Callback, Result, Status, images_with, marked
 from torchfej.engine.solve import TOLERANCE, certify, checked_sets, solve, spatial_dims
 from torchfej.engine.stopping import Settings
 from torchfej.engine.terms import (
@@ -32,6 +32,8 @@ from torchfej.sets.base import ConvexSet
 ACCURACY, _ITERATIONS = 1e-3, 5000
 # So many steps towards the sets give a start that has the scale of the answer.
 _STEPS_TO_START = 5
+# Adjoints are tested only once in a call, so that a wrong one gives one warning.
+_moved_in = partial(certify, is_proposal=True, tests_adjoints=False)
 
 
 def project(
@@ -65,7 +67,7 @@ def project(
         tensor([[0.8500, 0.6500, 0.0000]])
     """
     sets, x = checked_sets(sets), starting_point(x0)
-    settings = _settings(accuracy, max_iter, primal_dual.CHECK_EVERY, callback)
+    settings = _settings(accuracy, max_iter, callback)
     if x.shape[0] == 0:
         return empty_result(x0)
     with without_autocast(x.device), reusing_transfers():
@@ -110,14 +112,12 @@ def minimize(
         callable(objective) or (isinstance(objective, str) and objective.lower() == "tv"),
         f'objective must be "tv" or a function with one value for each image, got {objective!r}.',
     )
-    settings = _settings(accuracy, max_iter, primal_dual.CHECK_EVERY, callback)
+    settings = _settings(accuracy, max_iter, callback)
     if x.shape[0] == 0:
         return empty_result(x0)
     with without_autocast(x.device), reusing_transfers():
         terms, clip = _hard_terms(sets, x)
-        start = certify(
-            sets, x, is_proposal=False, max_iter=_STEPS_TO_START, tests_adjoints=False
-        ).x
+        start = _moved_in(sets, x, is_proposal=False, max_iter=_STEPS_TO_START).x
         if callable(objective):
             method = PrimalDual(terms, clip, x, function=objective)
             state = method.start(start)
@@ -167,45 +167,37 @@ def compromise(
         len(weights) == len(sets) and all(0 < each < math.inf for each in weights),
         f"weights needs a positive number for each of the {len(sets)} sets, got {weights}.",
     )
+    settings = _settings(accuracy, max_iter, callback)
     if x.shape[0] == 0:
         return empty_result(x0)
     with without_autocast(x.device), reusing_transfers():
         terms, clip = _hard_terms(hard, x)
         soft = [SetTerm(each, x, weight) for each, weight in zip(sets, weights, strict=True)]
-        least = _least_miss(soft, terms, clip, x, accuracy, max_iter, callback)
-        return _judged(least, sets, hard, clip, x0, tol)
+        return _judged(_least_miss(soft, terms, clip, x, settings), sets, hard, clip, x0, tol)
 
 
 def _least_miss(
-    soft: list[SetTerm],
-    hard: list[Term],
-    clip: Map,
-    x: Tensor,
-    accuracy: float,
-    max_iter: int,
-    callback: Callback | None,
+    soft: list[SetTerm], hard: list[Term], clip: Map, x: Tensor, settings: Settings
 ) -> Result:
     """Beside a far stiffer term, a soft one gains too little in a step for the run to see it.
 
     So the stiff ones are first softened, and given their weights back in stages.
     """
 
-    def minimised(terms: list[SetTerm], x: Tensor, steps: int, callback: Callback | None) -> Result:
-        method: OnWholeBatch
+    def minimised(terms: list[SetTerm], x: Tensor, own: Settings) -> Result:
         if hard or any(term.project is None for term in terms):
-            method, every = PrimalDual([*hard, *terms], clip, x), primal_dual.CHECK_EVERY
-            state = method.start(x, curvature_of(terms))
-        else:
-            method, every = quasi_newton.QuasiNewton(terms, clip, x), quasi_newton.CHECK_EVERY
-            state = method.start(x)
-        return run(method, state, x, _settings(accuracy, steps, every, callback))
+            method = PrimalDual([*hard, *terms], clip, x)
+            return run(method, method.start(x, curvature_of(terms)), x, own)
+        newton = quasi_newton.QuasiNewton(terms, clip, x)
+        return run(newton, newton.start(x), x, replace(own, check_every=quasi_newton.CHECK_EVERY))
 
     stages, earlier = softened_stages(soft), []
+    brief = replace(settings, max_iter=settings.max_iter // (len(stages) + 1), callback=None)
     for terms in stages:
-        earlier.append(minimised(terms, x, max_iter // (len(stages) + 1), None))
+        earlier.append(minimised(terms, x, brief))
         x = earlier[-1].x
     spent = sum(int(each.history.iteration[-1]) for each in earlier)
-    least = minimised(soft, x, max_iter - spent, callback)
+    least = minimised(soft, x, replace(settings, max_iter=settings.max_iter - spent))
     # Only the first stage is sure to have seen the softest term.
     pairs = zip((earlier or [least])[0].status, least.status, strict=True)
     statuses = tuple(last if first is Status.FEASIBLE else first for first, last in pairs)
@@ -213,9 +205,9 @@ def _least_miss(
     return replace(least, status=statuses, iterations=iterations)
 
 
-def _settings(accuracy: float, max_iter: int, every: int, callback: Callback | None) -> Settings:
+def _settings(accuracy: float, max_iter: int, callback: Callback | None) -> Settings:
     require(accuracy >= 0, f"accuracy must not be negative, got {accuracy}.")
-    return Settings(accuracy, max_iter, every, callback)
+    return Settings(accuracy, max_iter, primal_dual.CHECK_EVERY, callback)
 
 
 def _hard_terms(sets: Sequence[ConvexSet], x: Tensor) -> tuple[list[Term], Map]:
@@ -233,49 +225,45 @@ def _hard_terms(sets: Sequence[ConvexSet], x: Tensor) -> tuple[list[Term], Map]:
 
 
 def _certified(chosen: Result, sets: Sequence[ConvexSet], x0: Tensor, tol: float) -> Result:
-    result = certify(sets, chosen.x, is_proposal=True, tol=tol, tests_adjoints=False)
-    x, violation, statuses = result.x, result.violation, list(result.status)
-    if all(status is Status.FEASIBLE for status in statuses):
+    plain = result = _moved_in(sets, chosen.x, tol=tol)
+    x, violation = result.x, result.violation
+    if all(status is Status.FEASIBLE for status in result.status):
         for each in sets:
             each.has_sound_cuts(x)  # which warns, as `solve` does
     else:  # with no point to choose, the optimisation has run wild
-        plain, is_inside = solve(sets, starting_point(x0), tol=tol), result.converged
-        keeps = is_inside | ((violation < NEAR_MISS) & (violation < plain.violation))
+        plain = solve(sets, starting_point(x0), tol=tol)
+        keeps = result.converged | ((violation < NEAR_MISS) & (violation < plain.violation))
         x, violation = x.where(spread(keeps, x), plain.x), violation.where(keeps, plain.violation)
-        for image, status in enumerate(plain.status):
-            if statuses[image] is not Status.FEASIBLE:
-                statuses[image] = Status.OUT_OF_ITERATIONS if status is Status.FEASIBLE else status
-    for image, own in enumerate(chosen.status):
-        if statuses[image] is Status.FEASIBLE and own is not Status.FEASIBLE:
-            statuses[image] = Status.OUT_OF_ITERATIONS
+    statuses = tuple(map(_status, chosen.status, result.status, plain.status))
     iterations = chosen.iterations + result.iterations
-    return Result(x.to(x0.dtype), tuple(statuses), iterations, violation, chosen.history)
+    return Result(x.to(x0.dtype), statuses, iterations, violation, chosen.history)
+
+
+def _status(optimised: Status, certified: Status, plain: Status) -> Status:
+    if optimised is certified is Status.FEASIBLE:
+        return Status.FEASIBLE
+    return Status.OUT_OF_ITERATIONS if Status.FEASIBLE in (certified, plain) else plain
 
 
 def _judged(
     least: Result, soft: list[ConvexSet], hard: list[ConvexSet], clip: Map, x0: Tensor, tol: float
 ) -> Result:
     """A compromise's report, once it is inside the hard sets, or all if they nearly hold."""
-    x, sets, reached = least.x, [*soft, *hard], least.status
+    x, sets, has_ended = least.x, [*soft, *hard], {*images_with(least, Status.FEASIBLE)}
     if hard:
-        inside = certify(hard, x, is_proposal=True, tol=tol, tests_adjoints=False)
-        if {Status.INFEASIBLE, Status.STALLED} & {*inside.status}:
+        inside = _moved_in(hard, x, tol=tol)
+        if images_with(inside, Status.INFEASIBLE, Status.STALLED):
             message = "compromise: no image was found in all the hard sets. Move one to sets."
             warnings.warn(message, RuntimeWarning, stacklevel=4)
         x = clip(inside.x)
-        reached = tuple(
-            a if b is Status.FEASIBLE else Status.FEASIBLE
-            for a, b in zip(reached, inside.status, strict=True)
-        )
+        has_ended |= {*range(len(x))} - {*images_with(inside, Status.FEASIBLE)}
     result = certify(sets, x, is_proposal=True, tol=tol, max_iter=0)
     if (is_near := (result.violation > tol) & (result.violation < 10 * NEAR_MISS)).any():
-        closer = certify(sets, x, is_proposal=True, tol=tol / 2, tests_adjoints=False)
+        closer = _moved_in(sets, x, tol=tol / 2)
         x = clip(closer.x).where(spread(is_near & closer.converged, x), x)
-        result = certify(sets, x, is_proposal=True, tol=tol, max_iter=0, tests_adjoints=False)
-    statuses = tuple(
-        Status.STALLED if (now, own) == (Status.OUT_OF_ITERATIONS, Status.FEASIBLE) else now
-        for now, own in zip(result.status, reached, strict=True)
-    )
+        result = _moved_in(sets, x, tol=tol, max_iter=0)
+    missed = has_ended.intersection(images_with(result, Status.OUT_OF_ITERATIONS))
+    statuses = marked(result, missed, Status.STALLED).status
     is_bad = to_device([each is Status.NOT_FINITE for each in statuses], x.device, torch.bool)
     x = x0.where(spread(is_bad, x), x.to(x0.dtype))
     return replace(least, x=x, status=statuses, violation=result.violation)

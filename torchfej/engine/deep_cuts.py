@@ -20,8 +20,6 @@ from torchfej.sets.cutter import Cutter
 from torchfej.sets.rows import pick
 from torchfej.sets.space import Point
 
-RELAXATION = 1.0
-
 # A violation this small is rounding error. In units of machine epsilon.
 _ROUNDING = 4.0
 # Without a bounded set, infeasibility cannot be proved. A run stalls instead once its steps show
@@ -58,7 +56,7 @@ class DeepCuts(OnSets):
 
     @classmethod
     def by_default(cls, intersection: Intersection, rng: RandomStream | None = None) -> Self:
-        return cls(intersection, Relaxer(RELAXATION), rng or RandomStream([0]))
+        return cls(intersection, Relaxer(1.0), rng or RandomStream([0]))
 
     def start(self, x0: Tensor, budget: Tensor | None) -> State:
         x = self.space.encode(x0[:, None])
@@ -110,10 +108,8 @@ class DeepCuts(OnSets):
         if self.kept:
             heavy_normals, heavy_depths = self._heaviest(normals, gram, excess, weights)
             rows, depths = [heavy_normals, *rows], [heavy_depths, *depths]
-        return moved._replace(
-            extrapolation=extrapolation,
-            memory=_Memory(tuple(rows), torch.cat(depths, 1), _times(relaxation, depth)),
-        )
+        memory = _Memory(tuple(rows), torch.cat(depths, 1), _times(relaxation, depth))
+        return moved._replace(extrapolation=extrapolation, memory=memory)
 
     def can_replay(self, state: State) -> bool:
         return (

@@ -27,17 +27,9 @@ _INACTIVE = 1e10
 
 
 class Combination(NamedTuple):
-    """The chosen combination of cuts.
-
-    Attributes:
-        weights: ``(B, 1, N)``.
-        least_length: ``(B, 1, 1)``. A combined normal that is no longer is rounding error.
-        extrapolation: ``(B,)``, how many times as deep it is as the paper's cut.
-    """
-
-    weights: Tensor
-    least_length: Tensor
-    extrapolation: Tensor
+    weights: Tensor  # (B, 1, N)
+    least_length: Tensor  # (B, 1, 1): a combined normal that is no longer is rounding error
+    extrapolation: Tensor  # (B,): how many times as deep it is as the paper's cut
 
 
 class Deepest:
@@ -48,7 +40,6 @@ class Deepest:
         identity = torch.eye(size, dtype=like.dtype, device=like.device)
         shrunk = _CANCELLED / (_CANCELLED + _PENALTY)  # so that its lengths are `least_length`
         self.penalised = shrunk * _PENALTY * eps * identity + shrunk
-        self.pairs: Tensor | None = None
         self.is_small = size <= _FEW
         if not self.is_small:
             ridges = _INACTIVE, *_FALLING_RIDGES, _RIDGE * eps
@@ -65,19 +56,17 @@ class Deepest:
     def __call__(self, gram: Tensor, excess: Tensor) -> Combination:
         """``gram`` is ``(B, N, N)``, the normals' inner products, and ``excess`` ``(B, 1, N)``."""
         # The first candidate is the paper's cut, from the mean of the moves onto the new cuts.
-        guess = self._by_active_sets if self.pairs is None else self._by_subsets
+        guess = self._by_subsets if self.is_small else self._by_active_sets
         candidates = guess(gram, excess).relu()
         fixed = constant(candidates)
         lengths = (fixed.bmm(constant(gram) * self.penalised) * fixed).sum(2, keepdim=True).sqrt_()
         depths = (fixed.bmm(constant(excess).mT) / lengths).nan_to_num_(0, 0)
         depth, best = depths.max(1, keepdim=True)
         weights = candidates.gather(1, best.expand(-1, -1, gram.shape[1]))
-        return Combination(
-            weights, lengths.gather(1, best), quotient(depth.view(-1), depths[:, 0, 0], 1)
-        )
+        extrapolation = quotient(depth.view(-1), depths[:, 0, 0], 1)
+        return Combination(weights, lengths.gather(1, best), extrapolation)
 
     def _by_subsets(self, gram: Tensor, excess: Tensor) -> Tensor:
-        assert self.pairs is not None
         systems = gram.unsqueeze(1) * self.pairs
         systems = systems.masked_fill(systems <= self.empty_diagonal, math.inf)  # for a weight of 0
         return _solved(systems, excess[..., None])[..., 0]

@@ -1,19 +1,17 @@
 """The stochastic Euler method, and stochastic gradient descent as its special case."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchfej.core.autograd import recording
-from torchfej.core.tensors import Map, require, require_positive, without_autocast
-from torchfej.engine.fixed_point import relative_move
-from torchfej.engine.loop import empty_result, run, starting_point
-from torchfej.engine.method import OnRows, State, relaxed_move
+from torchfej.core.tensors import Map, require, require_positive
+from torchfej.engine.fixed_point import OnFunctions, relative_move
+from torchfej.engine.method import State, relaxed_move
 from torchfej.engine.result import Callback, Result
-from torchfej.engine.rng import RandomStream
 from torchfej.engine.stopping import Settings
-from torchfej.sets.rows import Rows
 
 Estimator = Callable[[Tensor, torch.Generator], Tensor]
 _CHECK_DRAWS = 32
@@ -50,12 +48,8 @@ def stochastic_euler(
     """
     require_positive("cocoercivity", cocoercivity)
     require(2 / 3 < decay <= 1, f"decay must lie in ]2/3, 1], got {decay}.")
-    x, settings = starting_point(x0), Settings(tol, max_iter, check_every, callback)
-    if x.shape[0] == 0:
-        return empty_result(x0)
-    method = _Euler(estimate, exact, cocoercivity, decay, Rows(x), RandomStream([seed]))
-    with without_autocast(x.device):
-        return run(method, State.at(x), x0, settings)
+    method = _Euler(estimate, exact, cocoercivity, decay)
+    return method.run(x0, Settings(tol, max_iter, check_every, callback), seed)
 
 
 def stochastic_gradient_descent(
@@ -100,18 +94,12 @@ def _gradient(function: Map, x: Tensor) -> Tensor:
         return torch.autograd.grad(function(probe).sum(), probe)[0]
 
 
-class _Euler(OnRows):
-    def __init__(
-        self,
-        estimate: Estimator,
-        exact: Map | None,
-        cocoercivity: float,
-        decay: float,
-        rows: Rows,
-        rng: RandomStream,
-    ) -> None:
-        self.estimate, self.exact, self.rows, self.rng = estimate, exact, rows, rng
-        self.cocoercivity, self.decay = cocoercivity, decay
+@dataclass
+class _Euler(OnFunctions):
+    estimate: Estimator
+    exact: Map | None
+    cocoercivity: float
+    decay: float
 
     def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
         generator = self.rng.generator(-2 - iteration)  # independent of the steps' draws
@@ -125,6 +113,5 @@ class _Euler(OnRows):
     def step(self, state: State, iteration: int) -> State:
         generator = self.rng.generator(iteration)
         value = self.rows.apply(lambda x: self.estimate(x, generator), state.x)
-        return relaxed_move(
-            state, -2 * self.cocoercivity * value, ((iteration + 1) ** -self.decay,)
-        )
+        relaxation = (iteration + 1) ** -self.decay
+        return relaxed_move(state, -2 * self.cocoercivity * value, (relaxation,))

@@ -13,6 +13,7 @@ Where sets are merely ill-conditioned, the first stage ends far too soon. `solve
 best image of its run, and takes it through the second.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -20,11 +21,11 @@ import torch
 from torch import Tensor
 
 from torchfej.core.tensors import constant, flags_of, ratio, spread, to_device
-from torchfej.engine import deep_cuts
+from torchfej.engine.deep_cuts import DeepCuts
 from torchfej.engine.intersection import Intersection, distance_bound
 from torchfej.engine.loop import run
 from torchfej.engine.method import OnSets, State, relaxed_move
-from torchfej.engine.result import Result, Status
+from torchfej.engine.result import Result, Status, images_with, marked
 from torchfej.engine.rng import RandomStream
 from torchfej.engine.stopping import Settings
 from torchfej.sets.base import ConvexSet
@@ -40,7 +41,6 @@ NEAR_MISS = 1e-3
 # A compromise is far worse than the run if its violation is this many times as large, and larger
 # by this much. A smaller miss is the noise that it rightly leaves unfitted.
 _FAR_WORSE, _UNFITTED_NOISE = 2.0, 0.15
-_NO_COMMON_POINT = (Status.INFEASIBLE, Status.STALLED)
 
 
 def with_fallbacks(
@@ -53,32 +53,30 @@ def with_fallbacks(
 ) -> Result:
     """``result``, with a `fallback` from ``x`` for each image whose sets did not meet."""
     result = _nudged(result, sets, x, tol)
-    failed = [image for image, status in enumerate(result.status) if status in _NO_COMMON_POINT]
+    failed = images_with(result, Status.INFEASIBLE, Status.STALLED)
     if not failed:
         return result
-    rows = to_device(failed, x.device, torch.long)
     second = fallback(sets, x, failed, tol, is_proposal)
-    first_x, first_violation = (t.index_select(0, rows) for t in (result.x, result.violation))
-    stays = (first_violation < NEAR_MISS) & (first_violation < second.violation)
-    is_lost = ~stays & (second.violation > _FAR_WORSE * first_violation + _UNFITTED_NOISE)
+    miss = result.violation.index_select(0, to_device(failed, x.device, torch.long))
+    stays = (miss < NEAR_MISS) & (miss < second.violation)
+    is_lost = ~stays & (second.violation > _FAR_WORSE * miss + _UNFITTED_NOISE)
     if keeps_its_best and any(flags_of(is_lost)):
         held = fallback(sets, result.x.to(x.dtype), failed, tol, is_proposal=True)
-        is_sound = held.violation < _FAR_WORSE * first_violation
-        takes = is_lost & is_sound
-        first_x = held.x.to(first_x.dtype).where(spread(takes, first_x), first_x)
-        first_violation, stays = held.violation.where(takes, first_violation), stays | is_lost
-    images = first_x.where(spread(stays, first_x), second.x.to(first_x.dtype))
-    statuses = list(result.status)
-    for image, status in zip(failed, second.status, strict=True):
-        if status is Status.FEASIBLE:
-            statuses[image] = status
-    violation = first_violation.where(stays, second.violation)
-    return replace(
-        result,
-        x=result.x.index_copy(0, rows, images),
-        status=tuple(statuses),
-        violation=result.violation.index_copy(0, rows, violation),
-    )
+        result = _replaced(result, failed, held, is_lost & (held.violation < _FAR_WORSE * miss))
+        stays = stays | is_lost
+    return _replaced(result, failed, second, ~stays)
+
+
+def _replaced(result: Result, images: list[int], other: Result, takes: Tensor) -> Result:
+    """``other`` is a second result for some ``images``. It replaces those that ``takes`` marks."""
+    rows = to_device(images, takes.device, torch.long)
+
+    def merged(old: Tensor, new: Tensor) -> Tensor:
+        return old.index_copy(0, rows, new.to(old.dtype).where(spread(takes, new), old[rows]))
+
+    solved = list(itertools.compress(images, flags_of(takes & other.converged)))
+    x, violation = merged(result.x, other.x), merged(result.violation, other.violation)
+    return marked(replace(result, x=x, violation=violation), solved, Status.FEASIBLE)
 
 
 def _nudged(result: Result, sets: Sequence[ConvexSet], x: Tensor, tol: float) -> Result:
@@ -88,25 +86,15 @@ def _nudged(result: Result, sets: Sequence[ConvexSet], x: Tensor, tol: float) ->
     """
     if Status.STALLED not in result.status:
         return result
-    pairs = zip(result.status, flags_of(result.violation < NEAR_MISS), strict=True)
-    near = [image for image, (s, is_near) in enumerate(pairs) if is_near and s is Status.STALLED]
+    is_near = flags_of(result.violation < NEAR_MISS)
+    near = [image for image in images_with(result, Status.STALLED) if is_near[image]]
     if not near:
         return result
     rows = to_device(near, x.device, torch.long)
     method = _MostViolated(Intersection(sets, x).take(rows), weighs_data=False)
-    method.least_share, start = torch.finfo(x.dtype).eps, result.x[rows].to(x.dtype)
-    last = run(method, method.start(start), start, Settings(tol, _NUDGES))
-    is_in, statuses = last.converged, list(result.status)
-    for image, status in zip(near, last.status, strict=True):
-        statuses[image] = status if status is Status.FEASIBLE else Status.STALLED
-    images = last.x.where(spread(is_in, start), start).to(result.x.dtype)
-    violation = last.violation.where(is_in, result.violation[rows])
-    return replace(
-        result,
-        x=result.x.index_copy(0, rows, images),
-        status=tuple(statuses),
-        violation=result.violation.index_copy(0, rows, violation),
-    )
+    method.least_share = torch.finfo(x.dtype).eps
+    last = method.run(result.x[rows].to(x.dtype), Settings(tol, _NUDGES))
+    return _replaced(result, near, last, last.converged)
 
 
 def fallback(
@@ -116,21 +104,17 @@ def fallback(
     index = to_device(images, x.device, torch.long)
     rows, firm = Rows(x, index), [each for each in sets if not each.is_measured]
     method = _MostViolated(Intersection(sets, x).take(index), weighs_data=len(firm) < len(sets))
-
-    def short_steps(start: Tensor, count: int) -> Result:
-        return run(method, method.start(start), start, Settings(tol, count))
-
     start = rows.narrow(x)
     if method.is_confined:
         start = method.image(method.enter(method.start(start)).x)
-    result = short_steps(start, 0 if is_proposal else _STEPS)
+    result = method.run(start, Settings(tol, 0 if is_proposal else _STEPS))
     if len(firm) in (0, len(sets)):
         return result
-    rule = deep_cuts.DeepCuts.by_default(Intersection(firm, x).take(index))
+    rule = DeepCuts.by_default(Intersection(firm, x).take(index))
     budget = distance_bound(firm, rows.widen(result.x))
     state = rule.start(result.x, None if budget is None else rows.narrow(budget))
     inside = run(rule, state, result.x, Settings(tol, _FIRM_STEPS))
-    return short_steps(inside.x.where(spread(inside.converged, start), result.x), 0)
+    return method.run(inside.x.where(spread(inside.converged, start), result.x), Settings(tol, 0))
 
 
 class _MostViolated(OnSets):
@@ -140,17 +124,17 @@ class _MostViolated(OnSets):
     least_share = 0.0  # of the image's length, for a step
 
     def __init__(self, intersection: Intersection, weighs_data: bool) -> None:
-        self.intersection, self.rng, self.space = (
-            intersection,
-            RandomStream([0]),
-            intersection.leader.space,
-        )
+        self.intersection, self.space = intersection, intersection.leader.space
+        self.rng = RandomStream([0])
         self.is_confined = weighs_data and intersection.leader.is_affine
         if weighs_data:
             self.patience, self.progress = _PATIENCE, _PAYING
 
     def start(self, x: Tensor) -> State:
         return State.at(self.space.encode(x[:, None]))
+
+    def run(self, x: Tensor, settings: Settings) -> Result:
+        return run(self, self.start(x), x, settings)
 
     def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
         point, seed = Point(state.x, self.space), self.rng.seed_at(iteration)

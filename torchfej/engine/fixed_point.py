@@ -1,6 +1,7 @@
-"""Randomly relaxed Krasnosel'skii-Mann iterations: fixed points of an averaged operator."""
+"""Iterations of a user's functions, and the first of them: that of Krasnosel'skii and Mann."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -47,33 +48,10 @@ def krasnoselskii_mann(
         >>> krasnoselskii_mann(lambda x: 2 - x, torch.tensor([[5.0]])).x
         tensor([[1.]])
     """
-    settings = Settings(tol, max_iter, check_every, callback)
-    return iterate(lambda x: operator(x) - x, x0, alpha, relaxation, settings, seed, errors)
-
-
-def iterate(
-    displacement: Map,
-    x0: Tensor,
-    alpha: float,
-    relaxation: Relaxation | None,
-    settings: Settings,
-    seed: Seed,
-    errors: Errors | None = None,
-) -> Result:
-    """`krasnoselskii_mann` for ``displacement(x) = T x - x``, which splitting gives directly."""
     require(0 < alpha <= 1, f"alpha must lie in ]0, 1], got {alpha}.")
-    x = starting_point(x0)
-    relaxer = Relaxer(0.5 / alpha if relaxation is None else relaxation, 1 / alpha)
-    if x.shape[0] == 0:
-        return empty_result(x0)
-    method = _Mann(displacement, errors, Rows(x), relaxer, RandomStream.for_batch(seed, len(x)))
-    with without_autocast(x.device):
-        return run(method, State.at(x), x0, settings)
-
-
-def repeat(displacement: Map, x: Tensor, relaxation: float, steps: int) -> Tensor:
-    """Exactly ``steps`` steps of `iterate`, without the cost of measuring convergence."""
-    return unroll(lambda z, _, __: (z.add(displacement(z), alpha=relaxation), ()), x, (), steps).x
+    relaxation = 0.5 / alpha if relaxation is None else relaxation
+    method = Mann(lambda x: operator(x) - x, alpha, relaxation, errors)
+    return method.run(x0, Settings(tol, max_iter, check_every, callback), seed)
 
 
 def unroll(update: Update, x: Tensor, memory: tuple[Tensor, ...], steps: int) -> State:
@@ -87,6 +65,18 @@ def unroll(update: Update, x: Tensor, memory: tuple[Tensor, ...], steps: int) ->
         return run_steps(step, State.at(x)._replace(memory=memory), steps)
 
 
+class OnFunctions(OnRows):
+    """A method that needs nothing but a user's functions."""
+
+    def run(self, x0: Tensor, settings: Settings, seed: Seed) -> Result:
+        x = starting_point(x0)
+        if x.shape[0] == 0:
+            return empty_result(x0)
+        self.rows, self.rng = Rows(x), RandomStream.for_batch(seed, len(x))
+        with without_autocast(x.device):
+            return run(self, State.at(x), x0, settings)
+
+
 def relative_move(state: State, move: Tensor) -> tuple[State, Tensor]:
     """``|move|`` over the largest of ``|x|``, and ``|x|`` and ``|move|`` at the first check.
 
@@ -97,17 +87,15 @@ def relative_move(state: State, move: Tensor) -> tuple[State, Tensor]:
     return state._replace(memory=(scale,)), ratio(length, scale.maximum(size))
 
 
-class _Mann(OnRows):
-    def __init__(
-        self,
-        displacement: Callable[[Tensor], Tensor],
-        errors: Errors | None,
-        rows: Rows,
-        relaxer: Relaxer,
-        rng: RandomStream,
-    ) -> None:
-        self.displacement, self.errors, self.rows = displacement, errors, rows
-        self.relaxer, self.rng = relaxer, rng
+@dataclass
+class Mann(OnFunctions):
+    displacement: Map  # T x - x, which a splitting method gives directly
+    alpha: float
+    relaxation: Relaxation
+    errors: Errors | None = None
+
+    def __post_init__(self) -> None:
+        self.relaxer = Relaxer(self.relaxation, 1 / self.alpha)
 
     def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
         move = self.rows.apply(self.displacement, state.x)

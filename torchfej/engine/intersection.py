@@ -13,15 +13,11 @@ from torchfej.sets.cutter import Cutter
 
 
 class Intersection:
-    """The sets' cutters, with those that can be evaluated together stacked into one.
-
-    Attributes:
-        places: For each set, its cutter and its position in that cutter.
-    """
+    """The sets' cutters, with those that can be evaluated together stacked into one."""
 
     def __init__(self, sets: Sequence[ConvexSet], x0: Tensor) -> None:
         groups: list[list[Cutter]] = []
-        self.places: list[tuple[int, int]] = []
+        self.places: list[tuple[int, int]] = []  # each set's cutter, and its position in that
         for constraint in sets:
             cutter = constraint.make_cutter(x0)
             index = next((i for i, group in enumerate(groups) if group[0].joins(cutter)), None)
@@ -46,12 +42,6 @@ class Intersection:
         narrowed = copy.copy(self)
         narrowed.cutters = [cutter.take(keep) for cutter in self.cutters]
         return narrowed
-
-
-def sound_bound(sets: Sequence[ConvexSet], x0: Tensor) -> Tensor | None:
-    """`distance_bound`; or None, so that no run claims a proof, if a set's cuts may be false."""
-    are_sound = [constraint.has_sound_cuts(x0) for constraint in sets]
-    return distance_bound(sets, x0) if all(are_sound) else None
 
 
 def distance_bound(sets: Sequence[ConvexSet], x0: Tensor) -> Tensor | None:

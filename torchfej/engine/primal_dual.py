@@ -29,37 +29,27 @@ _RESOLVED = 100  # a distance is taken as at least this many times its rounding 
 _LEAST_PENALTY = 1e-2  # relative to the greatest, for a set that does not bind at the moment
 
 
-class _Primal(NamedTuple):
-    """The image's part of the state. All but the images are ``(B,)``.
-
-    Attributes:
-        residual: What the run reports as its violation.
-        x: The relaxed iterate.
-        checked: The image at the last check.
-        curvature: The function's, as far as it has shown.
-        force: The greatest gradient on the image so far.
-        slope: The function's gradient at the step before.
-        move: The last step.
-        is_sound: Whether the gradient was finite.
-    """
-
-    residual: Tensor
-    x: Tensor
-    checked: Tensor
-    curvature: Tensor
-    force: Tensor
-    slope: Tensor
-    move: Tensor
-    is_sound: Tensor
-
-
 class _Dual(NamedTuple):
-    """A term's part. Its multiplier is ``penalty * scaled``, and was ``checked`` at the check."""
+    """A term's part of the state. Its multiplier is ``penalty * scaled``."""
 
     penalty: Tensor
     scaled: Tensor
-    checked: Tensor
+    checked: Tensor  # the multiplier at the last check
     kept: Kept
+
+
+class _Memory(NamedTuple):
+    """All that is no image is ``(B,)``."""
+
+    residual: Tensor  # what the run reports as its violation
+    x: Tensor  # the relaxed iterate
+    checked: Tensor  # the image at the last check
+    curvature: Tensor  # the function's, as far as it has shown
+    force: Tensor  # the greatest gradient on the image so far
+    slope: Tensor  # the function's gradient at the step before
+    move: Tensor  # the last step
+    is_sound: Tensor  # whether the gradient was finite
+    duals: Sequence[_Dual]
 
 
 def weight_for(force: Tensor, x: Tensor) -> Tensor:
@@ -89,29 +79,26 @@ class PrimalDual(OnWholeBatch):
             self.nudge = probe_like(x) * torch.finfo(x.dtype).eps ** 0.75
             weight = weight_for(norm(self._slope(x.detach()).nan_to_num(0, 0, 0)).detach(), x)
         weight, duals = ones if weight is None else weight.where(weight > 0, 1), []
+        self.adjoints = []
         for term, square in zip(self.terms, self.norms, strict=True):
-            output = term.output(x)[0].detach()
-            zeros = torch.zeros_like(output)
-            duals.append(
-                _Dual(spread(weight / square, zeros), zeros, zeros, term.first_kept(output))
-            )
-        self.adjoints = [term.output(x)[1] for term in self.terms]
-        self.counts = [len(dual.kept) for dual in duals]
+            output, adjoint = term.output(x)
+            zeros, kept = torch.zeros_like(output), term.first_kept(output.detach())
+            duals.append(_Dual(spread(weight / square, zeros), zeros, zeros, kept))
+            self.adjoints.append(adjoint)
         curvature = weight if self.function is not None or not duals else 0 * ones
-        first, second = x.new_zeros(2, *x.shape)
-        primal = _Primal(ones, x, x, curvature, 0 * ones, first, second, ones > 0)
-        return self.packed(State.at(x), primal, duals)
+        slope, move = x.new_zeros(2, *x.shape)
+        memory = _Memory(ones, x, x, curvature, 0 * ones, slope, move, ones > 0, duals)
+        return State.at(x)._replace(memory=memory)
 
     def advance(self, state: State, iteration: int) -> State:
-        primal, duals = self.unpacked(state)
-        x, relaxation = primal.x, _RELAXATION
-        gradients = [
-            adjoint(d.penalty * d.scaled) for adjoint, d in zip(self.adjoints, duals, strict=True)
-        ]
+        memory, relaxation = _Memory(*state.memory), _RELAXATION
+        x, duals = memory.x, [_Dual(*each) for each in memory.duals]
+        pairs = zip(self.adjoints, duals, strict=True)
+        gradients = [adjoint(dual.penalty * dual.scaled) for adjoint, dual in pairs]
         if self.function is not None:
-            primal, relaxation = self._with_slope(primal, iteration), 1.0
-            gradients.append(primal.slope)
-        inverse_step = primal.curvature
+            memory, relaxation = self._with_slope(memory, iteration), 1.0
+            gradients.append(memory.slope)
+        inverse_step = memory.curvature
         for dual, square in zip(duals, self.norms, strict=True):
             inverse_step = inverse_step.addcmul(dual.penalty.flatten(), square)
         if self.centre is not None:
@@ -124,12 +111,12 @@ class PrimalDual(OnWholeBatch):
         for term, (penalty, scaled, checked, kept) in zip(self.terms, duals, strict=True):
             excess, kept = term.excess(scaled + term.output(ahead)[0], penalty, kept, seed)
             moved.append(_Dual(penalty, scaled.lerp(excess, relaxation), checked, kept))
-        primal = primal._replace(x=x.add(move, alpha=relaxation), move=move)
+        memory = memory._replace(x=x.add(move, alpha=relaxation), move=move, duals=moved)
         if self.function is not None:  # the mean does not zigzag across a kink
             image = state.x.lerp(image, 1 / (1 + iteration / _MEANS_IN_A_RUN))
         if (iteration + 1) % CHECK_EVERY == 0:
-            primal, moved = self._checked(image, primal, moved, gradients, inverse_step, iteration)
-        return self.packed(state._replace(x=image, relaxation=(relaxation,)), primal, moved)
+            memory = self._checked(image, memory, gradients, inverse_step, iteration)
+        return state._replace(x=image, relaxation=(relaxation,), memory=memory)
 
     def _slope(self, x: Tensor) -> Tensor:
         """Taken a little beside ``x``: autograd gives NaN at a flat spot's root, or at log 0."""
@@ -138,93 +125,69 @@ class PrimalDual(OnWholeBatch):
         beside = self.clip(x + nudge)
         return value_and_slope(self.function, beside.where(beside != x, self.clip(x - nudge)))[1]
 
-    def _with_slope(self, primal: _Primal, iteration: int) -> _Primal:
+    def _with_slope(self, memory: _Memory, iteration: int) -> _Memory:
         """A kink is a bend without bound, so steps shorten only as a subgradient method's do."""
-        given = self._slope(primal.x)
+        given = self._slope(memory.x)
         slope = given.nan_to_num(0, 0, 0)
         with torch.no_grad():
-            square, length, size = dot(primal.move, primal.move), norm(slope), size_of(primal.x)
-            bend = ratio(dot(slope - primal.slope, primal.move), square)
-            force = primal.force.maximum(length)
+            square, length, size = dot(memory.move, memory.move), norm(slope), size_of(memory.x)
+            bend = ratio(dot(slope - memory.slope, memory.move), square)
+            force = memory.force.maximum(length)
             # A step that rounding has swallowed was far too short.
-            kept = primal.curvature * torch.where(square > 0, _FORGETTING, 0.01).where(
-                length > 0, 1
-            )
+            forgetting = torch.where(square > 0, _FORGETTING, 0.01).where(length > 0, 1)
+            kept = memory.curvature * forgetting
             most = force * (1 + iteration) ** 0.5 / (_REACH * size)
-            curvature = bend.maximum(kept).maximum(length / (size + norm(primal.x))).minimum(most)
-        return primal._replace(
-            slope=slope,
-            curvature=curvature.where(curvature > 0, 1),
-            force=force,
-            is_sound=flat(given).isfinite().all(1),
-        )
+            curvature = bend.maximum(kept).maximum(length / (size + norm(memory.x))).minimum(most)
+        curvature, is_sound = curvature.where(curvature > 0, 1), flat(given).isfinite().all(1)
+        return memory._replace(slope=slope, curvature=curvature, force=force, is_sound=is_sound)
 
     def _checked(
         self,
         image: Tensor,
-        primal: _Primal,
-        duals: list[_Dual],
+        memory: _Memory,
         gradients: list[Tensor],
         inverse_step: Tensor,
         iteration: int,
-    ) -> tuple[_Primal, list[_Dual]]:
+    ) -> _Memory:
         """Measure the drift since the last check, and balance the penalties by it."""
+        duals = memory.duals
         multipliers = [dual.penalty * dual.scaled for dual in duals]
         with torch.no_grad():
-            rounding = 2 * torch.finfo(inverse_step.dtype).eps * norm(primal.x)
-            drift = (norm(image - primal.checked) - rounding).relu()
+            rounding = 2 * torch.finfo(inverse_step.dtype).eps * norm(memory.x)
+            drift = (norm(image - memory.checked) - rounding).relu()
             force = torch.stack([norm(gradient) for gradient in gradients]).amax(0)
             # At a minimum that no set bounds, all forces vanish.
             size = size_of(image).maximum(0.03 * norm(image))
-            usual = primal.curvature * size if self.function else primal.force
+            usual = memory.curvature * size if self.function else memory.force
             force = force.maximum(1e-3 * usual)
             residual = ratio(drift * inverse_step, force)
             is_frozen = ~(ratio(rounding * inverse_step, force) < 1)  # no drift could have shown
             weights, changes, sizes, gap = [], 0 * drift, 0 * drift, 0 * drift
             for dual, multiplier, square in zip(duals, multipliers, self.norms, strict=True):
                 weight = dual.penalty.flatten() * square
-                change = norm(multiplier - dual.checked) * square.sqrt()
+                length, root = norm(multiplier), square.sqrt()
+                change = norm(multiplier - dual.checked) * root
                 change = (change - CHECK_EVERY * weight * rounding).relu()
                 if not dual.kept:  # the multiplier of a bundle of cuts never comes to rest
-                    changes, sizes = changes + change, sizes + norm(multiplier) * square.sqrt()
-                    gap = gap + norm(multiplier) * square.sqrt() * change / weight
-                factor = (
-                    (change / (weight * drift))
-                    .nan_to_num(1)
-                    .masked_fill(is_frozen, 0)
-                    .clamp(0.1, 10)
-                )
+                    changes, sizes = changes + change, sizes + length * root
+                    gap = gap + length * root * change / weight
+                factor = (change / (weight * drift)).nan_to_num(1).masked_fill(is_frozen, 0)
                 if self.function is not None:  # a set that does not bind must not brake the steps
-                    weight = weight.where(norm(multiplier) > 0, weight.minimum(primal.curvature))
-                weights.append(weight * factor ** (0.5 / (1 + iteration / _SETTLING)))
+                    weight = weight.where(length > 0, weight.minimum(memory.curvature))
+                weights.append(
+                    weight * factor.clamp(0.1, 10) ** (0.5 / (1 + iteration / _SETTLING))
+                )
             residual = residual.maximum(ratio(changes, sizes.maximum(force)))
             if self.centre is not None:
                 # Where the sets meet in a thin sliver, large multipliers cancel, and hide both.
                 distance = norm(image - self.centre).maximum(_RESOLVED * rounding)
                 residual = residual.maximum(ratio(drift * inverse_step, distance))
                 residual = residual.maximum(ratio(gap, distance.square()))
-            residual = residual / CHECK_EVERY
-            residual = residual.masked_fill(is_frozen | ~primal.is_sound, 1)
-            greatest = torch.stack([primal.curvature, *weights]).amax(0)
-        balanced = []
-        for dual, multiplier, weight, square in zip(
-            duals, multipliers, weights, self.norms, strict=True
-        ):
-            penalty = spread(weight.maximum(_LEAST_PENALTY * greatest) / square, multiplier)
+            residual = (residual / CHECK_EVERY).masked_fill(is_frozen | ~memory.is_sound, 1)
+            least = _LEAST_PENALTY * torch.stack([memory.curvature, *weights]).amax(0)
+        balanced, rows = [], zip(duals, multipliers, weights, self.norms, strict=True)
+        for dual, multiplier, weight, square in rows:
+            penalty = spread(weight.maximum(least) / square, multiplier)
             balanced.append(_Dual(penalty, multiplier / penalty, multiplier.detach(), dual.kept))
-        return primal._replace(
-            residual=residual,
-            checked=image,
-            force=force.maximum(primal.force),
-        ), balanced
-
-    def packed(self, state: State, primal: _Primal, duals: list[_Dual]) -> State:
-        parts = (each for dual in duals for each in (*dual[:-1], *dual.kept))
-        return state._replace(memory=(*primal, *parts))
-
-    def unpacked(self, state: State) -> tuple[_Primal, list[_Dual]]:
-        memory, first, duals = state.memory, len(_Primal._fields), []
-        for count in self.counts:
-            penalty, scaled, checked, *kept = memory[first : (first := first + 3 + count)]
-            duals.append(_Dual(penalty, scaled, checked, tuple(kept)))
-        return _Primal(*memory[: len(_Primal._fields)]), duals
+        force = force.maximum(memory.force)
+        return memory._replace(residual=residual, checked=image, force=force, duals=balanced)

@@ -6,7 +6,6 @@ So the claim is tested by a second run, whose cuts are all moved back by more th
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Self
 
 import torch
@@ -16,7 +15,7 @@ from torchfej.core.tensors import flags_of, norm, probe_like, ratio, spread, to_
 from torchfej.engine.deep_cuts import DeepCuts
 from torchfej.engine.intersection import Intersection, distance_bound
 from torchfej.engine.loop import run
-from torchfej.engine.result import Result, Status
+from torchfej.engine.result import Result, Status, images_with, marked
 from torchfej.engine.stopping import Settings
 from torchfej.sets.base import ConvexSet
 from torchfej.sets.cutter import Cuts, Cutter
@@ -29,17 +28,13 @@ _STEPS = 300
 def with_proofs(result: Result, sets: Sequence[ConvexSet], x0: Tensor, is_sound: bool) -> Result:
     """``result``, with STALLED for each INFEASIBLE that cannot be proved.
 
-    ``is_sound`` says that the sets' cuts are right but for rounding.
+    ``is_sound`` says that a set is bounded, and that all cuts are right but for rounding.
     """
-    claims = [image for image, status in enumerate(result.status) if status is Status.INFEASIBLE]
+    claims = images_with(result, Status.INFEASIBLE)
     if not claims:
         return result
     proved = _proved_empty(sets, result.x.detach().to(x0.dtype), claims) if is_sound else []
-    statuses = (
-        Status.STALLED if image in claims and image not in proved else status
-        for image, status in enumerate(result.status)
-    )
-    return replace(result, status=tuple(statuses))
+    return marked(result, {*claims} - {*proved}, Status.STALLED)
 
 
 @torch.no_grad()
@@ -55,8 +50,8 @@ def _proved_empty(sets: Sequence[ConvexSet], x: Tensor, images: list[int]) -> li
     intersection.cutters = [_Widened(each, start, size) for each in intersection.cutters]
     method = DeepCuts.by_default(intersection)
     state = method.start(start, (reach + _rounding_of(size)).square())
-    statuses = run(method, state, start, Settings(0, _STEPS)).status
-    return [image for image, s in zip(images, statuses, strict=True) if s is Status.INFEASIBLE]
+    widened = run(method, state, start, Settings(0, _STEPS))
+    return [images[place] for place in images_with(widened, Status.INFEASIBLE)]
 
 
 def _rounding_of(size: Tensor) -> Tensor:

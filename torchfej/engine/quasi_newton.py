@@ -23,24 +23,15 @@ _SUFFICIENT, _BACKTRACK = 1e-4, 0.3
 
 
 class _Model(NamedTuple):
-    """Vectors are ``(B, 1, D)``, and numbers ``(B, 1, 1)``.
+    """Vectors are ``(B, 1, D)``, and numbers ``(B, 1, 1)``."""
 
-    Attributes:
-        residual: ``(B,)``, the value's relative fall since the check before.
-        value: Half the weighted squared miss, with its ``slope``.
-        checked: The value at the last check.
-        length: The share of the model's step to try next.
-        curvature: The model's, across the steps that it remembers.
-        pairs: Past steps of unit length, and then the change of slope along each. Zero if unused.
-    """
-
-    residual: Tensor
-    value: Tensor
+    residual: Tensor  # (B,): the value's relative fall since the check before
+    value: Tensor  # half the weighted squared miss
     slope: Tensor
-    checked: Tensor
-    length: Tensor
-    curvature: Tensor
-    pairs: Tensor
+    checked: Tensor  # the value at the last check
+    length: Tensor  # the share of the model's step to try next
+    curvature: Tensor  # the model's, across the steps that it remembers
+    pairs: Tensor  # past steps of unit length, then the change of slope along each; 0 if unused
 
 
 class QuasiNewton(OnWholeBatch):

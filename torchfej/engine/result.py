@@ -1,8 +1,8 @@
 """What a run reports, while it goes and when it ends."""
 
 import enum
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Container, Iterable
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -15,16 +15,21 @@ class Status(enum.Enum):
 
     FEASIBLE = "feasible"
     """Every violation is within the tolerance."""
-    INFEASIBLE = "infeasible"
-    """The sets are proved to have no common point."""
-    STALLED = "stalled"
-    """The violation stopped falling, without such a proof."""
     OUT_OF_ITERATIONS = "out of iterations"
     """The run was still making progress."""
-    NOT_FINITE = "not finite"
-    """The image or its data holds NaN or infinity."""
+    STALLED = "stalled"
+    """The violation stopped falling, with no proof that the sets do not meet."""
+    INFEASIBLE = "infeasible"
+    """The sets are proved to have no common point."""
     UNIDENTIFIED = "blur not identified"
     """`deblur` found no kernel that it could trust, and left the image unchanged."""
+    NOT_FINITE = "not finite"
+    """The image or its data holds NaN or infinity."""
+
+    @classmethod
+    def worst(cls, statuses: Iterable["Status"]) -> "Status":
+        """The one that is furthest from feasible. They are listed in that order."""
+        return max(statuses, key=list(cls).index)
 
     def __str__(self) -> str:
         return f"{self.value}: {_ADVICE[self]}"
@@ -91,6 +96,16 @@ class Result:
         """``(B,)``, true where the status is feasible."""
         flags = [status is Status.FEASIBLE for status in self.status]
         return to_device(flags, self.x.device, torch.bool)
+
+
+def images_with(result: Result, *statuses: Status) -> list[int]:
+    return [image for image, status in enumerate(result.status) if status in statuses]
+
+
+def marked(result: Result, images: Container[int], status: Status) -> Result:
+    """``result``, with a new status for some of its images."""
+    statuses = (status if image in images else own for image, own in enumerate(result.status))
+    return replace(result, status=tuple(statuses))
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,15 @@ from typing import Literal, get_args
 from torch import Tensor
 
 from torchfej.core.tensors import require, without_autocast
-from torchfej.engine import deep_cuts
 from torchfej.engine.blocks import Blocks, Sampler, Weights
+from torchfej.engine.deep_cuts import DeepCuts
 from torchfej.engine.fallback import with_fallbacks
-from torchfej.engine.intersection import Intersection, sound_bound
+from torchfej.engine.intersection import Intersection, distance_bound
 from torchfej.engine.loop import empty_result, run, starting_point, tied
 from torchfej.engine.method import Errors
 from torchfej.engine.proof import with_proofs
 from torchfej.engine.relaxation import Relaxation, Relaxer
-from torchfej.engine.result import Callback, Result, Status
+from torchfej.engine.result import Callback, Result, Status, images_with, marked
 from torchfej.engine.rng import RandomStream, Seed
 from torchfej.engine.stopping import Settings
 from torchfej.operators.transfers import reusing_transfers
@@ -102,12 +102,11 @@ def solve(
         isinstance(block_size, Integral) and block_size >= 1,
         f"block_size must be a whole number, at least 1, got {block_size}.",
     )
-    if relaxation is None:
-        relaxation = deep_cuts.RELAXATION if is_fast else 1.0
     if max_iter is None:
         max_iter = _FAST_ITERATIONS if is_fast else _BLOCK_ITERATIONS
     if check_every is None:
         check_every = 1 if is_fast else _BLOCK_CHECK_EVERY
+    relaxation = 1.0 if relaxation is None else relaxation
     relaxer = Relaxer(relaxation, allow_super=method != "error_tolerant")
     settings = Settings(tol, max_iter, check_every, callback)
     if x.shape[0] == 0:
@@ -115,22 +114,16 @@ def solve(
 
     with without_autocast(x.device), reusing_transfers():
         intersection = Intersection(sets, x)
-        rule: deep_cuts.DeepCuts | Blocks
+        rng = RandomStream.for_batch(seed, x.shape[0], 1 if is_fast else block_size + 1)
+        rule: DeepCuts | Blocks
         if is_fast:
-            rule = deep_cuts.DeepCuts(
-                intersection, relaxer, RandomStream.for_batch(seed, x.shape[0])
-            )
+            rule = DeepCuts(intersection, relaxer, rng)
         else:
-            sampler, rng = (
-                Sampler(intersection, probabilities),
-                RandomStream.for_batch(seed, x.shape[0], block_size + 1),
-            )
-            rule = Blocks(
-                intersection, sampler, relaxer, rng, weights, method == "extrapolated", errors
-            )
+            sampler, extrapolates = Sampler(intersection, probabilities), method == "extrapolated"
+            rule = Blocks(intersection, sampler, relaxer, rng, weights, extrapolates, errors)
         calls_user = any(map(callable, (relaxation, weights, errors, callback)))
         untracked = not calls_user and intersection.needs_no_autograd(x)
-        budget = sound_bound(sets, x)
+        budget = _sound_bound(sets, x)
         result = run(rule, rule.start(x, budget), x0, settings, untracked)
         result = with_proofs(result, sets, x, is_sound=budget is not None)
         result = with_fallbacks(result, sets, x, tol, keeps_its_best=True)
@@ -159,16 +152,21 @@ def certify(
     settings = Settings(tol, stall_after if max_iter is None else max_iter, callback=callback)
     with reusing_transfers():
         intersection = Intersection(sets, x)
-        rule = deep_cuts.DeepCuts.by_default(intersection, RandomStream.for_batch(seed, x.shape[0]))
+        rule = DeepCuts.by_default(intersection, RandomStream.for_batch(seed, x.shape[0]))
         untracked = callback is None and intersection.needs_no_autograd(x)
-        budget = sound_bound(sets, x) if tests_adjoints else None
+        budget = _sound_bound(sets, x) if tests_adjoints else None
         result = run(rule, rule.start(x, budget), x, settings, untracked)
         result = with_proofs(result, sets, x, is_sound=budget is not None)
         if max_iter is None:
-            status = (Status.STALLED if s is Status.OUT_OF_ITERATIONS else s for s in result.status)
-            result = replace(result, status=tuple(status))
+            result = marked(result, images_with(result, Status.OUT_OF_ITERATIONS), Status.STALLED)
         result = with_fallbacks(result, sets, x, tol, is_proposal)
     return replace(result, x=tied_to_sets(result.x, sets))
+
+
+def _sound_bound(sets: Sequence[ConvexSet], x: Tensor) -> Tensor | None:
+    """`distance_bound`; or None, so that no run claims a proof, if a set's cuts may be false."""
+    are_sound = [constraint.has_sound_cuts(x) for constraint in sets]
+    return distance_bound(sets, x) if all(are_sound) else None
 
 
 def tied_to_sets(x: Tensor, sets: Sequence[ConvexSet]) -> Tensor:

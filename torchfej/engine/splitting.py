@@ -8,7 +8,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchfej.core.tensors import Map, require, require_positive, without_autocast, working_dtype
-from torchfej.engine.fixed_point import iterate
+from torchfej.engine.fixed_point import Mann
 from torchfej.engine.relaxation import Relaxation
 from torchfej.engine.result import Callback, Result
 from torchfej.engine.rng import Seed
@@ -50,10 +50,8 @@ def forward_backward(
         tensor([[2., 0.]])
     """
     size, alpha = _step_and_alpha(step, lipschitz)
-    settings = Settings(tol, max_iter, check_every, callback)
-    return iterate(
-        lambda x: prox(x - size * gradient(x), size) - x, x0, alpha, relaxation, settings, seed
-    )
+    method = Mann(lambda x: prox(x - size * gradient(x), size) - x, alpha, relaxation)
+    return method.run(x0, Settings(tol, max_iter, check_every, callback), seed)
 
 
 def douglas_rachford(
@@ -88,7 +86,7 @@ def douglas_rachford(
         return prox_g(z.lerp(x, 2.0), step) - x
 
     settings = Settings(tol, max_iter, check_every, callback)
-    return _shadow(iterate(displacement, x0, 0.5, relaxation, settings, seed), prox_f, step)
+    return _shadow(Mann(displacement, 0.5, relaxation).run(x0, settings, seed), prox_f, step)
 
 
 def davis_yin(
@@ -117,7 +115,7 @@ def davis_yin(
         return prox_g(z.lerp(x, 2.0) - size * gradient(x), size) - x
 
     settings = Settings(tol, max_iter, check_every, callback)
-    return _shadow(iterate(displacement, x0, alpha, relaxation, settings, seed), prox_f, size)
+    return _shadow(Mann(displacement, alpha, relaxation).run(x0, settings, seed), prox_f, size)
 
 
 def _step_and_alpha(step: float | None, lipschitz: float) -> tuple[float, float]:

@@ -1,18 +1,17 @@
 """The paper's general scheme: the user supplies the cuts, and the engine relaxes and steps."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchfej.core.tensors import dot, fit, norm, per_image, ratio, without_autocast
-from torchfej.engine.loop import empty_result, run, starting_point
-from torchfej.engine.method import OnRows, State, relaxed_move
+from torchfej.core.tensors import Map, dot, fit, norm, per_image, ratio
+from torchfej.engine.fixed_point import OnFunctions
+from torchfej.engine.method import State, relaxed_move
 from torchfej.engine.relaxation import Relaxation, Relaxer
 from torchfej.engine.result import Callback, Result
-from torchfej.engine.rng import RandomStream
 from torchfej.engine.stopping import Settings
-from torchfej.sets.rows import Rows
 
 CutOracle = Callable[[Tensor, torch.Generator], tuple[Tensor, Tensor | float]]
 
@@ -48,32 +47,19 @@ def solve_with_cuts(
         >>> solve_with_cuts(tangent, torch.tensor([[3.0, 4.0]])).x
         tensor([[0.6000, 0.8000]])
     """
-    x, relaxer = starting_point(x0), Relaxer(relaxation, allow_super=True)
-    settings = Settings(tol, max_iter, check_every, callback)
-    if x.shape[0] == 0:
-        return empty_result(x0)
-    method = _UserCuts(cut, violation, Rows(x), relaxer, RandomStream([seed]))
-    # With no step yet to measure, the default violation is 1, so that the first check fails.
-    # It is NaN if x is not finite.
-    state = State.at(x)._replace(memory=(1 + 0 * norm(x.detach()),))
-    with without_autocast(x.device):
-        return run(method, state, x0, settings)
+    method = _UserCuts(cut, violation, Relaxer(relaxation, allow_super=True))
+    return method.run(x0, Settings(tol, max_iter, check_every, callback), seed)
 
 
-class _UserCuts(OnRows):
-    def __init__(
-        self,
-        cut: CutOracle,
-        violation: Callable[[Tensor], Tensor] | None,
-        rows: Rows,
-        relaxer: Relaxer,
-        rng: RandomStream,
-    ) -> None:
-        self.cut, self.violation, self.rows = cut, violation, rows
-        self.relaxer, self.rng = relaxer, rng
+@dataclass
+class _UserCuts(OnFunctions):
+    cut: CutOracle
+    violation: Map | None
+    relaxer: Relaxer
 
     def examine(self, state: State, iteration: int) -> tuple[State, Tensor]:
-        (longest,) = state.memory
+        # Before the first step it is 1, so that the check fails, or NaN if x is not finite.
+        (longest,) = state.memory or (1 + 0 * norm(state.x.detach()),)
         measured = longest if self.violation is None else self.rows.apply(self.violation, state.x)
         return state._replace(memory=(torch.zeros_like(longest),)), measured.to(longest.dtype)
 
