@@ -45,7 +45,7 @@ class Convolution(LinearOperator):
 
     @on_each_part
     def forward(self, x: Tensor) -> Tensor:
-        self._check(x, must_hold_kernel=self.boundary in ("valid", "reflect"))
+        check_kernel_fits(self._one_node(), x, self.dims, self.boundary in ("valid", "reflect"))
         if self.boundary == "periodic":
             return self._convolve(x)
         margins = self._reach if self.boundary == "zero" else [(0, 0)] * self.dims
@@ -57,7 +57,7 @@ class Convolution(LinearOperator):
     @on_each_part
     def adjoint(self, y: Tensor) -> Tensor:
         """Correlation with the kernel, followed by the adjoint of the border's extension."""
-        self._check(y, must_hold_kernel=self.boundary == "reflect")
+        check_kernel_fits(self._one_node(), y, self.dims, self.boundary == "reflect")
         if self.boundary == "periodic":
             return self._convolve(y, adjoint=True)
         x = self._convolve_padded(y, self._reach, adjoint=True)
@@ -85,15 +85,11 @@ class Convolution(LinearOperator):
 
     def _convolve_padded(self, x: Tensor, margins: Margins, adjoint: bool = False) -> Tensor:
         """Convolve ``x`` zero-padded by ``margins``. Padding to a fast FFT size is cropped off."""
-        sizes = [
-            size + sum(both) for size, both in zip(x.shape[-self.dims :], margins, strict=True)
-        ]
+        sides = zip(x.shape[-self.dims :], margins, strict=True)
+        sizes = [side + before + after for side, (before, after) in sides]
         slack = [(0, fast_size(size, 2) - size) for size in sizes]
         outside = slack if self.boundary == "valid" else summed(self._reach, slack)
         return crop(self._convolve(pad(x, summed(margins, slack)), adjoint, outside), slack)
-
-    def _check(self, x: Tensor, must_hold_kernel: bool) -> None:
-        check_kernel_fits(self._one_node(), x, self.dims, must_hold_kernel)
 
 
 class Blur(Convolution):
@@ -150,7 +146,7 @@ class Blur(Convolution):
     def _transfer(self, x: Tensor) -> tuple[Tensor, int] | None:
         if self.boundary != "periodic" or x.is_complex():
             return None
-        self._check(x, must_hold_kernel=False)
+        check_kernel_fits(self.kernel, x, self.dims, must_hold_kernel=False)
         return transfer_for(self.kernel, x, self.dims), self.dims
 
     def _nearest_periodic(self, x: Tensor, dims: int) -> Periodic | None:
@@ -177,16 +173,15 @@ def kernel_reach(kernel: Tensor, dims: int) -> list[tuple[int, int]]:
 
 
 def check_kernel_fits(kernel: Tensor, x: Tensor, dims: int, must_hold_kernel: bool) -> None:
-    shapes = f"The kernel of shape {tuple(kernel.shape)}", f"the image of shape {tuple(x.shape)}"
     leading = zip(kernel.shape[:-dims][::-1], x.shape[:-dims][::-1], strict=False)
     if kernel.ndim > x.ndim or any(size not in (1, wanted) for size, wanted in leading):
-        raise ValueError(
-            "{} does not fit {}. Give one kernel, or one for each image or channel.".format(*shapes)
-        )
-    if must_hold_kernel and any(kernel.shape[axis] > x.shape[axis] for axis in last(dims)):
-        raise ValueError(
-            "{} is larger than {}. Crop the kernel, or check the order of the two.".format(*shapes)
-        )
+        fault, remedy = "does not fit", "Give one kernel, or one for each image or channel"
+    elif must_hold_kernel and any(kernel.shape[axis] > x.shape[axis] for axis in last(dims)):
+        fault, remedy = "is larger than", "Crop the kernel, or check the order of the two"
+    else:
+        return
+    taps, sides = tuple(kernel.shape), tuple(x.shape)
+    raise ValueError(f"The kernel of shape {taps} {fault} the image of shape {sides}. {remedy}.")
 
 
 def summed(first: Margins, second: Margins) -> Margins:

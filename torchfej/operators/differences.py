@@ -24,21 +24,21 @@ class Differences(LinearOperator):
     @on_each_part
     def forward(self, x: Tensor) -> Tensor:
         require_batch(x, self.dims)
-        slopes = [self.cut_at(x.roll(-1, axis).sub_(x), axis) for axis in last(self.dims)]
+        slopes = [self._within(x.roll(-1, axis).sub_(x), axis) for axis in last(self.dims)]
         return torch.stack(slopes, 1)
 
     @on_each_part
     def adjoint(self, y: Tensor) -> Tensor:
         parts = []
         for axis, slope in zip(last(self.dims), y.unbind(1), strict=True):
-            slope = self.cut_at(slope, axis)
+            slope = self._within(slope, axis)
             parts.append(slope.roll(1, axis).sub_(slope))
         return sum(parts[1:], parts[0])
 
     def mixed_dims(self) -> int:
         return self.dims
 
-    def cut_at(self, slope: Tensor, axis: int) -> Tensor:
+    def _within(self, slope: Tensor, axis: int) -> Tensor:
         if self.periodic:
             return slope
         edge = torch.full((1,), slope.shape[axis] - 1, device=slope.device)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchfej.operators.kernel_support import in_window
+from torchfej.operators.kernel_support import in_window, offsets
 
 
 def offset_of(kernel: Tensor) -> list[float]:
@@ -14,7 +14,7 @@ def offset_of(kernel: Tensor) -> list[float]:
     weights = kernel / kernel.sum()
     if kernel.ndim == 3:  # all slices of a wide-field PSF have the same sum, so use its core
         weights = (weights - weights.max() / 2).clamp_min(0)
-    return [float(_offsets(len(each)) @ each / each.sum()) for each in _profiles(weights)]
+    return [float(offsets(len(each)) @ each / each.sum()) for each in _profiles(weights)]
 
 
 def unwrapped(kernel: Tensor) -> Tensor | None:
@@ -43,11 +43,11 @@ def resampled(kernel: Tensor, factors: Sequence[float]) -> Tensor:
     for axis, (factor, offset) in enumerate(zip(factors, offset_of(kernel), strict=True)):
         if factor == 1:
             continue
-        old = _offsets(kernel.shape[axis])
+        old = offsets(kernel.shape[axis])
         if len(old) % 2 == 0 and abs(offset + 0.5) < 0.25:  # centred between two samples
             old = old + 0.5
         reach = math.ceil((float(old.abs().max()) + 0.5) / factor - 0.5)
-        gaps = (_offsets(2 * reach + 1)[:, None] * factor - old).abs()
+        gaps = (offsets(2 * reach + 1)[:, None] * factor - old).abs()
         # Wider pixels take the area that they cover; narrower ones are interpolated.
         shares = (((factor + 1) / 2 if factor > 1 else 1) - gaps).clamp(0, 1)
         kernel = (kernel.movedim(axis, -1) @ (shares / shares.sum(0)).T).movedim(-1, axis)
@@ -57,7 +57,7 @@ def resampled(kernel: Tensor, factors: Sequence[float]) -> Tensor:
 def cropped(kernel: Tensor) -> Tensor:
     """Without its margins of zeros, cropped symmetrically so that the centre stays in place."""
     profiles = _profiles(kernel.abs())
-    reaches = (int(_offsets(len(each))[each > 0].abs().max()) for each in profiles)
+    reaches = (int(offsets(len(each))[each > 0].abs().max()) for each in profiles)
     sides = [min(2 * reach + 1, side) for reach, side in zip(reaches, kernel.shape, strict=True)]
     return in_window(kernel, sides)
 
@@ -66,10 +66,6 @@ def stacked(kernels: Sequence[Tensor]) -> Tensor:
     """Kernels of any sizes along a new first axis, padded about their centres."""
     sides = [max(each) for each in zip(*(kernel.shape for kernel in kernels), strict=True)]
     return torch.stack([in_window(kernel, sides) for kernel in kernels])
-
-
-def _offsets(side: int) -> Tensor:
-    return torch.arange(side, dtype=torch.float64) - side // 2
 
 
 def _profiles(weights: Tensor) -> list[Tensor]:
@@ -83,7 +79,7 @@ def _seen_from_above(weights: Tensor) -> Tensor:
 
 def _is_at_the_ends(profile: Tensor) -> bool:
     """Whether the light is far more compact about the first sample than about the middle one."""
-    squares = _offsets(len(profile)) ** 2
+    squares = offsets(len(profile)) ** 2
     return bool(4 * squares @ profile.roll(len(profile) // 2) <= squares @ profile)
 
 

@@ -17,8 +17,10 @@ _ROOM, _LEAST_REACH = 3, 5
 _SPECK = 0.015
 
 
-def offsets(taps: int, like: Tensor) -> Tensor:
-    return torch.arange(taps, dtype=like.dtype, device=like.device) - taps // 2
+def offsets(taps: int, like: Tensor | None = None) -> Tensor:
+    """Each tap's place from the centre. In float64, unless they are to be ``like`` a tensor."""
+    dtype, device = (torch.float64, None) if like is None else (like.dtype, like.device)
+    return torch.arange(taps, dtype=dtype, device=device) - taps // 2
 
 
 def unit_sum(kernels: Tensor) -> Tensor:
@@ -56,9 +58,8 @@ def shifted(values: Tensor, shifts: Tensor, wraps: bool) -> Tensor:
 def in_window(kernel: Tensor, window: Sequence[int]) -> Tensor:
     """Padded or cropped about its centre."""
     pairs = zip(window, kernel.shape[-len(window) :], strict=True)
-    return pad(
-        kernel, [(new // 2 - old // 2, (new + 1) // 2 - (old + 1) // 2) for new, old in pairs]
-    )
+    margins = [(new // 2 - old // 2, (new + 1) // 2 - (old + 1) // 2) for new, old in pairs]
+    return pad(kernel, margins)
 
 
 def tight(kernel: Tensor) -> Tensor:
@@ -110,18 +111,14 @@ def without_specks(kernels: Tensor, least: Tensor, keeps_fringe: bool = False) -
     while True:  # each part takes its highest label
         before = labels
         for _ in range(6):
-            labels = _dilated(labels).mul_(is_lit)
+            labels = F.max_pool2d(labels, 3, 1, 1).mul_(is_lit)
         if torch.equal(labels, before):
             break
     places, light = labels.long(), unit_sum(kernels * is_lit)
     totals = light.new_zeros(kernels.numel() + 1).index_add_(0, places.flatten(), light.flatten())
     shares = totals[places]
     keep = is_lit * (shares >= shares.amax(IMAGE, keepdim=True).clamp_max(_SPECK))
-    return unit_sum(kernels * (_dilated(keep) if keeps_fringe else keep))
-
-
-def _dilated(values: Tensor) -> Tensor:
-    return F.max_pool2d(values, 3, 1, 1)
+    return unit_sum(kernels * (F.max_pool2d(keep, 3, 1, 1) if keeps_fringe else keep))
 
 
 def is_round(kernel: Tensor) -> bool:

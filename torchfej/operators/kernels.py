@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfej.core.tensors import require
+from torchfej.operators.kernel_support import offsets
 
 _SUBPIXELS = 16
 # Past these, building the kernel would fill the memory.
@@ -37,7 +38,8 @@ def gaussian_kernel(
     )
     kernel = torch.ones((), dtype=torch.float64)
     for width in sigmas:
-        kernel = kernel[..., None] * torch.exp(-0.5 * (_offsets(math.ceil(4 * width)) / width) ** 2)
+        places = offsets(2 * math.ceil(4 * width) + 1)
+        kernel = kernel[..., None] * torch.exp(-0.5 * (places / width) ** 2)
     return (kernel / kernel.sum()).to(dtype)
 
 
@@ -62,7 +64,7 @@ def motion_kernel(
     shares = []
     for slope in (-math.sin(math.radians(angle)), math.cos(math.radians(angle))):
         radius = math.ceil(round(abs(slope) * length / 2, 9))
-        shares.append((1 - (_offsets(radius)[:, None] - slope * path).abs()).clamp_min(0))
+        shares.append((1 - (offsets(2 * radius + 1)[:, None] - slope * path).abs()).clamp_min(0))
     kernel = shares[0] @ shares[1].T
     return (kernel / kernel.sum()).to(dtype)
 
@@ -79,17 +81,13 @@ def disk_kernel(radius: float, *, dtype: torch.dtype = torch.float32) -> Tensor:
         torch.Size([7, 7])
     """
     _require_size("radius", radius, _WIDEST // 2)
-    offsets = _offsets(math.ceil(radius - 0.5))
-    strips = offsets[:, None] + _offsets(_SUBPIXELS) / (2 * _SUBPIXELS + 1)
+    pixels, count = offsets(2 * math.ceil(radius - 0.5) + 1), 2 * _SUBPIXELS + 1
+    strips = pixels[:, None] + offsets(count) / count
     half_chords = (radius**2 - strips**2).clamp_min(0).sqrt()[..., None]
-    covered = half_chords.minimum(offsets + 0.5) - (-half_chords).maximum(offsets - 0.5)
+    covered = half_chords.minimum(pixels + 0.5) - (-half_chords).maximum(pixels - 0.5)
     kernel = covered.clamp_min(0).sum(1)
     kernel = kernel + kernel.T
     return (kernel / kernel.sum()).to(dtype)
-
-
-def _offsets(radius: int) -> Tensor:
-    return torch.arange(-radius, radius + 1, dtype=torch.float64)
 
 
 def _require_size(name: str, value: float, most: int) -> None:

@@ -1,7 +1,7 @@
 """Matrices as operators: each maps a flattened image to ``(B, rows)``."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -55,6 +55,15 @@ class Matrix(LinearOperator):
     def _with_adjoint(self, x: Tensor) -> tuple[Tensor, Map]:
         return self(x), lambda y: self.adjoint(y).reshape(x.shape)
 
+    def _by_entries(
+        self, vectors: Tensor, places: Sequence[Tensor], values: Tensor, is_adjoint: bool
+    ) -> Tensor:
+        """From entries at (rows, columns). It is slow, but can be traced and has gradients."""
+        sources, targets = places if is_adjoint else places[::-1]
+        terms = vectors.index_select(1, sources) * cast(values, vectors)
+        zeros = terms.new_zeros(vectors.shape[0], self.columns if is_adjoint else self.rows)
+        return zeros.index_add(1, targets, terms)
+
 
 class DenseMatrix(Matrix):
     values: Tensor
@@ -82,10 +91,7 @@ class LearnedSparseMatrix(Matrix):
     @on_each_part
     def product(self, vectors: Tensor, is_adjoint: bool) -> Tensor:
         matrix = self.values.to_sparse_coo().coalesce()
-        (rows, columns), values = matrix.indices(), matrix.values()
-        if is_adjoint:
-            return _scattered(vectors, rows, values, columns, self.columns)
-        return _scattered(vectors, columns, values, rows, self.rows)
+        return self._by_entries(vectors, matrix.indices().unbind(), matrix.values(), is_adjoint)
 
 
 class SparseMatrix(Matrix):
@@ -109,22 +115,17 @@ class SparseMatrix(Matrix):
 
     @on_each_part
     def product(self, vectors: Tensor, is_adjoint: bool) -> Tensor:
-        if self.values.requires_grad or vectors.is_meta or is_unchecked():
-            return self._gathered(vectors, is_adjoint)
-        return _Linear.apply(vectors, self._compressed, is_adjoint)
+        if not (self.values.requires_grad or vectors.is_meta or is_unchecked()):
+            return _Linear.apply(vectors, self._compressed, is_adjoint)
+        entries = torch.arange(self.count, dtype=self.starts.dtype, device=self.starts.device)
+        rows = torch.searchsorted(self.starts, entries, right=True) - 1
+        columns, values = self.places[: self.count].long(), self.values[: self.count]
+        return self._by_entries(vectors, (rows, columns), values, is_adjoint)
 
     def _compressed(self, vectors: Tensor, is_adjoint: bool) -> Tensor:
         prefix = "transposed_" * is_adjoint
         starts, places, values = (getattr(self, prefix + n) for n in ("starts", "places", "values"))
         return _times(starts, places[: self.count], values[: self.count], vectors)
-
-    def _gathered(self, vectors: Tensor, is_adjoint: bool) -> Tensor:
-        """Slower, but it can be traced, and its entries have gradients."""
-        entries = torch.arange(self.count, dtype=self.starts.dtype, device=self.starts.device)
-        rows = torch.searchsorted(self.starts, entries, right=True) - 1
-        sources, targets = (self.places[: self.count].long(), rows)[:: -1 if is_adjoint else 1]
-        size = self.columns if is_adjoint else self.rows
-        return _scattered(vectors, sources, self.values[: self.count], targets, size)
 
     def _rows(self, index: Tensor, like: Tensor) -> RowValues:
         lengths, places, values = self._windows(index.flatten())
@@ -234,13 +235,6 @@ def _compressed_rows(matrix: Any) -> list[Tensor]:
     matrix = matrix.tocsr(copy=True)
     matrix.sum_duplicates()
     return [torch.tensor(each) for each in (matrix.indptr, matrix.indices, matrix.data)]
-
-
-def _scattered(
-    vectors: Tensor, sources: Tensor, values: Tensor, targets: Tensor, size: int
-) -> Tensor:
-    terms = vectors.index_select(1, sources) * cast(values, vectors)
-    return terms.new_zeros(vectors.shape[0], size).index_add(1, targets, terms)
 
 
 def _times(starts: Tensor, places: Tensor, values: Tensor, vectors: Tensor) -> Tensor:

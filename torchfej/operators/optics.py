@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfej.core.tensors import require, require_positive
+from torchfej.operators.kernel_support import offsets
 
 # Lateral lengths are in units of wavelength / aperture. The Airy pattern's first zero is at 0.61.
 _AIRY_RADIUS = 0.61
@@ -84,11 +85,8 @@ def optical_kernel(
         1 <= (specimen_index or 1) <= _LARGEST_INDEX and 0 <= depth < math.inf,
         f"specimen_index must be at least 1, and depth not negative: {specimen_index}, {depth}.",
     )
-    pupil = _Pupil(
-        sine,
-        numerical_aperture / (specimen_index or refractive_index),
-        depth * numerical_aperture / wavelength,
-    )
+    specimen_sine = numerical_aperture / (specimen_index or refractive_index)
+    pupil = _Pupil(sine, specimen_sine, depth * numerical_aperture / wavelength)
     require(pupil.waves <= _MOST_WAVES, f"A depth of {depth:g} nm is too much for these indices.")
     sides = _default_sides(steps, sine, pinhole is not None) if size is None else size
     sides = list(sides) if isinstance(sides, Sequence) else [sides] * len(steps)
@@ -97,9 +95,7 @@ def optical_kernel(
         f"size must be one positive whole number, or {len(steps)} like voxel_size, got {size}.",
     )
     _check_grid(sides, steps, sine)
-    depths = torch.zeros(1, dtype=torch.float64)
-    if len(steps) == 3:
-        depths = (torch.arange(sides[0], dtype=torch.float64) - sides[0] // 2) * steps[0]
+    depths = offsets(sides[0] if len(steps) == 3 else 1) * steps[0]
     rows, columns = map(_subpixels, sides[-2:], steps[-2:])
     distances = torch.hypot(rows[:, :, None, None], columns) / _PROFILE_STEP
 
@@ -203,8 +199,7 @@ def _points_a_pixel(step: float) -> int:
 def _subpixels(side: int, step: float) -> Tensor:
     """``(pixels, points)``: where to sample each pixel from the centre outwards."""
     count = _points_a_pixel(step)
-    within = (torch.arange(count, dtype=torch.float64) - count // 2) / count
-    return (torch.arange(side // 2 + 1)[:, None] + within) * step
+    return (torch.arange(side // 2 + 1)[:, None] + offsets(count) / count) * step
 
 
 class _Pupil(NamedTuple):
@@ -231,9 +226,8 @@ class _Pupil(NamedTuple):
             return defocus[:, None] * outer
         paraxial = self.depth * self.specimen_sine / self.sine
         trials = paraxial * torch.linspace(0.5, 2, 600, dtype=torch.float64)
-        on_axis = (2j * math.pi * (trials[:, None] * outer - self.depth * inner)).exp() @ (
-            rays + 0j
-        )
+        waves = trials[:, None] * outer - self.depth * inner
+        on_axis = (2j * math.pi * waves).exp() @ (rays + 0j)
         return (trials[on_axis.abs().argmax()] + defocus[:, None]) * outer - self.depth * inner
 
 
@@ -258,6 +252,5 @@ def _integrated(profiles: Tensor, distances: Tensor) -> Tensor:
     last = profiles.shape[1] - 1
     below = distances.clamp_max(last - 1).long()
     share, reached = distances - below, distances <= last
-    return torch.stack(
-        [(row[below].lerp(row[below + 1], share) * reached).mean((1, 3)) for row in profiles]
-    )
+    samples = (row[below].lerp(row[below + 1], share) * reached for row in profiles)
+    return torch.stack([each.mean((1, 3)) for each in samples])

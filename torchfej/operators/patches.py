@@ -38,18 +38,14 @@ class _Run(NamedTuple):
 
 
 class Patches:
-    """Those of ``(1, C, *nodes, *taps)`` kernels on periodic ``(B, C, *sides)`` images.
-
-    Attributes:
-        transfers: For each group, its kernels' transfer functions.
-    """
+    """Those of ``(1, C, *nodes, *taps)`` kernels on periodic ``(B, C, *sides)`` images."""
 
     def __init__(self, kernels: Tensor, sides: Sequence[int], spacings: Sequence[Spacing]) -> None:
         self.kernels, self.sides, self.dims = kernels, sides, len(sides)
         counts, taps = kernels.shape[2 : 2 + self.dims], kernels.shape[-self.dims :]
         axes = zip(sides, counts, taps, spacings, strict=True)
         self.runs = [_runs(*axis, kernels) for axis in axes]
-        self.transfers = self._transforms(kernels)
+        self.transfers = self._transforms(kernels)  # for each group
         self._gains: dict[Group, Tensor] = {}
 
     def gains(self) -> dict[Group, Tensor]:
@@ -96,10 +92,8 @@ class Patches:
             return apply(group, x)
         axis, total = -1 - len(group), None
         for number, (_, pixels, tents) in enumerate(self.runs[axis]):
-            length, trailing = pixels.shape[1], [1] * len(group)
-            tents = tents.view(
-                len(tents), *[1] * (len(group) + self.dims + axis), length, *trailing
-            )
+            length, between = pixels.shape[1], [1] * (self.dims - 1)
+            tents = tents.view(len(tents), *between, length, *[1] * len(group))
             part = _cut(x, axis, pixels.flatten()).unflatten(axis, pixels.shape)
             part = part.movedim(axis - 1, 2)
             part = _weighed(part, tents) if weighs_first else part

@@ -60,9 +60,8 @@ class Downsample(LinearOperator):
             f"The sides {sides} are not multiples of the factor {self.factor}. Crop the image.",
         )
         for axis in last(self.dims):  # adding slices is much faster than a mean over a short axis
-            first, *rest = x.unflatten(axis, (x.shape[axis] // self.factor, self.factor)).unbind(
-                axis
-            )
+            blocks = x.unflatten(axis, (x.shape[axis] // self.factor, self.factor))
+            first, *rest = blocks.unbind(axis)
             x = sum(rest, first)
         return x / self.factor**self.dims
 

@@ -48,9 +48,7 @@ class VaryingBlur(Convolution):
             f"The kernels have shape {tuple(kernels.shape)} and type {kernels.dtype}. Give a real "
             "(rows, columns, h, w), or for a stack (depths, rows, columns, d, h, w).",
         )
-        require(
-            kernels.isfinite(), "The kernels hold NaN or infinite values. Replace them by zero."
-        )
+        require(kernels.isfinite, "The kernels hold NaN or infinite values. Replace them by zero.")
         super().__init__(boundary, kernels.ndim // 2)
         store(self, "kernels", kernels)
 
@@ -100,12 +98,11 @@ class VaryingBlur(Convolution):
         frame = [side - sum(both) for side, both in zip(sides, margins, strict=True)]
         pairs = zip(self._spacings_on(frame), margins, strict=True)
         spacings = tuple(Spacing(first + before, step) for (first, step), (before, _) in pairs)
-        return reused(  # of a copy, since a view would keep its own entry in the cache alive
-            self.kernels,
-            x,
-            (sides, spacings),
-            lambda: Patches(cast(self.grid, x).clone(), sides, spacings),
-        )
+
+        def make() -> Patches:  # of a copy, since a view would keep its entry in the cache alive
+            return Patches(cast(self.grid, x).clone(), sides, spacings)
+
+        return reused(self.kernels, x, (sides, spacings), make)
 
     def _patches(self, x: Tensor) -> Patches | None:
         is_plain = self.boundary == "periodic" and x.ndim == 2 + self.dims and not x.is_complex()

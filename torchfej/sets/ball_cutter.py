@@ -1,6 +1,6 @@
 """Residual balls around a periodic blur, evaluated on the real FFT with no further transform."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Container
 from typing import Self
 
 import torch
@@ -9,7 +9,7 @@ from torch.nn import functional as F
 
 from torchfej.core.fourier import complex_product, squared_modulus
 from torchfej.core.tensors import Map, root
-from torchfej.sets.cutter import Cuts, Cutter, Findings, Members, Moves, as_index
+from torchfej.sets.cutter import Cutter, Findings, Members, Moves, as_index
 from torchfej.sets.measurement import PeriodicCutter
 from torchfej.sets.multiplier import damping_towards, projection_step
 from torchfej.sets.rows import pick
@@ -18,7 +18,7 @@ from torchfej.sets.space import Point
 
 class BallCutter(PeriodicCutter):
     per_image = ("transfer", "conjugate", "minus_target", "radius", "squared_radius", "scale")
-    parts: Sequence["BallCutter"] = ()
+    cut_count = 1
 
     def __init__(
         self, transfer: Tensor, dims: int, x: Tensor, observation: Tensor, radius: Tensor
@@ -53,15 +53,6 @@ class BallCutter(PeriodicCutter):
 
         return project
 
-    @property
-    def cut_count(self) -> int:
-        return 1
-
-    def cuts(self, point: Point, seed: int) -> Cuts:
-        violation, findings = self.examine(point, seed)
-        normals, excess = self.cuts_from(findings, None, False)
-        return Cuts(normals, excess, violation)
-
     def examine(self, point: Point, seed: int) -> tuple[Tensor, Findings]:
         """Balls around one image have nearly parallel normals, so the worst serves for them all."""
         residual = self.residual(point.seen_in(self.space))
@@ -86,28 +77,18 @@ class BallCutter(PeriodicCutter):
 
     def moves(self, point: Point, members: Members) -> Moves:
         x = point.seen_in(self.space)
-        if self.count == 1:
-            return self._moves(self.residual(x), self.conjugate, self.squared_radius)
-        if isinstance(members, list) and len(members) == len(members[0]) == 1:
-            return self.parts[members[0][0]].moves(point, members)
-        index = as_index(members, x)
-        transfer, conjugate, minus_target, square = (
-            _chosen(each, index)
-            for each in (self.transfer, self.conjugate, self.minus_target, self.squared_radius)
-        )
+        data = [self.transfer, self.conjugate, self.minus_target, self.squared_radius]
+        if self.count > 1:
+            is_one = isinstance(members, list) and len(members) == len(members[0]) == 1
+            balls = int(members[0][0]) if is_one else as_index(members, x)
+            data = [_chosen(each, balls) for each in data]
+        transfer, conjugate, minus_target, square = data
         residual = complex_product(transfer, self.space.paired(x), plus=minus_target)
         return self._moves(residual, conjugate, square)
 
     def stack(self, group: list[Self], shared: Container[str] = ()) -> Self:
         is_one_blur = all(cutter.blur is self.blur for cutter in group)
-        stacked = super().stack(group, ("transfer", "conjugate") if is_one_blur else shared)
-        stacked.parts = group
-        return stacked
-
-    def take(self, keep: Tensor) -> Self:
-        narrowed = super().take(keep)
-        narrowed.parts = [part.take(keep) for part in self.parts]
-        return narrowed
+        return super().stack(group, ("transfer", "conjugate") if is_one_blur else shared)
 
     def _moves(self, residual: Tensor, conjugate: Tensor, square: Tensor) -> Moves:
         """By the subgradient projector of ``|residual|^2 - square``."""
@@ -126,9 +107,11 @@ class ExactBallCutter(BallCutter):
         return Moves.of(-projection_step(residual, conjugate, root(square))[0].flatten(2))
 
 
-def _chosen(values: Tensor, balls: Tensor) -> Tensor:
+def _chosen(values: Tensor, balls: Tensor | int) -> Tensor:
     """Each image's rows of ``values`` for its ``balls``. A row that all balls share stays."""
-    return values if values.shape[1] == 1 else pick(values, balls)
+    if values.shape[1] == 1:
+        return values
+    return values.narrow(1, balls, 1) if isinstance(balls, int) else pick(values, balls)
 
 
 def _length(spectra: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """The base class of all sets, and how the engine runs one that defines only ``forward``."""
 
 import copy
-from collections.abc import Callable
 from typing import Self
 
 import torch
@@ -43,9 +42,8 @@ class ConvexSet(Portable):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if {"forward", "cut_at"} & vars(cls).keys():  # it is another set than its parent
-            for name in {"for_window", "is_projector", "projector_for", "as_preimage"} - {
-                *vars(cls)
-            }:
+            hooks = {"for_window", "is_projector", "projector_for", "as_preimage"}
+            for name in hooks - vars(cls).keys():
                 setattr(cls, name, getattr(ConvexSet, name))
 
     @property
@@ -152,9 +150,9 @@ def project_onto_cut(x: Tensor, normal: Tensor, excess: Tensor) -> Tensor:
     return x - spread(ratio(excess.relu(), dot(normal, normal)), x) * normal
 
 
-def relative(excess: Tensor, scale: Tensor, fallback: Callable[[], Tensor]) -> Tensor:
-    """The violation ``max(excess, 0) / scale``. Where the scale is zero, ``fallback()`` is used."""
-    return excess.relu() / F.threshold(scale.where(scale > 0, fallback()), 0, 1)
+def relative(excess: Tensor, scale: Tensor, fallback: Tensor) -> Tensor:
+    """The violation ``max(excess, 0) / scale``. Where the scale is zero, ``fallback`` is used."""
+    return excess.relu() / F.threshold(scale.where(scale > 0, fallback), 0, 1)
 
 
 class PlainCutter(Cutter):

@@ -4,16 +4,7 @@ import math
 
 from torch import Tensor
 
-from torchfej.core.tensors import (
-    Map,
-    constant,
-    fit,
-    flat,
-    is_known,
-    on_each_part,
-    require,
-    store,
-)
+from torchfej.core.tensors import Map, constant, fit, flat, is_known, on_each_part, require, store
 from torchfej.sets.base import ConvexSet, relative
 from torchfej.sets.cutter import Cuts, Cutter, Members, Moves, squared_lengths
 from torchfej.sets.space import Point, Space
@@ -99,7 +90,7 @@ class _BoxCutter(Cutter):
         excess = squared_lengths(normal)[..., 0]
         if self.has_width:
             return Cuts(normal, excess, worst / self.width)
-        return Cuts(normal, excess, relative(worst, self.width, lambda: x.detach().abs().amax(2)))
+        return Cuts(normal, excess, relative(worst, self.width, x.detach().abs().amax(2)))
 
     def moves(self, point: Point, members: Members) -> Moves:
         x = point.seen_in(self.space)

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchfej.core.tensors import Map, is_traced, to_device
-from torchfej.sets.rows import take
 from torchfej.sets.space import Point, Space
 
 Members = list[list[int]] | Tensor
@@ -32,17 +31,11 @@ class Cuts(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """``T x - x = size * direction`` for the operators ``T`` of some members.
+    """``T x - x = size * direction`` for the operators ``T`` of some members."""
 
-    Attributes:
-        directions: ``(B, members, D)``, or with ``places`` only their entries there.
-        sizes: ``(B, members, 1)``, or None for 1.
-        excess: Likewise shaped. A move's squared length is ``size * excess``.
-    """
-
-    directions: Tensor
-    sizes: Tensor | None
-    excess: Tensor
+    directions: Tensor  # (B, members, D), or with `places` only their entries there
+    sizes: Tensor | None  # (B, members, 1), or None for 1
+    excess: Tensor  # likewise shaped. A move's squared length is size * excess.
     places: Tensor | None = None
 
     @classmethod
@@ -72,29 +65,18 @@ def as_index(members: Members, like: Tensor) -> Tensor:
 
 
 class Cutter:
-    """One or more sets with their data prepared for a given batch. It lives for one run.
+    """One or more sets with their data prepared for a given batch. It lives for one run."""
 
-    Attributes:
-        space: The coordinates of the vectors that it returns.
-        member_space: Those of its ``moves``, if they differ.
-        count: How many sets it stands for.
-        members: How many constraints each of them holds: 1, unless it is a family such as `Slabs`.
-        is_endless: Whether it is an infinite family, which is drawn as often as a single set.
-        is_affine: Whether it fixes some coordinates, so that a run can stay inside it.
-        free: If so, ``(B or 1, 1, D)`` with 0 at those coordinates and 1 at the others.
-        target: Likewise shaped, with their values and 0 at the others.
-        per_image: The names of its tensors whose first dimension is the batch, or 1. A cutter
-            that names any holds all its data in them, and calls no set.
-    """
-
-    space: Space
-    member_space: Space | None = None
-    count = 1
-    members = 1
-    is_endless = False
-    is_affine = False
-    free: Tensor
-    target: Tensor
+    space: Space  # the coordinates of the vectors that it returns
+    member_space: Space | None = None  # those of its `moves`, if they differ
+    count = 1  # how many sets it stands for
+    members = 1  # how many constraints each of them holds: more in a family such as `Slabs`
+    is_endless = False  # an infinite family is drawn as often as a single set
+    is_affine = False  # whether it fixes some coordinates, so that a run can stay inside it
+    free: Tensor  # if so, (B or 1, 1, D) with 0 at those coordinates and 1 at the others
+    target: Tensor  # likewise shaped, with their values and 0 at the others
+    # The names of its tensors whose first dimension is the batch, or 1. A cutter that names any
+    # holds all its data in them, and calls no set.
     per_image: tuple[str, ...] = ()
 
     @property
@@ -105,11 +87,10 @@ class Cutter:
         """Normals ``(B, cut_count, D)``, with an excess and a violation for each."""
         raise NotImplementedError
 
-    def cut_at(self, x: Tensor, seed: int = 0) -> Cuts:
+    def cut_at(self, x: Tensor) -> Cuts:
         """The first of `cuts`, for images in place of vectors."""
-        normals, excess, violation = self.cuts(
-            Point(self.space.encode(x[:, None]), self.space), seed
-        )
+        point = Point(self.space.encode(x[:, None]), self.space)
+        normals, excess, violation = self.cuts(point, 0)
         return Cuts(self.space.decode(normals)[:, 0], excess[:, 0], violation[:, 0])
 
     def examine(self, point: Point, seed: int) -> tuple[Tensor, Findings]:
@@ -160,5 +141,7 @@ class Cutter:
         """This cutter restricted to the images ``keep`` of the batch."""
         narrowed = copy.copy(self)
         for name in self.per_image:
-            setattr(narrowed, name, take(getattr(self, name), keep))
+            data = getattr(self, name)
+            if data.shape[0] != 1:
+                setattr(narrowed, name, data.index_select(0, keep))
         return narrowed

@@ -140,9 +140,8 @@ class _SamplesBall(ConvexSet):
         left, multiplier = torch.zeros_like(miss), torch.zeros_like(radius)
         for _ in range(1 if curve.is_linear else _ROUNDS_ON_A_CURVE):
             slope = curve.slope(nearest + left)
-            secant = ratio(curve.rise(nearest + left, left), left).where(
-                left.abs() > 1e-3 * nearest.abs(), slope
-            )
+            is_apart = left.abs() > 1e-3 * nearest.abs()
+            secant = ratio(curve.rise(nearest + left, left), left).where(is_apart, slope)
             gain, energy = secant * slope, (secant * miss).square()
             rows = flat(energy)[:, None], flat(gain)[:, None]
             multiplier = newton_step(multiplier, *rows, radius)
@@ -154,7 +153,7 @@ def _ball_cut(predicted: Tensor, miss: Tensor, adjoint: Map, curve: Curve, radiu
     """``miss`` is each sample's signed distance from its interval."""
     residual = curve.rise(predicted, miss)
     length = norm(residual)
-    violation = relative(length - radius, radius, lambda: norm(predicted - residual))
+    violation = relative(length - radius, radius, norm(predicted - residual))
     if curve.is_linear:
         return Cuts(adjoint(residual), (length - radius) * length, violation)
     # On a curve only the squared length is convex, so the cut linearises that.

@@ -138,7 +138,7 @@ class _KnownCutter(Cutter):
         x = point.seen_in(self.space)
         normal = x * self.known - self.target
         length = torch.linalg.vector_norm(normal, dim=2)
-        return Cuts(normal, length.square(), relative(length, self.scale, lambda: x.norm(dim=2)))
+        return Cuts(normal, length.square(), relative(length, self.scale, x.norm(dim=2)))
 
     def moves(self, point: Point, members: Members) -> Moves:
         return Moves.of(self.target.addcmul(point.seen_in(self.space), self.known, value=-1))

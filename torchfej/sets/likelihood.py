@@ -34,17 +34,13 @@ class Measurement:
         lower: Shaped like the operator's output. Complex values are (real, imaginary) pairs. It is
             ``-inf`` where a sample is unobserved or clipped to black.
         upper: Likewise ``inf``. The same tensor as ``lower`` if every sample is one value.
-        noise: Its model. A bare standard deviation stands for white noise.
+        noise: Its model.
     """
 
     operator: LinearOperator
     lower: Tensor
     upper: Tensor
     noise: NoiseModel
-
-    def __post_init__(self) -> None:
-        if isinstance(self.noise, Tensor):
-            object.__setattr__(self, "noise", NoiseModel(self.noise))
 
     def nearest(self, predicted: Tensor) -> Tensor:
         """The values that agree with the data and are closest to ``predicted``."""
@@ -75,9 +71,12 @@ def predict(operator: LinearOperator, x: Tensor) -> tuple[Tensor, Map]:
     predicted, adjoint = operator._with_adjoint(x)
     if not predicted.is_complex():
         return predicted, adjoint
-    return as_real(predicted), lambda pairs: _like(
-        x, adjoint(torch.view_as_complex(pairs.contiguous()))
-    )
+
+    def paired_adjoint(pairs: Tensor) -> Tensor:
+        image = adjoint(torch.view_as_complex(pairs.contiguous()))
+        return image if x.is_complex() else image.real
+
+    return as_real(predicted), paired_adjoint
 
 
 def reached_samples(operator: LinearOperator, x: Tensor) -> Tensor:
@@ -114,7 +113,3 @@ def _passes_the_dot_test(operator: LinearOperator, x: Tensor) -> bool:
             stacklevel=2,
         )
     return worst <= _ADJOINT_ERROR
-
-
-def _like(x: Tensor, values: Tensor) -> Tensor:
-    return values if x.is_complex() else values.real

@@ -34,6 +34,7 @@ class HalfSpace(CutSet):
     normal: Tensor
     offset: Tensor
     shapes_detail = False
+    _is_two_sided = False
 
     def __init__(self, normal: Tensor, offset: Tensor | float) -> None:
         super().__init__()
@@ -41,41 +42,37 @@ class HalfSpace(CutSet):
         store(self, "offset", offset)
         require((self.normal != 0).any(), "The normal is zero, so it defines no plane.")
 
-    def _signed_cut(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        normal = fit(self.normal, x, "normal").expand_as(x)
-        offset = per_image(self.offset, x, "offset")
-        # A floor for the scale: if the set forces a few pixels to zero, `sum |normal * x|` shrinks
-        # with the excess, and their ratio would never fall.
-        typical = norm(normal) * norm(x) / x.shape[1:].numel() ** 0.5
-        scale = flat(normal * x).abs().sum(1).maximum(offset.abs()).maximum(typical)
-        return normal, dot(normal, x) - offset, scale
+    def _plane(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return fit(self.normal, x, "normal").expand_as(x), per_image(self.offset, x, "offset")
 
-    def projector_for(self, x: Tensor, is_two_sided: bool = False) -> Map:
-        normal = self._signed_cut(x)[0]
-        offset, square = per_image(self.offset, x, "offset"), dot(normal, normal)
+    def projector_for(self, x: Tensor) -> Map:
+        normal, offset = self._plane(x)
+        square = dot(normal, normal)
 
         def project(z: Tensor) -> Tensor:
             excess = dot(normal, z) - offset
-            return z - spread(ratio(excess if is_two_sided else excess.relu(), square), z) * normal
+            excess = excess if self._is_two_sided else excess.relu()
+            return z - spread(ratio(excess, square), z) * normal
 
         return project
 
     def cut_at(self, x: Tensor) -> Cuts:
-        normal, excess, scale = self._signed_cut(x)
-        return Cuts(normal, excess, relative(excess, scale, lambda: norm(x)))
+        normal, offset = self._plane(x)
+        excess, length = dot(normal, x) - offset, norm(x)
+        # A floor for the scale: if the set forces a few pixels to zero, `sum |normal * x|` shrinks
+        # with the excess, and their ratio would never fall.
+        typical = norm(normal) * length / x.shape[1:].numel() ** 0.5
+        scale = flat(normal * x).abs().sum(1).maximum(offset.abs()).maximum(typical)
+        if self._is_two_sided:
+            side = torch.ones_like(excess).where(excess >= 0, -1)
+            normal, excess = normal * spread(side, x), excess * side
+        return Cuts(normal, excess, relative(excess, scale, length))
 
 
 class Hyperplane(HalfSpace):
     """The images with ``<normal, x> = offset``. The arguments are those of `HalfSpace`."""
 
-    def projector_for(self, x: Tensor, is_two_sided: bool = True) -> Map:
-        return super().projector_for(x, is_two_sided)
-
-    def cut_at(self, x: Tensor) -> Cuts:
-        normal, excess, scale = self._signed_cut(x)
-        side = torch.ones_like(excess).where(excess >= 0, -1)
-        distance = excess * side
-        return Cuts(normal * spread(side, x), distance, relative(distance, scale, lambda: norm(x)))
+    _is_two_sided = True
 
     def make_cutter(self, x: Tensor) -> Cutter:
         return _BothSides(self, x)
@@ -84,9 +81,7 @@ class Hyperplane(HalfSpace):
 class _BothSides(PlainCutter):
     """A cut for each side of a plane. For an image on it, rounding would choose between them."""
 
-    @property
-    def cut_count(self) -> int:
-        return 2
+    cut_count = 2
 
     def cuts(self, point: Point, seed: int) -> Cuts:
         normal, excess, violation = super().cuts(point, seed)

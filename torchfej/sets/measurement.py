@@ -8,9 +8,9 @@ from torch import Tensor
 from torchfej.core.tensors import Map, as_real, fit, require, require_batch, store
 from torchfej.operators.base import as_operator
 from torchfej.sets.base import ConvexSet
-from torchfej.sets.cutter import Cutter
+from torchfej.sets.cutter import Cuts, Cutter
 from torchfej.sets.likelihood import predict
-from torchfej.sets.space import Space
+from torchfej.sets.space import Point, Space
 
 
 class MeasurementSet(ConvexSet):
@@ -56,6 +56,11 @@ class PeriodicCutter(Cutter):
         self.transfer = pairs.view(shape[0], 1, *shape[1:])
         real, imaginary = self.transfer.unbind(-1)
         self.conjugate = torch.stack([real, -imaginary], -1)
+
+    def cuts(self, point: Point, seed: int) -> Cuts:
+        violation, findings = self.examine(point, seed)
+        normals, excess = self.cuts_from(findings, None, False)
+        return Cuts(normals, excess, violation)
 
     def joins(self, other: Cutter) -> bool:
         return type(other) is type(self) and other.space.dims == self.space.dims

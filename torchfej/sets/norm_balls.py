@@ -71,7 +71,7 @@ class EuclideanBall(_NormBall):
         offset, radius = self._offset_and_radius(x)
         length = norm(offset)
         excess = length - radius
-        return Cuts(offset, excess * length, relative(excess, radius, lambda: norm(x)))
+        return Cuts(offset, excess * length, relative(excess, radius, norm(x)))
 
     def as_measurement(self, x: Tensor) -> Measurement | None:
         if self.center.numel() <= x.shape[0]:  # around a constant it is a bound, not a noisy image
@@ -98,7 +98,7 @@ class L1Ball(_NormBall):
         offset, radius = self._offset_and_radius(x)
         sizes = offset.abs()
         normal = offset.sgn() * sizes.minimum(_shrinkage(sizes, radius))
-        violation = relative(flat(sizes).sum(1) - radius, radius, lambda: flat(x).abs().sum(1))
+        violation = relative(flat(sizes).sum(1) - radius, radius, flat(x).abs().sum(1))
         return Cuts(normal, dot(normal, normal), violation)
 
 
@@ -139,7 +139,7 @@ class TotalVariationBall(CutSet):
         lengths = slope_lengths(slopes, self.differences.dims)
         radius = per_image(self.radius, x, "radius")
         excess = flat(lengths).sum(1) - radius
-        violation = relative(excess, radius, lambda: flat(x).abs().sum(1))
+        violation = relative(excess, radius, flat(x).abs().sum(1))
         return Cuts(self.differences.adjoint(ratio(slopes, lengths)), excess, violation)
 
     def as_preimage(self, x: Tensor) -> tuple[LinearOperator, ConvexSet]:

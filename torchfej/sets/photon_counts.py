@@ -77,9 +77,8 @@ class PhotonCounts(IntervalBall):
 
     def _curve(self, predicted: Tensor) -> SquareRoot:
         # The set is convex on this scale, since (sqrt(m) - a)^2 is convex in m.
-        return SquareRoot(
-            *(per_image(each, predicted, "gain") for each in (self.origin, self.knee))
-        )
+        origin, knee = (per_image(each, predicted, "gain") for each in (self.origin, self.knee))
+        return SquareRoot(origin, knee)
 
     def _radius(self, predicted: Tensor) -> Tensor:
         """Scale the stored radius, which is for one sample, to an image's observed samples.

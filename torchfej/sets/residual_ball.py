@@ -75,7 +75,7 @@ class ResidualBall(MeasurementSet):
         # `forward` uses, and deeper.
         residual, adjoint = self._residual(x)
         length, radius = norm(residual), per_image(self.radius, x, "radius")
-        violation = relative(length - radius, radius, lambda: norm(self._observation_for(residual)))
+        violation = relative(length - radius, radius, norm(self._observation_for(residual)))
         return Cuts(adjoint(residual), (length - radius) * length, violation)
 
     def as_measurement(self, x: Tensor) -> Measurement:

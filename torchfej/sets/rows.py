@@ -7,11 +7,6 @@ import torch
 from torch import Tensor
 
 
-def take(data: Tensor, keep: Tensor) -> Tensor:
-    """The kept rows of per-image data. Data that the whole batch shares has one row."""
-    return data if data.shape[0] == 1 else data.index_select(0, keep)
-
-
 def pick(values: Tensor, index: Tensor) -> Tensor:
     """``values[b, index[b, m]]``, a whole row at a time. The batch may share its values."""
     if values.shape[0] != 1:

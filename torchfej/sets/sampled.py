@@ -49,16 +49,13 @@ class SampledFamily(CutSet):
 
     def cut_at(self, x: Tensor, seed: int = 0) -> Cuts:
         rng = random.Random(seed)
-        total = Cuts(torch.zeros_like(x), *x.real.new_zeros(2, x.shape[0]))
+        normals, (total, worst) = torch.zeros_like(x), x.real.new_zeros(2, x.shape[0])
         for _ in range(self.draws):
             normal, excess, violation = self._member(rng.randrange(_SEEDS), x).cut_at(x)
             weight = ratio(excess.relu(), dot(normal, normal))
-            total = Cuts(
-                total.normals + spread(weight, x) * normal,
-                total.excess + weight * excess,
-                total.violation.maximum(violation),
-            )
-        return total
+            normals = normals + spread(weight, x) * normal
+            total, worst = total + weight * excess, worst.maximum(violation)
+        return Cuts(normals, total, worst)
 
     def make_cutter(self, x: Tensor) -> Cutter:
         return _SampledCutter(self, x)
@@ -74,13 +71,10 @@ class _SampledCutter(PlainCutter):
 
     def moves(self, point: Point, members: Members) -> Moves:
         assert isinstance(members, list)
-        x = self.batch(point)
-        by_row = [
-            torch.cat(
-                [self.vectors(self.constraint._member(name, x).apply_to(x) - x) for name in row], 1
-            )
-            for row in members
-        ]
+        x, by_row = self.batch(point), []
+        for row in members:
+            moves = (self.constraint._member(name, x).apply_to(x) - x for name in row)
+            by_row.append(torch.cat([self.vectors(move) for move in moves], 1))
         if len(by_row) == 1:
             return Moves.of(by_row[0])
         return Moves.of(torch.stack([moves[image] for image, moves in enumerate(by_row)]))

@@ -7,18 +7,9 @@ from torch import Tensor
 
 from torchfej.core.autograd import is_tracked
 from torchfej.core.fourier import complex_product
-from torchfej.core.tensors import (
-    constant,
-    dot,
-    fit,
-    flat,
-    ratio,
-    require,
-    spread,
-    store,
-)
+from torchfej.core.tensors import constant, dot, fit, flat, ratio, require, store
 from torchfej.operators.base import LinearOperator
-from torchfej.sets.base import ConvexSet, CutSet, PlainCutter, project_onto_cut
+from torchfej.sets.base import ConvexSet, CutSet, PlainCutter
 from torchfej.sets.box import Box
 from torchfej.sets.cutter import (
     Cuts,
@@ -33,6 +24,7 @@ from torchfej.sets.cutter import (
 from torchfej.sets.likelihood import Measurement, predict
 from torchfej.sets.measurement import MeasurementSet, PeriodicCutter
 from torchfej.sets.noise import NoiseModel
+from torchfej.sets.rows import Rows
 from torchfej.sets.space import Point, Space
 
 
@@ -84,13 +76,6 @@ class Slabs(MeasurementSet, CutSet):
     def _half_width_for(self, samples: Tensor) -> Tensor:
         return fit(self.half_width, samples, "half_width")
 
-    def _onto_slab(self, x: Tensor, sample: Tensor) -> Tensor:
-        """The projection of each image onto the slab of its own ``sample``, a flat index."""
-        residual, adjoint = self._residual(x)
-        chosen = torch.zeros_like(flat(residual)).scatter(1, sample[:, None], 1).view_as(residual)
-        excess = dot(_beyond(residual, self._half_width_for(residual)), chosen)
-        return project_onto_cut(x, adjoint(chosen) * spread(excess.sign(), x), excess.abs())
-
     def make_cutter(self, x: Tensor) -> Cutter:
         first = torch.zeros(1, 1, dtype=torch.long, device=x.device)
         if not x.is_complex() and self.operator._rows(first, x) is not None:
@@ -105,6 +90,11 @@ def _beyond(residual: Tensor, half_width: Tensor) -> Tensor:
     return residual - residual.minimum(half_width).maximum(-half_width)
 
 
+def _onto_slabs(normals: Tensor, excess: Tensor, places: Tensor | None = None) -> Moves:
+    excess = excess.unsqueeze(2)
+    return Moves(normals, quotient(excess, squared_lengths(normals)), excess, places)
+
+
 class _AnySlabsCutter(PlainCutter):
     """Finds a slab's normal by the adjoint, which works for every operator."""
 
@@ -115,14 +105,18 @@ class _AnySlabsCutter(PlainCutter):
         self.members = slabs._residual(x)[0].shape[1:].numel()
 
     def moves(self, point: Point, members: Members) -> Moves:
-        x = self.batch(point)
+        x, slabs = self.batch(point), self.constraint
         samples = as_index(members, x)
-        if self.rows.index is not None and len(samples) > 1:
-            samples = samples.new_zeros(len(x), samples.shape[1]).index_copy(
-                0, self.rows.index, samples
-            )
-        projections = (self.constraint._onto_slab(x, s) for s in samples.expand(len(x), -1).T)
-        return Moves.of(torch.cat([self.vectors(each - x) for each in projections], 1))
+        if len(samples) > 1:  # each running image has its own
+            unused = samples.new_zeros(len(x), samples.shape[1])
+            samples = Rows(unused, self.rows.index).widen(samples)
+        samples = samples.expand(len(x), -1)
+        residual, adjoint = slabs._residual(x)
+        zeros = torch.zeros_like(flat(residual))
+        units = (zeros.scatter(1, each, 1).view_as(residual) for each in samples.split(1, 1))
+        normals = torch.cat([self.vectors(adjoint(unit)) for unit in units], 1)
+        excess = flat(_beyond(-residual, slabs._half_width_for(residual))).gather(1, samples)
+        return _onto_slabs(normals, self.rows.narrow(excess))
 
 
 class _MatrixSlabsCutter(PlainCutter):
@@ -161,8 +155,7 @@ class _MatrixSlabsCutter(PlainCutter):
         if excess is None or is_tracked(x, values, *self.bounds):  # those products have no gradient
             x = x if places is None else x[:, 0].gather(1, places.flatten(1)).view(places.shape)
             excess = self._excess(chosen, torch.linalg.vecdot(values, x))
-        excess = excess.unsqueeze(2)
-        return Moves(values, quotient(excess, squared_lengths(values)), excess, places)
+        return _onto_slabs(values, excess, places)
 
     def _excess(self, chosen: Tensor, products: Tensor) -> Tensor:
         observation, half_width = (
@@ -190,11 +183,6 @@ class _PeriodicSlabsCutter(PeriodicCutter):
         self.member_space, self.members = Space(x), x.shape[1:].numel()
         self.observation = observation[:, None].flatten(2)
         self.half_width = half_width.expand(-1, *x.shape[1:])[:, None].flatten(2)
-
-    def cuts(self, point: Point, seed: int) -> Cuts:
-        violation, findings = self.examine(point, seed)
-        normals, excess = self.cuts_from(findings, None, False)
-        return Cuts(normals, excess, violation)
 
     def examine(self, point: Point, seed: int) -> tuple[Tensor, Findings]:
         spectra = complex_product(self.space.to_fft(point.seen_in(self.space)), self.transfer)
