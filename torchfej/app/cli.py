@@ -48,21 +48,26 @@ def _options(
 
 @app.command(epilog=_EXIT_CODES)
 @taking(FOR_DEBLUR | FOR_BOTH)
+@errors_as_messages()
 def deblur(**flags: Any) -> None:
     """Deblur image files. Without --kernel, --gaussian, --motion, --disk, --optics or --na, the
     blur of each image is estimated.
     """
-    _run_files(flags)
+    job = job_from(flags)
+    from torchfej.app.files.run import run_job
+
+    raise typer.Exit(run_job(job))
 
 
 @app.command(epilog=_EXIT_CODES)
 @taking(FOR_BOTH)
 def denoise(**flags: Any) -> None:
     """Remove the noise from image files, and sharpen nothing."""
-    _run_files({**flags, "disk": 0.5})  # a blur that stays within its pixel
+    deblur(**flags, disk=0.5)  # a blur that stays within its pixel
 
 
 @app.command(epilog=_EXIT_CODES)
+@errors_as_messages()
 def restore(
     config: Annotated[Path, Option(metavar="FILE", help="A YAML file that describes the job.")],
     out: Annotated[
@@ -76,32 +81,20 @@ def restore(
     ] = None,
 ) -> None:
     """Run the job that a config describes."""
-    flags = [f"{k}={v}" for k, v in {"device": device, "seed": seed}.items() if v is not None]
-    with errors_as_messages():
-        from torchfej.app.dispatch import run_config
+    from torchfej.app.dispatch import run_config
 
-        exit_code = run_config(config, out, [*(settings or ()), *flags])
-    raise typer.Exit(exit_code)
+    flags = [f"{k}={v}" for k, v in {"device": device, "seed": seed}.items() if v is not None]
+    raise typer.Exit(run_config(config, out, [*(settings or ()), *flags]))
 
 
 @app.command()
+@errors_as_messages()
 def demo(
     out: Annotated[
         Path, Option("--out", "-o", metavar="DIR", help="The folder for the results.")
     ] = Path("torchfej-demo"),
 ) -> None:
     """Blur a built-in photograph and restore it."""
-    with errors_as_messages():
-        from torchfej.app.dispatch import run_demo
+    from torchfej.app.dispatch import run_demo
 
-        exit_code = run_demo(out)
-    raise typer.Exit(exit_code)
-
-
-def _run_files(flags: dict[str, Any]) -> None:
-    with errors_as_messages():
-        job = job_from(flags)
-        from torchfej.app.files.run import run_job
-
-        exit_code = run_job(job)
-    raise typer.Exit(exit_code)
+    raise typer.Exit(run_demo(out))

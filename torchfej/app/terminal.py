@@ -1,26 +1,16 @@
 """What commands show in a terminal: plain lines, a progress bar, and errors without a traceback."""
 
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import IntEnum
 from typing import TextIO
 
 from rich.console import Console
-from rich.progress import (
-    BarColumn,
-    MofNCompleteColumn,
-    Progress,
-    TextColumn,
-    TimeElapsedColumn,
-)
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from torchfej.app.devices import is_out_of_memory
 from torchfej.io.text import plain
-
-# A unit that is under way must not be shown as done.
-_ALMOST = 0.98
 
 
 class ExitCode(IntEnum):
@@ -32,14 +22,16 @@ class ExitCode(IntEnum):
     INTERRUPTED = 130
 
 
-def say(text: str) -> None:
-    """Print one line to standard output as plain text, with control characters spelled out."""
-    _write(text, sys.stdout)
+def say(text: str, stream: TextIO | None = None) -> None:
+    """Print one line as plain text, with control characters spelled out."""
+    encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
+    line = plain(text).encode(encoding, "backslashreplace").decode(encoding)
+    print(line, file=stream, flush=True)
 
 
 def complain(text: str) -> None:
     """Print to standard error, as `say` does."""
-    _write(text, sys.stderr)
+    say(text, sys.stderr)
 
 
 class Bar:
@@ -48,25 +40,14 @@ class Bar:
     def __init__(self, progress: Progress, total: float | None, description: str) -> None:
         self._progress = progress
         self._task = progress.add_task(plain(description), total=total, note="")
-        self._done, self._begun, self._lock = 0.0, 0.0, threading.Lock()
 
     def advance(self, n: float = 1) -> None:
-        """Count `n` more units as done."""
-        with self._lock:
-            self._done, self._begun = self._done + n, max(0.0, self._begun - n)
-            self._progress.update(self._task, completed=self._done + self._begun)
-
-    def begin(self, n: float) -> None:
-        """Show `n` units as under way. `advance` counts them when they are done."""
-        with self._lock:
-            self._begun = _ALMOST * n
-            self._progress.update(self._task, completed=self._done + self._begun)
+        self._progress.advance(self._task, n)
 
     def update(
         self, *, completed: float | None = None, note: str | None = None, total: float | None = None
     ) -> None:
         """Set how much is done, the text beside the bar, or how much there is to do."""
-        self._done = self._done if completed is None else completed
         self._progress.update(self._task, completed=completed, total=total)
         if note is not None:
             self._progress.update(self._task, note=plain(note))
@@ -110,9 +91,3 @@ def errors_as_messages() -> Iterator[None]:
             raise
         complain("error: out of memory. Use a smaller image or kernel.")
         raise SystemExit(ExitCode.ERROR) from None
-
-
-def _write(text: str, stream: TextIO) -> None:
-    encoding = getattr(stream, "encoding", None) or "utf-8"
-    line = plain(text).encode(encoding, "backslashreplace").decode(encoding)
-    print(line, file=stream, flush=True)

@@ -11,7 +11,7 @@ from torchfej.app.files.inputs import find_inputs
 
 
 def found(*named):
-    return find_inputs(named, is_setting=lambda path: False, is_result=lambda path: False).files
+    return find_inputs(named, [], is_result=lambda path: False)[0]
 
 
 def test_a_drive_that_is_not_there_is_a_missing_file(monkeypatch):

@@ -130,13 +130,13 @@ def test_a_kernel_keeps_its_place_on_cells_and_back(shape):
     ],
 )
 def test_the_pattern_is_that_of_the_first_stored_pixels(cards, pattern):
-    assert find_mosaic(read_picture(write(np.ones((8, 8)), **cards)), []).pattern == pattern
+    assert find_mosaic(read_picture(write(np.ones((8, 8)), **cards)), []) == pattern
 
 
 def test_the_card_may_be_in_the_primary_header():
     primary = fits.PrimaryHDU(header=fits.Header({"BAYERPAT": "BGGR"}))
     fits.HDUList([primary, fits.ImageHDU(np.ones((8, 8)))]).writeto("in.fits")
-    assert find_mosaic(read_picture("in.fits"), []).pattern == "BGGR"
+    assert find_mosaic(read_picture("in.fits"), []) == "BGGR"
 
 
 def test_another_kind_of_mosaic_is_refused(deblur):

@@ -19,7 +19,7 @@ from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.files.cluster import device_of_worker
 from torchfej.app.files.pieces import OpenFile, Setup
 from torchfej.app.files.pipeline import restore_share
-from torchfej.app.files.plan import make_plan
+from torchfej.app.files.plan import Plan
 from torchfej.app.files.solver import Solver
 from torchfej.imaging.blocks import Blocks, deblur_blocks, turn_on
 from torchfej.io.reading import open_source
@@ -233,9 +233,10 @@ def test_threads_take_turns_on_an_accelerator_only(monkeypatch, device, is_taken
     monkeypatch.setattr(Solver, "solve", solve)
     monkeypatch.setattr(Blocks, "restored", solve)
     tifffile.imwrite("in.tif", pixels := beads()[0])
-    setup = Setup.of(DeblurJob(inputs=["in.tif"], out="out.tif", gaussian=[1]))
+    setup = Setup(DeblurJob(inputs=["in.tif"], out="out.tif", gaussian=[1]))
     with pytest.raises(InterruptedError):
-        restore_share(OpenFile(make_plan(setup).tasks[0], setup), [0], torch.device(device))
+        file = OpenFile(Plan(setup).tasks[0], setup)
+        restore_share(file, [0], Solver(setup.job, torch.device(device)))
     with pytest.raises(InterruptedError):
         deblur_blocks(pixels, torch.ones(3, 3), device=device).compute()
     assert found == [is_taken] * 2

@@ -9,8 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 
-from torchfej.app.files.naming import output_names
-from torchfej.app.files.task import Task
+from torchfej.app.files.task import tasks_in
 
 
 def test_folders_and_patterns_with_brackets(deblur, photo, report):
@@ -103,8 +102,8 @@ def test_namesakes_get_outputs_of_their_own(deblur, photo, report):
 def test_no_two_inputs_can_share_an_output_on_any_disk(parts):
     sources = sorted({Path("/", folder, stem + suffix) for folder, stem, suffix in parts})
     owners = {}
-    for source, names in zip(sources, output_names(sources), strict=True):
-        for path in Task(source, Path(names.usual), names.stem).possible_outputs:
+    for source, task in zip(sources, tasks_in(Path(), sources), strict=True):
+        for path in task.possible_outputs:
             on_disk = unicodedata.normalize("NFC", path.name).lower()
             assert owners.setdefault(on_disk, source) == source
 

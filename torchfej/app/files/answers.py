@@ -14,11 +14,12 @@ from safetensors import safe_open
 from safetensors.torch import save
 from torch import Tensor
 
+from torchfej.app.files.kernel import Kernel
 from torchfej.app.files.places import Place
 from torchfej.engine.result import Status
 from torchfej.imaging.findings import Finding, Remark
 from torchfej.io.destination import atomic_path, prepare_directory
-from torchfej.io.image import paste
+from torchfej.io.image import Image, paste
 from torchfej.io.source import Source
 from torchfej.io.stores import digest
 
@@ -33,7 +34,7 @@ class Answer(NamedTuple):
         noise: None, like `misfit`, if there was nothing to measure.
         extremes: The least and the greatest of the pixels.
         not_finite: How many of the file's own values were NaN or infinite.
-        grid: The kernels of a blur that varies.
+        kernel: The estimate, or the best guess, on the file's own pixels.
     """
 
     pixels: Tensor | Path | None
@@ -45,8 +46,7 @@ class Answer(NamedTuple):
     notes: tuple[str, ...] = ()
     not_finite: int = 0
     findings: tuple[Finding, ...] = ()
-    kernel: Tensor | None = None
-    grid: Tensor | None = None
+    kernel: Kernel | None = None
 
     @property
     def is_unchanged(self) -> bool:
@@ -66,10 +66,9 @@ def assembled(source: Source, places: list[Place], answers: list[Answer]) -> Sou
         for channel, z in itertools.product(*place.spans[:2]):
             numbers[place.image, place.time, channel, z].append(number)
 
-    def read(index: int, time: int, channels: range, *parts: slice) -> Tensor:
-        image = source.images[index]
+    def read(image: Image, time: int, channels: range, *parts: slice) -> Tensor:
         spans = channels, *(range(n)[part] for n, part in zip(image.shape[2:], parts, strict=True))
-        planes = [numbers[index, time, channel, z] for channel in channels for z in spans[1]]
+        planes = [numbers[image, time, channel, z] for channel in channels for z in spans[1]]
         own = set(itertools.chain(*planes))
         changed = [number for number in own if answers[number].pixels is not None]
         if len(changed) < len(own) or not all(planes):
@@ -82,7 +81,7 @@ def assembled(source: Source, places: list[Place], answers: list[Answer]) -> Sou
             paste(window, spans, answers[number].sliceable, places[number].spans)
         return window
 
-    images = (replace(image, read=partial(read, n)) for n, image in enumerate(source.images))
+    images = (replace(image, read=partial(read, image)) for image in source.images)
     return replace(source, images=tuple(images))
 
 

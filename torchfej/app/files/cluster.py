@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from functools import lru_cache
 from urllib.parse import urlsplit
 
@@ -12,6 +11,7 @@ from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.devices import ask_for_huge_pages, usable_device
 from torchfej.app.files.pieces import OpenFile, Setup
 from torchfej.app.files.pipeline import restore_share
+from torchfej.app.files.solver import Solver
 from torchfej.app.files.task import Task
 
 _PATIENCE = 20  # seconds to reach the scheduler
@@ -19,10 +19,8 @@ _PATIENCE = 20  # seconds to reach the scheduler
 
 def hand_out(progress: Callable[[float], None], file: OpenFile) -> None:
     """Return when all are done. The pieces of a worker that dies go to another."""
-    job = file.job.with_absolute_paths()
-    task = replace(
-        file.task, source=file.task.source.absolute(), output=file.task.output.absolute()
-    )
+    job, task = file.job.with_absolute_paths(), file.task
+    task = task._replace(source=task.source.absolute(), output=task.output.absolute())
     try:
         import distributed
 
@@ -64,9 +62,9 @@ def _on_a_worker(job: DeblurJob, task: Task, number: int) -> None:
     torch.set_num_threads(1)  # or torch would spread each of a worker's pieces over all cores
     address = distributed.get_worker().address
     name = device_of_worker(job.device, address, lambda: distributed.get_client().nthreads())
-    restore_share(_opened(job, task), [number], usable_device(name))
+    restore_share(_opened(job, task), [number], Solver(job, usable_device(name)))
 
 
 @lru_cache(1)
 def _opened(job: DeblurJob, task: Task) -> OpenFile:
-    return OpenFile(task, Setup.of(job))
+    return OpenFile(task, Setup(job))

@@ -2,32 +2,25 @@
 
 import glob
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
+from torchfej.io.destination import is_same_file
 from torchfej.io.formats import READABLE_SUFFIXES, format_of_content
 from torchfej.io.stores import is_store
 
 _NAMES_SHOWN = 3
 
 
-class Inputs(NamedTuple):
-    """The files to restore, and what the user should know about those passed over."""
-
-    files: list[Path]
-    notes: list[str]
-
-
 def find_inputs(
-    named: Iterable[Path], *, is_setting: Callable[[Path], bool], is_result: Callable[[Path], bool]
-) -> Inputs:
-    """Expand folders and patterns, keeping each file once.
+    named: Sequence[Path], settings: Sequence[Path], is_result: Callable[[Path], bool]
+) -> tuple[list[Path], list[str]]:
+    """Expand folders and patterns, keeping each file once. Notes tell of those passed over.
 
     A file that is named outright is always taken, also if it is missing: reading it will say so.
-    No search picks up what `is_setting`, such as the kernel, nor by the way what `is_result`.
+    No search picks up `settings`, such as the kernel, nor by the way what `is_result`.
     """
-    named = list(named)
     files: list[Path] = []
     notes: list[str] = []
     for path in named:
@@ -35,7 +28,7 @@ def find_inputs(
         if found is None:
             files.append(path)
             continue
-        found = [each for each in found if not is_setting(each)]
+        found = [each for each in found if not any(is_same_file(each, own) for own in settings)]
         found = [each for each in found if _is_directly_in(path, each) or not is_result(each)]
         images = [each for each in found if _is_image(each)]
         files += images
@@ -48,7 +41,9 @@ def find_inputs(
         raise FileNotFoundError(
             f"{named[0]}: {problem}. Check the path; to search subfolders, write 'FOLDER/**/*'."
         )
-    return Inputs(_once_each(files), notes)
+    # Links stay apart: each has a name of its own, under which its result is expected.
+    by_place = {(os.path.realpath(path.parent), path.name): path for path in files}
+    return list(by_place.values()), notes
 
 
 def _search(path: Path) -> list[Path] | None:
@@ -59,9 +54,8 @@ def _search(path: Path) -> list[Path] | None:
         try:
             return sorted(each for each in path.iterdir() if not each.name.startswith("."))
         except OSError as error:
-            raise type(error)(
-                f"{path}: cannot be listed ({error.strerror}). Check its permissions."
-            ) from error
+            problem = f"cannot be listed ({error.strerror}). Check its permissions."
+            raise type(error)(f"{path}: {problem}") from error
     return None if os.path.lexists(path) else _matches(path) or None
 
 
@@ -87,17 +81,13 @@ def _is_directly_in(searched: Path, found: Path) -> bool:
 def _is_image(path: Path) -> bool:
     if path.is_dir():
         return is_store(path)
-    if path.suffix.lower() in READABLE_SUFFIXES:
-        return True
-    try:
-        return path.is_file() and format_of_content(path) is not None
-    except OSError:
-        return False
+    return path.suffix.lower() in READABLE_SUFFIXES or bool(path.is_file() and format_of(path))
 
 
-def _once_each(files: list[Path]) -> list[Path]:
-    # Links stay apart: each has a name of its own, under which its result is expected.
-    return list({(os.path.realpath(path.parent), path.name): path for path in files}.values())
+def format_of(path: Path) -> str | None:
+    with suppress(OSError, ValueError):  # reading will say what is wrong
+        return format_of_content(path)
+    return None
 
 
 def _some_of(paths: list[Path]) -> str:

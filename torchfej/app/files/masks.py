@@ -1,13 +1,11 @@
 """Mask files, which are black where pixels say nothing of the scene."""
 
-import hashlib
-from dataclasses import dataclass
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from torchfej.io.errors import MAX_PIXELS, FileContentError
+from torchfej.io.errors import FileContentError
 from torchfej.io.image import Image
 from torchfej.io.picture import Page, Picture
 from torchfej.io.reading import read_picture
@@ -23,31 +21,19 @@ def observed_in(path: Path, picture: Picture) -> Tensor:
         raise FileContentError(path, "the mask has pages of different sizes. Save equal ones.")
     observed = torch.stack([_observed_in(page, picture) for page in picture.pages])
     if not observed.any():
-        raise FileContentError(
-            path,
-            "the mask is all black, so nothing is observed. "
-            "Make it white wherever the image shows the scene.",
-        )
+        remedy = "Make it white wherever the image shows the scene."
+        raise FileContentError(path, f"the mask is all black, so nothing is observed. {remedy}")
     return observed
 
 
-@dataclass(frozen=True, eq=False)
 class Mask:
     """``planes`` are ``(N, H, W)``: one for all, or one for each page, slice or channel."""
 
-    path: Path
-    planes: Tensor
-
-    @classmethod
-    def read(cls, path: Path, max_pixels: int = MAX_PIXELS) -> "Mask":
+    def __init__(self, path: Path, max_pixels: int) -> None:
         planes = observed_in(path, read_picture(path, max_pixels=max_pixels)).flatten(0, 1)
-        return cls(path, planes[:1] if (planes == planes[0]).all() else planes)
+        self.path, self.planes = path, planes[:1] if (planes == planes[0]).all() else planes
 
-    @property
-    def fingerprint(self) -> list[object]:
-        return [hashlib.sha256(self.planes.numpy().tobytes()).hexdigest(), self.planes.shape]
-
-    def notes_for(self, source: Source) -> list[str]:
+    def note_for(self, source: Source) -> str:
         """Raise a `ValueError` if the mask does not fit."""
         first, count = source.images[0], len(self.planes)
         pages = len(source.picture.pages) or first.shape[0] * first.shape[2]
@@ -65,7 +51,7 @@ class Mask:
                 )
         planes = self.planes if count == pages else self.planes.all(0).expand(pages, -1, -1)
         masked = planes.numel() - int(planes.count_nonzero())
-        return [f"{masked:,} masked pixel{'s' * (masked != 1)} treated as unobserved"]
+        return f"{masked:,} masked pixel{'s' * (masked != 1)} treated as unobserved"
 
     def part(self, image: Image, time: int, channels: range, z: slice, *lateral: slice) -> Tensor:
         """It broadcasts against what the image reads."""

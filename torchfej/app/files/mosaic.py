@@ -5,7 +5,6 @@ size. That holds as far as the blur leaves no detail finer than a cell.
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +14,7 @@ from torchfej.io.image import middle_of
 from torchfej.io.picture import FitsImage, Page, Picture
 
 BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
+UNKNOWN_PATTERN = "????"
 # A pattern is evident if it exceeds this many standard errors. It matters if it also exceeds the
 # scatter between cells or this share of the brightness, which a grey sensor's own pattern does not.
 _SIGNIFICANT, _LEAST_SHARE = 8.0, 0.02
@@ -24,14 +24,8 @@ _LOBES, _FITTING_STEPS = 4, 100
 _MOST_ALIASED = 0.02
 
 
-class Mosaic(NamedTuple):
-    """``pattern`` gives the colours of the first 2 x 2 pixels row by row, if the file says."""
-
-    pattern: str | None
-
-
-def find_mosaic(picture: Picture, notes: list[str]) -> Mosaic | None:
-    """Go by the header, or else by the pixels of a detector's grey frame."""
+def find_mosaic(picture: Picture, notes: list[str]) -> str | None:
+    """The colours of the first 2 x 2 pixels, row by row, if it is a detector's mosaic."""
     if not picture.pages:
         return None
     is_grey = all(len(page.pixels) == 1 and page.alpha is None for page in picture.pages)
@@ -44,19 +38,19 @@ def find_mosaic(picture: Picture, notes: list[str]) -> Mosaic | None:
     may_be_rgb = any(
         isinstance(part, FitsImage) and part.shape[-3:-2] == (3,) for part in picture.fits
     )
-    if pattern in BAYER_PATTERNS and (not may_be_rgb or _shows_a_mosaic(middle)):
-        notes.append(f"a Bayer mosaic ({pattern}), restored with its colours apart")
-        return Mosaic(pattern)
-    if pattern and pattern not in BAYER_PATTERNS and not may_be_rgb:
-        raise ValueError(
-            f"is a colour mosaic whose pattern, {pattern}, is not Bayer's. Demosaic it first."
-        )
     if not pattern and _shows_a_mosaic(middle):
         notes.append(
             "taken for a Bayer mosaic, since its pixels alternate in brightness, "
             "and restored with its colours apart"
         )
-        return Mosaic(None)
+        return UNKNOWN_PATTERN
+    if pattern in BAYER_PATTERNS and (not may_be_rgb or _shows_a_mosaic(middle)):
+        notes.append(f"a Bayer mosaic ({pattern}), restored with its colours apart")
+        return pattern
+    if pattern and not may_be_rgb:
+        raise ValueError(
+            f"is a colour mosaic whose pattern, {pattern}, is not Bayer's. Demosaic it first."
+        )
     return None
 
 

@@ -1,37 +1,69 @@
-"""A microscope's kernels, from the job's flags and from what its file states."""
+"""How an image was taken, by the job's flags and by its file, and a microscope's kernels."""
 
-from typing import TypeVar
+from functools import partial
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchfej.app.config.deblur import DeblurJob
-from torchfej.io.image import Acquisition, Channel
+from torchfej.io.image import Channel, Image
 from torchfej.io.microscopy.ome import mode_of
+from torchfej.operators.kernel_geometry import stacked
 from torchfej.operators.optics import optical_kernel
 
 _USUAL_PINHOLE, _PLAUSIBLE_PINHOLES = 1.0, (0.1, 20)
 _NOT_COMPUTED = {"STED": "STED", "MultiPhotonMicroscopy": "multiphoton", "SPIM": "light-sheet"}
 
-T = TypeVar("T")
+
+class Subject(NamedTuple):
+    """All that a kernel depends on in an image. The flags have overruled the file."""
+
+    channels: tuple[Channel, ...]
+    slices: int
+    is_a_section: bool
+    aperture: float | None
+    immersion_index: float | None
+    voxel_size: tuple[float | None, ...]
+    arcseconds: float | None
+    mosaic: str | None = None
+
+    @classmethod
+    def of(cls, image: Image, job: DeblurJob, arcseconds: float | None) -> "Subject":
+        stated, (z, y, x) = image.about, image.about.voxel_size
+        slices, is_a_section = image.shape[2], image.shape[3] == 1 < image.shape[2]
+        size = along_zyx(job.voxel_size or (z, y or (x if is_a_section else None), x), depth=z)
+        aperture, index = job.na or stated.aperture, job.refractive_index or stated.immersion_index
+        return cls(image.channels, slices, is_a_section, aperture, index, size, arcseconds)
+
+    def as_mosaic(self, pattern: str, dims: int) -> "Subject":
+        """Its colours count as three channels, and the frames of a cube as exposures."""
+        slices = self.slices if dims == 3 else 1
+        return self._replace(channels=(Channel(),) * 3, slices=slices, mosaic=pattern)
+
+    def check_count(self, count: int, what: str) -> None:
+        if count not in (1, len(self.channels)):
+            has = f"{len(self.channels)} channel{'s' * (len(self.channels) > 1)}"
+            raise ValueError(
+                f"has {has}, but there are {count} {what}. Give one, or one for each channel."
+            )
 
 
-def kernels_by_optics(
-    job: DeblurJob, about: Acquisition, channels: tuple[Channel, ...], slices: int
-) -> tuple[list[Tensor | None], list[str]]:
-    """One for each channel, or one for all, and notes. A channel that emits no light has none.
+def kernels_by_optics(job: DeblurJob, subject: Subject) -> tuple[Tensor, list[str], list[int]]:
+    """One for each channel or one for all, notes, and the channels that emit no light.
 
-    The flags overrule the file, of which without `optics` only the calibration counts.
+    Without `optics`, only the calibration counts of what the file states.
     """
+    channels, aperture, index = subject.channels, subject.aperture, subject.immersion_index
     for kind in filter(None, (_NOT_COMPUTED.get(mode_of(each) or "") for each in channels)):
         raise ValueError(
             f"is from a {kind} microscope, whose blur cannot be computed from its optics. "
             "Measure a bead, and give it with --kernel."
         )
     for given in filter(None, (job.wavelength, job.excitation)):
-        check_count(len(given), "wavelengths", len(channels))
-    is_stack = len(job.voxel_size) == 3 if job.voxel_size else slices > 1
-    voxel = [step for step in voxel_size_for(job, about)[0 if is_stack else 1 :] if step]
-    aperture, index = job.na or about.aperture, job.refractive_index or about.immersion_index
+        subject.check_count(len(given), "wavelengths")
+    is_stack = len(job.voxel_size) == 3 if job.voxel_size else subject.slices > 1
+    voxel = [step for step in subject.voxel_size[0 if is_stack else 1 :] if step]
     if not (job.wavelength or any(each.emission for each in channels)):
         raise ValueError("states no emission wavelength. Give --wavelength in nanometres.")
     if aperture is None:
@@ -43,70 +75,48 @@ def kernels_by_optics(
             f"does not state its {'slice spacing' if voxel else 'pixel size'}. Give --voxel-size "
             "in nanometres: Z,Y,X for a stack, or one number for flat images."
         )
-    depth, notes = job.specimen_depth, []
-    if depth is None:
-        depth = voxel[0] * (slices - 1) / 2 if job.optics and job.specimen_index and is_stack else 0
+    kernels, notes, copied = [], [], []
+    depth = job.specimen_depth or 0
     if job.specimen_index:
+        if job.specimen_depth is None and job.optics and is_stack:
+            depth = voxel[0] * (subject.slices - 1) / 2
         notes.append(f"{depth / 1e3:.3g} um deep in a specimen of index {job.specimen_index:g}")
+    in_specimen = partial(optical_kernel, specimen_index=job.specimen_index, depth=depth)
     if not job.optics and job.wavelength:
         if len(job.wavelength) < len(channels):
             notes.append(f"one wavelength serves all {len(channels)} channels")
         channels = (Channel(),) * len(job.wavelength)
 
-    kernels: list[Tensor | None] = []
     for number, channel in enumerate(channels):
         label = channel.name or f"channel {number + 1}"
-        emission, laser = (
-            given[number % len(given)] if given else stated
-            for given, stated in zip((job.wavelength, job.excitation), channel[1:3], strict=True)
-        )
-        if emission is None:
+        emissions = job.wavelength or [channel.emission]
+        lasers = job.excitation or [channel.excitation]
+        if (emission := emissions[number % len(emissions)]) is None:
             notes.append(f"{label} has no emission wavelength, and was copied")
-            kernels.append(None)
+            kernels.append(torch.ones([1] * len(voxel)))
+            copied.append(number)
             continue
-        pinhole, facts = _pinhole(job, channel)
-        kind, sides = "wide-field" if pinhole is None else "confocal", (f"{s:.4g}" for s in voxel)
-        facts = [f"NA {aperture:g}, index {index:g}, {emission:.0f} nm", *facts]
-        notes.append(
-            f"{label}: {', '.join(facts)}, {kind} kernel for voxels of {' x '.join(sides)} nm"
-        )
+        pinhole, kind = _pinhole(job, channel)
+        laser = None if pinhole is None else lasers[number % len(lasers)]
+        optics = f"NA {aperture:g}, index {index:g}, {emission:.0f} nm"
+        sides = " x ".join(f"{side:.4g}" for side in voxel)
+        notes.append(f"{label}: {optics}, {kind} kernel for voxels of {sides} nm")
         kernels.append(
-            optical_kernel(
-                aperture,
-                emission,
-                index,
-                voxel,
-                pinhole=pinhole,
-                excitation=None if pinhole is None else laser,
-                specimen_index=job.specimen_index,
-                depth=depth,
-            )
+            in_specimen(aperture, emission, index, voxel, pinhole=pinhole, excitation=laser)
         )
-    return kernels, notes
+    return stacked(kernels), notes, copied
 
 
-def _pinhole(job: DeblurJob, channel: Channel) -> tuple[float | None, list[str]]:
+def _pinhole(job: DeblurJob, channel: Channel) -> tuple[float | None, str]:
+    """Its diameter, and the kind of microscope in words."""
     if job.pinhole is not None or mode_of(channel) is None:
-        return job.pinhole, []
+        return job.pinhole, "wide-field" if job.pinhole is None else "confocal"
     low, high = _PLAUSIBLE_PINHOLES
     if channel.pinhole and low <= channel.pinhole <= high:
-        return channel.pinhole, [f"a pinhole of {channel.pinhole:.2g} Airy units"]
-    return _USUAL_PINHOLE, ["1 Airy unit assumed"]
+        return channel.pinhole, f"a pinhole of {channel.pinhole:.2g} Airy units, confocal"
+    return _USUAL_PINHOLE, "1 Airy unit assumed, confocal"
 
 
-def voxel_size_for(job: DeblurJob, about: Acquisition) -> list[float | None]:
-    stated = about.voxel_size
-    return list(stated) if job.voxel_size is None else along_zyx(job.voxel_size, depth=stated[0])
-
-
-def along_zyx(given: tuple[float, ...], depth: T) -> list[float | T]:
+def along_zyx(given: tuple, depth: float | None) -> tuple:
     """One number stands for y and x."""
-    return list(given) if len(given) == 3 else [depth, *given, *given]
-
-
-def check_count(count: int, what: str, channels: int) -> None:
-    if count not in (1, channels):
-        has = "1 channel" if channels == 1 else f"{channels} channels"
-        raise ValueError(
-            f"has {has}, but there are {count} {what}. Give one, or one for each channel."
-        )
+    return given if len(given) == 3 else (depth, *given, *given)

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.files.answers import Answer, WorkFolder
-from torchfej.app.files.kernel import Blur, Subject
+from torchfej.app.files.kernel import Blur, kernel_for
 from torchfej.app.files.masks import Mask
 from torchfej.app.files.mosaic import find_mosaic, interleaved, split
+from torchfej.app.files.optics import Subject
 from torchfej.app.files.places import Place, Settings, places_in
 from torchfej.app.files.records import check_replaceable
 from torchfej.app.files.task import Task
@@ -29,18 +30,12 @@ from torchfej.io.transparency import notes_on_unobserved
 _MOST_IN_MEMORY = 64_000_000
 
 
-class Setup(NamedTuple):
+class Setup:
     """A job, with the files of its blur and its mask read. `room` is as for `Blocks`."""
 
-    job: DeblurJob
-    blur: Blur
-    mask: Mask | None
-    room: int
-
-    @classmethod
-    def of(cls, job: DeblurJob, room: int = 0) -> "Setup":
-        mask = Mask.read(job.mask, job.max_pixels) if job.mask else None
-        return cls(job, Blur.of(job), mask, room)
+    def __init__(self, job: DeblurJob, room: int = 0) -> None:
+        self.mask = Mask(job.mask, job.max_pixels) if job.mask else None
+        self.job, self.blur, self.room = job, Blur(job), room
 
 
 class Piece(NamedTuple):
@@ -61,22 +56,22 @@ class OpenFile:
     """Opening raises an `OSError` or a `ValueError` if the file does not suit the job."""
 
     def __init__(self, task: Task, setup: Setup) -> None:
-        job, blur, mask, room = setup
-        source = open_source(task.source, job.max_pixels, *blur.expected)
+        job, blur, mask = setup.job, setup.blur, setup.mask
+        source = open_source(task.source, job.max_pixels, blur.dims, blur.channels)
         self.task, self.job, self.source, self._mask = task, job, source, mask
         self.notes = [*source.picture.notes, *notes_on_unobserved(source.picture.pages)]
         self.mosaic = None if job.light == "srgb" else find_mosaic(source.picture, self.notes)
         self.outputs = task.outputs_for(source, job.depth)
         self._is_large = task.is_ome or source.pixel_count > _MOST_IN_MEMORY
         self._check()
-        self.notes += mask.notes_for(source) if mask else []
-        self.places = list(self._places(blur, room))
+        self.notes += [mask.note_for(source)] if mask else []
+        self.places = list(self._places(blur, setup.room))
         self.notes += self._notes_on_pieces()
         shares = repr([place.share for place in self.places])  # which depend on the device
         self.work = WorkFolder(task.output, digest(task.fingerprint, shares))
         self.answers = self.work.recall()
         self._not_finite: dict[int, int] = {}
-        self._estimated: tuple[object, Estimates | None] = None, None
+        self._estimates: dict[object, Estimates] = {}
 
     @property
     def pending(self) -> list[int]:
@@ -85,8 +80,8 @@ class OpenFile:
     def piece(self, number: int) -> Piece:
         place = self.places[number]
         parts = place.spatial(place.block[1].read[2:]) if place.block else place.whole
-        pixels = self.source.images[place.image].read(place.time, place.channels, *parts)
-        if self.source.images[place.image].sample_type.kind == "f":
+        pixels = place.image.read(place.time, place.channels, *parts)
+        if place.image.sample_type.kind == "f":
             own = pixels[:, *map(_inside, place.share, parts)]
             self._not_finite[number] = own.numel() - int(own.isfinite().count_nonzero())
         pixels = self._observed(place, parts, pixels)
@@ -127,28 +122,31 @@ class OpenFile:
 
     def _places(self, blur: Blur, room: int) -> Iterator[Place]:
         source, cut_to = self.source, None if self.job.estimates_kernel or self.mosaic else room
+        picture, cell = source.picture, 2 if self.mosaic else 1
         for number, image in enumerate(source.images):
-            kernel = blur.kernel_for(Subject.of(image, source.picture, self.mosaic, blur))
-            if number and 0 in kernel.axes and source.picture.pages and not source.picture.series:
+            subject = Subject.of(image, self.job, picture.sky.arcseconds)
+            if self.mosaic:
+                subject = subject.as_mosaic(self.mosaic, blur.dims)
+            kernel = kernel_for(blur, subject)
+            if number and 0 in kernel.axes and picture.pages and not picture.series:
                 raise ValueError(
                     "has pages of unlike size or type, so it is no stack. Use a 2-D kernel."
                 )
-            cell = 2 if self.mosaic else 1
             kernel.check_size([-(-image.shape[2 + axis] // cell) for axis in kernel.axes])
             self.notes += kernel.notes
-            yield from places_in(source, number, kernel, self.job, cut_to, self._is_large)
+            yield from places_in(source, image, kernel, self.job, cut_to, self._is_large)
 
     def _observed(self, place: Place, parts: tuple[slice, ...], pixels: Tensor) -> Tensor:
         """Masked, with the channels and then the axes of the kernel."""
-        image, axes = self.source.images[place.image], place.settings.kernel.axes
+        axes = place.settings.kernel.axes
         if self._mask:
-            is_observed = self._mask.part(image, place.time, place.channels, *parts)
+            is_observed = self._mask.part(place.image, place.time, place.channels, *parts)
             pixels = pixels.where(is_observed, math.nan)
         return pixels.squeeze(tuple(1 + axis for axis in range(3) if axis not in axes))
 
     def _range_for(self, place: Place, pixels: Tensor) -> tuple[float, float] | None:
         """Of other integers, only `deblur` can tell a photograph, whose highlights stay white."""
-        image, light = self.source.images[place.image], self.source.picture.light
+        image, light = place.image, self.source.picture.light
         kind, is_measured = image.sample_type.kind, light == "linear" and image.samples == 1
         if not (kind == "f" or is_measured or place.block or self.job.depth == "float"):
             return None
@@ -159,16 +157,16 @@ class OpenFile:
         """Only the latest are kept, since the blocks of one page or stack follow each other."""
 
         def read(part: tuple[slice, ...]) -> Tensor:
-            image, parts = self.source.images[place.image], place.spatial(part)
-            return self._observed(place, parts, image.read(place.time, place.channels, *parts))[0]
+            parts = place.spatial(part)
+            pixels = place.image.read(place.time, place.channels, *parts)
+            return self._observed(place, parts, pixels)[0]
 
-        known, estimates = self._estimated
-        if estimates is None or known != place[:4]:
-            ranged = replace(
-                blocks, value_range=self._range_for(place, sample := blocks.sample(read))
-            )
-            self._estimated = place[:4], (estimates := ranged.estimates(sample))
-        return estimates
+        whole = *place[:3], place.whole[0].start
+        if whole not in self._estimates:
+            sample = blocks.sample(read)
+            ranged = replace(blocks, value_range=self._range_for(place, sample))
+            self._estimates = {whole: ranged.estimates(sample)}
+        return self._estimates[whole]
 
     def _notes_on_pieces(self) -> Iterator[str]:
         pages, kernel = self.source.picture.pages, self.places[0].settings.kernel

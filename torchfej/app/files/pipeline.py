@@ -6,8 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 
-import torch
-
 from torchfej.app.devices import is_out_of_memory
 from torchfej.app.files.answers import Answer
 from torchfej.app.files.outcome import Outcome
@@ -26,17 +24,15 @@ _LARGE_PIXELS = 4_000_000
 def process(
     tasks: Iterable[Task],
     setup: Setup,
-    device: torch.device,
+    solver: Solver,
     report: Callable[[Outcome], None],
-    progress: Callable[[float], None] = lambda files: None,
     hand_out: Callable[[OpenFile], None] | None = None,
 ) -> None:
     """Restore and write every file. `report` is called once for each, from other threads.
 
-    `progress` is told how much of the files in the solver is done, counted in files. `hand_out`
-    has other processes do what they can of a file's pieces first.
+    `hand_out` has other processes do what they can of a file's pieces first.
     """
-    solver, failed = Solver(setup.job, device, progress), dict[Task, Outcome]()
+    failed: dict[Task, Outcome] = {}
 
     @contextmanager
     def charged_to(task: Task) -> Iterator[None]:
@@ -75,8 +71,6 @@ def process(
                     report(save(file))
 
     def solve(batch: list[Piece]) -> list[tuple[OpenFile, int, Answer | str]]:
-        if batch[0].block:
-            progress(len(batch[0].file.answers) / len(batch[0].file.places))
         pairs = zip(batch, solver.solve(batch), strict=True)
         return [(piece.file, piece.number, answer) for piece, answer in pairs]
 
@@ -90,7 +84,7 @@ def process(
     with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
         reading, writing = read_ahead(), writer.submit(write_all, [])
         while batch := reading():
-            if device.type == "cpu" and batch[0].pixel_count > _LARGE_PIXELS:
+            if solver.device.type == "cpu" and batch[0].pixel_count > _LARGE_PIXELS:
                 writing.result()
                 answers, reading = solve(batch), read_ahead()
             else:
@@ -118,11 +112,10 @@ def in_batches(pieces: Iterable[Piece], size_for: Callable[[Piece], int]) -> Ite
         yield waiting.pop(next(iter(waiting)))
 
 
-def restore_share(file: OpenFile, numbers: Iterable[int], device: torch.device) -> None:
+def restore_share(file: OpenFile, numbers: Iterable[int], solver: Solver) -> None:
     """Leave the answers for some pieces in the file's work folder, where `process` finds them."""
-    solver = Solver(file.job, device)
     for batch in in_batches(map(file.piece, numbers), solver.batch_size):
-        with turn_on(device):
+        with turn_on(solver.device):
             answers = solver.solve(batch)
         for piece, answer in zip(batch, answers, strict=True):
             file.accept(piece.number, answer, on_disk=True)

@@ -5,8 +5,6 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from torch import Tensor
-
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.files.kernel import Kernel
 from torchfej.core.windows import Window
@@ -18,6 +16,7 @@ from torchfej.io.image import Image
 from torchfej.io.light import stated_curve
 from torchfej.io.picture import Picture
 from torchfej.io.source import Source
+from torchfej.operators.varying import VaryingBlur
 
 
 class Settings(NamedTuple):
@@ -45,7 +44,7 @@ class Place(NamedTuple):
         share: Those that its answer covers.
     """
 
-    image: int
+    image: Image
     time: int
     channels: range
     whole: tuple[slice, ...]
@@ -65,14 +64,13 @@ class Place(NamedTuple):
 
 
 def places_in(
-    source: Source, number: int, kernel: Kernel, job: DeblurJob, room: int | None, is_large: bool
+    source: Source, image: Image, kernel: Kernel, job: DeblurJob, room: int | None, is_large: bool
 ) -> Iterator[Place]:
     """Those of one image. One that `is_large` is cut wherever that changes nothing.
 
     `room` is as for `Blocks`, or None if the image must stay whole.
     """
-    image, picture = source.images[number], source.picture
-    times, count, depth, height, width = image.shape
+    picture, (times, count, depth, height, width) = source.picture, image.shape
     sides = tuple(image.shape[2 + axis] for axis in kernel.axes)
     light = _light(job, picture, image, is_stack=0 in kernel.axes)
     together = 3 if job.colour and count == 3 else image.samples
@@ -90,29 +88,28 @@ def places_in(
     colour = _colour(job, picture) if together == 3 else None
     stacks = [slice(0, depth)] if 0 in kernel.axes else [slice(z, z + 1) for z in range(depth)]
 
-    for first in sorted(set(range(0, count, together)) - kernel.copied):
+    for first in sorted(set(range(0, count, together)) - set(kernel.copied)):
         channels, series = range(first, first + together), None
         if job.estimates_kernel and times * count > together:
-            series = source.path, number, first if times > 1 else None
+            series = image, first if times > 1 else None
         own = kernel.for_channels(channels) if count > together else kernel
         settings = Settings(own, light, colour, image.white, region, series)
         blocks = _blocks(job, sides, settings, room or 0) if is_cut else None
         for time, slices in itertools.product(range(times), stacks):
             whole = slices, slice(0, height), slice(0, width)
-            place = Place(number, time, channels, whole, (slices, *lateral), settings)
-            yield from _cut(place, blocks) if blocks else [place]
-
-
-def _cut(place: Place, blocks: Blocks) -> Iterator[Place]:
-    for window in blocks.windows([place.share[axis] for axis in place.settings.kernel.axes]):
-        yield place._replace(share=place.spatial(window.keep[2:]), block=(blocks, window))
+            place = Place(image, time, channels, whole, (slices, *lateral), settings)
+            if blocks is None:
+                yield place
+                continue
+            for window in blocks.windows([place.share[axis] for axis in kernel.axes]):
+                yield place._replace(share=place.spatial(window.keep[2:]), block=(blocks, window))
 
 
 def _blocks(job: DeblurJob, sides: tuple[int, ...], settings: Settings, room: int) -> Blocks | None:
     """None if one would hold it all."""
-    kernel = settings.kernel.for_deblur
-    kernel = kernel[0, 0] if isinstance(kernel, Tensor) else kernel
-    blocks = Blocks(sides, kernel, block=job.tile, room=room, **job.options_in(settings.white))
+    kernel = settings.kernel
+    blur = kernel.weights[0] if kernel.grid is None else VaryingBlur(kernel.grid)
+    blocks = Blocks(sides, blur, block=job.tile, room=room, **job.options_in(settings.white))
     return blocks if blocks.steps != list(sides) else None
 
 

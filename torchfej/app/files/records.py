@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from torchfej.app.files.outcome import Outcome
+from torchfej.app.files.outcome import SKIPPED, Outcome
 from torchfej.app.files.task import Task
 from torchfej.io.destination import atomic_path
 from torchfej.io.stores import digest, is_sealed, stamp_of
@@ -60,9 +60,8 @@ def mark_finished(task: Task, outcome: Outcome, files: list[Path]) -> None:
 
 def earlier_outcome(task: Task) -> Outcome | None:
     """Recall how a task ended, if its input, its settings and its files are all as they were."""
-    if not all(
-        path.exists() for path in (task.comparison, task.views and task.views.after) if path
-    ):
+    pictures = task.comparison, task.views and task.views.after
+    if not all(path.exists() for path in pictures if path):
         return None
     for output in task.possible_outputs:
         # A missing or damaged record only means that the work is done again.
@@ -72,7 +71,7 @@ def earlier_outcome(task: Task) -> Outcome | None:
                 stamp_of(output.parent / name) == stamp for name, stamp in record["files"].items()
             ):
                 report = {name: record[name] for name in _FIELDS}
-                return Outcome(task.source, output=output, skipped=True, **report)
+                return Outcome(task.source, output=output, fate=SKIPPED, **report)
     return None
 
 

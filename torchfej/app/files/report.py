@@ -12,7 +12,7 @@ from string import Template
 
 from PIL import Image
 
-from torchfej.app.files.outcome import FAILED, Outcome
+from torchfej.app.files.outcome import FAILED, FATES, RESTORED, SKIPPED, Outcome
 from torchfej.app.files.plan import Plan
 from torchfej.app.files.views import Views
 from torchfej.app.terminal import Bar, ExitCode, complain, say
@@ -23,6 +23,7 @@ from torchfej.io.text import plain, write_csv
 
 _COLUMNS = ("input", "output", "status", "noise", "seconds", "skipped", "notes", "misfit")
 _CAUTIONS_SHOWN = 2
+_ALMOST = 0.98  # a file that is under way must not be shown as done
 _NOT_DONE = "its worker stopped. Run again with --resume."
 
 _FILE = """<article class="{kind}" data-misfit="{misfit}">
@@ -45,39 +46,40 @@ _PICTURES = """<div class="controls">
 
 
 class Report:
-    """Collects the outcomes of a run, from any thread."""
+    """Collects the outcomes of a run, from any thread, and moves the bar."""
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
-        self._outcomes = {outcome.source: outcome for outcome in plan.finished}
-        self._started = time.perf_counter()
-        self._lock = threading.Lock()
+    def __init__(self, plan: Plan, bar: Bar) -> None:
+        self._plan, self._bar, self._outcomes = plan, bar, dict(plan.finished)
+        self._started, self._lock = time.perf_counter(), threading.RLock()
+        self.under_way(0)
 
-    def add(self, outcome: Outcome, bar: Bar) -> None:
-        """Take in an outcome, and show it."""
+    def under_way(self, files: float) -> None:
+        """Show so many files as begun, beside those that are done."""
+        with self._lock:
+            self._begun = files
+            self._bar.update(completed=len(self._outcomes) + _ALMOST * files)
+
+    def add(self, outcome: Outcome) -> None:
         with self._lock:
             self._outcomes[outcome.source] = outcome
             self._show(outcome)
-            bar.advance()
+            self.under_way(max(0, self._begun - 1))
 
     def close(self) -> ExitCode:
         """Write the table, print the summary, and return the exit code."""
-        seconds = time.perf_counter() - self._started
-        sources = [task.source for task in self._plan.tasks]
-        for source in sources:
-            if source not in self._outcomes:
-                self._outcomes[source] = Outcome.of_failure(source, _NOT_DONE)
-                self._show(self._outcomes[source])
-        outcomes = [self._outcomes[source] for source in sources]
+        plan, seconds = self._plan, time.perf_counter() - self._started
+        for task in plan.pending:
+            if task.source not in self._outcomes:
+                self.add(Outcome.of_failure(task.source, _NOT_DONE))
+        outcomes = [self._outcomes[task.source] for task in plan.tasks]
         summary = f"{_tally(outcomes)} in {seconds:.1f} s."
-        if self._plan.report:
-            write_csv(self._plan.report, _COLUMNS, map(_row, outcomes))
-            summary += f" Report: {self._plan.report}"
-        if self._plan.page:
-            pairs = zip(outcomes, self._plan.tasks, strict=True)
-            views = [(outcome, task.views) for outcome, task in pairs if task.views]
-            write_page(self._plan.page, f"{_tally(outcomes)}.", views)
-            summary += f" and {self._plan.page}"
+        if plan.report:
+            write_csv(plan.report, _COLUMNS, map(_row, outcomes))
+            summary += f" Report: {plan.report}"
+        if plan.page:
+            views = [(self._outcomes[task.source], task.views) for task in plan.tasks if task.views]
+            write_page(plan.page, f"{_tally(outcomes)}.", views)
+            summary += f" and {plan.page}"
         say(summary)
         statuses = {outcome.status for outcome in outcomes}
         if FAILED in statuses:
@@ -99,32 +101,23 @@ class Report:
 
 
 def _row(outcome: Outcome) -> tuple[object, ...]:
-    noise = None if outcome.noise is None else float(f"{outcome.noise:.4g}")
-    seconds = None if outcome.seconds is None else round(outcome.seconds, 3)
-    skipped = "yes" if outcome.skipped else "no"
-    notes = "; ".join(outcome.notes)
-    misfit = None if outcome.misfit is None else float(f"{outcome.misfit:.4g}")
+    noise, misfit = (each and float(f"{each:.4g}") for each in (outcome.noise, outcome.misfit))
+    seconds = outcome.seconds and round(outcome.seconds, 3)
+    skipped, notes = "yes" if outcome.fate == SKIPPED else "no", "; ".join(outcome.notes)
     return outcome.source, outcome.output, outcome.status, noise, seconds, skipped, notes, misfit
 
 
 def _tally(outcomes: list[Outcome]) -> str:
-    written = [outcome for outcome in outcomes if outcome.status != FAILED]
-    new = [outcome for outcome in written if not outcome.skipped]
-    parts = [_count([outcome for outcome in new if not outcome.is_unchanged], "restored")]
-    if unchanged := [outcome for outcome in new if outcome.is_unchanged]:
-        parts.append(_count(unchanged, "left unchanged"))
-    if skipped := [outcome for outcome in written if outcome.skipped]:
-        parts.append(_count(skipped, "already done"))
-    if failed := len(outcomes) - len(written):
-        parts.append(f"{failed} failed")
+    """How many had each fate, with those that are not feasible in brackets."""
+    parts = []
+    for fate in FATES:
+        statuses = Counter(outcome.status for outcome in outcomes if outcome.fate == fate)
+        doubts = [
+            f"{n} {s}" for s, n in statuses.items() if s not in (Status.FEASIBLE.value, FAILED)
+        ]
+        if statuses or fate == RESTORED:
+            parts.append(f"{statuses.total()} {fate}" + f" ({', '.join(doubts)})" * bool(doubts))
     return ", ".join(parts)
-
-
-def _count(outcomes: list[Outcome], label: str) -> str:
-    """How many there are, with those that are not feasible in brackets."""
-    statuses = Counter(outcome.status for outcome in outcomes)
-    doubts = [f"{n} {status}" for status, n in statuses.items() if status != Status.FEASIBLE.value]
-    return f"{len(outcomes)} {label}" + (f" ({', '.join(doubts)})" if doubts else "")
 
 
 def write_page(path: Path, summary: str, files_done: Iterable[tuple[Outcome, Views]]) -> None:
@@ -137,7 +130,7 @@ def write_page(path: Path, summary: str, files_done: Iterable[tuple[Outcome, Vie
 
 def _article(outcome: Outcome, views: Views) -> str:
     name, facts, pictures = _text(outcome.source), "", ""
-    if outcome.status != FAILED and outcome.output is not None:
+    if outcome.output:
         facts = f", {outcome.figures}: {_text(outcome.output.name)}"
         pictures = _pictures(name, views)
     return _FILE.format(
@@ -159,20 +152,16 @@ def _pictures(name: str, views: Views) -> str:
         width, height = _size(views.kernel)
         caption = f"<figcaption>kernel, {width} &times; {height}</figcaption>"
         kernel = f"<figure>{_image('kernel', views.kernel, views.kernel)}{caption}</figure>"
-    return _PICTURES.format(
-        name=name,
-        before=_image("before", views.before, views.full_before),
-        after=_image("after", views.after, views.full_after),
-        kernel=kernel,
-    )
+    before = _image("before", views.before, views.full_before)
+    after = _image("after", views.after, views.full_after)
+    return _PICTURES.format(name=name, before=before, after=after, kernel=kernel)
 
 
 def _image(role: str, preview: Path, full: Path) -> str:
     """The names of views are hexadecimal, so their addresses need no escaping."""
     width, height = _size(preview)
-    shown, whole = (
-        f"{p.parent.name}/{p.name}" for p in (preview, full if full.exists() else preview)
-    )
+    shown = f"{preview.parent.name}/{preview.name}"
+    whole = f"{full.parent.name}/{full.name}" if full.exists() else shown
     return (
         f'<img class="{role}" alt="{role}" loading="lazy" width="{width}" height="{height}" '
         f'src="{shown}" data-preview="{shown}" data-full="{whole}">'

@@ -2,33 +2,38 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.devices import is_out_of_memory
 from torchfej.app.files.answers import Answer
+from torchfej.app.files.kernel import Kernel
+from torchfej.app.files.mosaic import on_pixels
 from torchfej.app.files.pieces import Piece
 from torchfej.engine.result import Status
 from torchfej.imaging.blocks import is_empty
 from torchfej.imaging.deblur import deblur
+from torchfej.imaging.findings import BestKernel
 from torchfej.imaging.result import DeblurResult
 from torchfej.imaging.tiles import default_tile, values_at_once
+from torchfej.operators.varying import VaryingBlur
 
 _SMALLEST_TILE = 32
 
 
 class Solver:
-    """Restores batches, and makes do with smaller ones after running out of memory."""
+    """Restores batches, and makes do with smaller ones after running out of memory.
+
+    `progress` is told how much of the files in the solver is done, counted in files.
+    """
 
     def __init__(
-        self,
-        job: DeblurJob,
-        device: torch.device,
-        progress: Callable[[float], None] = lambda files: None,
+        self, job: DeblurJob, device: torch.device, progress: Callable | None = None
     ) -> None:
-        self._job, self._device, self._progress = job, device, progress
+        self._job, self.device, self._progress = job, device, progress
         self._tile, self._pixels_that_fit = job.tile, math.inf
         self._budget = values_at_once(device)
 
@@ -48,11 +53,13 @@ class Solver:
         if len(batch) > size:
             parts = (batch[start : start + size] for start in range(0, len(batch), size))
             return [answer for part in parts for answer in self.solve(part)]
-        if batch[0].block and is_empty(batch[0].pixels):
-            return [Answer(None, Status.FEASIBLE)]
+        if batch[0].block:
+            self._tell(batch, 0)
+            if is_empty(batch[0].pixels):
+                return [Answer(None, Status.FEASIBLE)]
         try:
             started, result = time.perf_counter(), self._deblur(batch)
-            return list(self._answers(result, (time.perf_counter() - started) / len(batch)))
+            return [*self._answers(batch, result, (time.perf_counter() - started) / len(batch))]
         except (ValueError, OSError, RuntimeError, MemoryError) as error:
             # Retried only below: until this block ends, the traceback keeps the tensors alive.
             out_of_memory, reason = is_out_of_memory(error), " ".join(str(error).split())
@@ -67,10 +74,10 @@ class Solver:
             self._pixels_that_fit = len(batch) // 2 * batch[0].pixel_count
             return self.solve(batch)
         before, sides = self._tile, batch[0].settings.kernel.sides
-        usual = default_tile(self._device, len(sides))
+        usual = default_tile(self.device, len(sides))
         self._tile = min(before or usual, max(batch[0].pixels.shape[1:])) // 2
         answers: list[Answer | str] = [
-            f"does not fit in the memory of {self._device}, even in small tiles. "
+            f"does not fit in the memory of {self.device}, even in small tiles. "
             "Crop it, free some memory or choose another device."
         ]
         if self._tile >= max(_SMALLEST_TILE, *sides):
@@ -85,12 +92,14 @@ class Solver:
         if first.block:
             blocks, window, estimates = first.block
             tile = None if self._tile == job.tile else self._tile
-            return blocks.restored(first.pixels[0], window, estimates, self._device, tile)
+            return blocks.restored(first.pixels[0], window, estimates, self.device, tile)
         # A view spares a large photo its copy.
         images = first.pixels[None] if len(batch) == 1 else torch.stack([p.pixels for p in batch])
+        weights, grid = own.kernel.weights, own.kernel.grid
+        kernel = weights[None] if grid is None else VaryingBlur(grid)
         return deblur(
-            images.to(self._device),
-            own.kernel.for_deblur if job.names_a_blur else None,
+            images.to(self.device),
+            kernel if job.names_a_blur else None,
             value_range=own.value_range,
             dims=len(own.kernel.sides),
             tile=self._tile,
@@ -99,14 +108,22 @@ class Solver:
             region=own.region,
             refine=job.refine,
             series=own.series is not None,
-            progress=lambda share: self._progress(_files_done(batch, share)),
+            progress=partial(self._tell, batch),
             **job.options_in(own.white),
         )
 
-    def _answers(self, result: DeblurResult, seconds: float) -> list[Answer]:
+    def _tell(self, batch: list[Piece], share: float) -> None:
+        """How much of their files is solved, once this share of the batch is."""
+        if self._progress:
+            earlier = sum(len(f.answers) / len(f.places) for f in {piece.file for piece in batch})
+            self._progress(earlier + share * sum(1 / len(piece.file.places) for piece in batch))
+
+    def _answers(
+        self, batch: list[Piece], result: DeblurResult, seconds: float
+    ) -> Iterator[Answer]:
         notes = () if self._tile == self._job.tile else (f"tiles of {self._tile} to save memory",)
         assert result.misfit is not None
-        pixels, answers = result.x.cpu(), []
+        pixels = result.x.cpu()
         extremes = pixels.flatten(1).aminmax(dim=1)
         figures = torch.stack([result.noise.cpu(), result.misfit.cpu(), *extremes], 1).tolist()
         for row, (noise, misfit, low, high) in enumerate(figures):
@@ -117,16 +134,17 @@ class Solver:
                 answer = Answer(None, status, findings=findings)
             elif answer.is_unchanged:
                 answer = answer._replace(pixels=None, misfit=None, extremes=(0, 0))
-            if self._job.estimates_kernel and result.kernel is not None:
-                varying, kernel = result.varying[row], result.kernel[row % len(result.kernel)]
-                answer = answer._replace(
-                    kernel=kernel.cpu(), grid=varying.kernels.cpu() if varying else None
-                )
-            answers.append(answer)
-        return answers
+            if self._job.estimates_kernel:
+                answer = answer._replace(kernel=_estimate(result, row, answer, batch[row]))
+            yield answer
 
 
-def _files_done(batch: list[Piece], share: float) -> float:
-    """How much of their files is solved, once this share of the batch is."""
-    earlier = sum(len(file.answers) / len(file.places) for file in {piece.file for piece in batch})
-    return earlier + share * sum(1 / len(piece.file.places) for piece in batch)
+def _estimate(result: DeblurResult, row: int, answer: Answer, piece: Piece) -> Kernel | None:
+    guesses = [each.kernel[None] for each in answer.findings if isinstance(each, BestKernel)]
+    if result.kernel is None or (answer.is_unchanged and not guesses):
+        return None
+    weights = (guesses[0] if answer.is_unchanged else result.kernel[row]).cpu()
+    if piece.file.mosaic:
+        return Kernel(on_pixels(weights))
+    varying = result.varying[row]
+    return Kernel(weights, grid=varying.kernels.cpu()[None] if varying else None)

@@ -8,15 +8,17 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from torchfej.app.files.kernel import Kernel
+from torchfej.app.files.places import Place
 from torchfej.core.colour import light_to_srgb
 from torchfej.io.destination import atomic_file
+from torchfej.io.grids import as_sheet
 from torchfej.io.image import middle_of
 from torchfej.io.source import Source
 
 _PREVIEW_SIDE = 1200
 # Of a larger image, the 1:1 view shows the centre.
 _LARGEST_SIDE = 4096
-
 # A large image shrunk to a panel looks as sharp before as after, so only its centre is shown.
 _LARGEST_SIDE_SHOWN = 656  # room for a stack's side view too
 _DEEPEST_STRETCH = 3000
@@ -45,46 +47,38 @@ class Shown(NamedTuple):
     after: Tensor
     profile: bytes | None = None
 
-    @classmethod
-    def of(
-        cls,
-        blurred: Source,
-        restored: Source,
-        number: int,
-        time: int,
-        channels: range,
-        part: tuple[slice, ...],
-    ) -> "Shown":
-        """A stack is seen from above, and under that from the side. Of a huge one, the middle."""
-        image, picture = blurred.images[number], blurred.picture
-        is_stack = part[0].stop - part[0].start > 1
-        part = tuple(map(middle_of, part, _MOST_OF_A_STACK if is_stack else _MOST_OF_A_PAGE))
-        before, after = (
-            _projected(each.images[number].read(time, channels, *part))
-            for each in (blurred, restored)
-        )
-        is_colour, is_shallow = len(channels) == 3, image.sample_type == "uint8"
-        if is_stack or not picture.pages or not (is_shallow or (is_colour and not picture.fits)):
-            return cls._stretched(before, after)
-        if not is_shallow:  # deep files seldom fill their type
-            white = float(after.nan_to_num(0, 0, 0).max()) or 1
-            before, after = before / white, after / white
-        if picture.light == "linear" and is_colour:
-            return cls(light_to_srgb(before), light_to_srgb(after))
-        return cls(before, after, picture.pages[0].metadata.icc if is_colour else None)
 
-    @classmethod
-    def _stretched(cls, before: Tensor, after: Tensor) -> "Shown":
-        sample = before.flatten()[:: 1 + before.numel() // 100_000]
-        sample = sample[sample.isfinite()] if sample.isfinite().any() else sample.new_zeros(1)
-        black, bright = sample.quantile(sample.new_tensor([0.005, 0.95])).tolist()
-        span = max(float(after.nan_to_num(black, black, black).max()) - black, 1e-30)
-        # Linear up to what most pixels reach, and logarithmic above, where the few stars are.
-        knee = max(bright - black, span / _DEEPEST_STRETCH)
-        before, after = (
-            ((x - black) / knee).asinh() / math.asinh(span / knee) for x in (before, after)
-        )
-        return cls(before, after)
+def shown_of(blurred: Source, restored: Source, place: Place, region: tuple[slice, ...]) -> Shown:
+    """A stack is seen from above, and under that from the side. Of a huge one, the middle."""
+    image, picture, slices = place.image, blurred.picture, place.whole[0]
+    is_stack = slices.stop - slices.start > 1
+    part = tuple(
+        map(middle_of, (slices, *region), _MOST_OF_A_STACK if is_stack else _MOST_OF_A_PAGE)
+    )
+    pair = image, restored.images[blurred.images.index(image)]
+    before, after = (_projected(each.read(place.time, place.channels, *part)) for each in pair)
+    is_colour, is_shallow = len(place.channels) == 3, image.sample_type == "uint8"
+    if is_stack or not picture.pages or not (is_shallow or (is_colour and not picture.fits)):
+        return _stretched(before, after)
+    if not is_shallow:  # deep files seldom fill their type
+        white = float(after.nan_to_num(0, 0, 0).max()) or 1
+        before, after = before / white, after / white
+    if picture.light == "linear" and is_colour:
+        return Shown(light_to_srgb(before), light_to_srgb(after))
+    return Shown(before, after, picture.pages[0].metadata.icc if is_colour else None)
+
+
+def _stretched(before: Tensor, after: Tensor) -> Shown:
+    sample = before.flatten()[:: 1 + before.numel() // 100_000]
+    sample = sample[sample.isfinite()] if sample.isfinite().any() else sample.new_zeros(1)
+    black, bright = sample.quantile(sample.new_tensor([0.005, 0.95])).tolist()
+    span = max(float(after.nan_to_num(black, black, black).max()) - black, 1e-30)
+    # Linear up to what most pixels reach, and logarithmic above, where the few stars are.
+    knee = max(bright - black, span / _DEEPEST_STRETCH)
+    before, after = (
+        ((x - black) / knee).asinh() / math.asinh(span / knee) for x in (before, after)
+    )
+    return Shown(before, after)
 
 
 def _projected(stack: Tensor) -> Tensor:
@@ -94,8 +88,7 @@ def _projected(stack: Tensor) -> Tensor:
     return torch.cat([stack.amax(1), torch.full_like(stack[:, 0, :2], math.inf), stack.amax(2)], 1)
 
 
-def write_views(views: Views, shown: Shown, kernel: Tensor | None) -> None:
-    """``kernel`` is ``(C, h, w)`` or ``(C, d, h, w)``."""
+def write_views(views: Views, shown: Shown, kernel: Kernel | None) -> None:
     for path in views:
         path.unlink(missing_ok=True)
     before, after, profile = shown
@@ -108,7 +101,8 @@ def write_views(views: Views, shown: Shown, kernel: Tensor | None) -> None:
             image.thumbnail((_PREVIEW_SIDE, _PREVIEW_SIDE))
         _save(image, preview, profile)
     if kernel is not None:
-        flat = kernel.reshape(-1, *kernel.shape[-2:]).amax(0, keepdim=True)
+        weights = kernel.weights if kernel.grid is None else as_sheet(kernel.grid)
+        flat = weights.reshape(-1, *weights.shape[-2:]).amax(0, keepdim=True)
         with atomic_file(views.kernel) as file:
             _displayed(light_to_srgb(flat / flat.max())).save(file, "PNG")
 
@@ -129,10 +123,7 @@ def _save(image: Image.Image, path: Path, profile: bytes | None) -> None:
 def write_comparison(path: Path, shown: Shown) -> None:
     from torchfej.app.plots import save_comparison  # matplotlib is slow to import
 
-    before, after = (_centre(each).nan_to_num(0, 1, 0) for each in shown[:2])
+    centre = [middle_of(slice(0, side), _LARGEST_SIDE_SHOWN) for side in shown.before.shape[1:]]
+    before, after = (each[:, *centre].nan_to_num(0, 1, 0) for each in shown[:2])
     part = "" if before.shape == shown.before.shape else " (centre)"
     save_comparison(path, {f"blurred{part}": before, f"restored{part}": after}, (0, 1))
-
-
-def _centre(image: Tensor) -> Tensor:
-    return image[:, *(middle_of(slice(0, side), _LARGEST_SIDE_SHOWN) for side in image.shape[1:])]
