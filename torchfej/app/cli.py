@@ -31,19 +31,14 @@ def main(arguments: list[str] | None = None) -> None:
     app(arguments, prog_name="torchfej")
 
 
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        say(f"torchfej {__version__}")
-        raise typer.Exit
-
-
-@app.callback()
+@app.callback(invoke_without_command=True)
 def _options(
-    version: Annotated[
-        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
-    ] = False,
+    version: Annotated[bool, Option("--version", help="Show the version.")] = False,
 ) -> None:
     """Image restoration: say what you know, get an image that satisfies it."""
+    if version:
+        say(f"torchfej {__version__}")
+        raise typer.Exit
 
 
 @app.command(epilog=_EXIT_CODES)

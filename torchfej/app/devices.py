@@ -1,6 +1,7 @@
 """Devices and their memory. Importing this does not import torch."""
 
 import os
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,13 +9,7 @@ if TYPE_CHECKING:
     import torch
 
 # torch reports most failed allocations as a plain RuntimeError, each library in its own words.
-_MEMORY_PHRASES = (
-    "memoryerror",
-    "out of memory",
-    "allocate memory",
-    "alloc_failed",
-    "not enough memory",
-)
+_NO_MEMORY = "(?i)memoryerror|out of memory|allocate memory|alloc_failed|not enough memory"
 
 
 def usable_device(name: str) -> "torch.device":
@@ -39,5 +34,4 @@ def ask_for_huge_pages() -> None:
 
 def is_out_of_memory(error: Exception) -> bool:
     """Whether an error is a failed allocation, on any device."""
-    description = f"{type(error).__name__}: {error}".lower()
-    return any(phrase in description for phrase in _MEMORY_PHRASES)
+    return bool(re.search(_NO_MEMORY, f"{type(error).__name__}: {error}"))

@@ -15,23 +15,14 @@ _PACKAGE = Path(__file__).parents[1]
 
 
 def run_config(path: Path, out: Path | None = None, settings: Sequence[str] = ()) -> ExitCode:
-    """Do the job that a config describes.
+    """Do the job that a config describes, or raise an `OSError` or a `ValueError`.
 
-    Args:
-        path: The config file.
-        out: The output folder, in place of the config's own.
-        settings: Each is `KEY=VALUE`, in place of the config's own.
-
-    Returns:
-        The exit code. A study's runs stop by count, so it succeeds once its files are written.
-
-    Raises:
-        OSError: If an input cannot be read or an output cannot be written.
-        ValueError: If the config, or a file that it names, is unusable.
+    `out`, and each `KEY=VALUE` of `settings`, take the place of the config's own. A study's runs
+    stop by count, so it succeeds once its files are written.
     """
-    job: Job = load_config(path, Job, settings)
-    if out is not None:
-        job = job.model_copy(update={"out": out})
+    # The config need not have the key then. The folder is set below, so that it is shown as given.
+    job: Job = load_config(path, Job, [*settings, "out=."] if out else settings)
+    job = job.model_copy(update={"out": out or job.out})
     if isinstance(job, DeblurJob):
         from torchfej.app.files.run import run_job
 

@@ -4,16 +4,13 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from torchfej.io.destination import atomic_file
 from torchfej.io.text import plain
-
-if TYPE_CHECKING:
-    from torch import Tensor
 
 LOWEST_DB = -100.0
 """Where an error's axis ends. A run that reaches its limit falls through it."""
@@ -26,9 +23,6 @@ class Chart:
     """Curves that share their axes.
 
     Attributes:
-        title: What stands above.
-        x_label: What the horizontal axis shows.
-        y_label: What the vertical axis shows.
         curves: By label, the horizontal and the vertical values, and perhaps the two edges of a
             band around them. NaN leaves a gap.
         log_y: Whether the vertical axis is logarithmic.
@@ -44,7 +38,7 @@ class Chart:
 
 
 def save_comparison(
-    path: Path, panels: Mapping[str, "Tensor"], value_range: tuple[float, float]
+    path: Path, panels: Mapping[str, Tensor], value_range: tuple[float, float]
 ) -> None:
     """Write a PNG of images side by side, or of signals one above the other.
 
@@ -85,7 +79,7 @@ def save_charts(paths: Sequence[Path], rows: Sequence[Sequence[Chart]]) -> None:
         _save(figure, path)
 
 
-def _draw_image(axes: Axes, image: "Tensor") -> None:
+def _draw_image(axes: Axes, image: Tensor) -> None:
     image = image.nan_to_num(0).clamp(0, 1).reshape(-1, *image.shape[-2:])
     pixels = image.movedim(0, -1) if len(image) == 3 else image.mean(0)
     axes.imshow(pixels.numpy(), cmap="gray", vmin=0, vmax=1)

@@ -247,6 +247,14 @@ def test_a_config_describes_the_same_job(deblur, photo):
     assert np.array_equal(pixels("job [1]/sharp/a.png"), pixels("flags/a.png"))
 
 
+def test_a_config_needs_no_out_if_the_command_gives_one(photo, capsys):
+    photo("job/a.png")
+    Path("job/a.yaml").write_text("version: 1\njob: deblur\ninputs: a.png\ndisk: 1\nprior: tv\n")
+    with pytest.raises(SystemExit, match=r"^[03]$"):
+        main(["restore", "--config", "job/a.yaml", "--out", "sharp"])
+    assert Path("sharp/a.png").exists() and f"-> {Path('sharp/a.png')}" in capsys.readouterr().out
+
+
 def test_noise_in_grey_levels_is_refused_and_a_given_level_is_used(deblur, photo, report):
     assert "fraction of white" in deblur(photo("a.png"), "--noise", 5, "-o", "out").err
     deblur("a.png", "--noise", 0.03, "-o", "out")

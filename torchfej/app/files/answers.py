@@ -4,6 +4,7 @@ import itertools
 import json
 import shutil
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import astuple, replace
 from functools import partial
 from pathlib import Path
@@ -39,13 +40,13 @@ class Answer(NamedTuple):
 
     pixels: Tensor | Path | None
     status: Status
+    findings: tuple[Finding, ...] = ()
     noise: float | None = None
     misfit: float | None = None
     seconds: float = 0.0
-    extremes: tuple[float, float] = (0.0, 0.0)
+    extremes: Sequence[float] = (0.0, 0.0)
     notes: tuple[str, ...] = ()
     not_finite: int = 0
-    findings: tuple[Finding, ...] = ()
     kernel: Kernel | None = None
 
     @property
@@ -106,7 +107,7 @@ class WorkFolder:
             (type(each).__name__, [each.value] if isinstance(each, Remark) else astuple(each))
             for each in answer.findings
         ]
-        summary = json.dumps([answer.status.value, *answer[2:8], findings])
+        summary = json.dumps([answer.status.value, *answer[3:9], findings])
         tensors = {"pixels": pixels.contiguous()} if isinstance(pixels, Tensor) else {}
         if not self._own.is_dir():
             prepare_directory(self._own)
@@ -120,6 +121,6 @@ class WorkFolder:
 
 def _read(path: Path) -> Answer:
     with safe_open(path, "pt") as file:
-        status, *figures, findings = json.loads(file.metadata()["answer"])
-        answer = Answer(path if file.keys() else None, Status(status), *figures)
-    return answer._replace(findings=tuple(_FINDINGS[kind](*values) for kind, values in findings))
+        status, *figures, found = json.loads(file.metadata()["answer"])
+        findings = tuple(_FINDINGS[kind](*values) for kind, values in found)
+        return Answer(path if file.keys() else None, Status(status), findings, *figures)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from pathlib import Path
 
 import torch
@@ -28,6 +27,7 @@ _CHEAP_MARGIN = 1_000_000
 # A microscope's blur is narrower than this at half its height, even if the stack is thinner still.
 _ORDINARY_WIDTH = 32
 _MOST_INTERPOLATED = 100_000_000
+_KERNELS_KEPT = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +103,8 @@ class Blur:
     """
 
     def __init__(self, job: DeblurJob) -> None:
-        self.job, self.files = job, list(map(read_kernel, job.kernel or ()))
+        self._job, self.files = job, list(map(read_kernel, job.kernel or ()))
+        self._kernels: dict[Subject, Kernel] = {}
         for path, file in zip(job.kernel or (), self.files, strict=True):
             if len(self.files) > 1 and (len(file.values) > 1 or file.dims != self.files[0].dims):
                 raise ValueError(
@@ -124,18 +125,24 @@ class Blur:
             is_short = len(first.values[0]) <= MOST_CHANNELS
             self.dims = 2 if first.may_be_channels and is_short else first.dims
 
+    def kernel_for(self, subject: Subject) -> Kernel:
+        """Give the same kernel for like images, or raise a `ValueError` if there is none."""
+        if subject not in self._kernels:
+            if len(self._kernels) >= _KERNELS_KEPT:
+                self._kernels.clear()
+            self._kernels[subject] = _built(self._job, self.files, subject)
+        return self._kernels[subject]
 
-@lru_cache(8)
-def kernel_for(blur: Blur, subject: Subject) -> Kernel:
-    """Give the same kernel for like images, or raise a `ValueError` if there is none."""
-    job = blur.job
+
+def _built(job: DeblurJob, files: list[KernelFile], subject: Subject) -> Kernel:
     if job.kernel:
-        kernel = _from_files(job, blur.files, subject)
+        kernel = _from_files(job, files, subject)
     elif job.na or job.optics:
         weights, notes, copied = kernels_by_optics(job, subject)
         kernel = Kernel(weights, notes, copied=copied)
     elif job.gaussian:
-        kernel = Kernel(gaussian_kernel(job.gaussian if blur.dims == 3 else job.gaussian[0])[None])
+        sigmas = job.gaussian if len(job.gaussian) == 3 else job.gaussian * 2
+        kernel = Kernel(gaussian_kernel(sigmas)[None])
     elif job.motion:
         kernel = Kernel(motion_kernel(job.motion[0], job.motion[1])[None])
     elif job.disk:

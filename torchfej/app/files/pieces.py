@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchfej.app.config.deblur import DeblurJob
 from torchfej.app.files.answers import Answer, WorkFolder
-from torchfej.app.files.kernel import Blur, kernel_for
+from torchfej.app.files.kernel import Blur
 from torchfej.app.files.masks import Mask
 from torchfej.app.files.mosaic import find_mosaic, interleaved, split
 from torchfej.app.files.optics import Subject
@@ -22,7 +22,6 @@ from torchfej.imaging.blocks import Blocks
 from torchfej.io.destination import check_harmless
 from torchfej.io.errors import check_pixel_count
 from torchfej.io.reading import open_source
-from torchfej.io.results import is_zarr
 from torchfej.io.stores import digest
 from torchfej.io.transparency import notes_on_unobserved
 
@@ -117,8 +116,7 @@ class OpenFile:
         if self.mosaic and job.region:
             raise ValueError("is a Bayer mosaic, of which no --region is cut. Leave that out.")
         check_harmless(self.outputs, [source.path])
-        for store in filter(is_zarr, self.outputs):
-            check_replaceable(store)
+        check_replaceable(self.outputs)
 
     def _places(self, blur: Blur, room: int) -> Iterator[Place]:
         source, cut_to = self.source, None if self.job.estimates_kernel or self.mosaic else room
@@ -127,7 +125,7 @@ class OpenFile:
             subject = Subject.of(image, self.job, picture.sky.arcseconds)
             if self.mosaic:
                 subject = subject.as_mosaic(self.mosaic, blur.dims)
-            kernel = kernel_for(blur, subject)
+            kernel = blur.kernel_for(subject)
             if number and 0 in kernel.axes and picture.pages and not picture.series:
                 raise ValueError(
                     "has pages of unlike size or type, so it is no stack. Use a 2-D kernel."

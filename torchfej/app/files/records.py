@@ -13,6 +13,7 @@ from pathlib import Path
 from torchfej.app.files.outcome import SKIPPED, Outcome
 from torchfej.app.files.task import Task
 from torchfej.io.destination import atomic_path
+from torchfej.io.results import is_zarr
 from torchfej.io.stores import digest, is_sealed, stamp_of
 
 FOLDER = ".torchfej"
@@ -30,19 +31,19 @@ def is_result(path: Path) -> bool:
     return _record_of(path).exists()
 
 
-def check_replaceable(store: Path) -> None:
+def check_replaceable(outputs: list[Path]) -> None:
     """Refuse to write a store over anything but an earlier result, since it may hold any data."""
-    if not store.exists() or is_sealed(store):
-        return
-    # 0.3.0 sealed none, but kept a record of those in a folder, which hold only their levels.
-    with suppress(OSError, ValueError):
-        has_only_levels = all(each.name.isdigit() for each in store.glob("*/"))
-        if has_only_levels and "output_stamp" in json.loads(_record_of(store).read_bytes()):
-            return
-    raise FileExistsError(
-        f"{store}: exists, and holds other data than an earlier result. "
-        "Choose a new name, or move it away."
-    )
+    for store in (path for path in outputs if is_zarr(path) and path.exists()):
+        # 0.3.0 sealed none, but kept a record of those in a folder, which hold only their levels.
+        with suppress(OSError, ValueError):
+            has_only_levels = all(each.name.isdigit() for each in store.glob("*/"))
+            if has_only_levels and "output_stamp" in json.loads(_record_of(store).read_bytes()):
+                continue
+        if not is_sealed(store):
+            raise FileExistsError(
+                f"{store}: exists, and holds other data than an earlier result. "
+                "Choose a new name, or move it away."
+            )
 
 
 def mark_started(output: Path) -> None:

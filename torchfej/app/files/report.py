@@ -6,7 +6,6 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Iterable
-from importlib.resources import files
 from pathlib import Path
 from string import Template
 
@@ -25,24 +24,6 @@ _COLUMNS = ("input", "output", "status", "noise", "seconds", "skipped", "notes",
 _CAUTIONS_SHOWN = 2
 _ALMOST = 0.98  # a file that is under way must not be shown as done
 _NOT_DONE = "its worker stopped. Run again with --resume."
-
-_FILE = """<article class="{kind}" data-misfit="{misfit}">
-<h2>{name}</h2>
-<p><strong class="status">{status}</strong>{facts}</p>
-<ul>{notes}</ul>
-{pictures}</article>
-"""
-_PICTURES = """<div class="controls">
-<label>before <input type="range" aria-label="Divider: {name}"> after</label>
-<label><input type="checkbox" aria-label="1:1 view: {name}"> 1:1</label>
-</div>
-<div class="pictures">
-<div class="view" role="group" aria-label="Before and after: {name}"><div class="pair">
-{after}
-{before}
-</div></div>
-{kernel}</div>
-"""
 
 
 class Report:
@@ -121,7 +102,7 @@ def _tally(outcomes: list[Outcome]) -> str:
 
 
 def write_page(path: Path, summary: str, files_done: Iterable[tuple[Outcome, Views]]) -> None:
-    template = Template(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
+    template = Template(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
     articles = "".join(_article(outcome, views) for outcome, views in files_done)
     with atomic_path(path) as temporary:
         page = template.substitute(summary=_text(summary), articles=articles)
@@ -132,29 +113,33 @@ def _article(outcome: Outcome, views: Views) -> str:
     name, facts, pictures = _text(outcome.source), "", ""
     if outcome.output:
         facts = f", {outcome.figures}: {_text(outcome.output.name)}"
-        pictures = _pictures(name, views)
-    return _FILE.format(
-        kind="fine" if outcome.status == Status.FEASIBLE.value else "doubtful",
-        misfit=f"{outcome.misfit or 0:.4g}",
-        name=name,
-        status=_text(outcome.status),
-        facts=facts,
-        notes="".join(f"<li>{_text(note)}</li>" for note in outcome.notes),
-        pictures=pictures,
-    )
+        pictures = _pictures(name, views) if views.before.exists() and views.after.exists() else ""
+    kind = "fine" if outcome.status == Status.FEASIBLE.value else "doubtful"
+    return f"""<article class="{kind}" data-misfit="{outcome.misfit or 0:.4g}">
+<h2>{name}</h2>
+<p><strong class="status">{_text(outcome.status)}</strong>{facts}</p>
+<ul>{"".join(f"<li>{_text(note)}</li>" for note in outcome.notes)}</ul>
+{pictures}</article>
+"""
 
 
 def _pictures(name: str, views: Views) -> str:
-    if not (views.before.exists() and views.after.exists()):
-        return ""
     kernel = ""
     if views.kernel.exists():
         width, height = _size(views.kernel)
         caption = f"<figcaption>kernel, {width} &times; {height}</figcaption>"
         kernel = f"<figure>{_image('kernel', views.kernel, views.kernel)}{caption}</figure>"
-    before = _image("before", views.before, views.full_before)
-    after = _image("after", views.after, views.full_after)
-    return _PICTURES.format(name=name, before=before, after=after, kernel=kernel)
+    return f"""<div class="controls">
+<label>before <input type="range" aria-label="Divider: {name}"> after</label>
+<label><input type="checkbox" aria-label="1:1 view: {name}"> 1:1</label>
+</div>
+<div class="pictures">
+<div class="view" role="group" aria-label="Before and after: {name}"><div class="pair">
+{_image("after", views.after, views.full_after)}
+{_image("before", views.before, views.full_before)}
+</div></div>
+{kernel}</div>
+"""
 
 
 def _image(role: str, preview: Path, full: Path) -> str:

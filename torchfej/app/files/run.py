@@ -28,8 +28,8 @@ def run_job(job: DeblurJob) -> ExitCode:
         for note in plan.notes if team.leads else ():
             say(note)
         with progress_bar(len(plan.tasks), "restoring", enabled=team.leads) as bar:
-            report = Report(plan, bar)
-            solver = Solver(job, device, report.under_way)
+            report, solver = Report(plan, bar), Solver(job, device)
+            solver.progress = report.under_way
             hand_out = partial(cluster.hand_out, report.under_way) if has_cluster else None
             shares_pieces = len(plan.pending) < team.size and not job.estimates_kernel
             with team.reporting(report.add) as announce:

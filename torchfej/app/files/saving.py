@@ -15,7 +15,7 @@ from torchfej.io.destination import atomic_path, claim, prepare_directory
 from torchfej.io.errors import Caution
 from torchfej.io.formats import format_of_suffix
 from torchfej.io.grids import write_grid
-from torchfej.io.results import is_zarr, write_source
+from torchfej.io.results import write_source
 from torchfej.io.source import Source
 from torchfej.io.writing import ANY_TYPE, write_image
 
@@ -33,8 +33,7 @@ def save(file: OpenFile) -> Outcome:
         raise ValueError(
             f"has no visible pixel where the mask {job.mask.name} is white. Check the mask."
         )
-    for store in filter(is_zarr, outputs):  # again, since the work may have taken hours
-        records.check_replaceable(store)
+    records.check_replaceable(outputs)  # again, since the work may have taken hours
     keeps_record = task.spare_stem is not None or job.resume
     for path in (*outputs, *task.extras) if keeps_record else ():
         records.mark_started(path)
@@ -101,8 +100,8 @@ def _overflows(file: OpenFile, answers: list[Answer]) -> bool:
 def _write_kernels(path: Path, file: OpenFile, answers: list[Answer]) -> list[str]:
     """One file, or a folder with one for each page."""
     path.unlink(missing_ok=True)
-    by_path, is_one_series = {path: answers[0]}, len({p.settings.series for p in file.places}) == 1
-    is_shared = is_one_series and all(Remark.SHARED in each.findings for each in answers)
+    by_path, series = {path: answers[0]}, {place.settings.series for place in file.places}
+    is_shared = len(series) == 1 and all(Remark.SHARED in each.findings for each in answers)
     if len(answers) > 1 and not is_shared:
         path = path.with_suffix(".pages")
         by_path = {path / f"{page}.png": each for page, each in enumerate(answers, 1)}

@@ -25,20 +25,16 @@ _SMALLEST_TILE = 32
 
 
 class Solver:
-    """Restores batches, and makes do with smaller ones after running out of memory.
+    """Restores batches, and makes do with smaller ones after running out of memory."""
 
-    `progress` is told how much of the files in the solver is done, counted in files.
-    """
-
-    def __init__(
-        self, job: DeblurJob, device: torch.device, progress: Callable | None = None
-    ) -> None:
-        self._job, self.device, self._progress = job, device, progress
+    def __init__(self, job: DeblurJob, device: torch.device) -> None:
+        self._job, self.device = job, device
+        self.progress: Callable[[float], None] = lambda files: None
         self._tile, self._pixels_that_fit = job.tile, math.inf
         self._budget = values_at_once(device)
 
     def batch_size(self, piece: Piece) -> int:
-        """Say how many pieces like this one to solve at once."""
+        """How many pieces like this one to solve at once."""
         if piece.settings.series:
             wanted = len(piece.file.places)
         elif piece.block or self._job.estimates_kernel:  # each has its own kernel and canvas
@@ -58,8 +54,7 @@ class Solver:
             if is_empty(batch[0].pixels):
                 return [Answer(None, Status.FEASIBLE)]
         try:
-            started, result = time.perf_counter(), self._deblur(batch)
-            return [*self._answers(batch, result, (time.perf_counter() - started) / len(batch))]
+            return list(self._answers(batch))
         except (ValueError, OSError, RuntimeError, MemoryError) as error:
             # Retried only below: until this block ends, the traceback keeps the tensors alive.
             out_of_memory, reason = is_out_of_memory(error), " ".join(str(error).split())
@@ -113,25 +108,23 @@ class Solver:
         )
 
     def _tell(self, batch: list[Piece], share: float) -> None:
-        """How much of their files is solved, once this share of the batch is."""
-        if self._progress:
-            earlier = sum(len(f.answers) / len(f.places) for f in {piece.file for piece in batch})
-            self._progress(earlier + share * sum(1 / len(piece.file.places) for piece in batch))
+        """Tell `progress` how much of their files is solved, once this share of the batch is."""
+        earlier = sum(len(file.answers) / len(file.places) for file in {p.file for p in batch})
+        self.progress(earlier + share * sum(1 / len(piece.file.places) for piece in batch))
 
-    def _answers(
-        self, batch: list[Piece], result: DeblurResult, seconds: float
-    ) -> Iterator[Answer]:
+    def _answers(self, batch: list[Piece]) -> Iterator[Answer]:
+        started, result = time.perf_counter(), self._deblur(batch)
+        seconds = (time.perf_counter() - started) / len(batch)
         notes = () if self._tile == self._job.tile else (f"tiles of {self._tile} to save memory",)
         assert result.misfit is not None
         pixels = result.x.cpu()
         extremes = pixels.flatten(1).aminmax(dim=1)
         figures = torch.stack([result.noise.cpu(), result.misfit.cpu(), *extremes], 1).tolist()
-        for row, (noise, misfit, low, high) in enumerate(figures):
+        for row, (noise, misfit, *span) in enumerate(figures):
             status, findings = result.status[row], result.findings[row]
-            answer = Answer(pixels[row], status, noise, misfit, seconds, (low, high), notes)
-            answer = answer._replace(findings=findings)
+            answer = Answer(pixels[row], status, findings, noise, misfit, seconds, span, notes)
             if status is Status.NOT_FINITE:
-                answer = Answer(None, status, findings=findings)
+                answer = Answer(None, status, findings)
             elif answer.is_unchanged:
                 answer = answer._replace(pixels=None, misfit=None, extremes=(0, 0))
             if self._job.estimates_kernel:
