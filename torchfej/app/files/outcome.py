@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchfej.app.files.answers import Answer
-from torchfej.app.statuses import worst_status
 from torchfej.engine.result import Status
 from torchfej.imaging.findings import Clipping, Defects, Misfit, Overlays, PhotonNoise, Remark
 from torchfej.io.errors import Caution
@@ -50,7 +49,7 @@ class Outcome(NamedTuple):
         levels = [each.noise for each in answers if each.noise is not None]
         return cls(
             source,
-            status=worst_status(each.status for each in answers).value,
+            status=Status.worst(each.status for each in answers).value,
             output=output,
             noise=statistics.fmean(levels or [0]),
             seconds=sum(each.seconds for each in answers),
