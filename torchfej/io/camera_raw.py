@@ -2,39 +2,40 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import rawpy
 import tifffile
 
-from torchfej.io.errors import FileContentError, check_pixel_count, opened
+from torchfej.io.errors import Reading, Refusal
+from torchfej.io.light import made_profile
 from torchfej.io.picture import Metadata, Picture
-from torchfej.io.profiles import linear_profile
 from torchfej.io.samples import page_from_samples
-from torchfej.io.tiff.exif import read_exif
+from torchfej.io.tiff.tags import exif_of
 
 # Shares of the stated range. Photon noise spreads any real brightness over more than the band.
 _LOWEST_CLIPPING, _BAND, _APPROACH = 0.6, 0.002, 0.03
 _FEWEST_CLIPPED = 8
 
 
-def read_raw(path: Path, max_pixels: int) -> Picture:
+def read_raw(reading: Reading) -> Picture:
     """Demosaic with the camera's white balance, upright, without a tone curve or brightening."""
-    notes = ["camera raw developed to 16-bit linear light, so the result is in another format"]
-    with opened(path) as file, rawpy.RawPy() as raw:
+    notes = reading.notes
+    notes.append("camera raw developed to 16-bit linear light, so the result is in another format")
+    with reading.path.open("rb") as file, rawpy.RawPy() as raw:
         try:
             raw.open_buffer(file)
-            check_pixel_count(path, raw.sizes.width * raw.sizes.height, max_pixels)
+            reading.check_size(raw.sizes.width * raw.sizes.height)
             was_turned = raw.sizes.flip != 0
             samples = np.atleast_3d(_developed(raw, notes))
         except (rawpy.LibRawFileUnsupportedError, rawpy.LibRawNotImplementedError) as error:
-            raise FileContentError(
-                path, "is a camera raw file that LibRaw cannot read. Develop it to a 16-bit TIFF."
-            ) from error
-    profile = linear_profile(samples.shape[-1])
-    metadata = Metadata(profile, exif=_exif(path, notes), was_turned=was_turned)
-    return Picture((page_from_samples(samples, metadata, notes),), "raw", tuple(notes))
+            problem = "is a camera raw file that LibRaw cannot read. Develop it to a 16-bit TIFF."
+            raise Refusal(problem) from error
+    linear = made_profile(samples.shape[-1], gamma=1.0)
+    metadata = Metadata(linear, exif=_exif(reading.path, notes), was_turned=was_turned)
+    return Picture((replace(page_from_samples(samples, notes, None), metadata=metadata),))
 
 
 def _developed(raw: rawpy.RawPy, notes: list[str]) -> np.ndarray:
@@ -106,6 +107,6 @@ def _clipping_level(counts: np.ndarray, black: int, white: int) -> int | None:
 
 def _exif(path: Path, notes: list[str]) -> bytes | None:
     with suppress(Exception), tifffile.TiffFile(path) as tiff:  # not every raw file is a TIFF
-        return read_exif(path, tiff.pages.first, notes)
+        return exif_of(tiff.pages.first, notes)
     notes.append("EXIF data left out")
     return None

@@ -31,10 +31,7 @@ class _CheckedFile(io.BufferedRandom):
 @contextmanager
 def atomic_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """As `atomic_path`, but give the open file. Use this wherever a library does the writing."""
-    with (
-        atomic_path(path) as temporary,
-        _CheckedFile(io.FileIO(os.fspath(temporary), "r+")) as file,
-    ):
+    with atomic_path(path) as temporary, _CheckedFile(io.FileIO(str(temporary), "r+")) as file:
         yield file
 
 
@@ -85,29 +82,27 @@ def claim(outputs: Sequence[Path], *, inputs: Iterable[Path]) -> None:
     Their folders are created, and cleared of what a killed run left of these files.
     """
     check_harmless(outputs, inputs)
+    claimed = {(output.parent, output.name[:_NAME_CHARACTERS]) for output in outputs}
     for folder in sorted({output.parent for output in outputs}):
-        prepare_directory(folder)
-    _remove_leftovers(outputs)
+        for leftover in prepare_directory(folder).glob(".*.part"):
+            if (name := _TEMPORARY_NAME.fullmatch(leftover.name)) and (folder, name[1]) in claimed:
+                _remove(leftover)
 
 
 def check_harmless(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
     """Refuse an output that is an input under any name, or that is a folder."""
     by_identity = {_identity(path): path for path in inputs}
+    remedy = "Choose another destination."
     for output in outputs:
         if (identity := _identity(output)) and identity in by_identity:
-            raise FileContentError(
-                by_identity[identity],
-                f"is an input, and writing {output} would replace it. Choose another destination.",
-            )
-        if output.is_dir() and (held := [p for p in by_identity.values() if _is_in(p, output)]):
-            raise FileContentError(
-                held[0], f"is an input, and lies inside {output}. Choose another destination."
-            )
-        if (
-            identity
-            and output.is_dir()
-            and not (output.suffix.lower() == ".zarr" and is_store(output))
-        ):
+            problem = f"is an input, and writing {output} would replace it. {remedy}"
+            raise FileContentError(by_identity[identity], problem)
+        if not output.is_dir():
+            continue
+        for path in by_identity.values():
+            if any(is_same_file(parent, output) for parent in path.resolve().parents):
+                raise FileContentError(path, f"is an input, and lies inside {output}. {remedy}")
+        if not (output.suffix.lower() == ".zarr" and is_store(output)):
             raise IsADirectoryError(f"{output}: is a folder. Choose another output folder.")
 
 
@@ -119,28 +114,20 @@ def is_same_file(first: Path, second: Path) -> bool:
 
 def prepare_directory(path: str | os.PathLike[str]) -> Path:
     """Create a folder, with its parents, and prove that files can be written in it."""
-    path = Path(path)
+    path, remedy = Path(path), "Choose another output folder."
+    # On Windows, tempfile takes a refusal for a name in use, and tries billions of others.
+    probe = _temporary_name(path / "probe")
     try:
         path.mkdir(parents=True, exist_ok=True)
-        # On Windows, tempfile takes a refusal for a name in use, and tries billions of others.
-        probe = _temporary_name(path / "probe")
-        try:
-            probe.write_bytes(b"\0")
-        finally:
-            _remove(probe)
+        probe.write_bytes(b"\0")
     except FileExistsError as error:
-        raise NotADirectoryError(
-            f"{path}: is a file, not a folder. Choose another output folder."
-        ) from error
+        raise NotADirectoryError(f"{path}: is a file, not a folder. {remedy}") from error
     except OSError as error:
-        raise type(error)(
-            f"{path}: cannot write in this folder ({error.strerror}). Choose another output folder."
-        ) from error
+        problem = f"cannot write in this folder ({error.strerror})"
+        raise type(error)(f"{path}: {problem}. {remedy}") from error
+    finally:
+        _remove(probe)
     return path
-
-
-def _is_in(path: Path, folder: Path) -> bool:
-    return any(is_same_file(parent, folder) for parent in path.resolve().parents)
 
 
 def _temporary_name(path: Path) -> Path:
@@ -157,16 +144,6 @@ def _identity(path: Path) -> tuple[int, int] | str | None:
         return None
     # Some network drives give every file the number 0.
     return (status.st_dev, status.st_ino) if status.st_ino else os.path.normcase(resolved)
-
-
-def _remove_leftovers(paths: Iterable[Path]) -> None:
-    """Delete the temporary files that a killed process left while it was writing any of `paths`."""
-    wanted = {(path.parent, path.name[:_NAME_CHARACTERS]) for path in paths}
-    for folder in {folder for folder, _ in wanted}:
-        for candidate in folder.glob(".*.part"):
-            match = _TEMPORARY_NAME.fullmatch(candidate.name)
-            if match and (folder, match[1]) in wanted:
-                _remove(candidate)
 
 
 def _remove(path: Path) -> None:

@@ -1,7 +1,7 @@
-"""Failures to read a file, worded for the person who named it."""
+"""What is said of a file to the person who named it: notes, refusals and limits."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
@@ -22,6 +22,25 @@ class FileContentError(ValueError):
 
     def __str__(self) -> str:
         return "{}: {}".format(*self.args)
+
+
+class Refusal(ValueError):
+    """The problem of a `FileContentError`, to which `decoding` adds the file's name."""
+
+
+class Reading(ExitStack):
+    """What each format's reader is given. What it enters stays open while this is referred to."""
+
+    def __init__(self, path: Path, kind: str, max_pixels: int) -> None:
+        super().__init__()
+        self.path, self.kind, self.max_pixels = path, kind, max_pixels
+        self.notes: list[str] = []
+
+    def __del__(self) -> None:
+        self.close()
+
+    def check_size(self, pixels: int, pages: int = 1) -> None:
+        check_pixel_count(self.path, pixels, self.max_pixels, pages)
 
 
 @contextmanager
@@ -48,6 +67,8 @@ def decoding(path: Path, kind: str) -> Iterator[None]:
         yield
     except FileContentError:
         raise
+    except Refusal as error:
+        raise FileContentError(path, str(error)) from error
     except MemoryError as error:
         raise FileContentError(path, "does not fit in memory. Crop it or split it.") from error
     except Exception as error:  # decoders raise anything from SyntaxError to struct.error

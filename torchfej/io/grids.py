@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfej.io.errors import MAX_PIXELS, FileContentError, check_pixel_count, decoding
+from torchfej.io.errors import MAX_PIXELS, Refusal, check_pixel_count, decoding
 from torchfej.io.picture import Metadata, Page, Picture
 from torchfej.io.writing import write_picture
 
@@ -31,7 +31,7 @@ def write_grid(path: Path, grid: Tensor) -> None:
     write_picture(path, Picture((page,)))
 
 
-def grid_in(path: Path, page: Page) -> Tensor | None:
+def grid_in(page: Page) -> Tensor | None:
     """The ``(C, rows, columns, h, w)`` kernels of a sheet, each summing to one, if it is one."""
     stated = [body for _, body in page.metadata.text_chunks if body.startswith(_KEYWORD)]
     if not stated:
@@ -39,7 +39,7 @@ def grid_in(path: Path, page: Page) -> Tensor | None:
     found = re.fullmatch(rb"([1-9]\d{0,3}) x ([1-9]\d{0,3})", stated[0].removeprefix(_KEYWORD))
     rows, columns = map(int, found.groups()) if found else (0, 0)
     if not found or page.pixels.shape[1] % rows or page.pixels.shape[2] % columns:
-        raise FileContentError(path, "was cropped or resized, so its kernels cannot be told apart.")
+        raise Refusal("was cropped or resized, so its kernels cannot be told apart.")
     grid = page.pixels.unflatten(2, (columns, -1)).unflatten(1, (rows, -1)).transpose(2, 3)
     return grid / grid.sum((3, 4), keepdim=True).clamp_min(1e-30)
 
@@ -49,17 +49,16 @@ def read_grid(path: Path) -> Tensor:
     with decoding(path, ".npz"), zipfile.ZipFile(path) as archive:
         sizes = {each.filename: each.file_size for each in archive.infolist()}
         if "kernels.npy" not in sizes:
-            raise FileContentError(
-                path, "has no array named kernels. Save one kernel as .npy, or a grid by that name."
+            raise Refusal(
+                "has no array named kernels. Save one kernel as .npy, or a grid by that name."
             )
         check_pixel_count(path, sizes["kernels.npy"] // 8, MAX_PIXELS)
         with archive.open("kernels.npy") as file:
             array = np.lib.format.read_array(file, allow_pickle=False)
         if not 4 <= array.ndim <= 7 or array.dtype.kind not in "fiu" or array.size == 0:
-            raise FileContentError(
-                path,
+            raise Refusal(
                 f"has kernels of shape {array.shape} and type {array.dtype}. Save real "
-                "(rows, columns, h, w), or for a stack (depths, rows, columns, d, h, w).",
+                "(rows, columns, h, w), or for a stack (depths, rows, columns, d, h, w)."
             )
     grid = torch.from_numpy(np.ascontiguousarray(array, np.float32))
     return grid if grid.ndim % 2 else grid[None]

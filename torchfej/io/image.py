@@ -19,62 +19,40 @@ Reader = Callable[[int, range, slice, slice, slice], Tensor]
 
 
 class Channel(NamedTuple):
-    """Wavelengths are in nanometres, and a confocal pinhole's diameter is in Airy units.
-
-    `mode` is the kind of microscope in the file's own words, and `tint` the colour on a screen.
-    """
-
     name: str | None = None
-    emission: float | None = None
+    emission: float | None = None  # wavelengths are in nanometres
     excitation: float | None = None
-    mode: str = ""
-    pinhole: float | None = None
-    tint: str | None = None
+    mode: str = ""  # the kind of microscope, in the file's own words
+    pinhole: float | None = None  # a confocal one's diameter, in Airy units
+    tint: str | None = None  # the colour on a screen
 
 
 class Acquisition(NamedTuple):
-    """What a file states of an image.
-
-    Attributes:
-        voxel_size: (z, y, x) in nanometres.
-        interval: Seconds between times.
-        steps: Along `AXES`, for those whose unit is not stated.
-        origin: The place of the first voxel along `AXES`, counted in voxels.
-    """
+    """What a file states of an image."""
 
     name: str = ""
     channels: tuple[Channel, ...] = ()
     aperture: float | None = None
     immersion_index: float | None = None
-    voxel_size: VoxelSize = (None, None, None)
-    interval: float | None = None
-    steps: tuple[float, ...] = (1.0,) * 5
-    origin: tuple[float, ...] = (0.0,) * 5
+    voxel_size: VoxelSize = (None, None, None)  # (z, y, x) in nanometres
+    interval: float | None = None  # seconds between times
+    steps: tuple[float, ...] = (1.0,) * 5  # along AXES, for those whose unit is not stated
+    origin: tuple[float, ...] = (0.0,) * 5  # the first voxel's place along AXES, counted in voxels
 
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """A scene, a stage position, a chip, or all of a file that has only one.
+    """A scene, a stage position, a chip, or all of a file that has only one."""
 
-    Attributes:
-        shape: Along `AXES`.
-        white: The file's own value that 1 stands for: 255, 4095, 65535, or 1 for floats.
-        read: Gives NaN for what the file marks as transparent or as no data.
-        samples: How many channels in a row were stored together, as a colour camera's are.
-        pages: If it consists of a picture's pages, their numbers as `(T, C / samples, Z)`.
-        names_depth: False if the file does not say what lies along Z.
-        labels: The folder of an OME-Zarr image's segmentations.
-    """
-
-    shape: tuple[int, ...]
+    shape: tuple[int, ...]  # along AXES
     sample_type: np.dtype
-    white: float
-    read: Reader
+    white: float  # the file's own value that 1 stands for: 255, 4095, 65535, or 1 for floats
+    read: Reader  # gives NaN for what the file marks as transparent or as no data
     about: Acquisition
-    samples: int = 1
-    pages: np.ndarray | None = None
-    names_depth: bool = True
-    labels: Any = None
+    samples: int = 1  # how many channels in a row were stored together, as a colour camera's are
+    pages: np.ndarray | None = None  # if a picture's pages, their numbers as (T, C / samples, Z)
+    names_depth: bool = True  # False if the file does not say what lies along Z
+    labels: Any = None  # the folder of an OME-Zarr image's segmentations
 
     @property
     def channels(self) -> tuple[Channel, ...]:
@@ -95,49 +73,46 @@ class Image:
 
 
 def images_in(
-    sliced: Callable[[tuple], Any],
-    shape: Sequence[int],
-    sample_type: np.dtype,
-    axes: str,
-    about: Acquisition,
+    sliced: Callable, shape: Sequence[int], sample_type: np.dtype, axes: str, about: Acquisition
 ) -> Iterator[Image]:
     """The images of an array, one for each place along the axes that are called P.
 
     S is a colour camera's samples, and E a sweep of wavelengths: both count as channels. Any other
     letter that is not one of `AXES` counts as time.
     """
-    sample_type = np.dtype(sample_type).newbyteorder("=")
-    white = full_scale(sample_type)
+    shape, sample_type = tuple(map(int, shape)), np.dtype(sample_type).newbyteorder("=")
+    sizes, white = dict(zip(axes, shape, strict=True)), full_scale(sample_type)
     others = sorted(set(axes) - set("PTCESZYX"))
-    places, times, channels = (
-        [n for letter in letters for n, axis in enumerate(axes) if axis == letter]
-        for letters in ("P", ["T", *others], "CES")
-    )
     if any(shape[axes.index(letter)] > 1 for letter in others):  # its frames are no longer even
         about = about._replace(interval=None)
-    spatial = [axis for axis in axes if axis in "ZYX"]
-    order = [(spatial + [a for a in "ZYX" if a not in spatial]).index(axis) for axis in "ZYX"]
+    groups = [
+        [n for letter in letters for n, axis in enumerate(axes) if axis == letter]
+        for letters in ("P", ["T", *others], "CES")
+    ]
+    places, *sides = (math.prod(shape[n] for n in group) for group in groups)
+    sides += [sizes.get(axis, 1) for axis in "ZYX"]
+    spatial = "".join(axis for axis in axes if axis in "ZYX")
 
-    def counted(numbers: list[int], flat: int) -> dict[int, int]:
-        at = np.unravel_index(flat, [shape[n] for n in numbers])
-        return dict(zip(numbers, map(int, at), strict=True))
-
-    def read(place: int, time: int, wanted: range, *parts: slice) -> Tensor:
-        def one(channel: int) -> np.ndarray:
-            fixed = counted(places, place) | counted(times, time) | counted(channels, channel)
-            index = (fixed[n] if n in fixed else parts["ZYX".index(a)] for n, a in enumerate(axes))
-            values = np.asarray(sliced(tuple(index)))
-            return values.reshape(values.shape + (1,) * (3 - values.ndim)).transpose(order)
-
-        values = np.ascontiguousarray(np.stack([one(c) for c in wanted], dtype=np.float32))
+    def read(place: int, time: int, channels: range, *parts: slice) -> Tensor:
+        stacks = []
+        for channel in channels:
+            index: list[Any] = [parts["ZYX".index(a)] if a in spatial else 0 for a in axes]
+            for group, number in zip(groups, (place, time, channel), strict=True):
+                for n in reversed(group):
+                    number, index[n] = divmod(number, shape[n])
+            stacks.append(arranged(np.asarray(sliced(tuple(index))), spatial, "ZYX"))
+        values = np.ascontiguousarray(np.stack(stacks, dtype=np.float32))
         return torch.from_numpy(values).div_(white)
 
-    sizes = dict(zip(axes, map(int, shape), strict=True))
-    count, *leading = (math.prod(int(shape[n]) for n in each) for each in (places, times, channels))
-    sides = (*leading, *(sizes.get(axis, 1) for axis in "ZYX"))
-    for place in range(count):
-        own = about._replace(name=f"{about.name} {place + 1}") if count > 1 else about
-        yield Image(sides, sample_type, white, partial(read, place), own, sizes.get("S", 1))
+    for place in range(places):
+        own = about._replace(name=f"{about.name} {place + 1}") if places > 1 else about
+        yield Image(tuple(sides), sample_type, white, partial(read, place), own, sizes.get("S", 1))
+
+
+def arranged(array: np.ndarray, axes: str, wanted: str) -> np.ndarray:
+    """A view with the axes, each named by a letter, in another order. New ones have length 1."""
+    new = "".join(axis for axis in wanted if axis not in axes)
+    return array[(None,) * len(new)].transpose([(new + axes).index(axis) for axis in wanted])
 
 
 def full_scale(sample_type: np.dtype, bits: int | None = None) -> int:

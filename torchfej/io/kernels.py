@@ -9,41 +9,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfej.io.errors import MAX_PIXELS, FileContentError, check_pixel_count
+from torchfej.io.errors import MAX_PIXELS, Refusal, check_pixel_count, decoding
 from torchfej.io.formats import format_of_content
 from torchfej.io.grids import grid_in, read_grid
-from torchfej.io.image import VoxelSize
+from torchfej.io.image import VoxelSize, arranged
 from torchfej.io.matlab import is_matlab, read_matlab
 from torchfej.io.npy import MOST_CHANNELS, map_array
 from torchfej.io.picture import Page, SkySampling
 from torchfej.io.reading import read_picture
 from torchfej.io.source import Source
-from torchfej.io.tables import NotATableError, read_table
+from torchfej.io.tables import read_table
 from torchfej.operators.blur import ZERO_SUM
 from torchfej.operators.varying import VaryingBlur
+
+_NOT_READ = (
+    "holds no numbers in a format that is read. Save the kernel as TIFF, FITS, PNG, JPEG, WebP, "
+    "BMP, GIF, .npy, MATLAB .mat, or text with one row of values a line."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class KernelFile:
-    """A kernel as its file holds it.
+    """A kernel as its file holds it."""
 
-    Attributes:
-        values: Float32 and not normalised: `(C, h, w)` or `(C, d, h, w)`. One channel serves all.
-        may_be_channels: Whether nothing says that `d` is depth, and not one kernel a channel.
-        white: The file's own value that 1 stands for.
-        voxel_size: (z, y, x) in nanometres, as far as the file says.
-        sky: What a FITS header says of the pixels.
-        notes: What reading decided or left out.
-        grid: If the blur varies, its kernels for each channel. `values` are then one node's.
-    """
-
-    values: Tensor
-    may_be_channels: bool = False
-    white: float = 1.0
+    values: Tensor  # float32 and not normalised: (C, h, w) or (C, d, h, w). One channel serves all
+    may_be_channels: bool = False  # whether nothing says that d is depth, and not channels
+    white: float = 1.0  # the file's own value that 1 stands for
     voxel_size: VoxelSize = (None, None, None)
     sky: SkySampling = SkySampling()  # noqa: RUF009 (a tuple)
-    notes: tuple[str, ...] = ()
-    grid: Tensor | None = None
+    notes: tuple[str, ...] = ()  # what reading decided or left out
+    grid: Tensor | None = None  # of a blur that varies, by channel. `values` are then one node's
 
     @property
     def dims(self) -> int:
@@ -53,42 +48,30 @@ class KernelFile:
 
 def read_kernel(path: str | os.PathLike[str]) -> KernelFile:
     """From an image of any depth, a `.npy` or MATLAB array, or a text table, by its content."""
-    path = Path(path)
-    source = format_of_content(path)
-    notes: list[str] = []
-    if source == "NPY":
-        array = map_array(path)
-        kernel = _from_array(path, array, _numpy_axes(array.shape), notes)
-    elif source:
-        kernel = _from_image(path)
-    elif zipfile.is_zipfile(path):
-        kernel = _varying(path, read_grid(path))
-    elif is_matlab(path):
-        array = read_matlab(path, notes)
-        kernel = _from_array(path, array, _matlab_axes(array.shape), notes)
-    else:
-        kernel = _from_array(path, _table(path, notes), "hw", notes)
-    if kernel.dims == 3 and kernel.grid is None and kernel.values.shape[1] == 1:
-        kernel = replace(kernel, values=kernel.values[:, 0], may_be_channels=False)
-    _check_values(path, kernel.values.double())
+    path, notes = Path(path), list[str]()
+    kind = format_of_content(path)
+    with decoding(path, "kernel"):
+        if kind == "NPY":
+            array = map_array(path)
+            kernel = _from_array(path, array, _numpy_axes(array.shape), notes)
+        elif kind:
+            kernel = _from_image(path)
+        elif zipfile.is_zipfile(path):
+            kernel = _varying(read_grid(path))
+        elif is_matlab(path):
+            array = read_matlab(path, notes)
+            kernel = _from_array(path, array, _matlab_axes(array.shape), notes)
+        else:
+            kernel = _from_array(path, read_table(path, notes, _NOT_READ), "hw", notes)
+        if kernel.dims == 3 and kernel.grid is None and kernel.values.shape[1] == 1:
+            kernel = replace(kernel, values=kernel.values[:, 0], may_be_channels=False)
+        _check_values(kernel.values, "channel")
     return kernel
 
 
-def _varying(path: Path, grid: Tensor) -> KernelFile:
-    nodes = grid.flatten(0, grid.ndim // 2)
-    _check_values(path, nodes.double(), "node")
+def _varying(grid: Tensor) -> KernelFile:
+    _check_values(grid.flatten(0, grid.ndim // 2), "node")
     return KernelFile(VaryingBlur(grid).kernel[0], grid=grid)
-
-
-def _table(path: Path, notes: list[str]) -> np.ndarray:
-    try:
-        return read_table(path, notes)
-    except NotATableError as error:
-        raise FileContentError(
-            path,
-            "holds no numbers in a format that is read. Save the kernel as TIFF, FITS, PNG, JPEG, "
-            "WebP, BMP, GIF, .npy, MATLAB .mat, or text with one row of values a line.",
-        ) from error
 
 
 def _numpy_axes(shape: tuple[int, ...]) -> str:
@@ -112,28 +95,25 @@ def _matlab_axes(shape: tuple[int, ...]) -> str:
 def _from_array(path: Path, array: np.ndarray, axes: str, notes: list[str]) -> KernelFile:
     check_pixel_count(path, array.size, MAX_PIXELS)
     if array.ndim > 4:
-        raise FileContentError(path, f"has shape {array.shape}. Save a kernel of 1 to 4 axes.")
+        raise Refusal(f"has shape {array.shape}. Save a kernel of 1 to 4 axes.")
     if axes not in ("hw", "dhw"):
         notes.append(f"array of shape {array.shape} read as ({', '.join(axes)})")
-    missing = "".join(axis for axis in "cd" if axis not in axes)
-    values = torch.from_numpy(np.array(array, np.float64, order="C", ndmin=4)).float()
-    values = values.permute([(missing + axes).index(axis) for axis in "cdhw"]).contiguous()
-    if axes == "hwd" and array.shape[2] == 3 and _is_grey(values[0]):
-        values = values[:, :1]
+    array = np.array(array, np.float64, ndmin=2)
+    values = torch.from_numpy(arranged(array, axes, "cdhw")).float().contiguous()
+    if axes == "hwd" and array.shape[2] == 3:
+        values = _grey_as_one(values[0])[None]
     return KernelFile(_grey_as_one(values), "c" not in axes, notes=tuple(notes))
 
 
 def _from_image(path: Path) -> KernelFile:
     picture = read_picture(path)
-    if (grid := grid_in(path, picture.pages[0])) is not None:
-        return _varying(path, _grey_as_one(grid))
+    if (grid := grid_in(picture.pages[0])) is not None:
+        return _varying(_grey_as_one(grid))
     if not picture.is_uniform:
-        raise FileContentError(path, "has pages of different sizes. Save equal slices.")
+        raise Refusal("has pages of different sizes. Save equal slices.")
     image, *others = Source.of_pages(path, picture, dims=3).images
     if others or image.shape[0] > 1:
-        raise FileContentError(
-            path, "holds several times or positions. Save one kernel, or one for each channel."
-        )
+        raise Refusal("holds several times or positions. Save one kernel, or one for each channel.")
     assert image.pages is not None
     stacks = [[_weights(picture.pages[number]) for number in stack] for stack in image.pages[0]]
     values = torch.cat([torch.stack(stack, 1) for stack in stacks])
@@ -150,20 +130,16 @@ def _weights(page: Page) -> Tensor:
 
 
 def _grey_as_one(channels: Tensor) -> Tensor:
-    return channels[:1] if _is_grey(channels) else channels
+    return channels[:1] if (channels == channels[0]).all() else channels
 
 
-def _is_grey(channels: Tensor) -> bool:
-    return bool((channels == channels[0]).all())
-
-
-def _check_values(path: Path, values: Tensor, part_name: str = "channel") -> None:
+def _check_values(values: Tensor, part_name: str) -> None:
     for kind, found in (("NaN", values.isnan()), ("infinite", values.isinf())):
         if found.any():
-            raise FileContentError(path, f"the kernel has {kind} values. Replace them with zero.")
-    for index, part in enumerate(values):
+            raise Refusal(f"the kernel has {kind} values. Replace them with zero.")
+    for index, part in enumerate(values.double()):
         if part.sum().abs() <= ZERO_SUM * part.abs().sum():
             subject = f"{part_name} {index} of the kernel" if len(values) > 1 else "the kernel"
-            raise FileContentError(
-                path, f"{subject} sums to zero, so it is no blur. Give weights with a positive sum."
+            raise Refusal(
+                f"{subject} sums to zero, so it is no blur. Give weights with a positive sum."
             )

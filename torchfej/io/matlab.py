@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from torchfej.io.errors import MAX_PIXELS, FileContentError, check_pixel_count, decoding, opened
+from torchfej.io.errors import MAX_PIXELS, FileContentError, Refusal, check_pixel_count, decoding
 
 _NUMERIC = ("double", "single", "logical", "sparse", "int", "uint")
 _KERNEL_NAMES = ("psf", "kernel")
@@ -25,7 +25,7 @@ _PATIENCE, _REFUSED = 30, 3
 
 def is_matlab(path: Path) -> bool:
     """Recognise a MATLAB file by its header, or by its name for version 4, which has none."""
-    with opened(path) as file:
+    with path.open("rb") as file:
         start = file.read(_HEADER_BYTES)
     if start[124:] in (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI"):
         return True
@@ -39,7 +39,7 @@ def read_matlab(path: Path, notes: list[str]) -> np.ndarray:
         package = Path(__file__).parents[2]
         done = subprocess.run(command, capture_output=True, timeout=_PATIENCE, cwd=package)
         if done.returncode == _REFUSED:
-            raise FileContentError(path, done.stdout.decode())
+            raise Refusal(done.stdout.decode())
         if done.returncode:
             raise ValueError("SciPy crashed on it")
         with np.load(io.BytesIO(done.stdout)) as parts:
@@ -52,25 +52,22 @@ def _loaded(path: Path) -> dict[str, Any]:
     from scipy.io import matlab
 
     if matlab.matfile_version(path, appendmat=False)[0] == 2:
-        raise FileContentError(
-            path, "is a MATLAB v7.3 file, which is not read. Save it with save(..., '-v7')."
-        )
+        raise Refusal("is a MATLAB v7.3 file, which is not read. Save it with save(..., '-v7').")
     listed = matlab.whosmat(path, appendmat=False)
     shapes = {name: shape for name, shape, kind in listed if kind.startswith(_NUMERIC)}
-    name = _choose(path, shapes)
+    name = _choose(shapes)
     if min(shapes[name], default=0) < 0:
         raise ValueError(f"{name} has shape {shapes[name]}")
     count = math.prod(map(int, shapes[name]))
     check_pixel_count(path, count, MAX_PIXELS)
     array = matlab.loadmat(path, appendmat=False, variable_names=[name])[name]
     if array.dtype.kind == "c":
-        raise FileContentError(path, f"{name} is complex. Save the intensity, as real numbers.")
+        raise Refusal(f"{name} is complex. Save the intensity, as real numbers.")
     if sparse.issparse(array):
         if count > _MOST_SPARSE_VALUES:
-            raise FileContentError(
-                path,
+            raise Refusal(
                 f"{name} is a sparse matrix of {count:,} values, over the limit of "
-                f"{_MOST_SPARSE_VALUES:,}. Save the kernel itself, not the blur's matrix.",
+                f"{_MOST_SPARSE_VALUES:,}. Save the kernel itself, not the blur's matrix."
             )
         array = array.tocsc()
         array.check_format()
@@ -78,7 +75,7 @@ def _loaded(path: Path) -> dict[str, Any]:
     return {"array": array, "notes": [f"its variable {name} is used"] * (len(listed) > 1)}
 
 
-def _choose(path: Path, shapes: dict[str, tuple[int, ...]]) -> str:
+def _choose(shapes: dict[str, tuple[int, ...]]) -> str:
     named = [name for name in shapes if name.lower() in _KERNEL_NAMES]
     matrices = [name for name, shape in shapes.items() if sum(side > 1 for side in shape) > 1]
     vectors = [name for name, shape in shapes.items() if math.prod(shape) > 1]
@@ -86,8 +83,8 @@ def _choose(path: Path, shapes: dict[str, tuple[int, ...]]) -> str:
     if len(names) == 1:
         return names[0]
     found = f"several arrays ({', '.join(names[:5])})" if names else "no numeric array"
-    raise FileContentError(
-        path, f"holds {found}. Save the kernel by itself, outside any struct or cell, or as psf."
+    raise Refusal(
+        f"holds {found}. Save the kernel by itself, outside any struct or cell, or as psf."
     )
 
 

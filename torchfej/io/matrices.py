@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchfej.io.errors import MAX_PIXELS, FileContentError, decoding, opened
+from torchfej.io.errors import MAX_PIXELS, Refusal, decoding, opened
 from torchfej.io.npy import map_array
 
 _MOST_BYTES = 8 * 2**30
@@ -14,24 +14,20 @@ _MOST_BYTES = 8 * 2**30
 
 def read_matrix(path: Path) -> Any:
     """A SciPy matrix in compressed rows, or a NumPy array, of finite real numbers."""
-    with opened(path) as file:
-        is_archive = zipfile.is_zipfile(file)
-    matrix: Any = _from_archive(path) if is_archive else map_array(path)
-    if len(matrix.shape) != 2 or not all(0 < side <= MAX_PIXELS for side in matrix.shape):
-        raise FileContentError(
-            path,
-            f"has shape {matrix.shape}. Save a matrix of up to {MAX_PIXELS:,} rows and columns.",
-        )
-    is_dense = isinstance(matrix, np.ndarray)
-    with decoding(path, "matrix"):
+    with opened(path) as file, decoding(path, "matrix"):
+        matrix: Any = _from_archive(path) if zipfile.is_zipfile(file) else map_array(path)
+        if len(matrix.shape) != 2 or not all(0 < side <= MAX_PIXELS for side in matrix.shape):
+            remedy = f"Save a matrix of up to {MAX_PIXELS:,} rows and columns."
+            raise Refusal(f"has shape {matrix.shape}. {remedy}")
         if hasattr(matrix, "check_format"):  # SciPy trusts the indices, and reads past an array
             matrix.check_format(full_check=True)
+        if matrix.dtype.kind not in "buif":
+            raise Refusal(f"holds {matrix.dtype.name} values. Save real numbers.")
+        is_dense = isinstance(matrix, np.ndarray)
         matrix = matrix if is_dense else matrix.tocsr()
-    if matrix.dtype.kind not in "buif":
-        raise FileContentError(path, f"holds {matrix.dtype.name} values. Save real numbers.")
-    matrix = matrix.astype(np.float64 if matrix.dtype.itemsize > 4 else np.float32)
-    if not np.isfinite(matrix if is_dense else matrix.data).all():
-        raise FileContentError(path, "holds NaN or infinite values. Replace them.")
+        matrix = matrix.astype(np.float64 if matrix.dtype.itemsize > 4 else np.float32)
+        if not np.isfinite(matrix if is_dense else matrix.data).all():
+            raise Refusal("holds NaN or infinite values. Replace them.")
     return matrix
 
 
@@ -40,13 +36,11 @@ def _from_archive(path: Path) -> Any:
 
     with decoding(path, "NPZ"), np.load(path, allow_pickle=False) as archive:
         if (size := sum(entry.file_size for entry in archive.zip.infolist())) > _MOST_BYTES:
-            raise FileContentError(
-                path, f"unpacks to {size:,} bytes, over the limit of {_MOST_BYTES:,}. Use Python."
+            raise Refusal(
+                f"unpacks to {size:,} bytes, over the limit of {_MOST_BYTES:,}. Use Python."
             )
         if {"format", "shape", "data"} <= {*archive.files}:
             return sparse.load_npz(path)
-        if len(archive.files) != 1:
-            raise FileContentError(
-                path, f"holds {len(archive.files)} arrays. Save the matrix alone, dense or sparse."
-            )
+        if (count := len(archive.files)) != 1:
+            raise Refusal(f"holds {count} arrays. Save the matrix alone, dense or sparse.")
         return archive[archive.files[0]]

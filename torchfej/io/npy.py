@@ -7,12 +7,12 @@ from typing import BinaryIO
 import numpy as np
 from torch import Tensor
 
-from torchfej.io.errors import FileContentError, check_pixel_count, decoding
-from torchfej.io.picture import Metadata, Picture
+from torchfej.io.errors import FileContentError, Reading, Refusal, decoding
+from torchfej.io.image import arranged
+from torchfej.io.picture import Picture
 from torchfej.io.samples import bits_in_use, page_from_samples, samples_from_page
 
 MOST_CHANNELS = 4
-_ALL_AXES = "PHWC"
 
 
 def map_array(path: Path) -> np.ndarray:
@@ -24,40 +24,38 @@ def map_array(path: Path) -> np.ndarray:
     return array
 
 
-def read_npy(path: Path, max_pixels: int) -> Picture:
+def read_npy(reading: Reading) -> Picture:
     """Read an image or a stack. Every channel counts as colour: arrays do not mark alpha."""
-    array = map_array(path)
+    array = map_array(reading.path)
     if array.ndim not in (2, 3, 4):
-        raise FileContentError(
-            path, f"has shape {array.shape}. Save an image of 2 or 3 axes, or a stack of 3 or 4."
+        raise Refusal(
+            f"has shape {array.shape}. Save an image of 2 or 3 axes, or a stack of 3 or 4."
         )
     axes = _axes_of(array.shape)
-    missing = "".join(axis for axis in _ALL_AXES if axis not in axes)
-    padded = array.reshape((1,) * len(missing) + array.shape)
-    stack = padded.transpose([(missing + axes).index(axis) for axis in _ALL_AXES])
-    channels = stack.shape[-1]
-    pixels = stack.size // channels if 0 < channels <= MOST_CHANNELS else stack.size
-    check_pixel_count(path, pixels, max_pixels, len(stack))
-
-    notes = [f"array of shape {array.shape} read as ({', '.join(axes)})"] if array.ndim > 2 else []
+    stack = arranged(array, axes, "PHWC")
+    pages, height, width, channels = stack.shape
+    reading.check_size(stack.size // (channels if 0 < channels <= MOST_CHANNELS else 1), pages)
+    if array.ndim > 2:
+        reading.notes.append(f"array of shape {array.shape} read as ({', '.join(axes)})")
     bits = bits_in_use(stack)  # one scale for all slices
-    like = page_from_samples(stack[0, :1, :1], Metadata(), notes, bits=bits)
+    like = page_from_samples(stack[0, :1, :1], reading.notes, bits)
 
     def fetch(number: int, rows: slice, columns: slice) -> Tensor:
-        return page_from_samples(stack[number, rows, columns], Metadata(), [], bits=bits).pixels
+        return page_from_samples(stack[number, rows, columns], [], bits).pixels
 
-    shape = channels, *stack.shape[1:3]
-    pages = tuple(like.lazy(shape, partial(fetch, number)) for number in range(len(stack)))
-    return Picture(pages, "NPY", tuple(notes), array_axes=axes)
+    lazy = (like.lazy((channels, height, width), partial(fetch, n)) for n in range(pages))
+    return Picture(tuple(lazy), array_axes=axes)
 
 
 def write_npy(file: BinaryIO, picture: Picture) -> None:
     """Write equal pages as one array, with the axes they were read with if they came from one."""
     stack = np.stack([samples_from_page(page) for page in picture.pages])
-    axes = picture.array_axes or _usual_axes(stack.shape)
-    missing = "".join(axis for axis in _ALL_AXES if axis not in axes)
-    padded = stack.transpose([_ALL_AXES.index(axis) for axis in missing + axes])
-    np.save(file, np.ascontiguousarray(padded[(0,) * len(missing)]), allow_pickle=False)
+    pages, _, _, channels = stack.shape
+    usual = "PCHW" if pages > 1 or channels > MOST_CHANNELS else "HWC" if channels > 1 else "HW"
+    axes = picture.array_axes or usual
+    absent = "".join(axis for axis in "PC" if axis not in axes)
+    array = arranged(stack, "PHWC", absent + axes)[(0,) * len(absent)]
+    np.save(file, np.ascontiguousarray(array), allow_pickle=False)
 
 
 def _axes_of(shape: tuple[int, ...]) -> str:
@@ -71,10 +69,3 @@ def _axes_of(shape: tuple[int, ...]) -> str:
     if channels_last:
         return "HWC"
     return "CHW" if first <= MOST_CHANNELS else "PHW"
-
-
-def _usual_axes(shape: tuple[int, ...]) -> str:
-    pages, _, _, channels = shape
-    if pages > 1 or channels > MOST_CHANNELS:
-        return "PCHW"
-    return "HW" if channels == 1 else "HWC"

@@ -11,82 +11,49 @@ from torch import Tensor
 from torchfej.io.image import ALL, Acquisition, full_scale
 
 Light = Literal["srgb", "linear"]
-Chunk = tuple[bytes, bytes]
+Chunk = tuple[bytes, bytes]  # its name and its body
 
 
 @dataclass(frozen=True)
 class Metadata:
-    """What accompanies a page's pixels.
+    """What accompanies a page's pixels. Any orientation has been applied to them, and reset."""
 
-    Attributes:
-        icc: The colour profile.
-        dpi: Horizontal and vertical dots per inch.
-        exif: The EXIF block, whose orientation has been applied and reset.
-        duration: Milliseconds on screen, for a frame of an animation.
-        xmp: The XMP packet, whose orientation has been reset.
-        cicp: The colour space as ITU-T H.273 numbers it: primaries, transfer, matrix and range.
-        colour_chunks: The names and bodies of PNG's other colour chunks, such as gAMA and sRGB.
-        text_chunks: Those of PNG's text, and of whatever else is safe to copy.
-        was_turned: Whether reading rotated or mirrored the stored pixels.
-    """
-
-    icc: bytes | None = None
-    dpi: tuple[float, float] | None = None
+    icc: bytes | None = None  # the colour profile
+    dpi: tuple[float, float] | None = None  # horizontal and vertical
     exif: bytes | None = None
-    duration: float | None = None
     xmp: bytes | None = None
-    cicp: bytes | None = None
-    colour_chunks: tuple[Chunk, ...] = ()
-    text_chunks: tuple[Chunk, ...] = ()
-    was_turned: bool = False
+    duration: float | None = None  # milliseconds on screen, for a frame of an animation
+    cicp: bytes | None = None  # primaries, transfer, matrix and range, as ITU-T H.273 numbers them
+    colour_chunks: tuple[Chunk, ...] = ()  # PNG's other colour chunks, such as gAMA and sRGB
+    text_chunks: tuple[Chunk, ...] = ()  # PNG's text, and whatever else is safe to copy
+    was_turned: bool = False  # whether reading rotated or mirrored the stored pixels
 
 
 @dataclass(frozen=True)
 class TiffLayout:
-    """How a TIFF stored a page. Other formats ignore it.
+    """How a TIFF stored a page. Other formats ignore it."""
 
-    Attributes:
-        photometric: The colour model. `None` means RGB for three channels and grey otherwise.
-        planar: Whether channels are stored one after the other.
-        compressed: Whether to compress, which is always done without loss.
-        contiguous: Whether the pages' data follow each other without gaps, as ImageJ expects.
-        alpha_index: The position of alpha among the channels. `None` means last.
-        premultiplied: Whether the colours have been multiplied by alpha.
-        description: Free text, in which ImageJ and OME keep axes and calibration.
-        relative_resolution: Pixels per unit as stored. ImageJ names the unit in `description`.
-        resolution_unit: The TIFF's own code for that unit; 1 means none.
-        lookup_table: ImageJ's display colours for a grey page.
-        tags: Further tags as tifffile's `extratags`.
-        no_data: Which `(H, W, S)` samples held GDAL's no-data value, if any did.
-    """
-
-    photometric: Literal["minisblack", "miniswhite", "rgb"] | None = None
-    planar: bool = False
-    compressed: bool = False
-    contiguous: bool = False
-    alpha_index: int | None = None
-    premultiplied: bool = False
-    description: str | None = None
-    relative_resolution: tuple[float, float] | None = None
-    resolution_unit: int = 1
-    lookup_table: np.ndarray | None = None
-    tags: tuple[tuple, ...] = ()
-    no_data: np.ndarray | None = None
+    photometric: Literal["minisblack", "miniswhite", "rgb"] | None = None  # None: RGB if 3 colours
+    planar: bool = False  # whether channels are stored one after the other
+    compressed: bool = False  # which writing always does without loss
+    contiguous: bool = False  # whether the pages' data follow without gaps, as ImageJ expects
+    alpha_index: int | None = None  # the position of alpha among the channels; None means last
+    premultiplied: bool = False  # whether the colours have been multiplied by alpha
+    description: str | None = None  # free text, in which ImageJ and OME keep axes and calibration
+    relative_resolution: tuple[float, float] | None = None  # pixels per unit, as stored
+    resolution_unit: int = 1  # TIFF's code; 1 means none. ImageJ names its unit in the description
+    lookup_table: np.ndarray | None = None  # ImageJ's display colours for a grey page
+    tags: tuple[tuple, ...] = ()  # further ones, as tifffile's `extratags`
+    no_data: np.ndarray | None = None  # which (H, W, S) samples held GDAL's no-data value, if any
 
 
 @dataclass(frozen=True)
 class FitsImage:
-    """An HDU whose planes have become pages.
-
-    Attributes:
-        header: Its cards.
-        shape: The lengths of its axes, with the width last.
-        white: The physical value that a pixel of 1 stood for when it was read.
-    """
+    """An HDU whose planes have become pages."""
 
     header: str
-    shape: tuple[int, ...]
-    white: float
+    shape: tuple[int, ...]  # with the width last
+    white: float  # the physical value that a pixel of 1 stood for when it was read
 
 
 class SkySampling(NamedTuple):
@@ -106,22 +73,15 @@ class Series(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Page:
-    """A photo, a slice of a stack or a frame of an animation.
+    """A photo, a slice of a stack or a frame of an animation."""
 
-    Attributes:
-        pixels: The colour channels, `(C, H, W)` float32, in which `white` is 1.
-        sample_type: The type that the file stores.
-        alpha: The alpha channel as stored, `(H, W)` of `sample_type`.
-        bits: How many bits of an integer type count, if not all: 12 in a packed 12-bit TIFF.
-        fetch: If given, `pixels` has only a shape, and this gives some of their rows and columns.
-    """
-
-    pixels: Tensor
-    sample_type: np.dtype
-    alpha: np.ndarray | None = None
-    bits: int | None = None
+    pixels: Tensor  # the colour channels, (C, H, W) float32, in which `white` is 1
+    sample_type: np.dtype  # the type that the file stores
+    alpha: np.ndarray | None = None  # as stored, (H, W) of `sample_type`
+    bits: int | None = None  # how many of an integer's count, if not all: 12 in a packed TIFF
     metadata: Metadata = Metadata()
     tiff: TiffLayout = TiffLayout()
+    # If given, `pixels` has only a shape, and this gives some of their rows and columns.
     fetch: Callable[[slice, slice], Tensor] | None = None
 
     @property
@@ -142,31 +102,18 @@ class Page:
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """The content of an image file.
+    """The content of an image file."""
 
-    Attributes:
-        pages: They may differ in size and type.
-        format: The format found in the file, whatever its name. `None` if made from a tensor.
-        notes: What reading changed or left out, in words for the user.
-        array_axes: The axes of a `.npy` array, out of P (pages), C, H and W.
-        plays: How often an animation is played; 0 is for ever.
-        series: How the pages make up images, if the file says.
-        light: Whether the file says that its values are proportional to light, or encoded for
-            display. `None` if it says neither.
-        fits: The HDUs of a FITS file in order: the images that were read, and the others as bytes.
-        mosaic: The colour filters that a FITS header names, row by row from the first pixel.
-    """
-
-    pages: tuple[Page, ...]
-    format: str | None = None
-    notes: tuple[str, ...] = ()
-    array_axes: str | None = None
-    plays: int = 0
-    series: tuple[Series, ...] = ()
-    light: Light | None = None
-    fits: tuple[FitsImage | bytes, ...] = ()
+    pages: tuple[Page, ...]  # they may differ in size and type
+    format: str | None = None  # as found in the file, whatever its name; None if made from a tensor
+    notes: tuple[str, ...] = ()  # what reading changed or left out, in words for the user
+    array_axes: str | None = None  # those of a .npy array, out of P (pages), C, H and W
+    plays: int = 0  # how often an animation is played; 0 is for ever
+    series: tuple[Series, ...] = ()  # how the pages make up images, if the file says
+    light: Light | None = None  # proportional to light or encoded for display, if the file says
+    fits: tuple[FitsImage | bytes, ...] = ()  # all HDUs in order, those not read as bytes
     sky: SkySampling = SkySampling()  # noqa: RUF009 (a tuple)
-    mosaic: str | None = None
+    mosaic: str | None = None  # the colour filters that FITS names, row by row from the first pixel
 
     def with_pixels(self, pixels: Iterable[Tensor]) -> "Picture":
         """The same picture with new pixels for each page."""

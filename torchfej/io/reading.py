@@ -1,39 +1,23 @@
 """Opening image files of any supported format."""
 
-import importlib
+import itertools
 import math
 import os
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from torchfej.io.errors import MAX_PIXELS, FileContentError, check_pixel_count, decoding
-from torchfej.io.formats import OF_MICROSCOPES, READABLE_NAMES, format_of_content
+from torchfej.io.errors import MAX_PIXELS, FileContentError, Reading, check_pixel_count, decoding
+from torchfej.io.formats import FORMATS, OF_MICROSCOPES, format_of_content, io_function
 from torchfej.io.image import Image
-from torchfej.io.light import light_of, stated_curve
+from torchfej.io.light import fits_channels, light_of, stated_curve
 from torchfej.io.picture import Page, Picture
-from torchfej.io.profiles import fits_channels
 from torchfej.io.source import Source
 
-# Each module is imported only when its format is met, since some libraries are slow to load.
-_READERS = {
-    "PNG": "png.read_png",
-    "TIFF": "tiff.reading.read_tiff",
-    "NPY": "npy.read_npy",
-    "HEIC": "heif.read_heic",
-    "AVIF": "heif.read_avif",
-    "FITS": "fits.reading.read_fits",
-    "raw": "camera_raw.read_raw",
-    "ND2": "microscopy.nikon.read_nd2",
-    "CZI": "microscopy.zeiss.read_czi",
-    "LIF": "microscopy.leica.read_lif",
-    "OME-Zarr": "microscopy.ome_zarr.read_zarr",
-    **dict.fromkeys(("JPEG", "WebP", "BMP", "GIF"), "pillow_files.read_with_pillow"),
-}
+_READABLE = "PNG, JPEG, TIFF, WebP, BMP, GIF, HEIC, AVIF, camera raw, FITS, ND2, CZI, LIF or .npy"
 # Far above any plate or light-sheet recording. A damaged header could ask for endless work.
 _MOST_IMAGES, _MOST_VOXELS = 100_000, 10**14
 
@@ -49,19 +33,19 @@ def open_source(
     if kind is None:
         if path.stat().st_size == 0:
             raise FileContentError(path, "is empty. Copy or export it again.")
-        raise FileContentError(path, f"is not a {READABLE_NAMES} image. Convert it to one.")
-    reader, handles = io_function(path, _READERS[kind]), _Handles()
+        raise FileContentError(path, f"is not a {_READABLE} image. Convert it to one.")
+    reading, reader = Reading(path, kind, max_pixels), io_function(path, FORMATS[kind].reader)
     with decoding(path, kind):
         if kind in OF_MICROSCOPES:
-            source = _of_a_microscope(path, kind, reader, handles)
+            source = _of_a_microscope(reading, reader(reading))
         else:
-            source = Source.of_pages(path, _checked(reader(path, max_pixels)), dims, channels)
+            source = Source.of_pages(path, _completed(reading, reader(reading)), dims, channels)
 
     def guarded(image: Image) -> Image:
         check_pixel_count(path, math.prod(image.shape), _MOST_VOXELS)
 
-        def read(time: int, channels: range, *parts: slice, handles: object = handles) -> Tensor:
-            with decoding(path, kind):
+        def read(time: int, channels: range, *parts: slice) -> Tensor:
+            with decoding(reading.path, kind):  # referring to `reading` keeps its files open
                 return image.read(time, channels, *parts)
 
         return replace(image, read=read)
@@ -113,41 +97,21 @@ def read_image(
     return torch.stack([each.pixels for each in picture.pages])
 
 
-def io_function(path: Path, name: str) -> Callable:
-    """Import it, or say how to get what it needs for this file."""
-    module, _, function = name.rpartition(".")
-    try:
-        return getattr(importlib.import_module(f"torchfej.io.{module}"), function)
-    except ImportError as error:
-        raise FileContentError(
-            path, f'needs {error.name}. Install it with: pip install "torchfej[microscopy]"'
-        ) from error
-
-
-class _Handles(ExitStack):
-    """Files that stay open for as long as any image refers to them."""
-
-    def __del__(self) -> None:
-        self.close()
-
-
-def _of_a_microscope(path: Path, kind: str, reader: Callable, handles: ExitStack) -> Source:
-    images: list[Image] = []
-    notes: list[str] = []
-    for image in reader(path, handles, notes):
-        images.append(image)
-        if image.sample_type.kind not in "uif":
-            raise FileContentError(path, f"holds {image.sample_type}. Export real numbers.")
-        if len(images) > _MOST_IMAGES:
-            raise FileContentError(path, f"has over {_MOST_IMAGES:,} images. Split it.")
+def _of_a_microscope(reading: Reading, found: Iterable[Image]) -> Source:
+    path, notes = reading.path, reading.notes
+    images = tuple(itertools.islice(found, _MOST_IMAGES + 1))
     if not images:
         raise FileContentError(path, "; ".join(["holds no image", *notes]) + ". Export it again.")
-    return Source(path, Picture((), kind, tuple(notes), light="linear"), tuple(images))
+    if len(images) > _MOST_IMAGES:
+        raise FileContentError(path, f"has over {_MOST_IMAGES:,} images. Split it.")
+    if unreal := [each.sample_type for each in images if each.sample_type.kind not in "uif"]:
+        raise FileContentError(path, f"holds {unreal[0]}. Export real numbers.")
+    return Source(path, Picture((), reading.kind, tuple(notes), light="linear"), images)
 
 
-def _checked(picture: Picture) -> Picture:
-    """With its response curve, and without a profile that does not fit the pixels."""
-    notes = list(picture.notes)
+def _completed(reading: Reading, picture: Picture) -> Picture:
+    """With its format, notes and response curve, and no profile that does not fit the pixels."""
+    picture, notes = replace(picture, format=reading.kind), reading.notes
 
     def with_true_profile(page: Page) -> Page:
         if not page.metadata.icc or fits_channels(page.metadata.icc, len(page.pixels)):

@@ -11,9 +11,9 @@ import tifffile
 
 from torchfej.io.depth import SAMPLE_TYPES, Depth, with_depth
 from torchfej.io.destination import atomic_file
+from torchfej.io.formats import io_function
 from torchfej.io.image import ALL, Image
 from torchfej.io.microscopy.ome import ome_xml
-from torchfej.io.reading import io_function
 from torchfej.io.samples import WIDENED, representable
 from torchfej.io.source import Source
 from torchfej.io.tiff.writing import CLASSIC_TIFF_BYTES

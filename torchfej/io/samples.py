@@ -1,23 +1,37 @@
 """Conversion between the numbers that files store and the float32 pixels that torch works on."""
 
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+
+import imagecodecs
 import numpy as np
 import torch
 
+from torchfej.io.exif import orientation_of, upright, without_orientation
 from torchfej.io.image import full_scale
-from torchfej.io.picture import Metadata, Page, TiffLayout
+from torchfej.io.picture import Metadata, Page
+
+Frames = Iterable[tuple[np.ndarray, float | None]]
+"""Samples in grey or RGB, with or without alpha, and their duration if they are animated."""
 
 WIDENED = {"bool": "uint8", "float16": "float32"}  # in FITS and OME, which lack these
 _ROWS_AT_A_TIME = 64  # bounds the float64 temporaries of a large photo
 
 
+def pages_of(frames: Frames, metadata: Metadata, notes: list[str]) -> tuple[Page, ...]:
+    """Turned upright as the metadata says."""
+    orientation, pages = orientation_of(metadata), []
+    metadata = without_orientation(metadata, orientation, notes)
+    for frame, duration in frames:
+        samples = upright(np.atleast_3d(frame), orientation)
+        page = page_from_samples(samples, notes, None, -1 if samples.shape[-1] in (2, 4) else None)
+        pages.append(replace(page, metadata=replace(metadata, duration=duration)))
+    return tuple(pages)
+
+
 def page_from_samples(
-    samples: np.ndarray,
-    metadata: Metadata,
-    notes: list[str],
-    *,
-    alpha_index: int | None = None,
-    bits: int | None = None,
-    tiff: TiffLayout | None = None,
+    samples: np.ndarray, notes: list[str], bits: int | None, alpha_index: int | None = None
 ) -> Page:
     """Make a page of upright `(H, W, S)` samples, adding to `notes` if precision is lost."""
     sample_type = samples.dtype.newbyteorder("=")
@@ -33,7 +47,7 @@ def page_from_samples(
         for plane, channel in zip(planes, pixels, strict=True):
             channel[...] = plane
         pixels /= np.float32(full_scale(sample_type, bits))
-    return Page(torch.from_numpy(pixels), sample_type, alpha, bits, metadata, tiff or TiffLayout())
+    return Page(torch.from_numpy(pixels), sample_type, alpha, bits)
 
 
 def samples_from_page(page: Page, alpha_index: int | None = None) -> np.ndarray:
@@ -58,9 +72,22 @@ def inverted(samples: np.ndarray, bits: int | None) -> np.ndarray:
     return samples
 
 
-def alpha_index_of(samples: np.ndarray) -> int | None:
-    """Find alpha in the samples of a format that holds only grey or RGB, with or without it."""
-    return -1 if samples.shape[-1] in (2, 4) else None
+def rgb_from_cmyk(
+    samples: np.ndarray, metadata: Metadata, notes: list[str]
+) -> tuple[np.ndarray, Metadata]:
+    """Convert four inks to RGB of the same type, leaving any further samples as they are."""
+    notes.append("CMYK converted to RGB")
+    inks, others, white = samples[..., :4], samples[..., 4:], full_scale(samples.dtype)
+    if metadata.icc and inks.dtype.kind == "u":
+        with suppress(imagecodecs.CmsError, ValueError):  # an unusable profile counts as none
+            inks, srgb = np.ascontiguousarray(inks), imagecodecs.cms_profile("srgb")
+            rgb = imagecodecs.cms_transform(
+                inks, metadata.icc, srgb, colorspace="cmyk", outcolorspace="rgb"
+            )
+            return np.dstack([rgb, others]), replace(metadata, icc=srgb)
+    rgb = (white - inks[..., :3]) * (1 - inks[..., 3:].astype(np.float32) / white)
+    rgb = (rgb if inks.dtype.kind == "f" else np.rint(rgb, out=rgb)).astype(inks.dtype)
+    return np.dstack([rgb, others]), replace(metadata, icc=None)
 
 
 def bits_in_use(samples: np.ndarray) -> int | None:

@@ -1,7 +1,6 @@
 """A file of any format as images with named axes. Pixels are read when they are asked for."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -58,7 +57,8 @@ class Source:
                 pages += [Page(torch.empty(0), image.sample_type)] * numbers.size
                 series.append(Series("TCZ", numbers, image.about))
                 image = replace(image, pages=numbers, samples=image.shape[1])
-            for number, fetch in _planes(image, pages):
+            for place, number in np.ndenumerate(np.asarray(image.pages)):
+                fetch = partial(_plane, image, pages[number], *place)
                 pages[number] = pages[number].lazy((image.samples, *image.shape[3:]), fetch)
         return replace(self.picture, pages=tuple(pages), series=tuple(series))
 
@@ -75,15 +75,10 @@ def _cropped(page: Page, rows: slice, columns: slice) -> Page:
     return part.lazy(shape, lambda y, x: page.read(within(rows, y), within(columns, x)))
 
 
-def _planes(image: Image, pages: list[Page]) -> Iterator[tuple[int, partial[Tensor]]]:
-    def fetch(page: Page, time: int, group: int, z: int, rows: slice, columns: slice) -> Tensor:
-        channels = range(group * image.samples, (group + 1) * image.samples)
-        plane = image.read(time, channels, slice(z, z + 1), ALL, ALL)[:, 0]
-        return stored_pixels(page, plane)[:, rows, columns]
-
-    assert image.pages is not None
-    for place, number in np.ndenumerate(image.pages):
-        yield number, partial(fetch, pages[number], *place)
+def _plane(image: Image, page: Page, time: int, group: int, z: int, y: slice, x: slice) -> Tensor:
+    channels = range(group * image.samples, (group + 1) * image.samples)
+    plane = image.read(time, channels, slice(z, z + 1), ALL, ALL)[:, 0]
+    return stored_pixels(page, plane)[:, y, x]
 
 
 def _settled(series: Series, picture: Picture, dims: int, channels: int) -> Series:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from torchfej.io.destination import atomic_path
-from torchfej.io.errors import FileContentError
+from torchfej.io.errors import Refusal, decoding
 from torchfej.io.formats import format_of_content
 from torchfej.io.npy import map_array
 from torchfej.io.text import read_text
@@ -22,15 +22,12 @@ _NUMBER = re.compile(r"[+-]?((\d++\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", 
 _COMMA_DECIMAL = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.IGNORECASE)
 
 
-class NotATableError(FileContentError):
-    """A file is not text, or no line of it is a row of numbers."""
-
-
 def read_numbers(path: Path) -> np.ndarray | None:
     """Read a text table or a 1-D array as float64. Any other file gives `None`."""
     found = format_of_content(path)
     if found is None and path.suffix.lower() in _TEXT_SUFFIXES:
-        return read_table(path)
+        with decoding(path, "text"):
+            return read_table(path, [], "holds no numbers. Write one row of values a line.")
     if found == "NPY" and (array := map_array(path)).ndim == 1 and array.size > 0:
         return np.array(array, np.float64)
     return None
@@ -42,43 +39,37 @@ def write_column(path: Path, values: np.ndarray) -> None:
         temporary.write_text("".join(f"{value!s}\n" for value in values))
 
 
-def read_table(path: Path, notes: list[str] | None = None) -> np.ndarray:
-    """Read rows of numbers as an `(h, w)` array, skipping a title, comments and empty rows."""
+def read_table(path: Path, notes: list[str], no_table: str) -> np.ndarray:
+    """Read rows of numbers as an `(h, w)` array, skipping a title, comments and empty rows.
+
+    `no_table` is the refusal if the file is not text, or no line of it has a number.
+    """
     text = read_text(path, errors="replace")  # only the numbers count
     if "\0" in text:
-        raise NotATableError(path, "holds binary data. Write one row of values a line.")
+        raise Refusal(no_table)
     text = text.replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
     stripped = (_COMMENT.sub("", line) for line in text.split("\n"))
     lines = {number: line for number, line in enumerate(stripped, 1) if _WORD.search(line)}
     for number in _title_of(lines):
         del lines[number]
-        if notes is not None:
-            notes.append(f"line {number} skipped as a title")
+        notes.append(f"line {number} skipped as a title")
     if not any(map(_NUMBER.fullmatch, _WORD.findall(" ".join(lines.values())))):
-        raise NotATableError(path, "holds no numbers. Write one row of values a line.")
-    separator = _separator(path, list(lines.values()))
-    try:
-        rows = {number: _cells(line, separator) for number, line in lines.items()}
-    except csv.Error as error:
-        raise NotATableError(path, f"is no table ({error}). Write one row a line.") from error
+        raise Refusal(no_table)
+    separator = _separator(list(lines.values()))
+    rows = {number: _cells(line, separator) for number, line in lines.items()}
 
     # A table that starts further right in a spreadsheet has empty cells before every row.
     indent = min(next((n for n, c in enumerate(cells) if c), len(text)) for cells in rows.values())
-    rows = {number: cells[indent:] for number, cells in rows.items()}
     has_points = any("." in cell for cells in rows.values() for cell in cells)
-    values = {
-        number: [_number(path, number, cell, has_points) for cell in cells]
-        for number, cells in rows.items()
-    }
-    first = min(values)
-    for number, row in values.items():
-        if len(row) != len(values[first]):
-            raise FileContentError(
-                path,
-                f"rows are ragged: line {number} has {len(row)} values and line {first} has "
-                f"{len(values[first])}. Give every row the same number.",
+    first, values = min(rows), []
+    for number, cells in rows.items():
+        values.append([_number(number, cell, has_points) for cell in cells[indent:]])
+        if len(values[-1]) != len(values[0]):
+            raise Refusal(
+                f"rows are ragged: line {number} has {len(values[-1])} values and line {first} has "
+                f"{len(values[0])}. Give every row the same number."
             )
-    return np.array(list(values.values()))
+    return np.array(values)
 
 
 def _title_of(lines: dict[int, str]) -> list[int]:
@@ -104,28 +95,25 @@ def _resembles(words: list[str], row: list[str]) -> bool:
     return (is_half_numbers and words[0] in numeric) or any(w.startswith("#") for w in words)
 
 
-def _separator(path: Path, lines: list[str]) -> str | None:
+def _separator(lines: list[str]) -> str | None:
     """Find what parts the values; `None` stands for any white space."""
     text = "\n".join(lines)
-    if ";" in text:
-        return ";" if re.search(r";[^\S\n]*[^\s;]", text) else _separator(path, _unended(lines))
+    if re.search(r";[^\S\n]*[^\s;]", text):
+        return ";"
+    text = text.replace(";", "")  # which only end the rows
     if "\t" in text and not re.search(r",\s|\S +\S", text):
         return "\t"
     if "," not in text:
         return None
-    words = [line.replace('"', " ").split() for line in lines]
+    words = [line.replace('"', " ").split() for line in text.split("\n")]
     if '","' in text or not all(_COMMA_DECIMAL.fullmatch(word) for row in words for word in row):
         return ","
     if any(len(row) > 1 for row in words):
         return "," if re.search(r'",|,"', text) else None
-    return None if '"' in text or _is_decimal_column(path, [row[0] for row in words]) else ","
+    return None if '"' in text or _is_decimal_column([row[0] for row in words]) else ","
 
 
-def _unended(lines: list[str]) -> list[str]:
-    return [line.replace(";", "") for line in lines]
-
-
-def _is_decimal_column(path: Path, words: list[str]) -> bool:
+def _is_decimal_column(words: list[str]) -> bool:
     """Tell one column with decimal commas from two columns of whole numbers."""
     if any(re.search(r",(0\d|\d+[eE])", word) for word in words):
         return True
@@ -134,10 +122,9 @@ def _is_decimal_column(path: Path, words: list[str]) -> bool:
     if math.isclose(sum(float(word.replace(",", ".")) for word in words), 1, abs_tol=0.02):
         return True
     example = next(word for word in words if "," in word)
-    raise FileContentError(
-        path,
+    raise Refusal(
         f"{example!r} could be one number or two. "
-        "Use decimal points, or separate the values with spaces.",
+        "Use decimal points, or separate the values with spaces."
     )
 
 
@@ -151,14 +138,13 @@ def _cells(line: str, separator: str | None) -> list[str]:
     return [cell.strip('"') for cell in cells]
 
 
-def _number(path: Path, line: int, cell: str, has_points: bool) -> float:
+def _number(line: int, cell: str, has_points: bool) -> float:
     # Beside decimal points, a comma would be a thousands separator or a slip.
     spelled = cell if has_points else cell.replace(",", ".")
     if not _NUMBER.fullmatch(spelled):
         found = repr(cell[:30]) if cell else "an empty cell"
-        raise FileContentError(
-            path,
+        raise Refusal(
             f"line {line} has {found} where a number should be. Keep only numbers, with one "
-            "kind of separator and of decimal mark, and start titles with #.",
+            "kind of separator and of decimal mark, and start titles with #."
         )
     return float(spelled)

@@ -12,22 +12,20 @@ from torch import Tensor
 from torchfej.io.depth import SAMPLE_TYPES, with_depth
 from torchfej.io.destination import atomic_file
 from torchfej.io.errors import FileContentError
-from torchfej.io.formats import SUFFIXES, format_of_suffix, has_room_for_dpi, what_is_lost
+from torchfej.io.exif import shortened_exif
+from torchfej.io.formats import SUFFIXES, WRITERS, format_of_suffix, io_function, what_is_lost
 from torchfej.io.image import full_scale
-from torchfej.io.light import stated_curve
-from torchfej.io.npy import MOST_CHANNELS, write_npy
+from torchfej.io.light import is_plain_srgb, profile_for
+from torchfej.io.npy import MOST_CHANNELS
 from torchfej.io.picture import Metadata, Page, Picture
-from torchfej.io.pillow_files import write_with_pillow
-from torchfej.io.png import write_png
-from torchfej.io.profiles import equivalent_profile, fits_channels, is_plain_srgb, linear_profile
-from torchfej.io.tiff.exif import shortened_exif
-from torchfej.io.tiff.writing import write_tiff
 
 ANY_TYPE = ("TIFF", "NPY", "FITS")
 _TENSOR_AXES = {2: "HW", 3: "CHW", 4: "PCHW"}
 
 _WITH_TAGS = ("PNG", "TIFF", "JPEG", "WebP")  # these hold a profile, EXIF and XMP
 _JPEG_XMP_BYTES, _JPEG_EXIF_BYTES = 65_504, 65_533
+_BY_METRE = 0.0254, 0.0254 * (2**31 - 1)  # the DPI that whole dots to the metre can express
+_DPI_RANGES = {"PNG": _BY_METRE, "BMP": _BY_METRE, "JPEG": (1, 65_535), "TIFF": (0, np.inf)}
 
 
 def write_picture(path: str | os.PathLike[str], picture: Picture) -> tuple[str, ...]:
@@ -43,24 +41,19 @@ def write_picture(path: str | os.PathLike[str], picture: Picture) -> tuple[str, 
         raise FileContentError(
             path, "integers cannot hold NaN pixels. Replace them, or write a float .tif or .npy."
         )
-    picture, notes = carried_into(picture, target)
+    lost: list[str] = []
+    pages = tuple(replace(page, metadata=_carried(page, target, lost)) for page in picture.pages)
+    if target != "FITS" and picture.fits:
+        lost.append("the FITS header and coordinates")
+    if target != "TIFF" and any(map(_has_tiff_extras, pages)):
+        lost.append("the TIFF's description, calibration or tags")
+    notes = [f"left out of the {target} file: {', '.join(dict.fromkeys(lost))}"] if lost else []
+    picture = replace(picture, pages=pages, format=target)
     if target not in ANY_TYPE:  # which store neither single bits nor packed samples
-        picture = with_depth(picture, "16" if picture.pages[0].sample_type == np.uint16 else "8")
+        picture = with_depth(picture, "16" if pages[0].sample_type == np.uint16 else "8")
     with atomic_file(path) as file:
-        match target:
-            case "PNG":
-                write_png(file, picture)
-            case "TIFF":
-                write_tiff(file, picture)
-            case "NPY":
-                write_npy(file, picture)
-            case "FITS":
-                from torchfej.io.fits.writing import write_fits  # astropy is slow to load
-
-                notes += write_fits(file, picture)
-            case _:
-                write_with_pillow(file, picture, target)
-    return notes
+        notes += io_function(path, WRITERS[target])(file, picture) or ()
+    return tuple(notes)
 
 
 def check_writable(path: str | os.PathLike[str], picture: Picture) -> str:
@@ -153,58 +146,32 @@ def _best_format(picture: Picture) -> str:
     return "TIFF"
 
 
-def carried_into(picture: Picture, target: str) -> tuple[Picture, tuple[str, ...]]:
-    """Give the picture with the metadata that a format can hold, and a note on the rest."""
-    lost: list[str] = []
-    pages = tuple(replace(page, metadata=_carried(page, target, lost)) for page in picture.pages)
-    if target != "FITS" and picture.fits:
-        lost.append("the FITS header and coordinates")
-    if target != "TIFF":
-        lost += filter(None, (_tiff_extras(page) for page in pages))
-    names = ", ".join(dict.fromkeys(lost))
-    notes = (f"left out of the {target} file: {names}",) if lost else ()
-    return replace(picture, pages=pages), notes
-
-
 def _carried(page: Page, target: str, lost: list[str]) -> Metadata:
+    """The metadata that a format can hold. The names of the rest are added to `lost`."""
     metadata = page.metadata
-    if target != "PNG":
-        metadata = replace(metadata, icc=_profile(page, target, lost))
-        if metadata.text_chunks and not (target == "JPEG" and _is_one_comment(metadata)):
-            lost.append("text")
-            metadata = replace(metadata, text_chunks=())
-    if metadata.exif and target not in _WITH_TAGS:
+    icc, dpi, exif, xmp = metadata.icc, metadata.dpi, metadata.exif, metadata.xmp
+    text, has_tags, is_jpeg = metadata.text_chunks, target in _WITH_TAGS, target == "JPEG"
+    if target != "PNG" and (icc or not is_plain_srgb(metadata)):  # only a profile can state it
+        channels = 3 if target == "WebP" else len(page.pixels)
+        icc = profile_for(metadata, channels) if has_tags else None
+        if icc is None:
+            lost.append("the colour profile" if metadata.icc else "the colour space (cICP or gAMA)")
+    if text and target != "PNG" and not (is_jpeg and _is_one_comment(metadata)):
+        lost.append("text")
+        text = ()
+    if exif and not has_tags:
         lost.append("EXIF")
-    if target == "JPEG" and metadata.exif and len(metadata.exif) > _JPEG_EXIF_BYTES:
-        metadata = replace(metadata, exif=shortened_exif(metadata.exif, _JPEG_EXIF_BYTES))
-        lost.append("the EXIF thumbnail and longest tags" if metadata.exif else "EXIF")
-    too_long = target == "JPEG" and len(metadata.xmp or b"") > _JPEG_XMP_BYTES
-    if metadata.xmp and (too_long or target not in _WITH_TAGS):
+    if exif and is_jpeg and len(exif) > _JPEG_EXIF_BYTES:
+        exif = shortened_exif(exif, _JPEG_EXIF_BYTES)
+        lost.append("the EXIF thumbnail and longest tags" if exif else "EXIF")
+    if xmp and (not has_tags or (is_jpeg and len(xmp) > _JPEG_XMP_BYTES)):
         lost.append("XMP")
-        metadata = replace(metadata, xmp=None)
-    if metadata.dpi and not has_room_for_dpi(metadata.dpi, target):
+        xmp = None
+    lowest, highest = _DPI_RANGES.get(target, (0, 0))
+    if dpi and not lowest <= min(dpi) <= max(dpi) <= highest:
         lost.append("the resolution")
-        metadata = replace(metadata, dpi=None)
-    return metadata
-
-
-def _profile(page: Page, target: str, lost: list[str]) -> bytes | None:
-    """Choose the profile for a format in which nothing else can state the colour space."""
-    metadata = page.metadata
-    if not metadata.icc and is_plain_srgb(metadata):
-        return None
-    channels = 3 if target == "WebP" else len(page.pixels)
-    profile = None
-    if target in _WITH_TAGS:
-        if metadata.cicp or not metadata.icc:
-            profile = equivalent_profile(metadata, channels)
-        if not profile and metadata.icc and fits_channels(metadata.icc, channels):
-            profile = metadata.icc
-        if not profile and metadata.icc and stated_curve(metadata) == "linear":
-            profile = linear_profile(channels)
-    if profile is None:
-        lost.append("the colour profile" if metadata.icc else "the colour space (cICP or gAMA)")
-    return profile
+        dpi = None
+    return replace(metadata, icc=icc, dpi=dpi, exif=exif, xmp=xmp, text_chunks=text)
 
 
 def _is_one_comment(metadata: Metadata) -> bool:
@@ -212,7 +179,6 @@ def _is_one_comment(metadata: Metadata) -> bool:
     return not others and name == b"tEXt" and body.startswith(b"Comment\0") and len(body) < 65_000
 
 
-def _tiff_extras(page: Page) -> str | None:
-    text = page.tiff.description or ""
-    described = text and not text.startswith('{"shape":')  # tifffile's, of no use elsewhere
-    return "the TIFF's description, calibration or tags" if described or page.tiff.tags else None
+def _has_tiff_extras(page: Page) -> bool:
+    text = page.tiff.description  # that of tifffile, with only the shape, is of no use elsewhere
+    return bool(page.tiff.tags or (text and not text.startswith('{"shape":')))

@@ -8,19 +8,17 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
-from torchfej.io.errors import FileContentError, check_pixel_count, opened
+from torchfej.io.errors import Reading, Refusal
 from torchfej.io.fits.headers import mosaic_in, sampling_in
 from torchfej.io.fits.science import science_by_header, science_by_values
 from torchfej.io.fits.units import Stream, Unit, find_units
 from torchfej.io.formats import GZIP_SIGNATURE
-from torchfej.io.image import full_scale
-from torchfej.io.picture import FitsImage, Metadata, Page, Picture, Series
+from torchfej.io.picture import FitsImage, Page, Picture, Series
 from torchfej.io.samples import bits_in_use, page_from_samples
 
 _WARNINGS_LOCK = threading.Lock()
@@ -34,20 +32,19 @@ def lenient() -> Iterator[None]:
         yield
 
 
-def read_fits(path: Path, max_pixels: int) -> Picture:
+def read_fits(reading: Reading) -> Picture:
     """Read each plane of the science images as a page, with its rows in stored order."""
-    notes: list[str] = []
-    pages: list[Page] = []
-    stacks: list[Series] = []
+    notes, pages, stacks = reading.notes, list[Page](), list[Series]()
     parts: list[FitsImage | bytes] = []
-    with lenient(), _unzipped(path) as file:
-        units = find_units(path, file, max_pixels, notes)
-        images = _science_images(path, file, units, max_pixels)
+    with lenient(), reading.path.open("rb") as raw:
+        file: Stream = gzip.GzipFile(fileobj=raw) if raw.peek().startswith(GZIP_SIGNATURE) else raw
+        units = find_units(file, reading)
+        images = _science_images(file, units, reading)
+        read = ", ".join(str(unit.number) for unit in images)
         if any(unit not in images and unit.data_size for unit in units):
-            read = ", ".join(str(unit.number) for unit in images)
             notes.append(f"HDU {read} read as the image, and no other")
         elif len(images) > 1:
-            notes.append(f"HDU {', '.join(str(unit.number) for unit in images)} read as chips")
+            notes.append(f"HDU {read} read as chips")
         for unit in units:
             if unit not in images:
                 parts.append(unit.stored(file))
@@ -59,8 +56,7 @@ def read_fits(path: Path, max_pixels: int) -> Picture:
             numbers = np.arange(len(planes)).reshape(-1, depth) + len(pages)
             stacks += [Series("Q", each) for each in numbers]
             pages += planes
-            white = full_scale(planes[0].sample_type, planes[0].bits)
-            parts.append(FitsImage(cards, unit.shape, white))
+            parts.append(FitsImage(cards, unit.shape, planes[0].white))
             if unit.is_compressed:
                 notes.append("FITS tile compression undone")
         first = next(part for part in parts if isinstance(part, FitsImage))
@@ -69,26 +65,18 @@ def read_fits(path: Path, max_pixels: int) -> Picture:
         with suppress(fits.VerifyError):  # the primary's cards have not been repaired
             mosaic = mosaic or mosaic_in(units[0].header, height)
     series = tuple(stacks) if 1 < len(stacks) < len(pages) else ()
-    picture = Picture(tuple(pages), "FITS", tuple(notes), series=series, light="linear")
+    picture = Picture(tuple(pages), series=series, light="linear")
     return replace(picture, fits=tuple(parts), sky=sky, mosaic=mosaic)
 
 
-@contextmanager
-def _unzipped(path: Path) -> Iterator[Stream]:
-    with opened(path) as file:
-        zipped = file.read(len(GZIP_SIGNATURE)) == GZIP_SIGNATURE
-        file.seek(0)
-        yield gzip.GzipFile(fileobj=file) if zipped else file
-
-
 def _science_images(
-    path: Path, file: Stream, units: list[Unit], max_pixels: int
+    file: Stream, units: list[Unit], reading: Reading
 ) -> dict[Unit, tuple[fits.Header, np.ndarray]]:
     chosen = science_by_header(units)
     if not chosen:
-        raise FileContentError(path, "holds no image, only tables or spectra. Name another file.")
+        raise Refusal("holds no image, only tables or spectra. Name another file.")
     pixels = sum(math.prod(unit.shape) for unit in chosen)
-    check_pixel_count(path, pixels, max_pixels, sum(math.prod(unit.shape[:-2]) for unit in chosen))
+    reading.check_size(pixels, sum(math.prod(unit.shape[:-2]) for unit in chosen))
     images = {unit: unit.image(file) for unit in chosen}
     chosen = science_by_values({unit: samples for unit, (_, samples) in images.items()})
     return {unit: images[unit] for unit in chosen}
@@ -109,7 +97,7 @@ def _planes(header: fits.Header, stored: np.ndarray, notes: list[str]) -> list[P
             notes.append("integers with BSCALE, BZERO or BLANK read as floats in physical units")
     bits = bits_in_use(values)
     planes = values.reshape(-1, *values.shape[-2:], 1)
-    return [page_from_samples(plane, Metadata(), notes, bits=bits) for plane in planes]
+    return [page_from_samples(plane, notes, bits) for plane in planes]
 
 
 def _tidied(header: fits.Header, notes: list[str]) -> str:

@@ -9,13 +9,12 @@ import io
 import math
 import re
 from dataclasses import dataclass
-from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 from astropy.io import fits
 
-from torchfej.io.errors import MAX_PIXELS, Caution, FileContentError
+from torchfej.io.errors import MAX_PIXELS, Caution, Reading, Refusal
 
 Stream = BinaryIO | gzip.GzipFile
 
@@ -83,9 +82,9 @@ class Unit:
             return units[1].header.copy(), units[1].data
 
 
-def find_units(path: Path, file: Stream, max_pixels: int, notes: list[str]) -> list[Unit]:
+def find_units(file: Stream, reading: Reading) -> list[Unit]:
     """List all HDUs, or raise an error if one is cut off or has an impossible count."""
-    most_bytes = _BYTES_A_PIXEL * max(max_pixels, MAX_PIXELS)
+    most_bytes = _BYTES_A_PIXEL * max(reading.max_pixels, MAX_PIXELS)
     units: list[Unit] = []
     start = cards = 0
     while not units or _has_extension_at(file, start):
@@ -93,23 +92,22 @@ def find_units(path: Path, file: Stream, max_pixels: int, notes: list[str]) -> l
         text = _header_text(file, start, number, _MOST_CARDS - cards)
         cards += len(text) // _CARD_BYTES
         if number == _MOST_UNITS or cards > _MOST_CARDS:
-            raise FileContentError(
-                path, f"has over {_MOST_UNITS:,} HDUs or {_MOST_CARDS:,} cards. Split the file."
+            raise Refusal(
+                f"has over {_MOST_UNITS:,} HDUs or {_MOST_CARDS:,} cards. Split the file."
             )
         header = fits.Header.fromstring(text)
         _check_counts(header, number)
         data_start = start + len(text) + -len(text) % _BLOCK_BYTES
         units.append(unit := Unit(number, header, start, data_start, _data_size(header)))
         if (start := unit.end) > most_bytes:
-            raise FileContentError(
-                path,
+            raise Refusal(
                 f"announces {start:,} bytes by HDU {number}, over the limit of {most_bytes:,}. "
                 "If that is right, split the file or raise max_pixels (--max-pixels).",
             )
         file.seek(data_start + unit.data_size - 1)
         if unit.data_size and not file.read(1):
             raise EOFError(f"HDU {number} is cut off")
-    _check_rest(file, units, most_bytes, notes)
+    _check_rest(file, units, most_bytes, reading.notes)
     return units
 
 

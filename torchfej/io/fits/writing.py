@@ -10,7 +10,6 @@ from astropy.io import fits
 
 from torchfej import __version__
 from torchfej.io.fits.reading import lenient
-from torchfej.io.image import full_scale
 from torchfej.io.picture import FitsImage, Page, Picture
 from torchfej.io.samples import WIDENED, samples_from_page
 
@@ -22,11 +21,7 @@ _BEAM_IS_STALE = "BMAJ, BMIN and units per beam still refer to the beam before r
 
 
 def write_fits(file: BinaryIO, picture: Picture) -> tuple[str, ...]:
-    """Write a result as the FITS file that it came from, or else as one image or cube.
-
-    Returns:
-        Notes on cards that are no longer true.
-    """
+    """As the file that it came from, or else as one image or cube. Gives notes on stale cards."""
     notes = (_BEAM_IS_STALE,) if _states_a_beam(picture) else ()
     history = (f"Restored by torchfej {__version__}", *notes) if picture.fits else ()
     pages = list(picture.pages)
@@ -53,7 +48,7 @@ def _states_a_beam(picture: Picture) -> bool:
 def _without_header(pages: list[Page]) -> FitsImage:
     channels, height, width = pages[0].pixels.shape
     leading = (side for side in (len(pages), channels) if side > 1)
-    return FitsImage("", (*leading, height, width), full_scale(pages[0].sample_type, pages[0].bits))
+    return FitsImage("", (*leading, height, width), pages[0].white)
 
 
 def _encoded(
@@ -68,7 +63,7 @@ def _encoded(
         header.remove(keyword, ignore_missing=True, remove_all=True)
     for line in history:
         header.add_history(line)
-    gain = full_scale(sample_type, pages[0].bits) / image.white
+    gain = pages[0].white / image.white
     if sample_type.kind != "f" and gain != 1:
         unit = header.pop("BUNIT", "their unit")
         header.add_history(f"Values in {unit} multiplied by {gain:.9g} for {sample_type.name}")

@@ -2,15 +2,13 @@
 
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack
 from functools import cache, partial
-from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
 
 import liffile
 
-from torchfej.io.errors import Caution
+from torchfej.io.errors import Caution, Reading
 from torchfej.io.image import Acquisition, Channel, Image, images_in, positive
 
 # A dye emits most near the short end of a wide detection band: at most this far in, in nanometres.
@@ -18,10 +16,11 @@ _INTO_THE_BAND = 25
 _AXES = {"M": "P", "\N{GREEK SMALL LETTER LAMDA}": "E", "\N{GREEK CAPITAL LETTER LAMDA}": "E"}
 
 
-def read_lif(path: Path, handles: ExitStack, notes: list[str]) -> Iterator[Image]:
-    for image in handles.enter_context(liffile.LifFile(path)).images:
+def read_lif(reading: Reading) -> Iterator[Image]:
+    for image in reading.enter_context(liffile.LifFile(reading.path)).images:
         if image.is_flim:
-            notes.append(Caution(f"{image.name} was left out: it holds photon arrival times"))
+            note = f"{image.name} was left out: it holds photon arrival times"
+            reading.notes.append(Caution(note))
         else:
             yield from _images(image)
 

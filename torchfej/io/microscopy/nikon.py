@@ -1,18 +1,18 @@
 """Nikon's ND2."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
-from pathlib import Path
+from contextlib import suppress
 from typing import Any
 
 import nd2
 
+from torchfej.io.errors import Reading
 from torchfej.io.image import Acquisition, Channel, Image, images_in, positive
 
 
-def read_nd2(path: Path, handles: ExitStack, notes: list[str]) -> Iterator[Image]:
-    file = handles.enter_context(nd2.ND2File(path))
-    about, array = Acquisition(path.stem, interval=_interval(file)), file.to_dask()
+def read_nd2(reading: Reading) -> Iterator[Image]:
+    file = reading.enter_context(nd2.ND2File(reading.path))
+    about, array = Acquisition(reading.path.stem, interval=_interval(file)), file.to_dask()
     if described := getattr(file.metadata, "channels", None):  # the first version has none
         microscope, volume = described[0].microscope, described[0].volume
         pairs = zip(volume.axesCalibration, volume.axesCalibrated, strict=True)

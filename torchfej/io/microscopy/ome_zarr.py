@@ -3,7 +3,6 @@
 import itertools
 import shutil
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,6 +13,7 @@ import numpy as np
 import zarr
 
 from torchfej.io.destination import atomic_folder
+from torchfej.io.errors import Reading
 from torchfej.io.image import AXES, Acquisition, Channel, Image, images_in
 from torchfej.io.microscopy.ome import acquisition_in
 from torchfej.io.stores import SEAL, is_store, seal_of
@@ -24,8 +24,9 @@ _SMALLEST_LEVEL = 256
 _CHUNKS = 1, 1, 16, 512, 512
 
 
-def read_zarr(path: Path, handles: ExitStack, notes: list[str]) -> Iterator[Image]:
-    store, described = zarr.open_group(path.resolve(), mode="r"), {}
+def read_zarr(reading: Reading) -> Iterator[Image]:
+    path, described = reading.path, {}
+    store = zarr.open_group(path.resolve(), mode="r")
     if (xml := path / "OME" / "METADATA.ome.xml").is_file():
         root = ElementTree.parse(xml).getroot()
         listed = _stated(store["OME"]).get("series") if "OME" in store else None

@@ -3,7 +3,6 @@
 import struct
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import ExitStack
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ import imagecodecs
 import numpy as np
 from pylibCZIrw import czi
 
+from torchfej.io.errors import Reading
 from torchfej.io.image import Acquisition, Channel, Image, images_in, paste, positive, typical_step
 
 _SAMPLE_TYPES = {"Gray8": "u1", "Gray16": "u2", "Bgr24": "u1", "Bgr48": "u2"}
@@ -105,9 +105,9 @@ class _Scene:
         return positions
 
 
-def read_czi(path: Path, handles: ExitStack, notes: list[str]) -> Iterator[Image]:
-    cache = czi.CacheOptions(max_memory_usage=_CACHED_BYTES)
-    file = handles.enter_context(czi.open_czi(str(path), cache_options=cache))
+def read_czi(reading: Reading) -> Iterator[Image]:
+    path, cache = reading.path, czi.CacheOptions(max_memory_usage=_CACHED_BYTES)
+    file = reading.enter_context(czi.open_czi(str(path), cache_options=cache))
     scenes = defaultdict(list)
 
     def listed(number: int, block: Any) -> bool:

@@ -12,12 +12,12 @@ from xml.etree.ElementTree import Element
 import numpy as np
 import tifffile
 
+from torchfej.io.exif import SIDEWAYS
 from torchfej.io.formats import format_of_content
 from torchfej.io.image import Acquisition
 from torchfej.io.microscopy.ome import acquisition_in
-from torchfej.io.orientation import swaps_sides
 from torchfej.io.picture import Series
-from torchfej.io.tiff.layout import imagej_voxel_size
+from torchfej.io.tiff.tags import imagej_voxel_size, orientation_in
 from torchfej.io.units import seconds
 
 _DESCRIPTION = 270
@@ -70,14 +70,12 @@ def series_in(path: Path, tiff: tifffile.TiffFile, numbers: Numbers) -> tuple[Se
     used = np.concatenate([each.pages.ravel() for each in found])
     if sorted(used.tolist()) != list(range(sum(map(len, numbers.values())))):
         raise ValueError("the pages are not those described")
-    if swaps_sides(int(tiff.pages.first.tags.valueof("Orientation", 1))):
-        found = [each._replace(about=_transposed(each.about)) for each in found]
-    return tuple(found)
+    return tuple(map(_transposed, found) if orientation_in(tiff.pages.first) in SIDEWAYS else found)
 
 
-def _transposed(about: Acquisition) -> Acquisition:
-    z, y, x = about.voxel_size
-    return about._replace(voxel_size=(z, x, y))
+def _transposed(series: Series) -> Series:
+    z, y, x = series.about.voxel_size
+    return series._replace(about=series.about._replace(voxel_size=(z, x, y)))
 
 
 def _own_images(root: Element, path: Path) -> Iterator[tuple[Element, list[tuple[Element, Path]]]]:

@@ -10,7 +10,7 @@ import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
 from torchfej.io.image import paste
-from torchfej.io.tiff.tags import NO_DATA
+from torchfej.io.tiff.tags import NO_DATA, orientation_in
 
 
 def has_windows(page: tifffile.TiffPage) -> bool:
@@ -23,19 +23,17 @@ def has_windows(page: tifffile.TiffPage) -> bool:
     return bool(
         (page.samplesperpixel == 3 if is_rgb else page.photometric in models)
         and not (any(page.extrasamples) or NO_DATA in page.tags or page.jpegheader)
-        and page.tags.valueof("Orientation", 1) == 1
+        and orientation_in(page) == 1
         and (page.dtype and (page.dtype.kind == "f" or page.dtype.itemsize < 8))
         and (page.is_final or (page.imagedepth == 1 and page.compression != COMPRESSION.OJPEG))
     )
 
 
-def windows_of(
-    path: Path, page: tifffile.TiffPage, slices: int
-) -> Callable[[int, slice, slice], np.ndarray]:
+def windows_of(page: tifffile.TiffPage, slices: int) -> Callable[[int, slice, slice], np.ndarray]:
     """From a slice's number, rows and columns to `(H, W, S)`. It needs no file to stay open."""
     planes, depth, height, width, interleaved = page.shaped
     assert page.dtype is not None
-    stored_type = np.dtype(page.parent.byteorder + page.dtype.char)
+    path, stored_type = Path(page.parent.filehandle.path), page.parent.byteorder + page.dtype.char
 
     def mapped(number: int, rows: slice, columns: slice) -> np.ndarray:
         shape = slices // depth, *page.shaped
