@@ -46,9 +46,8 @@ def bleed_trails(planes: Tensor, kernel: Tensor) -> Tensor:
             continue
         full, dark = (each.transpose(axis, -1) for each in (is_full, is_dark))
         is_long = running_max(~running_max(~full.mT, 0, length - 1), length - 1, 0).mT
-        shoulders = (
-            pad((~(full | dark)).byte(), [(6, 6)]).unfold(-1, 13, 1).sum(-1, dtype=torch.uint8)
-        )
+        between = pad((~(full | dark)).byte(), [(6, 6)])
+        shoulders = between.unfold(-1, 13, 1).sum(-1, dtype=torch.uint8)
         is_thin = is_long & running_max(dark, 6, 0) & running_max(dark, 0, 6) & (shoulders < 2)
         found |= (is_long & (is_thin.sum(-2, True) >= length // 2)).transpose(axis, -1)
     return found

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfej.core.morphology import dilate, running_max
+
 # A floor or a noise that changes the transfer function by less than this is left alone.
 _HARMLESS = 0.02
 # The limit instead for a floor within twice its noise of zero, since the speckled tails of a
@@ -16,15 +18,10 @@ _OUTLIER = 5.0
 
 
 class Floor(NamedTuple):
-    """What a camera added to a point-spread function.
+    """What a camera added to a point-spread function."""
 
-    Attributes:
-        offsets: ``(d, 1, 1)``, the level of each slice. Zeros if there is only noise.
-        noise: The standard deviation.
-    """
-
-    offsets: Tensor
-    noise: float
+    offsets: Tensor  # (d, 1, 1), the level of each slice. Zeros if there is only noise
+    noise: float  # the standard deviation
 
 
 def find_floor(stack: Tensor) -> Floor | None:
@@ -76,17 +73,13 @@ def light_above(stack: Tensor, floor: Floor) -> Tensor:
 
 def main_object(light: Tensor) -> Tensor:
     """The light that is connected to the brightest spot, without other beads and hot pixels."""
-    lit, reached = light > 0, torch.zeros_like(light, dtype=torch.bool)
-    reached[_peak(light)] = True
-    while True:
-        grown = reached.clone()
-        for axis, side in enumerate(light.shape):
-            before = grown.clone()
-            grown.narrow(axis, 1, side - 1).logical_or_(before.narrow(axis, 0, side - 1))
-            grown.narrow(axis, 0, side - 1).logical_or_(before.narrow(axis, 1, side - 1))
-        if torch.equal(grown & lit, reached):
-            return light * reached
-        reached = grown & lit
+    is_lit = light > 0
+    reached, grown = torch.zeros_like(is_lit), torch.zeros_like(is_lit)
+    grown[_peak(light)] = True
+    while not torch.equal(grown, reached):
+        reached = grown
+        grown = running_max(dilate(reached, 3).movedim(0, -1), 1, 1).movedim(-1, 0) & is_lit
+    return light * reached
 
 
 def _threshold(stack: Tensor) -> float:

@@ -1,11 +1,13 @@
 """How the variance of the noise grows with the light: the photon transfer curve, from one image."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfej.core.tensors import ratio
+from torchfej.core.windows import around
 from torchfej.estimates.noise import KERNEL_ERROR
 from torchfej.estimates.observation import Observation
 from torchfej.estimates.patches import Patches
@@ -19,19 +21,13 @@ _USUAL_READ_NOISE = 2.0  # photons
 
 
 class Growth(NamedTuple):
-    """The variance is ``variance + gain * (value - dark)``. Each field is ``(B,)``.
-
-    Attributes:
-        dark: The level of the darkest region.
-        shadows: The lower quartile of the image's levels.
-        is_evident: Whether the image shows growth. If not, ``gain`` means little.
-    """
+    """The variance is ``variance + gain * (value - dark)``. Each field is ``(B,)``."""
 
     variance: Tensor
     gain: Tensor
-    dark: Tensor
-    shadows: Tensor
-    is_evident: Tensor
+    dark: Tensor  # the level of the darkest region
+    shadows: Tensor  # the lower quartile of the image's levels
+    is_evident: Tensor  # whether the image shows growth. If not, the gain means little
 
 
 def fit_growth(seen: Observation, is_pure: Tensor) -> Growth:
@@ -43,7 +39,10 @@ def fit_growth(seen: Observation, is_pure: Tensor) -> Growth:
     patches, unit = Patches.of(seen, 8), seen.contrast.detach()
     dark, shadows = patches.quantiles(0.02, 0.23)[:, :2].split(1, 1)
     if seen.pixels.shape[2:].numel() > 512**2:  # the sample may miss a few stars
-        bright = Patches.of(seen.around_brightest(48), 8)
+        values = seen.pixels.nan_to_num(-torch.inf) if seen.has_gaps else seen.pixels
+        axes = range(1, values.ndim)
+        centres = [values.amax([n for n in axes if n != axis]).argmax(1) for axis in axes[1:]]
+        bright = Patches.of(replace(seen, pixels=around(seen.pixels, centres, 48)), 8)
         patches = Patches(*(torch.cat(both, -1) for both in zip(patches, bright, strict=True)))
     powers, heights = patches.powers[:, 0], (patches.level - dark).relu()
     is_usable = (patches.observed == 1) & (patches.unclipped > 0.9) & (powers > 0)
@@ -97,8 +96,6 @@ def photon_model(growth: Growth, stated: Stated) -> tuple[Tensor, Tensor, Tensor
 
 def _line(sums: Tensor) -> tuple[Tensor, Tensor]:
     """The intercept and a slope that is not negative, from the sums of (1, y) by (1, x, x^2)."""
-    (_, x, xx), (y, xy, _) = (
-        row.split(1, 1) for row in (sums / sums[:, :1, :1].clamp_min(1e-30)).unbind(1)
-    )
+    _, x, xx, y, xy, _ = (sums / sums[:, :1, :1].clamp_min(1e-30)).flatten(1).split(1, 1)
     slope = (xy.addcmul(x, y, value=-1) / xx.addcmul(x, x, value=-0.9999).clamp_min(1e-30)).relu()
     return y.addcmul(slope, x, value=-1), slope

@@ -4,10 +4,12 @@ A blur empties bands of frequencies, and the noise is read there. Without one, n
 the scene everywhere, so it is read in the flattest patches.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torchfej.core.tensors import ratio, root
 from torchfej.estimates.observation import Observation
@@ -29,21 +31,13 @@ _LEAST_SIDE = 64  # a smaller image has too few samples in a lower band
 
 
 class Noise(NamedTuple):
-    """``(B,)`` each.
+    """``(B,)`` each."""
 
-    Attributes:
-        white: The level in the finest frequencies.
-        level: The level of white noise that would harm a restoration as much as the real noise.
-        rms: The noise's size in a pixel, which is less than ``level`` if it is coloured.
-        chroma: How many times less colour is to be trusted than brightness.
-        is_pure: Whether a blur has emptied the finest frequencies of the scene.
-    """
-
-    white: Tensor
-    level: Tensor
-    rms: Tensor
-    chroma: Tensor
-    is_pure: Tensor
+    white: Tensor  # the level in the finest frequencies
+    level: Tensor  # that of white noise that would harm a restoration as much as the real noise
+    rms: Tensor  # the noise's size in a pixel, which is less than `level` if it is coloured
+    chroma: Tensor  # how many times less colour is to be trusted than brightness
+    is_pure: Tensor  # whether a blur has emptied the finest frequencies of the scene
 
     @classmethod
     def of(
@@ -100,8 +94,9 @@ def estimate_noise(pixels: Tensor | Observation, kernel: Tensor | None = None) -
 
 def _at_half_size(seen: Observation, flat: Flat, has_colour: Tensor) -> tuple[Tensor, Tensor]:
     """With no blur: the level an octave lower, and from 0 to 1, how surely that is noise."""
-    smaller = seen.halved()
-    half, quarter = (Patches.of(each).flattest() for each in (smaller, smaller.halved()))
+    smaller = F.avg_pool2d(seen.pixels, 2)
+    sizes = smaller, F.avg_pool2d(smaller, 2)
+    half, quarter = (Patches.of(replace(seen, pixels=each)).flattest() for each in sizes)
     # Noise has a flat spectrum, or in a camera's colours one that levels off.
     levels_off = _ramp(ratio(quarter.luma, half.luma), 1.15, 1) * has_colour
     is_noise = _ramp(half.share, _LIKE_NOISE / 2, _LIKE_NOISE).maximum(levels_off)

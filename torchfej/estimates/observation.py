@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from torchfej.core.filling import filled
 from torchfej.core.tensors import Map, flat, is_true, spread
-from torchfej.core.windows import Window, around, for_images, sum_in_bands
+from torchfej.core.windows import Window, for_images, sum_in_bands
 from torchfej.priors.start import contrast_of, sample_of
 
 # The image is clipped if this many pixels share its maximum. Values within this fraction of the
@@ -22,24 +21,17 @@ NOISELESS, _FEW_PHOTONS = 1e-3, 10
 class Observation:
     """A batch ``(B, C, *sides)``, with one value for each image in the other fields.
 
-    Attributes:
-        pixels: NaN where unobserved, and never infinite.
-        darkest: The least observed value.
-        brightest: The greatest.
-        black: From here down a pixel counts as clipped. It is ``-inf`` unless the least value is 0.
-        white: Above this a pixel counts as clipped. Infinite unless several share the maximum.
-        contrast: About the span of an ordinary photograph's values. Everything that has the unit
-            of a pixel is set relative to it, so that no default depends on the data's scale.
-        has_gaps: Whether any pixel is unobserved.
+    The contrast is about the span of an ordinary photograph's values. Everything that has the unit
+    of a pixel is set relative to it, so that no default depends on the data's scale.
     """
 
-    pixels: Tensor
-    darkest: Tensor
+    pixels: Tensor  # NaN where unobserved, and never infinite
+    darkest: Tensor  # the least observed value
     brightest: Tensor
-    black: Tensor
-    white: Tensor
+    black: Tensor  # from here down a pixel counts as clipped. -inf unless the least value is 0
+    white: Tensor  # above this a pixel counts as clipped. inf unless several share the maximum
     contrast: Tensor
-    has_gaps: bool
+    has_gaps: bool  # whether any pixel is unobserved
 
     @classmethod
     def of(cls, pixels: Tensor, has_gaps: bool | None = None) -> "Observation":
@@ -61,28 +53,12 @@ class Observation:
         """A window, still judged by the whole image's values."""
         return replace(for_images(self, window.images), pixels=window.cut(self.pixels))
 
-    def halved(self) -> "Observation":
-        """A picture's means of two by two pixels."""
-        return replace(self, pixels=F.avg_pool2d(self.pixels, 2))
-
-    def around_brightest(self, side: int) -> "Observation":
-        values, axes = self.pixels.detach(), range(1, self.pixels.ndim)
-        values = values.nan_to_num(-math.inf) if self.has_gaps else values
-        centres = [values.amax([n for n in axes if n != axis]).argmax(1) for axis in axes[1:]]
-        return replace(self, pixels=around(self.pixels, centres, side))
-
     def mapped(self, curve: Map) -> "Observation":
         """Mapped by an increasing curve that preserves infinities. The contrast is unchanged."""
         ends = curve(torch.stack([self.darkest, self.brightest, self.black, self.white], 1))
-        return Observation(
-            curve(self.pixels),
-            ends[:, 0],
-            ends[:, 1],
-            ends[:, 2],
-            ends[:, 3],
-            self.contrast,
-            self.has_gaps,
-        )
+        darkest, brightest, black, white = ends.unbind(1)
+        pixels = curve(self.pixels)
+        return Observation(pixels, darkest, brightest, black, white, self.contrast, self.has_gaps)
 
     def contrast_after(self, curve: Map) -> Tensor:
         sample = curve(sample_of(self.pixels))

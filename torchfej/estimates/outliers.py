@@ -22,17 +22,11 @@ _LEAST_HEIGHT = 9.0  # in standard deviations. Noise does not get so far in a bi
 
 
 class Ground(NamedTuple):
-    """What a defect must stand out from. Each broadcasts against the blocks of some planes.
+    """What a defect must stand out from. Each broadcasts against the blocks of some planes."""
 
-    Attributes:
-        noise: A bound on each block's. It counts fine detail too, and is infinite if there is none.
-        dark: The least mean of a block.
-        span: From there to the greatest.
-    """
-
-    noise: Tensor
-    dark: Tensor
-    span: Tensor
+    noise: Tensor  # a bound on each block's. It counts fine detail too, and is inf if there is none
+    dark: Tensor  # the least mean of a block
+    span: Tensor  # from there to the greatest
 
     @classmethod
     def of(cls, planes: Tensor) -> "Ground":
@@ -97,9 +91,8 @@ def impulses(image: Tensor) -> Tensor:
     is_end, signed = ends.any(0), torch.stack([part, -part])
     around = _ring(signed.masked_fill(is_end, -math.inf))
     is_far = (signed - around > (high - low) / 5) & around.isfinite()
-    lone, some, others = (
-        (is_far & each).flatten(1).sum(1) for each in (ends > _ring(ends.to(image)), ends, ~is_end)
-    )
+    is_alone = ends > _ring(ends.to(image))
+    lone, some, others = (flat(is_far & each).sum(1) for each in (is_alone, ends, ~is_end))
     is_stuck = lone > (4 * others).maximum(some / 4).clamp_min(BLOCK)
     found = torch.zeros_like(image, dtype=torch.bool)
     for end in torch.stack([high, low])[is_stuck & (2 * is_end.sum() < part.numel())]:
@@ -134,9 +127,7 @@ def _allowances(kernel: Tensor, planes: Tensor) -> Tensor:
     heights, rests = _heights(psf)
     # Two hard edges, as of overlapping disks, make a ridge as high as the steepest step.
     steepest = _ring(psf) - psf
-    taken, left = (
-        each.amax((-2, -1), True) for each in (heights[::2].maximum(steepest * 0.7), rests[::2])
-    )
-    share = taken / left.clamp_min(1e-9)
+    taken = heights[::2].maximum(steepest * 0.7).amax((-2, -1), True)
+    share = taken / rests[::2].amax((-2, -1), True).clamp_min(1e-9)
     share = share.amax(2, True) if planes.shape[1] == 1 < share.shape[2] else share
     return (MARGIN * share).maximum((1 + share) ** 1.6 - 1)

@@ -20,11 +20,11 @@ def padding(grey: Tensor, kernel: Tensor | None) -> Tensor:
     corners = grey[*(slice(None, None, max(1, side - 1)) for side in grey.shape)]
     for level, count in zip(*corners[corners.isfinite()].unique(return_counts=True), strict=True):
         distance = (grey - level).abs().nan_to_num(0)
-        areas = [_bars(distance, axis, tolerance) for axis in blurred]
+        areas = [bar for axis in blurred for bar in _bars(distance, axis, tolerance)]
         # A blown sky can be as steep, but it neither ends in a line nor holds all the corners.
         if 4 * count >= corners.numel() * (4 if level >= grey.nan_to_num(level).max() else 2):
-            areas.append([_seen_from_outside(distance == 0)])
-        for area in (each for some in areas for each in some):
+            areas.append(_seen_from_outside(distance == 0))
+        for area in areas:
             if area.any() and (first := _first_step(area, distance, blurred, tolerance)):
                 is_picture = (distance > 0) & ~area
                 if 4 * is_picture.sum() > area.numel():
@@ -69,17 +69,13 @@ def _first_step(area: Tensor, distance: Tensor, axes: Sequence[int], tolerance: 
     profiles, crossings = [], 0
     for axis in (axis for axis in axes if area.shape[axis] > 6):
         inside, values = (each.unfold(axis, 6, 1) for each in (area, distance))
-        profiles += [
-            values[inside[..., 0] > inside[..., 1]],
-            values[inside[..., 5] > inside[..., 4]].flip(1),
-        ]
+        profiles.append(values[inside[..., 0] > inside[..., 1]])
+        profiles.append(values[inside[..., 5] > inside[..., 4]].flip(1))
         crossings += 2 * area.numel() // area.shape[axis]
-    if not profiles or not 48 <= len(rims := torch.cat(profiles)) <= min(
-        1.2 * crossings, int(area.sum()) / 2
-    ):
+    rims = torch.cat(profiles) if profiles else distance[:0]
+    if not 48 <= len(rims) <= min(1.2 * crossings, int(area.sum()) / 2):
         return 0
     last, first, second, *further = rims.mean(0).tolist()
-    is_step = second > max(2 * tolerance, 4 * last) and max(further) < 1.2 * second < 1.5 * min(
-        further
-    )
+    levels_off = max(further) < 1.2 * second < 1.5 * min(further)
+    is_step = levels_off and second > max(2 * tolerance, 4 * last)
     return max(first / second, 1e-3) if is_step else 0

@@ -16,19 +16,15 @@ _FEWEST = 24  # flat patches
 class Patches(NamedTuple):
     """For ``n`` patches of each image, in units of its contrast.
 
-    Attributes:
-        powers: ``(B, 3, n)``. White noise has its variance in all three. *Fine* is the power in the
-            highest diagonal frequencies, which a scene seldom reaches. *Luma* is the same in the
-            sum of the channels. *Detail* is the power in the frequencies below.
-        level: ``(B, n)`` like the rest: the mean.
-        observed: The share of the values that are numbers.
-        unclipped: The share that is neither clipped to black nor the image's greatest.
+    White noise has its variance in all three powers. *Fine* is the power in the highest diagonal
+    frequencies, which a scene seldom reaches. *Luma* is the same in the sum of the channels.
+    *Detail* is the power in the frequencies below.
     """
 
-    powers: Tensor
-    level: Tensor
-    observed: Tensor
-    unclipped: Tensor
+    powers: Tensor  # (B, 3, n): fine, luma and detail
+    level: Tensor  # (B, n) like the rest: the mean
+    observed: Tensor  # the share of the values that are numbers
+    unclipped: Tensor  # the share that is neither clipped to black nor the image's greatest
 
     @classmethod
     def of(cls, seen: Observation, side: int = 4, most: int = 2**17) -> "Patches":
@@ -37,9 +33,8 @@ class Patches(NamedTuple):
         height = min(rows, side**2 // min(columns, side))
         width = min(columns, side**2 // height)
         values = sampled(seen.pixels, height, width, most).flatten(3)
-        black, top, unit = (
-            spread(x.detach(), values) for x in (seen.black, seen.brightest, seen.contrast)
-        )
+        black, top = spread(seen.black, values), spread(seen.brightest, values)
+        unit = spread(seen.contrast.detach(), values)
         unclipped = ((values > black) & (values < top)).to(values.dtype).mean((1, 3))
         observed = torch.ones_like(unclipped)
         if seen.has_gaps:  # filled with the mean, a flat patch stays flat

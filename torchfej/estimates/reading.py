@@ -39,44 +39,26 @@ _REACH, _OWN_GRAIN = 1.35, 0.007
 
 @dataclass(frozen=True)
 class Estimates:
-    """All that is read off some images with one kind of noise. Bare tensors are ``(B,)``.
+    """All that is read off some images with one kind of noise. Bare tensors are ``(B,)``."""
 
-    Attributes:
-        observation: Their stored values.
-        encoding: From light to stored values.
-        noise: The sensor's, against which the result is judged.
-        tolerated: The level that the certificate allows, on the curve of ``noise``.
-        assumed: The noise as the prior takes it, which knows only the identity and square roots.
-        hints: For the prior, on the curve of ``assumed``.
-        low: With ``high``, the range of the result.
-        typical_noise: The level of a typical pixel, in stored values.
-        sensor: The model, for the report.
-        is_coloured: Whether the noise is not white.
-        is_saturated: Whether more than a few pixels are saturated.
-        residual_share: For an uncertain kernel, the share of the residual to add to the result.
-        overlaid: The share of the picture that is bars or padding.
-        least_light: The floor of ``hints`` that is the same all over the image.
-        reach: With no blur: how far the result may be from the data, on the curve of ``noise``.
-        ground: Unless the range is stated or a photograph's: the level behind sources whose light
-            is measured, such as stars, or infinity if the image shows none.
-    """
-
-    observation: Observation
-    encoding: Curve
-    noise: NoiseModel
-    tolerated: Tensor
-    assumed: NoiseModel
-    hints: Hints
-    low: Tensor
+    observation: Observation  # their stored values
+    encoding: Curve  # from light to stored values
+    noise: NoiseModel  # the sensor's, against which the result is judged
+    tolerated: Tensor  # the level that the certificate allows, on the curve of `noise`
+    assumed: NoiseModel  # as the prior takes it, which knows only the identity and square roots
+    hints: Hints  # for the prior, on the curve of `assumed`
+    low: Tensor  # with `high`, the range of the result
     high: Tensor
-    typical_noise: Tensor
-    sensor: Sensor
-    is_coloured: Tensor
-    is_saturated: Tensor
-    residual_share: Tensor | None
-    overlaid: Tensor
-    least_light: Tensor
-    reach: Tensor | None
+    typical_noise: Tensor  # the level of a typical pixel, in stored values
+    sensor: Sensor  # the model, for the report
+    is_coloured: Tensor  # whether the noise is not white
+    is_saturated: Tensor  # whether more than a few pixels are saturated
+    residual_share: Tensor | None  # for an uncertain kernel: how much of the residual to add back
+    overlaid: Tensor  # the share of the picture that is bars or padding
+    least_light: Tensor  # the floor of `hints` that is the same all over the image
+    reach: Tensor | None  # with no blur: how far the result may move, on the curve of `noise`
+    # Unless the range is stated or a photograph's: the level behind sources whose light is
+    # measured, such as stars, or infinity if the image shows none.
     ground: Tensor | None
 
     def on(self, seen: Observation, kernel: Tensor) -> "Estimates":
@@ -98,49 +80,30 @@ class Estimates:
         return spread(self.low, x), spread(self.high, x)
 
 
-class _Traits(NamedTuple):
-    grows: bool = False
-    has_lamps: bool = False
-    is_processed: bool = False
-    is_dark: bool = False
-    is_plain: bool = False
-
-
 class _Scale(NamedTuple):
-    """The prior's curve, and values on the certificate's, from which ``stretch`` leads to it.
-
-    ``floor`` is the least light, and ``gain`` is given for counts.
-    """
+    """The prior's curve, and what was measured on the certificate's."""
 
     curve: Curve
-    stretch: Tensor | float
+    stretch: Tensor | float  # from the certificate's curve to the prior's
     noise: Noise
     contrast: Tensor
-    floor: Tensor
-    gain: Tensor | None = None
+    floor: Tensor  # the least light
+    gain: Tensor | None = None  # for counts
 
 
 @dataclass(frozen=True)
 class Reading:
-    """A first look at a batch's stored values, before their response curve is known.
-
-    Attributes:
-        growth: Unless what was stated rules out photon counts.
-        typical: The median level.
-        span: From the level of the darkest parts to that of the brightest.
-        is_dark_field: Whether the image shows small sources on an even ground.
-        is_sky: Whether that ground is flat, and fills most of it.
-    """
+    """A first look at a batch's stored values, before their response curve is known."""
 
     observation: Observation
     kernel: Tensor
     stated: Stated
     noise: Noise
-    growth: Growth | None
-    typical: Tensor
-    span: Tensor
-    is_dark_field: Tensor
-    is_sky: Tensor
+    growth: Growth | None  # unless what was stated rules out photon counts
+    typical: Tensor  # the median level
+    span: Tensor  # from the level of the darkest parts to that of the brightest
+    is_dark_field: Tensor  # whether the image shows small sources on an even ground
+    is_sky: Tensor  # whether that ground is flat, and fills most of it
     is_taken_for_counts: bool = False
 
     @classmethod
@@ -161,9 +124,8 @@ class Reading:
         ground, height = dark + noise.white.detach(), seen.brightest - typical
         is_dark_field = (typical - ground < _DARK * height) & (height > _DARK * unit)
         is_sky = is_dark_field & (upper - ground < _SKY * height)
-        return cls(
-            seen, kernel, stated, noise, growth, typical, bright - dark, is_dark_field, is_sky
-        )
+        span = bright - dark
+        return cls(seen, kernel, stated, noise, growth, typical, span, is_dark_field, is_sky)
 
     @property
     def is_blurred(self) -> bool:
@@ -195,12 +157,12 @@ class Reading:
         is_saturated = sum_in_bands(lambda x: x > spread(seen.white, x), seen.pixels) * peak >= 1
         # Lamps stand out from their surroundings. If the median is near white, that is paper.
         has_lamps = is_saturated & (typical < seen.white - _DARK * seen.contrast)
-        is_dark = typical < _DARK * self.stated.white
+        is_night = has_lamps & (typical < _DARK * self.stated.white)
         is_plain = is_saturated | self.is_sky
-        traits = self.looks_counted, has_lamps, self.noise.chroma > 1, is_dark, is_plain
+        traits = self.looks_counted, has_lamps, is_night, self.noise.chroma > 1, is_plain
         flags = flags_of(torch.stack(traits, 1).flatten())  # in an export, one stands for all
         keys = [
-            (self._regime(is_srgb, _Traits(*flags[5 * image : 5 * image + 5])), is_srgb)
+            (self._regime(is_srgb, flags[5 * image : 5 * image + 5]), is_srgb)
             for image, is_srgb in enumerate(are_srgb)
         ]
         for (regime, is_srgb), images in grouped(keys):
@@ -208,22 +170,20 @@ class Reading:
             lights = ("srgb" if is_srgb else "linear",) * keys.count((regime, is_srgb))
             yield images, own._estimates(regime, lights, is_saturated[images], kernel_error)
 
-    def _regime(self, is_srgb: bool, traits: _Traits) -> Regime:
-        grows, is_night = (
-            traits.grows or self.is_taken_for_counts,
-            traits.has_lamps and traits.is_dark,
-        )
+    def _regime(self, is_srgb: bool, traits: Sequence[bool]) -> Regime:
+        looks_counted, has_lamps, is_night, is_processed, is_plain = traits
+        grows = looks_counted or self.is_taken_for_counts
         if self.stated.gain is not None or (grows and not is_srgb):
             return Regime.COUNTS
         if not self.is_blurred:  # white noise is best removed from the values as they are
-            return Regime.PHOTOGRAPH if traits.is_processed else Regime.BLUR
-        if self.observation.pixels.ndim == 4 and (is_srgb or traits.is_processed):
+            return Regime.PHOTOGRAPH if is_processed else Regime.BLUR
+        if self.observation.pixels.ndim == 4 and (is_srgb or is_processed):
             return Regime.NIGHT if is_srgb and is_night else Regime.PHOTOGRAPH
         if is_night and self.growth is not None and not is_srgb:  # lamps span decades
             return Regime.COUNTS
-        if is_srgb or (traits.has_lamps and self.stated.unevenness is None):
+        if is_srgb or (has_lamps and self.stated.unevenness is None):
             return Regime.HIGHLIGHTS
-        return Regime.PLAIN_GROUND if traits.is_plain else Regime.BLUR
+        return Regime.PLAIN_GROUND if is_plain else Regime.BLUR
 
     def _estimates(
         self, regime: Regime, lights: tuple[str, ...], is_saturated: Tensor, error: Tensor | None
@@ -278,9 +238,8 @@ class Reading:
         plain = _Scale(Curve(), 1.0, self.noise, seen.contrast, floor)
         if not encoding.is_linear:  # sRGB is nearly this square root
             depth = torch.full_like(floor, SRGB_DEPTH * self.stated.white)
-            return plain._replace(
-                curve=SquareRoot(-depth, depth / 2), stretch=self.stated.white**-0.5
-            )
+            curve = SquareRoot(-depth, depth / 2)
+            return plain._replace(curve=curve, stretch=self.stated.white**-0.5)
         if not regime.is_on_root:
             return plain
         depth = LAMP_DEPTH * seen.contrast.detach()

@@ -19,25 +19,15 @@ _SLOWEST_DECAY = 1.3  # a scene's amplitude falls at least as this power of the 
 
 
 class Stopbands(NamedTuple):
-    """In units of contrast. The last axis is for two bands, at 0.15 and 0.26 cycles a pixel.
+    """In units of contrast. The two bands are at 0.15 and 0.26 cycles a pixel."""
 
-    Attributes:
-        white: ``(B,)`` like the next two: a channel's level where the blur leaves least.
-        luma: The same in the sum of the channels.
-        passed: The blur's power gain there.
-        levels: The luma noise in the bands, which a deconvolution amplifies.
-        gains: The blur's power gain in them.
-        tails: Their mean square over that of a Gaussian with their median. Edges raise it.
-        flatness: The geometric over the arithmetic mean of their spectrum. Patterns lower it.
-    """
-
-    white: Tensor
-    luma: Tensor
-    passed: Tensor
-    levels: Tensor
-    gains: Tensor
-    tails: Tensor
-    flatness: Tensor
+    white: Tensor  # (B,): a channel's level where the blur leaves least
+    luma: Tensor  # the same in the sum of the channels
+    passed: Tensor  # the blur's power gain there
+    levels: Tensor  # (B, 2): the luma noise in the bands, which a deconvolution amplifies
+    gains: Tensor  # the blur's power gain in them
+    tails: Tensor  # (B,): the lower band's power over a Gaussian's with its median. Edges raise it
+    flatness: Tensor  # the geometric over the arithmetic mean of its spectrum. Patterns lower it
 
     @classmethod
     def of(cls, seen: Observation, kernel: Tensor) -> "Stopbands":
@@ -46,9 +36,8 @@ class Stopbands(NamedTuple):
         sides = [min(side, longest) for side in seen.pixels.shape[-2:]]
         pixels = sampled(seen.pixels, sides[0], sides[1], most=2**18, overlap=False)
         is_void = ~((pixels > spread(seen.black, pixels)) & (pixels <= spread(seen.white, pixels)))
-        pixels = (filled(pixels, 2) if seen.has_gaps else pixels) / spread(
-            seen.contrast.detach(), pixels
-        )
+        pixels = filled(pixels, 2) if seen.has_gaps else pixels
+        pixels = pixels / spread(seen.contrast.detach(), pixels)
         bumps = roughness(pixels, 2)
         gain = power(transfer_function(kernel.flatten(1, -3), sides)).sum(1, True) / kernel.shape[1]
         filters, gains = _filters(gain, bumps)
@@ -56,24 +45,13 @@ class Stopbands(NamedTuple):
         is_colour = pixels.shape[1] == 3
         luma = spectrum.sum(1, True) / 3**0.5 if is_colour else spectrum
 
-        def sampled_at(spectra: Tensor, is_void: Tensor) -> tuple[Tensor, Tensor]:
-            """Sizes and shares, without clipped pixels and the border, where a filter wraps."""
-            border = [(min(4, side // 4),) * 2 for side in sides]
-            both = torch.fft.irfft2(torch.view_as_complex(spectra), sides), ~is_void
-            values, is_used = (crop(each, border).flatten(2) for each in both)
-            step = (values.shape[2] >> 14) | 1
-            shares = is_used[..., ::step].to(values.dtype)
-            return values[..., ::step].abs(), shares / shares.sum(2, True).clamp_min(1)
-
         luma_void = is_void.any(1, True) if is_colour else is_void
-        sizes, shares = sampled_at(
-            luma[:, None] * filters[:, :, None, None, ..., None], luma_void[:, None]
-        )
+        sizes, shares = _sizes(luma[:, None] * filters[:, :, None, None, ..., None], luma_void)
         powers = _variances(sizes, shares)
         white = powers[:, 0]
         if is_colour:
             colours = ((spectrum - luma / 3**0.5) * stopband)[:, None]
-            white = white / 3 + _variances(*sampled_at(colours, is_void[:, None]))[:, 0]
+            white = white / 3 + _variances(*_sizes(colours, is_void))[:, 0]
         # Two estimates of the scene's power in a band: from the lower frequencies, and from how the
         # power within it varies with the blur's gain. The larger is taken off.
         low, weak, strong = powers[:, 1:].unflatten(1, (3, 2)).unbind(1)
@@ -131,6 +109,16 @@ def _without_border_leak(pixels: Tensor, bumps: Tensor, stopband: Tensor) -> Ten
         for x in (periodic, plain)
     )
     return periodic.where(with_it < without, plain)
+
+
+def _sizes(spectra: Tensor, is_void: Tensor) -> tuple[Tensor, Tensor]:
+    """Sizes and shares, without clipped pixels and the border, where a filter wraps."""
+    border = [(min(4, side // 4),) * 2 for side in is_void.shape[-2:]]
+    both = torch.fft.irfft2(torch.view_as_complex(spectra), is_void.shape[-2:]), ~is_void[:, None]
+    values, is_used = (crop(each, border).flatten(2) for each in both)
+    step = (values.shape[2] >> 14) | 1
+    shares = is_used[..., ::step].to(values.dtype)
+    return values[..., ::step].abs(), shares / shares.sum(2, True).clamp_min(1)
 
 
 def _variances(sizes: Tensor, shares: Tensor) -> Tensor:

@@ -23,15 +23,10 @@ _LARGEST_VALUE = 1e30  # beyond it a value stands for "no data"
 
 
 class Unexplained(NamedTuple):
-    """Masks of the samples to treat as unobserved. They share none, and mark no NaN or infinity.
+    """Masks of the samples to treat as unobserved. They are disjoint, and mark no NaN or inf."""
 
-    Attributes:
-        defects: Shaped like the pixels. Thin or isolated, and for the restoration to fill in.
-        overlays: ``(B, 1, *sides)``. Wide, and to be returned as they were.
-    """
-
-    defects: Tensor
-    overlays: Tensor
+    defects: Tensor  # shaped like the pixels. Thin or isolated, and for the restoration to fill in
+    overlays: Tensor  # (B, 1, *sides). Wide, and to be returned as they were
 
 
 def find_unexplained(pixels: Tensor, kernel: Tensor | None) -> Unexplained | None:
@@ -130,6 +125,5 @@ def _no_data(image: Tensor) -> Tensor:
     is_least = values == (least := values.amin())
     low = values.masked_fill(is_least, math.inf).amin()
     others = values.nan_to_num(0, -math.inf).amax() - low
-    return is_huge | (
-        is_least & (least < 0) & (others > 0) & (low - least > others.maximum(-least / 2))
-    )
+    is_far = (least < 0) & (others > 0) & (low - least > others.maximum(-least / 2))
+    return is_huge | (is_least & is_far)

@@ -43,12 +43,11 @@ class Candidate(NamedTuple):
     @classmethod
     def of(cls, found: Found) -> "Candidate":
         """A shake has a head start, as it is still to be polished. Round blurs are a shape's."""
-        kernel = at_full_size(found.kernel, found.scale)
+        kernel = at_full_size(found.kernel, found.level.scale)
         kind = Kind.ROUND if is_round(kernel) else Kind.SHAKE
         head_start = 0.1 if kind is Kind.SHAKE and not found.is_page else -0.1
-        return cls(
-            kind, kernel, found=found, price=THRESHOLDS.reach * reach_of(kernel) - head_start
-        )
+        price = THRESHOLDS.reach * reach_of(kernel) - head_start
+        return cls(kind, kernel, found=found, price=price)
 
     @property
     def is_of_a_page(self) -> bool:

@@ -11,23 +11,15 @@ import torch
 from torch import Tensor
 from torch.fft import rfft2
 
-from torchfej.core.fourier import power, transfer_function
-from torchfej.estimates.blind.fitting import fitted, near_lags
-from torchfej.estimates.blind.level import Level, gradient, gradient_adjoint, local_power, squared
-from torchfej.operators.kernel_support import (
-    IMAGE,
-    centres,
-    offsets,
-    reaches,
-    shifted,
-    unit_sum,
-    without_specks,
-)
+from torchfej.core.fourier import power
+from torchfej.estimates.blind.fitting import fitted, near_lags, recentred
+from torchfej.estimates.blind.level import Level, gradient, local_power, squared
+from torchfej.operators.kernel_support import IMAGE, offsets, reaches, unit_sum, without_specks
 
 # The coupling and the penalty for ink, relative to those for the gradient.
 _INK_COUPLING, _INK_PRICE = 0.5, 3.0
 # The L0 penalty grows by this multiple of the relative noise variance (photograph, page).
-_PRICE_OF_NOISE = 25.0, 8.0
+PRICE_OF_NOISE = 25.0, 8.0
 # A sensitive fit finds the faint path of a long shake, and a cautious one resists noise. A new tap
 # needs this significance (sensitive, cautious), and must exceed a fraction of a typical tap
 # (sensitive) or of the brightest tap (cautious).
@@ -47,12 +39,13 @@ def improved(
     level: Level, guesses: Guesses, price: float, ridge: float, steps: int, is_page: bool
 ) -> Guesses:
     """``price`` is the L0 penalty per nonzero gradient, relative to the mean squared gradient."""
+    price += PRICE_OF_NOISE[is_page] * level.noise**2
     paper = level.paper() if is_page else None
     stride = max(2, int(0.75 * reaches(guesses.kernels).amax(1).min()))
     is_seen = level.is_seen * level.is_seen.roll((-1, -1), IMAGE)
     for _ in range(steps):
         kernels, allowed, sharp, is_sensitive = guesses
-        transfer, reach = transfer_function(kernels, level.sides), reaches(kernels)
+        transfer, reach = level.transfer(kernels), reaches(kernels)
         span = (1.5 * reach.amax(1)).clamp_min(4).view(-1, 1, 1, 1)
         data = level.linear_data(sharp, transfer)
         slopes = gradient(data) * is_seen
@@ -64,13 +57,10 @@ def improved(
         # Texture, highlights and regions with another blur fit badly, so they get less weight.
         misfit = local_power(squared(misfit), span, stride)
         weight = (misfit / (misfit.mean(IMAGE, keepdim=True) + 1e-20) + 0.5).reciprocal()
-        edges = gradient(sharp) * (
-            weight * is_seen * level.inner((0.7 * reach).floor().clamp_min(1))
-        )
-        kernels = _kernels(level, edges, slopes * weight, guesses, ridge)
-        shifts = centres(kernels).round().long()
-        kernels = unit_sum(shifted(kernels, -shifts, wraps=False) * allowed)
-        guesses = Guesses(kernels, allowed, shifted(sharp, shifts, wraps=True), is_sensitive)
+        inner = level.inner((0.7 * reach).floor().clamp_min(1))
+        edges = gradient(sharp) * (weight * is_seen * inner)
+        kernels, sharp = recentred(_kernels(level, edges, slopes * weight, guesses, ridge), sharp)
+        guesses = Guesses(unit_sum(kernels * allowed), allowed, sharp, is_sensitive)
     return guesses
 
 
@@ -94,7 +84,8 @@ def sparse(
     for number in range(max(1, math.ceil(math.log(625 / price, 2.2)))):
         coupling = 0.016 * price * 2.2**number
         slopes = gradient(sharp)
-        target = gradient_adjoint(slopes.mul_(squared(slopes).mul_(coupling).gt_(prices)))
+        down, right = slopes.mul_(squared(slopes).mul_(coupling).gt_(prices)).split(1, 1)
+        target = down.roll(1, 2).sub_(down).add_(right.roll(1, 3)).sub_(right)  # the adjoint
         if paper is not None:
             ink = (paper - sharp).relu_()
             ink *= ink.square().mul_(coupling).gt_(_INK_PRICE * prices)
@@ -105,24 +96,19 @@ def sparse(
     return sharp, spectrum
 
 
-def with_noise(price: float, noise: float, is_page: bool = False) -> float:
-    """The price of an edge, given the noise relative to the RMS gradient."""
-    return price + _PRICE_OF_NOISE[is_page] * noise**2
-
-
-def sparsity(level: Level, transfer: Tensor, noise: float, keeps_stopband: bool = True) -> Tensor:
+def sparsity(level: Level, transfer: Tensor, keeps_stopband: bool = True) -> Tensor:
     """``(n,)``: the log of the arithmetic over the geometric mean of the squared gradient.
 
     Blur evens out a photograph's gradients, and so does the ringing from a wrong kernel.
-    ``noise`` is relative to the RMS gradient. Unlike a Wiener filter, the deconvolution may keep
-    the frequencies that a kernel removes, so that a kernel cannot score by smoothing alone.
+    Unlike a Wiener filter, the deconvolution may keep the frequencies that a kernel removes, so
+    that a kernel cannot score by smoothing alone.
     """
     gain = power(transfer)
-    divisor = gain + (0.05 + 5 * noise**2) * level.roughness
+    divisor = gain + (0.05 + 5 * level.noise**2) * level.roughness
     data = level.filtered(rfft2(level.pixels) * (gain / divisor)).lerp(level.pixels, level.is_seen)
     divisor = ((gain + 1e-6) * divisor).sqrt() if keeps_stopband else divisor
     sharp = level.filtered(rfft2(data) * transfer.conj() / divisor)
-    weights = unit_sum(level.inner(sharp.new_full((1, 2), 2)) * level.is_seen)
+    weights = unit_sum(level.inner(2))
     energy = squared(gradient(sharp))
     mean = (energy * weights).sum(IMAGE, keepdim=True) + 1e-20
     return -((energy / mean + 0.03).log() * weights).sum((1, 2, 3))
@@ -146,6 +132,6 @@ def _balance(level: Level, energy: Tensor) -> Tensor:
     """Frequency weights that equalise edge directions, so a fence does not smear the kernel."""
     near = near_lags(level.filtered(energy), (9, 9))
     taper = 1 - offsets(9, near).abs() / 5
-    smooth = transfer_function(near * taper[:, None] * taper, level.sides).real.relu()
+    smooth = level.transfer(near * taper[:, None] * taper).real.relu()
     smooth = smooth / (near.amax(IMAGE, keepdim=True) + 1e-20)
     return (smooth + 0.3) ** -0.8 * (level.roughness + 0.01) ** 0.15

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.fft import rfft2
 from torch.nn import functional as F
 
-from torchfej.core.fourier import power, transfer_function
+from torchfej.core.fourier import power
 from torchfej.core.morphology import dilate, erode
 from torchfej.estimates.blind.candidate import Candidate, Kind
 from torchfej.estimates.blind.level import Level, gradient, local_power, squared
@@ -30,9 +30,9 @@ def where_it_holds(picture: Picture, blur: Candidate) -> tuple[Tensor, float]:
     planes, sides = picture.planes, picture.planes.shape[2:]
     if blur.grid is not None or blur.is_of_a_page:
         return planes.new_ones(1, 1, 1, 1), 0.0
-    scale = blur.found.scale if blur.found else min(1, 20 / max(1, reach_of(blur.kernel)))
+    scale = blur.found.level.scale if blur.found else min(1, 20 / max(1, reach_of(blur.kernel)))
     kernel = magnified(blur.kernel, scale := min(scale, 2000 / math.sqrt(sides.numel())))
-    level, width = Level.of(planes, scale, kernel.shape[2:]), max(8.0, 0.75 * reach_of(kernel))
+    level, width = Level(picture, scale, kernel.shape[2:]), max(8.0, 0.75 * reach_of(kernel))
     sharpness, with_noise, edges = _sharpness(level, kernel, width)
     holds = ((_SHARP - sharpness) / (_SHARP - _STILL_BLURRED)).clamp(0, 1)
     sharp_share = float(edges[holds < 0.5].sum() / edges.sum())
@@ -50,7 +50,7 @@ def where_it_holds(picture: Picture, blur: Candidate) -> tuple[Tensor, float]:
 
 def _sharpness(level: Level, kernel: Tensor, width: float) -> tuple[Tensor, ...]:
     """Around each pixel: beyond the noise, and with it; and whether there are edges, 0 to 1."""
-    transfer = transfer_function(kernel, level.sides)
+    transfer = level.transfer(kernel)
     data, passed = level.filled_under(transfer)
     gain, scene = power(transfer), (-level.roughness / 2).exp()
     stopband = (1 - passed) * scene
@@ -58,8 +58,7 @@ def _sharpness(level: Level, kernel: Tensor, width: float) -> tuple[Tensor, ...]
     when_blurred = (stopband.square() * scene * gain).mean() / (scene * gain).mean()
     by_chance = (2 * level.noise_under(kernel)) ** 2 * (stopband.square() * level.roughness).mean()
     energies = squared(gradient(torch.cat([level.filtered(rfft2(data) * stopband), level.pixels])))
-    counts = level.inner(data.new_full((1, 2), 2)) * level.is_seen
-    left, whole = level.frame(local_power(energies * counts, width, 4)).split(1)
+    left, whole = level.frame(local_power(energies * level.inner(2), width, 4)).split(1)
     share = torch.cat([left - by_chance, left]).clamp_min(1e-20) / (whole + 0.1 * level.detail**2)
     sharpness = (share / when_blurred).log() / (when_sharp / when_blurred).log()
     return *sharpness.split(1), (whole / level.detail**2).clamp_max(1)
@@ -70,14 +69,11 @@ def near_highlights(seen: Observation, kernel: Tensor) -> Tensor:
 
     Their intensity has no upper bound, so any error in the kernel makes coloured speckle and rings.
     """
-    clipped = sum((each > seen.white).byte() for each in seen.pixels.split(1, 1))
-    assert isinstance(clipped, Tensor)
+    clipped = (seen.pixels > seen.white).sum(1, True, dtype=torch.uint8)
     is_blown = (2 * clipped > seen.pixels.shape[1]).to(kernel.dtype)
     blown = F.avg_pool2d(is_blown, _STRIDE, ceil_mode=True)
     reach = 1 + round(0.7 * reach_of(kernel) / _STRIDE)
     near = dilate(blown > 0.5, 2 * reach + 1).to(blown.dtype)
-    for window in ((2 * reach + 1, 1), (1, 2 * reach + 1)):
-        near = F.avg_pool2d(
-            near, window, 1, [side // 2 for side in window], count_include_pad=False
-        )
+    for _ in range(2):  # along each axis in turn
+        near = F.avg_pool2d(near, (2 * reach + 1, 1), 1, (reach, 0), count_include_pad=False).mT
     return (1.5 * near).clamp_max(1)

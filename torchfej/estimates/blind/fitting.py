@@ -12,7 +12,7 @@ from torch.fft import irfftn, rfftn
 from torch.nn import functional as F
 
 from torchfej.core.fourier import fast_size, transfer_function
-from torchfej.operators.kernel_support import IMAGE
+from torchfej.operators.kernel_support import IMAGE, centres, shifted, unit_sum
 
 
 def near_lags(correlation: Tensor, sides: Sequence[int]) -> Tensor:
@@ -70,3 +70,9 @@ def fitted(
             earlier, momentum = momentum, (1 + math.sqrt(1 + 4 * momentum**2)) / 2
             ahead = kernels.lerp(before, (1 - earlier) / momentum)
     return kernels.where(kernels.sum(IMAGE, keepdim=True) > 0, start)
+
+
+def recentred(kernels: Tensor, sharp: Tensor) -> tuple[Tensor, Tensor]:
+    """Kernels with their centre of mass in the middle, and their images moved to make up for it."""
+    shifts = centres(unit_sum(kernels)).round().long()
+    return shifted(kernels, -shifts, wraps=False), shifted(sharp, shifts, wraps=True)

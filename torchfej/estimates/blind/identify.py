@@ -14,10 +14,11 @@ from torchfej.estimates.blind.candidate import Candidate, Kind
 from torchfej.estimates.blind.crispness import is_two_toned, steepness
 from torchfej.estimates.blind.extent import near_highlights, where_it_holds
 from torchfej.estimates.blind.judge import Judge
-from torchfej.estimates.blind.level import gradient, squared
+from torchfej.estimates.blind.level import Level, gradient, squared
 from torchfej.estimates.blind.picture import Picture
+from torchfej.estimates.blind.points import from_points
 from torchfej.estimates.blind.polish import polished
-from torchfej.estimates.blind.proposals import disk, from_points, proposers_for
+from torchfej.estimates.blind.proposals import proposers_for
 from torchfej.estimates.blind.shapes import least_ringing
 from torchfej.estimates.blind.thresholds import THRESHOLDS
 from torchfej.estimates.observation import Observation
@@ -118,7 +119,7 @@ def _judged(picture: Picture, guess: Tensor | None) -> Judge:
     judge = Judge(picture)
     for proposer in proposers_for(judge, guess):
         if not (judge.best and judge.best.is_conclusive):
-            judge.consider(proposer(judge, guess))
+            judge.consider(proposer)
     return judge
 
 
@@ -167,7 +168,7 @@ def _finished(
     assert judge.best is not None
     picture, best, blur = whole or judge.picture, judge.best, judge.best.candidate
     if blur.kind is Kind.DEFOCUS:
-        blur = disk(least_ringing(blur.figures[0], judge.octaves), blur.kernel)
+        blur = least_ringing(blur, judge.octaves)
     elif blur.found is not None and not blur.found.is_polished:
         refitted = Candidate.of(polished(blur.found))
         if judge.scored(refitted).score > best.score / 2:  # a fence can lead the polish astray
@@ -192,7 +193,8 @@ def _finished(
 
 def _relative_slope(judge: Judge, blur: Candidate) -> Tensor:
     """The sharp image's RMS gradient over the contrast."""
-    level, sharp = judge.octaves[0].level, 2 * judge.octaves[0].level.pixels
+    level: Level
+    level, sharp = judge.octaves[0], 2 * judge.octaves[0].pixels
     if blur.found is not None:
         level, sharp = blur.found.level, blur.found.sharp
     frame = level.frame(level.pixels)

@@ -8,18 +8,11 @@ import torch
 from torch import Tensor
 from torch.fft import rfft2
 
-from torchfej.core.fourier import power, transfer_function
-from torchfej.estimates.blind.fitting import fitted
+from torchfej.core.fourier import power
+from torchfej.estimates.blind.fitting import fitted, recentred
 from torchfej.estimates.blind.level import Level, gradient, squared
 from torchfej.estimates.blind.search import Found
-from torchfej.operators.kernel_support import (
-    centres,
-    in_window,
-    magnified,
-    shifted,
-    unit_sum,
-    without_specks,
-)
+from torchfej.operators.kernel_support import in_window, magnified, unit_sum, without_specks
 
 # The variance of the misfit falls between these shares of the ink's.
 _FIRST_MISFIT, _LAST_MISFIT = 0.15, 0.015
@@ -28,24 +21,14 @@ _THICK, _ROUNDS = 5.0, 30  # the first in pixels
 
 
 def of_a_page(found: Found) -> Found:
-    """Refitted if its print is small."""
-    if not _has_thin_strokes(found.level, found.sharp):
-        return found
-    kernel, sharp = _refitted(found.level, magnified(found.kernel, 1))
-    return found._replace(kernel=kernel, sharp=sharp, is_polished=True)
-
-
-def _has_thin_strokes(level: Level, sharp: Tensor) -> bool:
-    """Whether its ink is sparse. A stroke's width is twice its area over its outline."""
-    ink = (level.paper() - sharp).relu()
+    """Refitted if its strokes are thin. Their width is twice their area over their outline."""
+    level, paper = found.level, found.level.paper()
+    ink = (paper - found.sharp).relu()
     outline = level.frame(squared(gradient(ink))).sqrt().sum()
-    return bool(2 * level.frame(ink).sum() < _THICK * outline)
-
-
-def _refitted(level: Level, kernel: Tensor) -> tuple[Tensor, Tensor]:
-    """The kernel and its sharp image."""
+    if not 2 * level.frame(ink).sum() < _THICK * outline:
+        return found
+    kernel = magnified(found.kernel, 1)
     kernel = in_window(kernel, [max(taps, 27) for taps in kernel.shape[2:]])
-    paper = level.paper()
     paper = paper - level.frame(paper - level.pixels).flatten()[::5].quantile(0.05)  # bare
     unit = level.frame(paper - level.pixels).std() + 1e-20
     seen, black = (paper - level.pixels) / unit, _DEEPEST * paper / unit
@@ -54,7 +37,7 @@ def _refitted(level: Level, kernel: Tensor) -> tuple[Tensor, Tensor]:
     weights, ink, variance = weights / weights.mean(), seen.relu(), torch.full_like(seen, 0.3)
     for number in range(_ROUNDS):
         misfit = _FIRST_MISFIT * (_LAST_MISFIT / _FIRST_MISFIT) ** (number / (_ROUNDS - 1))
-        transfer = transfer_function(kernel, level.sides)
+        transfer = level.transfer(kernel)
         data = rfft2(level.filtered(rfft2(ink) * transfer).lerp(seen, level.is_seen)) * weights
         gain, prices = power(transfer) * weights, misfit / (ink.square() + variance)
         rhs = level.filtered(data * transfer.conj())
@@ -65,10 +48,10 @@ def _refitted(level: Level, kernel: Tensor) -> tuple[Tensor, Tensor]:
         kernel = fitted(level.filtered(energy), level.filtered(cross), kernel, 0)
         # A band across the whole window is the next line of text, and no shake.
         kernel = (kernel - kernel.quantile(0.1, 3, keepdim=True)).relu()
-        shifts = centres(unit_sum(kernel)).round().long()
-        ink = shifted(ink * kernel.sum(), shifts, wraps=True)
-        kernel = unit_sum(shifted(kernel, -shifts, wraps=False))
-    return without_specks(kernel, 0.02 * kernel.max(), keeps_fringe=True), paper - unit * ink
+        kernel, ink = recentred(kernel, ink * kernel.sum())
+        kernel = unit_sum(kernel)
+    kernel = without_specks(kernel, 0.02 * kernel.max(), keeps_fringe=True)
+    return found._replace(kernel=kernel, sharp=paper - unit * ink, is_polished=True)
 
 
 def _least_ink(

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchfej.core.fourier import power, roughness, transfer_function
 from torchfej.core.morphology import dilate
 from torchfej.estimates.blind.candidate import Candidate
-from torchfej.estimates.blind.edges import sparse, sparsity, with_noise
+from torchfej.estimates.blind.edges import PRICE_OF_NOISE, sparse, sparsity
 from torchfej.estimates.blind.octaves import Octave, first_to_hold, octaves_of
 from torchfej.estimates.blind.picture import Picture
 from torchfej.estimates.blind.thresholds import THRESHOLDS
@@ -37,13 +37,7 @@ class Scored(NamedTuple):
 
 
 class Judge:
-    """For one picture.
-
-    Attributes:
-        best: Of the candidates so far.
-        unblurred: For each octave, the spectrum's misfit with no blur.
-        softness: For each octave, the evidence for the Gaussian that fits it best.
-    """
+    """For one picture. It keeps the ``best`` of the candidates so far."""
 
     def __init__(self, picture: Picture) -> None:
         self.picture, self.is_page = picture, picture.is_a_page()
@@ -53,6 +47,7 @@ class Judge:
         # Part sharp and part soft. The mean of two kernels stands for that of their powers.
         smooth = torch.cat([gaussians, gaussians[2:].lerp(gaussians[1], 0.25)])
         misfits = torch.stack([octave.spectrum.misfit(smooth) for octave in self.octaves], 1)
+        # For each octave: the misfit with no blur, and the evidence for the best Gaussian.
         self.unblurred = misfits[0]
         self.softness = self._most = (misfits[0] / misfits.amin(0)).log().nan_to_num(0, 0, 0)
         # The finest octave counts half, since any lens shapes it, and so does a long shake's core.
@@ -112,36 +107,34 @@ def _phase(octave: Octave, kernel: Tensor) -> float:
 
     JPEG keeps little of the contrast that a wide blur reverses, so a loss counts only so far.
     """
-    transfer = transfer_function(octave.reduced(kernel), octave.level.sides)
+    transfer = octave.transfer(octave.reduced(kernel))
     both = torch.cat([transfer, transfer.abs() + 0j])
-    own, without_phase = sparsity(octave.level, both, octave.noise, keeps_stopband=False)
+    own, without_phase = sparsity(octave, both, keeps_stopband=False)
     return max(float(own - without_phase), -0.07)
 
 
 def _restored(octave: Octave, kernel: Tensor, paper: Tensor | None = None) -> Tensor:
     """Quickly, with step edges."""
-    level = octave.level
-    transfer = transfer_function(octave.reduced(kernel), level.sides)
-    price = with_noise(0.15, octave.noise if paper is None else 0)
-    return sparse(level, level.filled_under(transfer)[0], transfer, price, paper=paper)[0]
+    transfer = octave.transfer(octave.reduced(kernel))
+    price = 0.15 + (PRICE_OF_NOISE[0] * octave.noise**2 if paper is None else 0)
+    return sparse(octave, octave.filled_under(transfer)[0], transfer, price, paper=paper)[0]
 
 
 def _spread_of_ink(octave: Octave, kernel: Tensor | None) -> float:
     """The ink's mean over its root mean square, which is less for thin, dark strokes."""
-    level, paper = octave.level, octave.level.paper()
-    sharp = level.pixels if kernel is None else _restored(octave, kernel, paper)
-    ink = level.frame(paper - sharp).relu() + 1e-12
+    paper = octave.paper()
+    sharp = octave.pixels if kernel is None else _restored(octave, kernel, paper)
+    ink = octave.frame(paper - sharp).relu() + 1e-12
     return float(ink.mean() / ink.square().mean().sqrt())
 
 
 def _halo(octave: Octave, kernel: Tensor) -> float:
     """A wrong kernel digs bands beside bright edges, which would need less than no light."""
-    level, sharp = octave.level, _restored(octave, kernel)
-    frame = level.frame(level.pixels).flatten()
+    sharp, frame = _restored(octave, kernel), octave.frame(octave.pixels).flatten()
     # The darkest pixel is black only if a flat area shows it. Thin ink is darker than it looks.
     darkest, dark = frame.min(), frame[::7].quantile(0.05)
     black = (3 * darkest - 2 * dark).clamp_max(0)
     # Beside a blown highlight even the true kernel rings, as its brightness is unknown.
-    is_far = ~dilate(level.saturated > 0, 2 * reach_of(octave.reduced(kernel)) + 1)
-    weights = unit_sum(level.inner(frame.new_full((1, 2), 8)) * level.is_seen * is_far)
+    is_far = ~dilate(octave.saturated > 0, 2 * reach_of(octave.reduced(kernel)) + 1)
+    weights = unit_sum(octave.inner(8) * is_far)
     return float(((black - sharp).relu().square() * weights).sum().sqrt() / (frame.std() + 1e-20))

@@ -1,7 +1,6 @@
 """A photograph at one level of the pyramid, and the image operations that the search uses."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -9,46 +8,40 @@ from torch.fft import irfft2, rfft2
 from torch.nn import functional as F
 
 from torchfej.core.filling import bridged
-from torchfej.core.fourier import crop, fast_size, filter_with, pad, power, roughness
+from torchfej.core.fourier import crop, fast_size, pad, power, roughness, transfer_function
 from torchfej.core.morphology import dilate
+from torchfej.estimates.blind.picture import Picture
+from torchfej.estimates.noise import Noise
 from torchfej.estimates.observation import Observation
-from torchfej.estimates.reading import Reading
-from torchfej.estimates.sensor import Stated
+from torchfej.estimates.patches import Patches
 from torchfej.priors.unet import ALIGNMENT
 
 # Caps the sharp estimate, in multiples of white, since saturated pixels give no upper bound.
 _BRIGHTEST = 4.0
 
 
-@dataclass(frozen=True)
 class Level:
-    """One grey image on a periodic canvas, whose margin is unobserved. White is 1."""
+    """A picture, resized by ``scale``, on a periodic canvas with room for a kernel's ``window``.
 
-    pixels: Tensor  # (1, 1, H, W) linear intensity, continued smoothly over the margin
-    is_seen: Tensor  # 1 where a pixel was observed, and 0 elsewhere
-    saturated: Tensor  # 1 where a pixel is clipped, and so is only a lower bound
-    margins: Sequence[tuple[int, int]]  # before and after the frame, along each axis
-    detail: Tensor  # the root mean square of the gradient
-    roughness: Tensor  # the transfer function of minus the Laplacian
+    The canvas's margin is unobserved, and the grey pixels are continued smoothly over it.
+    """
 
-    @classmethod
-    def of(cls, planes: Tensor, scale: float, window: Sequence[int]) -> "Level":
-        """A `Picture`'s planes, resized by ``scale``. ``window`` is the kernel's size."""
+    def __init__(self, picture: Picture, scale: float, window: Sequence[int]) -> None:
+        self.picture, self.scale, planes = picture, scale, picture.planes
         sizes = [max(8, round(scale * side)) for side in planes.shape[2:]]
         if tuple(sizes) != planes.shape[2:]:
             planes = F.interpolate(planes, sizes, mode="bilinear", antialias=True)
         grey, saturated, gaps = planes.split(1, 1)
         pairs = zip(sizes, window, strict=True)
         widths = [fast_size(size + 2 * taps // 3, ALIGNMENT) - size for size, taps in pairs]
-        margins = [(width // 2, width - width // 2) for width in widths]
-        detail = squared(gradient(grey))[..., :-1, :-1].mean().sqrt().clamp_min(1e-6)
-        pixels, is_seen = bridged(grey, margins), pad((gaps < 0.5).to(grey.dtype), margins)
-        saturated = pad((3 * saturated).clamp_max(1), margins)
-        return cls(pixels, is_seen, saturated, margins, detail, roughness(pixels, 2))
-
-    @property
-    def sides(self) -> torch.Size:
-        return self.pixels.shape[2:]
+        self.margins = [(width // 2, width - width // 2) for width in widths]
+        self.pixels = bridged(grey, self.margins)
+        self.sides, self.roughness = self.pixels.shape[2:], roughness(self.pixels, 2)
+        self.is_seen = pad((gaps < 0.5).to(grey.dtype), self.margins)
+        self.saturated = pad((3 * saturated).clamp_max(1), self.margins)  # 1 at a lower bound
+        # The gradient's root mean square, and the noise over that. Reducing averages it away.
+        self.detail = squared(gradient(grey))[..., :-1, :-1].mean().sqrt().clamp_min(1e-6)
+        self.noise = picture.noise * min(1, 1.5 * scale) / float(self.detail)
 
     def frame(self, canvas: Tensor) -> Tensor:
         return crop(canvas, self.margins)
@@ -58,25 +51,25 @@ class Level:
         sides = self.frame(self.pixels).shape[2:]
         return bridged(F.interpolate(frame, sides, mode="bicubic"), self.margins)
 
-    def inner(self, borders: Tensor) -> Tensor:
-        """``(n, 1, H, W)`` masks of the frame, less borders of ``(n, 2)`` widths along the axes."""
+    def inner(self, borders: Tensor | int) -> Tensor:
+        """``(n, 1, H, W)`` masks of what was seen, less borders of one width or of ``(n, 2)``."""
         masks = []
         for axis, (before, after) in enumerate(self.margins):
-            places = torch.arange(self.sides[axis], device=borders.device)
+            places = torch.arange(self.sides[axis], device=self.pixels.device)
             depth = (places - before).minimum(self.sides[axis] - after - 2 - places)
-            masks.append(depth >= borders[:, axis, None])
-        return (masks[0][:, None, :, None] & masks[1][:, None, None]).to(self.pixels.dtype)
+            masks.append(depth >= (borders if isinstance(borders, int) else borders[:, axis, None]))
+        return (masks[0][..., None, :, None] & masks[1][..., None, None, :]) * self.is_seen
+
+    def transfer(self, kernels: Tensor) -> Tensor:
+        return transfer_function(kernels, self.sides)
 
     def filtered(self, spectrum: Tensor) -> Tensor:
         return irfft2(spectrum, self.sides)
 
-    def relative_noise(self, noise: float, scale: float) -> float:
-        """From the noise at full size, over the RMS gradient. Reducing averages it away."""
-        return noise * min(1, 1.5 * scale) / float(self.detail)
-
     def noise_under(self, kernel: Tensor) -> Tensor:
         """The level of white noise that would harm a deconvolution as much as the real noise."""
-        return Reading.of(Observation.of(self.frame(self.pixels)), kernel, Stated()).noise.level[0]
+        seen = Observation.of(self.frame(self.pixels)).with_zero_counted()
+        return Noise.of(seen, Patches.of(seen), kernel).level[0]
 
     def paper(self) -> Tensor:
         """If this is a page: how bright its paper is, under a light that may be uneven."""
@@ -107,11 +100,6 @@ def gradient(x: Tensor) -> Tensor:
     return torch.cat([x.roll(-1, 2), x.roll(-1, 3)], 1).sub_(x)
 
 
-def gradient_adjoint(slopes: Tensor) -> Tensor:
-    down, right = slopes.split(1, 1)
-    return down.roll(1, 2).sub_(down).add_(right.roll(1, 3)).sub_(right)
-
-
 def squared(slopes: Tensor) -> Tensor:
     down, right = slopes.split(1, 1)
     return down.square().addcmul_(right, right)
@@ -131,4 +119,5 @@ def local_power(values: Tensor, width: Tensor | float, stride: int) -> Tensor:
     """A local Gaussian average of non-negative values, computed at every ``stride``-th pixel."""
     small = F.avg_pool2d(values, stride, ceil_mode=True)
     lowpass = (-0.5 * (width / stride) ** 2 * roughness(small, 2)).clamp_min(-30).exp()
-    return F.interpolate(filter_with(small, lowpass, 2).relu_(), values.shape[2:], mode="bilinear")
+    smooth = irfft2(rfft2(small) * lowpass, small.shape[2:])
+    return F.interpolate(smooth.relu_(), values.shape[2:], mode="bilinear")

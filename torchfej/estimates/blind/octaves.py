@@ -15,13 +15,10 @@ from torchfej.operators.kernel_support import magnified
 _SIDE, _LEAST_SIDE, REACH = 384, 100, 24
 
 
-class Octave:
-    """One of them. ``noise`` is relative to the RMS gradient."""
-
-    def __init__(self, planes: Tensor, scale: float, noise: float) -> None:
-        self.scale, self.level = scale, Level.of(planes, scale, (2 * REACH, 2 * REACH))
-        self.noise = self.level.relative_noise(noise, scale)
-        self.spectrum = PowerSpectrum(self.level)
+class Octave(Level):
+    def __init__(self, picture: Picture, scale: float) -> None:
+        super().__init__(picture, scale, (2 * REACH, 2 * REACH))
+        self.spectrum = PowerSpectrum(self)
 
     def reduced(self, kernel: Tensor) -> Tensor:
         return kernel if self.scale == 1 else magnified(kernel, self.scale)
@@ -34,7 +31,7 @@ def first_to_hold(octaves: Sequence[Octave], length: float, most: float = REACH)
 
 def octaves_of(picture: Picture) -> list[Octave]:
     """Up to five, from full size down."""
-    planes, noise, sides = picture.planes, picture.noise, picture.planes.shape[2:]
+    planes, sides = picture.planes, picture.planes.shape[2:]
     count = max(1, min(5, 1 + math.floor(math.log2(min(sides) / _LEAST_SIDE))))
     stride = max(1, min(sides) // 256)
     small = F.avg_pool2d(planes, stride)
@@ -43,5 +40,5 @@ def octaves_of(picture: Picture) -> list[Octave]:
     for number in range(count):
         window = busiest(edges, [min(n, (_SIDE << number) // stride) for n in edges.shape[2:]])
         region = [slice(stride * part.start, stride * part.stop) for part in window]
-        octaves.append(Octave(planes[:, :, *region], 0.5**number, noise))
+        octaves.append(Octave(picture._replace(planes=planes[:, :, *region]), 0.5**number))
     return octaves

@@ -5,7 +5,6 @@ finer than a pixel, and each tap is fitted to them robustly, which outvotes neig
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,16 +13,12 @@ from torch.nn import functional as F
 
 from torchfej.core.morphology import dilate, opening
 from torchfej.core.windows import in_bands
-from torchfej.operators.kernel_support import (
-    IMAGE,
-    centres,
-    in_window,
-    offsets,
-    reaches,
-    tight,
-    unit_sum,
-    without_specks,
-)
+from torchfej.estimates.blind.candidate import Candidate, Kind
+from torchfej.estimates.blind.judge import is_slight
+from torchfej.estimates.blind.picture import Picture
+from torchfej.estimates.blind.thresholds import THRESHOLDS
+from torchfej.operators import kernel_support as support
+from torchfej.operators.kernel_support import IMAGE, centres, in_window, offsets, reaches, unit_sum
 
 # In pixels: the widest feature that is not background, the farthest that a blob reaches from its
 # peak, and how much further its faint parts are sought.
@@ -35,28 +30,43 @@ _ALIKE = 0.75
 _LEAST_RANGE = 5.0  # of their brightness. A pattern repeats at one
 
 
-class Shared(NamedTuple):
-    """The shape of a picture's points of light."""
+def from_points(picture: Picture, is_photograph: bool) -> Candidate | None:
+    """Points of light that agree need no other witness.
 
-    kernel: Tensor
-    grid: Tensor | None  # (rows, columns, h, w), if the shape changes over the frame
-    sources: int
-    error: float  # their typical misfit, relative to their size
-    is_blown: bool  # whether most of them are
+    Round ones that are blown may be the lamps' own shapes, and are left to the proposers.
+    """
+    planes = picture.planes
+    scale = min(1, 1000 / math.sqrt(planes.shape[2:].numel())) if is_photograph else 1
+    if scale < 1:
+        planes = F.interpolate(planes, scale_factor=scale, mode="bilinear", antialias=True)
+    if (fit := _shared_shape(planes, scale * picture.noise, may_vary=not is_photograph)) is None:
+        return None
+    uniform = fit.at(fit.sources.places).mean(0, keepdim=True)
+    # A tap counts if its neighbourhood stands out from the errors of the fit.
+    is_lit = F.avg_pool2d(uniform, 3, 1, 1) > fit.uncertainty
+    count = len(fit.fluxes)
+    if count < _FEWEST or fit.fluxes.max() < _LEAST_RANGE * fit.fluxes.min() or not is_lit.any():
+        return None
+    is_lit = support.without_specks(uniform.relu() * is_lit, uniform.new_zeros(())) > 0
+    if is_slight(kernel := support.tight(_centred(uniform * is_lit))):
+        return None
+    kernel = support.at_full_size(kernel, scale)
+    if is_photograph and not support.is_round(unit_sum(kernel.square())):  # its wings are noisy
+        is_clear = fit.error < THRESHOLDS.lamps and count > _FEWEST
+        return Candidate(Kind.LAMPS, kernel, (count, fit.error)) if is_clear else None
+    is_blown = fit.sources.is_blown.flatten(1).amax(1).median() > 0
+    if scale < 1 or is_blown or fit.error > (2 - is_photograph) * THRESHOLDS.stars:
+        return None
+    if fit.degree == 0:
+        return Candidate(Kind.STARS, kernel, (count, support.half_width(kernel)))
+    nodes = torch.linspace(-1, 1, 7).to(uniform)
+    grid = _centred(fit.at(torch.cartesian_prod(nodes, nodes)) * is_lit)
+    widths = [support.half_width(each) for each in grid.split(1)]
+    grid = grid[:, 0].unflatten(0, (len(nodes), -1))
+    return Candidate(Kind.FIELD, kernel, (count, min(widths), max(widths)), grid)
 
 
-class _Sources(NamedTuple):
-    """``(n, 1, h, w)`` cut-outs above their background, and what is known of each sample."""
-
-    light: Tensor
-    is_seen: Tensor
-    is_blown: Tensor
-    scatter: Tensor
-    places: Tensor
-
-
-def shared_shape(planes: Tensor, noise: float, may_vary: bool) -> Shared | None:
-    """``planes`` and ``noise`` are as in a `Picture`."""
+def _shared_shape(planes: Tensor, noise: float, may_vary: bool) -> "_Fit | None":
     places, bright = _peaks(planes, noise)
     if len(places) < _FEWEST:
         return None
@@ -73,8 +83,17 @@ def shared_shape(planes: Tensor, noise: float, may_vary: bool) -> Shared | None:
     places = (places + shifts)[is_mate].unique(dim=0)
     if len(places) < _FEWEST:
         return None
-    first = F.pad(blobs[None, leader], [reach - blobs.shape[2] // 2] * 4)
-    return _fitted(_sources(planes, places, reach), unit_sum(first), may_vary)
+    sources = _Sources(planes, places, reach)
+    first = unit_sum(in_window(blobs[None, leader], [2 * reach + 1] * 2)).expand_as(sources.light)
+    best = _Fit(sources, _Fit(sources, first, 0).models, 0)
+    # The shape may change over the frame as a polynomial, if that clearly cuts the errors.
+    for degree in (2, 4) if may_vary else ():
+        if len(places) >= _FEWEST * (degree + 1) * (degree + 2) / 2:
+            freer = _Fit(sources, best.models, degree)
+            if freer.error > best.error * (0.7 if best.degree == 0 else 0.9):
+                break
+            best = freer
+    return best
 
 
 def _peaks(planes: Tensor, noise: float) -> tuple[Tensor, Tensor]:
@@ -151,64 +170,45 @@ def _vote(blobs: Tensor, blown: Tensor) -> tuple[int, Tensor, Tensor]:
     return leader, likeness, (shifts + sides[0] // 2) % sides[0] - sides[0] // 2
 
 
-def _sources(planes: Tensor, places: Tensor, reach: int) -> _Sources:
-    grey, saturated, gaps = _cut(planes, places, reach).split(1, 1)
-    is_inside = _cut(planes.new_ones(1, 1, 1, 1).expand(1, 1, *planes.shape[2:]), places, reach)
-    is_seen, taps = is_inside * (gaps == 0), offsets(2 * reach + 1, grey).abs()
-    rim = grey.where(is_seen > 0, math.nan)[:, :, taps[:, None].maximum(taps) > reach - 3]
-    ground = rim.nanmedian(2, keepdim=True).values
-    scatter = 1.5 * (rim - ground).abs().nanmedian(2, keepdim=True).values.nan_to_num(1) + 1e-7
-    light = (grey - ground.nan_to_num(0)[..., None]) * is_seen
-    fractions = 2 * places / (planes.new_tensor(planes.shape[2:]) - 1) - 1
-    return _Sources(light, is_seen, (saturated > 0).to(grey.dtype), scatter[..., None], fractions)
+class _Sources:
+    """``(n, 1, h, w)`` cut-outs above their background, and what is known of each sample."""
+
+    def __init__(self, planes: Tensor, places: Tensor, reach: int) -> None:
+        grey, saturated, gaps = _cut(planes, places, reach).split(1, 1)
+        is_inside = _cut(planes.new_ones(()).expand(1, 1, *planes.shape[2:]), places, reach)
+        self.is_seen, self.is_blown = is_inside * (gaps == 0), (saturated > 0).to(grey.dtype)
+        taps = offsets(2 * reach + 1, grey).abs()
+        rim = grey.where(self.is_seen > 0, math.nan)[:, :, taps[:, None].maximum(taps) > reach - 3]
+        ground = rim.nanmedian(2, keepdim=True).values
+        deviation = (rim - ground).abs().nanmedian(2, keepdim=True).values.nan_to_num(1)
+        self.scatter = 1.5 * deviation[..., None] + 1e-7
+        self.light = (grey - ground.nan_to_num(0)[..., None]) * self.is_seen
+        self.places = 2 * places / (planes.new_tensor(planes.shape[2:]) - 1) - 1
+
+    def weights(self, light: Tensor, expected: Tensor, leeway: float) -> Tensor:
+        """Inverse variances, with outliers cut as by Cauchy. A blown sample is a lower bound."""
+        near = F.max_pool2d(expected, 3, 1, 1).relu() + 0.01 * expected.amax(IMAGE, True)
+        variance = self.scatter.square() + (leeway * near).square()
+        counts = self.is_seen * (1 - self.is_blown * (light < expected))
+        return counts / (variance + (light - expected).square() / 4)
 
 
-def _fitted(sources: _Sources, first: Tensor, may_vary: bool) -> Shared | None:
-    best = _Fit.of(sources, _Fit.of(sources, first.expand_as(sources.light), 0).models, 0)
-    # The shape may change over the frame as a polynomial, if that clearly cuts the errors.
-    for degree in (2, 4) if may_vary else ():
-        if len(sources.light) >= _FEWEST * (degree + 1) * (degree + 2) / 2:
-            freer = _Fit.of(sources, best.models, degree)
-            if freer.error > best.error * (0.7 if best.degree == 0 else 0.9):
-                break
-            best = freer
-    uniform = best.at(sources.places).mean(0, keepdim=True)
-    # A tap counts if its neighbourhood stands out from the errors of the fit.
-    is_lit = F.avg_pool2d(uniform, 3, 1, 1) > best.uncertainty
-    fluxes = best.fluxes[best.fluxes > 0]
-    if len(fluxes) < _FEWEST or fluxes.max() < _LEAST_RANGE * fluxes.min() or not is_lit.any():
-        return None
-    support = without_specks(uniform.relu() * is_lit, uniform.new_zeros(())) > 0
-    kernel, grid = tight(_centred(uniform * support)), None
-    if best.degree:
-        nodes = torch.linspace(-1, 1, 7).to(uniform)
-        grid = _centred(best.at(torch.cartesian_prod(nodes, nodes)) * support)
-        grid = grid[:, 0].unflatten(0, (len(nodes), -1))
-    is_blown = sources.is_blown.flatten(1).amax(1).median() > 0
-    return Shared(kernel, grid, len(fluxes), best.error, bool(is_blown))
+class _Fit:
+    """Each tap as a polynomial of the place in the frame.
 
+    Its ``error`` is the sources' typical misfit, relative to their size.
+    """
 
-class _Fit(NamedTuple):
-    """Each tap as a polynomial of the place in the frame."""
-
-    coefficients: Tensor
-    degree: int
-    models: Tensor
-    fluxes: Tensor
-    error: float
-    uncertainty: Tensor
-
-    @classmethod
-    def of(cls, sources: _Sources, models: Tensor, degree: int) -> "_Fit":
+    def __init__(self, sources: _Sources, models: Tensor, degree: int) -> None:
         terms, shifts = _terms(sources.places, degree), torch.zeros_like(sources.places)
         fluxes = (sources.light * models).sum(IMAGE, True) / models.square().sum(IMAGE, True)
         light, leeway = sources.light, 0.3
         for _ in range(4):
-            weights = _weights(sources, light, fluxes * models, leeway)
+            weights = sources.weights(light, fluxes * models, leeway)
             fluxes, step = _flux_and_shift(light, models, weights)
             shifts = (shifts + step.clamp(-1, 1)).clamp(-2, 2)
             light = _moved(sources.light, -shifts)
-            weights = _weights(sources, light, fluxes * models, leeway)
+            weights = sources.weights(light, fluxes * models, leeway)
             is_core = (models > 0.05 * models.amax(IMAGE, True)) * (weights > 0)
             errors = ((light / fluxes - models).square() * is_core).sum((1, 2, 3))
             errors = (errors / (models.square() * is_core).sum((1, 2, 3))).nan_to_num(9, 9).sqrt()
@@ -218,11 +218,11 @@ class _Fit(NamedTuple):
             weights = (weights * fluxes.square() * is_kept.view(-1, 1, 1, 1)).flatten(1).T
             leeway = float(typical.clamp(0.01, 0.3))
             coefficients = _regressed(terms, weights, (light / fluxes).flatten(1).T)
-            coefficients = coefficients.T.view(-1, *models.shape[1:])
-            models = torch.tensordot(terms, coefficients, 1)
-        uncertainty = (weights.sum(1) + 1e-30).rsqrt().median()
-        fluxes = fluxes.flatten() * is_kept
-        return cls(coefficients, degree, models, fluxes, float(typical), uncertainty)
+            self.coefficients = coefficients.T.view(-1, *models.shape[1:])
+            models = torch.tensordot(terms, self.coefficients, 1)
+        self.sources, self.models, self.degree = sources, models, degree
+        self.fluxes, self.error = fluxes.flatten()[is_kept], float(typical)
+        self.uncertainty = (weights.sum(1) + 1e-30).rsqrt().median()
 
     def at(self, places: Tensor) -> Tensor:
         return torch.tensordot(_terms(places, self.degree), self.coefficients, 1)
@@ -242,14 +242,6 @@ def _terms(places: Tensor, degree: int) -> Tensor:
     down, across = (places.clamp(-1, 1).acos()[..., None] * orders).cos().unbind(1)
     pairs = ((i, j) for i in range(degree + 1) for j in range(degree + 1 - i))
     return torch.stack([down[:, i] * across[:, j] for i, j in pairs], 1)
-
-
-def _weights(sources: _Sources, light: Tensor, expected: Tensor, leeway: float) -> Tensor:
-    """Inverse variances, cut for outliers as in a Cauchy fit. A blown sample is a lower bound."""
-    near = F.max_pool2d(expected, 3, 1, 1).relu() + 0.01 * expected.amax(IMAGE, True)
-    variance = sources.scatter.square() + (leeway * near).square()
-    counts = sources.is_seen * (1 - sources.is_blown * (light < expected))
-    return counts / (variance + (light - expected).square() / 4)
 
 
 def _flux_and_shift(light: Tensor, models: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -277,5 +269,5 @@ def _centred(kernels: Tensor) -> Tensor:
     """With the centre of mass on the middle pixel, so that stars keep their places."""
     kernels = unit_sum(kernels.relu())
     shifts = centres(kernels)
-    support = dilate(kernels > 0, 2 * math.ceil(float(shifts.abs().max())) + 1)
-    return unit_sum(_moved(kernels, -shifts).relu() * support)
+    is_near = dilate(kernels > 0, 2 * math.ceil(float(shifts.abs().max())) + 1)
+    return unit_sum(_moved(kernels, -shifts).relu() * is_near)

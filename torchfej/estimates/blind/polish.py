@@ -3,7 +3,7 @@
 import torch
 from torch.fft import rfft2
 
-from torchfej.core.fourier import power, transfer_function
+from torchfej.core.fourier import power
 from torchfej.estimates.blind.fitting import fitted
 from torchfej.estimates.blind.level import Level
 from torchfej.estimates.blind.search import Found
@@ -22,13 +22,13 @@ _DAMPING, _RIDGE = 0.1, 0.015
 
 def polished(found: Found) -> Found:
     kernel = magnified(found.kernel, 1)
-    level = Level.of(found.planes, found.scale, kernel.shape[2:])
+    level = Level(found.level.picture, found.level.scale, kernel.shape[2:])
     x, noise = level.canvas(found.level.frame(found.sharp)), level.noise_under(kernel)
     network, deviation = network_for("learned", x), level.frame(level.pixels).std()
     denoising, rows = network.denoising(x, 1 - level.is_seen), network.rows(Regime.BLUR)
     inner = level.inner((0.7 * reaches(kernel)).floor().clamp_min(1))
     for index, row in enumerate(_PASSES):
-        transfer = transfer_function(kernel, level.sides)
+        transfer = level.transfer(kernel)
         data, gain = level.linear_data(x, transfer), power(transfer)
         rhs = rfft2(data) * transfer.conj() + _DAMPING * rfft2(x)
         noisy = level.filtered(rhs / (gain + _DAMPING))

@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchfej.core.fourier import transfer_function
-from torchfej.estimates.blind.edges import Guesses, improved, sparsity, with_noise
+from torchfej.estimates.blind.edges import Guesses, improved, sparsity
 from torchfej.estimates.blind.level import Level, busiest, gradient
 from torchfej.estimates.blind.picture import Picture
 from torchfej.estimates.blind.spectrum import PowerSpectrum
@@ -59,21 +58,19 @@ class Guess(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The best guess on the last level, which shows the picture's ``planes`` or a part."""
+    """The best guess on the last level, which shows the picture or a part."""
 
-    scale: float
     level: Level
     kernel: Tensor
     sharp: Tensor
-    planes: Tensor
     is_page: bool
     is_polished: bool = False
 
 
 def search(picture: Picture, start: Tensor | None, strategy: Strategy) -> Found:
     """``start`` is a guess at full size."""
-    planes, least_noise, is_srgb = picture
-    typical_noise = least_noise * (_OVER_THE_FLATTEST if is_srgb and not strategy.is_page else 1)
+    planes, noise, is_srgb = picture
+    noise *= _OVER_THE_FLATTEST if is_srgb and not strategy.is_page else 1
     longest = min(_LONGEST_BLUR, strategy.longest_share * min(planes.shape[2:]))
     if start is not None:
         longest = 2 * reach_of(start) + _FIRST_LENGTH / 2
@@ -96,41 +93,33 @@ def search(picture: Picture, start: Tensor | None, strategy: Strategy) -> Found:
             guesses.append(_fresh(planes, taps, is_sensitive=True))
         if (side < _SMALL and strategy is not PRINTED) or number == coarsest:
             guesses.append(_fresh(planes, 13, is_sensitive=False))
-        level, last_scale = Level.of(planes, scale, _window(guesses)), scale
+        window = [max(each.kernel.shape[axis] for each in guesses) for axis in (2, 3)]
+        level, last_scale = Level(Picture(planes, noise, is_srgb), scale, window), scale
         price = last_price * (first_price / last_price) ** (number / max(coarsest, 1))
-        noise = level.relative_noise(typical_noise, scale)
         steps = 14 if strategy is PRINTED else 7 if side < _SMALL else 4
-        guesses = _ranked(level, guesses, price, noise, steps, strategy)
+        guesses = _ranked(level, guesses, window, price, steps, strategy)
         kernel, sharp, _ = guesses[0]
         if reach_of(kernel) > _FINEST_REACH:  # finer levels add little, and cost most
             break
     assert sharp is not None
-    return Found(scale, level, kernel, level.canvas(sharp), planes, strategy.is_page)
-
-
-def _window(guesses: list[Guess]) -> list[int]:
-    return [max(each.kernel.shape[axis] for each in guesses) for axis in (2, 3)]
+    return Found(level, kernel, level.canvas(sharp), strategy.is_page)
 
 
 def _ranked(
-    level: Level, guesses: list[Guess], price: float, noise: float, steps: int, strategy: Strategy
+    level: Level, guesses: list[Guess], window: list[int], price: float, steps: int, how: Strategy
 ) -> list[Guess]:
     """The guesses after ``steps`` iterations on this level, best first."""
-    window = _window(guesses)
-    is_sensitive = [each.is_sensitive and noise < _NOISY for each in guesses]
+    is_sensitive = [each.is_sensitive and level.noise < _NOISY for each in guesses]
     batch = Guesses(
         torch.cat([in_window(each.kernel, window) for each in guesses]),
         torch.cat([in_window(torch.ones_like(each.kernel), window) for each in guesses]),
         torch.cat([level.pixels if g.sharp is None else level.canvas(g.sharp) for g in guesses]),
         torch.tensor(is_sensitive, device=level.pixels.device).view(-1, 1, 1, 1),
     )
-    price = with_noise(price, noise, strategy.is_page)
-    batch = improved(level, batch, price, strategy.ridge, steps, strategy.is_page)
-    order = [0]
+    batch, order = improved(level, batch, price, how.ridge, steps, how.is_page), [0]
     if len(guesses) > 1:
         misfit = PowerSpectrum(level, max(window)).misfit(batch.kernels)
-        merit = sparsity(level, transfer_function(batch.kernels, level.sides), noise)
-        merit = merit - strategy.weight_of_misfit * misfit
+        merit = sparsity(level, level.transfer(batch.kernels)) - how.weight_of_misfit * misfit
         order = merit.argsort(descending=True).tolist()
     kernels, frames = batch.kernels[:, None], level.frame(batch.sharp)[:, None]
     return [Guess(kernels[row], frames[row], guesses[row].is_sensitive) for row in order]
@@ -161,8 +150,7 @@ def _most_telling(planes: Tensor, guesses: list[Guess], area: float) -> tuple[Te
     is_doubtful = F.max_pool2d(F.interpolate(planes[:, 1:], sizes).amax(1, True), 5, 1, 2)
     small = busiest(gradient(sharp).abs() * (1 - 0.8 * is_doubtful), sides)
     zooms = (full / size for full, size in zip(planes.shape[2:], sizes, strict=True))
-    large = [
-        slice(round(z * s.start), round(z * s.stop)) for z, s in zip(zooms, small, strict=True)
-    ]
+    pairs = zip(zooms, small, strict=True)
+    large = [slice(round(zoom * part.start), round(zoom * part.stop)) for zoom, part in pairs]
     cut = [g if g.sharp is None else g._replace(sharp=g.sharp[:, :, *small]) for g in guesses]
     return planes[:, :, *large], cut

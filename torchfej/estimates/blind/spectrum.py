@@ -36,15 +36,11 @@ class PowerSpectrum:
         frequency, angle = down[:, None].hypot(right), down[:, None].atan2(right)
         self.in_band = (frequency > _LOWEST) & (frequency < _HIGHEST)
         weights = 1 / (frequency[self.in_band] + 0.05)
-        self.weights, self.laplacian = (
-            weights / weights.sum(),
-            roughness(self.taper, 2)[self.in_band],
-        )
+        self.weights = weights / weights.sum()
+        self.laplacian = roughness(self.taper, 2)[self.in_band]
         lobes = [wave(n * angle[self.in_band]) for n in (2, 4) for wave in (torch.cos, torch.sin)]
-        one = torch.ones_like(weights)
-        self.terms = torch.stack(
-            [one, (self.laplacian + 0.01).log(), *lobes, one, self.laplacian / 4], 1
-        )
+        one, slope = torch.ones_like(weights), (self.laplacian + 0.01).log()
+        self.terms = torch.stack([one, slope, *lobes, one, self.laplacian / 4], 1)
         near = near_lags(level.filtered(power(rfft2(_normalised(level, reach / 3)))), self.sides)
         self.observed = self._smoothed(ifftshift(near, IMAGE) / (near.max() + 1e-20))[0]
 
@@ -75,7 +71,7 @@ class PowerSpectrum:
 def _normalised(level: Level, width: float) -> Tensor:
     """The gradient over its local RMS, so that a few strong edges do not dominate the spectrum."""
     slopes = level.filtered(rfft2(level.pixels) * level.roughness.sqrt())
-    counts = level.inner(slopes.new_full((1, 2), 3)) * level.is_seen * (1 - level.saturated)
+    counts = level.inner(3) * (1 - level.saturated)
     total, count = local_power(torch.cat([slopes.square() * counts, counts]), width, 4).split(1)
     energy = total / (count + 1e-3)
     return slopes * counts / (energy + 0.5 * (energy * counts).mean() + 1e-20).sqrt()

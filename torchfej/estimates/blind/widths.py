@@ -5,7 +5,7 @@ low quantile of the patches' widths, fitted as a constant or as growing away fro
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -13,8 +13,11 @@ from torch.fft import fftfreq, rfft2, rfftfreq
 from torch.nn import functional as F
 
 from torchfej.core.fourier import power
+from torchfej.estimates.blind.candidate import Candidate, Kind
 from torchfej.estimates.blind.picture import Picture
+from torchfej.estimates.blind.thresholds import THRESHOLDS
 from torchfej.operators.kernel_support import offsets, unit_sum
+from torchfej.operators.kernels import gaussian_kernel
 
 _SIDE, _WEDGES, _RINGS = 48, 6, 10
 _SLOPE = 2.3  # a scene's power falls with this power of the frequency, give or take a half
@@ -26,77 +29,78 @@ _QUANTILE = 0.3
 _OF_A_SCENE = 0.1
 
 
-class Widths(NamedTuple):
-    """``(patches, directions)`` variances of a Gaussian blur, and the weight that each deserves.
+def lenses(picture: Picture) -> Iterator[Candidate]:
+    """Their widths are those of the sharpest parts, so softer parts hold back their evidence."""
+    (patches, centres), bonus = _patches(picture.planes), THRESHOLDS.accepted / 3
+    variances, weights = _variances(patches, picture.is_srgb)
+    half = centres.new_tensor(picture.planes.shape[2:]) / 2
+    places = (centres - half) / half.norm()
+    angles = torch.arange(_WEDGES).to(places) * math.pi / _WEDGES
+    outward = F.normalize(places, dim=1) @ torch.stack([angles.sin(), angles.cos()])
+    growth = _growth(places.square().sum(1, keepdim=True))
+    # The variance on the axis, and its growth along and across the radius.
+    terms = torch.ones_like(outward), growth * outward**2, growth * (1 - outward**2)
+    (uniform,), loss = _quantile_fit(terms[0][..., None], variances, weights)
+    values, radial_loss = _quantile_fit(torch.stack(terms, 2), variances, weights)
+    values[0] -= _OF_A_SCENE
+    centre, along, across = values.relu().tolist()
+    variance = 1.15 * (float(uniform) - _OF_A_SCENE)  # a low quantile of noisy ones is short
+    if radial_loss < THRESHOLDS.radial * loss and min(along, across) > 3 * THRESHOLDS.soft_lens:
+        typical = gaussian_kernel(math.sqrt(centre + (along + across) / 6)).to(values)[None, None]
+        figures = math.sqrt(centre), math.sqrt(centre + max(along, across))
+        grid = _lens(values, half / half.norm())
+        yield Candidate(Kind.LENS, typical, figures, grid, price=-2 * bonus)
+    elif variance > THRESHOLDS.soft_lens:
+        # Pure edges, as in a pattern, look wider than they are.
+        for sigma in (math.sqrt(variance), math.sqrt(variance / 2)):
+            kernel = gaussian_kernel(sigma).to(values)[None, None]
+            yield Candidate(Kind.SOFT, kernel, (sigma,), price=-bonus)
 
-    ``places`` are ``(patches, 2)``, from the frame's centre, in half diagonals.
-    """
 
-    variances: Tensor
-    weights: Tensor
-    places: Tensor
-    corner: Tensor
+def _variances(patches: Tensor, is_srgb: bool) -> tuple[Tensor, Tensor]:
+    """``(patches, directions)``: those of a Gaussian blur, and the weight that each deserves."""
+    grey, mean = patches[:, 0], patches[:, 0].mean((1, 2), keepdim=True)
+    taper = torch.hann_window(_SIDE, False, dtype=grey.dtype, device=grey.device)
+    tapered = (grey - mean) * taper.outer(taper) * ((mean + 0.01).rsqrt() if is_srgb else 1)
+    pooling, frequencies = _bins(grey)
+    observed = (power(rfft2(tapered)).flatten(1) @ pooling).view(-1, _WEDGES, _RINGS)
+    is_clean = patches[:, 1:].mean((1, 2, 3)) < 0.002
+    calm = 2 * observed[is_clean if is_clean.any() else ~is_clean].quantile(0.15, 0)
+    noise = calm.minimum(4 * calm[:, -3:].mean()).clamp_min(1e-4)
+    # The envelope bridges the gaps between a pattern's harmonics.
+    observed = observed.flip(2).cummax(2).values.flip(2)
+    variances, precisions = _fitted(observed, noise, frequencies)
+    # A straight edge leaks into all directions, with the width that it has across itself.
+    lead = (observed[..., :3].sum(2) / observed[..., :3].sum(2).amax(1, True)).nan_to_num(0)
+    weights = lead.sqrt() * is_clean[:, None] / (1 / precisions + (0.2 + 0.1 * variances) ** 2)
+    contrast = observed[..., 1] / noise[:, 1]
+    return variances, weights * (contrast / contrast.flatten().quantile(0.95)).clamp_max(1)
 
-    @classmethod
-    def of(cls, picture: Picture) -> "Widths":
-        planes, _, is_srgb = picture
-        patches, places = _patches(planes)
-        grey, mean = patches[:, 0], patches[:, 0].mean((1, 2), keepdim=True)
-        taper = torch.hann_window(_SIDE, False, dtype=grey.dtype, device=grey.device)
-        tapered = (grey - mean) * taper.outer(taper) * ((mean + 0.01).rsqrt() if is_srgb else 1)
-        pooling, frequencies = _bins(grey)
-        observed = (power(rfft2(tapered)).flatten(1) @ pooling).view(-1, _WEDGES, _RINGS)
-        is_clean = patches[:, 1:].mean((1, 2, 3)) < 0.002
-        calm = 2 * observed[is_clean if is_clean.any() else ~is_clean].quantile(0.15, 0)
-        noise = calm.minimum(4 * calm[:, -3:].mean()).clamp_min(1e-4)
-        # The envelope bridges the gaps between a pattern's harmonics.
-        observed = observed.flip(2).cummax(2).values.flip(2)
-        variances, precisions = _fitted(observed, noise, frequencies)
-        # A straight edge leaks into all directions, with the width that it has across itself.
-        lead = (observed[..., :3].sum(2) / observed[..., :3].sum(2).amax(1, True)).nan_to_num(0)
-        weights = lead.sqrt() * is_clean[:, None] / (1 / precisions + (0.2 + 0.1 * variances) ** 2)
-        contrast = observed[..., 1] / noise[:, 1]
-        weights = weights * (contrast / contrast.flatten().quantile(0.95)).clamp_max(1)
-        half = planes.new_tensor(planes.shape[2:]) / 2
-        return cls(variances, weights, (places - half) / half.norm(), half / half.norm())
 
-    def uniform(self) -> tuple[float, float]:
-        """The one variance for the whole frame, and the fit's loss."""
-        (variance,), loss = self._quantile_fit(torch.ones_like(self.variances)[..., None])
-        return 1.15 * (float(variance) - _OF_A_SCENE), loss  # a low quantile of noisy ones is short
+def _lens(values: Tensor, corner: Tensor) -> Tensor:
+    """``(rows, columns, h, w)`` kernels, from the variance on the axis and its two growths."""
+    axes = (torch.linspace(-1, 1, 5).to(end) * end for end in corner)
+    places = torch.stack(torch.meshgrid(*axes, indexing="ij"), 2)[:, :, None, None]
+    growth = _growth(places.square().sum(4))
+    along, across = ((values[0] + growth * each).clamp_min(0.05) for each in values[1:].relu())
+    taps = offsets(2 * math.ceil(3.5 * float(along.maximum(across).max().sqrt())) + 1, values)
+    grid = torch.stack(torch.meshgrid(taps, taps, indexing="ij"), 2)
+    outward = (grid * F.normalize(places, dim=4)).sum(4).square()
+    return unit_sum((-(outward / along + (grid.square().sum(2) - outward) / across) / 2).exp())
 
-    def radial(self) -> tuple[Tensor, float]:
-        """The variance on the axis and its growth along and across the radius, and the loss."""
-        angles = torch.arange(_WEDGES).to(self.places) * math.pi / _WEDGES
-        outward = F.normalize(self.places, dim=1) @ torch.stack([angles.sin(), angles.cos()])
-        growth = _growth(self.places.square().sum(1, keepdim=True))
-        terms = torch.ones_like(outward), growth * outward**2, growth * (1 - outward**2)
-        values, loss = self._quantile_fit(torch.stack(terms, 2))
-        return values - values.new_tensor([_OF_A_SCENE, 0, 0]), loss
 
-    def lens(self, values: Tensor) -> Tensor:
-        """``(rows, columns, h, w)`` kernels for the values of `radial`."""
-        axes = (torch.linspace(-1, 1, 5).to(end) * end for end in self.corner)
-        places = torch.stack(torch.meshgrid(*axes, indexing="ij"), 2)[:, :, None, None]
-        growth = _growth(places.square().sum(4))
-        along, across = ((values[0] + growth * each).clamp_min(0.05) for each in values[1:].relu())
-        taps = offsets(2 * math.ceil(3.5 * float(along.maximum(across).max().sqrt())) + 1, values)
-        grid = torch.stack(torch.meshgrid(taps, taps, indexing="ij"), 2)
-        outward = (grid * F.normalize(places, dim=4)).sum(4).square()
-        return unit_sum((-(outward / along + (grid.square().sum(2) - outward) / across) / 2).exp())
-
-    def _quantile_fit(self, terms: Tensor) -> tuple[Tensor, float]:
-        """Quantile regression, by reweighted least squares."""
-        terms, variances = terms.flatten(0, 1), self.variances.flatten()
-        weights = self.weights.flatten() / self.weights.sum().clamp_min(1e-20)
-        reweighted, ridge = weights, 1e-4 * torch.eye(terms.shape[1]).to(terms)
-        for _ in range(25):
-            weighted = terms.T * reweighted
-            values = torch.linalg.solve(weighted @ terms + ridge, weighted @ variances)
-            errors = variances - terms @ values
-            prices = weights * torch.where(errors > 0, _QUANTILE, 1 - _QUANTILE)
-            reweighted = prices / (errors.abs() + 0.03)
-        return values, float(prices @ errors.abs())
+def _quantile_fit(terms: Tensor, variances: Tensor, weights: Tensor) -> tuple[Tensor, float]:
+    """Quantile regression, by reweighted least squares: the values, and the loss."""
+    terms, variances = terms.flatten(0, 1), variances.flatten()
+    weights = weights.flatten() / weights.sum().clamp_min(1e-20)
+    reweighted, ridge = weights, 1e-4 * torch.eye(terms.shape[1]).to(terms)
+    for _ in range(25):
+        weighted = terms.T * reweighted
+        values = torch.linalg.solve(weighted @ terms + ridge, weighted @ variances)
+        errors = variances - terms @ values
+        prices = weights * torch.where(errors > 0, _QUANTILE, 1 - _QUANTILE)
+        reweighted = prices / (errors.abs() + 0.03)
+    return values, float(prices @ errors.abs())
 
 
 def _growth(squared_radius: Tensor) -> Tensor:
@@ -112,10 +116,8 @@ def _patches(planes: Tensor) -> tuple[Tensor, Tensor]:
     windows = planes[0].unfold(1, _SIDE, cell).unfold(2, _SIDE, cell)
     busy = busy[..., : windows.shape[1], : windows.shape[2]]
     block = [-(-side // 20) for side in busy.shape[2:]]
-    ends = (
-        F.max_pool2d(each, block, ceil_mode=True, return_indices=True) for each in (busy, -busy)
-    )
-    chosen = torch.cat([index.flatten() for _, index in ends]).unique()
+    _, index = F.max_pool2d(torch.cat([busy, -busy]), block, ceil_mode=True, return_indices=True)
+    chosen = index.unique()
     rows, columns = chosen // busy.shape[3], chosen % busy.shape[3]
     centres = cell * torch.stack([rows, columns], 1) + _SIDE / 2
     return windows[:, rows, columns].transpose(0, 1), centres.to(planes.dtype)
