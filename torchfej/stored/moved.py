@@ -21,8 +21,8 @@ MOVED = {
     "torchfej.legacy.first_network": {"FirstNetwork": _ANY_MODULE},
     "torchfej.legacy.second_network": dict.fromkeys(("Network", "_Phase"), _ANY_MODULE),
 }
-# For each section of a config, the keys that are accepted and have no effect.
-RETIRED_KEYS = {"Stage": ("shortcuts",)}
+# Keys of a config, each after its section, that are accepted and have no effect.
+RETIRED_KEYS = {("Stage", "shortcuts")}
 
 
 class _FormerModule(Loader):

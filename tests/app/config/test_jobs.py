@@ -4,9 +4,8 @@ from typing import get_args
 
 import pytest
 
-from torchfej.app.config.annotations import alternatives
 from torchfej.app.config.jobs import RestoreJob, StudyJob
-from torchfej.app.config.loading import load_config
+from torchfej.app.config.loading import alternatives, load_config
 from torchfej.app.config.section import Section
 from torchfej.app.config.training import Training
 from torchfej.app.dispatch import Job

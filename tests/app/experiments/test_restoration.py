@@ -258,9 +258,7 @@ def test_what_a_killed_run_left_is_removed(run, folder):
 
 
 def test_an_unusable_destination_is_found_before_the_work(run, monkeypatch):
-    monkeypatch.setattr(
-        "torchfej.app.experiments.solver.solve", lambda *_, **__: pytest.fail("ran")
-    )
+    monkeypatch.setattr("torchfej.solve", lambda *_, **__: pytest.fail("ran"))
     with pytest.raises(OSError, match="Choose another output folder"):
         run(SIMULATED, "truth.png/out")
 

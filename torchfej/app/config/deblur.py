@@ -4,18 +4,10 @@ import math
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    Field,
-    NonNegativeFloat,
-    NonNegativeInt,
-    PositiveFloat,
-    PositiveInt,
-    field_validator,
-    model_validator,
-)
+import pydantic
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from torchfej.app.config.prior import PriorSpec
-from torchfej.app.config.section import ConfigPath, Section
+from torchfej.app.config.section import ConfigPath, PriorSpec, Section, Some
 from torchfej.io.errors import MAX_PIXELS
 
 BLURS = ("kernel", "gaussian", "motion", "disk", "na")
@@ -43,10 +35,10 @@ class DeblurJob(Section):
 
     version: Literal[1] = 1
     job: Literal["deblur"] = "deblur"
-    inputs: Annotated[tuple[ConfigPath, ...], Field(min_length=1)]
+    inputs: Some[ConfigPath]
     out: ConfigPath
 
-    kernel: Annotated[tuple[ConfigPath, ...], Field(min_length=1)] | None = None
+    kernel: Some[ConfigPath] | None = None
     gaussian: tuple[PositiveFloat, ...] | None = None
     motion: tuple[float, ...] | None = None
     disk: Annotated[float, Field(gt=0, le=_LONGEST_BLUR // 2)] | None = None
@@ -55,10 +47,10 @@ class DeblurJob(Section):
     optics: bool = False
     specimen_index: Annotated[float, Field(ge=1, le=4)] | None = None
     specimen_depth: Annotated[float, Field(ge=0, le=1e6)] | None = None
-    wavelength: Annotated[tuple[float, ...], Field(min_length=1)] | None = None
+    wavelength: Some[float] | None = None
     refractive_index: Annotated[float, Field(ge=1, le=4)] | None = None
     pinhole: Annotated[float, Field(ge=0, le=20)] | None = None
-    excitation: Annotated[tuple[float, ...], Field(min_length=1)] | None = None
+    excitation: Some[float] | None = None
     voxel_size: tuple[PositiveFloat, ...] | None = None
     oversampling: tuple[Annotated[float, Field(ge=0.125, le=1000)], ...] | None = None
     repair: bool = True
@@ -89,7 +81,7 @@ class DeblurJob(Section):
 
     @property
     def names_a_blur(self) -> bool:
-        return self.optics or any(getattr(self, name) is not None for name in BLURS)
+        return bool(self.given(*BLURS, "optics"))
 
     @property
     def estimates_kernel(self) -> bool:
@@ -107,90 +99,40 @@ class DeblurJob(Section):
         kernel = self.kernel and tuple(path.absolute() for path in self.kernel)
         return self.model_copy(update={**files, "kernel": kernel})
 
-    @field_validator("region", mode="before")
+    @pydantic.field_validator("region", mode="before")
     @classmethod
     def _check_region(cls, region: Any) -> Any:
         if isinstance(region, list | tuple) and len(region) != 4:
             raise ValueError("give X,Y,W,H in pixels, such as 800,600,256,256")
         return region
 
-    @field_validator("gaussian")
+    @pydantic.field_validator("*")
     @classmethod
-    def _check_gaussian(cls, sigmas: tuple[float, ...] | None) -> tuple[float, ...] | None:
-        if sigmas is None:
-            return None
-        if len(sigmas) not in (1, 3):  # two would let the decimal comma of "1,5" pass unnoticed
-            raise ValueError("give one sigma, such as 1.5, or three for a stack, such as 3,1,1")
-        per_axis = sigmas * 2 if len(sigmas) == 1 else sigmas
-        if math.prod(8 * sigma + 1 for sigma in per_axis) > _MOST_WEIGHTS:
-            raise ValueError("that is too wide a blur to undo. Give sigma in pixels")
-        return sigmas
+    def _check_lists(cls, numbers: Any, info: pydantic.ValidationInfo) -> Any:
+        if isinstance(numbers, tuple) and (remedy := _remedy_for(info.field_name, numbers)):
+            raise ValueError(remedy)
+        return numbers
 
-    @field_validator("motion")
-    @classmethod
-    def _check_motion(cls, motion: tuple[float, ...] | None) -> tuple[float, ...] | None:
-        if motion is not None and (len(motion) != 2 or not 0 < motion[0] <= _LONGEST_BLUR):
-            raise ValueError(
-                f"give a length of up to {_LONGEST_BLUR} pixels and an angle, such as 15,0"
-            )
-        return motion
-
-    @field_validator("wavelength", "excitation")
-    @classmethod
-    def _check_wavelengths(cls, lengths: tuple[float, ...] | None) -> tuple[float, ...] | None:
-        if lengths is not None and not 50 <= min(lengths) <= max(lengths) <= 20_000:
-            raise ValueError(
-                "give nanometres from 50 to 20,000, such as 520, or 461,520 for two channels"
-            )
-        return lengths
-
-    @field_validator("voxel_size")
-    @classmethod
-    def _check_voxel_size(cls, sides: tuple[float, ...] | None) -> tuple[float, ...] | None:
-        if sides is not None and (len(sides) not in (1, 3) or min(sides) < 3 or max(sides) > 1e7):
-            raise ValueError(
-                "give nanometres, such as 65, or for a stack Z,Y,X, such as 200,65,65, "
-                "from 3 nm to 1 cm"
-            )
-        return sides
-
-    @field_validator("oversampling")
-    @classmethod
-    def _check_oversampling(cls, factors: tuple[float, ...] | None) -> tuple[float, ...] | None:
-        if factors is not None and len(factors) not in (1, 3):
-            raise ValueError("give one factor, such as 4, or three for a stack, such as 1,4,4")
-        return factors
-
-    @model_validator(mode="after")
-    def _check_one_blur(self) -> Self:
-        given = [name for name in BLURS if getattr(self, name) is not None]
-        given += ["optics"] * (self.optics and self.na is None)
-        if len(given) > 1:
-            raise ValueError(f"{' and '.join(given)} are given together. Give one of them")
-        if self.refine and not given:
+    def check(self) -> None:
+        blurs = list(self.given(*BLURS)) + ["optics"] * (self.optics and self.na is None)
+        if len(blurs) > 1:
+            raise ValueError(f"{' and '.join(blurs)} are given together. Give one of them")
+        if self.refine and not blurs:
             raise ValueError(
                 f"refine needs a guess. Give one of {', '.join(BLURS)}, or leave it out"
             )
-        return self
-
-    @model_validator(mode="after")
-    def _check_sensor(self) -> Self:
-        for name in ("gain", "read_noise", "offset"):
-            if getattr(self, name) is not None and self.light == "srgb":
-                raise ValueError(f"{name} describes linear data, but light is srgb. Leave one out")
-            if getattr(self, name) is not None and self.noise is not None and name != "offset":
+        for key in self.given("gain", "read_noise", "offset"):
+            if self.light == "srgb":
+                raise ValueError(f"{key} describes linear data, but light is srgb. Leave one out")
+            if self.noise is not None and key != "offset":
                 raise ValueError(
-                    f"noise is for even levels and {name} for growing ones. Give either"
+                    f"noise is for even levels and {key} for growing ones. Give either"
                 )
-        return self
-
-    @model_validator(mode="after")
-    def _check_companions(self) -> Self:
-        for name, others in _NEEDS.items():
-            if getattr(self, name) is not None and not any(map(self._has, others)):
-                raise ValueError(f"{name} needs {' or '.join(others)}. Add that, or leave it out")
+        for key, others in _NEEDS.items():
+            if self.given(key) and not self.given(*others):
+                raise ValueError(f"{key} needs {' or '.join(others)}. Add that, or leave it out")
         if self.na is None or self.optics:
-            return self
+            return
         if self.wavelength is None:
             raise ValueError("na needs wavelength. Give that of the emission, in nanometres")
         if self.refractive_index is None or self.refractive_index <= self.na:
@@ -200,7 +142,27 @@ class DeblurJob(Section):
             )
         if self.excitation and len(self.excitation) != len(self.wavelength):
             raise ValueError("excitation and wavelength differ in number. Give one each a channel")
-        return self
 
-    def _has(self, name: str) -> bool:
-        return getattr(self, name) is not None and getattr(self, name) is not False
+
+def _remedy_for(key: str | None, numbers: tuple[float, ...]) -> str | None:
+    """What to give instead, if a key cannot have this list."""
+    has_axes = len(numbers) in (1, 3)  # two would let the decimal comma of "1,5" pass unnoticed
+    match key:
+        case "gaussian" if not has_axes:
+            return "give one sigma, such as 1.5, or three for a stack, such as 3,1,1"
+        case "gaussian":
+            sigmas = numbers * 2 if len(numbers) == 1 else numbers
+            if math.prod(8 * sigma + 1 for sigma in sigmas) > _MOST_WEIGHTS:
+                return "that is too wide a blur to undo. Give sigma in pixels"
+        case "motion" if len(numbers) != 2 or not 0 < numbers[0] <= _LONGEST_BLUR:
+            return f"give a length of up to {_LONGEST_BLUR} pixels and an angle, such as 15,0"
+        case "wavelength" | "excitation" if not 50 <= min(numbers) <= max(numbers) <= 20_000:
+            return "give nanometres from 50 to 20,000, such as 520, or 461,520 for two channels"
+        case "voxel_size" if not has_axes or not 3 <= min(numbers) <= max(numbers) <= 1e7:
+            return (
+                "give nanometres, such as 65, or for a stack Z,Y,X, such as 200,65,65, "
+                "from 3 nm to 1 cm"
+            )
+        case "oversampling" if not has_axes:
+            return "give one factor, such as 4, or three for a stack, such as 1,4,4"
+    return None

@@ -1,27 +1,12 @@
 """The top level of a config: one restoration, or a study of relaxations."""
 
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import (
-    Field,
-    NonNegativeFloat,
-    NonNegativeInt,
-    PositiveFloat,
-    PositiveInt,
-    model_validator,
-)
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from torchfej.app.config.observations import Interval, ObservationSpec
-from torchfej.app.config.prior import PriorSpec
-from torchfej.app.config.section import (
-    MOST_REPEATS,
-    ConfigPath,
-    Iterations,
-    Repeats,
-    Section,
-    require_one_of,
-)
+from torchfej.app.config.section import MOST_REPEATS, ConfigPath, PriorSpec, Repeats, Section, Some
 from torchfej.app.config.sets import SetSpec
 
 _MOST_SETS = 100_000
@@ -34,13 +19,17 @@ class DrawnRelaxation(Section):
     uniform: Interval | None = None
     choice: tuple[PositiveFloat, ...] | None = None
     probabilities: tuple[PositiveFloat, ...] | None = None
+    one_of = "uniform", "choice"
 
-    @model_validator(mode="after")
-    def _has_one_law(self) -> Self:
-        require_one_of(self, "uniform", "choice")
+    def check(self) -> None:
         if self.probabilities is not None and len(self.probabilities) != len(self.choice or ()):
             raise ValueError("probabilities needs one number for each value of choice")
-        return self
+
+    def __str__(self) -> str:
+        if self.uniform is not None:
+            return "uniform on [{}, {}]".format(*self.uniform)
+        values, odds = " or ".join(map(str, self.choice or ())), self.probabilities
+        return f"{values} at odds {':'.join(map(str, odds))}" if odds else values
 
 
 RelaxationSpec = Annotated[float, Field(gt=0, lt=2)] | DrawnRelaxation
@@ -58,12 +47,10 @@ class Solver(Section):
     weights: tuple[PositiveFloat, ...] | None = None
     check_every: PositiveInt | None = None
 
-    @model_validator(mode="after")
-    def _suits_the_method(self) -> Self:
-        for key in ("block_size", "probabilities", "weights"):
-            if self.method == "fast" and getattr(self, key) is not None:
+    def check(self) -> None:
+        for key in self.given("block_size", "probabilities", "weights"):
+            if self.method == "fast":
                 raise ValueError(f"the fast method has no {key}. Add 'method: extrapolated'")
-        return self
 
 
 class ProblemJob(Section):
@@ -75,38 +62,31 @@ class ProblemJob(Section):
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     truth: ConfigPath | None = None
     white: PositiveFloat = 1.0
-    observations: Annotated[tuple[ObservationSpec, ...], Field(min_length=1)]
-    sets: Annotated[tuple[SetSpec, ...], Field(min_length=1)]
+    observations: Some[ObservationSpec]
+    sets: Some[SetSpec]
     start: Literal["observed", "zeros"] | ConfigPath = "observed"
     precision: Literal["float32", "float64"] = "float32"
     device: str = "cpu"
     overrun: Annotated[int, Field(gt=0, le=1000)] = 4
 
-    @model_validator(mode="after")
-    def _names_only_what_exists(self) -> Self:
+    def check(self) -> None:
         if self.truth is None and not all(entry.files for entry in self.observations):
             raise ValueError("an observation has no files. Add them, or truth to simulate it from")
+        if (simulated := sum(entry.count or 0 for entry in self.observations)) > MOST_REPEATS:
+            raise ValueError(f"count adds up to {simulated:,}, over the limit of {MOST_REPEATS:,}")
+        counts, sets = [entry.count or len(entry.files or [None]) for entry in self.observations], 0
         for spec in self.sets:
             if self.truth is None and any(value == "truth" for _, value in spec):
                 raise ValueError(f"{spec.kind} asks for the truth. Give a value, or add truth")
-            last = max(getattr(spec, "observations", None) or [0])
-            if last > len(self.observations):
+            chosen = getattr(spec, "observations", ())
+            if chosen and max(chosen) > len(counts):
                 raise ValueError(
-                    f"{spec.kind} names observation {last}. "
-                    f"Count the entries of observations, from 1 to {len(self.observations)}"
+                    f"{spec.kind} names observation {max(chosen)}. "
+                    f"Count the entries of observations, from 1 to {len(counts)}"
                 )
-        return self
-
-    @model_validator(mode="after")
-    def _is_within_limits(self) -> Self:
-        if (simulated := sum(entry.count or 0 for entry in self.observations)) > MOST_REPEATS:
-            raise ValueError(f"count adds up to {simulated:,}, over the limit of {MOST_REPEATS:,}")
-        counts = [entry.count or len(entry.files or [None]) for entry in self.observations]
-        chosen = [spec.observations for spec in self.sets if hasattr(spec, "observations")]
-        sets = sum(sum(counts[n - 1] for n in each) if each else sum(counts) for each in chosen)
+            sets += sum(counts if chosen is None else (counts[number - 1] for number in chosen))
         if sets > _MOST_SETS:
             raise ValueError(f"sets stands for {sets:,} sets, over the limit of {_MOST_SETS:,}")
-        return self
 
 
 class RestoreJob(ProblemJob):
@@ -118,32 +98,24 @@ class RestoreJob(ProblemJob):
     weights: tuple[PositiveFloat | Literal["hard"], ...] | None = None
     solver: Solver = Solver()
 
-    @model_validator(mode="after")
-    def _chooses_in_one_way(self) -> Self:
+    def check(self) -> None:
+        super().check()
         if self.prior is not None and self.choose is not None:
             raise ValueError("prior and choose each pick an image of the sets. Keep one")
-        if self.weights is not None:
-            if self.choose != "compromise":
-                raise ValueError("weights is for a compromise. Add 'choose: compromise'")
-            if len(self.weights) != len(self.sets) or set(self.weights) == {"hard"}:
-                raise ValueError(
-                    f"weights needs {len(self.sets)} entries, one for each set, and not all hard"
-                )
-        return self
-
-    @model_validator(mode="after")
-    def _has_odds_for_each_set(self) -> Self:
-        odds = self.solver.probabilities
-        if odds is not None and len(odds) != len(self.sets):
-            raise ValueError(f"probabilities needs {len(self.sets)} numbers, one for each set")
-        return self
+        if self.weights is not None and self.choose != "compromise":
+            raise ValueError("weights is for a compromise. Add 'choose: compromise'")
+        count, weights = len(self.sets), self.weights
+        if weights is not None and (len(weights) != count or set(weights) == {"hard"}):
+            raise ValueError(f"weights needs {count} entries, one for each set, and not all hard")
+        if self.solver.probabilities is not None and len(self.solver.probabilities) != count:
+            raise ValueError(f"probabilities needs {count} numbers, one for each set")
 
 
 class Block(Section):
     """A block size to study, and how many of its iterations to plot."""
 
     block_size: BlockSize
-    iterations: Iterations
+    iterations: Annotated[int, Field(gt=0, le=10_000_000)]
 
 
 class StudyJob(ProblemJob):
@@ -151,12 +123,11 @@ class StudyJob(ProblemJob):
 
     job: Literal["study"]
     runs: Repeats = 10
-    relaxations: Annotated[tuple[RelaxationSpec, ...], Field(min_length=1)]
-    blocks: Annotated[tuple[Block, ...], Field(min_length=1)]
+    relaxations: Some[RelaxationSpec]
+    blocks: Some[Block]
 
-    @model_validator(mode="after")
-    def _has_no_repeats(self) -> Self:
+    def check(self) -> None:
+        super().check()
         sizes = [block.block_size for block in self.blocks]
         if len(set(sizes)) < len(sizes) or len(set(self.relaxations)) < len(self.relaxations):
             raise ValueError("a block size or a relaxation is listed twice. Keep one")
-        return self

@@ -1,17 +1,10 @@
 """What a config may say about observations: their operators and their noise."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import (
-    AfterValidator,
-    Field,
-    NonNegativeFloat,
-    PositiveFloat,
-    PositiveInt,
-    model_validator,
-)
+from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from torchfej.app.config.section import ConfigPath, Repeats, Section, require_one_of
+from torchfej.app.config.section import ConfigPath, Repeats, Section, Some
 
 
 def _rising(ends: tuple[float, float]) -> tuple[float, float]:
@@ -38,11 +31,7 @@ class BlurSpec(Section):
     disk: PositiveFloat | None = None
     kernel: ConfigPath | None = None
     boundary: Literal["periodic", "zero", "reflect", "valid"] = "periodic"
-
-    @model_validator(mode="after")
-    def _has_one_kernel(self) -> Self:
-        require_one_of(self, "gaussian", "motion", "disk", "kernel")
-        return self
+    one_of = "gaussian", "motion", "disk", "kernel"
 
 
 class MaskSpec(Section):
@@ -51,11 +40,7 @@ class MaskSpec(Section):
     kind: Literal["mask"]
     file: ConfigPath | None = None
     keep: Annotated[float, Field(gt=0, le=1)] | None = None
-
-    @model_validator(mode="after")
-    def _has_one_source(self) -> Self:
-        require_one_of(self, "file", "keep")
-        return self
+    one_of = "file", "keep"
 
 
 class MosaicSpec(Section):
@@ -115,36 +100,26 @@ class Noise(Section):
     sigma: NonNegativeFloat | Literal["auto"] | None = None
     uniform: Interval | None = None
     poisson: Poisson | None = None
-
-    @model_validator(mode="after")
-    def _has_one_model(self) -> Self:
-        require_one_of(self, "sigma", "uniform", "poisson")
-        return self
+    one_of = "sigma", "uniform", "poisson"
 
 
 class ObservationSpec(Section):
     """Observations made in one way: the user's `files`, or `count` simulated ones."""
 
-    files: Annotated[tuple[ConfigPath, ...], Field(min_length=1)] | None = None
+    files: Some[ConfigPath] | None = None
     count: Repeats | None = None
     operator: Steps = ()
     noise: Noise | None = None
 
-    @property
-    def is_random(self) -> bool:
-        """Whether the operator is drawn, which only a simulation can do."""
-        return any(
-            (isinstance(step, BlurSpec) and isinstance(step.gaussian, DrawnWidth))
-            or (isinstance(step, MaskSpec) and step.keep is not None)
-            for step in self.operator
-        )
-
-    @model_validator(mode="after")
-    def _files_are_not_simulated(self) -> Self:
+    def check(self) -> None:
         if self.files and self.count is not None:
             raise ValueError("count is for simulated observations. Remove it, or remove files")
         if not self.files and self.noise and self.noise.sigma == "auto":
             raise ValueError("sigma: auto is for files. To simulate, give a number")
-        if self.files and self.is_random:
+        is_random = any(
+            (isinstance(step, BlurSpec) and isinstance(step.gaussian, DrawnWidth))
+            or (isinstance(step, MaskSpec) and step.keep is not None)
+            for step in self.operator
+        )
+        if self.files and is_random:
             raise ValueError("files cannot have a random blur or mask. Give the one they had")
-        return self

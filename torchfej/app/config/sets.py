@@ -1,40 +1,50 @@
 """What a config may say about sets. The word `truth` takes a value from the clean image."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from torchfej.app.config.observations import Steps
-from torchfej.app.config.section import ConfigPath, Section, require_one_of
+from torchfej.app.config.section import ConfigPath, Section, Some
 
 Truth = Literal["truth"]
-Selection = Annotated[tuple[PositiveInt, ...], Field(min_length=1)] | None
+Selection = Some[PositiveInt] | None
 """Entries of the list of observations, counted from 1. `None` is all of them."""
+Confidence = Annotated[float, Field(gt=0, lt=1)]
 
 
-def _check_own_operator(spec: "ResidualBallSpec | SlabsSpec", size: str) -> None:
-    if spec.operator is not None and spec.observations is not None:
-        raise ValueError("give observations or operator, not both")
-    if spec.operator is not None and getattr(spec, size) is None:
-        raise ValueError(f"a set with its own operator has no noise model. Add {size}")
+class BoundSpec(Section):
+    """A bound around each chosen observation, or around zero for an `operator` of its own."""
 
-
-class ResidualBallSpec(Section):
-    """A ball around each chosen observation, or around zero for an `operator` of its own."""
-
-    kind: Literal["residual_ball"]
+    kind: str
     observations: Selection = None
     operator: Steps | None = None
+
+    def check_size(self, size: str) -> None:
+        if self.operator is not None and self.observations is not None:
+            raise ValueError("give observations or operator, not both")
+        if self.operator is not None and not self.given(size):
+            raise ValueError(f"a set with its own operator has no noise model. Add {size}")
+
+
+class ResidualBallSpec(BoundSpec):
+    kind: Literal["residual_ball"]
     radius: NonNegativeFloat | None = None
-    confidence: Annotated[float, Field(gt=0, lt=1)] | None = None
+    confidence: Confidence | None = None
     exact: bool = False
 
-    @model_validator(mode="after")
-    def _has_one_size(self) -> Self:
-        _check_own_operator(self, "radius")
+    def check(self) -> None:
+        self.check_size("radius")
         if self.radius is not None and self.confidence is not None:
             raise ValueError("give radius or confidence, not both")
-        return self
+
+
+class SlabsSpec(BoundSpec):
+    kind: Literal["slabs"]
+    half_width: PositiveFloat | None = None
+
+    def check(self) -> None:
+        self.check_size("half_width")
 
 
 class PhotonCountsSpec(Section):
@@ -43,21 +53,7 @@ class PhotonCountsSpec(Section):
     kind: Literal["photon_counts"]
     observations: Selection = None
     saturation: float | None = None
-    confidence: Annotated[float, Field(gt=0, lt=1)] | None = None
-
-
-class SlabsSpec(Section):
-    """A bound on each sample of the chosen observations, or of an `operator` of its own."""
-
-    kind: Literal["slabs"]
-    observations: Selection = None
-    operator: Steps | None = None
-    half_width: PositiveFloat | None = None
-
-    @model_validator(mode="after")
-    def _has_a_size(self) -> Self:
-        _check_own_operator(self, "half_width")
-        return self
+    confidence: Confidence | None = None
 
 
 class BoxSpec(Section):
@@ -67,13 +63,11 @@ class BoxSpec(Section):
     low: float | None = None
     high: float | None = None
 
-    @model_validator(mode="after")
-    def _is_a_box(self) -> Self:
+    def check(self) -> None:
         if self.low is None and self.high is None:
             raise ValueError("a box needs low, high or both")
         if self.low is not None and self.high is not None and self.low > self.high:
             raise ValueError("the box is empty. Make low at most high")
-        return self
 
 
 class KnownFrequenciesSpec(Section):
@@ -83,11 +77,7 @@ class KnownFrequenciesSpec(Section):
     values: Truth | ConfigPath
     lowest: PositiveInt | None = None
     mask: ConfigPath | None = None
-
-    @model_validator(mode="after")
-    def _has_one_mask(self) -> Self:
-        require_one_of(self, "lowest", "mask")
-        return self
+    one_of = "lowest", "mask"
 
 
 class KnownPixelsSpec(Section):
@@ -98,11 +88,9 @@ class KnownPixelsSpec(Section):
     values: Truth | ConfigPath | None = None
     mask: ConfigPath | None = None
 
-    @model_validator(mode="after")
-    def _has_one_source(self) -> Self:
+    def check(self) -> None:
         if (self.values is None) != (self.mask is None) or (self.values and self.observations):
             raise ValueError("give both values and mask, or neither to use the observations")
-        return self
 
 
 class PlaneSpec(Section):

@@ -1,8 +1,8 @@
 """The config of a training run."""
 
-from typing import Literal, Self
+from typing import Literal
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from torchfej.app.config.section import ConfigPath, Section
 
@@ -28,8 +28,6 @@ class Training(Section):
     start_from: ConfigPath | None = None
     workers: PositiveInt = 1
 
-    @model_validator(mode="after")
-    def _large_comes_last(self) -> Self:
+    def check(self) -> None:
         if (order := [stage.prior for stage in self.stages]) != sorted(order):
             raise ValueError("put the stages of the large prior last")
-        return self

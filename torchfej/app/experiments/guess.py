@@ -6,22 +6,19 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchfej.app.experiments.operators import spatial_dims
+import torchfej as fej
+from torchfej.app.experiments.files import spatial_dims
 from torchfej.core.tensors import norm, ratio, spread
-from torchfej.operators.base import LinearOperator
-from torchfej.operators.blur import Blur, kernel_reach
-from torchfej.operators.differences import Differences
-from torchfej.operators.kernels import gaussian_kernel
+from torchfej.operators.blur import kernel_reach
 from torchfej.operators.matrices import Matrix
-from torchfej.operators.sampling import Downsample, Mask
 
 
-def first_guess(steps: Sequence[LinearOperator], data: Tensor) -> Tensor:
+def first_guess(steps: Sequence[fej.LinearOperator], data: Tensor) -> Tensor:
     """An image that resembles what was observed: gaps filled, enlarged, but not deblurred."""
     for step in reversed(steps):
-        if isinstance(step, Mask):
+        if isinstance(step, fej.Mask):
             data = _filled(data, step.mask.to(data).expand_as(data))
-        elif isinstance(step, Differences):
+        elif isinstance(step, fej.Differences):
             data = torch.zeros_like(data[:, 0])
         elif isinstance(step, Matrix):  # the back-projection, scaled to fit the data best
             image = step.adjoint(data)
@@ -31,15 +28,15 @@ def first_guess(steps: Sequence[LinearOperator], data: Tensor) -> Tensor:
     return data
 
 
-def enlarged(steps: Sequence[LinearOperator], data: Tensor) -> Tensor:
+def enlarged(steps: Sequence[fej.LinearOperator], data: Tensor) -> Tensor:
     """`data` at the size that it had before the steps."""
     is_signal = data.ndim == 2
     data = data[:, None] if is_signal else data
     for step in reversed(steps):
-        if isinstance(step, Downsample):
+        if isinstance(step, fej.Downsample):
             mode = "linear" if is_signal else "bicubic"
             data = functional.interpolate(data, scale_factor=step.factor, mode=mode)
-        elif isinstance(step, Blur) and step.boundary == "valid":
+        elif isinstance(step, fej.Blur) and step.boundary == "valid":
             widths = [w for pair in reversed(kernel_reach(step.kernel, step.dims)) for w in pair]
             data = functional.pad(data, widths, mode="replicate")
     return data[:, 0] if is_signal else data
@@ -52,8 +49,8 @@ def _filled(data: Tensor, known: Tensor) -> Tensor:
     while is_open.any() and sigma < max(data.shape[-dims:]):
         weight, total = known, data * known
         for axis in range(dims):
-            kernel = gaussian_kernel(sigma, dims=1).to(data)
-            blur = Blur(kernel.view([-1 if a == axis else 1 for a in range(dims)]), "zero")
+            kernel = fej.gaussian_kernel(sigma, dims=1).to(data)
+            blur = fej.Blur(kernel.view([-1 if a == axis else 1 for a in range(dims)]), "zero")
             weight, total = blur(weight), blur(total)
         is_reached = is_open & (weight > 0.02)
         filled, is_open = (total / weight).where(is_reached, filled), is_open & ~is_reached

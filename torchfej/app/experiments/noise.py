@@ -16,27 +16,26 @@ from torchfej.operators.matrices import Matrix
 _FAR, _FAR_WITH_DETAIL = 2.0, 10.0
 
 
-def with_level(seen: Observation, file: Path) -> tuple[Observation, list[str]]:
-    """The observation with a number for `sigma: auto`, and notes on its level."""
-    stated = None if seen.noise is None else seen.noise.sigma
-    if stated is None:
-        return seen, []
+def with_level(seen: Observation, file: Path, notes: list[str]) -> Observation:
+    """The observation with a number for `sigma: auto`. Remarks on its level go into `notes`."""
+    if seen.noise is None or (stated := seen.noise.sigma) is None:
+        return seen
     level, is_pure = _estimate(seen)
     if isinstance(stated, str):
-        if level is None:
+        if not level:
             raise FileContentError(
                 file,
                 "has too few samples that vary smoothly, so its noise does not show. Give sigma.",
             )
-        note = f"{file}: the noise was estimated as sigma: {level:.3g}"
-        return replace(seen, noise=Noise(sigma=level)), [note]
-    if not level or level / (_FAR if is_pure else _FAR_WITH_DETAIL) <= stated <= _FAR * level:
-        return seen, []
-    effect = "too soft" if stated > level else "noisy, or not feasible"
-    return seen, [
-        f"{file}: sigma is {stated:g}, but the data suggests {level:.3g}, so the result may be "
-        f"{effect}. Check it against white, or write sigma: auto"
-    ]
+        notes.append(f"{file}: the noise was estimated as sigma: {level:.3g}")
+        return replace(seen, noise=Noise(sigma=level))
+    if level and not level / (_FAR if is_pure else _FAR_WITH_DETAIL) <= stated <= _FAR * level:
+        effect = "too soft" if stated > level else "noisy, or not feasible"
+        notes.append(
+            f"{file}: sigma is {stated:g}, but the data suggests {level:.3g}, so the result may be "
+            f"{effect}. Check it against white, or write sigma: auto"
+        )
+    return seen
 
 
 def _estimate(seen: Observation) -> tuple[float | None, bool]:

@@ -6,15 +6,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchfej.app.config.observations import (
-    DifferencesSpec,
-    MatrixSpec,
-    MosaicSpec,
-    Noise,
-    ObservationSpec,
-)
-from torchfej.app.experiments.files import Source
-from torchfej.app.experiments.operators import build_steps, build_steps_to, spatial_dims
+from torchfej.app.config.observations import Noise, ObservationSpec
+from torchfej.app.experiments.files import spatial_dims
+from torchfej.app.experiments.operators import build_steps, build_steps_to
 from torchfej.io.errors import FileContentError
 from torchfej.operators.base import LinearOperator
 from torchfej.operators.sampling import Mask
@@ -65,19 +59,18 @@ def simulate(spec: ObservationSpec, truth: Tensor, generator: torch.Generator) -
     return Observation.of(steps, data, spec.noise)
 
 
-def from_file(spec: ObservationSpec, file: Path, source: Source, dtype: torch.dtype) -> Observation:
+def from_file(spec: ObservationSpec, file: Path, data: Tensor) -> Observation:
     """Take a file's values as observed, except those that are NaN or infinite."""
-    data = source.values.to(dtype)
-    if spec.operator and isinstance(spec.operator[-1], DifferencesSpec):
+    kinds = [step.kind for step in spec.operator]
+    if "differences" in kinds:
         if len(data) != spatial_dims(data):
             raise FileContentError(
                 file, "is not a pair of differences. Give two pages: downwards, then rightwards."
             )
         data = data[None]
-    if spec.operator and isinstance(spec.operator[-1], MatrixSpec):
+    if "matrix" in kinds:
         data = data.flatten(1)
-    is_grey = data.ndim == 4 and data.shape[1] == 1
-    if is_grey and any(isinstance(step, MosaicSpec) for step in spec.operator):
+    if "mosaic" in kinds and data.ndim == 4 and data.shape[1] == 1:
         data = data.expand(-1, 3, -1, -1)  # the mosaic's mask then keeps each value in its colour
     finite = data.isfinite()
     if not finite.any():

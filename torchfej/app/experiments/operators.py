@@ -8,123 +8,103 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchfej.app.config.observations import (
-    BlurSpec,
-    DifferencesSpec,
-    DownsampleSpec,
-    DrawnWidth,
-    MaskSpec,
-    MatrixSpec,
-    MosaicSpec,
-    OperatorSpec,
-)
-from torchfej.app.experiments.files import read_mask
-from torchfej.app.files.kernel import kernel_of_shape, on_the_images_pixels
+import torchfej as fej
+from torchfej.app.config import observations as specs
+from torchfej.app.config.observations import Steps
+from torchfej.app.experiments.files import read_mask, spatial_dims
+from torchfej.app.files.kernel import on_the_images_pixels
 from torchfej.core.tensors import require
 from torchfej.io.errors import MAX_PIXELS, FileContentError
 from torchfej.io.kernels import read_kernel
 from torchfej.io.matrices import read_matrix
 from torchfej.operators.base import LinearOperator
-from torchfej.operators.blur import Blur, check_kernel_fits
-from torchfej.operators.differences import Differences
+from torchfej.operators.blur import check_kernel_fits
 from torchfej.operators.matrices import Matrix, as_matrix
-from torchfej.operators.sampling import Downsample, Mask
-from torchfej.operators.varying import VaryingBlur
 
 
-def spatial_dims(x: Tensor) -> int:
-    """1 for a batch of signals and 2 for one of images."""
-    return 1 if x.ndim == 2 else 2
-
-
-def build_steps(
-    specs: Sequence[OperatorSpec], x: Tensor, generator: torch.Generator
-) -> list[LinearOperator]:
-    """The operators that `specs` describe, for images like `x`, in the order of application."""
+def build_steps(chain: Steps, x: Tensor, generator: torch.Generator) -> list[LinearOperator]:
+    """The operators of a chain, for images like `x`, in the order of application."""
     steps = []
-    for spec in specs:
-        steps.append(step := _build_step(spec, x, generator, specs))
+    for spec in chain:
+        steps.append(step := _build_step(spec, chain, x, generator))
         if isinstance(step, Matrix):
             step.image_shape = x.shape[1:]
         x = step(x)
     return steps
 
 
-def build_steps_to(specs: Sequence[OperatorSpec], data: Tensor) -> list[LinearOperator]:
+def build_steps_to(chain: Steps, data: Tensor) -> list[LinearOperator]:
     """As `build_steps`, where only the output is at hand. No step may be random."""
     dims = spatial_dims(data)
-    pixels = len(data) * math.prod(data.shape[-dims:]) * _zoom(specs) ** dims
     require(
-        pixels <= MAX_PIXELS,
+        len(data) * math.prod(data.shape[-dims:]) * _zoom(chain) ** dims <= MAX_PIXELS,
         f"Undoing downsample gives over {MAX_PIXELS:,} pixels, the limit. Give a smaller factor.",
     )
-    steps: list[LinearOperator] = []
-    for spec in reversed(specs):
-        like = data[:, 0] if isinstance(spec, DifferencesSpec) else data
-        steps.insert(0, _build_step(spec, like, torch.Generator(), specs))
-        if isinstance(step := steps[0], Matrix):
-            require(
-                step.rows == data.shape[1],
+    steps = []
+    for spec in reversed(chain):
+        like = data[:, 0] if spec.kind == "differences" else data
+        steps.append(step := _build_step(spec, chain, like, torch.Generator()))
+        if isinstance(step, Matrix) and step.rows != data.shape[1]:
+            raise ValueError(
                 f"The matrix has {step.rows} rows, but the file holds {data.shape[1]} values. "
-                "Give one value for each row.",
+                "Give one value for each row."
             )
         data = step.adjoint(data)
-    return steps
+    return steps[::-1]
 
 
 def compose(steps: Sequence[LinearOperator], x: Tensor) -> LinearOperator:
     """One operator that takes all the steps. With none, it is a blur by a single pixel."""
     if not steps:
-        return Blur(torch.ones([1] * spatial_dims(x)))
+        return fej.Blur(torch.ones([1] * spatial_dims(x)))
     return functools.reduce(lambda first, second: second @ first, steps)
 
 
-def notes_on_kernels(specs: Sequence[OperatorSpec], dims: int) -> list[str]:
+def notes_on_kernels(chain: Steps, dims: int) -> list[str]:
     """What was decided or changed in the kernel files of these steps."""
-    files = [spec.kernel for spec in specs if isinstance(spec, BlurSpec) and spec.kernel]
-    return [f"{file}: {note}" for file in files for note in _kernel_from(file, dims, specs)[1]]
+    files = [spec.kernel for spec in chain if spec.kind == "blur" and spec.kernel]
+    return [f"{file}: {note}" for file in files for note in _kernel_from(file, chain, dims)[1]]
 
 
 def _build_step(
-    spec: OperatorSpec, x: Tensor, generator: torch.Generator, chain: Sequence[OperatorSpec]
+    spec: specs.OperatorSpec, chain: Steps, x: Tensor, generator: torch.Generator
 ) -> LinearOperator:
     dims = spatial_dims(x)
     match spec:
-        case BlurSpec():
-            kernel = _kernel(spec, x, generator, chain)
+        case specs.BlurSpec(kernel=file):
+            kernel = _kernel_from(file, chain, dims)[0] if file else _kernel(spec, x, generator)
             if kernel.ndim > 3:
-                return VaryingBlur(kernel, spec.boundary)
+                return fej.VaryingBlur(kernel.to(x.dtype), spec.boundary)
             check_kernel_fits(kernel, x, dims, must_hold_kernel=True)
-            return Blur(kernel, spec.boundary, dims=dims)
-        case MaskSpec(file=Path() as file):
-            return Mask(_mask_from(file, x))
-        case MaskSpec(keep=keep):
-            return Mask(torch.rand(x.shape[-dims:], generator=generator) < (keep or 0))
-        case MosaicSpec(pattern=pattern):
-            return Mask(_bayer_mask(pattern, x))
-        case DownsampleSpec(factor=factor):
-            return Downsample(factor, dims=dims)
-        case DifferencesSpec(periodic=periodic):
-            return Differences(dims=dims, periodic=periodic)
-        case MatrixSpec():
-            return _matrix(spec)
+            return fej.Blur(kernel.to(x.dtype), spec.boundary, dims=dims)
+        case specs.MaskSpec(file=Path() as file):
+            return fej.Mask(read_mask(file, x))
+        case specs.MaskSpec():
+            return fej.Mask(torch.rand(x.shape[-dims:], generator=generator) < (spec.keep or 0))
+        case specs.MosaicSpec():
+            return fej.Mask(_bayer_mask(spec.pattern, x))
+        case specs.DownsampleSpec():
+            return fej.Downsample(spec.factor, dims=dims)
+        case specs.DifferencesSpec():
+            return fej.Differences(dims=dims, periodic=spec.periodic)
+        case specs.MatrixSpec():
+            return _matrix(spec.file, spec.shape)
 
 
-def _matrix(spec: MatrixSpec) -> LinearOperator:
-    matrix = as_matrix(read_matrix(spec.file))
+def _matrix(file: Path, shape: tuple[int, ...] | None) -> LinearOperator:
+    matrix = as_matrix(read_matrix(file))
     assert isinstance(matrix, Matrix)
-    if spec.shape is not None:
-        if math.prod(spec.shape) != matrix.columns:
+    if shape is not None:
+        if math.prod(shape) != matrix.columns:
             raise FileContentError(
-                spec.file,
-                f"has {matrix.columns} columns, but shape is {list(spec.shape)}. Correct it.",
+                file, f"has {matrix.columns} columns, but shape is {list(shape)}. Correct it."
             )
-        matrix.image_shape = (1, *spec.shape)[-3:]
+        matrix.image_shape = (1, *shape)[-3:]
     return matrix
 
 
-def _zoom(chain: Sequence[OperatorSpec]) -> int:
-    return math.prod(spec.factor for spec in chain if isinstance(spec, DownsampleSpec))
+def _zoom(chain: Steps) -> int:
+    return math.prod(spec.factor for spec in chain if spec.kind == "downsample")
 
 
 def _bayer_mask(pattern: str, x: Tensor) -> Tensor:
@@ -138,51 +118,39 @@ def _bayer_mask(pattern: str, x: Tensor) -> Tensor:
     return cell[:, 2 * rows[:, None] + columns]
 
 
-def _mask_from(file: Path, x: Tensor) -> Tensor:
-    mask, dims = read_mask(file), spatial_dims(x)
-    if mask.ndim != x.ndim or mask.shape[-dims:] != x.shape[-dims:]:
-        raise FileContentError(
-            file,
-            f"the mask has shape {tuple(mask.shape)}, but what it masks has {tuple(x.shape)}. "
-            "Give a mask of the same size.",
-        )
-    return mask
-
-
-def _kernel(
-    spec: BlurSpec, x: Tensor, generator: torch.Generator, chain: Sequence[OperatorSpec]
-) -> Tensor:
-    dims = spatial_dims(x)
-    if spec.kernel is not None:
-        return _kernel_from(spec.kernel, dims, chain)[0].to(x.dtype)
-    sigma = spec.gaussian
-    if isinstance(sigma, DrawnWidth):
+def _kernel(spec: specs.BlurSpec, x: Tensor, generator: torch.Generator) -> Tensor:
+    """A Gaussian, a streak or a disk."""
+    dims, sigma, (length, angle) = spatial_dims(x), spec.gaussian, spec.motion or (0, 0)
+    if isinstance(sigma, specs.DrawnWidth):
         low, high = sigma.uniform
         sigma = low + (high - low) * float(torch.rand((), generator=generator))
     # Checked before the kernel is built, since a slip of the finger can ask for gigabytes.
-    extent = max(8 * (sigma or 0), 2 * (spec.disk or 0), spec.motion[0] if spec.motion else 0)
+    extent = max(8 * (sigma or 0), 2 * (spec.disk or 0), length)
     require(
         extent <= math.hypot(*x.shape[-dims:]),
         f"The kernel, {extent:g} pixels across, is larger than the image. Give a smaller blur.",
     )
-    return kernel_of_shape(sigma, spec.motion, spec.disk, dims, x.dtype)
+    if sigma:
+        return fej.gaussian_kernel(sigma, dims=dims, dtype=x.dtype)
+    if dims == 1 and (spec.disk or angle):
+        raise ValueError("A signal has no disk or angle. Use motion: [length, 0].")
+    if spec.disk:
+        return fej.disk_kernel(spec.disk, dtype=x.dtype)
+    streak = fej.motion_kernel(length, angle, dtype=x.dtype)
+    return streak[0] if dims == 1 else streak
 
 
-def _kernel_from(
-    file: Path, dims: int, chain: Sequence[OperatorSpec]
-) -> tuple[Tensor, tuple[str, ...]]:
+def _kernel_from(file: Path, chain: Steps, dims: int) -> tuple[Tensor, tuple[str, ...]]:
     kernel = read_kernel(file)
-    values = kernel.values
     if kernel.dims == 3:
         raise FileContentError(file, "is a 3-D kernel. Give a flat one, or use 'job: deblur'.")
     if kernel.grid is not None:
         require(dims == 2, f"{file}: is a blur that varies over an image, but this is a signal.")
         grid = kernel.grid.double().squeeze(0)
         return grid / grid.sum((-2, -1), keepdim=True), ()
-    if dims == 1:
-        if values.squeeze().ndim > 1:
-            raise FileContentError(file, "is a 2-D kernel. For a signal give one row or column.")
-        values = values.reshape(1, -1)
+    if dims == 1 and kernel.values.squeeze().ndim > 1:
+        raise FileContentError(file, "is a 2-D kernel. For a signal give one row or column.")
+    values = kernel.values.reshape(1, -1) if dims == 1 else kernel.values
     # Before a downsampling the image is finer than the detector, by the config's own factor.
     factor = kernel.sky.oversampling / _zoom(chain) if kernel.sky.oversampling else 1.0
     values, notes = on_the_images_pixels(file, values, kernel.white, [factor] * dims)

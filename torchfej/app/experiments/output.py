@@ -1,7 +1,6 @@
 """The output folder of a job, and its report."""
 
 import json
-import math
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
@@ -29,17 +28,9 @@ def write_report(path: Path, job: ProblemJob, findings: Mapping[str, object]) ->
         "seed": job.seed,
         "config": job.model_dump(exclude_none=True) | {"out": job.out.resolve()},
     }
+    finite = json.loads(json.dumps(report, default=str), parse_constant=lambda _: None)
     with atomic_path(path) as temporary:
-        text = json.dumps(_finite(report), indent=2, allow_nan=False, default=str)
-        temporary.write_text(text + "\n", encoding="utf-8")
-
-
-def _finite(value: object) -> object:
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        temporary.write_text(json.dumps(finite, indent=2) + "\n", encoding="utf-8")
 
 
 def _paths_in(value: object) -> Iterator[Path]:

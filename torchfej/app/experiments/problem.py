@@ -10,15 +10,14 @@ from torch import Tensor
 
 from torchfej.app.config.jobs import ProblemJob
 from torchfej.app.devices import usable_device
-from torchfej.app.experiments.files import Source, read_like, read_observed, read_source
+from torchfej.app.experiments.files import Source, read_like, read_source, spatial_dims
 from torchfej.app.experiments.guess import first_guess
 from torchfej.app.experiments.noise import with_level
 from torchfej.app.experiments.observations import Observation, from_file, simulate
-from torchfej.app.experiments.operators import notes_on_kernels, spatial_dims
+from torchfej.app.experiments.operators import notes_on_kernels
 from torchfej.app.experiments.sets import SetBuilder
 from torchfej.core.tensors import require
 from torchfej.io.errors import MAX_PIXELS, FileContentError
-from torchfej.operators.matrices import Matrix
 from torchfej.sets.base import ConvexSet
 
 _MOST_SIMULATED_VALUES = 4 * MAX_PIXELS
@@ -57,32 +56,29 @@ def build_problem(job: ProblemJob) -> Experiment:
         ValueError: If a file is unusable, or the parts do not fit together.
     """
     dtype, device = getattr(torch, job.precision), usable_device(job.device)
-    sources = {} if job.truth is None else {job.truth: read_source(job.truth, job.white)}
-    truth = None if job.truth is None else sources[job.truth].values.to(dtype)
-    if job.truth is not None and not sources[job.truth].values.isfinite().all():
-        raise FileContentError(job.truth, "holds NaN or infinite values. Give a clean image.")
-    files = dict.fromkeys(file for spec in job.observations for file in spec.files or ())
-    sources |= {file: read_observed(file, job.white) for file in files}
-
-    if truth is not None and (count := sum(spec.count or 0 for spec in job.observations)) > 1:
+    sources, truth = {}, None
+    if job.truth is not None:
+        sources[job.truth] = read_source(job.truth, job.white)
+        truth = sources[job.truth].values.to(dtype)
+        count = sum(spec.count or 0 for spec in job.observations)
         require(
-            count * truth.numel() <= _MOST_SIMULATED_VALUES,
+            count <= 1 or count * truth.numel() <= _MOST_SIMULATED_VALUES,
             f"a count of {count:,} makes {count * truth.numel():,} values, over the limit of "
             f"{_MOST_SIMULATED_VALUES:,}. Simulate fewer observations, or crop the truth.",
         )
+    files = dict.fromkeys(file for spec in job.observations for file in spec.files or ())
+    sources |= {file: read_source(file, job.white, may_have_gaps=True) for file in files}
+    notes = [f"{file}: {note}" for file, source in sources.items() for note in source.notes]
 
-    generator = torch.Generator().manual_seed(job.seed)
-    observations, noise_notes = [], []
+    generator, observations = torch.Generator().manual_seed(job.seed), []
     for number, spec in enumerate(job.observations, 1):
         with _blamed_on(f"observation {number}"):
+            made = [
+                with_level(from_file(spec, file, sources[file].values.to(dtype)), file, notes)
+                for file in spec.files or ()
+            ]
             if truth is not None and not spec.files:
                 made = [simulate(spec, truth, generator) for _ in range(spec.count or 1)]
-            else:
-                made = []
-                for file in spec.files or ():
-                    seen, own = with_level(from_file(spec, file, sources[file], dtype), file)
-                    made.append(seen)
-                    noise_notes += own
         observations.append(made)
 
     x0 = _start(job, [each for made in observations for each in made], truth)
@@ -90,20 +86,14 @@ def build_problem(job: ProblemJob) -> Experiment:
     for number, entry in enumerate(job.sets, 1):
         with _blamed_on(f"set {number} ({entry.kind})"):
             groups.append([each.to(device) for each in builder.build(entry)])
-    notes = [f"{file}: {note}" for file, source in sources.items() for note in _notes_on(source)]
     for part in (*job.observations, *job.sets):
         notes += notes_on_kernels(getattr(part, "operator", None) or (), spatial_dims(x0))
-    source = sources[(job.observations[0].files or list(sources))[0]]
-    if job.observations[0].files and any(isinstance(s, Matrix) for s in observations[0][0].steps):
+    first, seen = job.observations[0], observations[0][0]
+    source = sources[(first.files or list(sources))[0]]
+    if first.files and any(step.kind == "matrix" for step in first.operator):
         source = Source.of_floats(x0)  # the samples say nothing of the image's file
-    return Experiment(
-        groups,
-        x0.to(device),
-        None if truth is None else truth.to(device),
-        observations[0][0],
-        source,
-        list(dict.fromkeys([*notes, *noise_notes])),
-    )
+    truth = None if truth is None else truth.to(device)
+    return Experiment(groups, x0.to(device), truth, seen, source, list(dict.fromkeys(notes)))
 
 
 def _start(job: ProblemJob, observations: list[Observation], truth: Tensor | None) -> Tensor:
@@ -117,14 +107,6 @@ def _start(job: ProblemJob, observations: list[Observation], truth: Tensor | Non
     if isinstance(job.start, Path):
         return read_like(job.start, guesses[0], job.white)
     return guesses[0] if job.start == "observed" else torch.zeros_like(guesses[0])
-
-
-def _notes_on(source: Source) -> list[str]:
-    notes = list(source.picture.notes) if source.picture else []
-    if missing := int((~source.values.isfinite()).sum()):
-        kinds = "transparent, no-data, NaN" if source.hidden else "NaN"
-        notes.append(f"{missing} {kinds} or infinite values are treated as unobserved")
-    return notes
 
 
 @contextmanager

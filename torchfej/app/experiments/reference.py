@@ -11,10 +11,11 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from torchfej.app.config.jobs import DrawnRelaxation, Solver
+from torchfej.app.experiments.problem import Experiment
 from torchfej.engine.choose import project
 from torchfej.engine.result import Result, Status
 from torchfej.engine.solve import TOLERANCE
-from torchfej.sets.base import ConvexSet
 
 _PROJECTION_STEPS = 500  # the bounds hold for any point of the sets, so it need not be the nearest
 
@@ -27,10 +28,16 @@ MEANINGS: dict[Kind, str] = {
 }
 
 
-class Errors(NamedTuple):
-    """In dB, and NaN where unknown. The error to the run's own limit lies between the bounds."""
+class Point(NamedTuple):
+    """A run at one iteration. Errors are in dB, and NaN where unknown.
 
+    The error to the run's own limit lies between the bounds.
+    """
+
+    iteration: int
+    seconds: float
     normalized_error_db: float
+    error_to_truth_db: float
     lower_bound_db: float
     upper_bound_db: float
 
@@ -42,51 +49,52 @@ class Reference:
     If the run ``is_monotone`` in Fejér's sense, its limit is no further than that from the point.
     """
 
+    problem: Experiment
     kind: Kind
     x: Tensor
     distance: float
     is_monotone: bool
 
-    def errors(self, x: Tensor, x0: Tensor) -> Errors:
-        now, at_first, slack = _distance(x, self.x), _distance(x0, self.x), self.distance
-        if self.kind == "none":
-            return Errors(math.nan, math.nan, math.nan)
-        if slack and not self.is_monotone:
-            return Errors(_decibels(now, at_first, x), math.nan, math.nan)
-        # The distance to the sets never grows, so no earlier iterate was nearer than the last.
-        least = max(now - slack, slack if self.kind == "projection" else 0)
-        pairs = (now, at_first), (least, at_first + slack), (now + slack, at_first - slack)
-        return Errors(*(_decibels(*pair, x) for pair in pairs))
+    def measure(self, iteration: int, seconds: float, x: Tensor) -> Point:
+        x0, truth, slack = self.problem.x0, self.problem.truth, self.distance
+        error = to_truth = lower = upper = math.nan
+        if truth is not None:
+            to_truth = _decibels(_distance(x, truth), _distance(x0, truth), x)
+        if self.kind != "none":
+            now, at_first = _distance(x, self.x), _distance(x0, self.x)
+            error = _decibels(now, at_first, x)
+            if self.is_monotone or not slack:
+                # The distance to the sets never grows, so no iterate was nearer than the last.
+                least = max(now - slack, slack if self.kind == "projection" else 0)
+                lower = _decibels(least, at_first + slack, x)
+                upper = _decibels(now + slack, at_first - slack, x)
+        return Point(iteration, seconds, error, to_truth, lower, upper)
 
-    def summary(self, x0: Tensor) -> dict[str, object]:
+    def summary(self) -> dict[str, object]:
         """``distance_db`` is the last iterate's distance, on the scale of the error."""
+        x0 = self.problem.x0
         size = _decibels(self.distance, _distance(x0, self.x), x0) if self.distance else None
         return {"kind": self.kind, "meaning": MEANINGS[self.kind], "distance_db": size}
 
 
-def references(sets: list[ConvexSet], end: Result, runs: int, is_monotone: bool) -> list[Reference]:
-    """One for each of the ``runs`` that make up the batch at ``end``."""
+def references(problem: Experiment, solver: Solver, end: Result) -> list[Reference]:
+    """One for each of the runs that make up the batch at ``end``."""
+    runs, law, near = len(end.x) // len(problem.x0), solver.relaxation, end
+    # Only a draw above 2 can move away from a point of the sets.
+    is_monotone = not isinstance(law, DrawnRelaxation) or max(law.uniform or law.choice or ()) <= 2
     is_outside = [bool(each.max() > TOLERANCE) for each in end.violation.chunk(runs)]
-    can_meet = Status.INFEASIBLE not in end.status
-    nearest = (
-        project(sets, end.x, max_iter=_PROJECTION_STEPS) if any(is_outside) and can_meet else end
-    )
-    points, violations = nearest.x.chunk(runs), nearest.violation.chunk(runs)
-    is_nearest, found = nearest.converged.chunk(runs), []
-    for run, last in enumerate(end.x.chunk(runs)):
-        if not is_outside[run]:
-            found.append(Reference("limit", last, 0, is_monotone))
-        elif violations[run].max() <= TOLERANCE:
-            kind: Kind = "projection" if is_nearest[run].all() else "feasible point"
-            found.append(Reference(kind, points[run], _distance(last, points[run]), is_monotone))
+    if any(is_outside) and Status.INFEASIBLE not in end.status:
+        near = project(problem.sets, end.x, max_iter=_PROJECTION_STEPS)
+    parts = [each.chunk(runs) for each in (end.x, near.x, near.violation, near.converged)]
+    found = []
+    for outside, last, point, violation, converged in zip(is_outside, *parts, strict=True):
+        if outside and violation.max() <= TOLERANCE:
+            kind: Kind = "projection" if converged.all() else "feasible point"
+            found.append(Reference(problem, kind, point, _distance(last, point), is_monotone))
         else:
-            found.append(Reference("none", last, 0, is_monotone))
+            kind = "none" if outside else "limit"
+            found.append(Reference(problem, kind, last, 0, is_monotone))
     return found
-
-
-def error_db(x: Tensor, x0: Tensor, truth: Tensor | None) -> float:
-    """`20 log10(|x - truth| / |x0 - truth|)`, or NaN if there is no such truth."""
-    return math.nan if truth is None else _decibels(_distance(x, truth), _distance(x0, truth), x)
 
 
 def _distance(first: Tensor, second: Tensor) -> float:

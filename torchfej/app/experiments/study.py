@@ -6,14 +6,12 @@ from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
 
-from torch import Tensor
-
-from torchfej.app.config.jobs import Block, DrawnRelaxation, RelaxationSpec, Solver, StudyJob
-from torchfej.app.experiments.operators import spatial_dims
+from torchfej.app.config.jobs import Block, RelaxationSpec, Solver, StudyJob
+from torchfej.app.experiments.files import spatial_dims
 from torchfej.app.experiments.output import REPORT, claim_outputs, write_report
 from torchfej.app.experiments.problem import Experiment
-from torchfej.app.experiments.reference import MEANINGS, Reference, error_db, references
-from torchfej.app.experiments.solver import is_monotone, relaxation_of, run_solver
+from torchfej.app.experiments.reference import MEANINGS, Point, Reference, references
+from torchfej.app.experiments.solver import relaxation_of, run_solver
 from torchfej.app.plots import LOWEST_DB, Chart, save_charts
 from torchfej.app.terminal import progress_bar, say
 from torchfej.engine.relaxation import Relaxer
@@ -30,19 +28,8 @@ _SNAPSHOTS = 100
 _TIMED_STEPS = 2000
 
 
-class _Point(NamedTuple):
-    """A run at one iteration: the last columns of `study.csv`."""
-
-    iteration: int
-    seconds: float
-    normalized_error_db: float
-    error_to_truth_db: float
-    lower_bound_db: float
-    upper_bound_db: float
-
-
 class _Run(NamedTuple):
-    points: list[_Point]
+    points: list[Point]
     reference: Reference
     last_violation: float
 
@@ -82,15 +69,14 @@ def run_study(job: StudyJob, problem: Experiment) -> None:
         for number, run in enumerate(variant.runs, 1)
         for point in run.points
     )
-    write_csv(table, (*_Variant._fields[1:], "run", *_Point._fields), rows)
+    write_csv(table, (*_Variant._fields[1:], "run", *Point._fields), rows)
     for name in figures:
         _plot([path for path in pictures if path.stem == name], job, variants, *_FIGURES[name])
-    summaries = [_summary(variant, problem.x0) for variant in variants]
-    write_report(report, job, {"variants": summaries, "notes": problem.notes})
+    write_report(report, job, {"variants": list(map(_summary, variants)), "notes": problem.notes})
 
     for variant in variants:
         name = f"M = {variant.block_size}, {variant.label}" if variant.block_size else variant.label
-        steps, seconds, error = (variant.over_runs(column)[-1] for column in _Point._fields[:3])
+        steps, seconds, error = (variant.over_runs(column)[-1] for column in Point._fields[:3])
         kinds = {run.reference.kind for run in variant.runs}
         meaning = MEANINGS[max(kinds, key=list(MEANINGS).index)]
         if math.isnan(error) and "none" not in kinds:
@@ -113,7 +99,7 @@ def _run_all(job: StudyJob, problem: Experiment) -> list[_Variant]:
         for block in job.blocks:
             pace = _seconds_per_step(problem, job, block)
             for relaxation in job.relaxations:
-                name, runs = _name_of(relaxation), []
+                name, runs = str(relaxation), []
                 bar.update(note=f"M = {block.block_size}, relaxation {name}")
                 solver = _paper_solver(block, relaxation, job.overrun * block.iterations)
                 for batch in batches:
@@ -146,32 +132,19 @@ def _recorded(
 ) -> list[_Run]:
     """A run for each seed, at some of its first `plotted` iterations, timed by `pace` if given."""
     wanted = {round(plotted * k / _SNAPSHOTS) for k in range(_SNAPSHOTS + 1)}
-    count, snapshots = len(seed) if isinstance(seed, range) else 1, []
+    snapshots = []
 
     def watch(now: Progress) -> None:
         if now.iteration in wanted:
             seconds = now.seconds if pace is None else pace * now.iteration
-            snapshots.append((now.iteration, seconds, now.x.chunk(count)))
+            snapshots.append((now.iteration, seconds, now.x.split(len(problem.x0))))
 
-    end, x0, runs = run_solver(problem, solver, seed, watch), problem.x0, []
-    found = references(problem.sets, end, count, is_monotone(solver.relaxation))
-    for run, (reference, last) in enumerate(zip(found, end.violation.chunk(count), strict=True)):
-        points = []
-        for iteration, seconds, images in snapshots:
-            error, *bounds = reference.errors(images[run], x0)
-            to_truth = error_db(images[run], x0, problem.truth)
-            points.append(_Point(iteration, seconds - snapshots[0][1], error, to_truth, *bounds))
-        runs.append(_Run(points, reference, float(last.max())))
+    end, runs = run_solver(problem, solver, seed, watch), []
+    begun, violations = snapshots[0][1], end.violation.split(len(problem.x0))
+    for run, reference in enumerate(references(problem, solver, end)):
+        points = [reference.measure(n, seconds - begun, xs[run]) for n, seconds, xs in snapshots]
+        runs.append(_Run(points, reference, float(violations[run].max())))
     return runs
-
-
-def _name_of(relaxation: RelaxationSpec) -> str:
-    if not isinstance(relaxation, DrawnRelaxation):
-        return str(relaxation)
-    if relaxation.uniform is not None:
-        return "uniform on [{}, {}]".format(*relaxation.uniform)
-    values, odds = " or ".join(map(str, relaxation.choice or ())), relaxation.probabilities
-    return f"{values} at odds {':'.join(map(str, odds))}" if odds else values
 
 
 def _plot(
@@ -195,8 +168,8 @@ def _plot(
     save_charts(paths, [[chart(b.block_size, None), chart(b.block_size, 1)] for b in job.blocks])
 
 
-def _summary(variant: _Variant, x0: Tensor) -> dict[str, object]:
-    iterations, seconds, errors = (variant.over_runs(column) for column in _Point._fields[:3])
+def _summary(variant: _Variant) -> dict[str, object]:
+    iterations, seconds, errors = (variant.over_runs(column) for column in Point._fields[:3])
     points = list(zip(iterations, errors, strict=True))
     return dict(zip(variant._fields[1:], variant[1:], strict=True)) | {
         "iterations": round(iterations[-1]),
@@ -208,5 +181,5 @@ def _summary(variant: _Variant, x0: Tensor) -> dict[str, object]:
         "final_errors_db": [run.points[-1].normalized_error_db for run in variant.runs],
         "final_bounds_db": [run.points[-1][-2:] for run in variant.runs],
         "limit_violations": [run.last_violation for run in variant.runs],
-        "references": [run.reference.summary(x0) for run in variant.runs],
+        "references": [run.reference.summary() for run in variant.runs],
     }
