@@ -1,31 +1,25 @@
 """The network and solver of version 0.1.0, for the weights that users trained with it."""
 
-import functools
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from torchfej.core.windows import windows
+from torchfej.priors import splitting
 from torchfej.priors.fidelity import Fidelity
 from torchfej.priors.least_squares import Damping
 from torchfej.priors.photon_variation import rough_estimate
 from torchfej.priors.schedule import Network
-from torchfej.priors.splitting import (
-    DAMPING,
-    Pass,
-    falling_level,
-    mirrored,
-    plain_levels,
-    plain_schedule,
-    split,
-)
+from torchfej.priors.splitting import DAMPING, Pass, falling_level, split
 from torchfej.priors.unet import ALIGNMENT, Weights, cast_filters, channels_last
 from torchfej.stored.solver import as_trained, sparing_peaks
 
 _BLOCKS = "encode_fine", "encode_middle", "bottom", "decode_middle", "decode_fine"
+_SCALINGS = "down_fine", "down_middle", "up_middle", "up_fine"
 _STEPS = 5
 _REFINING_PASS = _STEPS - 2
 # A larger image is denoised in overlapping tiles, which bounds the memory of the features.
@@ -43,7 +37,8 @@ class FirstNetwork(Network):
         head = weights["head"] - weights["head"].mean((2, 3), True)
         self.head = self.in_colours(torch.stack([head, weights["change_head"]], 1), 2).flatten(1, 2)
         self.tail = self.in_colours(weights["tail"].unflatten(0, (3, 4)), 0).flatten(0, 1).to(dtype)
-        self.layers = {name: self.blocks(name)[0]._replace(leak=0.0) for name in _BLOCKS}
+        self.layers = [self.blocks(name)[0]._replace(leak=0.0) for name in _BLOCKS]
+        self.scalings = [self.filters[f"{name}.weight"] for name in _SCALINGS]
 
     def start(self, fidelity: Fidelity, iterations: int | None = None) -> Tensor:
         return rough_estimate(fidelity, iterations)
@@ -56,8 +51,8 @@ class FirstNetwork(Network):
         """
         fidelity = as_trained(fidelity)
         if not fidelity.regime.is_blur:
-            schedule = list(plain_schedule(fidelity, self._refine))
-            levels = plain_levels(fidelity, len(schedule))
+            schedule = list(splitting.plain_schedule(fidelity, self._refine))
+            levels = splitting.plain_levels(fidelity, len(schedule))
             return split(start, sparing_peaks(fidelity, schedule, levels), may_replay=True)
         fidelity = replace(fidelity, noise=_NOISE_SHARE * fidelity.noise)
         noise, schedule, levels = fidelity.noise, [], []
@@ -66,10 +61,8 @@ class FirstNetwork(Network):
             level = falling_level(25 / 255, noise, (index + 1) / _STEPS + 0.3 * later)
             damping = Damping(DAMPING * damped.exp() * (noise / level) ** 2)
             levels.append(level * louder.exp())
-            denoise = functools.partial(mirrored, fidelity, index, self.denoise, levels[-1], index)
-            schedule.append(
-                Pass(momentum, functools.partial(fidelity.step, damping=damping), denoise)
-            )
+            denoise = partial(splitting.mirrored, fidelity, index, self.denoise, levels[-1], index)
+            schedule.append(Pass(momentum, partial(fidelity.step, damping=damping), denoise))
         return split(start, sparing_peaks(fidelity, schedule, levels))
 
     def _refine(self, image: Tensor, change: Tensor, level: Tensor, progress: float) -> Tensor:
@@ -78,26 +71,21 @@ class FirstNetwork(Network):
 
     def _whole(self, image: Tensor, level: Tensor, change: Tensor, step: int) -> Tensor:
         if image.shape[1] not in (1, 3):
-            spread = level.expand(-1, image.shape[1], 1, 1)
-            image_planes, level, change = (
-                v.flatten(0, 1)[:, None] for v in (image, spread, change)
-            )
-            return self._whole(image_planes, level, change, step).view_as(image)
+            parts = image, level.expand(-1, image.shape[1], 1, 1), change
+            planes, level, change = (each.flatten(0, 1)[:, None] for each in parts)
+            return self._whole(planes, level, change, step).view_as(image)
         # The filters would cancel an offset too, but not with the few digits of a GPU's TF32.
         inputs = torch.cat([image - image.mean((2, 3), keepdim=True), change], 1) / level
         inputs = channels_last(F.pad(inputs, (2, 2, 2, 2), mode="replicate"), image.dtype)
         bias = self.weights["colour_bias"][int(self.is_colour)] + self.weights["step_bias"][step]
         features = F.conv2d(inputs, self.head.to(image.dtype), bias.to(image.dtype), stride=2)
-        encode_fine, encode_middle, bottom, decode_middle, decode_fine = self.layers.values()
+        encode_fine, encode_middle, bottom, decode_middle, decode_fine = self.layers
+        down_fine, down_middle, up_middle, up_fine = self.scalings
         fine = encode_fine(features.to(self.dtype))
-        middle = encode_middle(F.conv2d(fine, self.filters["down_fine.weight"], stride=2))
-        coarse = bottom(F.conv2d(middle, self.filters["down_middle.weight"], stride=2))
-        middle = decode_middle(
-            middle + F.conv_transpose2d(coarse, self.filters["up_middle.weight"], stride=2)
-        )
-        fine = decode_fine(
-            fine + F.conv_transpose2d(middle, self.filters["up_fine.weight"], stride=2)
-        )
+        middle = encode_middle(F.conv2d(fine, down_fine, stride=2))
+        coarse = bottom(F.conv2d(middle, down_middle, stride=2))
+        middle = decode_middle(middle + F.conv_transpose2d(coarse, up_middle, stride=2))
+        fine = decode_fine(fine + F.conv_transpose2d(middle, up_fine, stride=2))
         noise = F.pixel_shuffle(F.conv2d(fine, self.tail, padding=1), 2)
         return torch.addcmul(image, noise.to(image.dtype), level, value=-1)
 

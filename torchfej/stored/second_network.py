@@ -45,11 +45,8 @@ class SecondNetwork(Network):
         return x - noise.to(x.dtype) * level, memory
 
     def start(self, fidelity: Fidelity, iterations: int | None = None) -> Tensor:
-        if (
-            isinstance(fidelity, PhotonFidelity)
-            and fidelity.regime.is_photograph
-            and not iterations
-        ):
+        is_photograph = fidelity.regime.is_photograph
+        if isinstance(fidelity, PhotonFidelity) and is_photograph and not iterations:
             return gathered(fidelity, 8)
         return rough_estimate(fidelity, iterations)
 

@@ -21,9 +21,8 @@ class ThirdNetwork(Network):
         known = fidelity.known
         if fidelity.regime is Regime.BLUR:
             varies = any(model.patches is not None for model in known.models)
-            return total_variation(
-                fidelity, iterations or (_STEPS_IN_PATCHES if varies else _STEPS)
-            )
+            steps = iterations or (_STEPS_IN_PATCHES if varies else _STEPS)
+            return total_variation(fidelity, steps)
         if fidelity.regime is not Regime.HIGHLIGHTS:
             return super().start(fidelity, iterations)
         measurements, weights = fidelity.stabilised  # as if the blur acted on the roots
@@ -47,10 +46,8 @@ class ThirdLargeNetwork(ThirdNetwork):
         return denoise
 
     def rows(self, regime: Regime) -> Rows:
-        rows, own = (
-            super().rows(regime),
-            (ON_A_ROOT, OF_A_BLUR, OF_GAPS, OF_ANY).index(regime.passes),
-        )
+        rows = super().rows(regime)
+        own = (ON_A_ROOT, OF_A_BLUR, OF_GAPS, OF_ANY).index(regime.passes)
         return Rows(
             (*rows.phases, 4, 5),
             torch.cat([rows.settings, self.weights["closing_schedule"][own]]),

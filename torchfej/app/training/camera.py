@@ -37,9 +37,8 @@ def at_night(light: Tensor, draws: Draws) -> Tensor:
     for scene in lamps:
         count = rng.integers(1, 3 + side**2 // 1500)
         power = np.exp(rng.uniform(2, 7, count)) * rng.uniform(0.4, 1, (len(scene), count))
-        scene[:, *torch.from_numpy(rng.integers(side, size=(2, count)))] = torch.tensor(
-            power
-        ).float()
+        rows, columns = rng.integers(side, size=(2, count))
+        scene[:, rows, columns] = torch.tensor(power).float()
     dark = with_highlights(light * draws.log_uniform(0.03, 0.3, len(light)), draws)
     return dark + Blur(gaussian_kernel(rng.uniform(0.5, 2)))(lamps).relu()
 
@@ -56,10 +55,8 @@ def recorded(
     gamma = draws.log_uniform(0.9, 1.1, count) ** float(draws.chance(0.3))
     stored, truth = (light_to_srgb(each) ** gamma for each in (raw, sharp))
     if draws.chance(0.3):  # unsharp masking
-        soft, amount = (
-            Blur(gaussian_kernel(rng.uniform(0.7, 1.4))),
-            draws.log_uniform(0.2, 1, count),
-        )
+        soft = Blur(gaussian_kernel(rng.uniform(0.7, 1.4)))
+        amount = draws.log_uniform(0.2, 1, count)
         stored = stored.lerp(soft(stored), -amount).clamp(0, 1)
         truth = truth.lerp(soft(truth.clamp_max(1)) + (truth - 1).relu(), -amount).relu()
     return torch.stack([_saved(image, rng) for image in stored]), truth

@@ -1,9 +1,10 @@
 """The pool of sharp tiles that training draws its patches from."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from matplotlib import cbook
 from PIL import Image
 from torch import Tensor
 from torch.nn import functional as F
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
 from torchfej.app.training import generated
 from torchfej.io.formats import READABLE_SUFFIXES
@@ -73,44 +74,42 @@ def photographs_in(folder: Path) -> tuple[list[Tensor], list[float]]:
     return images, [float(1 + image[0].diff().abs().sum()) ** 0.5 for image in images]
 
 
-def build_pool(folder: Path | None, tiles: int, seed: int, helpers: int = 0) -> Tensor:
+def in_workers(make: Callable, numbers: Any, workers: int, pin: bool = False) -> Iterable[Any]:
+    """``make`` of each number, in order. This process counts as one of the ``workers``."""
+    own = torch.Generator()  # or it would draw from the global one
+    return DataLoader(
+        numbers, None, num_workers=workers - 1, collate_fn=make, pin_memory=pin, generator=own
+    )
+
+
+def build_pool(folder: Path | None, tiles: int, seed: int, workers: int = 1) -> Tensor:
     """(tiles, 3, TILE, TILE) in float16, from the packaged photographs or those of a folder."""
     photographs, shares = packaged_photographs() if folder is None else photographs_in(folder)
-    source, lots = _Tiles(photographs, shares, seed), range(-(-tiles // _LOT))
-    loader = DataLoader(
-        source, None, sampler=lots, num_workers=helpers, generator=torch.Generator()
-    )
+    make, lots = partial(_lot, photographs, shares, seed), range(math.ceil(tiles / _LOT))
     pool = torch.empty(_LOT * len(lots), 3, TILE, TILE, dtype=torch.float16)
-    for place, lot in zip(pool.split(_LOT), loader, strict=True):
+    for place, lot in zip(pool.split(_LOT), in_workers(make, lots, workers), strict=True):
         place.copy_(lot)
     return pool[:tiles]
 
 
-@dataclass(frozen=True)
-class _Tiles(Dataset[Tensor]):
-    """Lots of tiles: the quarters of a generated image, and views of the photographs."""
+def _lot(photographs: list[Tensor], shares: list[float], seed: int, number: int) -> Tensor:
+    """The quarters of a generated image, and views of the photographs."""
+    rng = np.random.default_rng([seed, number])
 
-    photographs: Sequence[Tensor]
-    shares: Sequence[float]
-    seed: int
+    def any_photograph() -> Tensor:
+        chosen = rng.choice(len(shares), p=np.divide(shares, sum(shares)))
+        return photographs[chosen].expand(3, -1, -1)
 
-    def __getitem__(self, index: int) -> Tensor:
-        rng = np.random.default_rng([self.seed, index])
-
-        def any_photograph() -> Tensor:
-            chosen = rng.choice(len(self.shares), p=np.divide(self.shares, sum(self.shares)))
-            return self.photographs[chosen].expand(3, -1, -1)
-
-        if (kind := rng.random()) < 0.12:
-            image = generated.line_art(rng) if kind < 0.08 else generated.spots(rng)
-        else:
-            image = generated.dead_leaves(any_photograph(), any_photograph(), rng)
-        tiles = [tile for half in image.split(TILE, 1) for tile in half.split(TILE, 2)]
-        while len(tiles) < _LOT:
-            view = _random_view(any_photograph(), rng)
-            if view[1, ::8, ::8].diff().abs().mean() > 0.04 * rng.random() - 0.003:  # few flat ones
-                tiles.append(view)
-        return torch.stack(tiles[::-1]).half()
+    if (kind := rng.random()) < 0.12:
+        image = generated.line_art(rng) if kind < 0.08 else generated.spots(rng)
+    else:
+        image = generated.dead_leaves(any_photograph(), any_photograph(), rng)
+    tiles = [tile for half in image.split(TILE, 1) for tile in half.split(TILE, 2)]
+    while len(tiles) < _LOT:
+        view = _random_view(any_photograph(), rng)
+        if view[1, ::8, ::8].diff().abs().mean() > 0.04 * rng.random() - 0.003:  # few flat ones
+            tiles.append(view)
+    return torch.stack(tiles[::-1]).half()
 
 
 def draw_patches(

@@ -1,6 +1,7 @@
 """Training problems for `deblur`: under white noise, from a camera, and from a photon counter."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -42,8 +43,7 @@ def blurred(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Example:
         true_noise, kernel, doubt = true_noise / 10, true_kernel, 0 * doubt
     grain, harm = _grain(sharp, kernel, draws) if is_coarse else (draws.white_noise(sharp), None)
     seen = Blur(true_kernel)(sharp) + true_noise * grain
-    frame = _frame(kernel, draws)
-    observation = Observation.of((seen.clamp(0, 1) if kind < 0.6 else seen)[:, :, *frame])
+    observation = _framed(seen.clamp(0, 1) if kind < 0.6 else seen, kernel, draws)
     contrast, noise = draws.contrast_around(observation.contrast), true_noise.flatten()
     least, colouring = KERNEL_ERROR * contrast, 0 * noise
     if harm is not None:
@@ -55,35 +55,30 @@ def blurred(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Example:
     elif not is_clean:
         noise = estimate_noise(observation, kernel).lerp(noise, 0.7).maximum(least)
     hints = Hints(contrast, torch.zeros_like(true_noise), colouring=colouring)
-    return _example(
-        observation, sharp, frame, kernel, NoiseModel(noise.hypot(doubt * contrast)), hints
-    )
+    return _example(observation, sharp, kernel, NoiseModel(noise.hypot(doubt * contrast)), hints)
 
 
 def overexposed(sharp: Tensor, draws: Draws) -> Example:
     """As `blurred`, with much of the scene black or white, as in a drawing or a scanned page."""
     middle = sharp.mean((1, 2, 3), keepdim=True)
-    return blurred(
-        ((sharp - middle) * draws.log_uniform(1.5, 20, len(sharp)) + 0.7).clamp(0, 1), draws
-    )
+    stretched = (sharp - middle) * draws.log_uniform(1.5, 20, len(sharp)) + 0.7
+    return blurred(stretched.clamp(0, 1), draws)
 
 
 def microscoped(sharp: Tensor, draws: Draws) -> Example:
     """A specimen or a star field under white noise, as when read noise outweighs the photons'."""
     scene = torch.stack([generated.specimen(patch, draws.rng) for patch in sharp])
     kernel, noise = _lenses(sharp, draws), draws.log_uniform(0.003, 0.1, len(sharp))
-    blurred, frame = Blur(kernel)(scene), _frame(kernel, draws)
+    blurred = Blur(kernel)(scene)
     peak = blurred.amax((1, 2, 3), keepdim=True).clamp_min(0.1)
     sky = peak * draws.log_uniform(0.003, 3, len(sharp))
     noise = noise * peak if draws.chance(0.5) else noise
-    seen = Observation.of((blurred + sky + noise * draws.white_noise(scene))[:, :, *frame])
+    seen = _framed(blurred + sky + noise * draws.white_noise(scene), kernel, draws)
     contrast = seen.contrast * draws.log_uniform(0.5, 1.5, len(sharp)).flatten()
     model = NoiseModel(noise.flatten().maximum(KERNEL_ERROR * contrast))
     hints = Hints(contrast, torch.zeros_like(noise), colouring=0 * contrast)
     # A star's own pixel would outweigh any harm to the sky around it.
-    return replace(
-        _example(seen, scene + sky, frame, kernel, model, hints), white=(sky + 2 * peak).flatten()
-    )
+    return _example(seen, scene + sky, kernel, model, hints, white=(sky + 2 * peak).flatten())
 
 
 def photographed(
@@ -95,18 +90,15 @@ def photographed(
     """
     count, is_srgb = len(sharp), is_night or draws.chance(0.75 if sharp.shape[1] == 3 else 0.35)
     true_kernel, kernel, doubt = _kernels(sharp, [False] * count, draws, is_blurred)
-    harm = None
+    harm = torch.zeros(count)
     if is_srgb:
-        scene = (camera.at_night if is_night else camera.with_highlights)(
-            srgb_to_light(sharp), draws
-        )
+        light_up = camera.at_night if is_night else camera.with_highlights
+        scene = light_up(srgb_to_light(sharp), draws)
         photons = draws.log_uniform(*((600, 20_000) if is_blurred else (20, 2000)), count)
         stored, sharp_stored = camera.recorded(Blur(true_kernel)(scene), scene, photons, draws)
         if is_blurred and draws.chance(0.07):  # film
-            strength, (grain, harm) = (
-                draws.log_uniform(0.005, 0.04, count),
-                _grain(sharp, kernel, draws),
-            )
+            strength = draws.log_uniform(0.005, 0.04, count)
+            grain, harm = _grain(sharp, kernel, draws)
             stored, harm = (stored + strength * grain).clamp(0, 1), strength.flatten() * harm
         light, truth = srgb_to_light(stored), srgb_to_light(sharp_stored)
         origin, span = torch.full((count,), -SRGB_DEPTH), torch.ones(count)
@@ -120,20 +112,14 @@ def photographed(
     contrast = span * draws.contrast_around(roots.contrast / span)
     least = KERNEL_ERROR * contrast
     measured = Noise.of(roots, Patches.of(roots), kernel)
-    measured = measured._replace(
-        level=measured.level.maximum(least if harm is None else least.maximum(harm))
-    )
+    measured = measured._replace(level=measured.level.maximum(least).maximum(harm))
     level = measured.level.hypot(2 * doubt * contrast)
-    frame = _frame(kernel, draws)
-    seen = Observation.of(light[:, :, *frame])
-    seen = replace(seen, white=torch.full((count,), 0.982))
+    seen = replace(_framed(light, kernel, draws), white=torch.full((count,), 0.982))
     chroma = measured.chroma if sharp.shape[1] == 3 else None
     model = NoiseModel(level, SquareRoot(origin, -origin), chroma)
     regime = Regime.NIGHT if is_night else Regime.PHOTOGRAPH if is_srgb else Regime.HIGHLIGHTS
-    hints = Hints(
-        contrast, spread(0 * contrast, light), regime=regime, colouring=measured.colouring(least)
-    )
-    return replace(_example(seen, truth, frame, kernel, model, hints), white=torch.ones(count))
+    hints = Hints(contrast, spread(0 * contrast, light), regime, measured.colouring(least))
+    return _example(seen, truth, kernel, model, hints, white=torch.ones(count))
 
 
 def counted(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Example:
@@ -150,36 +136,34 @@ def counted(sharp: Tensor, draws: Draws, is_blurred: bool = True) -> Example:
     truth = peak * torch.stack([generated.specimen(patch, rng) for patch in sharp]) + glow
     read_noise = draws.log_uniform(1 if is_blurred else 0.05, 4, count)
     photons = torch.from_numpy(rng.poisson(Blur(true_kernel)(truth).relu().numpy())).float()
-    frame = _frame(kernel, draws)
-    seen = Observation.of((photons + read_noise * draws.white_noise(truth))[:, :, *frame])
+    seen = _framed(photons + read_noise * draws.white_noise(truth), kernel, draws)
     origin = -(read_noise.flatten().square() + 1)
     contrast = seen.contrast_after(lambda values: (values - spread(origin, values)).relu().sqrt())
     contrast = contrast.maximum(draws.log_uniform(0.4, 1, count).flatten() * peak.flatten().sqrt())
-    noise = (draws.log_uniform(0.45, 0.6, count).flatten()).maximum(KERNEL_ERROR * contrast)
+    noise = draws.log_uniform(0.45, 0.6, count).flatten().maximum(KERNEL_ERROR * contrast)
     floor = glow.flatten() * torch.from_numpy(rng.random(count) < 0.6)
     seen = replace(seen, white=torch.full((count,), torch.inf))
-    model, hints = (
-        NoiseModel(noise, SquareRoot(origin, -origin)),
-        Hints(contrast, spread(floor, truth), regime=Regime.COUNTS, colouring=0 * contrast),
-    )
-    return replace(
-        _example(seen, truth, frame, kernel, model, hints),
-        iterations=_SHORT_START if draws.chance(0.2) else None,
-    )
+    model = NoiseModel(noise, SquareRoot(origin, -origin))
+    hints = Hints(contrast, spread(floor, truth), Regime.COUNTS, colouring=0 * contrast)
+    iterations = _SHORT_START if draws.chance(0.2) else None
+    return _example(seen, truth, kernel, model, hints, iterations=iterations)
+
+
+def _framed(patches: Tensor, kernel: Tensor, draws: Draws) -> Observation:
+    """The observed part of a patch. A margin would take most of it, so many axes wrap instead."""
+    reach = kernel.shape[-1] // 2
+    frame = [slice(reach, -reach or None) if draws.chance(0.45) else slice(None) for _ in "yx"]
+    return Observation.of(patches[:, :, *frame])
 
 
 def _example(
-    seen: Observation,
-    truth: Tensor,
-    frame: list[slice],
-    kernel: Tensor,
-    noise: NoiseModel,
-    hints: Hints,
+    seen: Observation, truth: Tensor, kernel: Tensor, noise: NoiseModel, hints: Hints, **more: Any
 ) -> Example:
-    """The patch is the canvas, and ``seen`` its ``frame``."""
-    margins = [(part.start or 0,) * 2 for part in frame]
+    """The patch is the canvas, and ``seen`` its middle. ``more`` is as for `Example`."""
+    sides = seen.pixels.shape[2:]
+    margins = [((truth.shape[-1] - side) // 2,) * 2 for side in sides]
     problem = on_canvas(seen, Blur(of_one_shape(kernel, truth)), noise, hints, margins)[0]
-    return Example(problem, truth, frame=pad(torch.ones(seen.pixels.shape[2:]), margins))
+    return Example(problem, truth, frame=pad(torch.ones(sides), margins), **more)
 
 
 def _lenses(sharp: Tensor, draws: Draws) -> Tensor:
@@ -221,9 +205,3 @@ def _as_given(kernel: Tensor, is_measured: bool, rng: np.random.Generator) -> tu
     if is_measured and kind < 0.8:
         return mismeasured(kernel, rng, rng.uniform(0.3, 1)), 0.0
     return kernel, 0.0
-
-
-def _frame(kernel: Tensor, draws: Draws) -> list[slice]:
-    """The observed part of a patch. A margin would take most of it, so many axes wrap instead."""
-    reach = kernel.shape[-1] // 2
-    return [slice(reach, -reach or None) if draws.chance(0.45) else slice(None) for _ in "yx"]

@@ -16,17 +16,14 @@ class Optimizer:
     """`add` each batch's loss, set `rate`, and `step`."""
 
     def __init__(self, prior: nn.Module) -> None:
-        self.weights = list(prior.parameters())
+        named, self.weights = prior.named_parameters(), list(prior.parameters())
         self.sizes = [each.numel() for each in self.weights]
         self.gradient = self.weights[0].new_zeros(sum(self.sizes))
         self.momentum, self.rate = torch.zeros_like(self.gradient), self.gradient.new_zeros(())
         self.usual_norm, self.loss = self.rate + 1, self.rate.clone()
         self.filters: dict[torch.Size, list[tuple[Tensor, Tensor, Tensor]]] = {}
-        rest = []
-        parts = self.gradient.split(self.sizes), self.momentum.split(self.sizes)
-        for (name, weight), gradient, momentum in zip(
-            prior.named_parameters(), *parts, strict=True
-        ):
+        rest, parts = [], [each.split(self.sizes) for each in (self.gradient, self.momentum)]
+        for (name, weight), gradient, momentum in zip(named, *parts, strict=True):
             if name.endswith(".weight"):
                 self.filters.setdefault(weight.shape, []).append((weight, gradient, momentum))
             else:

@@ -6,18 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+import torchfej as fej
 from torchfej.app.training.blurs import random_kernel
 from torchfej.app.training.example import Draws, Example, of_one_shape
 from torchfej.core.tensors import norm
-from torchfej.operators.base import LinearOperator
-from torchfej.operators.blur import Blur, Boundary
-from torchfej.operators.kernels import gaussian_kernel
-from torchfej.operators.sampling import Downsample, Mask
+from torchfej.operators.blur import Boundary
 from torchfej.priors.problem import Problem
 from torchfej.sets.base import ConvexSet
-from torchfej.sets.box import Box
-from torchfej.sets.known import KnownFrequencies, KnownPixels
-from torchfej.sets.residual_ball import ResidualBall
 
 Sets = Callable[[Tensor, Draws], list[ConvexSet]]
 _WIDEST = 31  # taps
@@ -25,7 +20,7 @@ _WIDEST = 31  # taps
 
 def stated_by(make_sets: Sets) -> Callable[[Tensor, Draws], Example]:
     def example(sharp: Tensor, draws: Draws) -> Example:
-        sets = [*make_sets(sharp, draws), Box(0.0, 1.0) if draws.chance(0.7) else Box()]
+        sets = [*make_sets(sharp, draws), fej.Box(0.0, 1.0) if draws.chance(0.7) else fej.Box()]
         return Example(Problem(sets, torch.zeros_like(sharp), 2), sharp, draws.contrast(len(sharp)))
 
     return example
@@ -40,9 +35,8 @@ def holes(sharp: Tensor, draws: Draws) -> list[ConvexSet]:
     count, side = len(sharp), sharp.shape[-1]
     if draws.chance(0.65):
         kept = draws.log_uniform(0.15, 0.8, count)
-        return _sampled(
-            sharp, torch.from_numpy(draws.rng.random((count, 1, side, side))) < kept, draws
-        )
+        lots = torch.from_numpy(draws.rng.random((count, 1, side, side)))
+        return _sampled(sharp, lots < kept, draws)
     coarse = draws.white_noise(sharp[:, :1, :5, :5])
     field = F.interpolate(coarse, side, mode="bicubic")
     is_lost = (field.abs() < draws.log_uniform(0.03, 0.25, count)) | (field > 1.5)
@@ -59,21 +53,21 @@ def mosaic(sharp: Tensor, draws: Draws) -> list[ConvexSet]:
 
 def reduced(sharp: Tensor, draws: Draws) -> list[ConvexSet]:
     factor = int(draws.rng.choice([2, 2, 2, 4]))
-    lens = _blur(gaussian_kernel(draws.rng.uniform(0.15, 0.6) * factor), sharp, _boundary(draws))
-    return [_ball(Downsample(factor) @ lens, sharp, draws, 0.001, 0.02)]
+    lens = _blur(
+        fej.gaussian_kernel(draws.rng.uniform(0.15, 0.6) * factor), sharp, _boundary(draws)
+    )
+    return [_ball(fej.Downsample(factor) @ lens, sharp, draws, 0.001, 0.02)]
 
 
 def shots(sharp: Tensor, draws: Draws) -> list[ConvexSet]:
     """One scene through up to three blurs."""
     side, boundary = int(draws.rng.choice([9, 13, 17, 21, 27, _WIDEST])), _boundary(draws)
     level = draws.log_uniform(0.003, 0.05, 1).item()
-    kernels = (
-        torch.stack([random_kernel(side, draws.rng) for _ in sharp])[:, None]
-        for _ in range(draws.rng.choice([1, 1, 1, 2, 2, 3]))
-    )
-    return [
-        _ball(_blur(each, sharp, boundary), sharp, draws, level, 1.5 * level) for each in kernels
-    ]
+    sets: list[ConvexSet] = []
+    for _ in range(draws.rng.choice([1, 1, 1, 2, 2, 3])):
+        kernels = torch.stack([random_kernel(side, draws.rng) for _ in sharp])[:, None]
+        sets.append(_ball(_blur(kernels, sharp, boundary), sharp, draws, level, 1.5 * level))
+    return sets
 
 
 def low_frequencies(sharp: Tensor, draws: Draws) -> list[ConvexSet]:
@@ -82,9 +76,9 @@ def low_frequencies(sharp: Tensor, draws: Draws) -> list[ConvexSet]:
     mask = rows[:, None].abs().maximum(columns.abs()) < draws.rng.uniform(0.07, 0.25)
     if draws.chance(0.5):  # two quadrants only
         mask &= rows[:, None] * columns * draws.rng.choice([-1, 1]) >= 0
-    sets: list[ConvexSet] = [KnownFrequencies(torch.fft.fft2(sharp), mask)]
+    sets: list[ConvexSet] = [fej.KnownFrequencies(torch.fft.fft2(sharp), mask)]
     if draws.chance(0.75):
-        lens = Blur(of_one_shape(gaussian_kernel(draws.rng.uniform(3, 9)), sharp))
+        lens = fej.Blur(of_one_shape(fej.gaussian_kernel(draws.rng.uniform(3, 9)), sharp))
         sets.append(_ball(lens, sharp, draws, 0.002, 0.02))
     return sets
 
@@ -100,18 +94,18 @@ def scan(sharp: Tensor, draws: Draws) -> list[ConvexSet]:
     taps = torch.fft.ifft(((lines + lines.flip(0).roll(1)) / 2).sqrt()).real.roll(side // 2)
     kernel = torch.outer(taps, (torch.arange(side) == side // 2).float())
     kernel = (kernel.T if draws.chance(0.5) else kernel).expand(len(sharp), 1, side, side)
-    return [_ball(Blur(kernel), sharp, draws, 0.0014, 0.014)]
+    return [_ball(fej.Blur(kernel), sharp, draws, 0.0014, 0.014)]
 
 
 def _sampled(sharp: Tensor, mask: Tensor, draws: Draws) -> list[ConvexSet]:
     mask = mask.expand_as(sharp)
     if draws.chance(0.75):
-        return [KnownPixels(sharp * mask, mask)]
-    return [_ball(Mask(mask), sharp, draws, 0.003, 0.05)]
+        return [fej.KnownPixels(sharp * mask, mask)]
+    return [_ball(fej.Mask(mask), sharp, draws, 0.003, 0.05)]
 
 
-def _blur(kernels: Tensor, like: Tensor, boundary: Boundary) -> Blur:
-    return Blur(of_one_shape(kernels, like, _WIDEST), boundary)
+def _blur(kernels: Tensor, like: Tensor, boundary: Boundary) -> fej.Blur:
+    return fej.Blur(of_one_shape(kernels, like, _WIDEST), boundary)
 
 
 def _boundary(draws: Draws) -> Boundary:
@@ -119,10 +113,10 @@ def _boundary(draws: Draws) -> Boundary:
 
 
 def _ball(
-    operator: LinearOperator, sharp: Tensor, draws: Draws, low: float, high: float
-) -> ResidualBall:
+    operator: fej.LinearOperator, sharp: Tensor, draws: Draws, low: float, high: float
+) -> fej.ResidualBall:
     """A residual ball around ``operator(sharp)`` plus white noise of level ``low`` to ``high``."""
     clean = operator(sharp)
     noise = draws.white_noise(clean) * draws.log_uniform(low, high, len(sharp))
-    noise = operator(noise) if isinstance(operator, Mask) else noise
-    return ResidualBall(operator, clean + noise, 1.02 * norm(noise))
+    noise = operator(noise) if isinstance(operator, fej.Mask) else noise
+    return fej.ResidualBall(operator, clean + noise, 1.02 * norm(noise))

@@ -4,21 +4,21 @@ import argparse
 import io
 import json
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
 
 from torchfej.app.config.loading import load_config
 from torchfej.app.config.training import Stage, Training
 from torchfej.app.terminal import errors_as_messages, progress_bar, say
-from torchfej.app.training import corpus
+from torchfej.app.training.corpus import build_pool, in_workers
 from torchfej.app.training.example import Example
 from torchfej.app.training.graphs import Replays
 from torchfej.app.training.optimizer import Optimizer
-from torchfej.app.training.tasks import Batches
+from torchfej.app.training.tasks import batches_of
 from torchfej.core import host
 from torchfej.core.heap import reuse_freed_memory
 from torchfej.io.destination import atomic_file, claim
@@ -45,13 +45,14 @@ def train(settings: Training) -> Path:
     outputs = [settings.out / _WEIGHTS[stage.prior] for stage in stages]
     claim([checkpoint, *dict.fromkeys(outputs)], inputs=filter(None, [settings.start_from]))
     saved = _read_checkpoint(checkpoint, settings) if checkpoint.exists() else None
-    prior = _first_prior(settings) if saved is None else LearnedPrior(saved["network"])
-    first = 0 if saved is None else saved["stage"]
+    first, weights = (saved["stage"], saved["network"]) if saved else (0, settings.start_from)
+    if weights is None and stages[0].prior == "default":
+        prior = _untrained(settings.seed)
+    else:
+        prior = LearnedPrior("large" if weights is None else weights)
     reuse_freed_memory()
     with progress_bar(None, "preparing images"):
-        pool = corpus.build_pool(
-            settings.photographs, settings.tiles, settings.seed, _helpers(settings)
-        )
+        pool = build_pool(settings.photographs, settings.tiles, settings.seed, settings.workers)
     for number in range(first, len(stages)):
         if number > first and stages[number].prior != stages[number - 1].prior:
             prior = LearnedPrior("large")
@@ -75,14 +76,8 @@ def _train_stage(
         with host.unchecked(), reusing_transfers():
             optimizer.add(example.loss(prior))
 
-    loader = DataLoader(
-        Batches(stage, pool, (settings.seed, number)),
-        batch_size=None,
-        sampler=range(done, stage.steps),
-        num_workers=_helpers(settings),
-        pin_memory=device.type == "cuda",
-        generator=torch.Generator(),  # or it would draw from the global one
-    )
+    make = partial(batches_of, stage, pool, (settings.seed, number))
+    loader = in_workers(make, range(done, stage.steps), settings.workers, device.type == "cuda")
     with progress_bar(stage.steps, f"stage {number + 1}") as bar:
         for steps, batches in enumerate(loader, done + 1):
             for batch in batches:
@@ -96,22 +91,9 @@ def _train_stage(
                 _write_checkpoint(settings, state | {"stage": number, "steps": steps})
 
 
-def _helpers(settings: Training) -> int:
-    """The processes that make examples beside this one."""
-    return settings.workers - 1
-
-
 def _learning_rate(stage: Stage, step: int) -> float:
     cooling = (stage.steps - step) / max(1, stage.cool_down * stage.steps)
     return stage.learning_rate * min(1, (step + 1) / _WARM_UP_STEPS, cooling)
-
-
-def _first_prior(settings: Training) -> LearnedPrior:
-    if settings.start_from is not None:
-        return LearnedPrior(settings.start_from)
-    return (
-        LearnedPrior("large") if settings.stages[0].prior == "large" else _untrained(settings.seed)
-    )
 
 
 @torch.no_grad()
@@ -128,10 +110,8 @@ def _untrained(seed: int) -> LearnedPrior:
 
 
 def _write_checkpoint(settings: Training, state: dict[str, Any]) -> None:
-    # In memory first, since `torch.save` would hide a full disk behind an error of its own.
-    torch.save(
-        state | {"recipe": settings.model_dump_json(exclude={"out"})}, buffer := io.BytesIO()
-    )
+    buffer = io.BytesIO()  # since `torch.save` would hide a full disk behind an error of its own
+    torch.save(state | {"recipe": settings.model_dump_json(exclude={"out"})}, buffer)
     with atomic_file(settings.out / _CHECKPOINT) as file:
         file.write(buffer.getvalue())
 
@@ -141,17 +121,12 @@ def _read_checkpoint(path: Path, settings: Training) -> dict[str, Any]:
     remedy = "Delete it, or choose another out."
     try:
         saved = torch.load(path, "cpu", weights_only=True)
-        before = Training.model_construct(**json.loads(saved["recipe"]))
-        stages = vars(before)["stages"][: saved["stage"] + 1]
-        begun = [
-            Stage(**{k: v for k, v in each.items() if k in Stage.model_fields}) for each in stages
-        ]
+        before = vars(Training.model_construct(**json.loads(saved["recipe"])))
+        stages, keys = before["stages"][: saved["stage"] + 1], Stage.model_fields
+        begun = [Stage(**{key: each[key] for key in each if key in keys}) for each in stages]
     except Exception as error:  # the unpickler raises anything on a damaged file
         raise ValueError(f"{path} cannot be read as a checkpoint. {remedy}") from error
     now = settings.model_dump(mode="json", exclude={"out", "workers", "stages"})
-    if (
-        any(getattr(before, key) != now[key] for key in now)
-        or begun != settings.stages[: len(begun)]
-    ):
+    if any(before[key] != now[key] for key in now) or begun != settings.stages[: len(begun)]:
         raise ValueError(f"{path} is from other settings. {remedy}")
     return saved

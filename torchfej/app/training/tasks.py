@@ -1,13 +1,11 @@
 """What the network is asked to do in each stage of training."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset
 
 from torchfej.app.config.training import Stage
 from torchfej.app.training import corpus, deblurring, restoring
@@ -50,25 +48,14 @@ TASKS: dict[str, dict[Maker, Shares]] = {
 }
 
 
-@dataclass(frozen=True)
-class Batches(Dataset[list[Packed]]):
-    """For each step of a stage, a grey and a colour batch. Each has one kind of problem."""
-
-    stage: Stage
-    pool: Tensor
-    seed: tuple[int, ...]
-
-    @torch.no_grad()
-    def __getitem__(self, step: int) -> list[Packed]:
-        rng, problems, batches = (
-            np.random.default_rng([*self.seed, step]),
-            TASKS[self.stage.task],
-            [],
-        )
-        for column, count in enumerate((self.stage.grey_patches, self.stage.colour_patches)):
-            if count:
-                shares = np.array([both[column] for both in problems.values()])
-                make = list(problems)[rng.choice(len(shares), p=shares / shares.sum())]
-                sharp = corpus.draw_patches(self.pool, count, self.stage.patch, (1, 3)[column], rng)
-                batches.append(Packed.of(make(sharp, Draws(rng))))
-        return batches
+@torch.no_grad()
+def batches_of(stage: Stage, pool: Tensor, seed: tuple[int, ...], step: int) -> list[Packed]:
+    """For one step of a stage, a grey and a colour batch. Each has one kind of problem."""
+    rng, problems, batches = np.random.default_rng([*seed, step]), TASKS[stage.task], []
+    for column, count in enumerate((stage.grey_patches, stage.colour_patches)):
+        if count:
+            shares = np.array([both[column] for both in problems.values()])
+            make = list(problems)[rng.choice(len(shares), p=shares / shares.sum())]
+            sharp = corpus.draw_patches(pool, count, stage.patch, (1, 3)[column], rng)
+            batches.append(Packed.of(make(sharp, Draws(rng))))
+    return batches
