@@ -19,7 +19,6 @@ from torchfej.app.experiments.reference import Reference, references
 from torchfej.app.experiments.result_file import result_suffix, write_result
 from torchfej.app.experiments.solver import run_choice, run_solver
 from torchfej.app.plots import LOWEST_DB, Chart, save_charts, save_comparison
-from torchfej.app.statuses import worst_status
 from torchfej.app.terminal import ExitCode, complain, progress_bar, say
 from torchfej.engine.result import Progress, Result, Status
 from torchfej.engine.solve import TOLERANCE
@@ -71,8 +70,8 @@ def run_restoration(job: RestoreJob, problem: Experiment) -> ExitCode:
     write_report(report, job, _summary(result, seconds) | measures | findings | notes)
 
     # A compromise that has stopped improving is what was asked for.
-    is_settled = job.choose == "compromise" and worst_status(result.status) is Status.STALLED
-    say(_SETTLED if is_settled else str(worst_status(result.status)))
+    is_settled = job.choose == "compromise" and Status.worst(result.status) is Status.STALLED
+    say(_SETTLED if is_settled else str(Status.worst(result.status)))
     steps, violation = int(result.iterations.max()), float(result.violation.max())
     work = f"{steps:,} iterations" if job.prior is None else f"The prior and {steps:,} iterations"
     say(f"{work} in {seconds:.3f} s; worst violation {violation:.1e}")
@@ -174,8 +173,8 @@ def _compare(
 
 def _summary(result: Result, seconds: float) -> dict[str, object]:
     return {
-        "status": worst_status(result.status).value,
-        "message": str(worst_status(result.status)),
+        "status": Status.worst(result.status).value,
+        "message": str(Status.worst(result.status)),
         "page_statuses": [status.value for status in result.status],
         "iterations": int(result.iterations.max()),
         "seconds": seconds,
