@@ -35,7 +35,7 @@ def read_raw(reading: Reading) -> Picture:
             raise Refusal(problem) from error
     linear = made_profile(samples.shape[-1], gamma=1.0)
     metadata = Metadata(linear, exif=_exif(reading.path, notes), was_turned=was_turned)
-    return Picture((replace(page_from_samples(samples, notes, None), metadata=metadata),))
+    return Picture((replace(page_from_samples(samples, notes), metadata=metadata),))
 
 
 def _developed(raw: rawpy.RawPy, notes: list[str]) -> np.ndarray:

@@ -76,7 +76,7 @@ def directory_of(exif: Image.Exif, code: int) -> dict:
 
 
 def _reset(block: bytes, orientation: int, notes: list[str]) -> bytes | None:
-    with suppress(Exception):  # as above
+    with suppress(Exception):  # Pillow reads tags of the wrong type but fails to write them
         exif = Image.Exif()
         exif.load(block)
         exif[_TAG.Orientation] = 1

@@ -12,9 +12,7 @@ from torchfej.io.exif import orientation_of, upright, without_orientation
 from torchfej.io.image import full_scale
 from torchfej.io.picture import Metadata, Page
 
-Frames = Iterable[tuple[np.ndarray, float | None]]
-"""Samples in grey or RGB, with or without alpha, and their duration if they are animated."""
-
+Frames = Iterable[tuple[np.ndarray, float | None]]  # grey or RGB, perhaps alpha; and a duration
 WIDENED = {"bool": "uint8", "float16": "float32"}  # in FITS and OME, which lack these
 _ROWS_AT_A_TIME = 64  # bounds the float64 temporaries of a large photo
 
@@ -25,13 +23,14 @@ def pages_of(frames: Frames, metadata: Metadata, notes: list[str]) -> tuple[Page
     metadata = without_orientation(metadata, orientation, notes)
     for frame, duration in frames:
         samples = upright(np.atleast_3d(frame), orientation)
-        page = page_from_samples(samples, notes, None, -1 if samples.shape[-1] in (2, 4) else None)
+        alpha_index = -1 if samples.shape[-1] in (2, 4) else None
+        page = page_from_samples(samples, notes, alpha_index=alpha_index)
         pages.append(replace(page, metadata=replace(metadata, duration=duration)))
     return tuple(pages)
 
 
 def page_from_samples(
-    samples: np.ndarray, notes: list[str], bits: int | None, alpha_index: int | None = None
+    samples: np.ndarray, notes: list[str], bits: int | None = None, alpha_index: int | None = None
 ) -> Page:
     """Make a page of upright `(H, W, S)` samples, adding to `notes` if precision is lost."""
     sample_type = samples.dtype.newbyteorder("=")

@@ -14,13 +14,15 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from torchfej.io.errors import Reading, Refusal
-from torchfej.io.fits.headers import mosaic_in, sampling_in
 from torchfej.io.fits.science import science_by_header, science_by_values
 from torchfej.io.fits.units import Stream, Unit, find_units
 from torchfej.io.formats import GZIP_SIGNATURE
-from torchfej.io.picture import FitsImage, Page, Picture, Series
+from torchfej.io.picture import FitsImage, Page, Picture, Series, SkySampling
 from torchfej.io.samples import bits_in_use, page_from_samples
 
+# The keywords for a pixel's side in arcseconds that stand beside or in place of coordinates.
+_PIXEL_SCALES = ("PIXELSCL", "PIXSCALE", "SECPIX")
+_MOSAIC_KEYWORDS = ("BAYERPAT", "COLORTYP", "BAYER", "CFAPAT", "CFA_PAT", "CFA-PAT")
 _WARNINGS_LOCK = threading.Lock()
 
 
@@ -61,9 +63,9 @@ def read_fits(reading: Reading) -> Picture:
                 notes.append("FITS tile compression undone")
         first = next(part for part in parts if isinstance(part, FitsImage))
         header, height = fits.Header.fromstring(first.header), first.shape[-2]
-        sky, mosaic = sampling_in(header), mosaic_in(header, height)
+        sky, mosaic = _sampling_in(header), _mosaic_in(header, height)
         with suppress(fits.VerifyError):  # the primary's cards have not been repaired
-            mosaic = mosaic or mosaic_in(units[0].header, height)
+            mosaic = mosaic or _mosaic_in(units[0].header, height)
     series = tuple(stacks) if 1 < len(stacks) < len(pages) else ()
     picture = Picture(tuple(pages), series=series, light="linear")
     return replace(picture, fits=tuple(parts), sky=sky, mosaic=mosaic)
@@ -112,3 +114,43 @@ def _tidied(header: fits.Header, notes: list[str]) -> str:
             tidy.append(("COMMENT", re.sub(r"[^ -~]", " ", card._image or "").rstrip()), end=True)
             notes.append("FITS cards beyond repair kept as comments")
     return tidy.tostring()
+
+
+def _mosaic_in(header: fits.Header, height: int) -> str | None:
+    """The colour filters that a header names, row by row from the first stored pixel."""
+    values = (str(header.get(keyword, "")).upper() for keyword in _MOSAIC_KEYWORDS)
+    found = re.search(r"(?<![A-Z])[RGB]{4,}(?![A-Z])", " ".join(values))
+    if found is None or len(found[0]) > 4:
+        return found[0] if found else None
+    column, row = (int(_first_number(header, f"{a}BAYROFF", f"BAYOFF{a}") or 0) for a in "XY")
+    if header.get("ROWORDER") == "BOTTOM-UP":  # the pattern is that of the top, stored last
+        row += height - 1
+    return "".join(found[0][(y + row) % 2 * 2 + (x + column) % 2] for y in (0, 1) for x in (0, 1))
+
+
+def _sampling_in(header: fits.Header) -> SkySampling:
+    # In POPPY's files OVERSAMP may be that of the transform, and DET_SAMP is the image's.
+    factor = _first_number(header, "DET_SAMP", "OVERSAMP", "OVSAMP")
+    if factor is None and (step := _first_number(header, "PSF_SAMP")):
+        factor = 1 / step
+    with suppress(TypeError):  # coordinates that are not numbers
+        return SkySampling(_arcseconds(header), factor)
+    return SkySampling(None, factor)
+
+
+def _arcseconds(header: fits.Header) -> float | None:
+    if not str(header.get("CTYPE1", "")).startswith(("RA--", "GLON", "ELON")):
+        return _first_number(header, *_PIXEL_SCALES)
+    if "CD1_1" in header:
+        return 3600 * math.hypot(header["CD1_1"], header.get("CD2_1", 0)) or None
+    rotated = math.hypot(header.get("PC1_1", 1), header.get("PC2_1", 0))
+    degrees = abs(header.get("CDELT1", 1)) * rotated
+    return 3600 * degrees if 0 < degrees != 1 else _first_number(header, *_PIXEL_SCALES)
+
+
+def _first_number(header: fits.Header, *keywords: str) -> float | None:
+    for keyword in keywords:
+        with suppress(KeyError, TypeError, ValueError):
+            if 0 < (value := float(header[keyword])) < math.inf:
+                return value
+    return None

@@ -21,9 +21,7 @@ from torchfej.io.tiff.tags import imagej_voxel_size, orientation_in
 from torchfej.io.units import seconds
 
 _DESCRIPTION = 270
-
-Numbers = dict[tuple[Path, Any], range]
-"""The numbers of the pages that each directory of each file has become."""
+Numbers = dict[tuple[Path, Any], range]  # of the pages that each directory of each file has become
 
 
 def members_of(path: Path) -> list[Path]:

@@ -140,11 +140,10 @@ def _copied_tags(page: tifffile.TiffPage, notes: list[str]) -> tuple[tuple, ...]
     turned = orientation_in(page) in range(2, 9)
     kept, lost = [], []
     for tag in page.tags:
+        is_private = tag.code >= _FIRST_PRIVATE and tag.code not in _ACCOUNTED_FOR
         if tag.code in _DESCRIPTIVE or (tag.code in _GEOGRAPHIC and not turned):
             kept.append(_little_endian(tag))
-        elif tag.code == _TRANSFER_FUNCTION or (
-            tag.code >= _FIRST_PRIVATE and tag.code not in _ACCOUNTED_FOR
-        ):
+        elif tag.code == _TRANSFER_FUNCTION or is_private:
             lost.append(tag.name)
     if lost:
         notes.append(f"TIFF tags left out: {', '.join(lost)}")

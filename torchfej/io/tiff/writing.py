@@ -45,13 +45,8 @@ def _write_page(writer: tifffile.TiffWriter, page: Page) -> None:
         photometric = "palette"
     packed_bits = page.bits if page.sample_type.itemsize < 8 else None
 
-    planar_config = None
-    if count == 1:
-        samples = samples[..., 0]
-    elif layout.planar:
-        samples, planar_config = np.moveaxis(samples, -1, 0), "separate"
-    else:
-        planar_config = "contig"
+    planar_config = "separate" if layout.planar else "contig"
+    samples = np.moveaxis(samples, -1, 0) if layout.planar and count > 1 else samples
 
     # ImageJ reads these numbers in the unit of its description, so they must not be converted.
     resolution, unit = layout.relative_resolution, layout.resolution_unit
@@ -59,9 +54,9 @@ def _write_page(writer: tifffile.TiffWriter, page: Page) -> None:
         resolution, unit = metadata.dpi, RESUNIT.INCH if metadata.dpi else RESUNIT.NONE
 
     writer.write(
-        samples,
+        samples if count > 1 else samples[..., 0],
         photometric=photometric,
-        planarconfig=planar_config,
+        planarconfig=planar_config if count > 1 else None,
         extrasamples=_extra_samples(page, count, colours=3 if photometric == "rgb" else 1),
         bitspersample=packed_bits,
         compression="zlib" if layout.compressed and not packed_bits else None,
