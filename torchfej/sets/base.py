@@ -1,14 +1,14 @@
 """The base class of all sets, and how the engine runs one that defines only ``forward``."""
 
 import copy
-from typing import Self
+from typing import Self, cast
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from torchfej.core.storage import Portable
-from torchfej.core.tensors import Map, dot, in_full_precision, norm, ratio, spread
+from torchfej.core.tensors import Map, dot, in_full_precision, norm, ratio, require, spread, store
 from torchfej.operators.base import LinearOperator
 from torchfej.sets.cutter import Cuts, Cutter, Members, Moves
 from torchfej.sets.likelihood import Measurement, has_true_adjoint
@@ -153,6 +153,12 @@ def project_onto_cut(x: Tensor, normal: Tensor, excess: Tensor) -> Tensor:
 def relative(excess: Tensor, scale: Tensor, fallback: Tensor) -> Tensor:
     """The violation ``max(excess, 0) / scale``. Where the scale is zero, ``fallback`` is used."""
     return excess.relu() / F.threshold(scale.where(scale > 0, fallback), 0, 1)
+
+
+def store_radius(ball: ConvexSet, radius: Tensor | float) -> None:
+    store(ball, "radius", radius)
+    radius = cast(Tensor, ball.radius)
+    require((radius >= 0) & radius.isfinite(), "radius must be finite and >= 0.")
 
 
 class PlainCutter(Cutter):

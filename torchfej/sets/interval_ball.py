@@ -8,7 +8,7 @@ from torch import Tensor
 from torchfej.core.curves import Curve
 from torchfej.core.tensors import Map, fit, flat, norm, per_image, ratio, require, spread, store
 from torchfej.operators.base import LinearOperator, as_operator
-from torchfej.sets.base import ConvexSet, CutSet, relative
+from torchfej.sets.base import ConvexSet, CutSet, relative, store_radius
 from torchfej.sets.cutter import Cuts
 from torchfej.sets.likelihood import Measurement, predict, reached_samples
 from torchfej.sets.multiplier import newton_step
@@ -52,8 +52,7 @@ class IntervalBall(CutSet):
         self.operator = as_operator(operator)
         store(self, "lower", lower)
         store(self, "upper", upper)
-        store(self, "radius", radius)
-        require((self.radius >= 0) & self.radius.isfinite(), "radius must be finite and >= 0.")
+        store_radius(self, radius)
         require(~(self.lower > self.upper), "An interval is empty: lower must not exceed upper.")
 
     def mixed_dims(self) -> int:

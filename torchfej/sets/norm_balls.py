@@ -14,7 +14,6 @@ from torchfej.core.tensors import (
     norm,
     per_image,
     ratio,
-    require,
     root,
     spread,
     store,
@@ -22,7 +21,7 @@ from torchfej.core.tensors import (
 from torchfej.operators.base import LinearOperator
 from torchfej.operators.blur import Blur
 from torchfej.operators.differences import Differences
-from torchfej.sets.base import ConvexSet, CutSet, relative
+from torchfej.sets.base import ConvexSet, CutSet, relative, store_radius
 from torchfej.sets.cutter import Cuts
 from torchfej.sets.likelihood import Measurement
 from torchfej.sets.noise import NoiseModel
@@ -34,9 +33,8 @@ class _NormBall(CutSet):
 
     def __init__(self, radius: Tensor | float, center: Tensor | float = 0.0) -> None:
         super().__init__()
-        store(self, "radius", radius)
+        store_radius(self, radius)
         store(self, "center", center)
-        require((self.radius >= 0) & self.radius.isfinite(), "radius must be finite and >= 0.")
 
     def _offset_and_radius(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return x - fit(self.center, x, "center"), per_image(self.radius, x, "radius")
@@ -122,8 +120,7 @@ class TotalVariationBall(CutSet):
     def __init__(self, radius: Tensor | float, *, dims: int = 2) -> None:
         super().__init__()
         self.differences = Differences(dims=dims)
-        store(self, "radius", radius)
-        require((self.radius >= 0) & self.radius.isfinite(), "radius must be finite and >= 0.")
+        store_radius(self, radius)
 
     @classmethod
     @in_full_precision

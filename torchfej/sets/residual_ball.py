@@ -4,21 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfej.core.tensors import (
-    Map,
-    dot,
-    flat,
-    in_full_precision,
-    norm,
-    per_image,
-    require,
-    root,
-    spread,
-    store,
-)
+from torchfej.core.tensors import Map, dot, flat, in_full_precision, norm, per_image, root, spread
 from torchfej.operators.base import LinearOperator
 from torchfej.sets.ball_cutter import BallCutter, ExactBallCutter
-from torchfej.sets.base import ConvexSet, project_onto_cut, relative
+from torchfej.sets.base import ConvexSet, project_onto_cut, relative, store_radius
 from torchfej.sets.cutter import Cuts, Cutter
 from torchfej.sets.likelihood import Measurement, predict, reached_samples
 from torchfej.sets.measurement import MeasurementSet
@@ -55,8 +44,7 @@ class ResidualBall(MeasurementSet):
     ) -> None:
         super().__init__(operator, observation)
         self.exact = exact
-        store(self, "radius", radius)
-        require((self.radius >= 0) & self.radius.isfinite(), "radius must be finite and >= 0.")
+        store_radius(self, radius)
 
     @in_full_precision
     def forward(self, x: Tensor) -> Tensor:
