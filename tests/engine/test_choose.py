@@ -44,6 +44,20 @@ def test_project_finds_the_nearest_point_of_any_set_and_a_box(name):
     assert squared_distance(result.x.numpy().ravel()) < 1.003 * least(squared_distance, *cases)
 
 
+@pytest.mark.parametrize("names", [["ball"], ["ball", "frequencies"], ["flux"], ["l1 ball"]])
+def test_project_takes_no_step_where_one_projector_gives_the_answer(names):
+    cases, seen = [SETS[name] for name in names], []
+    result = fej.project([case.build(1.0) for case in cases], START, callback=seen.append)
+    assert result.converged.all() and result.iterations == 0 and len(seen) == 1
+    assert max(excess(case, result.x) for case in cases) < 1e-6
+    assert squared_distance(result.x.numpy().ravel()) < 1.0001 * least(squared_distance, *cases)
+
+
+def test_project_onto_one_empty_ball_is_not_feasible():
+    ball = fej.ResidualBall(fej.Blur(torch.ones(2) / 2), torch.tensor([1.0, -1, 1, -1]), 0.1)
+    assert not fej.project([ball], torch.zeros(1, 4), max_iter=50).converged.any()
+
+
 @pytest.mark.parametrize("name", [name for name in SETS if name != "sampled"])
 def test_minimize_finds_the_least_of_a_function_over_any_set(name):
     scales = torch.linspace(1, 3, 12).double().view(1, 1, 3, 4)

@@ -20,7 +20,6 @@ from torchfej.engine.solve import TOLERANCE, certify, checked_sets, solve, spati
 from torchfej.engine.stopping import Settings
 from torchfej.engine.terms import (
     SetTerm,
-    Term,
     TotalVariation,
     curvature_of,
     pixelwise_projector,
@@ -49,7 +48,7 @@ def project(
 
     An optimisation comes near it, and `solve`'s default method moves that image into the sets. The
     status is that of `solve`, but ``OUT_OF_ITERATIONS`` if the optimisation did not end. If the
-    sets do not meet, the result is that of `solve`.
+    sets do not meet, the result is that of `solve`. One set with an exact projector needs no step.
 
     Args:
         sets: What is known about the images.
@@ -73,7 +72,13 @@ def project(
     with without_autocast(x.device), reusing_transfers():
         terms, clip = _hard_terms(sets, x)
         method = PrimalDual(terms, clip, x, centre=x)
-        return _certified(run(method, method.start(x), x, settings), sets, x0, tol)
+        start, residual = x, None
+        is_alone = len(terms) == 1 and not any(each.is_pixelwise for each in sets)
+        if is_alone and terms[0].operator is None and terms[0].project is not None:
+            start = terms[0].project(x)  # the answer, unless the projector has given up
+            residual = torch.stack([each.violation(start) for each in sets]).amax(0).detach()
+        state = method.start(start, residual=residual)
+        return _certified(run(method, state, start, settings), sets, x0, tol)
 
 
 def minimize(
@@ -177,7 +182,7 @@ def compromise(
 
 
 def _least_miss(
-    soft: list[SetTerm], hard: list[Term], clip: Map, x: Tensor, settings: Settings
+    soft: list[SetTerm], hard: list[SetTerm], clip: Map, x: Tensor, settings: Settings
 ) -> Result:
     """Beside a far stiffer term, a soft one gains too little in a step for the run to see it.
 
@@ -210,7 +215,7 @@ def _settings(accuracy: float, max_iter: int, callback: Callback | None) -> Sett
     return Settings(accuracy, max_iter, primal_dual.CHECK_EVERY, callback)
 
 
-def _hard_terms(sets: Sequence[ConvexSet], x: Tensor) -> tuple[list[Term], Map]:
+def _hard_terms(sets: Sequence[ConvexSet], x: Tensor) -> tuple[list[SetTerm], Map]:
     """A term for each set that binds pixels together, and the projector onto all the others."""
     binding = [each for each in sets if not each.is_pixelwise]
     terms, cutters = [SetTerm(each, x) for each in binding], [s.make_cutter(x) for s in binding]
@@ -221,7 +226,7 @@ def _hard_terms(sets: Sequence[ConvexSet], x: Tensor) -> tuple[list[Term], Map]:
             term.project = projector or term.project
         if any(joint):
             del terms[cutters.index(affine)]
-    return [*terms], pixelwise_projector([each for each in sets if each.is_pixelwise], x)
+    return terms, pixelwise_projector([each for each in sets if each.is_pixelwise], x)
 
 
 def _certified(chosen: Result, sets: Sequence[ConvexSet], x0: Tensor, tol: float) -> Result:

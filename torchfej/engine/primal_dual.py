@@ -72,7 +72,9 @@ class PrimalDual(OnWholeBatch):
         self.terms, self.clip, self.function, self.centre = terms, clip, function, centre
         self.norms = [term.squared_norm() for term in terms]
 
-    def start(self, x: Tensor, weight: Tensor | None = None) -> State:
+    def start(
+        self, x: Tensor, weight: Tensor | None = None, residual: Tensor | None = None
+    ) -> State:
         """``weight`` is the first penalty. A function gives its own, and `centre` has 1."""
         x, ones = self.clip(x), x.real.new_ones(len(x))
         if self.function is not None:
@@ -87,7 +89,8 @@ class PrimalDual(OnWholeBatch):
             self.adjoints.append(adjoint)
         curvature = weight if self.function is not None or not duals else 0 * ones
         slope, move = x.new_zeros(2, *x.shape)
-        memory = _Memory(ones, x, x, curvature, 0 * ones, slope, move, ones > 0, duals)
+        residual = ones if residual is None else residual
+        memory = _Memory(residual, x, x, curvature, 0 * ones, slope, move, ones > 0, duals)
         return State.at(x)._replace(memory=memory)
 
     def advance(self, state: State, iteration: int) -> State:

@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -77,16 +77,17 @@ class SetTerm(Term):
 
     def __init__(self, constraint: ConvexSet, like: Tensor, weight: float = math.inf) -> None:
         self.weight: Tensor | float = weight
-        self.is_hard, operator = weight == math.inf, None
-        is_of_samples = weight < math.inf and constraint.is_measured
+        self.is_hard, self.bundle = weight == math.inf, None
+        is_of_samples = not self.is_hard and constraint.is_measured
         self.project = None if is_of_samples else constraint.projector_for(like)
-        if self.project is None and (weight == math.inf or is_of_samples):
-            operator, constraint = constraint.as_preimage(like) or (None, constraint)
-        super().__init__(operator, like)
-        if self.project is None:
-            output = self.output(like)[0]
-            self.project = constraint.projector_for(output)
-            self.bundle = None if self.project else _Bundle(constraint, output)
+        super().__init__(None, like)
+        if self.project is not None:
+            return
+        if self.is_hard or is_of_samples:
+            self.operator, constraint = constraint.as_preimage(like) or (None, constraint)
+        output = self.output(like)[0]
+        self.project = constraint.projector_for(output)
+        self.bundle = None if self.project else _Bundle(constraint, output)
 
     @functools.cached_property
     def curvature(self) -> Tensor:
@@ -110,7 +111,7 @@ class SetTerm(Term):
         return softer
 
     def first_kept(self, output: Tensor) -> Kept:
-        return () if self.project or not self.bundle else self.bundle.empty(output)
+        return () if self.project or self.bundle is None else self.bundle.empty(output)
 
     def excess(self, v: Tensor, penalty: Tensor, kept: Kept, seed: int) -> tuple[Tensor, Kept]:
         if self.project is not None:
@@ -147,18 +148,16 @@ class _Bundle:
     def miss(self, v: Tensor, old: _Cuts, seed: int) -> tuple[Tensor, _Cuts]:
         point = self.space.encode(v[:, None])
         moved = old.depths + torch.linalg.vecdot(old.normals, point - old.point)
-        cuts = [self._cut(point, point, seed), self._cut(old.nearest, point, seed + 1)]
-        normals, depths = (
-            torch.cat(parts, 1) for parts in zip(*cuts, (old.normals, moved), strict=True)
-        )
+        cuts = self._cut(point, point, seed), self._cut(old.nearest, point, seed + 1)
+        columns = zip(*cuts, (old.normals, moved), strict=True)
+        normals, depths = (torch.cat(parts, 1) for parts in columns)
         weights = self.deepest(normals @ normals.mT, depths[:, None]).weights
         normal, depth = _unit(weights @ normals, torch.linalg.vecdot(weights, depths[:, None]))
         miss = normal * depth.relu()[..., None]
         rows = [1, *range(3, _CUTS - 1)]
-        kept = (
-            torch.cat(pair, 1) for pair in ((normal, normals[:, rows]), (depth, depths[:, rows]))
-        )
-        return self.space.decode(miss)[:, 0], _Cuts(next(kept), next(kept), point, point - miss)
+        normals = torch.cat([normal, normals[:, rows]], 1)
+        depths = torch.cat([depth, depths[:, rows]], 1)
+        return self.space.decode(miss)[:, 0], _Cuts(normals, depths, point, point - miss)
 
     def _cut(self, at: Tensor, point: Tensor, seed: int) -> tuple[Tensor, Tensor]:
         normal, excess, _ = self.cutter.cuts(Point(at, self.space), seed)
@@ -171,7 +170,7 @@ def _unit(normals: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
     return ratio(normals, lengths[..., None]), ratio(excess, lengths)
 
 
-def pixelwise_projector(sets: list[ConvexSet], like: Tensor) -> Callable[[Tensor], Tensor]:
+def pixelwise_projector(sets: list[ConvexSet], like: Tensor) -> Map:
     """Onto sets that each hold a pixel to an interval, for which one sweep is exact."""
     projectors = [each.projector_for(like) or each.apply_to for each in sets]
 
