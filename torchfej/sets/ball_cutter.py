@@ -1,6 +1,6 @@
 """Residual balls around a periodic blur, evaluated on the real FFT with no further transform."""
 
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from typing import Self
 
 import torch
@@ -19,6 +19,7 @@ from torchfej.sets.space import Point
 class BallCutter(PeriodicCutter):
     per_image = ("transfer", "conjugate", "minus_target", "radius", "squared_radius", "scale")
     cut_count = 1
+    parts: Sequence["BallCutter"] = ()  # of a stack. One of them moves faster than a slice does.
 
     def __init__(
         self, transfer: Tensor, dims: int, x: Tensor, observation: Tensor, radius: Tensor
@@ -77,18 +78,26 @@ class BallCutter(PeriodicCutter):
 
     def moves(self, point: Point, members: Members) -> Moves:
         x = point.seen_in(self.space)
-        data = [self.transfer, self.conjugate, self.minus_target, self.squared_radius]
-        if self.count > 1:
-            is_one = isinstance(members, list) and len(members) == len(members[0]) == 1
-            balls = int(members[0][0]) if is_one else as_index(members, x)
-            data = [_chosen(each, balls) for each in data]
-        transfer, conjugate, minus_target, square = data
+        if self.count == 1:
+            return self._moves(self.residual(x), self.conjugate, self.squared_radius)
+        if isinstance(members, list) and len(members) == len(members[0]) == 1:
+            return self.parts[members[0][0]].moves(point, members)
+        index = as_index(members, x)
+        data = self.transfer, self.conjugate, self.minus_target, self.squared_radius
+        transfer, conjugate, minus_target, square = (_chosen(each, index) for each in data)
         residual = complex_product(transfer, self.space.paired(x), plus=minus_target)
         return self._moves(residual, conjugate, square)
 
     def stack(self, group: list[Self], shared: Container[str] = ()) -> Self:
         is_one_blur = all(cutter.blur is self.blur for cutter in group)
-        return super().stack(group, ("transfer", "conjugate") if is_one_blur else shared)
+        stacked = super().stack(group, ("transfer", "conjugate") if is_one_blur else shared)
+        stacked.parts = group
+        return stacked
+
+    def take(self, keep: Tensor) -> Self:
+        narrowed = super().take(keep)
+        narrowed.parts = [part.take(keep) for part in self.parts]
+        return narrowed
 
     def _moves(self, residual: Tensor, conjugate: Tensor, square: Tensor) -> Moves:
         """By the subgradient projector of ``|residual|^2 - square``."""
@@ -107,11 +116,9 @@ class ExactBallCutter(BallCutter):
         return Moves.of(-projection_step(residual, conjugate, root(square))[0].flatten(2))
 
 
-def _chosen(values: Tensor, balls: Tensor | int) -> Tensor:
+def _chosen(values: Tensor, balls: Tensor) -> Tensor:
     """Each image's rows of ``values`` for its ``balls``. A row that all balls share stays."""
-    if values.shape[1] == 1:
-        return values
-    return values.narrow(1, balls, 1) if isinstance(balls, int) else pick(values, balls)
+    return values if values.shape[1] == 1 else pick(values, balls)
 
 
 def _length(spectra: Tensor) -> Tensor:
