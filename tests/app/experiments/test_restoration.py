@@ -272,6 +272,7 @@ def test_an_unusable_destination_is_found_before_the_work(run, monkeypatch):
         (", noise: {sigma: 2}", "", "set 1 (residual_ball): Its size is unknown"),
         ("box, low: 0, high: 255", "known_pixels", "set 2 (known_pixels): An observation has"),
         ("white: 255", "start: signal.csv", "signal.csv: has shape (1, 32)"),
+        ("blur, gaussian: 1", "mask, file: kernel.txt", "kernel.txt: has shape (1, 1, 3, 3)"),
         ("count: 2", "files: signal.csv", "different shapes"),
         ("white: 255", "device: abacus", "device: 'abacus' is not available"),
         ("white: 255", "solver: {relaxation: {uniform: [1.9, 3]}}", "E[lambda (2 - lambda)]"),

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 import torchfej as fej
 from torchfej.app.config import observations as specs
@@ -22,18 +22,18 @@ from torchfej.operators.blur import check_kernel_fits
 from torchfej.operators.matrices import Matrix, as_matrix
 
 
-def build_steps(chain: Steps, x: Tensor, generator: torch.Generator) -> list[LinearOperator]:
-    """The operators of a chain, for images like `x`, in the order of application."""
+def build_steps(chain: Steps, x: Tensor, rng: Generator, notes: list[str]) -> list[LinearOperator]:
+    """The operators for images like `x`, in order. What is changed in a kernel goes in `notes`."""
     steps = []
     for spec in chain:
-        steps.append(step := _build_step(spec, chain, x, generator))
+        steps.append(step := _build_step(spec, chain, x, rng, notes))
         if isinstance(step, Matrix):
             step.image_shape = x.shape[1:]
         x = step(x)
     return steps
 
 
-def build_steps_to(chain: Steps, data: Tensor) -> list[LinearOperator]:
+def build_steps_to(chain: Steps, data: Tensor, notes: list[str]) -> list[LinearOperator]:
     """As `build_steps`, where only the output is at hand. No step may be random."""
     dims = spatial_dims(data)
     require(
@@ -43,7 +43,7 @@ def build_steps_to(chain: Steps, data: Tensor) -> list[LinearOperator]:
     steps = []
     for spec in reversed(chain):
         like = data[:, 0] if spec.kind == "differences" else data
-        steps.append(step := _build_step(spec, chain, like, torch.Generator()))
+        steps.append(step := _build_step(spec, chain, like, Generator(), notes))
         if isinstance(step, Matrix) and step.rows != data.shape[1]:
             raise ValueError(
                 f"The matrix has {step.rows} rows, but the file holds {data.shape[1]} values. "
@@ -60,19 +60,13 @@ def compose(steps: Sequence[LinearOperator], x: Tensor) -> LinearOperator:
     return functools.reduce(lambda first, second: second @ first, steps)
 
 
-def notes_on_kernels(chain: Steps, dims: int) -> list[str]:
-    """What was decided or changed in the kernel files of these steps."""
-    files = [spec.kernel for spec in chain if spec.kind == "blur" and spec.kernel]
-    return [f"{file}: {note}" for file in files for note in _kernel_from(file, chain, dims)[1]]
-
-
 def _build_step(
-    spec: specs.OperatorSpec, chain: Steps, x: Tensor, generator: torch.Generator
+    spec: specs.OperatorSpec, chain: Steps, x: Tensor, rng: Generator, notes: list[str]
 ) -> LinearOperator:
     dims = spatial_dims(x)
     match spec:
         case specs.BlurSpec(kernel=file):
-            kernel = _kernel_from(file, chain, dims)[0] if file else _kernel(spec, x, generator)
+            kernel = _kernel_from(file, chain, dims, notes) if file else _kernel(spec, x, rng)
             if kernel.ndim > 3:
                 return fej.VaryingBlur(kernel.to(x.dtype), spec.boundary)
             check_kernel_fits(kernel, x, dims, must_hold_kernel=True)
@@ -80,7 +74,7 @@ def _build_step(
         case specs.MaskSpec(file=Path() as file):
             return fej.Mask(read_mask(file, x))
         case specs.MaskSpec():
-            return fej.Mask(torch.rand(x.shape[-dims:], generator=generator) < (spec.keep or 0))
+            return fej.Mask(torch.rand(x.shape[-dims:], generator=rng) < (spec.keep or 0))
         case specs.MosaicSpec():
             return fej.Mask(_bayer_mask(spec.pattern, x))
         case specs.DownsampleSpec():
@@ -118,12 +112,12 @@ def _bayer_mask(pattern: str, x: Tensor) -> Tensor:
     return cell[:, 2 * rows[:, None] + columns]
 
 
-def _kernel(spec: specs.BlurSpec, x: Tensor, generator: torch.Generator) -> Tensor:
+def _kernel(spec: specs.BlurSpec, x: Tensor, rng: Generator) -> Tensor:
     """A Gaussian, a streak or a disk."""
     dims, sigma, (length, angle) = spatial_dims(x), spec.gaussian, spec.motion or (0, 0)
     if isinstance(sigma, specs.DrawnWidth):
         low, high = sigma.uniform
-        sigma = low + (high - low) * float(torch.rand((), generator=generator))
+        sigma = low + (high - low) * float(torch.rand((), generator=rng))
     # Checked before the kernel is built, since a slip of the finger can ask for gigabytes.
     extent = max(8 * (sigma or 0), 2 * (spec.disk or 0), length)
     require(
@@ -140,19 +134,20 @@ def _kernel(spec: specs.BlurSpec, x: Tensor, generator: torch.Generator) -> Tens
     return streak[0] if dims == 1 else streak
 
 
-def _kernel_from(file: Path, chain: Steps, dims: int) -> tuple[Tensor, tuple[str, ...]]:
+def _kernel_from(file: Path, chain: Steps, dims: int, notes: list[str]) -> Tensor:
     kernel = read_kernel(file)
     if kernel.dims == 3:
         raise FileContentError(file, "is a 3-D kernel. Give a flat one, or use 'job: deblur'.")
     if kernel.grid is not None:
         require(dims == 2, f"{file}: is a blur that varies over an image, but this is a signal.")
         grid = kernel.grid.double().squeeze(0)
-        return grid / grid.sum((-2, -1), keepdim=True), ()
+        return grid / grid.sum((-2, -1), keepdim=True)
     if dims == 1 and kernel.values.squeeze().ndim > 1:
         raise FileContentError(file, "is a 2-D kernel. For a signal give one row or column.")
     values = kernel.values.reshape(1, -1) if dims == 1 else kernel.values
     # Before a downsampling the image is finer than the detector, by the config's own factor.
     factor = kernel.sky.oversampling / _zoom(chain) if kernel.sky.oversampling else 1.0
-    values, notes = on_the_images_pixels(file, values, kernel.white, [factor] * dims)
+    values, repairs = on_the_images_pixels(file, values, kernel.white, [factor] * dims)
+    notes.extend(f"{file}: {note}" for note in (*kernel.notes, *repairs))
     values = values.squeeze(0)
-    return values / values.sum(tuple(range(-dims, 0)), keepdim=True), (*kernel.notes, *notes)
+    return values / values.sum(tuple(range(-dims, 0)), keepdim=True)

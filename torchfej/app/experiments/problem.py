@@ -10,11 +10,9 @@ from torch import Tensor
 
 from torchfej.app.config.jobs import ProblemJob
 from torchfej.app.devices import usable_device
-from torchfej.app.experiments.files import Source, read_like, read_source, spatial_dims
+from torchfej.app.experiments.files import Source, read_like, read_source
 from torchfej.app.experiments.guess import first_guess
-from torchfej.app.experiments.noise import with_level
 from torchfej.app.experiments.observations import Observation, from_file, simulate
-from torchfej.app.experiments.operators import notes_on_kernels
 from torchfej.app.experiments.sets import SetBuilder
 from torchfej.core.tensors import require
 from torchfej.io.errors import MAX_PIXELS, FileContentError
@@ -70,24 +68,20 @@ def build_problem(job: ProblemJob) -> Experiment:
     sources |= {file: read_source(file, job.white, may_have_gaps=True) for file in files}
     notes = [f"{file}: {note}" for file, source in sources.items() for note in source.notes]
 
-    generator, observations = torch.Generator().manual_seed(job.seed), []
+    rng, observations = torch.Generator().manual_seed(job.seed), []
     for number, spec in enumerate(job.observations, 1):
         with _blamed_on(f"observation {number}"):
-            made = [
-                with_level(from_file(spec, file, sources[file].values.to(dtype)), file, notes)
-                for file in spec.files or ()
-            ]
-            if truth is not None and not spec.files:
-                made = [simulate(spec, truth, generator) for _ in range(spec.count or 1)]
+            if spec.files:
+                made = [from_file(spec, f, sources[f].values.to(dtype), notes) for f in spec.files]
+            elif truth is not None:  # as the schema makes sure
+                made = [simulate(spec, truth, rng, notes) for _ in range(spec.count or 1)]
         observations.append(made)
 
     x0 = _start(job, [each for made in observations for each in made], truth)
-    builder, groups = SetBuilder(x0, truth, observations, job.white, generator), []
+    builder, groups = SetBuilder(x0, truth, observations, job.white, rng, notes), []
     for number, entry in enumerate(job.sets, 1):
         with _blamed_on(f"set {number} ({entry.kind})"):
             groups.append([each.to(device) for each in builder.build(entry)])
-    for part in (*job.observations, *job.sets):
-        notes += notes_on_kernels(getattr(part, "operator", None) or (), spatial_dims(x0))
     first, seen = job.observations[0], observations[0][0]
     source = sources[(first.files or list(sources))[0]]
     if first.files and any(step.kind == "matrix" for step in first.operator):

@@ -25,14 +25,16 @@ class SetBuilder:
         truth: The clean image, if there is one.
         observations: Those of each entry of the config's list.
         white: What an integer file's largest value stands for.
-        generator: For operators that are drawn.
+        rng: For operators that are drawn.
+        notes: Gets what is changed in their kernel files.
     """
 
     like: Tensor
     truth: Tensor | None
     observations: list[list[Observation]]
     white: float
-    generator: torch.Generator
+    rng: torch.Generator
+    notes: list[str]
 
     def build(self, spec: specs.SetSpec) -> list[ConvexSet]:
         """The sets of one entry: one for each observation that it concerns, or else one."""
@@ -80,7 +82,7 @@ class SetBuilder:
     def _measurements(self, spec: specs.BoundSpec) -> list[Observation]:
         if spec.operator is None:
             return self._chosen(spec.observations)
-        steps = build_steps(spec.operator, self.like, self.generator)
+        steps = build_steps(spec.operator, self.like, self.rng, self.notes)
         return [Observation.of(steps, torch.zeros_like(compose(steps, self.like)(self.like)), None)]
 
     def _image(self, given: specs.Truth | Path) -> Tensor:
