@@ -23,6 +23,7 @@ PARTS = (
     "stacks",
     "volumes",
     "layers",
+    "interfaces",
     "scaling",
     "release",
     "priors",
