@@ -102,6 +102,27 @@ def roughness(like: Tensor, dims: int) -> Tensor:
     return 4 * sum(parts[1:], parts[0])
 
 
+def aliased(pairs: Tensor, sides: Sequence[int], stride: int) -> Tensor:
+    """The whole spectrum of every ``stride``-th pixel, from the half spectrum of all.
+
+    Both end in an axis of real and imaginary parts, or of real ones alone.
+    """
+    outer = range(-len(sides) - 1, -2)
+    for axis in outer:
+        pairs = pairs.unflatten(axis, (stride, -1)).mean(axis - 1)
+    mirrored = pairs[..., 1 : (sides[-1] + 1) // 2, :].flip(-2)
+    for axis in outer:
+        mirrored = mirrored.flip(axis).roll(1, axis)
+    conjugates = torch.cat([mirrored[..., :1], -mirrored[..., 1:]], -1)
+    return torch.cat([pairs, conjugates], -2).unflatten(-2, (stride, -1)).mean(-3)
+
+
+def repeated(pairs: Tensor, sides: Sequence[int], stride: int) -> Tensor:
+    """The half spectrum of the pixels that `aliased` stands for, with zeros between them."""
+    half = pairs.tile(stride // 2 + 1, 1)[..., : sides[-1] // 2 + 1, :]
+    return half.tile(*[stride] * (len(sides) - 1), 1, 1)
+
+
 def autocorrelations(kernels: Tensor, dims: int) -> Tensor:
     """Each kernel's, with lag zero in the middle."""
     lags = [2 * taps - 1 for taps in kernels.shape[-dims:]]

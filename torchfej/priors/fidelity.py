@@ -219,22 +219,26 @@ class Fidelity:
         return ((squares / count) ** 0.5 / self.noise.flatten()).detach()
 
     def system(self, damping: Damping) -> System:
-        known, (regulariser, rough, chroma) = self.known, damping
-        if rough is not None:
-            regulariser = regulariser.addcmul(rough, self.roughness)
-        weights = self.stabilised[1]
-        return _system(
-            known.models, weights, regulariser, self.start, self.dims, known.affine, chroma
-        )
+        return self.system_with(damping, self.stabilised[1], self.known.affine)
+
+    def system_with(
+        self, damping: Damping, weights: Sequence[Tensor], affine: Cutter | None = None
+    ) -> System:
+        if (patches := self._lone_patches(weights, affine)) is not None:
+            return Patchwise(patches, weights[0], damping, self.start)
+        return LeastSquares(self.known.models, weights, damping, self.roughness, self.start, affine)
 
     def systems(self, dampings: Damping) -> Sequence[System]:
         """One for each damping along the first axis. Their filters are made in one batch."""
-        if _patches_of(self.known.models, self.stabilised[1], self.known.affine) is not None:
-            parts = (each.unbind() for each in dampings if each is not None)
-            return [self.system(Damping(*own)) for own in zip(*parts, strict=True)]
-        together = self.system(dampings)
-        assert isinstance(together, LeastSquares)
-        return together.unbind()
+        models, weights, affine = self.known.models, self.stabilised[1], self.known.affine
+        if self._lone_patches(weights, affine) is not None:
+            return [self.system(each) for each in dampings.unbind()]
+        return LeastSquares(models, weights, dampings, self.roughness, self.start, affine).unbind()
+
+    def _lone_patches(self, weights: Sequence[Tensor], affine: Cutter | None) -> Patches | None:
+        """Those of a blur that varies, if it is all that a system holds."""
+        is_lone = len(weights) == 1 and weights[0].shape[1:].numel() == 1 and affine is None
+        return self.known.models[0].patches if is_lone else None
 
     def _fit(self, x: Tensor, system: System, refills: Iterable[Tensor]) -> Tensor:
         if not self.weights:
@@ -280,62 +284,6 @@ class Fidelity:
             parts.append(seen.expand_as(start))
         told = sum(parts[1:], parts[0])
         return 1 - told / spread(flat(told).amax(1), start).clamp_min(1)
-
-
-class SplitStep:
-    """The data step inside a Douglas-Rachford splitting, which repeats it many times.
-
-    Each operator's output is a separate variable, which the caller keeps as ``memory``. That moves
-    intervals and per-sample weights out of the linear system, so a blur needs one Fourier division.
-
-    Args:
-        fidelity: The problem.
-        penalty: The weight of the outputs in the splitting's inner product.
-        regulariser: The weight of the image in that inner product, on its half spectrum.
-        unit: The factor by which ``regulariser``, and ``rhs`` in `solve`, have been divided.
-    """
-
-    def __init__(
-        self, fidelity: Fidelity, penalty: Tensor, regulariser: Tensor, unit: Tensor
-    ) -> None:
-        self.fidelity, known = fidelity, fidelity.known
-        penalties = [spread(penalty.flatten() * _mean(w), w) for w in fidelity.weights]
-        self.trusts = [ratio(w, w + p) for w, p in zip(fidelity.weights, penalties, strict=True)]
-        weights = [each / spread(unit, each) for each in penalties]
-        self.system = _system(known.models, weights, regulariser, fidelity.start, known.dims)
-
-    def first_memory(self) -> list[Tensor]:
-        known, start = self.fidelity.known, self.fidelity.start
-        return [
-            # A start is smooth, so it may stand for its own blur.
-            data.nearest(start if model.is_blur else predict(model.operator, start)[0])
-            for data, model in zip(known.measurements, known.models, strict=True)
-        ]
-
-    def solve(self, memory: Sequence[Tensor], rhs: Tensor, guess: Tensor | None = None) -> Solution:
-        return self.system.solve(memory, rhs, guess, steps=1)  # warm-started, so one step will do
-
-
-def _system(
-    models: Sequence[Model],
-    weights: Sequence[Tensor],
-    regulariser: Tensor,
-    like: Tensor,
-    dims: int,
-    affine: Cutter | None = None,
-    chroma: Tensor | None = None,
-) -> System:
-    if (patches := _patches_of(models, weights, affine)) is not None:
-        return Patchwise(patches, weights[0], regulariser, like, chroma)
-    return LeastSquares(models, weights, regulariser, like, dims, affine, chroma)
-
-
-def _patches_of(
-    models: Sequence[Model], weights: Sequence[Tensor], affine: Cutter | None
-) -> Patches | None:
-    """Those of a blur that varies, if it is all that a system holds."""
-    is_lone = len(models) == 1 and weights[0].shape[1:].numel() == 1 and affine is None
-    return models[0].patches if is_lone else None
 
 
 def _weigh(known: Knowledge, like: Tensor) -> tuple[Tensor, list[Tensor]]:

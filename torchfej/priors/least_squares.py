@@ -1,7 +1,7 @@
 """The linear system behind the data step, solved in the fastest way that is exact enough.
 
-For operators ``A``, weights ``w`` and a regulariser ``M`` that is diagonal in the Fourier domain,
-it minimises ``sum w |A x - target|^2 + <x, M x> - 2 <rhs, x>``.
+For operators ``A``, weights ``w`` and the matrix ``M`` of a `Damping`, it minimises
+``sum w |A x - target|^2 + <x, M x> - 2 <rhs, x>``.
 """
 
 import copy
@@ -14,20 +14,12 @@ import torch
 from torch import Tensor
 
 from torchfej.core.colour import scale_chroma
-from torchfej.core.fourier import filter_with, last, pad, power, product
+from torchfej.core.fourier import aliased, filter_with, last, pad, power, product, repeated
 from torchfej.core.host import is_unchecked
-from torchfej.core.tensors import (
-    Map,
-    dot,
-    flat,
-    is_true,
-    norm,
-    probe_like,
-    ratio,
-    spread,
-)
+from torchfej.core.tensors import Map, dot, flat, is_true, norm, probe_like, ratio, spread
 from torchfej.operators.base import LinearOperator, Periodic
 from torchfej.operators.patches import Patches
+from torchfej.priors.slopes import divergence_of, slopes_of
 from torchfej.sets.cutter import Cutter
 from torchfej.sets.likelihood import predict
 
@@ -104,44 +96,55 @@ class Damping(NamedTuple):
     rough: Tensor | None = None
     chroma: Tensor | None = None
 
+    def on_spectrum(self, roughness: Tensor) -> Tensor:
+        return self.even if self.rough is None else self.even.addcmul(self.rough, roughness)
+
+    def applied_to(self, x: Tensor, dims: int) -> Tensor:
+        if self.rough is None:
+            return self.even * x
+        return (self.even * x).addcmul(self.rough, divergence_of(slopes_of(x, dims)), value=-1)
+
+    def unbind(self) -> list["Damping"]:
+        parts = (each.unbind() for each in self if each is not None)
+        return [Damping(*own) for own in zip(*parts, strict=True)]
+
 
 class Solution(NamedTuple):
+    """An image, and if they were at hand, its spectrum or what each operator makes of it."""
+
     x: Tensor
-    spectrum: Tensor | None = None  # kept if it was at hand, to spare a transform
+    spectrum: Tensor | None = None
+    outputs: Sequence[Tensor] = ()
 
 
 class LeastSquares:
-    """The system for one set of weights and one regulariser.
+    """The system for one set of weights and one damping.
 
     Args:
         models: One for each measurement.
         weights: For each, one weight for each image or for each sample.
-        regulariser: Positive. It broadcasts against the half spectrum of ``like``, or has one more
-            axis in front, for `unbind`.
+        damping: Its parts broadcast against ``like``, or have one more axis in front, for `unbind`.
+        roughness: That of ``like``, as from `fourier.roughness`.
         like: A batch of images.
-        dims: How many of its trailing dimensions are spatial.
         affine: An affine set, if the minimiser is to be parallel to it.
-        chroma: As in `Damping`.
     """
 
     def __init__(
         self,
         models: Sequence[Model],
         weights: Sequence[Tensor],
-        regulariser: Tensor,
+        damping: Damping,
+        roughness: Tensor,
         like: Tensor,
-        dims: int,
         affine: Cutter | None = None,
-        chroma: Tensor | None = None,
     ) -> None:
-        self.models, self.weights, self.regulariser = models, weights, regulariser
-        self.like, self.dims, self.affine = like, dims, affine
-        self.means = [spread(flat(weight).mean(1), like) for weight in weights]
+        self.models, self.weights, self.damping = models, weights, damping
+        self.like, self.dims, self.affine = like, (dims := roughness.ndim), affine
+        means = [spread(flat(weight).mean(1), like) for weight in weights]
         coarse = [i for i, model in enumerate(models) if _keeps_a_grid(model, like, dims)]
-        self.coarse = coarse[0] if len(coarse) == 1 else None
-        diagonal = regulariser
-        for index, (model, mean) in enumerate(zip(models, self.means, strict=True)):
-            if index != self.coarse:
+        diagonal = regulariser = damping.on_spectrum(roughness)
+        for index, (model, mean) in enumerate(zip(models, means, strict=True)):
+            if coarse != [index]:
                 diagonal = diagonal.addcmul(model.mean_gain(), mean)
             if not model.periodic.is_exact:
                 diagonal = diagonal + _DISTRUST * mean * spread(model.peak_gain(), like)
@@ -157,31 +160,38 @@ class LeastSquares:
         self.is_division = self.is_exact and all(model.is_convolution for model in models)
         self.filters = [
             product(model.periodic.transfer.conj(), mean * self.inverse)
-            for model, mean in zip(models, self.means, strict=True)
+            for model, mean in zip(models, means, strict=True)
             if self.is_division
         ]
-        self.chroma_share = None
-        if chroma is not None and self.is_division and like.shape[1:-dims] == (3,):
-            share = diagonal / diagonal.addcmul(chroma - 1, regulariser)
+        self.chroma_share = self.coarse_filter = None
+        if damping.chroma is not None and self.is_division and like.shape[1:-dims] == (3,):
+            share = diagonal / diagonal.addcmul(damping.chroma - 1, regulariser)
             self.chroma_share = torch.stack([share, share], -1)
+        if len(coarse) == 1:
+            self.coarse, mean = models[coarse[0]], means[coarse[0]][..., None]
+            gain = (self.coarse.gain * self.inverse)[..., None]
+            gain = aliased(gain, like.shape[-dims:], self.coarse.periodic.stride)
+            self.coarse_filter = mean / (1 + mean * gain)
 
     def unbind(self) -> list["LeastSquares"]:
-        """The system of each regulariser along the first axis."""
-        regularisers, inverses = self.regulariser.unbind(), self.inverse.unbind()
-        filters = [torch.view_as_real(each).unbind() for each in self.filters]  # for ONNX
-        shares = None if self.chroma_share is None else self.chroma_share.unbind()
-        systems = [copy.copy(self) for _ in inverses]
-        for index, system in enumerate(systems):
-            system.regulariser, system.inverse = regularisers[index], inverses[index]
-            system.filters = [torch.view_as_complex(each[index]) for each in filters]
-            system.chroma_share = None if shares is None else shares[index]
+        """The system of each damping along the first axis."""
+        systems = []
+        for index, damping in enumerate(self.damping.unbind()):
+            systems.append(system := copy.copy(self))
+            system.damping, system.inverse = damping, self.inverse[index]
+            pairs = (torch.view_as_real(each)[index] for each in self.filters)  # for ONNX
+            system.filters = [torch.view_as_complex(each) for each in pairs]
+            system.chroma_share, system.coarse_filter = (
+                None if each is None else each[index]
+                for each in (self.chroma_share, self.coarse_filter)
+            )
         return systems
 
     def solve(
         self,
         targets: Sequence[Tensor],
         rhs: Tensor | None = None,
-        guess: Tensor | None = None,
+        guess: Solution | None = None,
         steps: int = _STEPS,
     ) -> Solution:
         """Conjugate gradients, if they are needed, take ``steps`` steps from ``guess`` or zero."""
@@ -189,13 +199,12 @@ class LeastSquares:
             spectrum = self._divided(targets, rhs)
             return Solution(_inverse_fft(spectrum, self.like, self.dims), spectrum)
         if guess is not None:
-            outputs = predictions(self.models, Solution(guess), self.dims)
-            targets = [target - output for target, output in zip(targets, outputs, strict=True)]
-            rhs = -self._regularise(guess) if rhs is None else rhs - self._regularise(guess)
-        change = self._conjugate_gradients(
-            self._gather(targets, rhs), 1 if self.is_exact else steps
-        )
-        return Solution(change if guess is None else guess + change)
+            guess = guess._replace(outputs=predictions(self.models, guess, self.dims))
+            targets = [target - own for target, own in zip(targets, guess.outputs, strict=True)]
+            damped = self.damping.applied_to(guess.x, self.dims)
+            rhs = -damped if rhs is None else rhs - damped
+        residual = self._gather(targets, rhs)
+        return self._conjugate_gradients(residual, guess, 1 if self.is_exact else steps)
 
     def outputs(self, targets: Sequence[Tensor]) -> list[Tensor]:
         """For a division: what each operator makes of the solution, which is not itself needed."""
@@ -211,27 +220,32 @@ class LeastSquares:
             pairs = scale_chroma(pairs, self.chroma_share)
         return torch.view_as_complex(pairs)
 
-    def _conjugate_gradients(self, residual: Tensor, steps: int) -> Tensor:
+    def _conjugate_gradients(
+        self, residual: Tensor, guess: Solution | None, steps: int
+    ) -> Solution:
         """A fixed number of steps, so that the device is never waited for."""
-        x, direction = torch.zeros_like(residual), self._precondition(residual)
-        energy = dot(residual, direction)
+        direction = self._precondition(residual)
+        energy, totals = dot(residual, direction), [guess.x, *guess.outputs] if guess else []
         # Once the residual is rounding error, steps leave the result alone but ruin its gradient.
-        negligible = 100 * torch.finfo(x.dtype).eps ** 1.5 * energy.detach()
+        negligible = 100 * torch.finfo(residual.dtype).eps ** 1.5 * energy.detach()
         for step in range(1, steps + 1):
             energy = energy.where(energy > negligible, 0)
             outputs = predictions(self.models, Solution(direction), self.dims)
-            regularised = self._regularise(direction)
-            curvature = dot(direction, regularised)
+            damped = self.damping.applied_to(direction, self.dims)
+            curvature = dot(direction, damped)
             for output, weight in zip(outputs, self.weights, strict=True):
                 curvature = curvature + dot(output, weight * output)
-            length = spread(ratio(energy, curvature.where(energy > 0, 0)), x)
-            x = x.addcmul(length, direction)
+            length = ratio(energy, curvature.where(energy > 0, 0))
+            # The operators are linear, so their outputs move along with the image.
+            moves = [spread(length, each) * each for each in (direction, *outputs)]
+            totals = list(map(torch.add, totals, moves)) if totals else moves
             if step < steps:
-                residual = residual.addcmul(length, self._gather(outputs, regularised), value=-1)
+                pull = self._gather(outputs, damped)
+                residual = residual.addcmul(spread(length, pull), pull, value=-1)
                 preconditioned = self._precondition(residual)
                 previous, energy = energy, dot(residual, preconditioned)
-                direction = preconditioned.addcmul(spread(ratio(energy, previous), x), direction)
-        return x
+                direction = preconditioned.addcmul(spread(ratio(energy, previous), pull), direction)
+        return Solution(totals[0], outputs=totals[1:])
 
     def _gather(self, outputs: Sequence[Tensor], rhs: Tensor | None) -> Tensor:
         """``sum w A' output + rhs``, parallel to the affine set."""
@@ -240,30 +254,15 @@ class LeastSquares:
             parts.append(model.adjoint(weight * output))
         return self._confine(sum(parts[1:], parts[0]))
 
-    def _regularise(self, x: Tensor) -> Tensor:
-        if self.regulariser.shape[1:].numel() == 1:
-            return x * self.regulariser
-        return filter_with(x, self.regulariser, self.dims)
-
     def _precondition(self, residual: Tensor) -> Tensor:
+        """A blur and downsampling get Woodbury's correction: a division on the coarse grid."""
         spectrum = product(_fft(residual, self.dims), self.inverse)
-        if self.coarse is not None:
-            spectrum = spectrum - self._through_coarse_grid(spectrum, self.coarse)
+        if self.coarse_filter is not None:
+            (transfer, stride, _), sides = self.coarse.periodic, self.like.shape[-self.dims :]
+            sampled = aliased(torch.view_as_real(product(spectrum, transfer)), sides, stride)
+            scattered = torch.view_as_complex(repeated(sampled * self.coarse_filter, sides, stride))
+            spectrum = spectrum - product(product(scattered, transfer.conj()), self.inverse)
         return self._confine(_inverse_fft(spectrum, self.like, self.dims))
-
-    def _through_coarse_grid(self, spectrum: Tensor, index: int) -> Tensor:
-        """Woodbury's correction for a blur and downsampling: one division on the coarse grid."""
-        dims, model = self.dims, self.models[index]
-        transfer, stride, _ = model.periodic
-        grid = (slice(None),) * (self.like.ndim - dims) + (slice(None, None, stride),) * dims
-        gain = model.gain * self.inverse
-        response = _inverse_fft(torch.complex(gain, torch.zeros_like(gain)), self.like, dims)[grid]
-        aliased_gain = _fft(response, dims).real.relu()
-        sampled = _inverse_fft(product(spectrum, transfer), self.like, dims)[grid]
-        weight = self.means[index]
-        scattered = sampled.new_zeros(self.like.shape)
-        scattered[grid] = filter_with(sampled, weight / (1 + weight * aliased_gain), dims)
-        return product(_fft(scattered, dims), product(transfer.conj(), self.inverse))
 
     def _confine(self, x: Tensor) -> Tensor:
         if self.affine is None:
@@ -274,7 +273,9 @@ class LeastSquares:
 
 def predictions(models: Sequence[Model], solution: Solution, dims: int) -> list[Tensor]:
     """What each operator makes of an image. Convolutions share one transform of it."""
-    x, spectrum = solution
+    x, spectrum, outputs = solution
+    if outputs:
+        return list(outputs)
     if spectrum is None and any(model.is_convolution for model in models):
         spectrum = _fft(x, dims)
     return [

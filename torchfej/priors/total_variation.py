@@ -11,11 +11,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchfej.core.tensors import Map, spent
+from torchfej.core.tensors import Map, flat, ratio, spent, spread
 from torchfej.engine.fixed_point import unroll
-from torchfej.priors.fidelity import Fidelity, SplitStep
-from torchfej.priors.least_squares import Solution
+from torchfej.priors.fidelity import Fidelity
+from torchfej.priors.least_squares import Damping, Solution
 from torchfej.priors.slopes import divergence_of, inner_slopes, slopes_of, squared_lengths
+from torchfej.sets.likelihood import predict
 
 Parts = tuple[Tensor, ...]
 
@@ -58,8 +59,9 @@ def total_variation(fidelity: Fidelity, iterations: int, factor: Tensor | float 
 class _Splitting:
     """The stack's parts are the slopes, copies of the image, and each operator's output.
 
-    One copy is for the boxes, and one for each other set. The last ``x`` goes with the stack, as a
-    warm start for conjugate gradients.
+    One copy is for the boxes, and one for each other set. Outputs as parts of their own keep
+    intervals and per-sample weights out of the linear system, so a blur needs one Fourier division.
+    Any other system is solved from the last ``x``, whose own outputs follow the stack.
     """
 
     def __init__(self, fidelity: Fidelity, factor: Tensor | float) -> None:
@@ -79,38 +81,47 @@ class _Splitting:
         )
         self.least_square = self.threshold.square()
         slope_penalty = factor * weight_for(noise, channels) / self.threshold
-        regulariser = fidelity.roughness[(None,) * (start.ndim - dims)] + sum(self.penalties)
-        data_penalty = _DATA_PENALTY * slope_penalty**_DATA_EXPONENT
-        self.data = SplitStep(fidelity, data_penalty, regulariser, slope_penalty)
+        data_penalty = (_DATA_PENALTY * slope_penalty**_DATA_EXPONENT).flatten()
+        penalties = [spread(data_penalty * flat(w).mean(1), w) for w in fidelity.weights]
+        self.trusts = [ratio(w, w + p) for w, p in zip(fidelity.weights, penalties, strict=True)]
+        # The system is divided by the slopes' penalty.
+        one = start.new_ones([1] * start.ndim)
+        weights = [each / spread(slope_penalty, each) for each in penalties]
+        self.system = fidelity.system_with(Damping(sum(self.penalties) * one, one), weights)
 
     def first_parts(self) -> Parts:
-        x = self.fidelity.start
-        slopes = (1 + _STEEPER * self.strength) * slopes_of(x, self.fidelity.dims)
-        return slopes, *[x] * len(self.penalties), *self.data.first_memory()
+        x, known = self.fidelity.start, self.fidelity.known
+        slopes = (1 + _STEEPER * self.strength) * slopes_of(x, known.dims)
+        outputs = (  # a start is smooth, so it may stand for its own blur
+            data.nearest(x if model.is_blur else predict(model.operator, x)[0])
+            for data, model in zip(known.measurements, known.models, strict=True)
+        )
+        return slopes, *[x] * len(self.penalties), *outputs
 
     def nearest(self, guess: Tensor, parts: Parts) -> Solution:
         """The least-squares projection: the ``x`` whose stack is nearest to ``parts``."""
-        slopes, copies, outputs = self._sorted(parts)
+        slopes, copies, outputs, of_the_guess = self._sorted(parts)
         rhs = divergence_of(slopes).neg_()
         for copy, penalty in zip(copies, self.penalties, strict=True):
             rhs = rhs.add(copy, alpha=penalty)
-        return self.data.solve(outputs, rhs, None if self.data.system.is_exact else guess)
+        last = None if self.system.is_exact else Solution(guess, outputs=of_the_guess)
+        return self.system.solve(outputs, rhs, last, steps=1)  # so near, one step will do
 
     def step(self, guess: Tensor, parts: Parts, iteration: int) -> tuple[Tensor, Parts]:
         """As in `douglas_rachford`: reflect each part in the projection, and move by its prox."""
-        solution = self.nearest(guess, parts)
-        x, (slopes, copies, outputs) = solution.x, self._sorted(parts)
-        moved = [self._shrunk(slopes, slopes_of(x, self.fidelity.dims))]
+        solution, fidelity = self.nearest(guess, parts), self.fidelity
+        x, (slopes, copies, outputs, _) = solution.x, self._sorted(parts)
+        moved = [self._shrunk(slopes, slopes_of(x, fidelity.dims))]
         for project, copy in zip(self.projectors, copies, strict=True):
             moved.append(copy.add(project(copy.lerp(x, 2.0)) - x, alpha=_RELAXATION))
-        pairs = zip(outputs, self.fidelity.predict(solution), strict=True)
-        for (old, new), data, trust in zip(
-            pairs, self.fidelity.known.measurements, self.data.trusts, strict=True
+        predicted, measurements = fidelity.predict(solution), fidelity.known.measurements
+        for old, new, data, trust in zip(
+            outputs, predicted, measurements, self.trusts, strict=True
         ):
             reflected = old.lerp(new, 2.0)
             shortfall = data.nearest(reflected) - reflected
             moved.append(old.lerp(new, _RELAXATION).addcmul(trust, shortfall, value=_RELAXATION))
-        return x, tuple(moved)
+        return x, (*moved, *(() if self.system.is_exact else predicted))
 
     def _shrunk(self, old: Tensor, new: Tensor) -> Tensor:
         reflected = old.lerp(new, 2.0)
@@ -119,6 +130,7 @@ class _Splitting:
         moved = torch.lerp(old, new, _RELAXATION, out=spent(new))
         return torch.addcmul(moved, counted, lost, value=-_RELAXATION, out=spent(moved))
 
-    def _sorted(self, parts: Parts) -> tuple[Tensor, Parts, Parts]:
-        end = 1 + len(self.penalties)
-        return parts[0], parts[1:end], parts[end:]
+    def _sorted(self, parts: Parts) -> tuple[Tensor, Parts, Parts, Parts]:
+        first = 1 + len(self.penalties)
+        end = first + len(self.trusts)
+        return parts[0], parts[1:first], parts[first:end], parts[end:]

@@ -34,7 +34,7 @@ class NewtonFidelity(PhotonFidelity):
             targets.append(_even_colours(scale * (nearest - output) / 2, data.noise.chroma))
         pairs = zip(self.weights, self.responses, strict=True)
         weights = [ratio(weight, spread(response, weight)) for weight, response in pairs]
-        system = LeastSquares(models, weights, damping.even, root, self.dims)
+        system = LeastSquares(models, weights, Damping(damping.even), self.roughness, root)
         change = system.solve(targets, steps=3).x
         # An increase is applied to the intensity, where it was computed: on the root, a large one
         # would overshoot.
