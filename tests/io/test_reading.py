@@ -1,6 +1,8 @@
 import io
 import os
 import struct
+import subprocess
+import sys
 import zlib
 
 import imagecodecs
@@ -263,3 +265,31 @@ def test_a_pipe_is_not_waited_for(tmp_path):
     os.mkfifo(tmp_path / "a.png")
     with pytest.raises(ValueError, match="is a pipe"):
         read_image(tmp_path / "a.png")
+
+
+WITHOUT_IMAGECODECS = """
+import sys
+sys.modules["imagecodecs"] = None
+import torchfej.app.cli, torchfej.io.kernels
+from torchfej.io.reading import read_picture
+from torchfej.io.writing import write_picture
+for name in ("a.png", "a.jpg", "a.tif"):
+    picture = read_picture(name)
+    assert picture.light == "srgb"
+    write_picture("copy_" + name, picture)
+read_picture("deep.png")
+"""
+
+
+@pytest.mark.slow
+def test_ordinary_files_need_no_imagecodecs(tmp_path, noise):
+    names, icc = ("a.png", "a.jpg", "a.tif"), imagecodecs.cms_profile("srgb")
+    for name in names:
+        Image.fromarray(noise(6, 7, 3)).save(tmp_path / name, icc_profile=icc)
+    (tmp_path / "deep.png").write_bytes(imagecodecs.png_encode(noise(6, 7, 3, dtype="u2")))
+    command = [sys.executable, "-c", WITHOUT_IMAGECODECS]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert "deep.png: needs imagecodecs" in done.stderr
+    for name in names:
+        copy, original = (read_image(tmp_path / each) for each in (f"copy_{name}", name))
+        assert_allclose(copy, original, atol=0.05 if name == "a.jpg" else 0)

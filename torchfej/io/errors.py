@@ -69,6 +69,8 @@ def decoding(path: Path, kind: str) -> Iterator[None]:
         raise
     except Refusal as error:
         raise FileContentError(path, str(error)) from error
+    except ImportError as error:
+        raise FileContentError(path, f"needs {error.name}. Install it with pip.") from error
     except MemoryError as error:
         raise FileContentError(path, "does not fit in memory. Crop it or split it.") from error
     except Exception as error:  # decoders raise anything from SyntaxError to struct.error

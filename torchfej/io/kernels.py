@@ -1,6 +1,7 @@
-"""Reading blur kernels from images, arrays and text."""
+"""Kernel files: images, arrays and text, and grids of kernels in `.npz` or side by side in PNG."""
 
 import os
+import re
 import zipfile
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,17 +12,18 @@ from torch import Tensor
 
 from torchfej.io.errors import MAX_PIXELS, Refusal, check_pixel_count, decoding
 from torchfej.io.formats import format_of_content
-from torchfej.io.grids import grid_in, read_grid
 from torchfej.io.image import VoxelSize, arranged
 from torchfej.io.matlab import is_matlab, read_matlab
 from torchfej.io.npy import MOST_CHANNELS, map_array
-from torchfej.io.picture import Page, SkySampling
+from torchfej.io.picture import Metadata, Page, Picture, SkySampling
 from torchfej.io.reading import read_picture
 from torchfej.io.source import Source
 from torchfej.io.tables import read_table
+from torchfej.io.writing import write_picture
 from torchfej.operators.blur import ZERO_SUM
 from torchfej.operators.varying import VaryingBlur
 
+_KEYWORD = b"torchfej nodes\0"  # of the text that tells a sheet of kernels from one large kernel
 _NOT_READ = (
     "holds no numbers in a format that is read. Save the kernel as TIFF, FITS, PNG, JPEG, WebP, "
     "BMP, GIF, .npy, MATLAB .mat, or text with one row of values a line."
@@ -57,7 +59,7 @@ def read_kernel(path: str | os.PathLike[str]) -> KernelFile:
         elif kind:
             kernel = _from_image(path)
         elif zipfile.is_zipfile(path):
-            kernel = _varying(read_grid(path))
+            kernel = _varying(_read_grid(path))
         elif is_matlab(path):
             array = read_matlab(path, notes)
             kernel = _from_array(path, array, _matlab_axes(array.shape), notes)
@@ -67,6 +69,54 @@ def read_kernel(path: str | os.PathLike[str]) -> KernelFile:
             kernel = replace(kernel, values=kernel.values[:, 0], may_be_channels=False)
         _check_values(kernel.values, "channel")
     return kernel
+
+
+def as_sheet(grid: Tensor) -> Tensor:
+    """``(1, H, W)``: the rows and columns of a `VaryingBlur`'s kernels, each with a peak of 1."""
+    if grid.ndim > 5:  # seen from above, at the middle depth
+        grid = grid.select(-6, grid.shape[-6] // 2).amax(-3)
+    flat = grid.reshape(-1, *grid.shape[-4:]).amax(0)
+    return (flat / flat.amax((2, 3), keepdim=True)).transpose(1, 2).flatten(2).flatten(0, 1)[None]
+
+
+def write_grid(path: Path, grid: Tensor) -> None:
+    """Write ``(rows, columns, h, w)`` kernels as a 16-bit PNG."""
+    text = (b"tEXt", _KEYWORD + b"%d x %d" % tuple(grid.shape[:2]))
+    page = Page(as_sheet(grid), np.dtype(np.uint16), metadata=Metadata(text_chunks=(text,)))
+    write_picture(path, Picture((page,)))
+
+
+def _grid_in(page: Page) -> Tensor | None:
+    """The ``(C, rows, columns, h, w)`` kernels of a sheet, each summing to one, if it is one."""
+    stated = [body for _, body in page.metadata.text_chunks if body.startswith(_KEYWORD)]
+    if not stated:
+        return None
+    found = re.fullmatch(rb"([1-9]\d{0,3}) x ([1-9]\d{0,3})", stated[0].removeprefix(_KEYWORD))
+    rows, columns = map(int, found.groups()) if found else (0, 0)
+    if not found or page.pixels.shape[1] % rows or page.pixels.shape[2] % columns:
+        raise Refusal("was cropped or resized, so its kernels cannot be told apart.")
+    grid = page.pixels.unflatten(2, (columns, -1)).unflatten(1, (rows, -1)).transpose(2, 3)
+    return grid / grid.sum((3, 4), keepdim=True).clamp_min(1e-30)
+
+
+def _read_grid(path: Path) -> Tensor:
+    """The array ``kernels`` of a `.npz` file, with an axis of channels."""
+    with decoding(path, ".npz"), zipfile.ZipFile(path) as archive:
+        sizes = {each.filename: each.file_size for each in archive.infolist()}
+        if "kernels.npy" not in sizes:
+            raise Refusal(
+                "has no array named kernels. Save one kernel as .npy, or a grid by that name."
+            )
+        check_pixel_count(path, sizes["kernels.npy"] // 8, MAX_PIXELS)
+        with archive.open("kernels.npy") as file:
+            array = np.lib.format.read_array(file, allow_pickle=False)
+        if not 4 <= array.ndim <= 7 or array.dtype.kind not in "fiu" or array.size == 0:
+            raise Refusal(
+                f"has kernels of shape {array.shape} and type {array.dtype}. Save real "
+                "(rows, columns, h, w), or for a stack (depths, rows, columns, d, h, w)."
+            )
+    grid = torch.from_numpy(np.ascontiguousarray(array, np.float32))
+    return grid if grid.ndim % 2 else grid[None]
 
 
 def _varying(grid: Tensor) -> KernelFile:
@@ -107,7 +157,7 @@ def _from_array(path: Path, array: np.ndarray, axes: str, notes: list[str]) -> K
 
 def _from_image(path: Path) -> KernelFile:
     picture = read_picture(path)
-    if (grid := grid_in(picture.pages[0])) is not None:
+    if (grid := _grid_in(picture.pages[0])) is not None:
         return _varying(_grey_as_one(grid))
     if not picture.is_uniform:
         raise Refusal("has pages of different sizes. Save equal slices.")

@@ -1,13 +1,13 @@
 """A file's colour space: how its values relate to light, and the ICC profile that says so."""
 
+import io
 import re
 import struct
 from contextlib import suppress
 from typing import Literal
 
-import imagecodecs
 import numpy as np
-from PIL import ExifTags
+from PIL import ExifTags, Image, ImageCms
 
 from torchfej.io.exif import parsed_exif
 from torchfej.io.picture import Light, Metadata, Page, Picture
@@ -75,7 +75,7 @@ def profile_for(metadata: Metadata, channels: int) -> bytes | None:
     chunks = dict(metadata.colour_chunks)
     if metadata.cicp or channels not in (1, 3) or (b"gAMA" in chunks and not _gamma(chunks)):
         return None
-    with suppress(struct.error, imagecodecs.CmsError):
+    with suppress(struct.error, RuntimeError):  # the latter is what imagecodecs raises
         stated = struct.unpack(">8I", chunks[b"cHRM"]) if b"cHRM" in chunks else ()
         return made_profile(channels, _gamma(chunks), tuple(n / 100_000 for n in stated))
     return None
@@ -83,8 +83,9 @@ def profile_for(metadata: Metadata, channels: int) -> bytes | None:
 
 def made_profile(channels: int, gamma: float | None, points: tuple[float, ...] = ()) -> bytes:
     """Of a power law, or else of sRGB's curve. Without `points`, it has sRGB's primaries."""
-    points, stored = points or _CHROMATICITIES[1], np.linspace(0, 1, 1024, dtype=np.float32)
-    srgb = np.where(stored <= 0.04045, stored / 12.92, ((stored + 0.055) / 1.055) ** 2.4)
+    import imagecodecs
+
+    points, srgb = points or _CHROMATICITIES[1], _decoded(np.linspace(0, 1, 1024, dtype=np.float32))
     return imagecodecs.cms_profile(
         "gray" if channels == 1 else "rgb",
         whitepoint=points[:2],
@@ -92,6 +93,10 @@ def made_profile(channels: int, gamma: float | None, points: tuple[float, ...] =
         gamma=gamma,
         transferfunction=None if gamma else srgb,
     )
+
+
+def _decoded(srgb: np.ndarray) -> np.ndarray:
+    return np.where(srgb <= 0.04045, srgb / 12.92, ((srgb + 0.055) / 1.055) ** 2.4)
 
 
 def _gamma(chunks: dict[bytes, bytes]) -> float | None:
@@ -110,19 +115,13 @@ def _curve_of_profile(profile: bytes) -> _Curve | None:
     # An HDR profile names its true curve in a tag, and holds one for ordinary displays beside it.
     if re.search(rb"cicp\0{4}.[%c%c]\0[\0\1]" % (_PQ, _HLG), profile, re.DOTALL):
         return "other"
-    grey = profile[16:20] == b"GRAY"
-    stored = np.array([[1, 2, 3]], np.uint16) * 2**14
-    try:
-        light = imagecodecs.cms_transform(
-            stored if grey else np.stack([stored] * 3, -1),
-            profile,
-            imagecodecs.cms_profile("gray", gamma=1.0),
-            colorspace="gray" if grey else "rgb",
-            outcolorspace="gray",
-        )
-    except (imagecodecs.CmsError, ValueError):
-        return None
-    return _curve_of_gammas(np.log(light.ravel().clip(1) / 2**16) / np.log(stored[0] / 2**16))
+    stored, screen = np.array([[64, 128, 192]], np.uint8), ImageCms.createProfile("sRGB")
+    greys = Image.fromarray(stored).convert("L" if profile[16:20] == b"GRAY" else "RGB")
+    with suppress(ImageCms.PyCMSError):
+        shown = ImageCms.profileToProfile(greys, io.BytesIO(profile), screen, outputMode="RGB")
+        light = _decoded(np.asarray(shown).mean(-1).clip(0.1) / 255)
+        return _curve_of_gammas(np.log(light) / np.log(stored / 255))
+    return None
 
 
 def _is_from_a_camera(page: Page) -> bool:

@@ -1,26 +1,28 @@
-"""numpy's array files, whose axes have to be told from their lengths."""
+"""numpy's files: images, whose axes have to be told from their lengths, and system matrices."""
 
+import zipfile
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from torch import Tensor
 
-from torchfej.io.errors import FileContentError, Reading, Refusal, decoding
+from torchfej.io.errors import MAX_PIXELS, Reading, Refusal, decoding, opened
 from torchfej.io.image import arranged
 from torchfej.io.picture import Picture
 from torchfej.io.samples import bits_in_use, page_from_samples, samples_from_page
 
 MOST_CHANNELS = 4
+_MOST_MATRIX_BYTES = 8 * 2**30
 
 
 def map_array(path: Path) -> np.ndarray:
     """Map an array of real numbers into memory without reading it, and never unpickle."""
     with decoding(path, "NPY"):
         array = np.load(path, mmap_mode="r", allow_pickle=False)
-    if array.dtype.kind not in "buif":
-        raise FileContentError(path, f"holds {array.dtype.name} values. Save real numbers.")
+        if array.dtype.kind not in "buif":
+            raise Refusal(f"holds {array.dtype.name} values. Save real numbers.")
     return array
 
 
@@ -56,6 +58,40 @@ def write_npy(file: BinaryIO, picture: Picture) -> None:
     absent = "".join(axis for axis in "PC" if axis not in axes)
     array = arranged(stack, "PHWC", absent + axes)[(0,) * len(absent)]
     np.save(file, np.ascontiguousarray(array), allow_pickle=False)
+
+
+def read_matrix(path: Path) -> Any:
+    """Finite real numbers in SciPy's compressed rows or an array, from `.npz` or `.npy`."""
+    with opened(path) as file, decoding(path, "matrix"):
+        matrix: Any = _from_archive(path) if zipfile.is_zipfile(file) else map_array(path)
+        if len(matrix.shape) != 2 or not all(0 < side <= MAX_PIXELS for side in matrix.shape):
+            remedy = f"Save a matrix of up to {MAX_PIXELS:,} rows and columns."
+            raise Refusal(f"has shape {matrix.shape}. {remedy}")
+        if hasattr(matrix, "check_format"):  # SciPy trusts the indices, and reads past an array
+            matrix.check_format(full_check=True)
+        if matrix.dtype.kind not in "buif":
+            raise Refusal(f"holds {matrix.dtype.name} values. Save real numbers.")
+        is_dense = isinstance(matrix, np.ndarray)
+        matrix = matrix if is_dense else matrix.tocsr()
+        matrix = matrix.astype(np.float64 if matrix.dtype.itemsize > 4 else np.float32)
+        if not np.isfinite(matrix if is_dense else matrix.data).all():
+            raise Refusal("holds NaN or infinite values. Replace them.")
+    return matrix
+
+
+def _from_archive(path: Path) -> Any:
+    from scipy import sparse
+
+    with decoding(path, "NPZ"), np.load(path, allow_pickle=False) as archive:
+        if (size := sum(entry.file_size for entry in archive.zip.infolist())) > _MOST_MATRIX_BYTES:
+            raise Refusal(
+                f"unpacks to {size:,} bytes, over the limit of {_MOST_MATRIX_BYTES:,}. Use Python."
+            )
+        if {"format", "shape", "data"} <= {*archive.files}:
+            return sparse.load_npz(path)
+        if (count := len(archive.files)) != 1:
+            raise Refusal(f"holds {count} arrays. Save the matrix alone, dense or sparse.")
+        return archive[archive.files[0]]
 
 
 def _axes_of(shape: tuple[int, ...]) -> str:

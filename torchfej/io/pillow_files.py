@@ -72,8 +72,7 @@ def metadata_in(info: dict) -> Metadata:
 
 def write_with_pillow(file: BinaryIO, picture: Picture) -> None:
     """Write an 8-bit picture in its format, which is JPEG, WebP or BMP."""
-    frames = map(samples_from_page, picture.pages)
-    first, *others = (Image.fromarray(f[..., 0] if f.shape[-1] == 1 else f) for f in frames)
+    first, *others = (pillow_image(samples_from_page(page)) for page in picture.pages)
     metadata = picture.pages[0].metadata
     known = {"icc_profile": metadata.icc, "dpi": metadata.dpi, "exif": metadata.exif}
     known["xmp"] = metadata.xmp
@@ -83,6 +82,10 @@ def write_with_pillow(file: BinaryIO, picture: Picture) -> None:
         durations = [round(page.metadata.duration or 0) for page in picture.pages]
         options.update(save_all=True, append_images=others, duration=durations, loop=picture.plays)
     first.save(file, picture.format, **options)
+
+
+def pillow_image(samples: np.ndarray) -> Image.Image:
+    return Image.fromarray(samples[..., 0] if samples.shape[-1] == 1 else samples)
 
 
 def _open(file: BinaryIO, reading: Reading) -> Image.Image:

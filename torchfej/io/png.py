@@ -6,15 +6,16 @@ import logging
 import struct
 import zlib
 from collections.abc import Iterator
+from importlib.util import find_spec
 from typing import Any, BinaryIO
 
-import imagecodecs
+import numpy as np
 from PIL.PngImagePlugin import PngImageFile, putchunk
 
 from torchfej.io.errors import Reading
 from torchfej.io.exif import EXIF_PREFIX
 from torchfej.io.picture import Chunk, Metadata, Picture
-from torchfej.io.pillow_files import frames_of
+from torchfej.io.pillow_files import frames_of, pillow_image
 from torchfej.io.samples import Frames, pages_of, samples_from_page
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -28,6 +29,7 @@ _XMP_KEYWORD = b"XML:com.adobe.xmp"
 _EXIF_KEYWORD = b"Raw profile type exif"  # ImageMagick's, in hexadecimal
 _MOST_INFLATED_BYTES = 2**26
 _METRES_PER_INCH = 0.0254
+_HAS_LIBPNG = find_spec("imagecodecs") is not None  # without it, Pillow does 8 bits, more slowly
 
 # Without a handler, libpng's remarks on harmless quirks would be printed.
 logging.getLogger("imagecodecs").addHandler(logging.NullHandler())
@@ -41,10 +43,8 @@ def read_png(reading: Reading) -> Picture:
         depth, plays = data[_BIT_DEPTH_OFFSET], image.info.get("loop", 0)
         if depth < 8 and image.mode != "P":
             reading.notes.append(f"{depth}-bit samples widened to 8 bits")
-        if image.is_animated:
-            frames = frames_of(image) if depth < 16 else _deep_frames(data)
-        else:
-            frames = [(imagecodecs.png_decode(data), None)]
+        by_pillow = depth < 16 if image.is_animated else depth == 8 and not _HAS_LIBPNG
+        frames = frames_of(image) if by_pillow else _decoded(data, image.is_animated)
         return Picture(pages_of(frames, metadata, reading.notes), plays=plays)
 
 
@@ -53,7 +53,7 @@ def write_png(file: BinaryIO, picture: Picture) -> None:
     is_animated, sequence = len(picture.pages) > 1, itertools.count()
     file.write(_SIGNATURE)
     for index, page in enumerate(picture.pages):
-        chunks = _chunks(imagecodecs.png_encode(samples_from_page(page), level=3))
+        chunks = _chunks(_encoded(samples_from_page(page)))
         header = bytes(next(chunks)[1])
         if index == 0:
             for chunk in (b"IHDR", header), *_metadata_chunks(page.metadata):
@@ -72,7 +72,20 @@ def write_png(file: BinaryIO, picture: Picture) -> None:
     putchunk(file, b"IEND")
 
 
-def _deep_frames(data: bytes) -> Frames:
+def _encoded(samples: np.ndarray) -> bytes | bytearray:
+    if samples.dtype == np.uint8 and not _HAS_LIBPNG:
+        pillow_image(samples).save(buffer := io.BytesIO(), "PNG", compress_level=3)
+        return buffer.getvalue()
+    import imagecodecs
+
+    return imagecodecs.png_encode(samples, level=3)
+
+
+def _decoded(data: bytes, is_animated: bool) -> Frames:
+    import imagecodecs
+
+    if not is_animated:
+        return [(imagecodecs.png_decode(data), None)]
     frames = imagecodecs.apng_decode(data)
     delays = [struct.unpack(">HH", body[20:24]) for n, body, _ in _chunks(data) if n == b"fcTL"]
     durations = [0.0] * (len(frames) - len(delays))  # a poster image has no timing

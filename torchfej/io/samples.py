@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 
-import imagecodecs
 import numpy as np
 import torch
 
@@ -78,6 +77,8 @@ def rgb_from_cmyk(
     notes.append("CMYK converted to RGB")
     inks, others, white = samples[..., :4], samples[..., 4:], full_scale(samples.dtype)
     if metadata.icc and inks.dtype.kind == "u":
+        import imagecodecs
+
         with suppress(imagecodecs.CmsError, ValueError):  # an unusable profile counts as none
             inks, srgb = np.ascontiguousarray(inks), imagecodecs.cms_profile("srgb")
             rgb = imagecodecs.cms_transform(

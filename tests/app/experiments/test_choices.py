@@ -8,7 +8,7 @@ from scipy import ndimage, optimize, sparse
 
 import torchfej as fej
 from tests.support.photographs import sharp
-from torchfej.io.matrices import read_matrix
+from torchfej.io.npy import read_matrix
 
 RNG = np.random.default_rng(0)
 MATRIX = sparse.random(40, 12, 0.5, "csr", rng=RNG)

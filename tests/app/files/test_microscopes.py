@@ -193,7 +193,7 @@ def test_a_cut_off_file_is_one_clear_error(run_deblur):
 
 def test_a_varying_blur_is_read_from_either_of_its_files(run_deblur, scene):
     from benchmarks.varying import turning
-    from torchfej.io.grids import write_grid
+    from torchfej.io.kernels import write_grid
 
     kernels, truth = turning(3, 9), scene(64, 64)
     np.save("in.npy", fej.VaryingBlur(kernels, "reflect")(torch.tensor(truth)[None])[0].float())

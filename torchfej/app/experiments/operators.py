@@ -16,7 +16,7 @@ from torchfej.app.files.kernel import on_the_images_pixels
 from torchfej.core.tensors import require
 from torchfej.io.errors import MAX_PIXELS, FileContentError
 from torchfej.io.kernels import read_kernel
-from torchfej.io.matrices import read_matrix
+from torchfej.io.npy import read_matrix
 from torchfej.operators.base import LinearOperator
 from torchfej.operators.blur import check_kernel_fits
 from torchfej.operators.matrices import Matrix, as_matrix

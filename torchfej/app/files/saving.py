@@ -14,7 +14,7 @@ from torchfej.imaging.findings import Remark
 from torchfej.io.destination import atomic_path, claim, prepare_directory
 from torchfej.io.errors import Caution
 from torchfej.io.formats import format_of_suffix
-from torchfej.io.grids import write_grid
+from torchfej.io.kernels import write_grid
 from torchfej.io.results import write_source
 from torchfej.io.source import Source
 from torchfej.io.writing import ANY_TYPE, write_image

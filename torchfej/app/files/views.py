@@ -12,8 +12,8 @@ from torchfej.app.files.kernel import Kernel
 from torchfej.app.files.places import Place
 from torchfej.core.colour import light_to_srgb
 from torchfej.io.destination import atomic_file
-from torchfej.io.grids import as_sheet
 from torchfej.io.image import middle_of
+from torchfej.io.kernels import as_sheet
 from torchfej.io.source import Source
 
 _PREVIEW_SIDE = 1200

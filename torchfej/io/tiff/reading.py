@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
-import imagecodecs
 import numpy as np
 from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG, TiffFile, TiffPage, TiffPageSeries
 from torch import Tensor
@@ -117,6 +116,8 @@ def _decoded(page: TiffPage, stack: TiffPageSeries | None) -> np.ndarray:
     if stack or not _needs_libtiff(page):
         planes = np.moveaxis((stack or page).asarray().reshape(-1, *page.shaped), 1, -1)
         return planes.reshape(-1, page.imagelength, page.imagewidth, page.samplesperpixel)
+    import imagecodecs
+
     with mmap.mmap(page.parent.filehandle.fileno(), 0, access=mmap.ACCESS_READ) as data:
         rgb = imagecodecs.tiff_decode(data, index=page.index, asrgb=True)[..., :3]
     # libtiff applies the flips of an orientation, but not its exchange of sides. Undo them.
