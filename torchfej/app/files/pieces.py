@@ -159,7 +159,7 @@ class OpenFile:
             pixels = place.image.read(place.time, place.channels, *parts)
             return self._observed(place, parts, pixels)[0]
 
-        whole = *place[:3], place.whole[0].start
+        whole = place.image, place.time, place.channels, place.whole[0].start
         if whole not in self._estimates:
             sample = blocks.sample(read)
             ranged = replace(blocks, value_range=self._range_for(place, sample))

@@ -47,9 +47,12 @@ class Plan:
         members, fingerprint = _once_for_each_set(found), _fingerprint(setup)
         self.report = None if _names_a_file(job.out) else job.out / _REPORT
         self.page = job.out / _PAGE if self.report and job.compare else None
-        named = tasks_in(job.out, [*members]) if self.report else [_task_for(job.out, [*members])]
+
+        sources = list(members)
+        named = tasks_in(job.out, sources) if self.report else [_task_for(job.out, sources)]
         self.tasks = [_completed(task, job, members[task.source], fingerprint) for task in named]
         self._claim([*(file for files in members.values() for file in files), *settings])
+
         earlier = map(records.earlier_outcome, self.tasks if job.resume else ())
         self.finished = {outcome.source: outcome for outcome in earlier if outcome}
         self.pending = [task for task in self.tasks if task.source not in self.finished]
@@ -101,22 +104,20 @@ def _completed(task: Task, job: DeblurJob, files: list[Path], settings: str) -> 
     """With its fingerprint, its pictures and, for a microscope's file, an OME result."""
     out, stem, kind = job.out, task.spare_stem, format_of(task.source)
     if stem is None:
-        comparison, kernel = (
-            out.with_name(f"{out.stem}-{n}.png") for n in ("comparison", "kernel")
-        )
+        comparison = out.with_name(f"{out.stem}-comparison.png")
+        kernel, views = out.with_name(f"{out.stem}-kernel.png"), None
     else:
-        comparison, kernel = (out / folder / f"{stem}.png" for folder in (_COMPARISONS, _KERNELS))
+        comparison = out / _COMPARISONS / f"{stem}.png"
+        kernel, views = out / _KERNELS / f"{stem}.png", Views.named(out / _VIEWS / digest(stem))
     task = task._replace(
         fingerprint=records.input_fingerprint(files, settings),
         comparison=comparison if job.compare else None,
         kernel=kernel if job.estimates_kernel else None,
-        views=Views.named(out / _VIEWS / digest(stem))
-        if job.compare and stem is not None
-        else None,
+        views=views if job.compare else None,
     )
     to_zarr = job.zarr or is_zarr(out)
     is_a_volume = len(files) > 1 or (kind == "TIFF" and (job.optics or job.scheduler is not None))
-    if kind == "TIFF" and (stem or format_of_suffix(out) == "TIFF"):
+    if kind == "TIFF" and (stem or format_of_suffix(task.output) == "TIFF"):
         is_a_volume |= not is_described_in_place(task.source, is_whole=job.region is None)
     if not (to_zarr or is_a_volume or kind in OF_MICROSCOPES):
         return task

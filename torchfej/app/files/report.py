@@ -93,11 +93,11 @@ def _tally(outcomes: list[Outcome]) -> str:
     parts = []
     for fate in FATES:
         statuses = Counter(outcome.status for outcome in outcomes if outcome.fate == fate)
-        doubts = [
-            f"{n} {s}" for s, n in statuses.items() if s not in (Status.FEASIBLE.value, FAILED)
-        ]
-        if statuses or fate == RESTORED:
-            parts.append(f"{statuses.total()} {fate}" + f" ({', '.join(doubts)})" * bool(doubts))
+        total = statuses.total()
+        del statuses[Status.FEASIBLE.value], statuses[FAILED]
+        doubts = ", ".join(f"{count} {status}" for status, count in statuses.items())
+        if total or fate == RESTORED:
+            parts.append(f"{total} {fate} ({doubts})" if doubts else f"{total} {fate}")
     return ", ".join(parts)
 
 

@@ -52,9 +52,8 @@ def shown_of(blurred: Source, restored: Source, place: Place, region: tuple[slic
     """A stack is seen from above, and under that from the side. Of a huge one, the middle."""
     image, picture, slices = place.image, blurred.picture, place.whole[0]
     is_stack = slices.stop - slices.start > 1
-    part = tuple(
-        map(middle_of, (slices, *region), _MOST_OF_A_STACK if is_stack else _MOST_OF_A_PAGE)
-    )
+    most = _MOST_OF_A_STACK if is_stack else _MOST_OF_A_PAGE
+    part = tuple(map(middle_of, (slices, *region), most))
     pair = image, restored.images[blurred.images.index(image)]
     before, after = (_projected(each.read(place.time, place.channels, *part)) for each in pair)
     is_colour, is_shallow = len(place.channels) == 3, image.sample_type == "uint8"
