@@ -181,26 +181,6 @@ def _from_files(job: DeblurJob, files: list[KernelFile], subject: Subject) -> Ke
     return Kernel(stacked(channels).float(), notes)
 
 
-def kernel_of_shape(
-    sigma: float | Sequence[float] | None,
-    motion: Sequence[float] | None,
-    radius: float | None,
-    dims: int = 2,
-    dtype: torch.dtype = torch.float32,
-) -> Tensor:
-    """The one that is given: a Gaussian, a streak or a disk."""
-    if sigma:
-        return gaussian_kernel(
-            sigma, dims=dims if isinstance(sigma, float) else len(sigma), dtype=dtype
-        )
-    if dims == 1 and (radius or (motion and motion[1])):
-        raise ValueError("A signal has no disk or angle. Use motion: [length, 0].")
-    if motion:
-        streak = motion_kernel(motion[0], motion[1], dtype=dtype)
-        return streak[0] if dims == 1 else streak
-    return disk_kernel(radius or 0, dtype=dtype)
-
-
 def on_the_images_pixels(
     path: Path, values: Tensor, white: float, factors: list[float], repair: bool = True
 ) -> tuple[Tensor, list[str]]:
