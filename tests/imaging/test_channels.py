@@ -9,7 +9,7 @@ import torchfej as fej
 from benchmarks.measuring import psnr
 from tests.support.photographs import KERNEL, shot
 from torchfej.estimates.colour import shares_edges
-from torchfej.imaging.findings import Remark
+from torchfej.imaging.findings import Misfit, Remark
 
 LENS = fej.gaussian_kernel(1.5)
 
@@ -88,3 +88,27 @@ def test_dyes_meet_their_constraints_and_stay_apart():
     summed = fej.deblur(seen, LENS, constraints=[fej.TotalFlux(total)]).x
     assert float(summed.sum()) == pytest.approx(total, rel=2e-5)
     assert (summed[1] - free[1]).norm() < 0.1 * (free[1] - 100).norm()
+
+
+@pytest.mark.parametrize("options", [{}, {"light": "srgb"}, {"constraints": [fej.Box(0.2, 0.8)]}])
+def test_grey_that_is_stored_as_rgb_is_restored_as_grey(options):
+    colour = shot("chelsea", 80)[0]
+    grey = colour[1:2].clone()
+    grey[0, 20, 30] = math.nan
+    result = fej.deblur(torch.stack([colour, grey.repeat(3, 1, 1)]), KERNEL, **options)
+    alone = fej.deblur(grey, KERNEL, **options)
+    torch.testing.assert_close(result.x[1], alone.x.expand(3, -1, -1), rtol=0, atol=2e-3)
+    assert (result.x[1] == result.x[1, 0]).all() and result.findings[1] == alone.findings[0]
+    assert (result.x[0, 0] - result.x[0, 2]).abs().mean() > 0.05
+
+
+def test_coloured_bars_beside_a_grey_picture_keep_their_colour():
+    seen = shot("chelsea", 96)[0][1:2].repeat(3, 1, 1)
+    seen[:, :10] = torch.tensor([0.9, 0.1, 0.4])[:, None, None]
+    assert torch.equal(fej.deblur(seen, KERNEL, colour=True).x[:, :10], seen[:, :10])
+
+
+def test_the_note_on_a_misfit_is_that_of_the_worst_channel():
+    result = fej.deblur(dyes(3000, 30), LENS, noise=1e-2, colour=False)
+    (note,) = (each for each in result.findings[0] if isinstance(each, Misfit))
+    assert note.misfit == pytest.approx(float(result.misfit))

@@ -1,29 +1,55 @@
-"""Channels that are no colours of one picture, such as dyes: taken apart, and put together."""
+"""Channels that are no colours, as dyes or copies of one grey: taken apart, and put together."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Literal
 
 import torch
 from torch import Tensor
 
+from torchfej.core import host
 from torchfej.core.host import is_unchecked
-from torchfej.core.tensors import flags_of
+from torchfej.core.tensors import flat
 from torchfej.core.windows import ALL, Images, Window, grouped
 from torchfej.estimates.colour import shares_edges
 from torchfej.estimates.sensor import Sensor
-from torchfej.imaging.findings import Defects
+from torchfej.imaging.findings import Defects, Misfit
 from torchfej.imaging.options import Options
 from torchfej.imaging.result import DeblurResult, worst_of
 from torchfej.imaging.screening import Screened
 from torchfej.operators.blur import Blur
 from torchfej.operators.varying import AnyBlur, VaryingBlur
 
+Channels = Literal["joint", "apart", "equal"]
 
-def sorted_by_colour(batch: Tensor, colour: bool | None) -> list[tuple[bool, Images]]:
-    """The images whose channels are restored jointly, and the others. Unchecked, all are joint."""
-    if batch.shape[1] == 1 or colour is not None or is_unchecked():
-        return [(batch.shape[1] == 1 or colour is not False, ALL)]
-    return [(not is_apart, images) for is_apart, images in grouped(flags_of(~shares_edges(batch)))]
+
+def sorted_by_channels(
+    screened: Screened, blur: AnyBlur, colour: bool | None
+) -> list[tuple[Channels, Images]]:
+    """The images with each kind of channels. Unchecked, they are joint unless stated."""
+    pixels = screened.observation.pixels
+    if pixels.shape[1] > 1 and colour is False:
+        return [("apart", ALL)]
+    if pixels.shape[1] == 1 or is_unchecked():
+        return [("joint", ALL)]
+    is_equal = _has_equal_channels(pixels)
+    if pixels is not screened.given:  # what is unobserved may come back as it was
+        is_equal &= _has_equal_channels(screened.given)
+    is_joint = shares_edges(pixels) if colour is None else torch.ones_like(is_equal)
+    kinds: list[Channels] = ["apart", "joint", "equal" if blur.kernel.shape[1] == 1 else "joint"]
+    codes = is_joint.long().masked_fill(is_equal, 2)
+    return grouped([kinds[int(code)] for code in ([1] if codes.is_meta else host.read(codes))])
+
+
+def _has_equal_channels(batch: Tensor) -> Tensor:
+    values = batch.detach().nan_to_num(math.inf)
+    return flat(values[:, 1:] == values[:, :1]).all(1)
+
+
+def one_channel(batch: Tensor, channel: int) -> Window:
+    parts = ALL, slice(channel, channel + 1), *Window.whole(batch.shape).read[2:]
+    return Window(parts, parts)
 
 
 def as_grey_images(
@@ -33,8 +59,7 @@ def as_grey_images(
     batch, count = screened.given, screened.given.shape[1]
     pixelwise = replace(options, constraints=[s for s in options.constraints if s.is_pixelwise])
     for channel in range(count):
-        parts = ALL, slice(channel, channel + 1), *Window.whole(batch.shape).read[2:]
-        window = Window(parts, parts)
+        window = one_channel(batch, channel)
         if isinstance(blur, VaryingBlur):
             own: AnyBlur = VaryingBlur(blur.grid[0, channel % blur.grid.shape[1]])
         else:
@@ -62,7 +87,8 @@ def merged(channels: Sequence[DeblurResult]) -> DeblurResult:
     for own in zip(*(each.findings for each in channels), strict=True):
         found = [finding for some in own for finding in some]
         count = sum(each.count for each in found if isinstance(each, Defects))
-        # One of each kind.
+        found.sort(key=lambda each: each.misfit if isinstance(each, Misfit) else 0)
+        # One of each kind, and of the misfits the worst.
         kinds = {each if isinstance(each, str) else type(each): each for each in found}
         findings.append(tuple((kinds | ({Defects: Defects(count)} if count else {})).values()))
     return DeblurResult(

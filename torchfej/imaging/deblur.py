@@ -112,6 +112,7 @@ def deblur(
             unless the camera shook.
         colour: True if the channels show one scene, and are restored jointly. False if each shows
             its own, as dyes do. By default they are joint where they share their edges.
+            Equal channels are restored once, and stay equal.
         progress: Called after each tile with the share of the work that is done.
 
     Raises:

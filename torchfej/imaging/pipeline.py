@@ -12,7 +12,7 @@ from torchfej.core.tensors import spread
 from torchfej.core.windows import Images, Window, for_images, sum_in_bands
 from torchfej.estimates.reading import Estimates, Reading
 from torchfej.imaging.certificate import certified
-from torchfej.imaging.channels import as_grey_images, merged, sorted_by_colour
+from torchfej.imaging.channels import as_grey_images, merged, one_channel, sorted_by_channels
 from torchfej.imaging.findings import Remark
 from torchfej.imaging.light import are_srgb
 from torchfej.imaging.options import Options
@@ -34,9 +34,11 @@ def restored(
 ) -> DeblurResult:
     """``kernel_error`` is that of an estimated kernel, relative to the contrast."""
     results, done = [], 0
-    for is_colour, images in sorted_by_colour(screened.observation.pixels, options.colour):
+    for kind, images in sorted_by_channels(screened, blur, options.colour):
         part = _for_images((screened, blur, options), images, done)
-        results.append((images, (_jointly if is_colour else _apart)(part, kernel_error)))
+        result = {"joint": _jointly, "apart": _apart, "equal": _as_grey}[kind](part, kernel_error)
+        findings = [Remark.CHANNELS_APART] * (kind == "apart")
+        results.append((images, with_findings(result, *findings)))
         done += part[0].given.shape[0]
     return joined(results)
 
@@ -68,15 +70,24 @@ def _apart(part: Part, kernel_error: Tensor | None) -> DeblurResult:
         options = replace(options, stated=options.stated._replace(light="linear"))
     channels = as_grey_images(screened, blur, options)
     if options.is_pixelwise:
-        result = merged([_jointly(each, kernel_error) for each in channels])
-        return with_findings(result, Remark.CHANNELS_APART)
+        return merged([_jointly(each, kernel_error) for each in channels])
     # A constraint on the whole image joins the channels, so only their proposals are apart.
     proposals = [_proposal(each, kernel_error) for each in channels]
     whole = (
         None if each[0] is None else torch.cat(each, 1) for each in zip(*proposals, strict=True)
     )
-    result = _jointly((screened, blur, options), kernel_error, Proposal(*whole))  # type: ignore[arg-type]
-    return with_findings(result, Remark.CHANNELS_APART)
+    return _jointly((screened, blur, options), kernel_error, Proposal(*whole))  # type: ignore[arg-type]
+
+
+def _as_grey(part: Part, kernel_error: Tensor | None) -> DeblurResult:
+    """Once for all of its equal channels. Taken for colours, they would come back tinted."""
+    screened, blur, options = part
+    if options.constraints or options.stated.unevenness is not None:  # these may differ by channel
+        return _apart(part, kernel_error)
+    count, grey = screened.given.shape[1], screened.within(one_channel(screened.given, 0))
+    grey = grey._replace(defects=grey.defects // count).again(blur._sharpest)
+    result = _jointly((grey, blur, options), kernel_error)
+    return replace(result, x=result.x.repeat_interleave(count, 1))
 
 
 def _proposal(part: Part, kernel_error: Tensor | None) -> Proposal:
