@@ -1,21 +1,17 @@
 """Iterations of a user's functions, and the first of them: that of Krasnosel'skii and Mann."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from torchfej.core.tensors import Map, norm, ratio, require, without_autocast
-from torchfej.engine.loop import empty_result, run, run_steps, starting_point
+from torchfej.engine.loop import empty_result, run, starting_point
 from torchfej.engine.method import Errors, OnRows, State, relaxed_move
 from torchfej.engine.relaxation import Relaxation, Relaxer
 from torchfej.engine.result import Callback, Result
 from torchfej.engine.rng import RandomStream, Seed
 from torchfej.engine.stopping import Settings
 from torchfej.sets.rows import Rows
-
-Update = Callable[[Tensor, tuple[Tensor, ...], int], tuple[Tensor, tuple[Tensor, ...]]]
-"""``update(x, memory, iteration)`` returns the next ``x`` and ``memory``."""
 
 
 def krasnoselskii_mann(
@@ -52,17 +48,6 @@ def krasnoselskii_mann(
     relaxation = 0.5 / alpha if relaxation is None else relaxation
     method = Mann(lambda x: operator(x) - x, alpha, relaxation, errors)
     return method.run(x0, Settings(tol, max_iter, check_every, callback), seed)
-
-
-def unroll(update: Update, x: Tensor, memory: tuple[Tensor, ...], steps: int) -> State:
-    """Exactly ``steps`` steps of ``update``, checkpointed if a gradient is wanted."""
-
-    def step(state: State, iteration: int) -> State:
-        x, memory = update(state.x, state.memory, iteration)
-        return state._replace(x=x, memory=memory)
-
-    with without_autocast(x.device):
-        return run_steps(step, State.at(x)._replace(memory=memory), steps)
 
 
 class OnFunctions(OnRows):

@@ -26,6 +26,9 @@ from torchfej.engine.stopping import Record, Settings, judge
 
 _STRETCH = 20
 
+Parts = tuple[Tensor, ...]
+"""An iterate, and what else its next step needs."""
+
 
 class _Outcome(NamedTuple):
     image: int
@@ -100,25 +103,25 @@ def tied(x: Tensor, tensors: Iterable[Any]) -> Tensor:
     return x
 
 
-def run_steps(step: Callable[[State, int], State], state: State, count: int) -> State:
+def unroll(step: Callable[[Parts, int], Parts], parts: Parts, count: int) -> Parts:
     """Exactly ``count`` steps, without checks. They are checkpointed for a gradient as in `run`."""
 
-    def advance(state: State, iterations: range) -> State:
+    def advance(parts: Parts, iterations: range) -> Parts:
         if len(iterations) > 1 and iterations.start > _STRETCH:
             release_freed_memory()
         for iteration in iterations:
-            state = step(state, iteration)
-        return state
+            parts = step(parts, iteration)
+        return parts
 
     reuse_freed_memory()
     left = range(count)
     while left:
-        if is_replayed(state.x):
-            stretch, left = partial(advance, state, left[:_STRETCH]), left[_STRETCH:]
-            state = checkpoint(stretch, use_reentrant=False)
+        if is_replayed(parts[0]):
+            stretch, left = partial(advance, parts, left[:_STRETCH]), left[_STRETCH:]
+            parts = checkpoint(stretch, use_reentrant=False)
         else:
-            state, left = advance(state, left[:1]), left[1:]
-    return state
+            parts, left = advance(parts, left[:1]), left[1:]
+    return parts
 
 
 def empty_result(x0: Tensor) -> Result:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchfej.core.curves import SquareRoot
 from torchfej.core.tensors import flags_of, flat, spent, spread
-from torchfej.engine.fixed_point import unroll
+from torchfej.engine.loop import Parts, unroll
 from torchfej.priors.fidelity import Fidelity
 from torchfej.priors.photons import PhotonFidelity
 from torchfej.priors.regime import Regime
@@ -105,10 +105,8 @@ def _rounds(
     rate = _DUAL_RATE / (4 * dims) / push
     rate = rate if fidelity.regime.is_blur else rate * inner_slopes(start, dims)
 
-    def step(
-        first: int, x: Tensor, memory: tuple[Tensor, ...], index: int
-    ) -> tuple[Tensor, tuple[Tensor, ...]]:
-        (previous, dual, divergence), index = memory, first + index
+    def step(first: int, parts: Parts, index: int) -> Parts:
+        (x, previous, dual, divergence), index = parts, first + index
         fitted = fidelity.richardson_lucy(fidelity.clip(x.lerp(previous, -index / (index + 3))))
         for _ in range(_DUAL_STEPS[dims]):
             slopes = slopes_of(fidelity.clip(fitted.addcmul(push, divergence)), dims)
@@ -117,12 +115,10 @@ def _rounds(
             shrink = torch.clamp_min(squares, 1, out=spent(squares)).rsqrt_()
             dual = torch.mul(dual, shrink, out=spent(dual))
             divergence = divergence_of(dual)
-        return fidelity.inside(fitted.addcmul(push, divergence)), (x, dual, divergence)
+        return fidelity.inside(fitted.addcmul(push, divergence)), x, dual, divergence
 
     zeros = torch.zeros_like(start)
-    x: Tensor = start
-    memory: tuple[Tensor, ...] = (start, zeros.expand(dims, *start.shape), zeros)
+    parts: Parts = start, start, zeros.expand(dims, *start.shape), zeros
     for first in itertools.count(0, iterations):
-        state = unroll(partial(step, first), x, memory, iterations)
-        x, memory = state.x, state.memory
-        yield x
+        parts = unroll(partial(step, first), parts, iterations)
+        yield parts[0]

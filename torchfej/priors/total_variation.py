@@ -12,13 +12,11 @@ import torch
 from torch import Tensor
 
 from torchfej.core.tensors import Map, flat, ratio, spent, spread
-from torchfej.engine.fixed_point import unroll
+from torchfej.engine.loop import Parts, unroll
 from torchfej.priors.fidelity import Fidelity
 from torchfej.priors.least_squares import Damping, Solution
 from torchfej.priors.slopes import divergence_of, inner_slopes, slopes_of, squared_lengths
 from torchfej.sets.likelihood import predict
-
-Parts = tuple[Tensor, ...]
 
 _WEIGHT, _EXPONENT = 0.76, 1.5
 _STRONG_LOSS, _MILD_SLOPE, _MOST_EXTRA_WEIGHT = 0.75, 4.5, 2.3  # a Gaussian of 0.6 loses 0.75
@@ -52,8 +50,7 @@ def total_variation(fidelity: Fidelity, iterations: int, factor: Tensor | float 
     ``factor`` multiplies the weight.
     """
     splitting = _Splitting(fidelity, factor)
-    state = unroll(splitting.step, fidelity.start, splitting.first_parts(), iterations)
-    return splitting.nearest(state.x, state.memory).x
+    return splitting.nearest(unroll(splitting.step, splitting.first_parts(), iterations)).x
 
 
 class _Splitting:
@@ -61,7 +58,7 @@ class _Splitting:
 
     One copy is for the boxes, and one for each other set. Outputs as parts of their own keep
     intervals and per-sample weights out of the linear system, so a blur needs one Fourier division.
-    Any other system is solved from the last ``x``, whose own outputs follow the stack.
+    Any other system is solved from the last ``x``, which leads the stack. Its own outputs follow.
     """
 
     def __init__(self, fidelity: Fidelity, factor: Tensor | float) -> None:
@@ -96,20 +93,20 @@ class _Splitting:
             data.nearest(x if model.is_blur else predict(model.operator, x)[0])
             for data, model in zip(known.measurements, known.models, strict=True)
         )
-        return slopes, *[x] * len(self.penalties), *outputs
+        return x, slopes, *[x] * len(self.penalties), *outputs
 
-    def nearest(self, guess: Tensor, parts: Parts) -> Solution:
+    def nearest(self, parts: Parts) -> Solution:
         """The least-squares projection: the ``x`` whose stack is nearest to ``parts``."""
         slopes, copies, outputs, of_the_guess = self._sorted(parts)
         rhs = divergence_of(slopes).neg_()
         for copy, penalty in zip(copies, self.penalties, strict=True):
             rhs = rhs.add(copy, alpha=penalty)
-        last = None if self.system.is_exact else Solution(guess, outputs=of_the_guess)
+        last = None if self.system.is_exact else Solution(parts[0], outputs=of_the_guess)
         return self.system.solve(outputs, rhs, last, steps=1)  # so near, one step will do
 
-    def step(self, guess: Tensor, parts: Parts, iteration: int) -> tuple[Tensor, Parts]:
+    def step(self, parts: Parts, iteration: int) -> Parts:
         """As in `douglas_rachford`: reflect each part in the projection, and move by its prox."""
-        solution, fidelity = self.nearest(guess, parts), self.fidelity
+        solution, fidelity = self.nearest(parts), self.fidelity
         x, (slopes, copies, outputs, _) = solution.x, self._sorted(parts)
         moved = [self._shrunk(slopes, slopes_of(x, fidelity.dims))]
         for project, copy in zip(self.projectors, copies, strict=True):
@@ -121,7 +118,7 @@ class _Splitting:
             reflected = old.lerp(new, 2.0)
             shortfall = data.nearest(reflected) - reflected
             moved.append(old.lerp(new, _RELAXATION).addcmul(trust, shortfall, value=_RELAXATION))
-        return x, (*moved, *(() if self.system.is_exact else predicted))
+        return x, *moved, *(() if self.system.is_exact else predicted)
 
     def _shrunk(self, old: Tensor, new: Tensor) -> Tensor:
         reflected = old.lerp(new, 2.0)
@@ -131,6 +128,6 @@ class _Splitting:
         return torch.addcmul(moved, counted, lost, value=-_RELAXATION, out=spent(moved))
 
     def _sorted(self, parts: Parts) -> tuple[Tensor, Parts, Parts, Parts]:
-        first = 1 + len(self.penalties)
+        first = 2 + len(self.penalties)
         end = first + len(self.trusts)
-        return parts[0], parts[1:first], parts[first:end], parts[end:]
+        return parts[1], parts[2:first], parts[first:end], parts[end:]
