@@ -35,7 +35,7 @@ class Candidate(NamedTuple):
 
     kind: Kind
     kernel: Tensor  # (1, 1, h, w) at full size. If the blur varies, a typical one
-    figures: tuple[float, ...] = ()  # for the kind's text
+    figures: tuple[float, ...] = ()  # for the kind's text. Lamps add their mean streak's variance
     grid: Tensor | None = None  # if the blur varies, its kernels as for `VaryingBlur`
     found: Found | None = None  # the search that gave the kernel, if one did
     price: float = 0.0  # what is taken off its score

@@ -14,6 +14,7 @@ from torch.fft import rfft2
 from torchfej.core.fourier import power
 from torchfej.estimates.blind.fitting import fitted, near_lags, recentred
 from torchfej.estimates.blind.level import Level, gradient, local_power, squared
+from torchfej.operators.kernel_geometry import stacked
 from torchfej.operators.kernel_support import IMAGE, offsets, reaches, unit_sum, without_specks
 
 # The coupling and the penalty for ink, relative to those for the gradient.
@@ -24,27 +25,33 @@ PRICE_OF_NOISE = 25.0, 8.0
 # needs this significance (sensitive, cautious), and must exceed a fraction of a typical tap
 # (sensitive) or of the brightest tap (cautious).
 _SIGNIFICANCE, _OF_TYPICAL, _OF_BRIGHTEST = (1.5, 2.5), 0.1, 0.035
+_NOISY = 0.08  # of the RMS gradient. Above it every fit is cautious
 
 
-class Guesses(NamedTuple):
-    """Candidate kernels for one pyramid level, as a batch. Each tensor has four dimensions."""
-
-    kernels: Tensor  # padded to a common size
-    allowed: Tensor  # 1 inside each kernel's own window, and 0 in its padding
-    sharp: Tensor  # the images that go with them, on the canvas
-    is_sensitive: Tensor  # whether each is fitted with lower thresholds, which admit fainter taps
+class Guess(NamedTuple):
+    kernel: Tensor  # (1, 1, h, w), in its own window
+    sharp: Tensor | None  # the frame that goes with it, once there is one
+    is_sensitive: bool  # whether it is fitted with lower thresholds, which admit fainter taps
 
 
 def improved(
-    level: Level, guesses: Guesses, price: float, ridge: float, steps: int, is_page: bool
-) -> Guesses:
-    """``price`` is the L0 penalty per nonzero gradient, relative to the mean squared gradient."""
+    level: Level, guesses: list[Guess], price: float, ridge: float, steps: int, is_page: bool
+) -> tuple[Tensor, Tensor]:
+    """Their kernels and sharp canvases, as a batch.
+
+    ``price`` is the L0 penalty per nonzero gradient, relative to the mean squared gradient.
+    """
+    kernels = stacked([each.kernel[0] for each in guesses])
+    allowed = stacked([torch.ones_like(each.kernel[0]) for each in guesses])
+    sharp = torch.cat([level.pixels if g.sharp is None else level.canvas(g.sharp) for g in guesses])
+    flags = [each.is_sensitive and level.noise < _NOISY for each in guesses]
+    is_sensitive = torch.tensor(flags, device=sharp.device).view(-1, 1, 1, 1)
+    significance = torch.where(is_sensitive, *_SIGNIFICANCE).to(sharp.dtype)
     price += PRICE_OF_NOISE[is_page] * level.noise**2
     paper = level.paper() if is_page else None
-    stride = max(2, int(0.75 * reaches(guesses.kernels).amax(1).min()))
+    stride = max(2, int(0.75 * reaches(kernels).amax(1).min()))
     is_seen = level.is_seen * level.is_seen.roll((-1, -1), IMAGE)
     for _ in range(steps):
-        kernels, allowed, sharp, is_sensitive = guesses
         transfer, reach = level.transfer(kernels), reaches(kernels)
         span = (1.5 * reach.amax(1)).clamp_min(4).view(-1, 1, 1, 1)
         data = level.linear_data(sharp, transfer)
@@ -58,10 +65,15 @@ def improved(
         misfit = local_power(squared(misfit), span, stride)
         weight = (misfit / (misfit.mean(IMAGE, keepdim=True) + 1e-20) + 0.5).reciprocal()
         inner = level.inner((0.7 * reach).floor().clamp_min(1))
-        edges = gradient(sharp) * (weight * is_seen * inner)
-        kernels, sharp = recentred(_kernels(level, edges, slopes * weight, guesses, ridge), sharp)
-        guesses = Guesses(unit_sum(kernels * allowed), allowed, sharp, is_sensitive)
-    return guesses
+        equations = _equations(level, gradient(sharp) * (weight * is_seen * inner), slopes * weight)
+        kernels = unit_sum(fitted(*equations, kernels, ridge, 3, significance, allowed))
+
+        typical = kernels.xlogy(kernels).sum(IMAGE, keepdim=True).exp()
+        brightest = kernels.amax(IMAGE, keepdim=True)
+        least = torch.where(is_sensitive, _OF_TYPICAL * typical, _OF_BRIGHTEST * brightest)
+        kernels, sharp = recentred(without_specks(kernels, least), sharp)
+        kernels = unit_sum(kernels * allowed)
+    return kernels, sharp
 
 
 def sparse(
@@ -114,24 +126,14 @@ def sparsity(level: Level, transfer: Tensor, keeps_stopband: bool = True) -> Ten
     return -((energy / mean + 0.03).log() * weights).sum((1, 2, 3))
 
 
-def _kernels(level: Level, edges: Tensor, slopes: Tensor, guesses: Guesses, ridge: float) -> Tensor:
+def _equations(level: Level, edges: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    """For `fitted`, weighted to equalise edge directions, so a fence does not smear the kernel."""
     spectra = rfft2(edges)
     energy = power(spectra).sum(1, keepdim=True)
-    balance = _balance(level, energy)
     cross = (spectra.conj() * rfft2(slopes)).sum(1, keepdim=True)
-    significance = torch.where(guesses.is_sensitive, *_SIGNIFICANCE).to(edges.dtype)
-    equations = level.filtered(energy * balance), level.filtered(cross * balance)
-    kernels = unit_sum(fitted(*equations, guesses.kernels, ridge, 3, significance, guesses.allowed))
-    typical = kernels.xlogy(kernels).sum(IMAGE, keepdim=True).exp()
-    brightest = kernels.amax(IMAGE, keepdim=True)
-    least = torch.where(guesses.is_sensitive, _OF_TYPICAL * typical, _OF_BRIGHTEST * brightest)
-    return without_specks(kernels, least)
-
-
-def _balance(level: Level, energy: Tensor) -> Tensor:
-    """Frequency weights that equalise edge directions, so a fence does not smear the kernel."""
     near = near_lags(level.filtered(energy), (9, 9))
     taper = 1 - offsets(9, near).abs() / 5
     smooth = level.transfer(near * taper[:, None] * taper).real.relu()
     smooth = smooth / (near.amax(IMAGE, keepdim=True) + 1e-20)
-    return (smooth + 0.3) ** -0.8 * (level.roughness + 0.01) ** 0.15
+    balance = (smooth + 0.3) ** -0.8 * (level.roughness + 0.01) ** 0.15
+    return level.filtered(energy * balance), level.filtered(cross * balance)

@@ -30,7 +30,8 @@ _LEAST_SIDE = 48
 # A kernel's error acts like noise of a factor times the RMS gradient. The factor is this share of
 # the spectrum's misfit that the kernel leaves, which is less for a lens that leaves no halos.
 _ERROR_OF_A_SEARCH, _ERROR_OF_A_SHAPE = 0.3, 0.04
-_ERROR_OF_LAMPS = 0.01  # of the contrast
+# For lamps it is a share of the contrast: this much, or this times their mean streak's variance.
+_ERROR_OF_LAMPS, _OF_THEIR_VARIANCE = 0.01, 8.0
 # A camera's tone curve is only roughly sRGB, which multiplies that error by this factor.
 _TONE_CURVE = 6.0
 _NIGHT = 0.05  # the median light of a picture whose blown parts are lamps, far above white
@@ -91,7 +92,8 @@ def _identified(
     if points is not None:
         if light == "auto" and points.kind is Kind.LAMPS:  # they are in photographs alone
             light, points = "srgb", from_points(Picture.of(seen, stated.white), True) or points
-        error = picture.planes.new_full((1,), _ERROR_OF_LAMPS) if points.kind.is_motion else None
+        share = max(_ERROR_OF_LAMPS, _OF_THEIR_VARIANCE * points.figures[1])
+        error = picture.planes.new_full((1,), share) if points.kind is Kind.LAMPS else None
         light = "linear" if light == "auto" else light
         return Identification(Verdict.IDENTIFIED, light, points, error)
 

@@ -53,7 +53,7 @@ def from_points(picture: Picture, is_photograph: bool) -> Candidate | None:
     kernel = support.at_full_size(kernel, scale)
     if is_photograph and not support.is_round(unit_sum(kernel.square())):  # its wings are noisy
         is_clear = fit.error < THRESHOLDS.lamps and count > _FEWEST
-        return Candidate(Kind.LAMPS, kernel, (count, fit.error)) if is_clear else None
+        return Candidate(Kind.LAMPS, kernel, (count, fit.error**2 / count)) if is_clear else None
     is_blown = fit.sources.is_blown.flatten(1).amax(1).median() > 0
     if scale < 1 or is_blown or fit.error > (2 - is_photograph) * THRESHOLDS.stars:
         return None

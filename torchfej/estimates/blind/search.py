@@ -8,11 +8,10 @@ have the sparsest gradients go on to the next.
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchfej.estimates.blind.edges import Guesses, improved, sparsity
+from torchfej.estimates.blind.edges import Guess, improved, sparsity
 from torchfej.estimates.blind.level import Level, busiest, gradient
 from torchfej.estimates.blind.picture import Picture
 from torchfej.estimates.blind.spectrum import PowerSpectrum
@@ -23,8 +22,6 @@ _LONGEST_BLUR = 150
 _FIRST_LENGTH, _FINEST_REACH = 10, 40
 # A level is small up to this side. There it tries a fresh kernel, and takes more steps.
 _SMALL = 250
-# Above this noise level, relative to the RMS gradient, no guess uses the sensitive thresholds.
-_NOISY = 0.08
 # Decoded, a photograph's noise grows with the light, and its flattest patches are its darkest.
 _OVER_THE_FLATTEST = 1.5
 
@@ -47,14 +44,6 @@ PRINTED = Strategy((0.3, 0.15), 0.15, (), 1.0, 0.11, is_page=True)
 """For text. Too small a copy shows only its lines, so one guess takes many steps on a part."""
 FAINTLY_PRINTED = Strategy((0.15, 0.08), 0.05, (15,), 1.0, 0.1, is_page=True)
 """For text under a shake with a faint loop, which `PRINTED` drops."""
-
-
-class Guess(NamedTuple):
-    """A ``(1, 1, h, w)`` kernel and, once there is one, the sharp frame that goes with it."""
-
-    kernel: Tensor
-    sharp: Tensor | None
-    is_sensitive: bool
 
 
 class Found(NamedTuple):
@@ -97,7 +86,11 @@ def search(picture: Picture, start: Tensor | None, strategy: Strategy) -> Found:
         level, last_scale = Level(Picture(planes, noise, is_srgb), scale, window), scale
         price = last_price * (first_price / last_price) ** (number / max(coarsest, 1))
         steps = 14 if strategy is PRINTED else 7 if side < _SMALL else 4
-        guesses = _ranked(level, guesses, window, price, steps, strategy)
+        kernels, images = improved(level, guesses, price, strategy.ridge, steps, strategy.is_page)
+        guesses = [
+            Guess(kernels[row, None], level.frame(images[row, None]), guesses[row].is_sensitive)
+            for row in _ranking(level, kernels, strategy)
+        ]
         kernel, sharp, _ = guesses[0]
         if reach_of(kernel) > _FINEST_REACH:  # finer levels add little, and cost most
             break
@@ -105,24 +98,13 @@ def search(picture: Picture, start: Tensor | None, strategy: Strategy) -> Found:
     return Found(level, kernel, level.canvas(sharp), strategy.is_page)
 
 
-def _ranked(
-    level: Level, guesses: list[Guess], window: list[int], price: float, steps: int, how: Strategy
-) -> list[Guess]:
-    """The guesses after ``steps`` iterations on this level, best first."""
-    is_sensitive = [each.is_sensitive and level.noise < _NOISY for each in guesses]
-    batch = Guesses(
-        torch.cat([in_window(each.kernel, window) for each in guesses]),
-        torch.cat([in_window(torch.ones_like(each.kernel), window) for each in guesses]),
-        torch.cat([level.pixels if g.sharp is None else level.canvas(g.sharp) for g in guesses]),
-        torch.tensor(is_sensitive, device=level.pixels.device).view(-1, 1, 1, 1),
-    )
-    batch, order = improved(level, batch, price, how.ridge, steps, how.is_page), [0]
-    if len(guesses) > 1:
-        misfit = PowerSpectrum(level, max(window)).misfit(batch.kernels)
-        merit = sparsity(level, level.transfer(batch.kernels)) - how.weight_of_misfit * misfit
-        order = merit.argsort(descending=True).tolist()
-    kernels, frames = batch.kernels[:, None], level.frame(batch.sharp)[:, None]
-    return [Guess(kernels[row], frames[row], guesses[row].is_sensitive) for row in order]
+def _ranking(level: Level, kernels: Tensor, strategy: Strategy) -> list[int]:
+    """Their rows, best first."""
+    if len(kernels) == 1:
+        return [0]
+    misfit = PowerSpectrum(level, max(kernels.shape[2:])).misfit(kernels)
+    merit = sparsity(level, level.transfer(kernels)) - strategy.weight_of_misfit * misfit
+    return merit.argsort(descending=True).tolist()
 
 
 def _fresh(like: Tensor, side: int, is_sensitive: bool) -> Guess:
