@@ -160,7 +160,8 @@ class Reading:
         is_night = has_lamps & (typical < _DARK * self.stated.white)
         is_plain = is_saturated | self.is_sky
         traits = self.looks_counted, has_lamps, is_night, self.noise.chroma > 1, is_plain
-        flags = flags_of(torch.stack(traits, 1).flatten())  # in an export, one stands for all
+        flags = flags_of(torch.stack(traits, 1).flatten())
+        flags *= 5 if len(flags) == 1 else 1  # in an export, one stands for all
         keys = [
             (self._regime(is_srgb, flags[5 * image : 5 * image + 5]), is_srgb)
             for image, is_srgb in enumerate(are_srgb)
