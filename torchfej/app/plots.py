@@ -16,6 +16,9 @@ LOWEST_DB = -100.0
 """Where an error's axis ends. A run that reaches its limit falls through it."""
 _DPI = 100
 _PANEL_INCHES = 3.4
+# Inches to the left, below, to the right and above. A layout engine would double the time.
+_AROUND_CHART, _AROUND_SIGNAL = (0.9, 0.55, 0.2, 0.35), (0.7, 0.3, 0.2, 0.3)
+_AROUND_IMAGE = 0.04, 0.04, 0.04, 0.3
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Chart:
     Attributes:
         curves: By label, the horizontal and the vertical values, and perhaps the two edges of a
             band around them. NaN leaves a gap.
-        log_y: Whether the vertical axis is logarithmic.
+        log_y: Whether the vertical axis is logarithmic, should the curves span two decades.
         y_floor: The lowest value to show, should the curves go below it.
     """
 
@@ -49,15 +52,12 @@ def save_comparison(
     """
     first, (low, high) = next(iter(panels.values())), value_range
     if first.ndim == 1:
-        figure = Figure((9, 2 * len(panels)), layout="constrained")
-        grid = figure.subplots(len(panels), squeeze=False)
+        figure = _grid(len(panels), 1, (8.1, 1.4), _AROUND_SIGNAL)
     else:
         aspect = min(max(first.shape[-2] / first.shape[-1], 0.25), 2)
-        size = (_PANEL_INCHES * len(panels), _PANEL_INCHES * aspect + 0.3)
-        figure = Figure(size, layout="constrained")
-        grid = figure.subplots(1, len(panels), squeeze=False)
-    for axes, (title, values) in zip(grid.flat, panels.items(), strict=True):
-        axes.set_title(plain(title), parse_math=False)
+        figure = _grid(1, len(panels), (_PANEL_INCHES, _PANEL_INCHES * aspect), _AROUND_IMAGE)
+    for axes, (title, values) in zip(figure.axes, panels.items(), strict=True):
+        _set_title(axes, title)
         values = values.detach().cpu().float()
         if values.ndim == 1:
             axes.plot(values.numpy(), linewidth=1)
@@ -70,13 +70,26 @@ def save_comparison(
 
 def save_charts(paths: Sequence[Path], rows: Sequence[Sequence[Chart]]) -> None:
     """Write a grid of charts, as each path's suffix says. A row's last chart has the legend."""
-    figure = Figure((5 * len(rows[0]), 3.6 * len(rows)), layout="constrained")
-    grid = figure.subplots(len(rows), len(rows[0]), squeeze=False)
-    for row_axes, charts in zip(grid, rows, strict=True):
-        for axes, chart in zip(row_axes, charts, strict=True):
-            _draw_chart(axes, chart, with_legend=chart is charts[-1])
+    figure = _grid(len(rows), len(rows[0]), (4.2, 2.9), _AROUND_CHART)
+    charts = [(chart, chart is row[-1]) for row in rows for chart in row]
+    for axes, (chart, is_last) in zip(figure.axes, charts, strict=True):
+        _draw_chart(axes, chart, with_legend=is_last)
     for path in paths:
         _save(figure, path)
+
+
+def _grid(rows: int, columns: int, inches: Sequence[float], around: Sequence[float]) -> Figure:
+    (width, height), (left, below, right, above) = inches, around
+    across, down = columns * (left + width + right), rows * (below + height + above)
+    figure = Figure((across, down))
+    edges = left / across, below / down, 1 - right / across, 1 - above / down
+    figure.subplots_adjust(*edges, (left + right) / width, (below + above) / height)
+    figure.subplots(rows, columns)
+    return figure
+
+
+def _set_title(axes: Axes, title: str) -> None:
+    axes.set_title(plain(title), y=1, parse_math=False)  # without y, all labels are measured
 
 
 def _draw_image(axes: Axes, image: Tensor) -> None:
@@ -92,14 +105,16 @@ def _draw_chart(axes: Axes, chart: Chart, with_legend: bool) -> None:
         lines += axes.plot(x, y, linewidth=1.3)
         if band and len(x):
             axes.fill_between(x, band[0], band[1], color=lines[-1].get_color(), alpha=0.2, lw=0)
-    axes.set_title(plain(chart.title), parse_math=False)
+    _set_title(axes, chart.title)
     axes.set_xlabel(plain(chart.x_label), parse_math=False)
     axes.set_ylabel(plain(chart.y_label), parse_math=False)
     axes.grid(alpha=0.3)
     axes.locator_params(axis="x", nbins=6)
-    if chart.log_y and any(value > 0 for each in chart.curves.values() for value in each[1]):
-        axes.set_yscale("log")
     low, high = axes.dataLim.intervaly  # inf and -inf if nothing is drawn
+    if chart.log_y and high > 100 * axes.dataLim.minposy:
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:g}")  # powers and minor ticks are slow to draw
+        axes.minorticks_off()
     if chart.y_floor is not None and low < chart.y_floor < high:
         axes.set_ylim(chart.y_floor, high + 0.04 * (high - chart.y_floor))
     if with_legend and len(lines) > 1:
