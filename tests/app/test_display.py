@@ -17,6 +17,12 @@ def test_names_are_not_read_as_markup_or_escapes(capsys):
     assert AWKWARD in printed.err and "2/2" in printed.err
 
 
+def test_a_bar_without_a_total_ends_looking_finished(capsys):
+    with progress_bar(None, "waiting"):
+        pass
+    assert "1/1" in capsys.readouterr().err
+
+
 def test_titles_are_not_read_as_mathematics(tmp_path):
     red = torch.tensor([2.0, 0, 0])[:, None, None].expand(3, 4, 4)
     save_comparison(tmp_path / "a.png", {AWKWARD: red}, (0, 2))

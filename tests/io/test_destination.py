@@ -74,3 +74,7 @@ def test_files_are_told_apart_on_a_drive_that_numbers_them_all_zero(tmp_path, mo
     claim([image], inputs=[kernel])
     with pytest.raises(ValueError, match="is an input"):
         claim([tmp_path / "new/../image"], inputs=[image])
+
+
+def test_a_spare_name_that_is_too_long_does_not_stop_the_others(tmp_path):
+    claim([tmp_path / "a.png", tmp_path / ("a" * 300)], inputs=[])

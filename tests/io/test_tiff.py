@@ -180,3 +180,10 @@ def test_tags_that_the_data_cannot_match_are_refused(tmp_path, noise, tag, value
         tiff.pages[0].tags[tag].overwrite(value)
     with pytest.raises(ValueError, match=reason):
         read_picture(tmp_path / "a.tif")
+
+
+@pytest.mark.filterwarnings("error")
+def test_complex_samples_are_refused_without_a_warning(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.ones((4, 4), "c8"))
+    with pytest.raises(ValueError, match="Save real numbers"):
+        read_image(tmp_path / "a.tif")

@@ -73,6 +73,8 @@ def progress_bar(total: float | None, description: str, *, enabled: bool = True)
         except BaseException:
             progress.live.transient = True  # leave only the error's message behind
             raise
+        if (task := progress.tasks[0]).total is None:  # it would look as if it had not begun
+            progress.update(task.id, total=1, completed=1)
 
 
 @contextmanager

@@ -97,7 +97,7 @@ def check_harmless(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
         if (identity := _identity(output)) and identity in by_identity:
             problem = f"is an input, and writing {output} would replace it. {remedy}"
             raise FileContentError(by_identity[identity], problem)
-        if not output.is_dir():
+        if not (identity and output.is_dir()):  # is_dir raises if the name is too long
             continue
         for path in by_identity.values():
             if any(is_same_file(parent, output) for parent in path.resolve().parents):

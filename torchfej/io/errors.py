@@ -86,7 +86,7 @@ def check_pixel_count(path: Path, pixels: int, max_pixels: int, pages: int = 1) 
     if pixels > max_pixels:
         raise FileContentError(
             path,
-            f"has {pixels:,} pixels, over the limit of {max_pixels:,}. Crop the image, restore it "
+            f"has {pixels:,} pixels, over the limit of {max_pixels:,}. Crop it, restore a TIFF "
             "in blocks with --zarr or, if memory allows, raise max_pixels (--max-pixels).",
         )
     if pages > (most := max(max_pixels, MAX_PIXELS) // _PIXELS_A_PAGE):

@@ -95,7 +95,7 @@ def bits_in_use(samples: np.ndarray) -> int | None:
 
     numpy's default integer says nothing about range, and dividing by 2**63 would leave only black.
     """
-    if samples.dtype.kind == "f" or samples.dtype.itemsize < 8:
+    if samples.dtype.kind not in "iu" or samples.dtype.itemsize < 8:
         return None
     largest = max(int(samples.max()), -int(samples.min()) - 1)
     widest = 63 if samples.dtype.kind == "i" else 64

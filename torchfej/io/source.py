@@ -32,7 +32,8 @@ class Source:
         numbers, series = np.arange(len(picture.pages)), picture.series
         if not series:
             groups = [numbers] if picture.is_uniform else numbers[:, None]
-            series = tuple(Series("Q", each) for each in groups)
+            axis = "Q" if picture.pages[0].metadata.duration is None else "T"
+            series = tuple(Series(axis, each) for each in groups)
         images = (_image_of(picture, _settled(each, picture, dims, channels)) for each in series)
         return cls(path, picture, tuple(images))
 

@@ -99,3 +99,9 @@ def test_the_best_guess_for_a_blur_that_is_not_identified_can_be_tried(
     run_deblur("a.png", "--kernel", "b-kernel.png", "-o", "tried.png")
     run_deblur("a.png", "--gaussian", 1, "-o", "known.png")
     assert (fej.read_image("tried.png") - fej.read_image("known.png")).abs().max() < 0.01
+
+
+def test_the_frames_of_an_animation_are_times_and_no_stack(run_deblur, photo):
+    first, second = (Image.open(photo(f"{seed}.png", seed=seed)) for seed in (0, 1))
+    first.save("a.png", save_all=True, append_images=[second], duration=50)
+    assert "1 left unchanged" in run_deblur("a.png", "-o", "b.png").out

@@ -265,6 +265,18 @@ def test_a_region_of_a_fits_file_says_that_it_lacks_the_other_hdus(deblur):
     assert "or other HDUs" in deblur("a.fits", "--region", "2,2,16,16", "-o", "b.fits").out
 
 
+def test_a_region_of_a_tiff_says_that_it_lacks_the_tags(deblur):
+    tifffile.imwrite("a.tif", beads()[0], imagej=True, metadata={"Ranges": (0.0, 500.0)})
+    assert "without TIFF tags" in deblur("a.tif", "--region", "2,2,16,16", "-o", "b.tif").out
+
+
+def test_a_result_that_is_named_ome_is_ome_and_has_no_limit(deblur):
+    tifffile.imwrite("a.tif", beads()[0])
+    deblur("a.tif", "--max-pixels", 100, "--iterations", 2, "-o", "b.ome.tif")
+    with tifffile.TiffFile("b.ome.tif") as file:
+        assert file.is_ome and file.asarray().shape == beads()[0].shape
+
+
 @pytest.mark.parametrize("out", ["out.zarr", "out.tif"])
 def test_a_full_disk_names_the_result(deblur, out):
     write_store("in.zarr", beads()[0], SPACE[1:])

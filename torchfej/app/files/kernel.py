@@ -152,7 +152,7 @@ def _built(job: DeblurJob, files: list[KernelFile], subject: Subject) -> Kernel:
     else:
         raise ValueError(
             "is a stack, whose blur cannot be estimated. Give --kernel, or compute it with "
-            "--optics, or with --na, --wavelength and --refractive-index."
+            "--optics or --na. If its pages are separate pictures, give a guess with --refine."
         )
     if subject.is_a_section and len(kernel.sides) == 3 and kernel.grid is None:
         # The specimen is taken to go on beside the section.

@@ -119,6 +119,8 @@ def _completed(task: Task, job: DeblurJob, files: list[Path], settings: str) -> 
     is_a_volume = len(files) > 1 or (kind == "TIFF" and (job.optics or job.scheduler is not None))
     if kind == "TIFF" and (stem or format_of_suffix(task.output) == "TIFF"):
         is_a_volume |= not is_described_in_place(task.source, is_whole=job.region is None)
+    if stem is None and out.name.lower().endswith((".ome.tif", ".ome.tiff")):
+        is_a_volume |= is_described_in_place(task.source, is_whole=False)  # it has no OME-XML
     if not (to_zarr or is_a_volume or kind in OF_MICROSCOPES):
         return task
     suffixes = (".zarr",) if to_zarr else SUFFIXES["TIFF"]

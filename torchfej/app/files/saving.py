@@ -63,8 +63,9 @@ def _write_result(
         notes.append(f"{len(outputs)} images, up to {outputs[-1].name}")
     kind = None if task.is_ome else format_of_suffix(outputs[0])
     if file.job.region:
-        has_coordinates = result.picture.fits or any(p.tiff.tags for p in result.picture.pages)
-        lost = ", and is saved without world coordinates or other HDUs" if has_coordinates else ""
+        lost = ", and is saved without world coordinates or other HDUs" * bool(result.picture.fits)
+        if any(page.tiff.tags for page in result.picture.pages):
+            lost = ", and is saved without TIFF tags such as coordinates or display ranges"
         notes += ["labels left out"] * any(image.labels for image in result.images)
         result = result.cropped(*region_of(file.job.region, result.images[0].shape[3:]))
         notes.append(f"only the region was restored{lost}")
