@@ -254,6 +254,16 @@ def test_no_star_is_unexplained_however_bright(sigma, error, full_well):
     assert finds_nothing(seen[None], fej.gaussian_kernel(error * sigma))
 
 
+@pytest.mark.parametrize("sigma", [0.7, 0.8, 0.9, 1.1])
+@pytest.mark.parametrize("shift", [0.25, 0.5])
+def test_nor_is_one_between_four_pixels(sigma, shift):
+    places = np.arange(128) - np.arange(10, 128, 15)[:, None] - shift
+    profiles = np.exp(-0.5 * (places / sigma) ** 2)
+    light = 50 + profiles.T * np.geomspace(1e2, 1e7, 8) @ profiles
+    seen = np.random.default_rng(0).poisson(light)
+    assert finds_nothing(seen[None], fej.gaussian_kernel(sigma))
+
+
 def _scenes(kernel):
     rng, scene = np.random.default_rng(0), sharp("camera", SIDE).numpy()
     lamps = np.zeros(scene.shape)

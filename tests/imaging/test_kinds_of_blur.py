@@ -79,6 +79,13 @@ def test_stars_show_their_own_psf_and_stay_round_at_a_chosen_resolution():
     assert star.argmax() == star.numel() // 2
 
 
+def test_stars_of_two_pixels_are_steep_but_not_sharp():
+    psf = fej.gaussian_kernel(0.9)
+    seen, _ = sky(lambda light: fej.Blur(psf)(light) / 10)
+    assert min(steepness(Picture.of(Observation.of(seen[None])))) > 2 * THRESHOLDS.crisp
+    assert likeness(fej.estimate_kernel(seen), psf) > 0.99
+
+
 def test_a_psf_that_changes_between_the_stars_is_followed():
     widths = 1.2 + torch.linspace(-1, 1, 5).square()
     taps = torch.arange(-9, 10)

@@ -35,7 +35,7 @@ def fit_growth(seen: Observation, is_pure: Tensor) -> Growth:
 
     Unless a blur has left it ``is_pure`` noise, edges have fine power too.
     """
-    seen = seen.mapped(torch.detach)
+    seen = replace(seen, pixels=seen.pixels.detach())
     patches, unit = Patches.of(seen, 8), seen.contrast.detach()
     dark, shadows = patches.quantiles(0.02, 0.23)[:, :2].split(1, 1)
     if seen.pixels.shape[2:].numel() > 512**2:  # the sample may miss a few stars

@@ -130,4 +130,5 @@ def _allowances(kernel: Tensor, planes: Tensor) -> Tensor:
     taken = heights[::2].maximum(steepest * 0.7).amax((-2, -1), True)
     share = taken / rests[::2].amax((-2, -1), True).clamp_min(1e-9)
     share = share.amax(2, True) if planes.shape[1] == 1 < share.shape[2] else share
-    return (MARGIN * share).maximum((1 + share) ** 1.6 - 1)
+    # Centred between four pixels, a Gaussian falls by the square of the ratio that it has on one.
+    return (MARGIN * share).maximum((1 + share) ** 2.1 - 1)

@@ -82,11 +82,11 @@ class Patches(NamedTuple):
         means = powers[:, :2].gather(2, order[:, None].expand(-1, 2, -1)).cumsum(2) / ranks
         # A busy scene could pass for louder noise, so the first patch that is not flat ends it.
         is_busy = (detail > _FLAT * means[:, 0]) & (ranks > _FEWEST)
-        is_taken = (is_busy.cumsum(1) == 0) & (detail < math.inf)
-        count = is_taken.sum(1, True)
+        usable = is_usable.sum(1)
+        count = (is_busy.cumsum(1) == 0).sum(1).minimum(usable)[:, None]
         levels = torch.cat([means, detail[:, None]], 1).where((ranks == count)[:, None], 0)
         white, luma, most = root(levels.sum(2)).unbind(1)
-        share = (count[:, 0] - _FEWEST).to(white.dtype) / is_usable.sum(1).clamp_min(1)
+        share = (count[:, 0] - _FEWEST).to(white.dtype) / usable.clamp_min(1)
         return Flat(white, luma, most, share)
 
 

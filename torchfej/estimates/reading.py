@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchfej.core.curves import Curve, SquareRoot, Srgb
-from torchfej.core.tensors import flags_of, ratio, require, root, spread
+from torchfej.core.host import is_unchecked, read
+from torchfej.core.tensors import ratio, require, root, spread
 from torchfej.core.windows import Images, for_images, grouped, sum_in_bands
 from torchfej.estimates.background import background_floor, floor_of_a_stack
 from torchfej.estimates.growth import Growth, fit_growth, photon_model
@@ -151,28 +152,27 @@ class Reading:
         self, are_srgb: Sequence[bool], kernel_error: Tensor | None = None
     ) -> Iterator[tuple[Images, Estimates]]:
         """For the images of each regime. The error is relative to the contrast."""
-        seen, typical = self.observation, self.typical
+        seen = self.observation
         # Saturated are as many pixels as one point of light would be spread over.
         peak = self.kernel.detach().square().flatten(2).sum(2).amax(1)
         is_saturated = sum_in_bands(lambda x: x > spread(seen.white, x), seen.pixels) * peak >= 1
-        # Lamps stand out from their surroundings. If the median is near white, that is paper.
-        has_lamps = is_saturated & (typical < seen.white - _DARK * seen.contrast)
-        is_night = has_lamps & (typical < _DARK * self.stated.white)
-        is_plain = is_saturated | self.is_sky
-        traits = self.looks_counted, has_lamps, is_night, self.noise.chroma > 1, is_plain
-        flags = flags_of(torch.stack(traits, 1).flatten())
-        flags *= 5 if len(flags) == 1 else 1  # in an export, one stands for all
-        keys = [
-            (self._regime(is_srgb, flags[5 * image : 5 * image + 5]), is_srgb)
-            for image, is_srgb in enumerate(are_srgb)
-        ]
+        traits = [[False] * 6] * len(are_srgb)
+        if not (is_unchecked() or seen.pixels.is_meta):
+            # Lamps stand out from their surroundings. If the median is near white, that is paper.
+            is_no_paper = self.typical < seen.white - _DARK * seen.contrast
+            is_dark, is_processed = self.typical < _DARK * self.stated.white, self.noise.chroma > 1
+            signs = is_no_paper, is_dark, is_processed, is_saturated, self.is_sky
+            traits = read(torch.stack([self.looks_counted, *signs], 1))
+        keys = [(self._regime(*pair), pair[0]) for pair in zip(are_srgb, traits, strict=True)]
         for (regime, is_srgb), images in grouped(keys):
             own = for_images(self, images)
             lights = ("srgb" if is_srgb else "linear",) * keys.count((regime, is_srgb))
             yield images, own._estimates(regime, lights, is_saturated[images], kernel_error)
 
     def _regime(self, is_srgb: bool, traits: Sequence[bool]) -> Regime:
-        looks_counted, has_lamps, is_night, is_processed, is_plain = traits
+        looks_counted, is_no_paper, is_dark, is_processed, is_saturated, is_sky = traits
+        has_lamps = is_saturated and is_no_paper
+        is_night = has_lamps and is_dark
         grows = looks_counted or self.is_taken_for_counts
         if self.stated.gain is not None or (grows and not is_srgb):
             return Regime.COUNTS
@@ -184,7 +184,7 @@ class Reading:
             return Regime.COUNTS
         if is_srgb or (has_lamps and self.stated.unevenness is None):
             return Regime.HIGHLIGHTS
-        return Regime.PLAIN_GROUND if is_plain else Regime.BLUR
+        return Regime.PLAIN_GROUND if is_saturated or is_sky else Regime.BLUR
 
     def _estimates(
         self, regime: Regime, lights: tuple[str, ...], is_saturated: Tensor, error: Tensor | None

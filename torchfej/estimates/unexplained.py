@@ -47,7 +47,7 @@ def find_unexplained(pixels: Tensor, kernel: Tensor | None) -> Unexplained | Non
         return None
     darkest, brightest = flat(pixels).aminmax(dim=1)
     is_finite = brightest - darkest < _LARGEST_VALUE
-    far_below = (3 * flat(pixels).mean(1) - 1.5 * brightest).maximum(-2 * brightest.abs())
+    far_below = (3 * flat(pixels).mean(1)).sub(brightest, alpha=1.5).maximum(-2 * brightest.abs())
     is_odd = ~is_finite | (darkest < far_below.clamp_max(0))
     planes = planes_of(pixels)
     others = _signs(planes, kernel) if is_picture else [is_odd] * 4

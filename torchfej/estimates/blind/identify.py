@@ -84,8 +84,6 @@ def _identified(
     picture = Picture.of(seen, stated.white) if light == "srgb" else stored
     sizes, crisp = steepness(stored), THRESHOLDS.crisp
     needed = THRESHOLDS.crisp_print if picture.is_a_page() else crisp
-    if guess is None and (min(sizes) > 2 * needed or is_two_toned(stored)):
-        return Identification(Verdict.SHARP, light)
     is_photograph = light == "srgb" or (light == "auto" and seen.pixels.shape[1] == 3)
     # Lamps beside crisp edges show only their own shapes.
     points = None if is_photograph and min(sizes) > crisp else from_points(picture, is_photograph)
@@ -96,6 +94,9 @@ def _identified(
         error = picture.planes.new_full((1,), share) if points.kind is Kind.LAMPS else None
         light = "linear" if light == "auto" else light
         return Identification(Verdict.IDENTIFIED, light, points, error)
+    # Only now, since stars that are two pixels wide are steep too.
+    if guess is None and (min(sizes) > 2 * needed or is_two_toned(stored)):
+        return Identification(Verdict.SHARP, light)
 
     judge = _judged(picture, guess)
     if light == "auto" and judge.best and _is_convincing(judge, sizes, guess):
