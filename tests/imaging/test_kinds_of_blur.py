@@ -1,5 +1,6 @@
 """Each kind of unknown blur, judged against the kernel and the scene that made the data."""
 
+import itertools
 import math
 
 import numpy as np
@@ -17,7 +18,7 @@ from torchfej.estimates.blind.crispness import steepness
 from torchfej.estimates.blind.picture import Picture
 from torchfej.estimates.blind.thresholds import THRESHOLDS
 from torchfej.estimates.observation import Observation
-from torchfej.imaging.findings import BestKernel
+from torchfej.imaging.findings import BestKernel, Remark
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*clipped")
 CAMERA = grey("camera")
@@ -135,6 +136,14 @@ def test_the_core_of_a_shake_beyond_the_search_is_no_success():
     assert result.status == (fej.Status.UNIDENTIFIED,) and torch.equal(result.x, seen)
     (best,) = (each for each in result.findings[0] if isinstance(each, BestKernel))
     assert best.kernel.sum() == pytest.approx(1) and best.kernel.numel() > result.kernel.numel()
+
+
+@pytest.mark.slow
+def test_a_shake_that_lingers_is_not_called_sharp():
+    case = next(itertools.islice(harm_set.cases(harm_set.sample_photographs(), 32), 133, None))
+    assert min(steepness(Picture.of(Observation.of(case.seen[None])))) > THRESHOLDS.crisp
+    assert case.kind == "shaken photograph"
+    assert Remark.SHARP not in fej.deblur(case.seen).findings[0]
 
 
 def test_a_defocused_background_is_left_behind_its_subject():

@@ -28,7 +28,7 @@ from torchfej.priors.start import contrast_of
 
 _LEAST_SIDE = 48
 # A kernel's error acts like noise of a factor times the RMS gradient. The factor is this share of
-# the spectrum's misfit that the kernel leaves, which is less for a lens that leaves no halos.
+# the spectrum's misfit that the kernel leaves, which is less for a lens.
 _ERROR_OF_A_SEARCH, _ERROR_OF_A_SHAPE = 0.3, 0.04
 # For lamps it is a share of the contrast: this much, or this times their mean streak's variance.
 _ERROR_OF_LAMPS, _OF_THEIR_VARIANCE = 0.01, 8.0
@@ -113,9 +113,18 @@ def _identified(
         rest = _without_sharp_parts(judge.picture, blur)
         if rest and rest.best and rest.best.is_conclusive:
             return _finished(rest, seen, light, False, whole=judge.picture)
-    elif min(sizes) > max(needed, crisp * math.exp(judge.softness[0] / 3)):
+    elif min(sizes) > max(needed, crisp * _doubt(judge)):
         return Identification(Verdict.SHARP, light)
     return Identification(Verdict.UNIDENTIFIED, light, blur)
+
+
+def _doubt(judge: Judge) -> float:
+    """How many times crisper than usual the edges must be, given the spectrum.
+
+    A shake that lingers in one place leaves crisp edges, but its path marks the coarsest octave.
+    """
+    unexplained = float(judge.unblurred[-1]) / THRESHOLDS.natural
+    return max(1 + float(judge.softness[0]) / 5, min(unexplained, 2))
 
 
 def _judged(picture: Picture, guess: Tensor | None) -> Judge:
@@ -151,17 +160,15 @@ def _is_convincing(judge: Judge, sizes: list[float], guess: Tensor | None) -> bo
         return best.score + beyond_doubt / 2 > bar
     # Mere softness may be the core of a long shake. If it is all, the reduced picture is crisp.
     bar += math.log(THRESHOLDS.crisp / min(max(sizes[-1], 1), THRESHOLDS.crisp))
-    # One typical kernel explains less of a blur that varies.
-    least = THRESHOLDS.explained * (1 if best.candidate.grid is None else 0.85)
-    is_whole = judge.explained_share(best) > least
     if best.candidate.kind in (Kind.SOFT, Kind.LENS):
-        is_whole = is_whole and sizes[-1] > THRESHOLDS.crisp / 2
-    else:  # not measured in the sharpest parts, so it may be the scene's own
-        if not best.candidate.kind.is_motion and min(sizes) > THRESHOLDS.defocused:
-            return False
-        bar += THRESHOLDS.accepted + max(crispness, -THRESHOLDS.accepted / 2)
-        bar += 4 * max(0, -best.structure)  # a picture that is only partly soft fits better
-    return is_whole and best.score > bar
+        is_whole = judge.explained_share(best) > THRESHOLDS.explained
+        return is_whole and sizes[-1] > THRESHOLDS.crisp / 2 and best.score > bar
+    # The others were not measured in the sharpest parts, so they may be the scene's own.
+    if not best.candidate.kind.is_motion and min(sizes) > THRESHOLDS.defocused:
+        return False
+    bar += THRESHOLDS.accepted + max(crispness, -THRESHOLDS.accepted / 2)
+    bar += 4 * max(0, -best.structure)  # a picture that is only partly soft fits better
+    return best.score > bar
 
 
 def _finished(
@@ -179,11 +186,9 @@ def _finished(
     holds, sharp_share = where_it_holds(picture, blur)
     has_halos = best.halo > THRESHOLDS.plain_halo
     is_motion = blur.kind.is_motion and best.structure > THRESHOLDS.structure
-    # A kernel that rings, in a picture that is mostly sharp, has only copied a soft part.
-    is_motion = is_motion and not (has_halos and sharp_share > 0.5)
     if sharp_share > THRESHOLDS.sharp_part and not (is_motion or is_refined):  # depth of field
         return Identification(Verdict.UNIDENTIFIED, light, blur)
-    is_rough = has_halos or blur.kind.is_motion or blur.found is not None
+    is_rough = blur.kind.is_motion or blur.found is not None
     share = _ERROR_OF_A_SEARCH if is_rough and not judge.is_page else _ERROR_OF_A_SHAPE
     error = share * min(0.6, math.exp(-best.evidence.max())) * _relative_slope(judge, blur)
     if picture.is_srgb and not judge.is_page:

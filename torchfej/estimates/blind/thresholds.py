@@ -14,8 +14,9 @@ class Thresholds(NamedTuple):
     smoothing: float = 0.25  # for a kernel that was fitted smooth, which flatters it
     accepted: float = 0.6  # the score that a blur needs. Any picture may give half of it
     structure: float = 0.35  # beyond any Gaussian's evidence, shows that a blur is no mere softness
-    explained: float = 0.55  # the share of the evidence for any blur that mere softness needs
-    unexplained: float = 0.35  # the coarsest octave's misfit at which a long shake is looked for
+    explained: float = 0.47  # the share of the evidence for any blur that a soft lens needs
+    natural: float = 0.22  # the coarsest octave's misfit with no blur, in most sharp photographs
+    unexplained: float = 0.35  # that misfit, at which a long shake is looked for
     slight: float = 0.55  # a kernel that keeps this contrast of a period of 5 pixels is no blur
     crisp: float = 3.7  # the `steepness` of a sharp photograph's edges
     crisp_print: float = 6.0  # that of a page, whose strokes are so close that ghosts are steep
