@@ -8,6 +8,7 @@ import torch
 
 import torchfej as fej
 from benchmarks.problems import DATA, ImageProblem
+from tests.support.photographs import KERNEL
 from tests.support.problems import both_methods, image_problem, polyhedron, psnr
 from tests.support.tensors import close, randn
 
@@ -39,6 +40,25 @@ def test_a_box_that_contradicts_the_known_mean_is_proved_infeasible(method):
     assert result.status == (fej.Status.INFEASIBLE,)
     assert psnr(result.x, problem.truth) > psnr(problem.observations[0], problem.truth) - 2
     close(result.violation, worst_violation(sets, result.x), 1e-4)
+
+
+@both_methods
+@pytest.mark.parametrize("high", [0.2, 0.7])
+def test_a_box_that_contradicts_the_measurement_holds_though_the_start_is_nearer(method, high):
+    truth, blur = fej.read_image(DATA / "camera.png")[None, :, 32:64, 96:128], fej.Blur(KERNEL)
+    sets = [fej.ResidualBall(blur, blur(truth), 0.3), fej.Box(0, high)]
+    result = fej.solve(sets, blur(truth), **method)
+    assert result.status[0] in GAVE_UP and sets[1].violation(result.x) < 1e-5
+    close(result.violation, worst_violation(sets, result.x), 1e-4)
+
+
+def test_a_stalled_run_that_the_last_stage_brings_into_the_sets_is_feasible():
+    matrix = torch.diag(torch.tensor([1, 0.1, 0.02, 0]))  # too uneven for short steps
+    sets = [fej.ResidualBall(matrix, matrix.sum(1), 0.005), fej.Box(-9, 9)]
+    never_the_box = {"method": "extrapolated", "probabilities": [1, 1e-9], "max_iter": 1000}
+    result = fej.solve(sets, torch.tensor([[0, 0, 0, 10.0]]), **never_the_box)
+    assert result.status == (fej.Status.FEASIBLE,) and result.iterations == 1000
+    assert worst_violation(sets, result.x) < 1e-5
 
 
 @both_methods

@@ -62,8 +62,8 @@ def with_fallbacks(
     is_lost = ~stays & (second.violation > _FAR_WORSE * miss + _UNFITTED_NOISE)
     if keeps_its_best and any(flags_of(is_lost)):
         held = fallback(sets, result.x.to(x.dtype), failed, tol, is_proposal=True)
-        result = _replaced(result, failed, held, is_lost & (held.violation < _FAR_WORSE * miss))
-        stays = stays | is_lost
+        is_held = is_lost & (held.violation < second.violation)
+        result, stays = _replaced(result, failed, held, is_held), stays | is_held
     return _replaced(result, failed, second, ~stays)
 
 
