@@ -222,6 +222,13 @@ def test_sets_that_do_not_meet_give_a_bounded_image():
     assert fej.Constrain(sets, check=False)(torch.tensor([[3.0, 0.0]])).norm() < 10
 
 
+def test_sets_that_do_not_meet_give_a_finite_gradient():
+    layer = fej.Constrain([fej.Box(0, 1), fej.EuclideanBall(1.0, 2.0)], check=False)
+    x = randn(3, 8, dtype=torch.float32).requires_grad_()
+    layer(x).sum().backward()
+    assert x.grad.isfinite().all()
+
+
 def test_the_weights_of_the_prior_are_no_part_of_the_layers_state():
     layer, checked = fej.Deblur(KERNEL, check=False), fej.Deblur(KERNEL)
     assert layer.state_dict().keys() == checked.state_dict().keys()

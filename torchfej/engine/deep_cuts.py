@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchfej.core.host import is_unchecked
 from torchfej.core.tensors import constant, root, to_device
 from torchfej.engine.deepest import Deepest
 from torchfej.engine.intersection import Intersection
@@ -98,6 +99,8 @@ class DeepCuts(OnSets):
         normal, depth = normal / length, (weights.bmm(excess[..., None]) / length)[:, 0]
         if not state.memory:
             state = state._replace(budget=_budget_or_horizon(state, gram, excess))
+        elif is_unchecked():  # a run that has failed would overflow, and make its gradient NaN
+            depth = depth.where(state.budget[:, None] >= 0, 0)
         uniforms = self.rng.uniforms(iteration)
         relaxation = self.relaxer.draw(uniforms, iteration, lambda: self.image(state.x))
         distance = depth.view(-1)
