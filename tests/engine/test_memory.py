@@ -71,6 +71,20 @@ def test_for_orthogonal_cuts_the_weights_are_the_positive_depths(size):
     close(normalize(weights, dim=2), normalize(depths.relu(), dim=2))
 
 
+def test_a_singular_subset_of_the_cuts_spoils_no_gradient():
+    overlap = 1 + 8 * torch.finfo(torch.float32).eps  # rounding error that cancels the ridge
+    gram = torch.tensor([[[1, overlap], [overlap, 1]]], requires_grad=True)
+    Deepest(2, 2, gram)(gram, torch.tensor([[[1.0, -1]]])).weights.sum().backward()
+    assert gram.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("square", [1e-30, 1e-42])
+def test_a_very_short_normal_among_many_spoils_no_gradient(square):
+    gram = torch.diag(torch.tensor([square, *[1.0] * 7]))[None].requires_grad_()
+    Deepest(8, 8, gram)(gram, torch.arange(8.0)[None, None]).weights.sum().backward()
+    assert gram.grad.isfinite().all()
+
+
 @given(st.integers(2, 6), st.integers(0, 999))
 def test_the_weights_of_a_few_cuts_are_those_of_nonnegative_least_squares(size, seed):
     lengths = (3 * randn(size, 1, seed=seed + 1)).exp()

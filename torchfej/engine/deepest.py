@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfej.core.autograd import is_tracked
 from torchfej.core.tensors import constant
 from torchfej.sets.cutter import quotient
 
@@ -74,7 +75,8 @@ class Deepest:
     def _by_active_sets(self, gram: Tensor, excess: Tensor) -> Tensor:
         """Candidate weights from a few rounds of an active-set method, with a falling ridge."""
         squares = gram.diagonal(dim1=1, dim2=2).unsqueeze(2)
-        unit = squares.masked_fill(squares == 0, math.inf).rsqrt()
+        squares = squares.masked_fill(squares < torch.finfo(gram.dtype).tiny, math.inf)
+        unit = squares.sqrt().reciprocal()  # the gradient of `rsqrt` overflows for a short normal
         inactive, *systems = self.ridges.addcmul(gram * unit, unit.mT).unbind()
         depths = excess.mT * unit
         candidates = [depths * self.plain]
@@ -88,6 +90,12 @@ class Deepest:
 def _solved(systems: Tensor, rhs: Tensor) -> Tensor:
     """The solutions of positive definite systems, for right-hand sides that are columns."""
     rhs = rhs.expand(*systems.shape[:-1], 1)
+    if torch.is_grad_enabled() and is_tracked(systems, rhs) and not torch.compiler.is_exporting():
+        # Rounding can make a system singular, and then its gradient is NaN even if it is not used.
+        with torch.no_grad():
+            is_sound = _solved(systems, rhs).sum(-2, keepdim=True).isfinite()
+        identity = torch.eye(systems.shape[-1], dtype=rhs.dtype, device=rhs.device)
+        systems, rhs = systems.where(is_sound, identity), rhs.where(is_sound, 0)
     # ONNX has no solver, and not all of CUDA's can be captured.
     is_plain = torch.compiler.is_exporting() or (systems.shape[-1] <= _FEW and _is_captured(rhs))
     if not is_plain:
