@@ -97,6 +97,7 @@ def test_so_do_those_for_deblurring_and_training():
         ({"job": "study", "blocks": "{block_size: 1, iterations: 1000000000}"}, "iterations is"),
         ({"solver": "{block_size: 2}"}, "Add 'method: extrapolated'"),
         ({"solver": "{relaxation: 2}"}, "less than 2"),
+        ({"solver": "{relaxation: [1.5, 2.3]}"}, "needs a single value, or .* such as uniform"),
         ({"solver": "{relaxation: {uniform: [1, 2], choice: [1]}}"}, "exactly one of"),
         ({"solver": "{method: extrapolated, probabilities: [1, 1]}"}, "one for each set"),
     ],

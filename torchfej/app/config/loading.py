@@ -92,7 +92,8 @@ def _value(node: Node, options: list[Any], name: str, folder: Path) -> Any:
         items = node.value if isinstance(node, SequenceNode) else [node]
         return [_value(item, alternatives(*kinds), name, folder) for item in items]
     keys = ", ".join(sections[0].model_fields) if len(sections) == 1 else _tag_of(sections[0])
-    raise Mistake(node, f"{name} needs 'key: value' pairs under it, such as {keys}.")
+    either = "a single value, or " if scalars else ""
+    raise Mistake(node, f"{name} needs {either}'key: value' pairs under it, such as {keys}.")
 
 
 def _section(node: MappingNode, schema: type[Section], name: str, folder: Path) -> Section:
