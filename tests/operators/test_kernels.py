@@ -61,3 +61,9 @@ def test_a_size_must_be_positive(build, size):
 def test_a_kernel_that_would_fill_the_memory_is_refused(make):
     with pytest.raises(ValueError, match="1000000"):
         make(1e6)
+
+
+def test_the_sigmas_of_the_axes_may_be_a_tensor_or_an_array():
+    sigmas = torch.tensor([1.0, 2.0])
+    for each in (sigmas, sigmas.numpy()):
+        assert torch.equal(fej.gaussian_kernel(each), fej.gaussian_kernel((1.0, 2.0)))

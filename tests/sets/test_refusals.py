@@ -12,6 +12,7 @@ IMAGE, BLUR, SIGNALS = torch.ones(2, 4, 4), fej.Blur(torch.ones(3, 3)), torch.on
     ("call", "message"),
     [
         (lambda: fej.Box(1, 0), "box is empty"),
+        (lambda: fej.Box(None, 1), "Leave out a bound"),
         (lambda: fej.Box(math.nan, 0), "box is empty"),
         (lambda: fej.Box(torch.zeros(3), 1)(IMAGE), "does not fit"),
         (lambda: fej.ResidualBall(BLUR, IMAGE, -1), "radius"),

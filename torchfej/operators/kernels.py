@@ -1,7 +1,7 @@
 """Common blur kernels. Each has odd sides and sums to one."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -28,6 +28,8 @@ def gaussian_kernel(
         >>> gaussian_kernel(2.0).shape, gaussian_kernel((2.0, 1.0, 1.0)).shape
         (torch.Size([17, 17]), torch.Size([17, 9, 9]))
     """
+    if isinstance(sigma, Iterable) and getattr(sigma, "ndim", 0) > 0:  # an array or a tensor
+        sigma = list(sigma)
     sigmas = list(sigma) if isinstance(sigma, Sequence) else [sigma] * dims
     require(1 <= len(sigmas) <= 3, f"A kernel has 1, 2 or 3 dimensions, got {len(sigmas)}.")
     for width in sigmas:

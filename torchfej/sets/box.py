@@ -34,6 +34,7 @@ class Box(ConvexSet):
 
     def __init__(self, low: Tensor | float = -math.inf, high: Tensor | float = math.inf) -> None:
         super().__init__()
+        require(low is not None and high is not None, "Leave out a bound, or give inf, not None.")
         store(self, "low", low)
         store(self, "high", high)
         require(
