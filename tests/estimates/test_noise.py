@@ -1,5 +1,6 @@
 """The noise level against the one that was added, and denoising against the clean image."""
 
+import itertools
 import math
 
 import numpy as np
@@ -11,6 +12,7 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
 import torchfej as fej
+from benchmarks import harm, harm_set
 from tests.support.instruments import gain_over, tensor, threads
 from tests.support.photographs import KERNEL, sharp, shot
 from torchfej.core import windows
@@ -138,6 +140,11 @@ def test_bands_change_no_denoising(monkeypatch):
     whole = denoised(seen, prior="tv")
     monkeypatch.setattr(windows, "_BAND_VALUES", 80 * 64)
     np.testing.assert_allclose(denoised(seen, prior="tv"), whole, atol=1e-3)
+
+
+def test_the_texture_of_a_clean_grey_photograph_is_no_coarse_noise():
+    case = next(itertools.islice(harm_set.cases(harm_set.sample_photographs(), 50), 20, None))
+    assert len(case.seen) == 1 and harm.denoised(case, "cpu")[1] > -0.5
 
 
 def test_noise_that_resampling_has_correlated_is_removed():

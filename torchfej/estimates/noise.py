@@ -62,8 +62,10 @@ class Noise(NamedTuple):
         if bands is None:
             middle, is_noise = _at_half_size(seen, flat, has_colour=6 * colour > luma)
             is_noise, grain = is_noise * ~is_drawn, torch.zeros_like(white)
-            # If no patch is flat, the flattest show the scene.
-            white = white * _ramp(flat.share, 0, _LIKE_NOISE / 20).maximum(is_noise)
+            # If no patch is flat, the flattest show the scene, unless a camera's colours tell.
+            is_flat = _ramp(flat.share, 0, _LIKE_NOISE / 20)
+            is_noise = is_noise if seen.pixels.shape[1] == 3 else is_noise * is_flat
+            white = white * is_flat.maximum(is_noise)
         else:
             middle, is_noise, grain = _in_lower_bands(bands)
         coloured = _how_much_more(middle, luma.clamp_min(KERNEL_ERROR)).maximum(processed)
