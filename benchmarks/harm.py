@@ -10,7 +10,7 @@ from benchmarks.harm_set import Case, cases, sample_photographs
 from benchmarks.measuring import aligned_psnr, psnr, table
 from torchfej.imaging.findings import Remark
 
-SEED = 51  # no threshold was chosen on its images
+SEED = 52  # no threshold was chosen on its images
 _TOLERATED = 0.5  # dB
 _COLUMNS = (
     *("images", "called sharp", "not identified", "improved", "no better", "harmed"),

@@ -146,6 +146,12 @@ def test_a_shake_that_lingers_is_not_called_sharp():
     assert Remark.SHARP not in fej.deblur(case.seen).findings[0]
 
 
+@pytest.mark.slow
+def test_a_scene_whose_edges_all_run_one_way_is_no_streak():
+    case = next(itertools.islice(harm_set.cases(harm_set.sample_photographs(), 51), 24, None))
+    assert case.kernel is None and torch.equal(fej.deblur(case.seen).x, case.seen)
+
+
 def test_a_defocused_background_is_left_behind_its_subject():
     seen = fej.Blur(fej.disk_kernel(4), "reflect")(grey("astronaut")[:, :176, :176])
     seen[:, 50:130, 50:130] = CAMERA[:, 40:120, 80:160]

@@ -153,6 +153,8 @@ def _is_convincing(judge: Judge, sizes: list[float], guess: Tensor | None) -> bo
         return best.score > max(judge.scored(Candidate(Kind.GIVEN, guess)).score, 0) + 0.1
     if best.halo > 1.5 * THRESHOLDS.plain_halo and not best.candidate.kind.is_motion:
         return False  # a disk's zeros are rings, so its errors draw rings round every edge
+    if best.candidate.kind is Kind.STREAK and not sizes[0]:
+        return best.is_conclusive  # with no edges across it, it may be the scene's own stripes
     crispness = math.log(max(min(sizes), 1) / THRESHOLDS.crisp) if sizes[0] else 0.0
     bar = THRESHOLDS.accepted + max(crispness, 0)
     if best.structure > THRESHOLDS.structure:
