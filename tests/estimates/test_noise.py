@@ -17,6 +17,7 @@ from tests.support.instruments import gain_over, tensor, threads
 from tests.support.photographs import KERNEL, sharp, shot
 from torchfej.core import windows
 from torchfej.estimates.noise import estimate_noise
+from torchfej.imaging.findings import Remark
 
 POINT = torch.ones(1, 1)
 
@@ -169,3 +170,12 @@ def test_a_stated_level_that_is_far_too_low_still_gives_a_usable_image():
     result = fej.deblur(seen, KERNEL, noise=1e-4)
     assert not result.converged.any() and gain_over(seen, result.x, truth.numpy()) > 2
     assert math.isclose(result.noise, 1e-4, rel_tol=1e-6)
+
+
+def test_noise_that_is_left_in_the_picture_is_noted():
+    ramp, point = torch.linspace(0.1, 0.9, 64).expand(64, 64), torch.ones(1, 1)
+    noise = torch.randn(64, 64, generator=torch.Generator().manual_seed(0))
+    faint, loud = (fej.deblur(ramp + level * noise, point) for level in (0.002, 0.03))
+    assert Remark.OWN_GRAIN in faint.findings[0] and Remark.OWN_GRAIN not in loud.findings[0]
+    torch.testing.assert_close(faint.x, ramp + 0.002 * noise)
+    assert (fej.deblur(ramp + 0.002 * noise, point, noise=0.002).x - ramp).std() < 0.001

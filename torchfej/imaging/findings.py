@@ -19,6 +19,7 @@ class Remark(enum.StrEnum):
     SRGB = "taken for sRGB, and deblurred in linear light"
     COLOURED_NOISE = "the noise is not white, as after demosaicing, enlarging or JPEG, or in film"
     SATURATED = "saturated pixels treated as lower bounds"
+    OWN_GRAIN = "so little noise is left as part of the picture: state its level to remove it"
     SHARP = "already sharp, and left unchanged"
     HALOS = "that blur fits only roughly: look for rings beside bright edges"
     HALVED = "so wide a blur leaves no fine detail, so it was undone at half the size"
@@ -139,18 +140,19 @@ def findings_of(own: Estimates, clipped: Tensor, of_a_source: Tensor) -> list[tu
     """Each image's findings. The list is filled in once the values reach the host."""
     sensor, is_srgb = own.sensor, not own.encoding.is_linear
     facts = (sensor.gain, sensor.offset, own.is_coloured, own.is_saturated, sensor.defects)
-    table = torch.stack(
-        [each.to(clipped.dtype) for each in (*facts, own.overlaid, clipped, of_a_source)], 1
-    )
+    is_left = torch.zeros_like(clipped) if own.reach is None else own.reach == 0
+    columns = *facts, is_left, own.overlaid, clipped, of_a_source
+    table = torch.stack([each.to(clipped.dtype) for each in columns], 1)
     findings: list[tuple[Finding, ...]] = [()] * len(table)
 
     def found(row: list[float]) -> tuple[Finding, ...]:
-        gain, offset, is_coloured, is_saturated, defects, overlaid, share, of_one = row
+        gain, offset, is_coloured, is_saturated, defects, is_left, overlaid, share, of_one = row
         candidates: dict[Finding, float] = {
             Remark.SRGB: is_srgb,
             PhotonNoise(gain, offset): gain > 0 and not is_srgb,
             Remark.COLOURED_NOISE: is_coloured,
             Remark.SATURATED: is_saturated,
+            Remark.OWN_GRAIN: is_left,
             Defects(round(defects)): defects,
             Overlays(overlaid): overlaid,
             Clipping(share, of_one): share >= _LEAST_CLIPPED or of_one >= _LEAST_OF_A_SOURCE,
