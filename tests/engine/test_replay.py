@@ -1,5 +1,7 @@
 """A replayed run is the same run. Without a GPU, recorded operations stand in for the graph."""
 
+import gc
+import weakref
 from types import SimpleNamespace
 
 import pytest
@@ -13,6 +15,7 @@ from tests.support.devices import OneDevice
 from tests.support.problems import both_methods, image_problem
 from tests.support.tensors import close
 from torchfej.engine import deepest, loop, replay
+from torchfej.engine.method import State
 
 LAW = fej.RandomRelaxation.uniform(1.5, 2.3)
 
@@ -155,3 +158,15 @@ def test_a_replayed_run_leaves_no_memory_behind():
         fej.solve(sets, x0, relaxation=0.2)
         held.append((torch.cuda.memory_allocated(), torch.cuda.memory_reserved()))
     assert held[2] == held[-1]
+
+
+def test_listing_a_states_tensors_keeps_none_alive():
+    state = State.at(torch.zeros(1, 1, 4))._replace(memory=((torch.ones(1),),))
+    held = weakref.ref(state.memory[0][0])
+    gc.disable()
+    try:
+        assert len(state.tensors()) == 4
+        del state
+        assert held() is None
+    finally:
+        gc.enable()

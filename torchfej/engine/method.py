@@ -51,17 +51,20 @@ class State(NamedTuple):
 
     def mapped(self, change: Map) -> "State":
         """The state with each of its tensors changed."""
-
-        def changed(part: Any) -> Any:
-            return change(part) if isinstance(part, Tensor) else tuple(map(changed, part))
-
-        x, budget, extrapolation, memory, findings = changed((*self[:3], *self[4:]))
+        x, budget, extrapolation, memory, findings = _mapped((*self[:3], *self[4:]), change)
         return State(x, budget, extrapolation, self.relaxation, memory, findings)
 
     def tensors(self) -> list[Tensor]:
         found: list[Tensor] = []
         self.mapped(lambda each: found.append(each) or each)  # type: ignore[func-returns-value]
         return found
+
+
+def _mapped(part: Any, change: Map) -> Any:
+    """Not a closure: one that calls itself is a cycle, and holds its tensors until a collection."""
+    if isinstance(part, Tensor):
+        return change(part)
+    return tuple(_mapped(each, change) for each in part)
 
 
 class Draws(NamedTuple):
