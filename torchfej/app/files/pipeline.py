@@ -6,6 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 
+import torch
+
 from torchfej.app.devices import is_out_of_memory
 from torchfej.app.files.answers import Answer
 from torchfej.app.files.outcome import Outcome
@@ -81,7 +83,7 @@ def process(
         # Other processes are waited for in this thread, where Ctrl-C arrives.
         return next_batch if hand_out else reader.submit(next_batch).result
 
-    with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
+    with side_thread() as reader, side_thread() as writer:
         reading, writing = read_ahead(), writer.submit(write_all, [])
         while batch := reading():
             if solver.device.type == "cpu" and batch[0].pixel_count > _LARGE_PIXELS:
@@ -92,6 +94,19 @@ def process(
                 writing.result()
             writing = writer.submit(write_all, answers)
         writing.result()
+
+
+def side_thread() -> ThreadPoolExecutor:
+    """One in which torch works alone.
+
+    A team of its own would leave OpenMP more threads than cores. It then lets them sleep between
+    operations, and waking them doubles the solver's time on a small image.
+    """
+    threads, pool = torch.get_num_threads(), ThreadPoolExecutor(1)
+    pool.submit(torch.get_num_threads)  # a thread's first call would undo its setting
+    pool.submit(torch.set_num_threads, 1).result()
+    torch.set_num_threads(threads)  # for the threads that start later
+    return pool
 
 
 def in_batches(pieces: Iterable[Piece], size_for: Callable[[Piece], int]) -> Iterator[list[Piece]]:
