@@ -48,7 +48,8 @@ def _tests(folder: Path) -> str:
     results = folder / "tests.xml"
     # Collecting every test would take longer than running these.
     files = [str(p) for p in sorted(ROOT.glob("tests/**/*.py")) if b"mark.gpu" in p.read_bytes()]
-    run = _python("pytest", "-m", "gpu", *files, f"--junit-xml={results}")
+    chosen = "-m", "gpu", "-k", "not aotinductor"  # whose compiling alone takes many minutes
+    run = _python("pytest", *chosen, *files, f"--junit-xml={results}")
     if not results.exists():
         return _failure("The tests", run)
     rows = []

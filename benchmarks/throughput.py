@@ -141,13 +141,13 @@ def _the_paper(device: str) -> Jobs:
 
 def _training(device: str) -> Jobs:
     kernel, seen = shake_kernel(), patches(32, 3, device)
-    estimate = seen.flip(-1).requires_grad_()
 
     @torch.enable_grad()
-    def both_ways(layer: torch.nn.Module, *others: Tensor) -> None:
-        layer(estimate, *others).square().sum().backward()
+    def both_ways(layer: torch.nn.Module, image: Tensor, *others: Tensor) -> None:
+        layer(image.clone().requires_grad_(), *others).square().sum().backward()
 
     consistency = fej.DataConsistency(fej.Blur(kernel), _NOISE).to(device)
     name = "`DataConsistency`, forward and backward on 32 colour images"
-    yield name, partial(both_ways, consistency, seen)
-    yield "`Deblur`, likewise", partial(both_ways, fej.Deblur(kernel, noise=_NOISE).to(device))
+    yield name, partial(both_ways, consistency, seen.flip(-1), seen)
+    deblur = fej.Deblur(kernel, noise=_NOISE).to(device)
+    yield "`Deblur`, likewise", partial(both_ways, deblur, seen)

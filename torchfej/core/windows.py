@@ -1,5 +1,6 @@
 """Windows of a batch. Tiles, bands of rows and the samples for an estimate are all cut here."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfej.core.fourier import crop
+from torchfej.core.tensors import to_device
 
 # An accelerator pays for each launch, and has the memory for wider bands.
 _BAND_VALUES, _BAND_VALUES_OFF_THE_CPU = 2**20, 2**26
@@ -185,7 +187,12 @@ def for_images(values: Values, images: Images) -> Values:
     """Per-image tensors cut to some images, also within dataclasses, named tuples and lists."""
     if images == ALL:
         return values
-    return map_tensors(values, lambda each: each[images] if each.ndim and len(each) > 1 else each)
+
+    @functools.cache
+    def index(device: torch.device) -> Images | Tensor:  # a list would be sent anew for each tensor
+        return images if isinstance(images, slice) else to_device(images, device, torch.long)
+
+    return map_tensors(values, lambda x: x[index(x.device)] if x.ndim and len(x) > 1 else x)
 
 
 def map_tensors(values: Values, change: Callable[[Tensor], Tensor]) -> Values:

@@ -167,7 +167,10 @@ class Reading:
         for (regime, is_srgb), images in grouped(keys):
             own = for_images(self, images)
             lights = ("srgb" if is_srgb else "linear",) * keys.count((regime, is_srgb))
-            yield images, own._estimates(regime, lights, is_saturated[images], kernel_error)
+            yield (
+                images,
+                own._estimates(regime, lights, for_images(is_saturated, images), kernel_error),
+            )
 
     def _regime(self, is_srgb: bool, traits: Sequence[bool]) -> Regime:
         looks_counted, is_no_paper, is_dark, is_processed, is_saturated, is_sky = traits

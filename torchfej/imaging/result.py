@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfej.core.windows import Images
+from torchfej.core.windows import Images, for_images
 from torchfej.engine.loop import empty_result
 from torchfej.engine.result import History, Result, Status
 from torchfej.estimates.sensor import Sensor
@@ -68,7 +68,7 @@ def joined(parts: Sequence[tuple[Images, DeblurResult]]) -> DeblurResult:
     def column(rows: Sequence[Any], name: str) -> Any:
         values = [getattr(row, name) for row in rows]
         if isinstance(values[0], Tensor):
-            return torch.cat(values)[order]
+            return for_images(torch.cat(values), order)
         listed = [each for some in values for each in some]
         return tuple(listed[image] for image in order)
 
