@@ -14,6 +14,7 @@ from benchmarks.watching import Waits
 from tests.support.devices import OneDevice
 from tests.support.problems import both_methods, image_problem
 from tests.support.tensors import close
+from torchfej.core.windows import map_tensors
 from torchfej.engine import deepest, loop, replay
 from torchfej.engine.method import State
 
@@ -22,7 +23,7 @@ LAW = fej.RandomRelaxation.uniform(1.5, 2.3)
 
 def record(graph):
     """As in a capture, what the host computes is fixed, and the step itself is not taken."""
-    before = graph.state.mapped(torch.clone).tensors()
+    before = map_tensors(graph.state, torch.clone).tensors()
     graph.graph = SimpleNamespace(replay=make_fx(lambda: graph._step_in_place())())
     replay._overwrite(graph.state, before)
     return graph.graph

@@ -184,7 +184,7 @@ def grouped(keys: Sequence[Key]) -> list[tuple[Key, Images]]:
 
 
 def for_images(values: Values, images: Images) -> Values:
-    """Per-image tensors cut to some images, also within dataclasses, named tuples and lists."""
+    """Per-image tensors cut to some images, also within dataclasses, tuples and lists."""
     if images == ALL:
         return values
 
@@ -196,6 +196,7 @@ def for_images(values: Values, images: Images) -> Values:
 
 
 def map_tensors(values: Values, change: Callable[[Tensor], Tensor]) -> Values:
+    """The same structure of dataclasses, tuples and lists, with each of its tensors changed."""
     new: Any = values
     if isinstance(values, Tensor):
         new = change(values)
@@ -206,8 +207,8 @@ def map_tensors(values: Values, change: Callable[[Tensor], Tensor]) -> Values:
         new = replace(values, **own)
     elif isinstance(values, tuple) and hasattr(values, "_fields"):
         new = type(values)(*(map_tensors(each, change) for each in values))
-    elif isinstance(values, list):
-        new = [map_tensors(each, change) for each in values]
+    elif isinstance(values, (list, tuple)):
+        new = type(values)(map_tensors(each, change) for each in values)
     return new
 
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchfej.core.tensors import Map, constant, fit, spread, to_device
+from torchfej.core.tensors import constant, fit, spread, to_device
+from torchfej.core.windows import map_tensors
 from torchfej.engine.intersection import Intersection
 from torchfej.engine.rng import RandomStream
 from torchfej.sets.cutter import squared_lengths
@@ -47,24 +48,13 @@ class State(NamedTuple):
     def take(self, keep: Tensor, positions: list[int]) -> "State":
         shared = len(self.relaxation) == 1
         relaxation = self.relaxation if shared else tuple(self.relaxation[i] for i in positions)
-        return self.mapped(lambda each: each.index_select(0, keep))._replace(relaxation=relaxation)
-
-    def mapped(self, change: Map) -> "State":
-        """The state with each of its tensors changed."""
-        x, budget, extrapolation, memory, findings = _mapped((*self[:3], *self[4:]), change)
-        return State(x, budget, extrapolation, self.relaxation, memory, findings)
+        narrowed = map_tensors(self, lambda each: each.index_select(0, keep))
+        return narrowed._replace(relaxation=relaxation)
 
     def tensors(self) -> list[Tensor]:
         found: list[Tensor] = []
-        self.mapped(lambda each: found.append(each) or each)  # type: ignore[func-returns-value]
+        map_tensors(self, lambda each: found.append(each) or each)  # type: ignore[func-returns-value]
         return found
-
-
-def _mapped(part: Any, change: Map) -> Any:
-    """Not a closure: one that calls itself is a cycle, and holds its tensors until a collection."""
-    if isinstance(part, Tensor):
-        return change(part)
-    return tuple(_mapped(each, change) for each in part)
 
 
 class Draws(NamedTuple):

@@ -95,7 +95,7 @@ class PrimalDual(OnWholeBatch):
 
     def advance(self, state: State, iteration: int) -> State:
         memory, relaxation = _Memory(*state.memory), _RELAXATION
-        x, duals = memory.x, [_Dual(*each) for each in memory.duals]
+        x, duals = memory.x, memory.duals
         pairs = zip(self.adjoints, duals, strict=True)
         gradients = [adjoint(dual.penalty * dual.scaled) for adjoint, dual in pairs]
         if self.function is not None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfej.core.tensors import is_true
+from torchfej.core.windows import map_tensors
 from torchfej.engine.method import Method, State
 
 _LEAST_STEPS = 32  # a capture costs as much as a few steps, so this many must be left
@@ -54,7 +55,8 @@ class _Graph:
     """
 
     def __init__(self, method: Method, state: State, iteration: int) -> None:
-        self.method, self.state, self.capture_at = method, state.mapped(torch.clone), iteration + 1
+        self.method, self.capture_at = method, iteration + 1
+        self.state = map_tensors(state, torch.clone)
         self.graph: torch.cuda.CUDAGraph | None = None
         self._draw_from(iteration)
         self.drawn = [each[0].clone() for each in self.draws.tensors]
