@@ -104,6 +104,12 @@ class Damping(NamedTuple):
             return self.even * x
         return (self.even * x).addcmul(self.rough, divergence_of(slopes_of(x, dims)), value=-1)
 
+    def chroma_share(self, diagonal: Tensor, regulariser: Tensor) -> Tensor:
+        """The factor on colour differences after a division by ``diagonal``, as pairs."""
+        assert self.chroma is not None
+        share = diagonal / diagonal.addcmul(self.chroma - 1, regulariser)
+        return torch.stack([share, share], -1)
+
     def unbind(self) -> list["Damping"]:
         parts = (each.unbind() for each in self if each is not None)
         return [Damping(*own) for own in zip(*parts, strict=True)]
@@ -165,8 +171,7 @@ class LeastSquares:
         ]
         self.chroma_share = self.coarse_filter = None
         if damping.chroma is not None and self.is_division and like.shape[1:-dims] == (3,):
-            share = diagonal / diagonal.addcmul(damping.chroma - 1, regulariser)
-            self.chroma_share = torch.stack([share, share], -1)
+            self.chroma_share = damping.chroma_share(diagonal, regulariser)
         if len(coarse) == 1:
             self.coarse, mean = models[coarse[0]], means[coarse[0]][..., None]
             gain = (self.coarse.gain * self.inverse)[..., None]

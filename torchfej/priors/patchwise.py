@@ -32,8 +32,7 @@ class Patchwise:
                 patches.transfers[group].conj(), spread(weight, gain) / diagonal
             )
             if own.chroma is not None and like.shape[1] == 3:
-                share = diagonal / diagonal.addcmul(own.chroma - 1, regulariser)
-                self.chroma_shares[group] = torch.stack([share, share], -1)
+                self.chroma_shares[group] = own.chroma_share(diagonal, regulariser)
 
     def solve(
         self,
