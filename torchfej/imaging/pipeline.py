@@ -93,7 +93,7 @@ def _as_grey(part: Part, kernel_error: Tensor | None) -> DeblurResult:
 def _proposal(part: Part, kernel_error: Tensor | None) -> Proposal:
     light, stray = torch.zeros_like(part[0].given), None
     for images, (_, blur, options), estimates in _by_regime(part, _read(part), kernel_error):
-        light[images], own = proposed(estimates, blur, options)
+        light[images], own = proposed(estimates, blur, options, is_halved(estimates, blur, options))
         if own is not None:
             stray = torch.zeros_like(light) if stray is None else stray
             stray[images] = own
@@ -140,7 +140,8 @@ def solved(
         estimates = replace(
             estimates, observation=estimates.observation.within(window), hints=hints
         )
-    proposal = proposal or proposed(estimates, blur, options)
+    halved = is_halved(estimates, blur, options)
+    proposal = proposal or proposed(estimates, blur, options, halved)
     if estimates.reach is not None:
         leeway = options.stated.unevenness
         leeway = max(1, options.smoothness) * (
@@ -149,7 +150,7 @@ def solved(
         proposal = proposal._replace(light=restrained(proposal.light, estimates, leeway))
     estimates = with_room_for(proposal.light, estimates)
     result = certified(proposal, screened, estimates, blur, options)
-    if is_halved(estimates, blur, options):
+    if halved:
         result = with_findings(result, Remark.HALVED)
     return result if window is None else replace(result, x=window.kept(result.x))
 

@@ -33,9 +33,9 @@ def is_halved(estimates: Estimates, blur: AnyBlur, options: Options) -> bool:
     return not any(each.shapes_detail for each in options.constraints) and is_wide(blur.kernel)
 
 
-def proposed(estimates: Estimates, blur: AnyBlur, options: Options) -> Proposal:
-    """The scene in linear light."""
-    batch, halved = estimates.observation.pixels, is_halved(estimates, blur, options)
+def proposed(estimates: Estimates, blur: AnyBlur, options: Options, halved: bool) -> Proposal:
+    """The scene in linear light. ``halved`` is as from `is_halved`."""
+    batch = estimates.observation.pixels
     tells_stray, progress = needs_stray(batch, blur.kernel), options.progress
     # A set of whole images keeps them in one piece, if the prior or stray light must meet it.
     if any(not s.is_pixelwise and (s.shapes_detail or tells_stray) for s in options.constraints):
